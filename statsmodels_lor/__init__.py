@@ -1,0 +1,43 @@
+"""Local odds ratio GEE for correlated ordinal and nominal responses."""
+
+from ._cov_struct.base import LocalOddsRatio
+from ._cov_struct.structures import (
+    LORCategoryExchangeable,
+    LORFixed,
+    LORIndependence,
+    LORRowColumn,
+    LORTimeExchangeable,
+    LORUniform,
+)
+from ._cov_struct.utilities import intrinsic_parameters, table_from_odds_ratios
+from ._models.comparison import ComparisonResult
+from ._models.estimates import Estimates
+from ._models.margins import MarginalEffects
+from ._models.multinomial import MultinomialLORGEE
+from ._models.results import MultinomialLORGEEResults
+from ._models.stock_api import nominal_gee, ordinal_gee
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ComparisonResult",
+    "Estimates",
+    "LORCategoryExchangeable",
+    "LORFixed",
+    "LORIndependence",
+    "LORRowColumn",
+    "LORTimeExchangeable",
+    "LORUniform",
+    "LocalOddsRatio",
+    "MarginalEffects",
+    "MultinomialLORGEE",
+    "MultinomialLORGEEResults",
+    "intrinsic_parameters",
+    "nominal_gee",
+    "ordinal_gee",
+    "table_from_odds_ratios",
+]
+
+# Pickles name a class by its module, and must not depend on the private ones.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,1 @@
+"""Association: pair tables, Goodman models and joint probabilities. Arrays only."""

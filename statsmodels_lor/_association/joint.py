@@ -1,0 +1,88 @@
+"""Joint probabilities of the pairs of responses in a batch of clusters."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import FloatArray, IntArray
+from .ipf import Kernel, fit_margins
+from .tables import interaction, pair_index, pairs_of
+
+IPF_TOLERANCE = 1e-10
+IPF_MAXITER = 500
+
+
+@dataclass
+class Memory:
+    """What a batch keeps from one iteration to start the next."""
+
+    scaling: FloatArray | None = None
+
+
+class Joint(ABC):
+    """A working association: it turns margins into tables."""
+
+    @abstractmethod
+    def tables(
+        self,
+        probabilities: FloatArray,
+        rows: IntArray,
+        accuracy: float = 0.0,
+        memory: Memory | None = None,
+    ) -> tuple[FloatArray, int]:
+        """The (J, J, pairs, n) tables, and how many could not be computed as asked.
+
+        ``probabilities`` (J, m, n) belong to the data's ``rows`` (m, n), in time
+        order. A relative error of ``accuracy`` is good enough.
+        """
+
+
+class LocalOddsJoint(Joint):
+    """Tables with (pairs or 1, K, K) log local odds ratios, given each row's occasion."""
+
+    def __init__(
+        self,
+        log_odds: FloatArray,
+        occasions: IntArray,
+        tolerance: float = IPF_TOLERANCE,
+        maxiter: int = IPF_MAXITER,
+    ) -> None:
+        logs = interaction(log_odds)
+        # Scaling rows and columns keeps the odds ratios. Make the table symmetric in
+        # size, with its largest entries near one, which is close to where IPF ends.
+        logs -= logs.max(axis=2, keepdims=True) / 2 + logs.max(axis=1, keepdims=True) / 2
+        self._logs = np.ascontiguousarray(logs.transpose(1, 2, 0))
+        self._values = np.exp(self._logs)
+        self._occasions = occasions
+        self._n_occasions = int(occasions.max()) + 1
+        self._tolerance = tolerance
+        self._maxiter = maxiter
+
+    def _kernel(self, rows: IntArray) -> Kernel:
+        if self._logs.shape[2] == 1:
+            return Kernel(self._values[..., None], self._logs[..., None])
+        occasions = self._occasions[rows]
+        if (occasions == occasions[:, :1]).all():
+            occasions = occasions[:, :1]
+        index = pair_index(occasions, self._n_occasions)
+        return Kernel(self._values.take(index, axis=2), self._logs.take(index, axis=2))
+
+    def tables(
+        self,
+        probabilities: FloatArray,
+        rows: IntArray,
+        accuracy: float = 0.0,
+        memory: Memory | None = None,
+    ) -> tuple[FloatArray, int]:
+        first, second = pairs_of(len(rows))
+        memory = memory or Memory()
+        tables, memory.scaling, unsolved = fit_margins(
+            self._kernel(rows),
+            probabilities.take(first, axis=1),
+            probabilities.take(second, axis=1),
+            max(accuracy, self._tolerance),
+            self._maxiter,
+            memory.scaling,
+        )
+        return tables, unsolved

@@ -1,0 +1,108 @@
+"""Every use of a private or version-dependent part of statsmodels and patsy."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.genmod.families import links
+
+from ._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
+from ._typing import FloatArray
+
+_CATEGORICAL_BOX = type(patsy.builtins.C([]))
+
+
+def unbox(value: Any) -> tuple[Any, Any, Any] | None:
+    """The data, contrast and levels of the value of patsy's ``C(...)``, if it is one."""
+    if isinstance(value, _CATEGORICAL_BOX):
+        return value.data, value.contrast, value.levels
+    return None
+
+
+def learned_state(state: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """What the stateful transforms of a patsy factor have learned, as plain values."""
+    return {name: dict(vars(obj)) for name, obj in state["transforms"].items()}
+
+
+def factor_state(
+    factor: Any, environment: Any, learned: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
+    """The state with which a patsy factor evaluates, rebuilt from `learned_state`."""
+    state: dict[str, Any] = {}
+    factor.memorize_passes_needed(state, environment)
+    for name, values in learned.items():
+        vars(state["transforms"][name]).update(values)
+    return state
+
+
+def link_distribution(link: Any) -> Distribution:
+    """The distribution behind a statsmodels link for probabilities."""
+    for kind, name in [
+        (links.Probit, "probit"),
+        (links.Cauchy, "cauchit"),
+        (links.CLogLog, "cloglog"),
+        (links.LogLog, "loglog"),
+        (links.Logit, "logit"),
+    ]:
+        if isinstance(link, kind) and type(link).inverse is kind.inverse:
+            return DISTRIBUTIONS[name]
+    frozen = getattr(link, "dbn", None)
+
+    def tails(x: FloatArray) -> Tails:
+        lower = link.inverse(x)
+        upper = 1 - lower if frozen is None else frozen.sf(x)
+        return lower, upper, link.inverse_deriv(x)
+
+    name = getattr(getattr(frozen, "dist", frozen), "name", type(link).__name__)
+    return Distribution(f"inverse {name}", tails, link)
+
+
+def replace_start(model: Any, start: Callable[[], FloatArray]) -> None:
+    """Make one stock GEE model take its default starting values from ``start``."""
+    model._starting_params = start
+
+
+def model_data(**attributes: Any) -> SimpleNamespace:
+    """A stand-in for ``model.data``, with the names that statsmodels' tools read."""
+    names = attributes["xnames"]
+    return SimpleNamespace(param_names=names, cov_names=names, **attributes)
+
+
+def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    """(L, R) of ``L @ params = R`` from any form that statsmodels' tests take."""
+    if isinstance(hypothesis, str):
+        hypothesis = hypothesis.replace("`", "")  # formulaic's way to quote a name
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
+        lhs = np.atleast_2d(np.asarray(hypothesis[0], float))
+        rhs = np.asarray(hypothesis[1], float).ravel()
+        hypothesis = lhs, np.repeat(rhs, len(lhs)) if rhs.size == 1 else rhs
+    elif hasattr(hypothesis, "to_numpy"):
+        hypothesis = hypothesis.to_numpy()
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read the restriction: {error}\nGive text in the parameter names, a "
+            f"matrix with {len(names)} columns, or a (matrix, values) pair. The "
+            f"parameters are {', '.join(names)}."
+        ) from None
+    return parsed.coefs, parsed.constants[:, 0]
+
+
+def wald_machinery(
+    params: FloatArray, covariance: FloatArray, use_t: bool, df: float
+) -> Any:
+    """statsmodels' own t and Wald tests, over plain arrays."""
+    model = SimpleNamespace(data=model_data(xnames=[f"p{i}" for i in range(len(params))]))
+    results = LikelihoodModelResults(model, params, covariance, use_t=use_t)
+    results.df_resid = df
+    return results
+
+
+def unwrap(results: Any) -> Any:
+    """The results object inside a statsmodels wrapper."""
+    return getattr(results, "_results", results)

@@ -1,0 +1,1 @@
+"""The CovStruct protocol of statsmodels, over the association layer."""

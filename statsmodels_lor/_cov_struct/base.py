@@ -1,0 +1,389 @@
+"""The base class of the local odds ratio structures."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.cov_struct import CategoricalCovStruct
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._association.goodman import Scores, intrinsic
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
+from .._association.tables import pairs_of
+from .._data import limits, storage
+from .._data.sample import Sample
+from .._messages import label, warn
+from .._typing import FloatArray, IntArray
+from .host import Host
+
+S = TypeVar("S", bound="LocalOddsRatio")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """(pairs or 1, K, K) log odds ratios, and the pairs whose tables were smoothed."""
+
+    log_odds: FloatArray
+    smoothed: IntArray
+    categories: pd.Index
+    occasions: pd.Index
+
+
+def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
+    """The pairs of occasions, in the order (1, 2), (1, 3), ..."""
+    first, second = pairs_of(len(occasions))
+    return pd.MultiIndex.from_arrays(
+        [occasions[first], occasions[second]], names=["first", "second"]
+    )
+
+
+class LocalOddsRatio(CategoricalCovStruct):
+    r"""Base class of the working associations described by local odds ratios.
+
+    Pass a subclass as ``cov_struct`` to `MultinomialLORGEE`, or to statsmodels'
+    ``OrdinalGEE`` or ``NominalGEE``. Each fit works on its own copy, which is
+    ``results.cov_struct``; the instance that you passed shows the latest estimate.
+
+    Notes
+    -----
+    For the responses at occasions :math:`s < t`, the local odds ratios are
+
+    .. math:: \theta_{jk} = \frac{p_{jk}\, p_{j+1,k+1}}{p_{j+1,k}\, p_{j,k+1}},
+              \qquad p_{jk} = P(Y_s = j, Y_t = k).
+
+    They are estimated once, before the regression, from the tables that
+    cross-classify the responses at each pair of occasions [1]_.
+
+    On a stock model the structure changes that one instance: it supplies the starting
+    values, and gives ``NominalGEE`` the full multinomial Jacobian.
+
+    References
+    ----------
+    .. [1] Touloumis, A., Agresti, A. and Kateri, M. (2013). GEE for multinomial
+       responses using a local odds ratios parameterization. Biometrics 69, 633-640.
+    """
+
+    _title: ClassVar[str]
+    #: The constructor's arguments, which are attributes of the same names.
+    _options: ClassVar[tuple[str, ...]] = ()
+    _estimate: Estimate | None = None
+    #: Whether this is the copy that belongs to one model or fit.
+    _owned = False
+    _host: Host | None = None
+    model: Any = None
+
+    def __init__(self) -> None:
+        if type(self) is LocalOddsRatio:
+            raise TypeError("LocalOddsRatio is a base class. Use one such as LORUniform().")
+        self.cov_adjust: list[int] = []
+        self.cov_nearest_method = "clipped"
+
+    # What a subclass describes.
+
+    @property
+    def _scores(self) -> Scores | None:
+        """The scores of the association model, or None if nothing is estimated."""
+        return None
+
+    _pooled = False
+    _independent = False
+    _by_pair = False
+    _needs_order = False
+
+    def _log_odds(self, sample: Sample) -> tuple[FloatArray, IntArray]:
+        """The log odds ratios, and the numbers of the pairs that were smoothed."""
+        raise NotImplementedError
+
+    # What a model calls.
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        """Refuse a model that the structure does not suit."""
+        panel = sample.panel
+        if self._needs_order and not panel.ordered:
+            raise ValueError(
+                f"{self!r} depends on which occasion is earlier, but time holds text. "
+                "Use numbers, dates or an ordered categorical."
+            )
+        if not self._independent:
+            largest = int(np.argmax(panel.clusters.sizes))
+            size = int(panel.clusters.sizes[largest])
+            name = label(panel.groups[largest])
+            limits.check_cluster_size(name, size, len(sample.categories))
+
+    def _fitted(self: S, sample: Sample) -> S:
+        """A copy that holds the estimate from a sample."""
+        fitted = self._blank()
+        fitted._estimate = Estimate(
+            *self._log_odds(sample), sample.categories, sample.panel.occasions
+        )
+        return fitted
+
+    def _show(self, fitted: "LocalOddsRatio") -> None:
+        """Show a fit's estimate on the user's instance, unless that is another's copy."""
+        if not self._owned:
+            self._estimate, self._n_shrunk = fitted._estimate, fitted._n_shrunk
+            self.model, self._host = fitted.model, fitted._host
+
+    def _blank(self: S) -> S:
+        """A copy for one model or fit, with the same options and no estimate."""
+        blank = copy.copy(self)
+        blank._estimate, blank._owned, blank._host, blank.model = None, True, None, None
+        blank.cov_adjust, blank._n_shrunk = [], 0
+        return blank
+
+    def _joint(
+        self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
+    ) -> Joint | None:
+        if self._independent:
+            return None
+        occasions = sample.panel.clusters.occasion
+        return LocalOddsJoint(self._result.log_odds, occasions, tolerance, maxiter)
+
+    def _warn_if_smoothed(self) -> None:
+        if self.smoothed:
+            warn(
+                f"{self._smoothing_note()} The coefficients and robust standard errors "
+                "remain valid. To choose the smoothing yourself pass add=, or use a "
+                "structure with fewer parameters.",
+                EstimationWarning,
+            )
+
+    @property
+    def _result(self) -> Estimate:
+        if self._estimate is None:
+            raise AttributeError(
+                f"{self!r} has not been fitted. Fit a model, and use results.cov_struct."
+            )
+        return self._estimate
+
+    @property
+    def _n_params(self) -> int:
+        """How many parameters were estimated."""
+        sets, steps, _ = self._result.log_odds.shape
+        return 0 if self._scores is None else sets * self._scores.n_params(steps)
+
+    # What users read.
+
+    @property
+    def pairs(self) -> pd.Index:
+        """The pairs of occasions that label `local_odds_ratios`."""
+        return pd.Index(["pooled"]) if self._pooled else pair_labels(self._result.occasions)
+
+    @property
+    def local_odds_ratios(self) -> FloatArray:
+        """The read-only (pairs, J - 1, J - 1) local odds ratios.
+
+        Pairs are ordered (1, 2), (1, 3), ..., with the earlier occasion in the rows.
+        A pooled structure has one pair.
+        """
+        log_odds, size = self._result.log_odds, len(self._result.occasions)
+        pairs = 1 if self._pooled else size * (size - 1) // 2
+        return np.broadcast_to(np.exp(log_odds), (pairs, *log_odds.shape[1:]))
+
+    @property
+    def dep_params(self) -> float | FloatArray | None:
+        """The intrinsic parameter: one number, or an array with one for each pair.
+
+        With unit-spaced scores it is the log local odds ratio. It is None before a
+        fit, and for the structures that estimate nothing.
+        """
+        if self._estimate is None or self._scores is None:
+            return None
+        values = intrinsic(self._estimate.log_odds, self._scores)
+        return values if self._by_pair else float(values[0])
+
+    @dep_params.setter
+    def dep_params(self, values: float | FloatArray) -> None:
+        scores, old = self._scores, self._estimate
+        if scores is None or old is None:
+            raise ValueError(
+                "dep_params can be set only on a structure that has estimated them. Use "
+                "LORFixed to choose the odds ratios."
+            )
+        shape = np.ones(old.log_odds.shape)
+        if scores.estimated:
+            shape = old.log_odds / intrinsic(old.log_odds, scores)[:, None, None]
+        log_odds = np.broadcast_to(values, len(shape))[:, None, None] * shape
+        self._estimate = Estimate(log_odds, old.smoothed, old.categories, old.occasions)
+        self._host = None
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether any table was smoothed because the estimate did not exist."""
+        return bool(self._result.smoothed.size)
+
+    @property
+    def smoothed_pairs(self) -> list[Any]:
+        """The pairs of occasions whose tables were smoothed."""
+        return self.pairs[self._result.smoothed].tolist() if self.smoothed else []
+
+    def _smoothing_note(self) -> str:
+        where = ""
+        if len(self._result.smoothed) < len(self.pairs):
+            names = [_pair_name(pair) for pair in self.smoothed_pairs]
+            more = f" and {len(names) - 6} more" if len(names) > 6 else ""
+            where = f" for the pairs of occasions {', '.join(names[:6])}{more}"
+        return (
+            f"The local odds ratios have no unique finite estimate{where}, because the "
+            "tables are too sparse. They were estimated from smoothed tables."
+        )
+
+    def summary(self) -> str:
+        """Describe the structure and its odds ratios.
+
+        Returns
+        -------
+        str
+            A few lines of text.
+        """
+        lines = [f"Local odds ratios: {self._title}, {self!r}"]
+        if self._estimate is None:
+            return f"{lines[0]}\nNot fitted yet."
+        ratios = np.exp(self._estimate.log_odds)
+        if len(self._estimate.occasions) < 2:
+            return f"{lines[0]}\nNo cluster has two responses, so none is used."
+        names = ["All pairs"]
+        if len(ratios) > 1:
+            names = [f"Occasions {_pair_name(pair)}" for pair in self.pairs]
+        for name, matrix in zip(names, ratios, strict=True):
+            if np.ptp(matrix) == 0:
+                lines.append(f"{name}: {matrix[0, 0]:#.4g}")
+            else:
+                lines.append(f"{name}:")
+                lines += ["".join(f"{value:#11.4g}" for value in row) for row in matrix]
+        return "\n".join(lines + ([self._smoothing_note()] if self.smoothed else []))
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._options)
+        return f"{type(self).__name__}({options})"
+
+    # The protocol of statsmodels' CovStruct, for the stock models.
+
+    def initialize(self, model: Any) -> None:
+        """Estimate the odds ratios for a stock model, and give it its own copy.
+
+        Parameters
+        ----------
+        model : OrdinalGEE or NominalGEE
+            The model, which calls this method itself.
+        """
+        host = Host(model)
+        self._check(host.sample, host.link.ordinal)
+        fitted = self._fitted(host.sample)
+        fitted.model = model
+        host.attach(fitted, fitted._start_host, fitted._nominal_mean_deriv)
+        fitted._host = host.under(fitted._joint(host.sample))
+        self._show(fitted)
+
+    def _attached(self) -> Host:
+        if self._host is None:
+            if self.model is None:
+                raise NotImplementedError(
+                    "Matrices for single clusters exist only on a stock OrdinalGEE or "
+                    "NominalGEE. See local_odds_ratios for the fitted association."
+                )
+            host = Host(self.model)
+            self._host = host.under(self._joint(host.sample))
+        return self._host
+
+    # A pickled stock model refers to the next two methods by name.
+
+    def _start_host(self) -> FloatArray:
+        return self._attached().start()
+
+    def _nominal_mean_deriv(self, exog: FloatArray, lin_pred: FloatArray) -> FloatArray:
+        return self._attached().nominal_mean_deriv(exog, lin_pred)
+
+    @property
+    def n_shrunk(self) -> int:
+        """How many clusters' weight matrices were shrunk to be positive definite."""
+        return self._n_shrunk if self.model is None else self._attached().n_shrunk()
+
+    _n_shrunk = 0
+
+    def update(self, params: FloatArray) -> None:
+        """Do nothing, since the odds ratios do not depend on the regression.
+
+        Parameters
+        ----------
+        params : ndarray
+            The current regression parameters.
+        """
+
+    def covariance_matrix(
+        self, endog_expval: FloatArray, index: int
+    ) -> tuple[FloatArray, bool]:
+        """Return the weight matrix of one cluster of a stock model.
+
+        Parameters
+        ----------
+        endog_expval : ndarray
+            The means of the cluster's indicators.
+        index : int
+            The cluster's position.
+
+        Returns
+        -------
+        matrix : ndarray
+            The covariance of the indicators.
+        is_cor : bool
+            False.
+        """
+        return self._attached().covariance(np.asarray(endog_expval), index), False
+
+    def covariance_matrix_solve(
+        self, expval: FloatArray, index: int, stdev: FloatArray, rhs: Any
+    ) -> list[FloatArray]:
+        """Solve with the weight matrix of one cluster of a stock model.
+
+        Parameters
+        ----------
+        expval : ndarray
+            The means of the cluster's indicators.
+        index : int
+            The cluster's position.
+        stdev : ndarray
+            Their standard deviations, which the means imply.
+        rhs : sequence of ndarray
+            The right-hand sides.
+
+        Returns
+        -------
+        list of ndarray
+            The solutions.
+        """
+        host = self._attached()
+        if not host.used:
+            host.used = True
+            self._warn_if_smoothed()
+        root = host.inverse_root(expval, index)
+        return [root.T @ (root @ x) for x in rhs]
+
+    def __copy__(self: S) -> S:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        estimate = self._estimate and vars(self._estimate)
+        return storage.stamp(
+            options={name: getattr(self, name) for name in self._options},
+            estimate=estimate and {k: storage.pack(v) for k, v in estimate.items()},
+            owned=self._owned,
+            n_shrunk=self._n_shrunk,
+            model=self.model if self._owned else None,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = storage.current(state)
+        type(self).__init__(self, **state["options"])
+        if estimate := state["estimate"]:
+            self._estimate = Estimate(**{k: storage.unpack(v) for k, v in estimate.items()})
+        self._owned, self.model = state["owned"], state["model"]
+        self._n_shrunk = state["n_shrunk"]
+
+
+def _pair_name(pair: Any) -> str:
+    return f"({label(pair[0])}, {label(pair[1])})"

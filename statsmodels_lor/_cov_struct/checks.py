@@ -1,0 +1,109 @@
+"""Steps of a fit that can fail on the data, with errors in the user's terms.
+
+Both the stock hosts and the full model take them.
+"""
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import PerfectSeparationError, ValueWarning
+
+from .._estimation.blocks import InvalidMean
+from .._estimation.multinomial import MultinomialEquations, Regression
+from .._estimation.solver import Solution, solve
+from .._marginal.predictor import Collinear
+from .._marginal.separation import separating_columns
+from .._messages import listing, warn
+from .._typing import FloatArray
+
+_FEW_CLUSTERS = 15
+_INDEPENDENCE_MAXITER = 60
+# Below this, the information left in some direction suggests an infinite estimate.
+_SUSPECT_INFORMATION = 1e-4
+
+
+class SeparationError(PerfectSeparationError, ValueError):
+    """Some terms separate the categories, so no finite estimate exists."""
+
+
+def collinearity_error(columns: list[int], names: list[str]) -> ValueError:
+    at_fault = listing([names[c] for c in columns], 12)
+    if len(columns) == 1:
+        return ValueError(
+            f"The column {at_fault} is zero in every row used, so the design is "
+            "collinear. Drop that term, or merge its levels."
+        )
+    return ValueError(
+        f"The columns {at_fault} are collinear: one is a combination of the others. "
+        "Drop one of them."
+    )
+
+
+def build_equations(
+    regression: Regression,
+    names: list[str],
+    independent: bool,
+    constant_advice: str | None = None,
+) -> MultinomialEquations:
+    """The equations under independence, for a design of full rank."""
+    try:
+        return MultinomialEquations(regression, independent)
+    except Collinear as error:
+        if constant_advice and 0 in error.columns:
+            at_fault = listing([names[c] for c in error.columns[1:]])
+            raise ValueError(f"{constant_advice} At fault: {at_fault}.") from None
+        raise collinearity_error(error.columns, names) from None
+
+
+def independence_fit(
+    equations: MultinomialEquations,
+    names: list[str],
+    ctol: float,
+    start: FloatArray | None = None,
+) -> Solution:
+    """The maximum likelihood fit of independent responses, if it is finite."""
+    try:
+        start = equations.start() if start is None else start
+        solution = solve(equations, start, _INDEPENDENCE_MAXITER, ctol)
+    except InvalidMean:
+        raise ValueError(
+            "The default starting values give invalid probabilities. Check the offset "
+            "and the constraint, or pass start_params."
+        ) from None
+    check_separation(equations, names, solution)
+    return solution
+
+
+def check_separation(
+    equations: MultinomialEquations, names: list[str], solution: Solution
+) -> None:
+    """Look for separation if a fit failed, or has lost its information somewhere."""
+    data = equations.regression
+    least = np.linalg.eigvalsh(solution.point.totals.information)[0]
+    total = len(data.codes) if data.weights is None else data.weights.sum()
+    if solution.converged and least > _SUSPECT_INFORMATION * total / len(data.codes):
+        return
+    fixed = None if data.constraint is None else data.constraint[0]
+    columns = separating_columns(data.link, data.slots, data.exog, data.codes, fixed)
+    if columns:
+        raise SeparationError(
+            f"Perfect separation by {listing([names[c] for c in columns], 12)}: some "
+            "categories of the response never occur on one side, so the coefficients "
+            "are infinite. Drop or coarsen these terms, or merge rare categories."
+        )
+
+
+def warn_of_few_clusters(count: int, n_params: int, corrected: bool = False) -> None:
+    """Warn when a sandwich covariance cannot be trusted."""
+    if count <= n_params:
+        warn(
+            f"Too few clusters for a robust covariance: {count} clusters for {n_params} "
+            "parameters make it singular, and its standard errors and tests are not "
+            "valid. Fit fewer parameters, or use more clusters.",
+            ValueWarning,
+        )
+    elif count < _FEW_CLUSTERS and not corrected:
+        warn(
+            f"Too few clusters for a robust covariance: with {count} clusters its "
+            'standard errors tend to be too small. Use cov_type="bias_reduced", with '
+            "use_t=True in MultinomialLORGEE.",
+            ValueWarning,
+        )

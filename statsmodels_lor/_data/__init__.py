@@ -1,0 +1,1 @@
+"""From the columns, labels and formulas of users to validated arrays."""

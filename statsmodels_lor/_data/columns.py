@@ -1,0 +1,186 @@
+"""Columns and tables of any kind, as pandas objects of plain types."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import listing, suggestion
+from .._typing import BoolArray, FloatArray, IntArray
+
+#: The name of an index that stands for the rows of unlabelled arrays.
+UNLABELLED = "position of the row"
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def _from_polars(column: Any) -> pd.Series:
+    if type(column.dtype).__name__ == "Enum":
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), levels, True), name=column.name)
+    if column.dtype.is_integer() and column.null_count():
+        # Floats would merge large identifiers.
+        return pd.Series(column.to_list(), dtype=object, name=column.name)
+    return pd.Series(column.to_numpy(), name=column.name)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from a pandas or Polars frame, a mapping or a record array."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if _is_polars(data) and hasattr(data, "get_columns"):
+        return pd.DataFrame({c.name: _from_polars(c) for c in data.get_columns()})
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame(dict(data), index=[0] if scalars else None)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(
+        f"Expected a data frame or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def is_table(value: Any) -> bool:
+    """Whether a value has named columns."""
+    return isinstance(value, pd.DataFrame | Mapping) or hasattr(value, "get_columns")
+
+
+def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """One column of a frame, by name."""
+    if name not in frame.columns:
+        raise ValueError(
+            f"{role} needs the column {name!r}, which is not in the data."
+            + (suggestion(name, frame.columns) or f" It has {listing(frame.columns, 12)}.")
+        )
+    column = frame[name]
+    if not isinstance(column, pd.Series):
+        raise ValueError(f"The data has two columns named {name!r}. Rename one.")
+    return column
+
+
+def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Series:
+    """One value for each row of ``index``, matched by position."""
+    if is_table(values):
+        values = as_frame(values).squeeze(axis="columns")
+    elif _is_polars(values):
+        values = _from_polars(values)
+    if isinstance(values, list | tuple):
+        values = np.array(values, dtype=object)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data)
+    if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"{role} must be one column with a value for each row, but has shape "
+            f"{np.shape(values)}. A column's name works only in from_formula."
+        )
+    if index is not None:
+        check_rows(values, role, index)
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if isinstance(series.dtype, pd.ArrowDtype) and "dictionary" in str(series.dtype):
+        converted = series.array.__arrow_array__().to_pandas()
+        return pd.Series(converted.array, series.index, name=series.name)
+    if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
+        floats = series.to_numpy(float, na_value=np.nan)
+        return pd.Series(floats, series.index, name=series.name)
+    return series
+
+
+def check_rows(values: Any, role: str, index: pd.Index) -> None:
+    """Refuse values of the wrong length, or labelled in another order than the rows."""
+    if len(values) != len(index):
+        raise ValueError(
+            f"{role} has length {len(values)}, but the data has {len(index)} rows. "
+            "Give one value for each row, before any are dropped."
+        )
+    if not isinstance(values, pd.Series | pd.DataFrame) or index.name == UNLABELLED:
+        return
+    if not values.index.equals(index) and values.index.isin(index).all():
+        raise ValueError(
+            f"{role} has the data's index in another order. Reindex it like the data, "
+            "or pass .to_numpy() to match the rows by position."
+        )
+
+
+def row_index(*values: Any) -> pd.Index:
+    """The index of the first labelled value, or else a stand-in for the first's rows."""
+    for value in values:
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(values[0]):
+            return value.index
+    return pd.RangeIndex(len(values[0]), name=UNLABELLED)
+
+
+def plain(series: pd.Series) -> pd.Series:
+    """A column with no missing values, renumbered, in NumPy types where it has one."""
+    series = series.reset_index(drop=True)
+    if isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return series
+    if not isinstance(series.dtype, np.dtype):
+        series = pd.Series(series.to_numpy(), name=series.name)
+    return series.infer_objects() if series.dtype == object else series
+
+
+def take(values: Any, rows: IntArray) -> Any:
+    """Some rows, in their order, of a Series, a frame or an array."""
+    if len(rows) == len(values):
+        return values
+    return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
+
+
+def missing_rows(values: Any) -> BoolArray:
+    """Which rows hold NaN, None, NaT or ``pd.NA``."""
+    missing = np.asarray(pd.isna(values))
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
+
+
+def numbers(series: pd.Series, role: str) -> FloatArray:
+    """A copy of a column as floats, with NaN where it is missing."""
+    try:
+        if series.dtype.kind in "mMc":
+            raise TypeError
+        if series.dtype.kind == "O":
+            series = series.astype(object).mask(series.isna(), np.nan)
+        values = series.to_numpy(float, copy=True, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{role} must be numeric, but holds {listing(series.dropna()[:3])}. Convert "
+            "it to numbers, or use a formula, which codes categories."
+        ) from None
+    refuse_infinite(values, role)
+    return values
+
+
+def refuse_infinite(values: FloatArray, role: str) -> None:
+    count = int(np.isinf(values).sum())
+    if count:
+        raise ValueError(
+            f"{role} has {count} infinite value(s). Correct them, or make them NaN to "
+            "drop their rows."
+        )
+
+
+def subset_rows(subset: Any, index: pd.Index) -> IntArray:
+    """The sorted row numbers chosen by a Boolean mask or by labels of the index."""
+    if subset is None:
+        return np.arange(len(index))
+    if isinstance(subset, slice):
+        return np.sort(pd.Series(np.arange(len(index)), index).loc[subset].to_numpy())
+    if isinstance(subset, pd.MultiIndex):
+        return np.flatnonzero(index.isin(subset))
+    chosen = as_series(subset, "subset")
+    if pd.api.types.infer_dtype(chosen) == "boolean":
+        check_rows(subset, "subset", index)
+        return np.flatnonzero(chosen.astype("boolean").fillna(False).to_numpy(bool))
+    absent = chosen[~chosen.isin(index)]
+    if len(absent):
+        raise ValueError(
+            f"subset has labels that are not in the data's index: {listing(absent)}. "
+            "Give labels of the index, or True and False for each row."
+        )
+    if index.is_unique and not chosen.is_unique:
+        raise ValueError("subset repeats rows. Use weights= to count a cluster twice.")
+    return np.flatnonzero(index.isin(chosen))

@@ -1,0 +1,258 @@
+"""The right-hand side of a formula, as learned from data and applied to new data.
+
+patsy chooses the coding and the names. The matrix is built here, from a description
+in plain arrays: that can be saved, and it codes categories without a loop over rows.
+"""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .. import _compat
+from .._messages import listing
+from .._typing import BoolArray, FloatArray, IntArray
+from . import namespace as names
+from .columns import as_series, missing_rows, named_column, plain, take
+from .labels import code
+
+#: Row-aligned values by name: columns, or matrices from the caller's namespace.
+Table = dict[str, Any]
+
+
+@dataclass
+class Factor:
+    """One expression of a formula. ``levels`` is None for a numeric one."""
+
+    code: str
+    learned: dict[str, dict[str, Any]]
+    levels: list[Any] | None
+
+
+@dataclass
+class Term:
+    """Columns ``start`` to ``stop``. Each part multiplies some (factor, contrast)."""
+
+    name: str
+    start: int
+    stop: int
+    factors: list[int]
+    parts: list[list[tuple[int, FloatArray | None]]]
+
+
+def _categorical_parts(value: Any) -> tuple[pd.Series, Any, Any] | None:
+    """The column, contrast and declared levels of a value that is not numeric."""
+    parts = _compat.unbox(value)
+    if parts is None:
+        kind = value.dtype.kind if hasattr(value, "dtype") else np.asarray(value).dtype.kind
+        if kind in "iuf" or np.ndim(value) != 1:
+            return None
+        parts = value, None, None
+    return as_series(parts[0], "A categorical term"), parts[1], parts[2]
+
+
+class _SniffedFactor(patsy.EvalFactor):
+    """Shows patsy the levels of a categorical factor, and none of its rows."""
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        value = super().eval(memorize_state, data)
+        parts = _categorical_parts(value)
+        if parts is None:
+            return np.atleast_1d(np.asarray(value))[:1]
+        column, contrast, levels = parts
+        if levels is None:
+            if column.dtype.kind in "mM" and _compat.unbox(value) is None:
+                raise ValueError(
+                    f"{self.code} holds dates or durations. Convert it to a number, or "
+                    f"write C({self.code}) for one level for each value."
+                )
+            levels = _levels(column.dropna(), self.code)
+        return patsy.builtins.C([], contrast, levels)
+
+
+def _levels(column: pd.Series, name: str) -> list[Any]:
+    """The levels that occur, in patsy's order."""
+    levels = code(column, name).levels.tolist()
+    if len(levels) > max(1000, len(column) // 2) or len(levels) * len(column) > 2e9:
+        raise ValueError(
+            f"{name} would be a categorical term with {len(levels)} levels. If it holds "
+            "numbers, convert it with pd.to_numeric."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        seen = set(levels)
+        return [level for level in column.cat.categories.tolist() if level in seen]
+    return sorted(levels) if all(isinstance(v, str) for v in levels) else levels
+
+
+def evaluate(expression: str, table: Table, namespace: Mapping[str, Any]) -> Any:
+    """The value of an expression that has no stateful transform."""
+    return _evaluate(Factor(expression, {}, None), table, namespace)
+
+
+def _evaluate(factor: Factor, table: Table, namespace: Mapping[str, Any]) -> Any:
+    evaluator = patsy.EvalFactor(factor.code)
+    environment = patsy.EvalEnvironment([namespace])
+    try:
+        state = _compat.factor_state(evaluator, environment, factor.learned)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return evaluator.eval(state, table)
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot evaluate {factor.code}: {error.message}") from error
+
+
+def table_rows(table: Table, rows: IntArray) -> Table:
+    """Some rows of a table, renumbered, with complete columns in plain types."""
+    part = {}
+    for name, values in table.items():
+        values = take(values, rows)
+        if isinstance(values, pd.Series) and not values.hasnans:
+            values = plain(values)
+        part[name] = values.reset_index(drop=True) if hasattr(values, "iloc") else values
+    return part
+
+
+def gaps_in(table: Table, codes: Iterable[str]) -> dict[str, BoolArray]:
+    """Missing rows of the columns in expressions that do not handle them themselves."""
+    gaps = {}
+    for used, _, handles_missing in map(names.names_in, codes):
+        for name in used:
+            if name in table and name not in gaps and not handles_missing:
+                gaps[name] = missing_rows(table[name])
+    return gaps
+
+
+@dataclass
+class Design:
+    """Named columns as a function of the ``variables`` of a table."""
+
+    columns: list[str]
+    terms: list[Term]
+    factors: list[Factor]
+    variables: list[str]
+    namespace: dict[str, Any]
+    #: Whether ``namespace`` is still in the form in which it was saved.
+    stored: bool = False
+
+    @classmethod
+    def learn(
+        cls, terms: Sequence[Any], table: Table, namespace: dict[str, Any]
+    ) -> "Design":
+        """Learn levels, codings and stateful transforms for a list of patsy terms."""
+        sniffed = [patsy.Term([_SniffedFactor(f.code) for f in t.factors]) for t in terms]
+        try:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                (info,) = patsy.design_matrix_builders(
+                    [sniffed], lambda: iter([table]), patsy.EvalEnvironment([namespace])
+                )
+        except patsy.PatsyError as error:
+            raise ValueError(f"Cannot evaluate the formula: {error}") from error
+        found = list(dict.fromkeys(f for term in info.terms for f in term.factors))
+        factors = []
+        for factor in found:
+            about = info.factor_infos[factor]
+            levels = None if about.categories is None else list(about.categories)
+            factors.append(Factor(factor.code, _compat.learned_state(about.state), levels))
+        learned = []
+        for term, span in info.term_slices.items():
+            parts = [
+                [
+                    (found.index(f), getattr(part.contrast_matrices.get(f), "matrix", None))
+                    for f in part.factors
+                ]
+                for part in info.term_codings[term]
+            ]
+            members = [found.index(f) for f in term.factors]
+            learned.append(Term(term.name(), span.start, span.stop, members, parts))
+        used = {name for f in factors for name in names.names_in(f.code)[0]}
+        return cls(
+            list(info.column_names),
+            learned,
+            factors,
+            [name for name in table if name in used],
+            {name: value for name, value in namespace.items() if name in used},
+        )
+
+    def _values(self, factor: Factor, table: Table, n_rows: int) -> Any:
+        """A numeric factor's (rows, k) values, or a categorical one's codes (-1: NaN)."""
+        if self.stored:
+            self.namespace, self.stored = names.restore(self.namespace.items()), False
+        value = _evaluate(factor, table, self.namespace)
+        parts = _categorical_parts(value)
+        if np.ndim(value if parts is None else parts[0]) == 0 or n_rows != len(
+            value if parts is None else parts[0]
+        ):
+            raise ValueError(f"{factor.code} does not have one value for each row.")
+        if factor.levels is None:
+            if parts is not None and parts[0].dtype.kind != "b":
+                raise ValueError(
+                    f"{factor.code} was numeric when the model was fitted, but now holds "
+                    f"{listing(parts[0][:3])}. Convert it to numbers."
+                )
+            return np.asarray(value, dtype=float).reshape(n_rows, -1)
+        codes, seen = pd.factorize(
+            as_series(value if parts is None else parts[0], "A term")
+        )
+        position = {level: i for i, level in enumerate(factor.levels)}
+        if new := [level for level in seen.tolist() if level not in position]:
+            raise ValueError(
+                f"{factor.code} has a new level, {listing(new)}, for which the model has "
+                f"no coefficient. Use its levels: {listing(factor.levels, 20)}."
+            )
+        return np.array([*(position[level] for level in seen.tolist()), -1])[codes]
+
+    def matrix(self, table: Table, n_rows: int) -> FloatArray:
+        """The (rows, columns) matrix, with NaN where a term is undefined."""
+        values = [self._values(factor, table, n_rows) for factor in self.factors]
+        matrix = np.ones((n_rows, len(self.columns)))
+        for term in self.terms:
+            targets = iter(matrix.T[term.start : term.stop])
+            for part in term.parts:
+                coded = [
+                    values[i] if c is None else np.vstack([c, c[:1] * np.nan])[values[i]]
+                    for i, c in part
+                ]
+                # As in patsy, the first factor's columns vary fastest.
+                for columns in itertools.product(*(c.T for c in reversed(coded))):
+                    target = next(targets)
+                    for column in columns:
+                        with np.errstate(invalid="ignore"):
+                            target *= column
+        return matrix
+
+    def table(self, frame: pd.DataFrame) -> Table:
+        """The columns of a frame that the design needs."""
+        return {
+            name: as_series(named_column(frame, name, "The formula"), name)
+            for name in self.variables
+        }
+
+    def apply(self, table: Table, n_rows: int) -> FloatArray:
+        """`matrix` for new data, with a row of NaN where a variable is missing."""
+        gaps = gaps_in(table, [factor.code for factor in self.factors])
+        rows = np.flatnonzero(
+            ~np.logical_or.reduce([np.zeros(n_rows, bool), *gaps.values()])
+        )
+        matrix = np.full((n_rows, len(self.columns)), np.nan)
+        if rows.size:
+            matrix[rows] = self.matrix(table_rows(table, rows), len(rows))
+        return matrix
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "columns": self.columns,
+            "terms": [asdict(term) for term in self.terms],
+            "factors": [asdict(factor) for factor in self.factors],
+            "variables": self.variables,
+            "namespace": self.namespace if self.stored else names.store(self.namespace),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Design":
+        terms = [Term(**term) for term in state["terms"]]
+        factors = [Factor(**factor) for factor in state["factors"]]
+        variables, namespace = state["variables"], state["namespace"]
+        return cls(state["columns"], terms, factors, variables, namespace, stored=True)

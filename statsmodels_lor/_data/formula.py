@@ -1,0 +1,109 @@
+"""A formula bound to a data frame, before any row is dropped."""
+
+import builtins
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .. import _compat
+from .._messages import suggestion
+from .._typing import BoolArray, FloatArray, IntArray
+from .columns import as_series, check_rows, named_column
+from .design import Design, Table, evaluate, gaps_in, table_rows
+from .namespace import names_in
+
+
+def parse(formula: Any) -> Any:
+    """patsy's description of a formula."""
+    if isinstance(formula, patsy.ModelDesc):
+        return formula
+    if not isinstance(formula, str):
+        raise TypeError(f'The formula must be text such as "y ~ x", not {formula!r}.')
+    try:
+        return patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot read the formula: {error}") from None
+
+
+def _codes(terms: list[Any]) -> list[str]:
+    return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+
+class BoundFormula:
+    """The terms of a formula, with the columns and other values that they name."""
+
+    def __init__(
+        self, formula: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]
+    ) -> None:
+        self.description = parse(formula)
+        self.index = frame.index
+        self.table: Table = {}
+        self.namespace: dict[str, Any] = {}
+        self._left = _codes(self.description.lhs_termlist)
+        self._right = _codes(self.description.rhs_termlist)
+        for expression in self._left + self._right:
+            used, called, _ = names_in(expression)
+            for name in used:
+                self._bind(name, name in called, name == expression, frame, namespace)
+
+    def _bind(
+        self,
+        name: str,
+        called: bool,
+        alone: bool,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+    ) -> None:
+        if name in frame.columns and not called:
+            self.table[name] = as_series(named_column(frame, name, "The formula"), name)
+        elif name in namespace and not (alone and callable(namespace[name])):
+            value = namespace[name]
+            array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
+            if array and np.ndim(value) and len(value) == len(frame):
+                check_rows(value, name, frame.index)
+                self.table[name] = as_series(value, name) if np.ndim(value) == 1 else value
+            elif not (called and hasattr(patsy.builtins, name) and not callable(value)):
+                self.namespace[name] = value
+        elif name == "offset" and called:
+            raise ValueError('Formulas have no offset(). Pass offset="column" instead.')
+        elif alone or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+            raise ValueError(
+                f"The formula uses {name!r}, which is neither a column of the data nor "
+                "defined where the model is built." + suggestion(name, frame.columns)
+            )
+
+    @property
+    def text(self) -> str:
+        return str(self.description.describe())
+
+    def response(self) -> tuple[pd.Series, Any]:
+        """The left-hand side, uncoded, and any levels declared there with ``C``."""
+        if len(self._left) != 1:
+            raise ValueError(
+                f'The formula needs one response on the left, as in "y ~ x": {self.text}'
+            )
+        (expression,) = self._left
+        value = evaluate(expression, self.table, self.namespace)
+        value, _, levels = _compat.unbox(value) or (value, None, None)
+        series = as_series(value, "The response", self.index).rename(expression)
+        if expression not in self.table:
+            # A comparison such as y > 2 would turn a missing value into False.
+            for gap in gaps_in(self.table, self._left).values():
+                if gap.any():
+                    series = series.astype(object if series.dtype == bool else series.dtype)
+                    series = series.mask(gap)
+        return series, levels
+
+    def gaps(self) -> dict[str, BoolArray]:
+        """The missing rows of each variable on the right-hand side."""
+        return gaps_in(self.table, self._right)
+
+    def learn(self, rows: IntArray) -> tuple[Design, Table, FloatArray]:
+        """The design learned from some rows, with their variables and their matrix."""
+        used = {name for expression in self._right for name in names_in(expression)[0]}
+        table = table_rows({k: v for k, v in self.table.items() if k in used}, rows)
+        design = Design.learn(self.description.rhs_termlist, table, self.namespace)
+        return design, table, design.matrix(table, len(rows))

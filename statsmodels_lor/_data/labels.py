@@ -1,0 +1,132 @@
+"""Number the categories, clusters and occasions that users name."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._messages import listing, warn
+from .._typing import IntArray
+from .columns import plain, refuse_infinite
+from .limits import check_categories, check_occasions
+
+
+class Coded(NamedTuple):
+    """``levels[codes]`` are the values. ``ordered`` is whether their order is real."""
+
+    codes: IntArray
+    levels: pd.Index
+    ordered: bool
+
+
+def code(values: pd.Series, role: str) -> Coded:
+    """Code a column with no missing values, keeping only the levels that occur.
+
+    Numbers, dates, digits stored as text and ordered categoricals have an order.
+    Other text is sorted, and an unordered categorical keeps the order of its levels.
+    """
+    values = plain(values)
+    try:
+        codes, found = pd.factorize(values, sort=True)
+    except TypeError:
+        codes, found = pd.factorize(values)
+    declared = isinstance(found, pd.CategoricalIndex)
+    levels = pd.Index(found.tolist(), tupleize_cols=False) if declared else found
+    if levels.dtype.kind == "f":
+        refuse_infinite(levels.to_numpy(float), role)
+    if levels.dtype.kind != "O":
+        ordered = (declared and values.cat.ordered) or levels.is_monotonic_increasing
+        return Coded(codes, levels, bool(ordered))
+    _warn_of_lookalikes(levels, role)
+    if declared and values.cat.ordered:
+        return Coded(codes, levels, True)
+    kind = pd.api.types.infer_dtype(levels)
+    if kind in ("date", "datetime", "time", "timedelta", "period"):
+        return Coded(codes, levels, levels.is_monotonic_increasing)
+    try:
+        as_numbers = levels.to_numpy(object).astype(float)
+    except (TypeError, ValueError):
+        return Coded(codes, levels, False)
+    if not np.isfinite(as_numbers).all() or len(np.unique(as_numbers)) < len(levels):
+        return Coded(codes, levels, False)
+    order = np.argsort(as_numbers)
+    return Coded(np.argsort(order)[codes], levels[order], True)
+
+
+def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
+    alike = levels.astype(str).str.strip().str.lower().duplicated(keep=False)
+    if alike.any():
+        warn(
+            f"{role} has labels that differ only in case, type or surrounding spaces: "
+            f"{listing(levels[alike])}. They are treated as different. If they are the "
+            "same, clean them first, as with .str.strip().str.lower().",
+            ValueWarning,
+        )
+
+
+def code_response(
+    values: pd.Series, ordinal: bool, categories: Iterable[Any] | None = None
+) -> Coded:
+    """Code a response, refusing to guess the order of an ordinal one."""
+    check_categories(values)
+    codes, levels, ordered = code(values, "The response")
+    declared: Iterable[Any] = ()
+    if categories is not None:
+        declared = _declared(categories)
+        position = declared.get_indexer(levels.astype(object))
+        if (position < 0).any():
+            raise ValueError(
+                f"The response has values that are not in categories=: "
+                f"{listing(levels[position < 0])}. List them, or make them NaN."
+            )
+        order = np.argsort(position)
+        codes, levels, ordered = np.argsort(order)[codes], levels[order], True
+    elif isinstance(values.dtype, pd.CategoricalDtype):
+        declared = values.cat.categories
+    if len(levels) < 2:
+        raise ValueError(
+            f"The response takes only the value {listing(levels)}. A model needs at "
+            "least two categories."
+        )
+    if ordinal and not ordered:
+        raise ValueError(
+            f"The response's categories ({listing(levels)}) have no order, and an "
+            "ordinal model needs one. Pass categories=[...] from lowest to highest, or "
+            'use an ordered categorical. For a nominal response use link="baseline".'
+        )
+    seen = set(levels)
+    if unused := [level for level in declared if level not in seen]:
+        warn(f"Dropped unused categories of the response: {listing(unused)}.", ValueWarning)
+    if levels.dtype.kind == "f" and all(abs(v) < 2**53 and v % 1 == 0 for v in levels):
+        levels = levels.astype(np.int64)
+    return Coded(codes, levels.rename(None), ordered)
+
+
+def _declared(categories: Iterable[Any]) -> pd.Index:
+    if isinstance(categories, str | set | frozenset) or not np.iterable(categories):
+        raise TypeError("categories must be a list, from the lowest to the highest.")
+    declared = pd.Index(list(categories), dtype=object, tupleize_cols=False)
+    if not declared.is_unique:
+        raise ValueError(f"categories repeats {listing(declared[declared.duplicated()])}.")
+    return declared
+
+
+def code_groups(values: pd.Series) -> Coded:
+    """Code the cluster labels."""
+    coded = code(values, "groups")
+    if coded.levels.dtype.kind == "f":
+        floats = coded.levels.to_numpy()
+        if np.abs(floats).max() >= 2.0 ** (np.finfo(floats.dtype).nmant + 1):
+            raise ValueError(
+                "groups holds floats too large to be exact, so different clusters may "
+                'have merged. Read the identifiers as text or as "Int64".'
+            )
+    return coded
+
+
+def code_occasions(values: pd.Series) -> Coded:
+    """Code the occasions."""
+    check_occasions(values)
+    return code(values, "time")

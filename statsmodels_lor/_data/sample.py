@@ -1,0 +1,102 @@
+"""The rows that a model uses: their clusters, occasions and weights."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+from .._estimation.clusters import Clusters, positions
+from .._messages import label, one_of
+from .._typing import BoolArray, FloatArray, IntArray
+from .columns import missing_rows, take
+from .labels import code_groups, code_occasions, code_response
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Clusters and occasions, with their labels.
+
+    ``ordered`` is false when the occasions are text, whose order is unknown.
+    """
+
+    clusters: Clusters
+    groups: pd.Index
+    occasions: pd.Index
+    ordered: bool = True
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Coded responses on a panel: all that the association depends on."""
+
+    codes: IntArray
+    categories: pd.Index
+    panel: Panel
+    weights: FloatArray | None = None
+
+
+def complete_rows(
+    gaps: Mapping[str, BoolArray], missing: str, chosen: IntArray
+) -> IntArray:
+    """The ``chosen`` rows without a gap in any of the named columns."""
+    one_of("missing", missing, ["drop", "raise", "none"])
+    counts = {name: take(gap, chosen) for name, gap in gaps.items() if gap.any()}
+    counts = {name: gap for name, gap in counts.items() if gap.any()}
+    where = ", ".join(f"{name} ({gap.sum()} rows)" for name, gap in counts.items())
+    if counts and missing != "drop":
+        raise MissingDataError(
+            f'There are missing values in {where}. Pass missing="drop" to leave those '
+            "rows out."
+        )
+    rows = chosen[~np.logical_or.reduce(list(counts.values()))] if counts else chosen
+    if not rows.size:
+        cause = f": there are missing values in {where}" if counts else ""
+        raise ValueError(f"No complete rows are left to fit{cause}. Check the data.")
+    return rows
+
+
+def make_panel(
+    groups: pd.Series, time: pd.Series | None, rows: IntArray, chosen: IntArray
+) -> Panel:
+    """The panel of ``rows``. Positions stand in for time, counted over ``chosen``."""
+    cluster, names, _ = code_groups(take(groups, rows))
+    if time is not None:
+        occasion, occasions, ordered = code_occasions(take(time, rows))
+    else:
+        if len(rows) == len(chosen):
+            place = positions(cluster)
+        else:
+            everyone = pd.factorize(take(groups, chosen), use_na_sentinel=False)[0]
+            place = positions(everyone)[np.searchsorted(chosen, rows)]
+        occasion, seen = pd.factorize(place, sort=True)
+        occasions, ordered = pd.Index(seen + 1), True
+    clusters = Clusters(cluster, occasion)
+    order = clusters.order
+    repeated = (np.diff(cluster[order]) == 0) & (np.diff(occasion[order]) == 0)
+    if repeated.any():
+        row = order[np.argmax(repeated)]
+        raise ValueError(
+            f"Cluster {label(names[cluster[row]])} has two rows at time "
+            f"{label(occasions[occasion[row]])}. Drop one, or leave out time= and use "
+            'LORUniform(method="pooled").'
+        )
+    return Panel(clusters, names.rename(groups.name), occasions, ordered)
+
+
+def make_sample(
+    endog: pd.Series,
+    groups: pd.Series,
+    time: pd.Series | None,
+    ordinal: bool,
+    categories: Iterable[Any] | None = None,
+) -> Sample:
+    """The sample of the rows that have a response, a cluster and an occasion."""
+    columns = {"the response": endog, "groups": groups, "time": time}
+    gaps = {name: missing_rows(c) for name, c in columns.items() if c is not None}
+    chosen = np.arange(len(endog))
+    rows = complete_rows(gaps, "drop", chosen)
+    codes, levels, _ = code_response(take(endog, rows), ordinal, categories)
+    return Sample(codes, levels, make_panel(groups, time, rows, chosen))

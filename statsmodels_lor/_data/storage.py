@@ -1,0 +1,68 @@
+"""The stored format: versioned dictionaries of plain values and NumPy arrays.
+
+Pickles name only public classes, and hold pandas objects in the form below, so that
+neither this package's inner layout nor that of pandas is part of the format.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMAT = 1
+
+
+def stamp(**state: Any) -> dict[str, Any]:
+    """A state marked with the current format."""
+    return {"format": FORMAT, **state}
+
+
+def current(state: dict[str, Any]) -> dict[str, Any]:
+    """A stored state in the current format. Migrations from older ones belong here."""
+    if state.get("format") != FORMAT:
+        raise ValueError(
+            f"This object was saved in format {state.get('format')}, and this release "
+            f"of statsmodels-lor reads format {FORMAT}. Upgrade statsmodels-lor."
+        )
+    return state
+
+
+def pack(value: Any) -> Any:
+    """A pandas index, column or frame as plain values. Anything else is unchanged."""
+    if isinstance(value, pd.DataFrame):
+        return {"kind": "frame", "columns": [pack(value[name]) for name in value]}
+    if isinstance(value, pd.MultiIndex):
+        levels = [pack(value.get_level_values(i)) for i in range(value.nlevels)]
+        return {"kind": "multi", "levels": levels}
+    if not isinstance(value, pd.Index | pd.Series):
+        return value
+    kind = "index" if isinstance(value, pd.Index) else "series"
+    packed: dict[str, Any] = {"kind": kind, "name": value.name}
+    array = value.array
+    if isinstance(array, pd.Categorical):
+        levels = pack(array.categories)
+        return packed | {"codes": array.codes, "levels": levels, "ordered": array.ordered}
+    if isinstance(value.dtype, pd.DatetimeTZDtype):
+        moments = pd.DatetimeIndex(value)
+        return packed | {"values": moments.tz_convert(None).to_numpy(), "tz": moments.tz}
+    return packed | {"values": np.asarray(array)}
+
+
+def unpack(packed: Any) -> Any:
+    """The inverse of `pack`, except that columns and frames are renumbered."""
+    if not isinstance(packed, dict):
+        return packed
+    if packed["kind"] == "frame":
+        return pd.concat([unpack(column) for column in packed["columns"]], axis=1)
+    if packed["kind"] == "multi":
+        return pd.MultiIndex.from_arrays([unpack(level) for level in packed["levels"]])
+    if "codes" in packed:
+        levels = unpack(packed["levels"])
+        values = pd.Categorical.from_codes(packed["codes"], levels, packed["ordered"])
+    else:
+        values = packed["values"]
+    if "tz" in packed:
+        values = pd.DatetimeIndex(values, tz="UTC").tz_convert(packed["tz"]).array
+    if packed["kind"] == "index":
+        return pd.Index(values, name=packed["name"], tupleize_cols=False)
+    return pd.Series(values, name=packed["name"])

@@ -1,0 +1,1 @@
+"""Cluster blocks, Fisher scoring and covariance estimators."""

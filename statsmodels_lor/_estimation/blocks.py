@@ -1,0 +1,191 @@
+"""A fit as a stream of blocks: batches of clusters with their D, V and r."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from .._linalg import solve_lower
+from .._typing import FloatArray
+from .clusters import Batch, Clusters
+
+T = TypeVar("T")
+
+_MOST_THREADS = 4
+
+
+class InvalidMean(Exception):
+    """The parameters give a mean outside its range, such as a negative probability."""
+
+
+@dataclass
+class Block:
+    """The terms of ``D' V^-1 r`` for a batch of n clusters of m observations.
+
+    An observation takes ``width`` consecutive of the d = m * width entries, and is
+    standardised, so that V has identity blocks on its diagonal.
+
+    Attributes
+    ----------
+    system : (p + 1, d, n) array
+        The p columns of D, then r.
+    factor : (d, d, n) array or None
+        The Cholesky factor of V, or None for the identity.
+    n_shrunk, n_unsolved : int
+        Clusters whose V was shrunk, and joint tables that fell short.
+    loglike : float or None
+        A function of which the score is the gradient, if there is one.
+    """
+
+    batch: Batch
+    system: FloatArray
+    factor: FloatArray | None
+    n_shrunk: int = 0
+    n_unsolved: int = 0
+    loglike: float | None = None
+
+    @property
+    def width(self) -> int:
+        return int(self.system.shape[1] // len(self.batch.rows))
+
+    @cached_property
+    def whitened(self) -> FloatArray:
+        """``L^-1 [D, r]``, whose inner products are those weighted by V^-1."""
+        if self.factor is None:
+            return self.system
+        return solve_lower(self.factor, self.system, self.width)
+
+    def scores(self) -> FloatArray:
+        """Each cluster's (p, n) term of the estimating equations."""
+        return np.asarray(np.einsum("pdn,dn->pn", self.whitened[:-1], self.whitened[-1]))
+
+    def information(self) -> FloatArray:
+        """The (p, p) sum of ``D' V^-1 D`` over the batch."""
+        flat = self.whitened[:-1].reshape(len(self.system) - 1, -1)
+        return flat @ flat.T
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over all the blocks. ``meat`` is the sum of the squared cluster scores."""
+
+    score: FloatArray
+    information: FloatArray
+    meat: FloatArray
+    n_shrunk: int
+    n_unsolved: int
+    loglike: float | None
+
+    @classmethod
+    def of(cls, block: Block) -> "Totals":
+        scores = block.scores()
+        return cls(
+            scores.sum(axis=1),
+            block.information(),
+            scores @ scores.T,
+            block.n_shrunk,
+            block.n_unsolved,
+            block.loglike,
+        )
+
+    def __add__(self, other: "Totals") -> "Totals":
+        both = self.loglike, other.loglike
+        return Totals(
+            self.score + other.score,
+            self.information + other.information,
+            self.meat + other.meat,
+            self.n_shrunk + other.n_shrunk,
+            self.n_unsolved + other.n_unsolved,
+            None if both[0] is None or both[1] is None else both[0] + both[1],
+        )
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Working coordinates: the user's parameters are ``origin + basis @ working``."""
+
+    basis: FloatArray
+    origin: FloatArray
+
+    def params(self, working: FloatArray) -> FloatArray:
+        return self.origin + self.basis @ working
+
+    def score(self, working: FloatArray) -> FloatArray:
+        """A score in the user's parameters, within the directions that are free."""
+        lengths = np.linalg.norm(self.basis, axis=1)
+        lengths[lengths == 0] = 1
+        return np.linalg.pinv(self.basis.T / lengths) @ working / lengths
+
+    def covariance(self, working: FloatArray) -> FloatArray:
+        product = self.basis @ working @ self.basis.T
+        return (product + product.T) / 2
+
+
+class Equations(ABC):
+    """Estimating equations: the maker of blocks, in working coordinates."""
+
+    clusters: Clusters
+    batches: list[Batch]
+    coordinates: Coordinates
+    #: Threads to use, or None to choose.
+    threads: int | None = None
+
+    @abstractmethod
+    def block(self, index: int, working: FloatArray, accuracy: float = 0.0) -> Block:
+        """The block of one batch, with V right to a relative error of ``accuracy``."""
+
+    @abstractmethod
+    def step_size(self, step: FloatArray) -> float:
+        """The size of a step, free of the covariates' units and the sample size."""
+
+    @abstractmethod
+    def working(self, params: FloatArray) -> FloatArray:
+        """The working coordinates nearest to the user's parameters."""
+
+    def map(
+        self, function: Callable[[Block], T], working: FloatArray, accuracy: float = 0.0
+    ) -> list[T]:
+        """Apply a function to every block.
+
+        Neither the batches nor their order depends on the number of threads, so
+        neither does any sum over them.
+        """
+
+        def run(index: int) -> T:
+            return function(self.block(index, working, accuracy))
+
+        indices = range(len(self.batches))
+        threads = self.threads or min(_cores(), _MOST_THREADS, len(indices) // 4)
+        if threads <= 1:
+            return [run(index) for index in indices]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(run, indices))
+
+    def totals(self, working: FloatArray, accuracy: float = 0.0) -> Totals:
+        first, *rest = self.map(Totals.of, working, accuracy)
+        return sum(rest, first)
+
+    def by_cluster(self, parts: list[FloatArray]) -> FloatArray:
+        """Gather each batch's (..., n) values into one (clusters, ...) array."""
+        whole = np.empty((self.clusters.count, *parts[0].shape[:-1]))
+        for batch, part in zip(self.batches, parts, strict=True):
+            whole[batch.clusters] = np.moveaxis(part, -1, 0)
+        return whole
+
+    def by_row(self, parts: list[FloatArray]) -> FloatArray:
+        """Gather each batch's (..., m, n) values into one (rows, ...) array."""
+        whole = np.empty((len(self.clusters.cluster), *parts[0].shape[:-2]))
+        for batch, part in zip(self.batches, parts, strict=True):
+            whole[batch.rows] = np.moveaxis(part, (-2, -1), (0, 1))
+        return whole
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

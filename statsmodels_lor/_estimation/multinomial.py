@@ -1,0 +1,170 @@
+"""The estimating equations of a marginal model for multinomial responses."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._association.joint import Joint, Memory
+from .._marginal.contrasts import Contrasts
+from .._marginal.links import Link
+from .._marginal.predictor import Slots, orthonormaliser
+from .._typing import FloatArray, IntArray
+from .blocks import Block, Coordinates, Equations, InvalidMean
+from .clusters import Clusters
+from .weight_matrix import correlation, safe_factor
+
+#: Probabilities are kept above this, so that products of them cannot underflow.
+SMALLEST_PROBABILITY = 1e-150
+# Numbers that all the batches together may keep from one iteration to the next.
+_MEMORY_NUMBERS = 40_000_000
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The data and the marginal model: everything but the association.
+
+    ``exog`` is (rows, q) and includes any intercept. ``constraint`` is (L, R) with
+    ``L @ params = R``.
+    """
+
+    link: Link
+    slots: Slots
+    exog: FloatArray
+    codes: IntArray
+    clusters: Clusters
+    offset: FloatArray | None = None
+    weights: FloatArray | None = None
+    constraint: tuple[FloatArray, FloatArray] | None = None
+
+
+class MultinomialEquations(Equations):
+    """Blocks in the orthonormal coding of the response, over an orthonormal design.
+
+    The responses are independent until `with_joint` gives them an association.
+    """
+
+    def __init__(self, regression: Regression, independent: bool = False) -> None:
+        self.regression = regression
+        self.clusters = regression.clusters
+        self.joint: Joint | None = None
+        slots, size = regression.slots, regression.link.n_categories
+
+        def numbers(m: int) -> int:
+            square = 0 if independent else (m * size) ** 2
+            return square + m * size * (slots.n_params + size)
+
+        self.batches = self.clusters.batches(numbers)
+        self._mixing, self._transform = orthonormaliser(regression.exog, slots)
+        self._columns = [
+            np.tensordot(self._mixing, regression.exog[batch.rows], (0, 2))
+            for batch in self.batches
+        ]
+        self._memory: list[Memory | None] = [None] * len(self.batches)
+        self._shift = np.zeros(slots.n_params)
+        self._free: FloatArray | None = None
+        self.coordinates = Coordinates(self._transform, self._shift)
+        if regression.constraint is not None:
+            self._constrain(*regression.constraint)
+
+    def _constrain(self, lhs: FloatArray, rhs: FloatArray) -> None:
+        lhs = lhs @ self._transform
+        norms = np.linalg.norm(lhs, axis=1)
+        lhs, rhs = lhs / norms[:, None], rhs / norms
+        self._shift = np.linalg.pinv(lhs) @ rhs
+        self._free = linalg.null_space(lhs)
+        basis = self._transform @ self._free
+        lengths = np.linalg.norm(self._transform, axis=1)
+        basis[np.linalg.norm(basis, axis=1) < 1e-12 * lengths] = 0
+        self.coordinates = Coordinates(basis, self._transform @ self._shift)
+
+    def with_joint(self, joint: Joint | None) -> "MultinomialEquations":
+        """The same regression under a working association."""
+        other = copy.copy(self)
+        other.joint = joint
+        size = self.regression.link.n_categories
+        kept = np.cumsum(
+            [b.rows.size * (len(b.rows) - 1) // 2 * size for b in self.batches]
+        )
+        other._memory = [Memory() if n < _MEMORY_NUMBERS else None for n in kept]
+        return other
+
+    def _project(self, full: FloatArray) -> FloatArray:
+        return full if self._free is None else self._free.T @ (full - self._shift)
+
+    def _expand(self, step: FloatArray) -> FloatArray:
+        return step if self._free is None else self._free @ step
+
+    def working(self, params: FloatArray) -> FloatArray:
+        return self._project(np.linalg.inv(self._transform) @ params)
+
+    def start(self) -> FloatArray:
+        """Working coordinates that come closest to the overall proportions."""
+        data = self.regression
+        counts = np.bincount(data.codes, data.weights, data.link.n_categories)
+        eta = data.link.linear_predictor(counts / counts.sum())
+        moments = np.outer(eta, data.exog.sum(axis=0))
+        if data.offset is not None:
+            moments -= data.offset @ data.exog
+        coefficients = moments @ self._mixing / len(data.exog)
+        full = np.empty(data.slots.n_params)
+        full[data.slots.index] = coefficients
+        return self._project(full)
+
+    def step_size(self, step: FloatArray) -> float:
+        """The largest change in any linear predictor."""
+        change = self._expand(step)[self.regression.slots.index]
+        return max(
+            float(np.abs(change @ columns.reshape(len(columns), -1)).max())
+            for columns in self._columns
+        )
+
+    def marginal(self, index: int, working: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A batch's probabilities (J, m, n) and their Jacobian in eta (J, K, m, n)."""
+        data, rows = self.regression, self.batches[index].rows
+        eta = data.slots.linear_predictor(
+            self._shift + self._expand(working),
+            self._columns[index],
+            None if data.offset is None else data.offset[rows],
+        )
+        cells, jacobian = data.link.evaluate(eta)
+        if not cells.min() >= 0:
+            raise InvalidMean
+        return np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
+
+    def block(self, index: int, working: FloatArray, accuracy: float = 0.0) -> Block:
+        data, batch = self.regression, self.batches[index]
+        cells, jacobian = self.marginal(index, working)
+        width, (size, count) = len(cells) - 1, batch.rows.shape
+        observed = data.codes[batch.rows] == np.arange(width + 1)[:, None, None]
+        indicators = observed.astype(float)
+        likelihood = np.einsum("jmn,jmn->mn", indicators, cells)
+        if likelihood.min() <= SMALLEST_PROBABILITY:
+            raise InvalidMean
+
+        contrasts = Contrasts.at(cells)
+        system = np.empty((data.slots.n_params + 1, size, width, count))
+        slopes = contrasts.apply(jacobian).transpose(1, 2, 0, 3)
+        data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
+        contrasts.apply(indicators, out=system[-1].swapaxes(0, 1))
+        weights = 1.0
+        if data.weights is not None:
+            weights = data.weights[batch.rows]
+            system *= np.sqrt(weights)[:, None]
+        if self._free is not None:
+            free = np.tensordot(self._free.T, system[:-1], 1)
+            system = np.concatenate([free, system[-1:]])
+
+        block = Block(batch, system.reshape(len(system), size * width, count), None)
+        if self.joint is None:
+            block.loglike = float(np.sum(weights * np.log(likelihood)))
+        elif size > 1:
+            tables, block.n_unsolved = self.joint.tables(
+                cells, batch.rows, accuracy, self._memory[index]
+            )
+            if not np.isfinite(tables.sum()):
+                raise InvalidMean
+            matrices = correlation(tables, contrasts)
+            block.factor, block.n_shrunk = safe_factor(matrices, width)
+        return block

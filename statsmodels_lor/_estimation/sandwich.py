@@ -1,0 +1,88 @@
+"""Covariance estimators and the generalised score test, in working coordinates."""
+
+import numpy as np
+
+from .._linalg import cholesky, diagonals, solve_factored
+from .._typing import FloatArray
+from .blocks import Block, Equations, Totals
+
+COVARIANCES = ("robust", "naive", "bias_reduced", "df_adjusted", "jackknife")
+_LEAST_REMAINING = 1e-10
+
+
+def sandwich(information: FloatArray, meat: FloatArray) -> FloatArray:
+    """The robust covariance, from the information and the sum of squared scores."""
+    return np.asarray(np.linalg.solve(information, np.linalg.solve(information, meat).T))
+
+
+def deletion_steps(block: Block, information: FloatArray) -> FloatArray:
+    """The (p, n) one-step fall in the estimate when each cluster is left out.
+
+    This is ``(I - I_i)^-1 U_i``, which equals Preisser and Qaqish's form with the
+    cluster's hat matrix. It is NaN for a cluster that alone determines a parameter.
+    """
+    derivative = np.ascontiguousarray(block.whitened[:-1].transpose(2, 0, 1))
+    own = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
+    factors = cholesky(np.subtract(information[..., None], own, order="C"))
+    pivots = diagonals(factors) ** 2 / np.diag(information)[:, None]
+    singular = ~(pivots.min(axis=0) > _LEAST_REMAINING)
+    factors[:, :, singular] = np.eye(len(information))[..., None]
+    steps = solve_factored(factors, block.scores()[None])[0]
+    return np.where(singular, np.nan, steps)
+
+
+def cluster_deletions(
+    equations: Equations, working: FloatArray, information: FloatArray
+) -> FloatArray:
+    """The (clusters, p) values of `deletion_steps`."""
+    parts = equations.map(lambda block: deletion_steps(block, information), working)
+    return equations.by_cluster(parts)
+
+
+def covariance(
+    kind: str, equations: Equations, working: FloatArray, totals: Totals
+) -> FloatArray:
+    """One of `COVARIANCES`, for a scale of one."""
+    count, size = equations.clusters.count, len(working)
+    if kind == "naive":
+        return np.asarray(np.linalg.inv(totals.information))
+    if kind == "robust":
+        return sandwich(totals.information, totals.meat)
+    if kind == "df_adjusted":
+        return sandwich(totals.information, totals.meat) * count / cluster_df(count, size)
+    steps = cluster_deletions(equations, working, totals.information)
+    if np.isnan(steps).any():
+        raise ValueError(
+            f"The {kind} covariance leaves out each cluster in turn, but one cluster "
+            "alone determines a parameter. Drop that term, or use the robust covariance."
+        )
+    if kind == "jackknife":
+        steps -= steps.mean(axis=0)
+    return steps.T @ steps
+
+
+def cluster_df(n_clusters: int, n_params: int) -> int:
+    """Degrees of freedom for small-sample inference."""
+    if n_clusters <= n_params:
+        raise ValueError(
+            f"Too few clusters: {n_clusters} clusters leave no degrees of freedom for "
+            f"{n_params} parameters. Fit fewer parameters."
+        )
+    return n_clusters - n_params
+
+
+def quadratic_form(values: FloatArray, covariance: FloatArray) -> float:
+    """``values' covariance^-1 values``, or NaN if the covariance is singular."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not spread.all():
+        return np.nan
+    roots, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    if not roots[0] > 1e-13 * roots[-1]:
+        return np.nan
+    return float(np.sum((vectors.T @ (values / spread)) ** 2 / roots))
+
+
+def score_statistic(totals: Totals, contrast: FloatArray) -> float:
+    """Boos's statistic for ``contrast @ working`` at the restricted estimate."""
+    weights = np.linalg.solve(totals.information, contrast.T).T
+    return quadratic_form(weights @ totals.score, weights @ totals.meat @ weights.T)

@@ -1,0 +1,57 @@
+"""The weight matrix V of clusters of multinomial responses, and its factor."""
+
+import numpy as np
+
+from .._association.tables import pairs_of
+from .._linalg import cholesky, diagonals
+from .._marginal.contrasts import Contrasts
+from .._typing import FloatArray
+
+#: V is left as it is when its least eigenvalue is at least this.
+SAFE_EIGENVALUE = 0.01
+_RESTORED_EIGENVALUE = 0.2
+_SLOPE = 1.0
+_NUMERICALLY_SAFE = 1e-8
+
+
+def correlation(tables: FloatArray, contrasts: Contrasts) -> FloatArray:
+    """The lower triangle of V, (m K, m K, n), from (J, J, pairs, n) joint tables."""
+    width, size, count = contrasts.own.shape
+    first, second = pairs_of(size)
+    half = contrasts[first].apply(tables)
+    blocks = contrasts[second].apply(half.swapaxes(0, 1))
+    matrices = np.zeros((size, width, size, width, count))
+    matrices[second, :, first] = blocks.transpose(2, 0, 1, 3)
+    stack = matrices.reshape(size * width, size * width, count)
+    diagonals(stack)[:] = 1
+    return stack
+
+
+def safe_factor(matrices: FloatArray, width: int) -> tuple[FloatArray, int]:
+    """Cholesky factors of V, shrunk where needed, and the number of clusters shrunk.
+
+    Tables for all the pairs of three or more responses need not belong to any joint
+    distribution, so V may be indefinite. It then becomes ``I + s (V - I)``. The
+    factor s is a continuous function of V alone: the equations have no jumps for
+    the iteration to cycle around, and their solution does not depend on its path.
+    """
+    size = len(matrices)
+    floor = SAFE_EIGENVALUE if size > 2 * width else _NUMERICALLY_SAFE
+    factors = cholesky(matrices, width)
+    # The other eigenvalues of a correlation matrix multiply to less than e.
+    determinant = diagonals(factors).prod(axis=0) ** 2
+    doubtful = np.flatnonzero(~(determinant > np.e * floor))
+    if not doubtful.size:
+        return factors, 0
+    lowered = matrices.take(doubtful, axis=2)
+    diagonals(lowered)[:] = 1 - floor
+    unsafe = doubtful[~(cholesky(lowered)[-1, -1] > 0)]
+    if not unsafe.size:
+        return factors, 0
+    shrunk = matrices.take(unsafe, axis=2)
+    least = np.linalg.eigvalsh(shrunk.transpose(2, 0, 1))[:, 0]
+    target = np.minimum(floor + _SLOPE * (floor - least), _RESTORED_EIGENVALUE)
+    shrunk *= (1 - target) / (1 - least)
+    diagonals(shrunk)[:] = 1
+    factors[:, :, unsafe] = cholesky(shrunk, width)
+    return factors, len(unsafe)

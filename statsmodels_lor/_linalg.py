@@ -1,0 +1,74 @@
+"""Linear algebra on stacks of matrices whose batch axis comes last.
+
+Many small matrices are handled a column at a time across the whole stack, so that
+every operation is one long vector loop. Few or large ones go to LAPACK one by one.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ._typing import FloatArray
+
+_LARGEST_VECTORISED = 48
+
+
+def _use_lapack(size: int, count: int) -> bool:
+    return size > _LARGEST_VECTORISED or count < size
+
+
+def cholesky(matrices: FloatArray, identity: int = 0) -> FloatArray:
+    """Lower factors of a (d, d, n) stack, of which only the lower triangle is read.
+
+    The leading ``identity`` rows and columns are known to hold an identity matrix.
+    The factor of a matrix that is not positive definite ends in NaN.
+    """
+    size, _, count = matrices.shape
+    if _use_lapack(size, count):
+        factors = np.empty((count, size, size))
+        for i in range(count):
+            factor, failed = lapack.dpotrf(matrices[..., i], lower=True)
+            factors[i] = np.nan if failed else factor
+        return factors.transpose(1, 2, 0)
+    factors = np.zeros(matrices.shape)
+    for j in range(identity):
+        factors[j:, j] = matrices[j:, j]
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        for j in range(identity, size):
+            column = np.einsum("ikn,kn->in", factors[j:, :j], factors[j, :j])
+            np.subtract(matrices[j:, j], column, out=column)
+            np.multiply(column, 1 / np.sqrt(column[0]), out=factors[j:, j])
+    return factors
+
+
+def solve_lower(factors: FloatArray, rhs: FloatArray, identity: int = 0) -> FloatArray:
+    """Solve ``L x = b`` for (d, d, n) factors and (k, d, n) right-hand sides."""
+    size, _, count = factors.shape
+    solution = np.empty(rhs.shape)
+    if _use_lapack(size, count):
+        for i in range(count):
+            upper = factors[..., i].T
+            solution[..., i] = lapack.dtrtrs(upper, rhs[..., i].T, trans=1)[0].T
+        return solution
+    solution[:, :identity] = rhs[:, :identity]
+    for j in range(identity, size):
+        row = np.einsum("pkn,kn->pn", solution[:, :j], factors[j, :j])
+        np.subtract(rhs[:, j], row, out=row)
+        np.multiply(row, 1 / factors[j, j], out=solution[:, j])
+    return solution
+
+
+def solve_upper(factors: FloatArray, rhs: FloatArray) -> FloatArray:
+    """Solve ``L' x = b``, with the shapes of `solve_lower`."""
+    flipped = factors.transpose(1, 0, 2)[::-1, ::-1]
+    return solve_lower(flipped, rhs[:, ::-1])[:, ::-1]
+
+
+def solve_factored(factors: FloatArray, rhs: FloatArray) -> FloatArray:
+    """Solve ``L L' x = b``, with the shapes of `solve_lower`."""
+    return solve_upper(factors, solve_lower(factors, rhs))
+
+
+def diagonals(matrices: FloatArray) -> FloatArray:
+    """A writable (d, n) view of the diagonals of a (d, d, n) stack."""
+    view: FloatArray = np.einsum("jjn->jn", matrices)
+    return view

@@ -1,0 +1,1 @@
+"""Marginal models: links, their Jacobians and linear predictors. Arrays only."""

@@ -1,0 +1,214 @@
+"""The design matrix of a model, from arrays or from a formula."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._data.columns import (
+    as_frame,
+    as_series,
+    check_rows,
+    is_table,
+    missing_rows,
+    named_column,
+    numbers,
+    refuse_infinite,
+    take,
+)
+from .._data.design import Design, Table
+from .._data.formula import BoundFormula
+from .._messages import listing, warn
+from .._typing import BoolArray, FloatArray, IntArray
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Columns:
+    """How the columns that a user supplies become those of the design.
+
+    ``source[c]`` is the supplied column behind column c, or -1 for the intercept.
+    """
+
+    supplied: list[str]
+    source: list[int]
+    terms: dict[str, list[int]]
+    design: Design | None
+
+    @property
+    def names(self) -> list[str]:
+        return [INTERCEPT if s < 0 else self.supplied[s] for s in self.source]
+
+    @property
+    def covariates(self) -> slice:
+        """The columns other than the intercept."""
+        return slice(int(self.source[0] < 0), None)
+
+    def select(self, matrix: FloatArray) -> FloatArray:
+        """The design from the supplied columns, or from the covariates alone."""
+        covariates = self.source[self.covariates]
+        if matrix.shape[1] == len(self.supplied):
+            if len(covariates) < len(self.supplied):
+                matrix = matrix[:, covariates]
+        elif matrix.shape[1] != len(covariates):
+            raise ValueError(
+                f"exog has {matrix.shape[1]} columns, but the model needs "
+                f"{len(covariates)}: {listing(self.names[self.covariates], 20)}."
+            )
+        if self.source[0] < 0:
+            return np.column_stack([np.ones(len(matrix)), matrix])
+        return matrix
+
+    def new(self, data: Any, transform: bool = True) -> tuple[FloatArray, pd.Index | None]:
+        """The design for new data, with NaN in incomplete rows, and the rows' labels."""
+        if isinstance(data, pd.Series):
+            needed = self.design.variables if self.design else self.supplied
+            one_row = data.index.is_unique and set(needed) <= set(data.index)
+            data = (
+                pd.DataFrame([data.to_dict()], [data.name]) if one_row else data.to_frame()
+            )
+        if self.design is not None and transform:
+            if not is_table(data):
+                raise ValueError(
+                    "This model has a formula, so it needs a data frame or a dict with "
+                    f"{listing(self.design.variables)}. To give the design matrix itself, "
+                    "pass transform=False."
+                )
+            frame = as_frame(data)
+            matrix = self.design.apply(self.design.table(frame), len(frame))
+            index: pd.Index | None = frame.index
+        elif is_table(data):
+            frame = as_frame(data).rename(columns=str)
+            names = self.names[self.covariates]
+            if self.supplied != _default_names(len(self.supplied)) or set(names) <= set(
+                frame
+            ):
+                for name in names:
+                    named_column(frame, name, "The model")
+                frame = frame[names]
+            matrix, index = _as_matrix(frame)[0], frame.index
+        else:
+            one_row = np.ndim(data) == 1 and len(self.source[self.covariates]) > 1
+            matrix, index = _as_matrix([data] if one_row else data)[0], None
+        refuse_infinite(matrix, "The new data")
+        return self.select(matrix), index
+
+
+class Built(NamedTuple):
+    """The supplied columns for some rows, with any formula's design and variables."""
+
+    matrix: FloatArray
+    names: list[str]
+    design: Design | None = None
+    table: Table | None = None
+
+
+def _default_names(count: int) -> list[str]:
+    return [f"x{c + 1}" for c in range(count)]
+
+
+def _as_matrix(exog: Any) -> tuple[FloatArray, list[str]]:
+    """A copy of some columns as floats, and their names."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if is_table(exog):
+        frame = as_frame(exog)
+        names = [str(name) for name in frame.columns]
+    else:
+        array = (
+            np.ma.filled(exog.astype(float), np.nan)
+            if np.ma.isMA(exog)
+            else np.asarray(exog)
+        )
+        if array.ndim not in (1, 2):
+            raise ValueError(f"exog must be a matrix, but has shape {array.shape}.")
+        frame = pd.DataFrame(array, copy=False)
+        info = getattr(exog, "design_info", None)
+        names = _default_names(frame.shape[1]) if info is None else info.column_names
+    if len(set(names)) < len(names):
+        raise ValueError(f"exog repeats a column name: {listing(names)}. Rename one.")
+    matrix = np.empty(frame.shape)
+    for c, name in enumerate(names):
+        role = f"The column {name!r} of exog"
+        matrix[:, c] = numbers(as_series(frame.iloc[:, c], role), role)
+    return matrix, names
+
+
+class ArrayCovariates:
+    """Covariates given as a matrix or a frame."""
+
+    def __init__(self, exog: Any, index: pd.Index) -> None:
+        if exog is None:
+            exog = np.empty((len(index), 0))
+        self._matrix, self._names = _as_matrix(exog)
+        check_rows(exog if hasattr(exog, "iloc") else self._matrix, "exog", index)
+
+    def gaps(self) -> dict[str, BoolArray]:
+        return {"exog": missing_rows(self._matrix)}
+
+    def build(self, rows: IntArray) -> Built:
+        return Built(take(self._matrix, rows), self._names)
+
+
+@dataclass
+class FormulaCovariates:
+    """What ``from_formula`` passes as ``exog``.
+
+    ``stock`` asks for the names and intercepts of statsmodels' own classes.
+    """
+
+    formula: BoundFormula
+    frame: pd.DataFrame
+    chosen: IntArray
+    offset_column: Any = None
+    stock: bool = False
+
+    def gaps(self) -> dict[str, BoolArray]:
+        return self.formula.gaps()
+
+    def build(self, rows: IntArray) -> Built:
+        design, table, matrix = self.formula.learn(rows)
+        if np.isinf(matrix).any():
+            for name, column in zip(design.columns, matrix.T, strict=True):
+                refuse_infinite(column, f"The term {name}")
+        return Built(matrix, design.columns, design, table)
+
+
+def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
+    """Absorb constant columns into the intercept, and return the design."""
+    matrix, design = built.matrix, built.design
+    spans = {name: range(c, c + 1) for c, name in enumerate(built.names)}
+    if design is not None:
+        spans = {term.name: range(term.start, term.stop) for term in design.terms}
+    absorbed = [
+        c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
+    ]
+    if not add_intercept:
+        absorbed = [c for c in absorbed if built.names[c] == INTERCEPT]
+    elif len(absorbed) > 1:
+        warn(
+            f"{listing(built.names[c] for c in absorbed[1:])} is constant in the rows "
+            "used, so it is collinear with the intercepts and was absorbed into them.",
+            ValueWarning,
+        )
+    elif not absorbed:
+        # Without an intercept patsy codes a factor in full; drop its first level.
+        for span in (span for span in spans.values() if len(span) > 1):
+            if np.allclose(matrix[:, span].sum(axis=1), 1, rtol=0, atol=1e-12):
+                absorbed = [span[0]]
+                break
+    source = [-1] * (add_intercept or bool(absorbed))
+    terms = {INTERCEPT: [0]} if source else {}
+    for name, span in spans.items():
+        if kept := [c for c in span if c not in absorbed]:
+            terms[name] = list(range(len(source), len(source) + len(kept)))
+            source += kept
+    if not source:
+        raise ValueError('The formula has no terms. Write "y ~ 1" for intercepts alone.')
+    columns = Columns(built.names, source, terms, design)
+    if absorbed == [0] and matrix[:, 0].min() == 1 == matrix[0, 0]:
+        return columns, matrix
+    return columns, columns.select(matrix)

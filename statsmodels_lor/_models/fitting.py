@@ -1,0 +1,125 @@
+"""The steps of fitting a multinomial model: association, start, solution, report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, IterationLimitWarning
+
+from .._cov_struct.checks import check_separation, independence_fit
+from .._estimation.blocks import Equations, InvalidMean
+from .._estimation.multinomial import MultinomialEquations
+from .._estimation.solver import Solution, solve
+from .._marginal.links import CumulativeLink
+from .._messages import listing, warn
+from .._typing import FloatArray
+
+_START_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Control:
+    """The limits and tolerances of a fit."""
+
+    maxiter: int
+    ctol: float
+    ipf_maxiter: int
+    ipf_tol: float
+
+
+def parameter_vector(values: Any, names: list[str], role: str) -> FloatArray:
+    """Check a vector of parameters. A Series with their names is matched by name."""
+    if isinstance(values, pd.Series) and set(values.index) == set(names):
+        values = values[names]
+    vector = np.array(values, dtype=float)
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
+        raise ValueError(
+            f"{role} must be {len(names)} finite numbers, for {listing(names, 20)}; got "
+            f"shape {vector.shape}."
+        )
+    return vector
+
+
+def default_start(
+    independent: MultinomialEquations, names: list[str], control: Control
+) -> FloatArray:
+    """The independence estimate: exact for the one-step estimator, else close."""
+    tolerance = control.ctol if control.maxiter <= 1 else _START_TOLERANCE
+    solution = independence_fit(independent, names, tolerance)
+    point = solution.point
+    if not solution.converged:
+        # It stopped against the edge of the valid region, which is no place to start.
+        return 0.9 * point.working + 0.1 * independent.start()
+    return point.working
+
+
+def iterate(equations: Equations, start: FloatArray, control: Control) -> Solution:
+    """Solve from a start that the user may have chosen."""
+    try:
+        return solve(equations, start, control.maxiter, control.ctol)
+    except InvalidMean:
+        raise ValueError(
+            "The starting values give invalid means or a singular information matrix. "
+            "Check start_params: the intercepts of a cumulative link must increase (or "
+            "decrease, with reverse=True)."
+        ) from None
+
+
+def solve_multinomial(
+    independent: MultinomialEquations,
+    equations: MultinomialEquations,
+    names: list[str],
+    start_params: FloatArray | None,
+    control: Control,
+) -> Solution:
+    """Solve the equations, after making sure that a finite solution can exist."""
+    if start_params is None:
+        return iterate(equations, default_start(independent, names, control), control)
+    solution = iterate(equations, equations.working(start_params), control)
+    check_separation(independent, names, solution)
+    return solution
+
+
+def boundary_advice(equations: MultinomialEquations) -> str:
+    """Why a multinomial fit can end against invalid probabilities."""
+    data = equations.regression
+    if isinstance(data.link, CumulativeLink) and (~data.slots.shared).sum() > 1:
+        return (
+            "the cumulative probabilities of the nonparallel model cross, or meet, in the "
+            "range of the data. Make fewer terms nonparallel, merge rare categories, or "
+            'use link="adjacent" or "continuation", which cannot cross.'
+        )
+    return (
+        "the fitted probability of an observed response falls to zero. Look for outlying "
+        'covariates, or use a link with heavier tails, such as "logit".'
+    )
+
+
+def report(solution: Solution, control: Control, at_boundary: str) -> bool:
+    """Warn of any failure, and return whether the fit converged."""
+    steps, unsolved = len(solution.iterates), solution.point.totals.n_unsolved
+    if unsolved:
+        warn(
+            f"The fit did not converge: IPF missed ipf_tol={control.ipf_tol:g} in "
+            f"{unsolved} tables. Raise ipf_maxiter or ipf_tol, or weaken the odds ratios.",
+            ConvergenceWarning,
+        )
+    if solution.converged:
+        return not unsolved
+    if solution.at_boundary:
+        warn(f"The fit did not converge: {at_boundary}", ConvergenceWarning)
+    elif steps >= control.maxiter:
+        advice = " This is the one-step estimator." if steps == 1 else " Raise maxiter."
+        warn(
+            f"Iteration limit reached (maxiter={control.maxiter}) before convergence."
+            + advice,
+            IterationLimitWarning,
+        )
+    else:
+        warn(
+            f"The fit did not converge: after {steps} iterations no step improved it. "
+            "Try a simpler structure, other start_params or a larger ctol.",
+            ConvergenceWarning,
+        )
+    return False

@@ -1,0 +1,349 @@
+"""Standard errors, intervals and Wald tests from a covariance in working coordinates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from .. import _compat
+from .._estimation.blocks import Coordinates, Equations, Totals
+from .._estimation.sandwich import COVARIANCES, cluster_df, covariance, quadratic_form
+from .._messages import listing, one_of
+from .._typing import FloatArray
+from .comparison import ComparisonResult, comparison
+from .estimates import critical_value, reference_distribution
+
+
+class Inference(GEEResults):
+    """The part of a results class that concerns the parameters alone."""
+
+    model: Any
+    cov_type: str
+    scale = 1.0
+    _use_t: bool
+    _coordinates: Coordinates
+    _working: FloatArray
+    #: Covariances in working coordinates by kind, as far as they have been computed.
+    _covariances: dict[str, FloatArray]
+
+    def _equations(self) -> Equations:
+        """The estimating equations that were solved."""
+        raise NotImplementedError
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        """The positions of each term's parameters."""
+        raise NotImplementedError
+
+    @property
+    def _labelled(self) -> bool:
+        return True
+
+    def _compute_covariance(
+        self, kind: str, equations: Equations, totals: Totals
+    ) -> FloatArray:
+        return covariance(kind, equations, self._working, totals)
+
+    def _working_covariance(self, kind: str) -> FloatArray:
+        if one_of("cov_type", kind, COVARIANCES) not in self._covariances:
+            equations = self._equations()
+            totals = equations.totals(self._working)
+            self._covariances[kind] = self._compute_covariance(kind, equations, totals)
+        return self._covariances[kind]
+
+    def _covariance(self, kind: str) -> FloatArray:
+        return self._coordinates.covariance(self._working_covariance(kind))
+
+    def _working_root(self) -> FloatArray:
+        values, vectors = np.linalg.eigh(self._working_covariance(self.cov_type))
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+    def _root(self) -> FloatArray:
+        """A matrix S such that ``S S'`` is the covariance of the parameters."""
+        return self._coordinates.basis @ self._working_root()
+
+    def _by_param(self, values: FloatArray, square: bool = False) -> Any:
+        names = self.model.exog_names
+        if not self._labelled:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, names)
+        return pd.DataFrame(values, names, names if square else None)
+
+    @property
+    def _results(self) -> "Inference":
+        """Itself, for code that unwraps statsmodels' results."""
+        return self
+
+    @property
+    def _params(self) -> FloatArray:
+        return self._coordinates.params(self._working)
+
+    @property
+    def _df_denom(self) -> int | None:
+        return self.df_resid_inference if self.use_t else None
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._by_param(self._params)
+
+    @property
+    def nobs(self) -> int:
+        """The number of responses."""
+        return int(self.model.nobs)
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters besides the intercepts."""
+        return int(self.model.df_model)
+
+    @property
+    def df_resid(self) -> int:
+        """The number of responses less the number of free parameters."""
+        return self.nobs - len(self._working)
+
+    @property
+    def df_resid_inference(self) -> int:
+        """The degrees of freedom of t and F: clusters less free parameters."""
+        return cluster_df(self.model.num_group, len(self._working))
+
+    @property
+    def cov_robust(self) -> FloatArray:
+        """The sandwich covariance."""
+        return self._covariance("robust")
+
+    @property
+    def cov_naive(self) -> FloatArray:
+        """The model-based covariance, which is right only if the association is."""
+        return self._covariance("naive")
+
+    @property
+    def cov_robust_bc(self) -> FloatArray:
+        """Mancl and DeRouen's bias-reduced covariance."""
+        return self._covariance("bias_reduced")
+
+    @property
+    def cov_params_default(self) -> FloatArray:
+        """The covariance chosen by ``cov_type``."""
+        return self._covariance(self.cov_type)
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance over the scale."""
+        return self._by_param(self.cov_params_default / self.scale, square=True)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, or of combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other : optional
+            As in statsmodels' results.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The covariance chosen by ``cov_type``.
+        """
+        machinery = _compat.wald_machinery(self._params, self.cov_params_default, False, 0)
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
+        whole = r_matrix is None and column is None
+        return self._by_param(matrix, square=True) if whole else matrix
+
+    def standard_errors(self, cov_type: str = "robust") -> FloatArray:
+        """Return the standard errors under any covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray
+            The standard errors.
+        """
+        return np.sqrt(np.maximum(np.diag(self._covariance(cov_type)), 0))
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return self._by_param(self.standard_errors(self.cov_type))
+
+    @property
+    def tvalues(self) -> Any:
+        """The estimates over their standard errors; NaN for one that is fixed."""
+        errors = self.standard_errors(self.cov_type)
+        return self._by_param(self._params / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> Any:
+        """The two-sided p-values."""
+        size = np.abs(np.asarray(self.tvalues))
+        return self._by_param(2 * reference_distribution(self._df_denom).sf(size))
+
+    def conf_int(
+        self, alpha: float = 0.05, cols: Any = None, cov_type: str | None = None
+    ) -> Any:
+        """Compute Wald confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        cols : array_like, optional
+            The positions of the parameters wanted.
+        cov_type : str, optional
+            A covariance other than that of the fit.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper limits.
+        """
+        errors = self.standard_errors(cov_type or self.cov_type)
+        reach = critical_value(alpha, self._df_denom) * np.outer(errors, [-1, 1])
+        limits = self._by_param(self._params[:, None] + reach)
+        return limits if cols is None else limits.take(np.atleast_1d(cols), axis=0)
+
+    def _machinery(self, with_df: bool) -> Any:
+        df = self.df_resid_inference if with_df else self.df_resid
+        return _compat.wald_machinery(self._params, self.cov_params_default, with_df, df)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            The hypotheses, as in statsmodels: ``"x1 = x2"``, a matrix, or (L, R).
+        cov_p : array_like, optional
+            A covariance other than that of the fit.
+        use_t : bool, optional
+            Whether to use the t distribution. The default follows the fit.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The tests.
+        """
+        hypothesis = _compat.linear_hypothesis(r_matrix, self.model.exog_names)
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        return self._machinery(self.use_t if use_t is None else use_t).t_test(
+            hypothesis, cov_p
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses together.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            The hypotheses, as in `t_test`.
+        cov_p, invcov, df_constraints, scalar : optional
+            As in statsmodels' results.
+        use_f : bool, optional
+            Whether to use the F distribution. The default follows ``use_t``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The test.
+        """
+        lhs, rhs = _compat.linear_hypothesis(r_matrix, self.model.exog_names)
+        cov_p = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        if invcov is None:
+            # statsmodels judges the rank of the covariance, so remove the units first.
+            spread = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))
+            spread[spread == 0] = 1
+            lhs, rhs = lhs / spread[:, None], rhs / spread
+        machinery = self._machinery(self.use_t if use_f is None else use_f)
+        return machinery.wald_test(
+            (lhs, rhs), cov_p, invcov, df_constraints=df_constraints, scalar=scalar
+        )
+
+    def _test_zero(self, positions: list[int]) -> ComparisonResult:
+        """Test that some parameters are zero, as far as a constraint leaves them free."""
+        rows = self._coordinates.basis[positions]
+        lengths = np.linalg.norm(rows, axis=1)
+        if not lengths.any():
+            raise ValueError("There is no free coefficient to test.")
+        rows = rows[lengths > 0] / lengths[lengths > 0, None]
+        values = self._params[positions][lengths > 0] / lengths[lengths > 0]
+        mixing = linalg.orth(rows, 1e-13)
+        mixing /= np.linalg.norm(rows.T @ mixing, axis=0)
+        contrast = mixing.T @ rows
+        spread = contrast @ self._working_covariance(self.cov_type) @ contrast.T
+        statistic = quadratic_form(mixing.T @ values, spread)
+        return comparison(statistic, len(contrast), self._df_denom)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the model, over all its parameters.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one parameter.
+        extra_constraints : list of (str, hypothesis), optional
+            Further tests, each as in `wald_test`.
+        combine_terms : list of str, optional
+            For each, test together the terms whose names contain it.
+        scalar : bool
+            As in statsmodels; the table always holds numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            The tests, in ``.table``. A term that cannot be tested has NaN.
+        """
+        tests = [(k, v) for k, v in self._terms.items() if len(v) > 1 or not skip_single]
+        for part in combine_terms or []:
+            found = [i for name, term in self._terms.items() if part in name for i in term]
+            if not found:
+                raise ValueError(
+                    f"No term of {listing(self._terms, 20)} contains {part!r}."
+                )
+            tests.append((part, found))
+        rows = []
+        for _, positions in tests:
+            try:
+                test = self._test_zero(positions)
+            except ValueError:
+                test = ComparisonResult(np.nan, np.nan, len(positions))
+            rows.append([test.statistic / (test.df if self.use_t else 1), *test[1:]])
+        for name, hypothesis in extra_constraints or []:
+            extra = self.wald_test(hypothesis)
+            df = extra.df_num if self.use_t else extra.df_denom
+            rows.append([float(extra.statistic), float(extra.pvalue), int(df)])
+            tests.append((name, []))
+        names = [name for name, _ in tests]
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+        if self.use_t:
+            table["df_denom"] = self._df_denom
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)

@@ -1,0 +1,169 @@
+"""From a model's arguments to the validated rows that it fits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data import limits, storage
+from .._data.columns import (
+    UNLABELLED,
+    as_frame,
+    as_series,
+    missing_rows,
+    named_column,
+    numbers,
+    row_index,
+    subset_rows,
+    take,
+)
+from .._data.design import Table, table_rows
+from .._data.formula import BoundFormula
+from .._data.labels import code_response
+from .._data.namespace import caller_namespace
+from .._data.sample import Panel, Sample, complete_rows, make_panel
+from .._estimation.clusters import Clusters
+from .._typing import FloatArray, IntArray
+from .covariates import ArrayCovariates, Columns, FormulaCovariates, arrange
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The rows that a model uses, in the user's order.
+
+    ``table`` holds the formula's variables. ``frame`` is the user's data and ``rows``
+    the positions in it; they serve to fit other formulas, and are not saved.
+    """
+
+    sample: Sample
+    exog: FloatArray
+    offset: FloatArray | None
+    index: pd.Index
+    table: Table
+    frame: pd.DataFrame | None = None
+    rows: IntArray | None = None
+
+    def state(self) -> dict[str, Any]:
+        panel = self.sample.panel
+        return {
+            "codes": self.sample.codes,
+            "weights": self.sample.weights,
+            "cluster": panel.clusters.cluster,
+            "occasion": panel.clusters.occasion,
+            "groups": storage.pack(panel.groups),
+            "occasions": storage.pack(panel.occasions),
+            "ordered": panel.ordered,
+            "exog": self.exog,
+            "offset": self.offset,
+            "index": storage.pack(self.index),
+            "table": {name: storage.pack(value) for name, value in self.table.items()},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], categories: pd.Index) -> "Observations":
+        panel = Panel(
+            Clusters(state["cluster"], state["occasion"]),
+            storage.unpack(state["groups"]),
+            storage.unpack(state["occasions"]),
+            state["ordered"],
+        )
+        return cls(
+            Sample(state["codes"], categories, panel, state["weights"]),
+            state["exog"],
+            state["offset"],
+            storage.unpack(state["index"]),
+            {name: storage.unpack(value) for name, value in state["table"].items()},
+        )
+
+
+def formula_arguments(
+    formula: Any, data: Any, subset: Any, eval_env: Any, **columns: Any
+) -> dict[str, Any]:
+    """A constructor's data arguments. ``columns`` may be names in ``data``."""
+    frame = as_frame(data).copy(deep=False)
+    bound = BoundFormula(formula, frame, caller_namespace(eval_env))
+    endog, levels = bound.response()
+    offset = columns.get("offset")
+    if isinstance(offset, pd.Series) and offset.name in frame.columns:
+        offset = offset.name if offset.equals(frame[offset.name]) else None
+    chosen = subset_rows(subset, frame.index)
+    name = offset if isinstance(offset, str) else None
+    arguments = {"endog": endog, "exog": FormulaCovariates(bound, frame, chosen, name)}
+    for role, value in columns.items():
+        named = isinstance(value, str)
+        arguments[role] = named_column(frame, value, f"{role}=") if named else value
+    return arguments | ({} if levels is None else {"categories": levels})
+
+
+def _numeric(
+    values: Any, role: str, index: pd.Index, chosen: IntArray
+) -> FloatArray | None:
+    if values is None:
+        return None
+    if np.ndim(values) == 0 and not isinstance(values, str):
+        values = np.full(len(index), values)
+    column = np.zeros(len(index))
+    column[chosen] = numbers(take(as_series(values, role, index), chosen), role)
+    return column
+
+
+def observe(
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    time: Any,
+    offset: Any,
+    weights: Any,
+    missing: str,
+    ordinal: bool,
+    categories: Any,
+) -> tuple[Observations, Columns]:
+    """Check the data, drop incomplete rows and code the rest."""
+    response = as_series(endog, "The response")
+    source: ArrayCovariates | FormulaCovariates
+    if isinstance(exog, FormulaCovariates):
+        source, index, chosen, frame = exog, exog.frame.index, exog.chosen, exog.frame
+    else:
+        index, frame = row_index(endog, exog), None
+        source, chosen = ArrayCovariates(exog, index), np.arange(len(index))
+    if groups is None:
+        raise ValueError("groups is required: give the cluster of each row.")
+    groups = as_series(groups, "groups", index)
+    time = None if time is None else as_series(time, "time", index)
+    offset = _numeric(offset, "offset", index, chosen)
+    weights = _numeric(weights, "weights", index, chosen)
+
+    others = {"the response": response, "groups": groups, "time": time}
+    others |= {"offset": offset, "weights": weights}
+    gaps = {name: missing_rows(v) for name, v in others.items() if v is not None}
+    rows = complete_rows(gaps | source.gaps(), missing, chosen)
+    if weights is not None:
+        if weights[rows].min() < 0 or not weights[rows].any():
+            raise ValueError("weights must not be negative, and some must be positive.")
+        rows = rows[weights[rows] > 0]
+    limits.check_categories(take(response, rows))
+    if time is not None:
+        limits.check_occasions(take(time, rows))
+
+    built = source.build(rows)
+    if np.isnan(built.matrix).any():
+        undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
+        kept = complete_rows(undefined, missing, np.arange(len(rows)))
+        table = built.table and table_rows(built.table, kept)
+        built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
+    codes, levels, _ = code_response(take(response, rows), ordinal, categories)
+    stock = isinstance(source, FormulaCovariates) and source.stock
+    columns, design = arrange(built, add_intercept=ordinal or not stock)
+    panel = make_panel(groups, time, rows, chosen)
+    index = take(index, rows)
+    observations = Observations(
+        Sample(codes, levels, panel, None if weights is None else weights[rows]),
+        design,
+        None if offset is None else offset[rows],
+        index.rename(None) if index.name == UNLABELLED else index,
+        {name: values.copy() for name, values in (built.table or {}).items()},
+        frame,
+        rows,
+    )
+    return observations, columns

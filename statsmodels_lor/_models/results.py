@@ -1,0 +1,512 @@
+"""The results of a multinomial fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._cov_struct.base import LocalOddsRatio
+from .._data import storage
+from .._estimation.blocks import Coordinates, Equations
+from .._estimation.multinomial import MultinomialEquations
+from .._estimation.solver import Solution
+from .._messages import checks_keywords
+from .._typing import FloatArray
+from . import comparison, prediction
+from .comparison import ComparisonResult
+from .estimates import Estimates
+from .fitting import Control
+from .inference import Inference
+from .margins import MarginalEffects, marginal_effects
+from .summary import summarise
+from .unsupported import NO_LIKELIHOOD, unsupported
+
+if TYPE_CHECKING:
+    from .multinomial import MultinomialLORGEE
+
+
+@unsupported(
+    {
+        "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
+        "qic": NO_LIKELIHOOD,
+        "null null_deviance": 'Use wald_test_null, or fit "y ~ 1".',
+        "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
+        "get_distribution": "Use predict for the probabilities.",
+        "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working": (
+            "Use resid_response, resid_pearson or resid_deviance."
+        ),
+        "plot_added_variable plot_ceres_residuals plot_partial_residuals "
+        "plot_isotropic_dependence": "Use the plots in statsmodels_lor.graphics.",
+        "sensitivity_params params_sensitivity": (
+            "Use LORFixed to refit the model at each odds ratio."
+        ),
+        "t_test_pairwise": "Use t_test, or get_average_prediction and its contrast.",
+        "summary2": "Use summary, or statsmodels' summary_col for several fits.",
+        "initialize": "Use MultinomialLORGEE.fit to make results.",
+    }
+)
+class MultinomialLORGEEResults(Inference):
+    """The results of `MultinomialLORGEE.fit`.
+
+    Values are pandas objects when the model had a formula or pandas input, and arrays
+    otherwise. Those with one row for each response follow the order and the index of
+    the rows that the fit used.
+
+    Attributes
+    ----------
+    model : MultinomialLORGEE
+        The model.
+    cov_struct : LocalOddsRatio
+        The fitted association.
+    converged : bool
+        Whether the estimating equations were solved.
+    cov_type : str
+        The covariance behind the standard errors.
+    fit_history : dict
+        Lists with an entry for each iteration: the ``"params"`` reached, the
+        ``"score"`` there, and the ``"step_size"`` that is compared with ``ctol``.
+    """
+
+    family = None
+    k_constant = 1
+
+    def __init__(
+        self,
+        model: "MultinomialLORGEE",
+        structure: LocalOddsRatio,
+        equations: Equations,
+        solution: Solution,
+        control: Control,
+        converged: bool,
+        cov_type: str,
+        use_t: bool,
+    ) -> None:
+        self.model, self.cov_struct, self.converged = model, structure, converged
+        self.cov_type, self._use_t, self._control = cov_type, bool(use_t), control
+        self._coordinates, self._working = equations.coordinates, solution.point.working
+        totals = solution.point.totals
+        self._score = self._coordinates.score(totals.score)
+        self._covariances = {
+            kind: self._compute_covariance(kind, equations, totals)
+            for kind in {"robust", "naive", cov_type}
+        }
+        self.fit_history = {
+            "params": [self._coordinates.params(w) for w in solution.iterates],
+            "score": [self._coordinates.score(score) for score in solution.scores],
+            "step_size": solution.step_sizes,
+        }
+
+    def _equations(self) -> MultinomialEquations:
+        control, sample = self._control, self.model._data.sample
+        joint = self.cov_struct._joint(sample, control.ipf_tol, control.ipf_maxiter)
+        return self.model._independent_equations().with_joint(joint)
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        spec = self.model._spec
+        return {name: spec.params_of(term) for name, term in spec.columns.terms.items()}
+
+    @property
+    def _labelled(self) -> bool:
+        return bool(self.model._spec.labelled)
+
+    @property
+    def maxiter(self) -> int:
+        """The iteration limit of the fit."""
+        return self._control.maxiter
+
+    @property
+    def ctol(self) -> float:
+        """The tolerance of the fit."""
+        return self._control.ctol
+
+    @property
+    def estimating_equations(self) -> Any:
+        """The score at the estimates, in the free directions: zero at a solution."""
+        return self._by_param(self._score.copy())
+
+    @property
+    def score_norm(self) -> float:
+        """The length of `estimating_equations`."""
+        return float(np.linalg.norm(self._score))
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the association was estimated from smoothed tables."""
+        return self.cov_struct.smoothed
+
+    @property
+    def n_shrunk(self) -> int:
+        """How many clusters' weight matrices were shrunk to be positive definite."""
+        return self.cov_struct.n_shrunk
+
+    # Fitted values and residuals.
+
+    def _by_row(self, values: FloatArray) -> Any:
+        if not self._labelled:
+            return values
+        index = self.model._data.index
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        columns = self.model.categories.rename(self.model.endog_names)
+        return pd.DataFrame(values, index, columns)
+
+    def _cells(self) -> tuple[FloatArray, FloatArray]:
+        """The (rows, J) indicators of the responses, and their fitted probabilities."""
+        fitted = np.asarray(self.predict())
+        return np.eye(fitted.shape[1])[self.model._data.sample.codes], fitted
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted probabilities, with one column for each category."""
+        return self.predict()
+
+    mu = fittedvalues
+
+    @property
+    def resid_response(self) -> Any:
+        """The indicator of each category less its fitted probability."""
+        return self._by_row(np.subtract(*self._cells()))
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> Any:
+        """Each column of `resid_response` over its standard deviation."""
+        observed, fitted = self._cells()
+        others = fitted @ (1 - np.eye(fitted.shape[1]))
+        return self._by_row(
+            (observed - fitted) / np.sqrt(np.maximum(fitted * others, 1e-300))
+        )
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The root of each response's deviance, ``-2 log P(Y = y)``.
+
+        With ordered or two categories it has the sign of ``P(Y < y) - P(Y > y)``.
+        """
+        observed, fitted = self._cells()
+        roots = np.sqrt(-2 * np.log((observed * fitted).sum(axis=1)))
+        if self.model._spec.link.ordinal or fitted.shape[1] == 2:
+            side = self.model._data.sample.codes[:, None] - np.arange(fitted.shape[1])
+            roots = np.copysign(roots, (np.sign(side) * fitted).sum(axis=1))
+        return self._by_row(roots)
+
+    @property
+    def resid_centered(self) -> Any:
+        """`resid_response` less its mean in each cluster."""
+        residuals = pd.DataFrame(np.asarray(self.resid))
+        means = residuals.groupby(self.model._data.sample.panel.clusters.cluster)
+        return self._by_row((residuals - means.transform("mean")).to_numpy())
+
+    @property
+    def resid_split(self) -> list[FloatArray]:
+        """`resid_response` as a list with an array for each cluster."""
+        return list(self.model.cluster_list(self.resid))
+
+    @property
+    def resid_centered_split(self) -> list[FloatArray]:
+        """`resid_centered` as a list with an array for each cluster."""
+        return list(self.model.cluster_list(self.resid_centered))
+
+    centered_resid, split_resid = resid_centered, resid_split
+    split_centered_resid = resid_centered_split
+
+    def _weighted_sum(self, values: FloatArray) -> float:
+        weights = self.model.weights
+        return float(values.sum() if weights is None else values @ weights)
+
+    @property
+    def deviance(self) -> float:
+        """Minus twice the quasi-likelihood: the log likelihood under independence."""
+        return self._weighted_sum(np.asarray(self.resid_deviance) ** 2)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of ``(y - p) ** 2 / p`` over responses and categories."""
+        observed, fitted = self._cells()
+        return self._weighted_sum(1 / (observed * fitted).sum(axis=1) - 1)
+
+    # Prediction.
+
+    @checks_keywords
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+    ) -> Any:
+        """Predict for each row of the data.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data. By default, the rows of the fit.
+        transform : bool
+            Whether to apply the model's formula. If not, ``exog`` is a design matrix.
+        which : str
+            ``"prob"`` for P(Y = j); ``"cumulative"`` for P(Y <= j) and
+            ``"exceedance"`` for P(Y > j), each for all categories but the last;
+            ``"linear"`` for the linear predictors; ``"category"`` for the most likely
+            category; ``"mean_score"`` for the expected score.
+        offset : array_like or str, optional
+            The offset. One that the model took from a column is read from that column.
+        scores : array_like or dict, optional
+            The categories' scores for ``"mean_score"``. The default is their values if
+            they are numbers, and 1, 2, ... otherwise.
+
+        Returns
+        -------
+        DataFrame, Series or ndarray
+            One row for each row of ``exog``, with NaN where a covariate is missing.
+        """
+        rows = prediction.rows_for(self.model, exog, transform, offset)
+        return prediction.predict(self.model._spec, self._params, rows, which, scores)
+
+    @checks_keywords
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+    ) -> Estimates:
+        """Predict with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, transform, which, offset, scores : optional
+            As in `predict`. The most likely category has no interval.
+
+        Returns
+        -------
+        Estimates
+            The predictions; see their ``summary_frame``.
+        """
+        rows = prediction.rows_for(self.model, exog, transform, offset)
+        return prediction.get_prediction(self, rows, which, scores)
+
+    @checks_keywords
+    def get_average_prediction(
+        self,
+        at: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        data: Any = None,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+    ) -> Estimates:
+        """Average the predictions over rows, by group or at chosen values.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values to give variables in every row, such as ``{"trt": [1, 2]}``. There
+            is one average for each combination, all over the same rows, so they are
+            adjusted for the other covariates.
+        by : str or list of str, optional
+            Columns that divide the rows into groups, each averaged as it is.
+        data : DataFrame, optional
+            The rows to average; incomplete ones are left out. By default, those of the
+            fit, with their weights.
+        which, offset, scores : optional
+            As in `predict`.
+
+        Returns
+        -------
+        Estimates
+            The averages. Their ``contrast`` method compares them.
+
+        Notes
+        -----
+        The standard errors take the covariates of the rows as fixed.
+        """
+        return prediction.average_prediction(self, at, by, data, which, scores, offset)
+
+    @checks_keywords
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Compute the effect of each column of the design on each category's probability.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            Average the effects over the rows, take them at one point, or keep them all.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity or one of the semi-elasticities.
+        atexog : dict or array_like, optional
+            Values to hold columns at, by name or by position in ``model.exog``; or
+            whole rows of the design, which take the mean offset.
+        dummy : bool
+            For a 0/1 column, give the change from 0 to 1. The level of a factor is
+            compared with its reference level.
+        count : bool
+            For a column of counts, give half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+            The effects, with delta-method standard errors.
+        """
+        return marginal_effects(self, at, method, atexog, dummy, count)
+
+    # Tests and tables.
+
+    def wald_test_null(self) -> ComparisonResult:
+        """Test that no covariate matters.
+
+        Returns
+        -------
+        ComparisonResult
+            The Wald test of all the parameters but the intercepts.
+        """
+        spec = self.model._spec
+        return self._test_zero(spec.params_of(spec.columns.covariates))
+
+    def compare_wald_test(self, restricted: "MultinomialLORGEEResults") -> ComparisonResult:
+        """Test a smaller model against this one, from this fit's covariance.
+
+        Parameters
+        ----------
+        restricted : MultinomialLORGEEResults
+            The fit of a nested model to the same rows. Both are checked.
+
+        Returns
+        -------
+        ComparisonResult
+            The ``statistic``, ``df`` and ``pvalue``.
+        """
+        return comparison.wald_test(self, restricted)
+
+    def compare_score_test(
+        self, restricted: "MultinomialLORGEEResults"
+    ) -> ComparisonResult:
+        """Test a smaller model against this one by the generalised score test.
+
+        Parameters
+        ----------
+        restricted : MultinomialLORGEEResults
+            The fit of a nested model to the same rows.
+
+        Returns
+        -------
+        ComparisonResult
+            The ``statistic``, ``df`` and ``pvalue``.
+        """
+        return comparison.score_test(self.model, restricted)
+
+    def score_test(self) -> dict[str, float]:
+        """Test the model's constraint by the generalised score test.
+
+        Returns
+        -------
+        dict
+            The ``"statistic"``, ``"df"`` and ``"p-value"``, as for ``GEE``.
+        """
+        if self.model.constraint is None:
+            raise NotImplementedError(
+                "score_test tests a constraint, and this model has none. Use "
+                "compare_score_test with the fit of a smaller model."
+            )
+        return dict(self.model._variant(constraint=None).compare_score_test(self))
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the covariates' odds ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue``. The name of the
+            index says which odds they multiply.
+        """
+        spec = self.model._spec
+        if not spec.link.log_odds:
+            raise ValueError(
+                f"The coefficients of {spec.link.equation()} are not log odds ratios. Use "
+                'link="logit", or get_margeff for effects on the probabilities.'
+            )
+        ratios = np.exp(np.column_stack([self._params, self.conf_int(alpha)]))
+        table = pd.DataFrame(
+            np.column_stack([ratios, self.pvalues]),
+            pd.Index(spec.param_names, name=spec.link.equation()),
+            ["odds_ratio", "ci_lower", "ci_upper", "pvalue"],
+        )
+        return table.iloc[spec.params_of(spec.columns.covariates)]
+
+    @checks_keywords
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, the parameters and the table.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The tables, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return summarise(self, yname, xname, title, alpha)
+
+    # Storage.
+
+    def remove_data(self) -> None:
+        """Discard the data, keeping what summaries, tests and predictions need.
+
+        Other results of the same model are not affected.
+        """
+        self.model = self.model._variant()
+        self.model._observations, self.model.cov_struct = None, self.cov_struct
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.stamp(
+            model=self.model,
+            cov_struct=self.cov_struct,
+            converged=self.converged,
+            cov_type=self.cov_type,
+            use_t=self._use_t,
+            control=asdict(self._control),
+            basis=self._coordinates.basis,
+            origin=self._coordinates.origin,
+            working=self._working,
+            score=self._score,
+            covariances=self._covariances,
+            fit_history=self.fit_history,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = storage.current(state)
+        for name in ("model", "cov_struct", "converged", "cov_type", "fit_history"):
+            setattr(self, name, state[name])
+        for name in ("use_t", "working", "score", "covariances"):
+            setattr(self, f"_{name}", state[name])
+        self._control = Control(**state["control"])
+        self._coordinates = Coordinates(state["basis"], state["origin"])

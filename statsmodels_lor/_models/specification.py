@@ -1,0 +1,204 @@
+"""What a multinomial model says, apart from its data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links as stock_links
+
+from .. import _compat
+from .._data import storage
+from .._data.design import Design
+from .._marginal.distributions import DISTRIBUTIONS
+from .._marginal.links import (
+    AdjacentLink,
+    BaselineLink,
+    ContinuationLink,
+    CumulativeLink,
+    Link,
+)
+from .._marginal.predictor import Slots
+from .._messages import flag, label, listing, one_of, suggestion
+from .._typing import BoolArray, FloatArray
+from .covariates import INTERCEPT, Columns
+
+_OTHER_NAMES = {"acl": "adjacent", "bcl": "baseline"}
+
+
+def check_link(link: Any, reverse: Any, reference: Any, nonparallel: Any) -> Any:
+    """The link's name, or a statsmodels link that has none, if the options suit it."""
+    if isinstance(link, type) and issubclass(link, stock_links.Logit):
+        link = link()
+    if isinstance(link, stock_links.Logit):
+        name = _compat.link_distribution(link).name
+        link = name if name in DISTRIBUTIONS else link
+    elif isinstance(link, str) and link in _OTHER_NAMES:
+        raise ValueError(f"multgee's link {link!r} is link={_OTHER_NAMES[link]!r} here.")
+    else:
+        one_of("link", link, [*DISTRIBUTIONS, "adjacent", "continuation", "baseline"])
+    flag("reverse", reverse)
+    if link == "baseline":
+        if reverse:
+            raise ValueError(
+                "reverse= is for ordinal links. Use reference= to choose the category "
+                "that the others are compared with."
+            )
+        if nonparallel is not None and nonparallel is not False:
+            raise ValueError(
+                "nonparallel= is for ordinal links. The baseline-category model already "
+                "has coefficients for each category."
+            )
+    elif reference is not None:
+        raise ValueError('reference= is for link="baseline". Ordinal links take reverse=.')
+    return link
+
+
+def make_link(name: Any, size: int, reverse: bool, reference: int) -> Link:
+    """The link for ``size`` categories, from what `check_link` returned."""
+    if name == "baseline":
+        return BaselineLink(size, reference)
+    if name == "adjacent":
+        return AdjacentLink(size, reverse)
+    if name == "continuation":
+        return ContinuationLink(size, reverse)
+    named = isinstance(name, str)
+    distribution = DISTRIBUTIONS[name] if named else _compat.link_distribution(name)
+    return CumulativeLink(size, distribution, reverse)
+
+
+def reference_position(reference: Any, categories: pd.Index) -> int:
+    if reference is None:
+        return len(categories) - 1
+    if reference not in categories.tolist():
+        raise ValueError(
+            f"reference={reference!r} is not a category of the response. Choose one of "
+            f"{listing(categories, 20)}."
+        )
+    return int(categories.tolist().index(reference))
+
+
+def specific_columns(nonparallel: Any, columns: Columns) -> BoolArray:
+    """Which columns have a coefficient for each linear predictor."""
+    specific = np.array(columns.source) < 0
+    if nonparallel is None or isinstance(nonparallel, bool | np.bool_):
+        return specific | bool(nonparallel)
+    choices = {name: [c] for c, name in enumerate(columns.names)} | columns.terms
+    compact = {name.replace(" ", ""): found for name, found in choices.items()}
+    wanted: Iterable[Any] = nonparallel
+    if isinstance(nonparallel, str) or not np.iterable(nonparallel):
+        wanted = [nonparallel]
+    for name in wanted:
+        if str(name).replace(" ", "") not in compact:
+            terms = [term for term in columns.terms if term != INTERCEPT]
+            raise ValueError(
+                f"nonparallel names {name!r}, which is not a term of the model. The terms "
+                f"are {listing(terms, 20)}." + suggestion(name, terms)
+            )
+        specific[compact[str(name).replace(" ", "")]] = True
+    return specific
+
+
+def check_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    lhs, rhs = _compat.linear_hypothesis(constraint, names)
+    if not (np.isfinite(lhs).all() and np.isfinite(rhs).all()):
+        raise ValueError("The constraint must hold finite numbers.")
+    if np.linalg.matrix_rank(lhs) < len(lhs):
+        raise ValueError(
+            "The rows of the constraint repeat or contradict each other. Drop one."
+        )
+    if len(lhs) == len(names):
+        raise ValueError("The constraint fixes every parameter. Leave at least one free.")
+    return lhs, rhs
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The marginal model, and the facts about its data that outlive ``remove_data``."""
+
+    link_name: Any
+    reverse: bool
+    reference: int
+    categories: pd.Index
+    columns: Columns
+    specific: BoolArray
+    constraint: tuple[FloatArray, FloatArray] | None
+    response: str
+    formula: str | None
+    #: Whether names follow statsmodels' own classes.
+    stock: bool
+    #: Whether results carry pandas labels.
+    labelled: bool
+    has_offset: bool
+    offset_column: Any
+    weighted: bool
+    #: How many clusters have 0, 1, 2, ... responses.
+    size_counts: list[int]
+
+    @cached_property
+    def link(self) -> Link:
+        return make_link(self.link_name, len(self.categories), self.reverse, self.reference)
+
+    @cached_property
+    def slots(self) -> Slots:
+        width = len(self.categories) - 1
+        if self.link.ordinal:
+            return Slots.by_column(width, self.specific)
+        return Slots.by_category(width, len(self.specific))
+
+    @cached_property
+    def events(self) -> list[str]:
+        """What each linear predictor models."""
+        labels = [label(value) for value in self.categories]
+        if self.stock and self.categories.dtype.kind in "biuf":
+            rounded = [f"{value:.1f}" for value in self.categories]
+            labels = rounded if len(set(rounded)) == len(labels) else labels
+        if len(set(labels)) < len(labels):
+            labels = [repr(value) for value in self.categories]
+        return self.link.events(labels)
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        names = [""] * self.slots.n_params
+        for event, index in zip(self.events, self.slots.index, strict=True):
+            for c, name in enumerate(self.columns.names):
+                if self.link.ordinal and self.columns.source[c] < 0:
+                    names[index[c]] = f"I({event})"
+                elif self.link.ordinal and not self.specific[c]:
+                    names[index[c]] = name
+                else:
+                    names[index[c]] = f"{name}[{event}]"
+        return names
+
+    def params_of(self, columns: Any) -> list[int]:
+        """The positions of the parameters of some columns of the design."""
+        return sorted(set(self.slots.index[:, columns].ravel().tolist()))
+
+    @property
+    def nobs(self) -> int:
+        return sum(size * count for size, count in enumerate(self.size_counts))
+
+    @property
+    def n_clusters(self) -> int:
+        return sum(self.size_counts)
+
+    @property
+    def n_free(self) -> int:
+        fixed = 0 if self.constraint is None else len(self.constraint[0])
+        return self.slots.n_params - fixed
+
+    def state(self) -> dict[str, Any]:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        design = self.columns.design
+        state["columns"] = vars(self.columns) | {"design": design and design.state()}
+        state["categories"] = storage.pack(self.categories)
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Specification":
+        design = state["columns"]["design"]
+        columns = state["columns"] | {"design": design and Design.from_state(design)}
+        categories = storage.unpack(state["categories"])
+        return cls(**state | {"columns": Columns(**columns), "categories": categories})

@@ -1,0 +1,112 @@
+"""The formula functions of statsmodels, building the full model."""
+
+from typing import Any
+
+from statsmodels.genmod import cov_struct as stock
+from statsmodels.genmod import families
+
+from .._cov_struct.structures import LORIndependence
+from .intake import formula_arguments
+from .multinomial import MultinomialLORGEE
+
+
+def _build(
+    formula: str, data: Any, subset: Any, kwargs: dict[str, Any], **columns: Any
+) -> MultinomialLORGEE:
+    for name in ("exposure", "dep_data"):
+        if kwargs.pop(name, None) is not None:
+            raise ValueError(f"A multinomial model has no use for {name}=. Leave it out.")
+    structure = kwargs.get("cov_struct")
+    independent = stock.OrdinalIndependence, stock.NominalIndependence, stock.Independence
+    if structure is None or isinstance(structure, independent):
+        kwargs["cov_struct"] = LORIndependence()
+    columns["weights"] = kwargs.pop("weights", None)
+    arguments = formula_arguments(
+        formula, data, subset, kwargs.pop("eval_env", 0), **columns
+    )
+    arguments["exog"].stock = True
+    return MultinomialLORGEE(**arguments | kwargs)
+
+
+def ordinal_gee(
+    formula: str,
+    groups: Any,
+    data: Any,
+    subset: Any = None,
+    time: Any = None,
+    offset: Any = None,
+    exposure: None = None,
+    *,
+    family: Any = None,
+    **kwargs: Any,
+) -> MultinomialLORGEE:
+    """Build a cumulative model as ``statsmodels.formula.api.ordinal_gee`` does.
+
+    It keeps that function's signs (it models P(Y > j)), its parameter names and its
+    default of independence.
+
+    Parameters
+    ----------
+    formula, groups, data, subset, time, offset
+        As in `MultinomialLORGEE.from_formula`.
+    exposure : None
+        Must be left out.
+    family : statsmodels.genmod.families.Binomial, optional
+        Its link is used. The default is the logit.
+    **kwargs
+        Other arguments of `MultinomialLORGEE`, such as ``cov_struct``, ``weights`` and
+        ``constraint``.
+
+    Returns
+    -------
+    MultinomialLORGEE
+        The model.
+    """
+    if family is not None:
+        if not isinstance(family, families.Binomial) or "link" in kwargs:
+            raise ValueError("family must be Binomial(link=...), given without link=.")
+        kwargs["link"] = family.link
+    if kwargs.get("link") == "baseline":
+        raise ValueError("ordinal_gee fits ordinal links. Use nominal_gee.")
+    kwargs = {"reverse": True, "exposure": exposure} | kwargs
+    return _build(formula, data, subset, kwargs, groups=groups, time=time, offset=offset)
+
+
+def nominal_gee(
+    formula: str,
+    groups: Any,
+    data: Any,
+    subset: Any = None,
+    time: Any = None,
+    offset: Any = None,
+    exposure: None = None,
+    *,
+    family: None = None,
+    **kwargs: Any,
+) -> MultinomialLORGEE:
+    """Build a baseline-category model as ``statsmodels.formula.api.nominal_gee`` does.
+
+    It keeps that function's parameter names and its default of independence. As
+    there, a formula without an intercept gets none.
+
+    Parameters
+    ----------
+    formula, groups, data, subset, time, offset
+        As in `MultinomialLORGEE.from_formula`.
+    exposure, family : None
+        Must be left out.
+    **kwargs
+        Other arguments of `MultinomialLORGEE`, such as ``cov_struct``, ``weights`` and
+        ``reference``.
+
+    Returns
+    -------
+    MultinomialLORGEE
+        The model.
+    """
+    if family is not None or kwargs.get("link", "baseline") != "baseline":
+        raise ValueError(
+            "nominal_gee fits baseline-category logits. Leave out family= and link=."
+        )
+    kwargs |= {"link": "baseline", "exposure": exposure}
+    return _build(formula, data, subset, kwargs, groups=groups, time=time, offset=offset)

@@ -1,0 +1,8 @@
+"""Correlated multinomial responses with an exact marginal model, and Monte Carlo studies."""
+
+from ._monte_carlo import MonteCarloResults, monte_carlo
+from ._responses import simulate_responses, touloumis_scenario
+
+__all__ = ["MonteCarloResults", "monte_carlo", "simulate_responses", "touloumis_scenario"]
+
+MonteCarloResults.__module__ = __name__

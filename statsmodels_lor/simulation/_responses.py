@@ -1,0 +1,172 @@
+"""Draw correlated responses through latent normal vectors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg, special
+
+from .._messages import checks_keywords, whole
+from .._models.specification import check_link, make_link
+from .._typing import FloatArray
+
+
+def _correlation_root(correlation: ArrayLike, size: int) -> FloatArray:
+    matrix = np.array(correlation, dtype=float)
+    if matrix.ndim == 0:
+        matrix = np.where(np.eye(size, dtype=bool), 1.0, matrix)
+    if not (
+        matrix.shape == (size, size)
+        and np.allclose(matrix, matrix.T)
+        and np.allclose(np.diag(matrix), 1)
+        and np.linalg.eigvalsh(matrix)[0] > -1e-10
+    ):
+        raise ValueError(
+            f"correlation must be a number or a ({size}, {size}) matrix that makes a "
+            "correlation matrix: symmetric, positive semidefinite, with a unit diagonal."
+        )
+    values, vectors = np.linalg.eigh(matrix)
+    # The symmetric root is unique, so a seed gives the same draws everywhere.
+    return (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
+
+
+@checks_keywords
+def simulate_responses(
+    exog: ArrayLike,
+    intercepts: ArrayLike,
+    coefficients: ArrayLike,
+    *,
+    link: Any = "logit",
+    correlation: ArrayLike = 0.0,
+    offset: ArrayLike = 0.0,
+    reverse: bool = False,
+    rng: np.random.Generator | int | None = None,
+) -> pd.DataFrame:
+    """Draw clusters of responses whose marginal model is exactly the one given.
+
+    Parameters
+    ----------
+    exog : array_like
+        The (clusters, occasions, q) covariates, or (clusters, occasions) for one.
+    intercepts : array_like
+        The J - 1 intercepts.
+    coefficients : array_like
+        The q coefficients, or a (J - 1, q) matrix for ``link="baseline"`` and for
+        nonparallel models.
+    link : str or statsmodels link
+        As in `~statsmodels_lor.MultinomialLORGEE`. The reference category is the last.
+    correlation : float or array_like
+        The correlation of the latent normal variables between any two occasions, or
+        their correlation matrix.
+    offset : array_like
+        Added to the linear predictors: a number or (clusters, occasions).
+    reverse : bool
+        As in `~statsmodels_lor.MultinomialLORGEE`.
+    rng : numpy.random.Generator or int, optional
+        The generator, or a seed.
+
+    Returns
+    -------
+    DataFrame
+        One row for each response, with ``id`` and ``time`` counted from 1, the
+        covariates ``x1``, ``x2``, ..., and ``y`` in 1, ..., J.
+
+    Notes
+    -----
+    An ordinal response cuts one latent variable at the normal quantiles of its
+    cumulative probabilities. A nominal one is the category with the greatest log
+    probability plus Gumbel noise; each category's noise comes from its own latent
+    vector, so the association does not put the categories in any order.
+    """
+    generator = np.random.default_rng(rng)
+    x = np.atleast_3d(np.array(exog, dtype=float))
+    cuts = np.atleast_1d(np.array(intercepts, dtype=float))
+    slopes = np.atleast_1d(np.array(coefficients, dtype=float))
+    if np.ndim(exog) not in (2, 3) or cuts.ndim != 1:
+        raise ValueError("exog must be (clusters, occasions, q), and intercepts a vector.")
+    count, size, width = x.shape
+    link = check_link(link, reverse, None, None)
+    shapes = [(len(cuts), width)] + [(width,)] * (link != "baseline" or len(cuts) == 1)
+    if slopes.shape not in shapes:
+        raise ValueError(
+            f"coefficients must have shape {' or '.join(map(str, shapes))}, not "
+            f"{slopes.shape}."
+        )
+    eta = np.tensordot(np.broadcast_to(slopes, shapes[0]), x, (1, 2))
+    eta += cuts[:, None, None] + np.asarray(offset, dtype=float)
+    if not np.isfinite(eta).all():
+        raise ValueError("exog, intercepts, coefficients and offset must be finite.")
+    cells, _ = make_link(link, len(cuts) + 1, reverse, len(cuts)).evaluate(eta)
+    if cells.min() < 0:
+        raise ValueError(
+            "The cumulative probabilities cross. The intercepts must increase (decrease, "
+            "with reverse=True), and nonparallel coefficients must keep that order."
+        )
+
+    root = _correlation_root(correlation, size)
+    if link == "baseline":
+        latent = generator.standard_normal(cells.shape) @ root
+        with np.errstate(divide="ignore"):
+            codes = np.argmax(np.log(cells) - np.log(-special.log_ndtr(latent)), axis=0)
+    else:
+        uniform = special.ndtr(generator.standard_normal((count, size)) @ root)
+        codes = (uniform > np.cumsum(cells[:-1], axis=0)).sum(axis=0)
+    return pd.DataFrame(
+        {
+            "id": np.repeat(np.arange(1, count + 1), size),
+            "time": np.tile(np.arange(1, size + 1), count),
+            **{f"x{c + 1}": x[..., c].ravel() for c in range(width)},
+            "y": codes.ravel() + 1,
+        }
+    )
+
+
+def touloumis_scenario(
+    scenario: int,
+    n_clusters: int,
+    correlation: ArrayLike | None = None,
+    rng: np.random.Generator | int | None = None,
+) -> pd.DataFrame:
+    """Draw one sample of the study in Touloumis, Agresti and Kateri (2013).
+
+    The model is ``probit P(Y <= j) = a_j + x1``, with intercepts -1.5, -0.5, 0.5 and
+    1.5, at four occasions.
+
+    Parameters
+    ----------
+    scenario : {1, 2, 3, 4}
+        In 1 and 3 the covariate is constant within a cluster; in 2 and 4 it varies,
+        with a correlation of 0.8. In 3 and 4 a cluster keeps its first 1, 2, 3 or 4
+        occasions with equal probability.
+    n_clusters : int
+        The number of clusters.
+    correlation : float or array_like, optional
+        The latent correlation. The default is that of the paper's Table 1: 0.85, 0.5
+        and 0.15 at lags 1, 2 and 3.
+    rng : numpy.random.Generator or int, optional
+        The generator, or a seed.
+
+    Returns
+    -------
+    DataFrame
+        As from `simulate_responses`.
+    """
+    if scenario not in (1, 2, 3, 4):
+        raise ValueError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
+    generator, count = np.random.default_rng(rng), whole("n_clusters", n_clusters)
+    root = _correlation_root(1.0 if scenario in (1, 3) else 0.8, 4)
+    data = simulate_responses(
+        generator.standard_normal((count, 4)) @ root,
+        [-1.5, -0.5, 0.5, 1.5],
+        [1.0],
+        link="probit",
+        correlation=linalg.toeplitz([1, 0.85, 0.5, 0.15])
+        if correlation is None
+        else correlation,
+        rng=generator,
+    )
+    if scenario in (3, 4):
+        last = np.repeat(generator.integers(1, 5, count), 4)
+        data = data[data["time"] <= last].reset_index(drop=True)
+    return data
