@@ -5,6 +5,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 import patsy.builtins
 from statsmodels.base.model import LikelihoodModelResults
@@ -101,6 +102,12 @@ def wald_machinery(
     results = LikelihoodModelResults(model, params, covariance, use_t=use_t)
     results.df_resid = df
     return results
+
+
+def snapshot(values: Any) -> Any:
+    """Values that later edits of the original leave alone. pandas 3 copies on write."""
+    lazy = isinstance(values, pd.Series) and int(pd.__version__.split(".")[0]) >= 3
+    return values.copy(deep=False) if lazy else values.copy()
 
 
 def unwrap(results: Any) -> Any:

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from ._typing import FloatArray
 
 _LARGEST_VECTORISED = 48
+_MOST_DOT_PRODUCTS = 32
 
 
 def _use_lapack(size: int, count: int) -> bool:
@@ -24,10 +25,11 @@ def cholesky(matrices: FloatArray, identity: int = 0) -> FloatArray:
     """
     size, _, count = matrices.shape
     if _use_lapack(size, count):
-        factors = np.empty((count, size, size))
-        for i in range(count):
-            factor, failed = lapack.dpotrf(matrices[..., i], lower=True)
-            factors[i] = np.nan if failed else factor
+        factors = matrices.transpose(2, 0, 1).copy()
+        for matrix in factors:
+            # The transpose is in Fortran order, so LAPACK works in place.
+            if lapack.dpotrf(matrix.T, overwrite_a=True)[1]:
+                matrix[:] = np.nan
         return factors.transpose(1, 2, 0)
     factors = np.zeros(matrices.shape)
     for j in range(identity):
@@ -66,6 +68,32 @@ def solve_upper(factors: FloatArray, rhs: FloatArray) -> FloatArray:
 def solve_factored(factors: FloatArray, rhs: FloatArray) -> FloatArray:
     """Solve ``L L' x = b``, with the shapes of `solve_lower`."""
     return solve_upper(factors, solve_lower(factors, rhs))
+
+
+def gram(rows: FloatArray) -> FloatArray:
+    """The (p, p) inner products of a (p, d, n) array over its last two axes.
+
+    A few long rows are fastest as dot products. Those are also too short for BLAS to
+    start its own threads, which would compete with those that run the batches.
+    """
+    size, _, count = rows.shape
+    if size > _MOST_DOT_PRODUCTS or count < 20 * size:
+        flat = rows.reshape(size, -1)
+        return flat @ flat.T
+    products = np.empty((size, size))
+    for i in range(size):
+        dots = rows[: i + 1, :, None] @ rows[i, :, :, None]
+        products[i, : i + 1] = products[: i + 1, i] = dots.sum(axis=(1, 2, 3))
+    return products
+
+
+def mix(matrix: FloatArray, stack: FloatArray) -> FloatArray:
+    """Multiply the leading axis of a (q, ..., n) stack by a (k, q) matrix."""
+    product = np.empty((len(matrix), *stack.shape[1:]))
+    if stack.ndim < 3:
+        return np.matmul(matrix, stack, out=product)
+    np.matmul(matrix, stack.swapaxes(0, -2), out=product.swapaxes(0, -2))
+    return product
 
 
 def diagonals(matrices: FloatArray) -> FloatArray:

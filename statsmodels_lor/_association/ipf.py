@@ -11,9 +11,10 @@ import numpy as np
 from .._linalg import cholesky, diagonals, solve_factored
 from .._typing import BoolArray, FloatArray
 
-_SWEEPS_PER_CHECK = 4
-# Finishing a table by Newton's method costs about as much as this many sweeps.
-_NEWTON_COST = 120
+# Finishing a table by Newton's method costs about as much as this many sweeps, and
+# starting the method at all as much as this many tables.
+_NEWTON_COST = 100
+_NEWTON_OVERHEAD = 100
 
 
 class Kernel(NamedTuple):
@@ -56,7 +57,7 @@ def fit_margins(
         )
         tables = kernel.values * v
         tables *= (rows / kernel.times(v))[:, None]
-        if not pending.any():
+        if pending is None:
             return Fitted(tables, v, 0)
         guess = np.log(v[:, pending])
         guess[:, ~np.isfinite(guess).all(axis=0)] = 0
@@ -75,28 +76,33 @@ def _sweep(
     v: FloatArray,
     tolerance: float,
     maxiter: int,
-) -> tuple[FloatArray, BoolArray, int]:
+) -> tuple[FloatArray, BoolArray | None, int]:
     """Alternate the two scalings for as long as that is cheaper than Newton's method.
 
-    Returns v, which tables still miss the tolerance, and the number of sweeps.
+    Returns v, which tables (if any) still miss the tolerance, and the number of sweeps.
     """
-    used, last = 0, np.inf
+    used, planned, last = 0, min(2, maxiter), None
     while True:
-        for _ in range(min(_SWEEPS_PER_CHECK, maxiter - used)):
+        for _ in range(planned):
             u = kernel.times(v)
             np.divide(rows, u, out=u)
             previous, v = v, kernel.times(u, transpose=True)
             np.divide(columns, v, out=v)
-            used += 1
-        error = np.abs(previous / v - 1).max(axis=0)
-        pending = ~(error <= tolerance)
-        budget = _NEWTON_COST * pending.mean()
-        worst = error.max()
-        rate = np.log(last / worst) / _SWEEPS_PER_CHECK
-        needed = np.log(worst / tolerance) / rate
-        if budget < 1 or 2 * used >= maxiter or not (rate > 0 and needed < _NEWTON_COST):
+        used += planned
+        ratio = np.divide(previous, v, out=u)
+        worst = max(ratio.max() - 1, 1 - ratio.min())
+        if worst <= tolerance:
+            return v, None, used
+        pending = ~(np.abs(ratio - 1).max(axis=0) <= tolerance)
+        needed = 2.0
+        if last is not None:
+            needed = planned * np.log(worst / tolerance) / np.log(last / worst)
+        newton = (
+            _NEWTON_COST * (np.count_nonzero(pending) + _NEWTON_OVERHEAD) / pending.size
+        )
+        if not 0 < needed < newton or 2 * used >= maxiter:
             return v, pending, used
-        last = worst
+        planned, last = min(int(needed) + 1, used + 2, maxiter - used), worst
 
 
 def _newton(

@@ -1,7 +1,7 @@
 """The base class of the local odds ratio structures."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -23,12 +23,15 @@ S = TypeVar("S", bound="LocalOddsRatio")
 
 @dataclass(frozen=True)
 class Estimate:
-    """(pairs or 1, K, K) log odds ratios, and the pairs whose tables were smoothed."""
+    """(pairs or 1, K, K) log odds ratios, and the pairs whose tables were smoothed.
+
+    ``empty_cells`` counts those that make a row-column estimate fragile.
+    """
 
     log_odds: FloatArray
-    smoothed: IntArray
-    categories: pd.Index
     occasions: pd.Index
+    smoothed: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    empty_cells: int = 0
 
 
 def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
@@ -92,8 +95,7 @@ class LocalOddsRatio(CategoricalCovStruct):
     _by_pair = False
     _needs_order = False
 
-    def _log_odds(self, sample: Sample) -> tuple[FloatArray, IntArray]:
-        """The log odds ratios, and the numbers of the pairs that were smoothed."""
+    def _estimate_from(self, sample: Sample) -> Estimate:
         raise NotImplementedError
 
     # What a model calls.
@@ -115,9 +117,7 @@ class LocalOddsRatio(CategoricalCovStruct):
     def _fitted(self: S, sample: Sample) -> S:
         """A copy that holds the estimate from a sample."""
         fitted = self._blank()
-        fitted._estimate = Estimate(
-            *self._log_odds(sample), sample.categories, sample.panel.occasions
-        )
+        fitted._estimate = self._estimate_from(sample)
         return fitted
 
     def _show(self, fitted: "LocalOddsRatio") -> None:
@@ -141,10 +141,10 @@ class LocalOddsRatio(CategoricalCovStruct):
         occasions = sample.panel.clusters.occasion
         return LocalOddsJoint(self._result.log_odds, occasions, tolerance, maxiter)
 
-    def _warn_if_smoothed(self) -> None:
-        if self.smoothed:
+    def _warn_if_sparse(self) -> None:
+        for note in self._sparse_notes():
             warn(
-                f"{self._smoothing_note()} The coefficients and robust standard errors "
+                f"{note} The coefficients and robust standard errors "
                 "remain valid. To choose the smoothing yourself pass add=, or use a "
                 "structure with fewer parameters.",
                 EstimationWarning,
@@ -206,7 +206,7 @@ class LocalOddsRatio(CategoricalCovStruct):
         if scores.estimated:
             shape = old.log_odds / intrinsic(old.log_odds, scores)[:, None, None]
         log_odds = np.broadcast_to(values, len(shape))[:, None, None] * shape
-        self._estimate = Estimate(log_odds, old.smoothed, old.categories, old.occasions)
+        self._estimate = replace(old, log_odds=log_odds)
         self._host = None
 
     @property
@@ -218,6 +218,17 @@ class LocalOddsRatio(CategoricalCovStruct):
     def smoothed_pairs(self) -> list[Any]:
         """The pairs of occasions whose tables were smoothed."""
         return self.pairs[self._result.smoothed].tolist() if self.smoothed else []
+
+    def _sparse_notes(self) -> list[str]:
+        if self.smoothed:
+            return [self._smoothing_note()]
+        if not self._result.empty_cells:
+            return []
+        return [
+            f"The tables are sparse, with {self._result.empty_cells} empty cells. The "
+            "row-column odds ratios have a finite estimate, which is used as it is, but "
+            "it may be unstable."
+        ]
 
     def _smoothing_note(self) -> str:
         where = ""
@@ -253,7 +264,7 @@ class LocalOddsRatio(CategoricalCovStruct):
             else:
                 lines.append(f"{name}:")
                 lines += ["".join(f"{value:#11.4g}" for value in row) for row in matrix]
-        return "\n".join(lines + ([self._smoothing_note()] if self.smoothed else []))
+        return "\n".join(lines + self._sparse_notes())
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._options)
@@ -357,7 +368,7 @@ class LocalOddsRatio(CategoricalCovStruct):
         host = self._attached()
         if not host.used:
             host.used = True
-            self._warn_if_smoothed()
+            self._warn_if_sparse()
         root = host.inverse_root(expval, index)
         return [root.T @ (root @ x) for x in rhs]
 

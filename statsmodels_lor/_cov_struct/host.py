@@ -28,7 +28,7 @@ from .checks import build_equations, independence_fit, warn_of_few_clusters
 
 # The host subtracts means from indicators, so a probability below this is noise.
 _RESOLUTION = 1e-15
-_START_TOLERANCE = 1e-12
+_START_TOLERANCE = 1e-11
 
 
 def _refuse(problem: str, model: Any) -> ValueError:
@@ -174,10 +174,10 @@ class Host:
         """Starting values at the solution, since the host's solver has no step control."""
         equations = self.equations()
         warn_of_few_clusters(self.sample.panel.clusters.count, self.model.exog.shape[1])
-        working = independence_fit(equations, self.regression()[1], 1e-4).point.working
+        working = independence_fit(equations, self.regression()[1], 1e-4).working
         equations = equations.with_joint(self.joint)
         solution = solve(equations, working, 40, _START_TOLERANCE)
-        return equations.coordinates.params(solution.point.working)
+        return equations.coordinates.params(solution.working)
 
     def nominal_mean_deriv(self, exog: FloatArray, lin_pred: FloatArray) -> FloatArray:
         """The derivative of one cluster's means, with the terms between categories."""

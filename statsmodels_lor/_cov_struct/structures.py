@@ -12,10 +12,8 @@ from .._association.tables import local_log_odds, pair_tables, pooled_table
 from .._data import limits
 from .._data.sample import Sample
 from .._messages import checks_keywords, flag, listing, one_of
-from .._typing import FloatArray, IntArray
-from .base import LocalOddsRatio
-
-_NONE_SMOOTHED = np.zeros(0, dtype=np.intp)
+from .._typing import FloatArray
+from .base import Estimate, LocalOddsRatio
 
 
 def positive_squares(values: ArrayLike, name: str, shapes: str) -> FloatArray:
@@ -76,12 +74,12 @@ class _Estimated(LocalOddsRatio):
             limits.check_positions(len(sample.panel.occasions))
         super()._check(sample, ordinal)
 
-    def _log_odds(self, sample: Sample) -> tuple[FloatArray, IntArray]:
+    def _estimate_from(self, sample: Sample) -> Estimate:
         clusters, size = sample.panel.clusters, len(sample.categories)
         codes, weights = sample.codes, sample.weights
         if clusters.n_occasions < 2:
             sets = 0 if self._by_pair else 1
-            return np.zeros((sets, size - 1, size - 1)), _NONE_SMOOTHED
+            return Estimate(np.zeros((sets, size - 1, size - 1)), sample.panel.occasions)
         if self._pooled:
             tables = pooled_table(clusters.cluster, codes, size, weights)
         else:
@@ -95,7 +93,11 @@ class _Estimated(LocalOddsRatio):
             self.add,
             unit=1.0 if weights is None else min(float(weights.mean()), 1.0),
         )
-        return log_odds, np.flatnonzero(smoothed)
+        fragile = self._by_pair and self._scores.estimated and size > 2 and not self.add
+        empty_cells = int((tables == 0).sum()) if fragile else 0
+        return Estimate(
+            log_odds, sample.panel.occasions, np.flatnonzero(smoothed), empty_cells
+        )
 
 
 class LORIndependence(LocalOddsRatio):
@@ -108,9 +110,9 @@ class LORIndependence(LocalOddsRatio):
     _title = "independence"
     _independent = True
 
-    def _log_odds(self, sample: Sample) -> tuple[FloatArray, IntArray]:
+    def _estimate_from(self, sample: Sample) -> Estimate:
         steps = len(sample.categories) - 1
-        return np.zeros((1, steps, steps)), _NONE_SMOOTHED
+        return Estimate(np.zeros((1, steps, steps)), sample.panel.occasions)
 
 
 class LORUniform(_Estimated):
@@ -281,9 +283,10 @@ class LORFixed(LocalOddsRatio):
             )
         super()._check(sample, ordinal)
 
-    def _log_odds(self, sample: Sample) -> tuple[FloatArray, IntArray]:
+    def _estimate_from(self, sample: Sample) -> Estimate:
         steps = len(sample.categories) - 1
-        return np.log(self.odds_ratios) * np.ones((1, steps, steps)), _NONE_SMOOTHED
+        log_odds = np.log(self.odds_ratios) * np.ones((1, steps, steps))
+        return Estimate(log_odds, sample.panel.occasions)
 
     def __repr__(self) -> str:
         ratios: Any = self.odds_ratios

@@ -223,6 +223,12 @@ class Design:
                             target *= column
         return matrix
 
+    @property
+    def categorical_variables(self) -> set[str]:
+        """The names that enter a categorical factor."""
+        coded = (factor for factor in self.factors if factor.levels is not None)
+        return {name for factor in coded for name in names.names_in(factor.code)[0]}
+
     def table(self, frame: pd.DataFrame) -> Table:
         """The columns of a frame that the design needs."""
         return {

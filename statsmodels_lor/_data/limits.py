@@ -10,20 +10,21 @@ MAX_CLUSTER_ENTRIES = 6000
 
 # A few values, each seen less than twice on average, are a measurement too.
 _FEW = 15
-_FIRST_ROWS = 10_000
+_ROWS_SAMPLED = 10_000
 
 
-def _too_many(values: pd.Series, limit: int) -> int:
-    """The number of distinct values (or a lower bound) if it is too many, else 0."""
-    for part in (values.iloc[:_FIRST_ROWS], values):
-        distinct = int(part.nunique())
-        if distinct > limit:
-            return distinct
-    return distinct if distinct > max(_FEW, len(values) / 2) else 0
+def _too_many(values: pd.Series, limit: int, quick: bool) -> int:
+    """The number of distinct values if it is too many, else 0.
+
+    A quick count looks at evenly spaced rows, and so gives a lower bound.
+    """
+    stride = max(len(values) // _ROWS_SAMPLED, 1) if quick else 1
+    distinct = int(values.iloc[::stride].nunique())
+    return distinct if distinct > min(limit, max(_FEW, len(values) / 2)) else 0
 
 
-def check_categories(response: pd.Series) -> None:
-    if distinct := _too_many(response, MAX_CATEGORIES):
+def check_categories(response: pd.Series, quick: bool = False) -> None:
+    if distinct := _too_many(response, MAX_CATEGORIES, quick):
         raise ValueError(
             f"The response has at least {distinct} distinct values, so it looks "
             f"continuous; the limit is {MAX_CATEGORIES} categories, seen at least twice "
@@ -32,8 +33,8 @@ def check_categories(response: pd.Series) -> None:
         )
 
 
-def check_occasions(time: pd.Series) -> None:
-    if distinct := _too_many(time, MAX_OCCASIONS):
+def check_occasions(time: pd.Series, quick: bool = False) -> None:
+    if distinct := _too_many(time, MAX_OCCASIONS, quick):
         raise ValueError(
             f"time has at least {distinct} distinct values, so it looks continuous; the "
             f"limit is {MAX_OCCASIONS} occasions that the clusters share. Pass the visit "

@@ -10,13 +10,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._linalg import solve_lower
+from .._linalg import gram, solve_lower, solve_upper
 from .._typing import FloatArray
 from .clusters import Batch, Clusters
 
 T = TypeVar("T")
 
 _MOST_THREADS = 4
+_LONG_BATCH = 200
 
 
 class InvalidMean(Exception):
@@ -60,14 +61,25 @@ class Block:
             return self.system
         return solve_lower(self.factor, self.system, self.width)
 
+    @cached_property
+    def weighted(self) -> FloatArray:
+        """``V^-1 [D, r]``."""
+        return (
+            self.system if self.factor is None else solve_upper(self.factor, self.whitened)
+        )
+
+    def by_observation(self, values: FloatArray) -> FloatArray:
+        """Sum (..., d, n) values over each observation's entries, to (..., m, n)."""
+        size, count = self.batch.rows.shape
+        return values.reshape(*values.shape[:-2], size, self.width, count).sum(axis=-2)
+
     def scores(self) -> FloatArray:
         """Each cluster's (p, n) term of the estimating equations."""
         return np.asarray(np.einsum("pdn,dn->pn", self.whitened[:-1], self.whitened[-1]))
 
     def information(self) -> FloatArray:
         """The (p, p) sum of ``D' V^-1 D`` over the batch."""
-        flat = self.whitened[:-1].reshape(len(self.system) - 1, -1)
-        return flat @ flat.T
+        return gram(self.whitened[:-1])
 
 
 @dataclass(frozen=True)
@@ -87,7 +99,7 @@ class Totals:
         return cls(
             scores.sum(axis=1),
             block.information(),
-            scores @ scores.T,
+            gram(scores[:, None]),
             block.n_shrunk,
             block.n_unsolved,
             block.loglike,
@@ -147,6 +159,14 @@ class Equations(ABC):
     def working(self, params: FloatArray) -> FloatArray:
         """The working coordinates nearest to the user's parameters."""
 
+    def clear_of_boundary(self, working: FloatArray, step: FloatArray) -> bool:
+        """Whether a step is small beside the distance to invalid means.
+
+        The information grows without bound near them, so steps shrink there whether
+        or not the equations are solved.
+        """
+        return True
+
     def map(
         self, function: Callable[[Block], T], working: FloatArray, accuracy: float = 0.0
     ) -> list[T]:
@@ -159,12 +179,20 @@ class Equations(ABC):
         def run(index: int) -> T:
             return function(self.block(index, working, accuracy))
 
+        # Freeing one large array makes glibc keep the memory of a batch for the next,
+        # where it would otherwise return it and fault every page in again.
+        np.empty(30_000_000, dtype=np.uint8)
         indices = range(len(self.batches))
-        threads = self.threads or min(_cores(), _MOST_THREADS, len(indices) // 4)
+        threads = self.threads or self._useful_threads()
         if threads <= 1:
             return [run(index) for index in indices]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(run, indices))
+
+    def _useful_threads(self) -> int:
+        """Threads pay on many batches of many clusters; LAPACK has its own."""
+        full = sum(len(batch.clusters) >= _LONG_BATCH for batch in self.batches)
+        return min(_cores(), _MOST_THREADS, full // 3)
 
     def totals(self, working: FloatArray, accuracy: float = 0.0) -> Totals:
         first, *rest = self.map(Totals.of, working, accuracy)

@@ -9,7 +9,7 @@ import numpy as np
 from .._typing import IntArray
 
 # Numbers that the working arrays of one batch may hold.
-_BATCH_NUMBERS = 600_000
+_BATCH_NUMBERS = 2_400_000
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import linalg
 
 from .._association.joint import Joint, Memory
+from .._linalg import mix
 from .._marginal.contrasts import Contrasts
-from .._marginal.links import Link
+from .._marginal.links import CumulativeLink, Link
 from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
 from .clusters import Clusters
-from .weight_matrix import correlation, safe_factor
+from .weight_matrix import FLOORS, correlation, safe_factor
 
 #: Probabilities are kept above this, so that products of them cannot underflow.
 SMALLEST_PROBABILITY = 1e-150
@@ -38,6 +39,13 @@ class Regression:
     weights: FloatArray | None = None
     constraint: tuple[FloatArray, FloatArray] | None = None
 
+    @property
+    def can_cross(self) -> bool:
+        """Whether covariates can change the order of cumulative probabilities."""
+        return isinstance(self.link, CumulativeLink) and bool(
+            (~self.slots.shared).sum() > 1
+        )
+
 
 class MultinomialEquations(Equations):
     """Blocks in the orthonormal coding of the response, over an orthonormal design.
@@ -49,6 +57,7 @@ class MultinomialEquations(Equations):
         self.regression = regression
         self.clusters = regression.clusters
         self.joint: Joint | None = None
+        self.floor = FLOORS[0]
         slots, size = regression.slots, regression.link.n_categories
 
         def numbers(m: int) -> int:
@@ -58,7 +67,7 @@ class MultinomialEquations(Equations):
         self.batches = self.clusters.batches(numbers)
         self._mixing, self._transform = orthonormaliser(regression.exog, slots)
         self._columns = [
-            np.tensordot(self._mixing, regression.exog[batch.rows], (0, 2))
+            mix(self._mixing.T, regression.exog.take(batch.rows, 0).transpose(2, 0, 1))
             for batch in self.batches
         ]
         self._memory: list[Memory | None] = [None] * len(self.batches)
@@ -90,6 +99,12 @@ class MultinomialEquations(Equations):
         other._memory = [Memory() if n < _MEMORY_NUMBERS else None for n in kept]
         return other
 
+    def thinned(self, stride: int) -> "MultinomialEquations":
+        """Independence equations over every so-manyth batch, for starting values."""
+        other = copy.copy(self)
+        other.batches, other._columns = self.batches[::stride], self._columns[::stride]
+        return other
+
     def _project(self, full: FloatArray) -> FloatArray:
         return full if self._free is None else self._free.T @ (full - self._shift)
 
@@ -104,9 +119,9 @@ class MultinomialEquations(Equations):
         data = self.regression
         counts = np.bincount(data.codes, data.weights, data.link.n_categories)
         eta = data.link.linear_predictor(counts / counts.sum())
-        moments = np.outer(eta, data.exog.sum(axis=0))
+        moments = np.outer(eta, np.einsum("nq->q", data.exog))
         if data.offset is not None:
-            moments -= data.offset @ data.exog
+            moments -= np.einsum("n,nq->q", data.offset, data.exog)
         coefficients = moments @ self._mixing / len(data.exog)
         full = np.empty(data.slots.n_params)
         full[data.slots.index] = coefficients
@@ -115,10 +130,27 @@ class MultinomialEquations(Equations):
     def step_size(self, step: FloatArray) -> float:
         """The largest change in any linear predictor."""
         change = self._expand(step)[self.regression.slots.index]
-        return max(
-            float(np.abs(change @ columns.reshape(len(columns), -1)).max())
+        return max(float(np.abs(mix(change, columns)).max()) for columns in self._columns)
+
+    def clear_of_boundary(self, working: FloatArray, step: FloatArray) -> bool:
+        if not self.regression.can_cross:
+            return True
+        index = self.regression.slots.index
+        gap = np.diff((self._shift + self._expand(working))[index], axis=0)
+        change = np.diff(self._expand(step)[index], axis=0)
+        return all(
+            (np.abs(mix(change, columns)) < 0.01 * np.abs(mix(gap, columns))).all()
             for columns in self._columns
         )
+
+    def shifted(self, column: int, amounts: FloatArray) -> "MultinomialEquations":
+        """The equations with an amount added to one column of the design in each row."""
+        other = self.with_joint(self.joint)
+        other._columns = [
+            columns + self._mixing[column][:, None, None] * amounts[batch.rows]
+            for columns, batch in zip(self._columns, self.batches, strict=True)
+        ]
+        return other
 
     def marginal(self, index: int, working: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A batch's probabilities (J, m, n) and their Jacobian in eta (J, K, m, n)."""
@@ -163,8 +195,8 @@ class MultinomialEquations(Equations):
             tables, block.n_unsolved = self.joint.tables(
                 cells, batch.rows, accuracy, self._memory[index]
             )
-            if not np.isfinite(tables.sum()):
+            if block.n_unsolved and not np.isfinite(tables.sum()):
                 raise InvalidMean
             matrices = correlation(tables, contrasts)
-            block.factor, block.n_shrunk = safe_factor(matrices, width)
+            block.factor, block.n_shrunk = safe_factor(matrices, width, self.floor)
         return block

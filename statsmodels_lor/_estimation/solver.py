@@ -6,6 +6,7 @@ from leaving the derivatives of D and V out of the information. A trial is kept 
 its means are valid and it makes progress; otherwise the scoring step is halved.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,8 +16,11 @@ from .blocks import Equations, InvalidMean, Totals
 
 _SECANTS = 6
 _HALVINGS = 30
+# Iterations in a row that may be pressed against invalid means.
+_PATIENCE = 3
+_PRESSED = 1e-9
 _LONGEST_STEP = 10.0
-_LOOSEST_ACCURACY = 1e-4
+_LOOSEST_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,15 +40,26 @@ class Point:
 
 @dataclass
 class Solution:
-    """Where the iteration stopped, with the iterates and the step proposed at each."""
+    """The estimate, and the last point at which the equations were evaluated.
 
+    After convergence the two differ by one last step, of about ``ctol`` at most.
+    """
+
+    working: FloatArray
     point: Point
     converged: bool = False
     #: Whether the last iteration was held back by invalid means.
     at_boundary: bool = False
-    iterates: list[FloatArray] = field(default_factory=list)
+    #: For each iteration: the score and its step's size, and the iterate it led to.
     scores: list[FloatArray] = field(default_factory=list)
     step_sizes: list[float] = field(default_factory=list)
+    iterates: list[FloatArray] = field(default_factory=list)
+
+    def record(self, size: float, working: FloatArray) -> None:
+        self.scores.append(self.point.totals.score)
+        self.step_sizes.append(size)
+        self.iterates.append(working)
+        self.working = working
 
 
 def _evaluate(equations: Equations, working: FloatArray, accuracy: float) -> Point:
@@ -55,7 +70,7 @@ def _evaluate(equations: Equations, working: FloatArray, accuracy: float) -> Poi
         raise InvalidMean from None
     if not np.isfinite(step).all():
         raise InvalidMean
-    return Point(working, totals, step, accuracy)
+    return Point(working, totals, step, accuracy if totals.loglike is None else 0.0)
 
 
 def _secant_step(recent: list[Point]) -> FloatArray:
@@ -85,49 +100,57 @@ def _progress(old: Point, new: Point, scoring: bool) -> bool:
     return scoring and along > -0.5 and new.decrement < 4 * old.decrement
 
 
+def _trials(recent: list[Point], size: float) -> Iterator[tuple[FloatArray, bool]]:
+    """Steps to try in turn, each with whether it is along the scoring step."""
+    if len(recent) > 1 and size < _LONGEST_STEP:
+        yield _secant_step(recent[-_SECANTS:]), False
+    for halvings in range(_HALVINGS):
+        yield recent[-1].step * min(1.0, _LONGEST_STEP / size) / 2**halvings, True
+
+
 def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) -> Solution:
     """Iterate until the scoring step is below ``ctol``, or ``maxiter`` steps are taken.
 
     Raises `InvalidMean` if the start is invalid.
     """
-    point = _evaluate(equations, start, 0.0)
-    solution, recent = Solution(point), [point]
-    size = equations.step_size(point.step)
-    blocked = 0
-    while size >= ctol and len(solution.iterates) < maxiter:
+    accuracy = _LOOSEST_ACCURACY if maxiter > 1 else 0.0
+    solution = Solution(start, _evaluate(equations, start, accuracy))
+    recent, blocked = [solution.point], 0
+    while len(solution.iterates) < maxiter and blocked < _PATIENCE:
+        point = solution.point
+        size = equations.step_size(point.step)
+        if point.accuracy and size < max(ctol, point.accuracy):
+            recent[-1] = solution.point = _evaluate(equations, point.working, 0.0)
+            continue
+        if size < ctol and not equations.clear_of_boundary(point.working, point.step):
+            if size < _PRESSED:
+                solution.at_boundary = True
+                break
+        elif size < ctol:
+            step = next(_trials(recent, size))[0] if size else point.step
+            step = step if equations.step_size(step) < 2 * ctol else point.step
+            solution.record(size, point.working + step)
+            solution.converged = True
+            return solution
+
         # V need be no more accurate than the iterate that it is computed at.
-        final = len(solution.iterates) + 1 == maxiter or size * size < ctol / 100
-        accuracy = 0.0 if final else min(size * size, _LOOSEST_ACCURACY)
-        length = min(1.0, _LONGEST_STEP / size)
-        trials = [length * point.step / 2**k for k in range(_HALVINGS)]
-        secant = len(recent) > 1 and length == 1
-        if secant:
-            trials.insert(0, _secant_step(recent[-_SECANTS:]))
-        solution.at_boundary = False
-        for attempt, step in enumerate(trials):
+        final = len(solution.iterates) + 1 == maxiter or size < 1e3 * ctol
+        accuracy = 0.0 if final else min(size * size / 10, _LOOSEST_ACCURACY)
+        solution.at_boundary, rejected = False, 0
+        for step, scoring in _trials(recent, size):
             try:
                 new = _evaluate(equations, point.working + step, accuracy)
+                if maxiter == 1 or _progress(point, new, scoring):
+                    break
             except InvalidMean:
                 solution.at_boundary = True
-                continue
-            if maxiter == 1 or _progress(point, new, attempt >= secant):
-                break
+            rejected += 1
         else:
             break
-        recent = [*recent, new] if attempt == 0 else [point, new]
-        point = new
-        size = equations.step_size(point.step)
-        if size < ctol and point.accuracy:
-            point = _evaluate(equations, point.working, 0.0)
-            size = equations.step_size(point.step)
-        solution.iterates.append(point.working)
-        solution.scores.append(point.totals.score)
-        solution.step_sizes.append(size)
-        blocked = blocked + 1 if solution.at_boundary and attempt > 10 else 0
-        if blocked == 3:
-            break
-    if point.accuracy:
-        point = _evaluate(equations, point.working, 0.0)
-    solution.point = point
-    solution.converged = size < ctol
+        recent = [point, new] if rejected else [*recent, new]
+        blocked = blocked + 1 if solution.at_boundary and rejected > 10 else 0
+        solution.record(size, new.working)
+        solution.point = new
+    if solution.point.accuracy:
+        solution.point = _evaluate(equations, solution.working, 0.0)
     return solution

@@ -7,10 +7,10 @@ from .._linalg import cholesky, diagonals
 from .._marginal.contrasts import Contrasts
 from .._typing import FloatArray
 
-#: V is left as it is when its least eigenvalue is at least this.
-SAFE_EIGENVALUE = 0.01
+#: V is left as it is when its least eigenvalue is at least the first of these. The
+#: others are for fits that had to shrink some V and still did not converge.
+FLOORS = (0.01, 0.1, 0.4)
 _RESTORED_EIGENVALUE = 0.2
-_SLOPE = 1.0
 _NUMERICALLY_SAFE = 1e-8
 
 
@@ -27,7 +27,19 @@ def correlation(tables: FloatArray, contrasts: Contrasts) -> FloatArray:
     return stack
 
 
-def safe_factor(matrices: FloatArray, width: int) -> tuple[FloatArray, int]:
+def shrinkage(least: FloatArray, floor: float) -> FloatArray:
+    """The factor for the off-diagonal part, given a least eigenvalue below the floor.
+
+    The eigenvalue is reflected in the floor, so a matrix that was far from positive
+    definite does not end up nearly singular, with a large weight.
+    """
+    target = np.minimum(2 * floor - least, max(floor, _RESTORED_EIGENVALUE))
+    return (1 - target) / (1 - least)
+
+
+def safe_factor(
+    matrices: FloatArray, width: int, floor: float = FLOORS[0]
+) -> tuple[FloatArray, int]:
     """Cholesky factors of V, shrunk where needed, and the number of clusters shrunk.
 
     Tables for all the pairs of three or more responses need not belong to any joint
@@ -35,8 +47,8 @@ def safe_factor(matrices: FloatArray, width: int) -> tuple[FloatArray, int]:
     factor s is a continuous function of V alone: the equations have no jumps for
     the iteration to cycle around, and their solution does not depend on its path.
     """
-    size = len(matrices)
-    floor = SAFE_EIGENVALUE if size > 2 * width else _NUMERICALLY_SAFE
+    if len(matrices) == 2 * width and floor == FLOORS[0]:
+        floor = _NUMERICALLY_SAFE  # A single table is always a distribution.
     factors = cholesky(matrices, width)
     # The other eigenvalues of a correlation matrix multiply to less than e.
     determinant = diagonals(factors).prod(axis=0) ** 2
@@ -50,8 +62,7 @@ def safe_factor(matrices: FloatArray, width: int) -> tuple[FloatArray, int]:
         return factors, 0
     shrunk = matrices.take(unsafe, axis=2)
     least = np.linalg.eigvalsh(shrunk.transpose(2, 0, 1))[:, 0]
-    target = np.minimum(floor + _SLOPE * (floor - least), _RESTORED_EIGENVALUE)
-    shrunk *= (1 - target) / (1 - least)
+    shrunk *= shrinkage(least, floor)
     diagonals(shrunk)[:] = 1
     factors[:, :, unsafe] = cholesky(shrunk, width)
     return factors, len(unsafe)

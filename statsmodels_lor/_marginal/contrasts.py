@@ -7,11 +7,10 @@ a correlation matrix, whose eigenvalues do not depend on the order of the catego
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .links import tail_sums
 
 
@@ -30,17 +29,18 @@ class Contrasts:
         scale = 1 / np.sqrt(tails[:-1])
         return cls(scale * ratio, scale / ratio)
 
-    def __getitem__(self, index: Any) -> "Contrasts":
-        return Contrasts(self.own[:, index], self.above[:, index])
+    def __getitem__(self, index: IntArray) -> "Contrasts":
+        return Contrasts(self.own.take(index, axis=1), self.above.take(index, axis=1))
 
     def apply(self, cells: FloatArray, out: FloatArray | None = None) -> FloatArray:
         """Map the leading axis of ``cells`` from J categories to K contrasts."""
         if out is None:
             shape = np.broadcast_shapes(cells.shape[1:], self.own.shape[1:])
             out = np.empty((len(self.own), *shape))
-        tail = cells[-1]
+        tail = cells[-1].copy()
         for j in range(len(self.own) - 1, -1, -1):
-            np.subtract(self.own[j] * cells[j], self.above[j] * tail, out=out[j])
+            np.multiply(self.own[j], cells[j], out=out[j])
+            out[j] -= self.above[j] * tail
             if j:
-                tail = tail + cells[j]
+                tail += cells[j]
         return out

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._linalg import mix
 from .._typing import FloatArray
 from .distributions import DISTRIBUTIONS, Distribution
 
@@ -101,11 +102,11 @@ class _SoftmaxLink(Link):
     _coding: FloatArray
 
     def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        logits = np.tensordot(self._coding, eta, 1)
+        logits = mix(self._coding, eta)
         cells = np.exp(logits - logits.max(axis=0))
         cells /= cells.sum(axis=0)
         coding = self._coding.reshape(self._coding.shape + (1,) * (eta.ndim - 1))
-        jacobian = coding - np.tensordot(self._coding.T, cells, 1)
+        jacobian = coding - mix(self._coding.T, cells)
         jacobian *= cells[:, None]
         return cells, jacobian
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from .._linalg import mix
 from .._typing import BoolArray, FloatArray, IntArray
 
-_ROWS_AT_ONCE = 4096
+# The QR decomposition works on pieces small enough to stay in the cache.
+_QR_ENTRIES = 4000
+_QR_PIECES = 16
 _RANK_TOLERANCE = 1e-11
 
 
@@ -53,7 +56,7 @@ class Slots:
         self, params: FloatArray, columns: FloatArray, offset: FloatArray | None = None
     ) -> FloatArray:
         """The (K, ...) predictors for a design stored as (q, ...)."""
-        eta = np.tensordot(params[self.index], columns, 1)
+        eta = mix(params[self.index], columns)
         if offset is not None:
             eta += offset
         return eta
@@ -81,12 +84,16 @@ class Slots:
 
 def triangular_factor(exog: FloatArray) -> FloatArray:
     """R of the QR decomposition of a (rows, q) matrix, without a copy of it."""
-    parts = [
-        np.linalg.qr(exog[start : start + _ROWS_AT_ONCE], mode="r")
-        for start in range(0, len(exog), _ROWS_AT_ONCE)
-    ]
-    padding = np.zeros((exog.shape[1], exog.shape[1]))
-    return np.asarray(np.linalg.qr(np.vstack([*parts, padding]), mode="r"), float)
+    width = exog.shape[1]
+    height = max(_QR_ENTRIES // width, 8 * width)
+    while len(exog) > height:
+        whole = min(len(exog) // height, _QR_PIECES) * height
+        pieces = [
+            np.linalg.qr(exog[at : at + whole].reshape(-1, height, width), mode="r")
+            for at in range(0, len(exog) - whole + 1, whole)
+        ]
+        exog = np.vstack([*np.concatenate(pieces), exog[len(pieces) * whole :]])
+    return np.asarray(np.linalg.qr(np.vstack([exog, np.zeros((width, width))]), mode="r"))
 
 
 def orthonormaliser(exog: FloatArray, slots: Slots) -> tuple[FloatArray, FloatArray]:

@@ -44,16 +44,36 @@ def separating_columns(
     fixed = np.zeros((0, slots.n_params)) if constraint is None else constraint
     cost = np.where(constant[column_of], 1e-3, 1.0)
 
-    at_fault = np.zeros(slots.n_params, dtype=bool)
+    fixed = fixed / scale[column_of]
+
+    def search(allowed: list[int]) -> tuple[int, list[int]]:
+        """How many rows some columns separate, and which of the columns it took."""
+        free = np.isin(column_of, allowed) | constant[column_of]
+        count, used = _separated(gains[:, free], cost[free], fixed[:, free])
+        return count, np.unique(column_of[free][used]).tolist()
+
+    most, found = search(list(range(exog.shape[1])))
+    covariates = [c for c in found if not constant[c]]
+    for c in covariates.copy():
+        others = [other for other in covariates if other != c]
+        if others and search(others)[0] >= most:
+            covariates = others
+    return covariates or found
+
+
+def _separated(
+    gains: FloatArray, cost: FloatArray, fixed: FloatArray
+) -> tuple[int, BoolArray]:
+    """The number of rows that can gain while none loses, and the parameters moved."""
+    moved = np.zeros(len(cost), dtype=bool)
     tied = np.ones(len(gains), dtype=bool)
     while tied.any():
-        direction = _sparse_direction(gains, tied, cost, fixed / scale[column_of])
+        direction = _sparse_direction(gains, tied, np.where(moved, 1e-3, cost), fixed)
         if direction is None:
             break
-        at_fault |= np.abs(direction) > 1e-6 * np.abs(direction).max()
+        moved |= np.abs(direction) > 1e-6 * np.abs(direction).max()
         tied &= gains @ direction <= 10 * _SLACK
-    found = np.unique(column_of[at_fault])
-    return [int(c) for c in found if not constant[c] or constant[found].all()]
+    return int((~tied).sum()), moved
 
 
 def _sparse_direction(

@@ -1,5 +1,6 @@
 """The steps of fitting a multinomial model: association, start, solution, report."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,15 @@ from .._cov_struct.checks import check_separation, independence_fit
 from .._estimation.blocks import Equations, InvalidMean
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution, solve
-from .._marginal.links import CumulativeLink
+from .._estimation.weight_matrix import FLOORS
 from .._messages import listing, warn
 from .._typing import FloatArray
 
-_START_TOLERANCE = 1e-3
+_START_TOLERANCE = 0.05
+# Large data get their first steps from one batch in so many.
+_THINNING = 8
+# With fewer iterations than this, a failure says nothing about the weight matrices.
+_FAIR_TRIAL = 20
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,21 @@ def default_start(
     independent: MultinomialEquations, names: list[str], control: Control
 ) -> FloatArray:
     """The independence estimate: exact for the one-step estimator, else close."""
-    tolerance = control.ctol if control.maxiter <= 1 else _START_TOLERANCE
-    solution = independence_fit(independent, names, tolerance)
-    point = solution.point
-    if not solution.converged:
-        # It stopped against the edge of the valid region, which is no place to start.
-        return 0.9 * point.working + 0.1 * independent.start()
-    return point.working
+    if control.maxiter > 1 and not independent.regression.can_cross:
+        with contextlib.suppress(InvalidMean):
+            start, tolerance = independent.start(), _START_TOLERANCE
+            if len(independent.batches) >= _THINNING // 2:
+                thinned = independent.thinned(_THINNING)
+                start, tolerance = solve(thinned, start, 8, tolerance).working, 0.25
+            solution = solve(independent, start, 8, tolerance)
+            independent.marginal(0, solution.working)
+            if solution.converged:
+                return solution.working
+    solution = independence_fit(independent, names, 1e-6)
+    if solution.converged:
+        return solution.working
+    # It stopped against the edge of the valid region, which is no place to start.
+    return 0.9 * solution.working + 0.1 * independent.start()
 
 
 def iterate(equations: Equations, start: FloatArray, control: Control) -> Solution:
@@ -75,16 +88,25 @@ def solve_multinomial(
 ) -> Solution:
     """Solve the equations, after making sure that a finite solution can exist."""
     if start_params is None:
-        return iterate(equations, default_start(independent, names, control), control)
-    solution = iterate(equations, equations.working(start_params), control)
+        start = default_start(independent, names, control)
+    else:
+        start = equations.working(start_params)
+    solution = iterate(equations, start, control)
     check_separation(independent, names, solution)
+    shrunk = solution.point.totals.n_shrunk
+    if shrunk and not solution.converged and control.maxiter >= _FAIR_TRIAL:
+        # Nearly singular weight matrices can leave the equations without a stable root.
+        for equations.floor in FLOORS[1:]:
+            retry = iterate(equations, start, control)
+            if retry.converged:
+                return retry
+        equations.floor = FLOORS[0]
     return solution
 
 
 def boundary_advice(equations: MultinomialEquations) -> str:
     """Why a multinomial fit can end against invalid probabilities."""
-    data = equations.regression
-    if isinstance(data.link, CumulativeLink) and (~data.slots.shared).sum() > 1:
+    if equations.regression.can_cross:
         return (
             "the cumulative probabilities of the nonparallel model cross, or meet, in the "
             "range of the data. Make fewer terms nonparallel, merge rare categories, or "

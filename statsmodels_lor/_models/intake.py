@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _compat
 from .._data import limits, storage
 from .._data.columns import (
     UNLABELLED,
@@ -142,9 +143,10 @@ def observe(
         if weights[rows].min() < 0 or not weights[rows].any():
             raise ValueError("weights must not be negative, and some must be positive.")
         rows = rows[weights[rows] > 0]
-    limits.check_categories(take(response, rows))
+    # These repeat on all the rows later. Here they come before the design is built.
+    limits.check_categories(take(response, rows), quick=True)
     if time is not None:
-        limits.check_occasions(take(time, rows))
+        limits.check_occasions(take(time, rows), quick=True)
 
     built = source.build(rows)
     if np.isnan(built.matrix).any():
@@ -162,7 +164,7 @@ def observe(
         design,
         None if offset is None else offset[rows],
         index.rename(None) if index.name == UNLABELLED else index,
-        {name: values.copy() for name, values in (built.table or {}).items()},
+        {name: _compat.snapshot(values) for name, values in (built.table or {}).items()},
         frame,
         rows,
     )

@@ -232,7 +232,7 @@ class MultinomialLORGEE(GEE):
     def fit(
         self,
         maxiter: int = 100,
-        ctol: float = 1e-8,
+        ctol: float = 1e-6,
         start_params: ArrayLike | None = None,
         params_niter: int = 1,
         first_dep_update: int = 0,
@@ -309,7 +309,7 @@ class MultinomialLORGEE(GEE):
         solution = fitting.solve_multinomial(
             independent, equations, spec.columns.names, start, control
         )
-        structure._warn_if_smoothed()
+        structure._warn_if_sparse()
         structure._n_shrunk = solution.point.totals.n_shrunk
         self.cov_struct._estimate = structure._estimate
         if self._given is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._cov_struct.base import LocalOddsRatio
 from .._data import storage
-from .._estimation.blocks import Coordinates, Equations
+from .._estimation.blocks import Coordinates
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._messages import checks_keywords
@@ -65,8 +65,8 @@ class MultinomialLORGEEResults(Inference):
     cov_type : str
         The covariance behind the standard errors.
     fit_history : dict
-        Lists with an entry for each iteration: the ``"params"`` reached, the
-        ``"score"`` there, and the ``"step_size"`` that is compared with ``ctol``.
+        Lists with an entry for each iteration: the ``"score"`` at its start, the
+        ``"step_size"`` that is compared with ``ctol``, and the ``"params"`` reached.
     """
 
     family = None
@@ -76,7 +76,7 @@ class MultinomialLORGEEResults(Inference):
         self,
         model: "MultinomialLORGEE",
         structure: LocalOddsRatio,
-        equations: Equations,
+        equations: MultinomialEquations,
         solution: Solution,
         control: Control,
         converged: bool,
@@ -85,9 +85,8 @@ class MultinomialLORGEEResults(Inference):
     ) -> None:
         self.model, self.cov_struct, self.converged = model, structure, converged
         self.cov_type, self._use_t, self._control = cov_type, bool(use_t), control
-        self._coordinates, self._working = equations.coordinates, solution.point.working
-        totals = solution.point.totals
-        self._score = self._coordinates.score(totals.score)
+        self._coordinates, self._working = equations.coordinates, solution.working
+        self._floor, totals = equations.floor, solution.point.totals
         self._covariances = {
             kind: self._compute_covariance(kind, equations, totals)
             for kind in {"robust", "naive", cov_type}
@@ -101,7 +100,9 @@ class MultinomialLORGEEResults(Inference):
     def _equations(self) -> MultinomialEquations:
         control, sample = self._control, self.model._data.sample
         joint = self.cov_struct._joint(sample, control.ipf_tol, control.ipf_maxiter)
-        return self.model._independent_equations().with_joint(joint)
+        equations = self.model._independent_equations().with_joint(joint)
+        equations.floor = self._floor
+        return equations
 
     @property
     def _terms(self) -> dict[str, list[int]]:
@@ -125,12 +126,13 @@ class MultinomialLORGEEResults(Inference):
     @property
     def estimating_equations(self) -> Any:
         """The score at the estimates, in the free directions: zero at a solution."""
-        return self._by_param(self._score.copy())
+        score = self._equations().totals(self._working).score
+        return self._by_param(self._coordinates.score(score))
 
     @property
     def score_norm(self) -> float:
         """The length of `estimating_equations`."""
-        return float(np.linalg.norm(self._score))
+        return float(np.linalg.norm(self.estimating_equations))
 
     @property
     def smoothed(self) -> bool:
@@ -497,7 +499,7 @@ class MultinomialLORGEEResults(Inference):
             basis=self._coordinates.basis,
             origin=self._coordinates.origin,
             working=self._working,
-            score=self._score,
+            floor=self._floor,
             covariances=self._covariances,
             fit_history=self.fit_history,
         )
@@ -506,7 +508,7 @@ class MultinomialLORGEEResults(Inference):
         state = storage.current(state)
         for name in ("model", "cov_struct", "converged", "cov_type", "fit_history"):
             setattr(self, name, state[name])
-        for name in ("use_t", "working", "score", "covariances"):
+        for name in ("use_t", "working", "floor", "covariances"):
             setattr(self, f"_{name}", state[name])
         self._control = Control(**state["control"])
         self._coordinates = Coordinates(state["basis"], state["origin"])

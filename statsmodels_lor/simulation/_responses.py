@@ -7,9 +7,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
+from .._marginal.links import Link
 from .._messages import checks_keywords, whole
 from .._models.specification import check_link, make_link
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
+
+_CLUSTERS_AT_ONCE = 20_000
 
 
 def _correlation_root(correlation: ArrayLike, size: int) -> FloatArray:
@@ -29,6 +32,24 @@ def _correlation_root(correlation: ArrayLike, size: int) -> FloatArray:
     values, vectors = np.linalg.eigh(matrix)
     # The symmetric root is unique, so a seed gives the same draws everywhere.
     return (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
+
+
+def _draw(
+    link: Link, eta: FloatArray, root: FloatArray, generator: np.random.Generator
+) -> IntArray:
+    """The (n, T) categories for (K, n, T) linear predictors."""
+    cells, _ = link.evaluate(eta)
+    if (cells < 0).any():
+        raise ValueError(
+            "The cumulative probabilities cross. The intercepts must increase (decrease, "
+            "with reverse=True), and nonparallel coefficients must keep that order."
+        )
+    if link.ordinal:
+        uniform = special.ndtr(generator.standard_normal(eta.shape[1:]) @ root)
+        return (uniform > np.cumsum(cells[:-1], axis=0)).sum(axis=0)
+    latent = generator.standard_normal(cells.shape) @ root
+    with np.errstate(divide="ignore"):
+        return np.argmax(np.log(cells) - np.log(-special.log_ndtr(latent)), axis=0)
 
 
 @checks_keywords
@@ -97,21 +118,10 @@ def simulate_responses(
     eta += cuts[:, None, None] + np.asarray(offset, dtype=float)
     if not np.isfinite(eta).all():
         raise ValueError("exog, intercepts, coefficients and offset must be finite.")
-    cells, _ = make_link(link, len(cuts) + 1, reverse, len(cuts)).evaluate(eta)
-    if cells.min() < 0:
-        raise ValueError(
-            "The cumulative probabilities cross. The intercepts must increase (decrease, "
-            "with reverse=True), and nonparallel coefficients must keep that order."
-        )
-
+    model = make_link(link, len(cuts) + 1, reverse, len(cuts))
     root = _correlation_root(correlation, size)
-    if link == "baseline":
-        latent = generator.standard_normal(cells.shape) @ root
-        with np.errstate(divide="ignore"):
-            codes = np.argmax(np.log(cells) - np.log(-special.log_ndtr(latent)), axis=0)
-    else:
-        uniform = special.ndtr(generator.standard_normal((count, size)) @ root)
-        codes = (uniform > np.cumsum(cells[:-1], axis=0)).sum(axis=0)
+    parts = np.array_split(eta, count // _CLUSTERS_AT_ONCE + 1, axis=1)
+    codes = np.concatenate([_draw(model, part, root, generator) for part in parts])
     return pd.DataFrame(
         {
             "id": np.repeat(np.arange(1, count + 1), size),

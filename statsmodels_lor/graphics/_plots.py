@@ -1,0 +1,223 @@
+"""Probabilities, fitted proportions and local odds ratios."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._cov_struct.base import LocalOddsRatio
+from .._messages import checks_keywords, listing, one_of, suggestion
+from .._models.prediction import variables
+from .._models.results import MultinomialLORGEEResults
+from ._axes import axes, text
+
+_GRID_POINTS = 40
+_MOST_MARKED = 8
+_MOST_LABELLED = 20
+
+
+def _check(results: Any) -> None:
+    if not isinstance(results, MultinomialLORGEEResults):
+        raise TypeError(
+            "This plot needs the results of MultinomialLORGEE, or of this package's "
+            "ordinal_gee or nominal_gee."
+        )
+
+
+def _colours(results: MultinomialLORGEEResults) -> list[Any]:
+    """A ramp for ordered categories, and distinct colours for nominal ones."""
+    from matplotlib import colormaps
+
+    size = len(results.model.categories)
+    if results.model._spec.link.ordinal:
+        return list(colormaps["viridis"](np.linspace(0, 0.88, size)))
+    return [f"C{j}" for j in range(size)]
+
+
+def _legend(ax: Any, handles: list[Any], labels: list[str], title: str | None) -> None:
+    ax.legend(
+        handles, labels, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+
+
+@checks_keywords
+def plot_probabilities(
+    results: MultinomialLORGEEResults,
+    variable: str,
+    *,
+    values: ArrayLike | None = None,
+    at: Mapping[str, Any] | None = None,
+    which: str = "prob",
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot probabilities along a covariate, with pointwise confidence bands.
+
+    Each point is the prediction with the covariate set to that value, averaged over
+    the rows of the fit.
+
+    Parameters
+    ----------
+    results : MultinomialLORGEEResults
+        The fit.
+    variable : str
+        A variable of the formula, or a column of ``exog``.
+    values : array_like, optional
+        Where to predict. The default spans a continuous covariate, and takes each
+        value of a discrete one.
+    at : dict, optional
+        One value for each other variable that should be held fixed.
+    which : {"prob", "cumulative", "exceedance"}
+        The probabilities to show.
+    alpha : float
+        One minus the confidence level.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+    """
+    _check(results)
+    relations = {"prob": "=", "cumulative": "≤", "exceedance": ">"}
+    relation = relations[one_of("which", which, relations)]
+    frame, held = variables(results.model), dict(at or {})
+    if variable not in frame:
+        raise ValueError(
+            f"{variable!r} is not one of the model's variables: {listing(frame, 20)}."
+            + suggestion(variable, frame)
+        )
+    if variable in held or any(np.ndim(value) for value in held.values()):
+        raise ValueError("at= takes one value for each variable but the one plotted.")
+    column, design = frame[variable], results.model._spec.columns.design
+    numeric = column.dtype.kind in "iuf"
+    coded = design is not None and variable in design.categorical_variables
+    smooth = numeric and not coded and column.nunique() > _MOST_MARKED
+    if values is None:
+        values = column.dropna().drop_duplicates().sort_values()
+        values = np.linspace(column.min(), column.max(), _GRID_POINTS) if smooth else values
+    grid = pd.Series(values).tolist()
+    estimates = results.get_average_prediction({variable: grid, **held}, which=which)
+    limits = estimates.conf_int(alpha)
+
+    ax, handles = axes(ax), []
+    x = grid if numeric else range(len(grid))
+    for j, colour in enumerate(_colours(results)[: limits.shape[1]]):
+        style = "-" if smooth else "o-"
+        handles += ax.plot(
+            x, estimates.predicted.iloc[:, j].to_numpy(), style, color=colour
+        )
+        if smooth:
+            ax.fill_between(x, *limits[:, j].T, color=colour, alpha=0.2, linewidth=0)
+        else:
+            ax.vlines(x, *limits[:, j].T, color=colour, alpha=0.35, linewidth=5)
+    if not smooth:
+        ax.set_xticks(x, [text(value) for value in grid])
+    ax.set(xlabel=text(variable), ylabel="Probability", ylim=(0, None))
+    response = text(results.model.endog_names)
+    labels = [f"{response} {relation} {text(c)}" for c in estimates.predicted.columns]
+    _legend(ax, handles, labels, None)
+    return ax.figure
+
+
+@checks_keywords
+def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None) -> Any:
+    """Plot each category's observed and mean fitted proportion at each occasion.
+
+    Parameters
+    ----------
+    results : MultinomialLORGEEResults
+        The fit.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+    """
+    _check(results)
+    sample = results.model._data.sample
+    occasion, occasions = sample.panel.clusters.occasion, sample.panel.occasions
+    weights = np.ones(len(occasion)) if sample.weights is None else sample.weights
+    observed, fitted = (
+        [
+            np.bincount(occasion, weights * c) / np.bincount(occasion, weights)
+            for c in cells.T
+        ]
+        for cells in results._cells()
+    )
+    ax, handles = axes(ax), []
+    x = occasions.to_numpy() if occasions.dtype.kind in "iuf" else np.arange(len(occasions))
+    for seen, expected, colour in zip(observed, fitted, _colours(results), strict=True):
+        handles += ax.plot(x, expected, "_-", color=colour)
+        ax.plot(x, seen, "o", color=colour)
+    stride = len(occasions) // _MOST_LABELLED + 1
+    ax.set_xticks(x[::stride], [text(value) for value in occasions[::stride]])
+    ax.set(xlabel="Occasion", ylabel="Proportion", ylim=(0, None))
+    ax.set_title("Observed (points) and fitted (lines)")
+    labels = [text(category) for category in sample.categories]
+    _legend(ax, handles, labels, text(results.model.endog_names))
+    return ax.figure
+
+
+@checks_keywords
+def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
+    """Show the local odds ratios as a heat map, with a block for each pair of occasions.
+
+    Within a block, the categories rise downward for the earlier occasion and to the
+    right for the later one. Odds ratios that all pairs share are shown once.
+
+    Parameters
+    ----------
+    results : results or LocalOddsRatio
+        A fit with a local odds ratio structure, or that structure.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+    """
+    structure = getattr(results, "cov_struct", results)
+    if not isinstance(structure, LocalOddsRatio):
+        raise TypeError("This plot needs a fit with a local odds ratio structure.")
+    ratios, occasions = np.exp(structure._result.log_odds), structure._result.occasions
+    if len(occasions) < 2:
+        raise ValueError("No cluster has two responses, so there are no odds ratios.")
+    width, count = ratios.shape[1], 1 if len(ratios) == 1 else len(occasions) - 1
+    blocks = np.full((count, width, count, width), np.nan)
+    earlier, later = np.triu_indices(count)
+    blocks[earlier, :, later] = ratios
+    image = blocks.reshape(count * width, -1)
+
+    ax = axes(ax)
+    reach = max(np.abs(np.log(ratios)).max(), np.log(2))
+    shown = ax.imshow(np.log(image), cmap="RdBu_r", vmin=-reach, vmax=reach)
+    ticks = np.linspace(-reach, reach, 5)
+    bar = ax.figure.colorbar(shown, ax=ax, label="Local odds ratio")
+    bar.set_ticks(ticks, labels=[f"{value:.3g}" for value in np.exp(ticks)])
+    if len(image) <= 12:
+        for row, column in np.argwhere(np.isfinite(image)):
+            dark = abs(np.log(image[row, column])) > 0.6 * reach
+            style = {"color": "white" if dark else "black", "ha": "center", "va": "center"}
+            ax.text(column, row, f"{image[row, column]:.3g}", size="small", **style)
+    if len(ratios) == 1:
+        steps = [f"{j} | {j + 1}" for j in range(1, width + 1)]
+        ax.set_xticks(range(width), steps)
+        ax.set_yticks(range(width), steps)
+        ax.set(xlabel="Neighbouring categories, later occasion")
+        ax.set(ylabel="Neighbouring categories, earlier occasion")
+        return ax.figure
+    centres = np.arange(count) * width + (width - 1) / 2
+    ax.set_xticks(centres, [text(value) for value in occasions[1:]])
+    ax.set_yticks(centres, [text(value) for value in occasions[:-1]])
+    for edge in np.arange(1, count) * width - 0.5:
+        ax.axhline(edge, color="white", linewidth=2)
+        ax.axvline(edge, color="white", linewidth=2)
+    ax.set(xlabel="Later occasion", ylabel="Earlier occasion")
+    return ax.figure

@@ -1,0 +1,148 @@
+"""The structures inside statsmodels' own OrdinalGEE and NominalGEE."""
+
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+import statsmodels_lor as lor
+
+from . import oracle
+from .helpers import fit, jacobian, simulated
+
+
+def ordinal(data, structure, formula="y ~ 0 + x1 + x2", **options):
+    return smf.ordinal_gee(formula, "id", data, cov_struct=structure, **options)
+
+
+def nominal(data, structure, **options):
+    return smf.nominal_gee("y ~ x1 + x2", "id", data, cov_struct=structure, **options)
+
+
+@pytest.mark.parametrize("own_start", [False, True])
+@pytest.mark.parametrize(
+    ("host", "link", "sign"), [(ordinal, "logit", -1), (nominal, "baseline", 1)]
+)
+def test_shuffled_rows_with_gaps_and_an_offset(host, link, sign, own_start):
+    data = simulated(70, 4, gaps=0.2).sample(frac=1, random_state=0)
+    structure = lor.LORFixed(np.exp(np.random.default_rng(0).uniform(0, 1, (6, 3, 3))))
+    offset = 0.1 * data["x1"] ** 2
+    expected = fit(data, link=link, cov_struct=structure, offset=sign * offset)
+    built = host(data, structure, time=data[["time"]], offset=offset)
+    start = 0.8 * sign * expected.params.to_numpy() if own_start else None
+    results = built.fit(start_params=start, cov_type="bias_reduced")
+    assert results.converged
+    assert_allclose(results.params, sign * expected.params, atol=1e-7)
+    assert_allclose(results.cov_robust, expected.cov_robust, atol=1e-7)
+    assert_allclose(results.cov_robust_bc, expected.cov_robust_bc, atol=1e-7)
+    assert "LORFixed" in str(results.summary())
+
+
+@pytest.mark.parametrize("categories", [2, 4])
+def test_one_more_argument(categories):
+    data, structure = simulated(categories=categories), lor.LORUniform()
+    results = ordinal(data, structure).fit()
+    assert_allclose(
+        results.params, -fit(data, cov_struct=lor.LORUniform()).params, atol=1e-7
+    )
+    assert_allclose(structure.local_odds_ratios, np.exp(results.cov_struct.dep_params))
+    assert results.cov_struct.n_shrunk == 0
+
+
+def test_the_nominal_jacobian_is_corrected_on_that_instance_alone():
+    data = simulated(30)
+    method = sm.NominalGEE.mean_deriv
+    ours, stock = nominal(data, lor.LORIndependence()), nominal(data, None)
+    exog, params = ours.exog_li[0], np.linspace(-1, 1, 9)
+    numeric = jacobian(lambda b: ours.family.link.inverse(exog @ b), params)
+    assert_allclose(ours.mean_deriv(exog, exog @ params), numeric, atol=1e-8)
+    assert "mean_deriv" not in vars(stock)
+    assert sm.NominalGEE.mean_deriv is method
+
+
+def test_covariance_matrix():
+    built = nominal(simulated(30), lor.LORFixed(2.0))
+    cells = np.random.default_rng(0).dirichlet(np.ones(4), 3)
+    matrix, is_correlation = built.cov_struct.covariance_matrix(cells[:, :-1].ravel(), 4)
+    expected = oracle.weight_matrix(
+        cells, lambda s, t: oracle.joint(np.full((3, 3), 2), cells[s], cells[t])
+    )
+    assert not is_correlation
+    assert_allclose(matrix, expected, atol=1e-10)
+
+
+def test_a_structure_can_serve_two_models():
+    structure = lor.LORUniform()
+    first = ordinal(simulated(60), structure)
+    ordinal(simulated(80, seed=3, correlation=0.9), structure).fit()
+    expected = ordinal(simulated(60), lor.LORUniform()).fit()
+    assert_allclose(first.fit().params, expected.params)
+    assert first.cov_struct.dep_params == expected.cov_struct.dep_params
+
+
+def test_pickled_stock_results_refit_alike():
+    results = nominal(simulated(60), lor.LORTimeExchangeable()).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_allclose(loaded.model.fit().bse, results.bse)
+
+
+def test_sensitivity_params_uses_the_odds_ratios_it_sets():
+    data = simulated(50)
+    swept = ordinal(data, lor.LORUniform()).fit().sensitivity_params(0.0, 1.0, 2)
+    for results, ratio in zip(swept, [1, np.e], strict=True):
+        assert_allclose(
+            results.params, -fit(data, cov_struct=lor.LORFixed(ratio)).params, atol=1e-6
+        )
+
+
+def test_smoothing_warns_once():
+    data = simulated(40)
+    data.loc[data["time"] == 2, "y"] = data.loc[data["time"] == 1, "y"].to_numpy()
+    with pytest.warns(EstimationWarning) as caught:
+        results = ordinal(data, lor.LORCategoryExchangeable()).fit()
+    assert len(caught) == 1
+    assert results.converged
+    assert results.cov_struct.smoothed_pairs == [(1, 2)]
+
+
+def test_groups_out_of_step():
+    data = simulated(30)
+    data.loc[4, "y"] = np.nan
+    # statsmodels 0.15 fails by itself, before any structure is reached.
+    with pytest.raises(ValueError, match="out of step.*dropna|zip"):
+        ordinal(data, lor.LORUniform())
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1", "y ~ 0 + site + x1"])
+def test_a_design_that_spans_a_constant(formula):
+    with pytest.raises(ValueError, match="spans a constant.*y ~ 0 \\+"):
+        ordinal(simulated(30), lor.LORUniform(), formula)
+
+
+def test_other_refusals():
+    data = simulated(30)
+    with pytest.raises(ValueError, match="nominal"):
+        nominal(data, lor.LORUniform())
+    with pytest.raises(TypeError, match="MultinomialLORGEE"):
+        smf.gee("y ~ x1", "id", data, cov_struct=lor.LORUniform())
+    with pytest.raises(ValueError, match="two rows at time 1"):
+        ordinal(data, lor.LORUniform(), time=data[["time"]] * 0 + 1)
+    with pytest.raises(ValueError, match="missing values"):
+        sm.OrdinalGEE(
+            data["y"].mask(data.index == 3),
+            data[["x1"]],
+            data["id"],
+            cov_struct=lor.LORUniform(),
+        )
+    with pytest.raises(ValueError, match="constraint"):
+        sm.OrdinalGEE(
+            data["y"],
+            data[["x1"]],
+            data["id"],
+            cov_struct=lor.LORUniform(),
+            constraint=(np.eye(4)[3:], np.zeros(1)),
+        )
