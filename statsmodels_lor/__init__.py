@@ -1,6 +1,13 @@
 """Local odds ratio GEE for correlated ordinal and nominal responses."""
 
+from . import diagnostics, graphics, simulation
 from ._cov_struct.base import LocalOddsRatio
+from ._cov_struct.correlation import (
+    AutoregressiveM,
+    FixedCorrelation,
+    NonStationaryM,
+    StationaryM,
+)
 from ._cov_struct.structures import (
     LORCategoryExchangeable,
     LORFixed,
@@ -20,6 +27,10 @@ from ._models.stock_api import nominal_gee, ordinal_gee
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoregressiveM",
+    "FixedCorrelation",
+    "NonStationaryM",
+    "StationaryM",
     "ComparisonResult",
     "Estimates",
     "LORCategoryExchangeable",
@@ -32,6 +43,9 @@ __all__ = [
     "MarginalEffects",
     "MultinomialLORGEE",
     "MultinomialLORGEEResults",
+    "diagnostics",
+    "graphics",
+    "simulation",
     "intrinsic_parameters",
     "nominal_gee",
     "ordinal_gee",
@@ -40,4 +54,5 @@ __all__ = [
 
 # Pickles name a class by its module, and must not depend on the private ones.
 for _name in __all__:
-    globals()[_name].__module__ = __name__
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__

@@ -1,6 +1,6 @@
 """Every use of a private or version-dependent part of statsmodels and patsy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+import statsmodels
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.families import links
 
@@ -102,6 +103,18 @@ def wald_machinery(
     results = LikelihoodModelResults(model, params, covariance, use_t=use_t)
     results.df_resid = df
     return results
+
+
+def total_offset(model: Any) -> FloatArray:
+    """A stock GEE model's offset plus its log exposure."""
+    return np.zeros(len(model.endog)) + model._offset_exposure
+
+
+def formula_environment(namespace: Mapping[str, Any]) -> Any:
+    """An ``eval_env`` for the ``from_formula`` of a stock model."""
+    if statsmodels.__version__.startswith("0.14."):
+        return patsy.EvalEnvironment([namespace])
+    return dict(namespace)
 
 
 def snapshot(values: Any) -> Any:

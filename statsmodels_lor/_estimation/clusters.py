@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import IntArray
+from .._typing import FloatArray, IntArray
 
 # Numbers that the working arrays of one batch may hold.
 _BATCH_NUMBERS = 2_400_000
@@ -43,6 +43,12 @@ class Clusters:
     def order(self) -> IntArray:
         """The rows sorted by cluster, then by occasion."""
         return np.argsort(self.cluster * self.n_occasions + self.occasion, kind="stable")
+
+    def varies(self, values: FloatArray) -> bool:
+        """Whether some cluster has two different values."""
+        one = np.empty(self.count)
+        one[self.cluster] = values
+        return not np.allclose(values, one[self.cluster], rtol=1e-9, atol=0)
 
     def batches(self, numbers: Callable[[int], int] = lambda m: m * m) -> list[Batch]:
         """Split into batches, given the numbers that a cluster of m rows takes up.

@@ -18,6 +18,8 @@ from .weight_matrix import FLOORS, correlation, safe_factor
 
 #: Probabilities are kept above this, so that products of them cannot underflow.
 SMALLEST_PROBABILITY = 1e-150
+# Cumulative predictors closer than this could cross by rounding.
+_LEAST_GAP = 1e-10
 # Numbers that all the batches together may keep from one iteration to the next.
 _MEMORY_NUMBERS = 40_000_000
 
@@ -162,6 +164,12 @@ class MultinomialEquations(Equations):
         )
         cells, jacobian = data.link.evaluate(eta)
         if not cells.min() >= 0:
+            raise InvalidMean
+        if (
+            data.can_cross
+            and len(eta) > 1
+            and np.abs(np.diff(eta, axis=0)).min() < _LEAST_GAP
+        ):
             raise InvalidMean
         return np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
 

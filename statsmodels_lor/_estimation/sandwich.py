@@ -15,11 +15,14 @@ def sandwich(information: FloatArray, meat: FloatArray) -> FloatArray:
     return np.asarray(np.linalg.solve(information, np.linalg.solve(information, meat).T))
 
 
-def deletion_steps(block: Block, information: FloatArray) -> FloatArray:
+def deletion_steps(
+    block: Block, information: FloatArray, score: FloatArray | None = None
+) -> FloatArray:
     """The (p, n) one-step fall in the estimate when each cluster is left out.
 
     This is ``(I - I_i)^-1 U_i``, which equals Preisser and Qaqish's form with the
     cluster's hat matrix. It is NaN for a cluster that alone determines a parameter.
+    Away from a solution, pass the ``score`` of all the clusters.
     """
     derivative = np.ascontiguousarray(block.whitened[:-1].transpose(2, 0, 1))
     own = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
@@ -27,7 +30,8 @@ def deletion_steps(block: Block, information: FloatArray) -> FloatArray:
     pivots = diagonals(factors) ** 2 / np.diag(information)[:, None]
     singular = ~(pivots.min(axis=0) > _LEAST_REMAINING)
     factors[:, :, singular] = np.eye(len(information))[..., None]
-    steps = solve_factored(factors, block.scores()[None])[0]
+    scores = block.scores() if score is None else block.scores() - score[:, None]
+    steps = solve_factored(factors, scores[None])[0]
     return np.where(singular, np.nan, steps)
 
 
@@ -37,6 +41,15 @@ def cluster_deletions(
     """The (clusters, p) values of `deletion_steps`."""
     parts = equations.map(lambda block: deletion_steps(block, information), working)
     return equations.by_cluster(parts)
+
+
+def steps_without_each(equations: Equations, working: FloatArray) -> FloatArray:
+    """The (clusters, p) scoring steps from any point, leaving out each cluster."""
+    totals = equations.totals(working)
+    parts = equations.map(
+        lambda b: deletion_steps(b, totals.information, totals.score), working
+    )
+    return -equations.by_cluster(parts)
 
 
 def covariance(

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.blocks import Coordinates
+from .._estimation.blocks import Coordinates, Totals
+from .._estimation.multinomial import MultinomialEquations
 from .._estimation.nesting import Embedding, Linear, embed
 from .._estimation.sandwich import quadratic_form, score_statistic
 from .._messages import warn
+from .._typing import FloatArray
 
 if TYPE_CHECKING:
     from .multinomial import MultinomialLORGEE
@@ -67,24 +69,30 @@ def strictly_inside(small: Linear, large: Linear) -> Embedding:
     return embedding
 
 
-def check_same_rows(first: list[Any], second: list[Any]) -> None:
-    """Refuse two fits unless these descriptions of their rows agree."""
-    if not all(np.array_equal(a, b) for a, b in zip(first, second, strict=True)):
+def check_same_kind(first: tuple[list[Any], Any], second: tuple[list[Any], Any]) -> None:
+    """Refuse two fits unless the descriptions of their rows and their kind agree."""
+    if not all(np.array_equal(a, b) for a, b in zip(first[0], second[0], strict=True)):
         raise ValueError(
-            f"The models were not fitted to the same rows ({len(first[0])} and "
-            f"{len(second[0])} responses), or differ in their clusters or weights. Drop "
+            f"The models were not fitted to the same rows ({len(first[0][0])} and "
+            f"{len(second[0][0])} responses), or differ in their clusters or weights. Drop "
             "the rows with a missing value in either model, then fit both."
+        )
+    if first[1] != second[1]:
+        raise ValueError(
+            "The models are not nested: they differ in link, family, reverse or reference."
         )
 
 
-def _rows(model: "MultinomialLORGEE") -> list[Any]:
-    sample = model._data.sample
+def identity(model: "MultinomialLORGEE") -> tuple[list[Any], Any]:
+    """What `check_same_kind` compares."""
+    sample, spec = model._data.sample, model._spec
     clusters, order = sample.panel.clusters, sample.panel.clusters.order
     weights = np.ones(len(order)) if sample.weights is None else sample.weights[order]
-    return [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
+    rows = [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
+    return rows, (spec.link.equation(), spec.reference)
 
 
-def _linear(model: "MultinomialLORGEE", coordinates: Coordinates) -> Linear:
+def linear(model: "MultinomialLORGEE", coordinates: Coordinates) -> Linear:
     data = model._data
     order = data.sample.panel.clusters.order
     offset = np.zeros(len(order)) if data.offset is None else data.offset[order]
@@ -98,15 +106,22 @@ def _embedding(
         raise TypeError(
             "The restricted model must be the results of MultinomialLORGEE.fit."
         )
-    check_same_rows(_rows(model), _rows(small.model))
-    links = [(m._spec.link.equation(), m._spec.reference) for m in (model, small.model)]
-    if links[0] != links[1]:
-        raise ValueError(
-            "The models are not nested: they differ in link, reverse or reference."
-        )
+    check_same_kind(identity(model), identity(small.model))
     return strictly_inside(
-        _linear(small.model, small._coordinates), _linear(model, coordinates)
+        linear(small.model, small._coordinates), linear(model, coordinates)
     )
+
+
+def totals_under(
+    model: "MultinomialLORGEE",
+    equations: MultinomialEquations,
+    small: Any,
+    working: FloatArray,
+) -> Totals:
+    """The totals of a model's equations, with the association of a smaller fit."""
+    equations = equations.with_joint(small.cov_struct._joint(model._data.sample))
+    equations.floor = small._floor
+    return equations.totals(working)
 
 
 def wald_test(large: "MultinomialLORGEEResults", small: Any) -> ComparisonResult:
@@ -125,7 +140,7 @@ def score_test(model: "MultinomialLORGEE", small: Any) -> ComparisonResult:
     independent = model._independent_equations()
     embedding = _embedding(model, independent.coordinates, small)
     warn_unless_converged(small)
-    equations = independent.with_joint(small.cov_struct._joint(model._data.sample))
-    totals = equations.totals(embedding.shift + embedding.matrix @ small._working)
+    working = embedding.shift + embedding.matrix @ small._working
+    totals = totals_under(model, independent, small, working)
     contrast = embedding.contrast
     return comparison(score_statistic(totals, contrast), len(contrast))

@@ -138,9 +138,10 @@ def _as_matrix(exog: Any) -> tuple[FloatArray, list[str]]:
 
 
 class ArrayCovariates:
-    """Covariates given as a matrix or a frame."""
+    """Covariates given as a matrix or a frame; see `FormulaCovariates` for ``stock``."""
 
-    def __init__(self, exog: Any, index: pd.Index) -> None:
+    def __init__(self, exog: Any, index: pd.Index, stock: bool = False) -> None:
+        self.stock = stock
         if exog is None:
             exog = np.empty((len(index), 0))
         self._matrix, self._names = _as_matrix(exog)
@@ -187,7 +188,7 @@ def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
         c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
     ]
     if not add_intercept:
-        absorbed = [c for c in absorbed if built.names[c] == INTERCEPT]
+        absorbed = [c for c in absorbed if (c, built.names[c]) == (0, INTERCEPT)]
     elif len(absorbed) > 1:
         warn(
             f"{listing(built.names[c] for c in absorbed[1:])} is constant in the rows "

@@ -127,7 +127,8 @@ def observe(
         source, index, chosen, frame = exog, exog.frame.index, exog.chosen, exog.frame
     else:
         index, frame = row_index(endog, exog), None
-        source, chosen = ArrayCovariates(exog, index), np.arange(len(index))
+        source = exog if isinstance(exog, ArrayCovariates) else ArrayCovariates(exog, index)
+        chosen = np.arange(len(index))
     if groups is None:
         raise ValueError("groups is required: give the cluster of each row.")
     groups = as_series(groups, "groups", index)
@@ -155,8 +156,7 @@ def observe(
         table = built.table and table_rows(built.table, kept)
         built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
     codes, levels, _ = code_response(take(response, rows), ordinal, categories)
-    stock = isinstance(source, FormulaCovariates) and source.stock
-    columns, design = arrange(built, add_intercept=ordinal or not stock)
+    columns, design = arrange(built, add_intercept=ordinal or not source.stock)
     panel = make_panel(groups, time, rows, chosen)
     index = take(index, rows)
     observations = Observations(

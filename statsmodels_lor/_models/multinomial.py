@@ -141,16 +141,10 @@ class MultinomialLORGEE(GEE):
         ordinal = link != "baseline"
         if cov_struct is None:
             cov_struct = LORCategoryExchangeable() if ordinal else LORTimeExchangeable()
-        elif not isinstance(cov_struct, LocalOddsRatio):
-            raise TypeError(
-                "cov_struct must be an instance of a local odds ratio structure, such as "
-                f"LORUniform() or LORIndependence(), not {cov_struct!r}."
-            )
         data, columns = observe(
             endog, exog, groups, time, offset, weights, missing, ordinal, categories
         )
         sample = data.sample
-        cov_struct._check(sample, ordinal)
         source = exog if isinstance(exog, FormulaCovariates) else None
         name = getattr(endog, "name", None)
         spec = Specification(
@@ -163,7 +157,7 @@ class MultinomialLORGEE(GEE):
             constraint=None,
             response="y" if name is None else str(name),
             formula=None if source is None else source.formula.text,
-            stock=source is not None and source.stock,
+            stock=getattr(exog, "stock", False) is True,
             labelled=hasattr(endog, "iloc")
             or hasattr(exog, "columns")
             or hasattr(exog, "iloc"),
@@ -174,11 +168,28 @@ class MultinomialLORGEE(GEE):
         )
         if constraint is not None:
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
-        self._spec, self.cov_struct, self.missing = spec, cov_struct._blank(), missing
-        self._given = cov_struct
+        self._spec, self.missing = spec, missing
         self._observations: Observations | None = data
-        if sample.weights is not None and not cov_struct._independent:
-            _warn_if_weights_vary(sample.weights, sample.panel.clusters.cluster)
+        self._use_structure(cov_struct)
+
+    def _use_structure(self, structure: Any) -> None:
+        """Check that a structure suits the model, and take a copy of it."""
+        if not isinstance(structure, LocalOddsRatio):
+            raise TypeError(
+                "cov_struct must be an instance of a local odds ratio structure, such as "
+                f"LORUniform() or LORIndependence(), not {structure!r}."
+            )
+        sample = self._data.sample
+        structure._check(sample, self._spec.link.ordinal)
+        self.cov_struct, self._given = structure._blank(), structure
+        weights, clusters = sample.weights, sample.panel.clusters
+        if weights is not None and not structure._independent and clusters.varies(weights):
+            warn(
+                "weights vary within clusters. Under this structure that is valid only if "
+                "they depend on the covariates alone. For weights that correct for "
+                "non-response, use LORIndependence() or dropout=.",
+                SpecificationWarning,
+            )
 
     @classmethod
     def from_formula(
@@ -576,15 +587,3 @@ class MultinomialLORGEE(GEE):
         data = state["observations"]
         self._observations = data and Observations.from_state(data, self.categories)
         self.cov_struct, self.missing = state["cov_struct"], state["missing"]
-
-
-def _warn_if_weights_vary(weights: FloatArray, cluster: IntArray) -> None:
-    one = np.empty(cluster.max() + 1)
-    one[cluster] = weights
-    if not np.allclose(weights, one[cluster], rtol=1e-9, atol=0):
-        warn(
-            "weights vary within clusters. Under this structure that is valid only if "
-            "they depend on the covariates alone. For weights that correct for "
-            "non-response, use LORIndependence().",
-            SpecificationWarning,
-        )

@@ -1,0 +1,362 @@
+"""Working correlations for single responses that statsmodels lacks."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
+from statsmodels.tools.sm_exceptions import SingularMatrixWarning
+
+from .._association import correlation as moment
+from .._association.correlation import Moments, TooFewPairs
+from .._data import storage
+from .._estimation.clusters import positions
+from .._estimation.weight_matrix import shrinkage
+from .._messages import listing, warn, whole
+from .._typing import FloatArray, IntArray
+
+MAX_VISITS = 2000
+_LEAST_EIGENVALUE = 1e-4
+
+
+class VisitCorrelation(CovStruct):
+    """A correlation matrix over visits, estimated from moments of Pearson residuals."""
+
+    _options: tuple[str, ...] = ()
+    model: Any = None
+    #: The correlation matrix of all the visits, once there is one.
+    correlation: FloatArray
+    #: Whether the estimate had to be shrunk to be positive definite.
+    shrunk = False
+    _warned = False
+    _origin: "VisitCorrelation | None" = None
+    _visits_li: list[IntArray] | None = None
+
+    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+        """The parameters and the matrix, from moments already divided by the scale."""
+        raise NotImplementedError
+
+    @property
+    def _n_params(self) -> int:
+        return int(np.size(self.dep_params))
+
+    def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
+        """Each row's visit, counted from zero in the largest step that fits the times."""
+        if time.dtype.kind not in "iuf" or not np.all(time % 1 == 0):
+            raise ValueError(f"{self!r} needs whole visit numbers as time=.")
+        steps = (time - time.min()).astype(np.intp)
+        return self._checked(steps // max(int(np.gcd.reduce(steps)), 1), cluster)
+
+    def _checked(self, visits: IntArray, cluster: IntArray) -> IntArray:
+        if visits.max() >= MAX_VISITS:
+            raise ValueError(
+                f"time spans {visits.max() + 1} visits, and the limit is {MAX_VISITS}. "
+                "Pass the visit number as time=."
+            )
+        if len(np.unique(cluster * MAX_VISITS + visits)) < len(visits):
+            raise ValueError(
+                "A cluster has two rows at the same time. Drop one, or use Exchangeable()."
+            )
+        return visits
+
+    def _estimate(self, moments: Moments, n_params: int) -> None:
+        try:
+            self.dep_params, matrix = self._from_moments(moments, n_params)
+        except TooFewPairs as error:
+            apart = "" if error.lag is None else f" {error.lag} visit(s) apart"
+            raise ValueError(
+                f"{self!r} has too few pairs of responses{apart} for their correlation: it "
+                f"needs more than {n_params}. Check that time= is the visit number, or "
+                "use fewer lags."
+            ) from None
+        least = np.linalg.eigvalsh(matrix)[:1]
+        self.shrunk = bool(least[0] < _LEAST_EIGENVALUE)
+        if self.shrunk:
+            matrix = matrix * shrinkage(least, _LEAST_EIGENVALUE)
+            np.fill_diagonal(matrix, 1)
+        self.correlation = matrix
+
+    def _warn_if_shrunk(self) -> None:
+        if self.shrunk and not self._warned:
+            self._warned = True
+            warn(
+                f"The estimate of {self!r} is not positive definite, and was shrunk toward "
+                "independence. Another structure may be more efficient.",
+                SingularMatrixWarning,
+            )
+
+    def _blank(self) -> "VisitCorrelation":
+        return type(self)(**{name: getattr(self, name) for name in self._options})
+
+    def initialize(self, model: Any) -> None:
+        """Attach a copy of the structure to a stock model.
+
+        Parameters
+        ----------
+        model : GEE
+            The model, which calls this method itself.
+        """
+        if hasattr(model, "endog_values"):
+            raise TypeError(
+                f"{self!r} is for single responses. Use a local odds ratio structure."
+            )
+        own = self._blank()
+        own.model, model.cov_struct = model, own
+        size = int(np.concatenate(own._visits_by_cluster()).max()) + 1
+        own._start(size)
+        if self.model is None:
+            own._origin = self
+            own._show()
+
+    def _start(self, size: int) -> None:
+        self.correlation = np.eye(size)
+
+    def _show(self) -> None:
+        if self._origin is not None:
+            for name in ("dep_params", "correlation", "shrunk"):
+                setattr(self._origin, name, getattr(self, name))
+
+    def _visits_by_cluster(self) -> list[IntArray]:
+        if self._visits_li is None:
+            time = np.concatenate(self.model.time_li)
+            if time.shape[1] != 1:
+                raise ValueError(f"{self!r} needs one column as time=.")
+            sizes = [len(part) for part in self.model.time_li]
+            visits = self._visits(time[:, 0], np.repeat(np.arange(len(sizes)), sizes))
+            self._visits_li = np.split(visits, np.cumsum(sizes)[:-1])
+        return self._visits_li
+
+    def update(self, params: FloatArray) -> None:
+        """Estimate the correlations from the model's current residuals.
+
+        Parameters
+        ----------
+        params : ndarray
+            The current regression parameters.
+        """
+        model, visits = self.model, self._visits_by_cluster()
+        means = np.concatenate([mean for mean, _ in model.cached_means])
+        residuals = (np.concatenate(model.endog_li) - means) / np.sqrt(
+            model.family.variance(means)
+        )
+        if model.weights is not None:
+            residuals *= np.sqrt(np.concatenate(model.weights_li))
+        cluster = np.repeat(np.arange(len(visits)), [len(part) for part in visits])
+        moments = Moments.of(residuals, cluster, np.concatenate(visits))
+        self._estimate(
+            moments.standardised(moments.scale(model.ddof_scale)), model.ddof_scale
+        )
+        self._warn_if_shrunk()
+        self._show()
+
+    def covariance_matrix(
+        self, endog_expval: FloatArray, index: int
+    ) -> tuple[FloatArray, bool]:
+        """Return the working correlation of one cluster.
+
+        Parameters
+        ----------
+        endog_expval : ndarray
+            The cluster's means.
+        index : int
+            The cluster's position.
+
+        Returns
+        -------
+        matrix : ndarray
+            The correlations between the visits that the cluster has.
+        is_cor : bool
+            True.
+        """
+        visits = self._visits_by_cluster()[index]
+        return self.correlation[visits[:, None], visits], True
+
+    def summary(self) -> str:
+        """Describe the structure.
+
+        Returns
+        -------
+        str
+            Its name and its correlation matrix.
+        """
+        if not hasattr(self, "correlation"):
+            return f"Working correlation: {self!r}\nNot fitted yet."
+        rows = [
+            " " + " ".join(f"{value:6.3f}" for value in row) for row in self.correlation
+        ]
+        return "\n".join([f"Working correlation: {self!r}", *rows])
+
+    def __repr__(self) -> str:
+        values = [getattr(self, name) for name in self._options]
+        shown = ", ".join(f"<{v.shape}>" if np.ndim(v) else repr(v) for v in values)
+        return f"{type(self).__name__.lstrip('_')}({shown})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = ("dep_params", "correlation", "shrunk", "model")
+        return storage.stamp(
+            options={name: getattr(self, name) for name in self._options},
+            fitted={name: value for name, value in vars(self).items() if name in kept},
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, **storage.current(state)["options"])
+        vars(self).update(state["fitted"])
+
+
+class AutoregressiveM(VisitCorrelation):
+    """The correlations of an autoregressive process, for statsmodels' ``GEE``.
+
+    Give the model whole visit numbers as ``time``, so that a skipped visit counts as a
+    step. ``dep_params`` holds the correlations at the first ``order`` lags, and
+    ``correlation`` the whole matrix.
+
+    Parameters
+    ----------
+    order : int
+        The order of the process.
+
+    Notes
+    -----
+    The correlation at a lag is the sum of the products of the standardised residuals
+    that far apart, over their number less the number of regression parameters. Later
+    lags follow from the Yule-Walker equations.
+    """
+
+    _options = ("order",)
+
+    def __init__(self, order: int = 1) -> None:
+        super().__init__()
+        self.order = whole("order", order)
+        self.dep_params = np.zeros(order)
+
+    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+        first = moment.by_lag(moments, n_params, self.order)
+        return first, moment.autoregressive_matrix(first, len(moments.counts))
+
+
+class StationaryM(VisitCorrelation):
+    """One correlation for each of the first lags and none after, for ``GEE``.
+
+    Visits and estimates are as in `AutoregressiveM`.
+
+    Parameters
+    ----------
+    max_lag : int
+        The longest lag with a correlation.
+    """
+
+    _options = ("max_lag",)
+
+    def __init__(self, max_lag: int = 1) -> None:
+        super().__init__()
+        self.max_lag = whole("max_lag", max_lag)
+        self.dep_params = np.zeros(max_lag)
+
+    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+        first = moment.by_lag(moments, n_params, self.max_lag)
+        return first, moment.stationary_matrix(first, len(moments.counts))
+
+
+class NonStationaryM(VisitCorrelation):
+    """One correlation for each two visits up to a lag apart, for ``GEE``.
+
+    Visits are as in `AutoregressiveM`. ``dep_params`` holds the correlations of the
+    pairs that occur, row by row.
+
+    Parameters
+    ----------
+    max_lag : int
+        The longest lag with a correlation.
+    """
+
+    _options = ("max_lag",)
+
+    def __init__(self, max_lag: int = 1) -> None:
+        super().__init__()
+        self.max_lag = whole("max_lag", max_lag)
+        self.dep_params = np.zeros(0)
+
+    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+        matrix = moment.by_pair(moments, n_params, self.max_lag)
+        return matrix[np.tril(np.triu(moments.counts > 0, 1), self.max_lag)], matrix
+
+
+class FixedCorrelation(VisitCorrelation):
+    """A working correlation that you supply, for ``GEE``.
+
+    Parameters
+    ----------
+    matrix : array_like
+        The correlation matrix, with a row for each distinct ``time`` in order, or for
+        each visit number from the first on.
+    """
+
+    _options = ("matrix",)
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        super().__init__()
+        values = np.array(matrix, dtype=float)
+        if not (
+            values.ndim == 2
+            and len(values) == values.shape[1] > 0
+            and np.allclose(values, values.T)
+            and np.allclose(np.diag(values), 1)
+            and np.linalg.eigvalsh(values)[0] > 1e-12
+        ):
+            raise ValueError(
+                "matrix must be a correlation matrix: square, symmetric, positive definite "
+                "and with a unit diagonal."
+            )
+        self.matrix = self.correlation = values
+        self.dep_params = np.zeros(0)
+
+    def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
+        seen, rank = np.unique(time, return_inverse=True)
+        if len(seen) == len(self.matrix):
+            return self._checked(rank, cluster)
+        if seen.dtype.kind in "iuf" and np.all(seen % 1 == 0):
+            spare = len(self.matrix) - 1 - (seen[-1] - seen[0])
+            if spare == 0 or (spare > 0 and seen[0] in (0, 1)):
+                return self._checked((time - seen[0]).astype(np.intp), cluster)
+        raise ValueError(
+            f"The matrix has {len(self.matrix)} rows, which do not match the times "
+            f"{listing(seen)}. Give it one row for each time."
+        )
+
+    def _start(self, size: int) -> None:
+        """Keep the given matrix."""
+
+    def _estimate(self, moments: Moments, n_params: int) -> None:
+        """Keep the given matrix."""
+
+
+class _Exchangeable(VisitCorrelation):
+    """statsmodels' estimator of that name, from the same moments as the others."""
+
+    def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
+        return self._checked(positions(cluster), cluster)
+
+    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+        value = moment.exchangeable(moments, n_params)
+        return value, np.where(np.eye(len(moments.counts), dtype=bool), 1.0, value)
+
+
+def by_moments(structure: Any) -> VisitCorrelation | None:
+    """A new structure that makes the same estimate from moments, if there is one."""
+    if isinstance(structure, VisitCorrelation):
+        return structure._blank()
+    return _Exchangeable() if type(structure) is Exchangeable else None
+
+
+def unfitted(structure: Any) -> Any:
+    """A copy of any ordinary structure, for another model."""
+    if isinstance(structure, VisitCorrelation):
+        return structure._blank()
+    if type(structure) in (Independence, Exchangeable):
+        return type(structure)()
+    blank = copy.copy(structure)
+    blank.cov_adjust, blank.dep_params = [], copy.deepcopy(structure.dep_params)
+    if hasattr(blank, "designx"):
+        blank.designx = None  # Autoregressive keeps the distances of its last model.
+    return blank

@@ -1,0 +1,155 @@
+"""Criteria for choosing a working association or a set of terms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._estimation.blocks import Block
+from .._estimation.clusters import Batch
+from .._linalg import diagonals, gram, solve_lower
+from .._messages import warn
+from .._typing import FloatArray
+from ._adapt import adapt
+from ._fit import Fit
+
+CRITERIA = ["QIC", "QICu", "CIC", "RJC", "GHYC", "PAC", "AGPC", "SGPC"]
+_MOST_ENTRIES = 2000
+
+
+class _Sums(NamedTuple):
+    """Sums over clusters. ``moments`` are by occasion: of r r', of V, and the counts."""
+
+    independent: FloatArray
+    distance: float
+    log_determinant: float
+    moments: FloatArray | float
+
+
+def _moments(fit: Fit, block: Block, roots: FloatArray) -> FloatArray:
+    (size, width, _, count), layout = roots.shape, fit.equations.clusters
+    entries, total = size * width, layout.n_occasions * width
+    residual = np.einsum(
+        "mjkn,mkn->mjn", roots, block.system[-1].reshape(size, width, count)
+    )
+    residual = residual.reshape(entries, count)
+    factor = np.eye(entries)[..., None] if block.factor is None else block.factor
+    factor = np.broadcast_to(factor, (entries, entries, count))
+    root = np.einsum("mjkn,mkdn->mjdn", roots, factor.reshape(size, width, entries, count))
+    root = root.reshape(entries, entries, count)
+    place = layout.occasion[block.batch.rows][:, None] * width + np.arange(width)[:, None]
+    place = place.reshape(entries, count)
+    sums = np.zeros((3, total, total))
+    if (place == place[:, :1]).all():
+        cells = np.ix_(place[:, 0], place[:, 0])
+        sums[0][cells], sums[1][cells], sums[2][cells] = (
+            gram(residual[:, None]),
+            gram(root),
+            count,
+        )
+        return sums
+    stacked = np.ascontiguousarray(root.transpose(2, 0, 1))
+    products = (
+        residual.T[:, :, None] * residual.T[:, None],
+        stacked @ stacked.swapaxes(1, 2),
+        None,
+    )
+    cell = (place.T[:, :, None] * total + place.T[:, None]).ravel()
+    for target, values in zip(sums, products, strict=True):
+        target.flat = np.bincount(
+            cell, None if values is None else values.ravel(), total**2
+        )
+    return sums
+
+
+def _sums(fit: Fit, block: Block, by_occasion: bool) -> _Sums:
+    roots = fit.roots(block.batch)
+    # Each root is triangular.
+    log_determinant = np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum()
+    if block.factor is not None:
+        log_determinant += np.log(diagonals(block.factor)).sum()
+    residual = block.system[-1:]
+    if block.factor is not None:
+        residual = solve_lower(block.factor, residual, block.width)
+    return _Sums(
+        gram(block.system[:-1]),
+        float((residual**2).sum()),
+        2 * float(log_determinant),
+        _moments(fit, block, roots) if by_occasion else 0.0,
+    )
+
+
+def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
+    """GHYC and PAC, which compare the mean empirical and working covariances."""
+    empirical, working = moments[:2] / np.maximum(moments[2], 1)
+    try:
+        ratio = np.linalg.solve(scale * working, empirical)
+    except np.linalg.LinAlgError:
+        return np.nan, np.nan
+    gap = ratio - np.eye(len(ratio))
+    return float(np.trace(gap @ gap)), float(abs(np.linalg.det(ratio) - 1))
+
+
+def measure(fit: Fit) -> dict[str, float]:
+    """All the criteria of one fit."""
+    fit.refuse_dropout("An information criterion")
+    layout, size, scale = fit.equations.clusters, len(fit.working), fit.scale
+    width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
+    by_occasion = fit.aligned and layout.n_occasions * width <= _MOST_ENTRIES
+    parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.working)
+    sums: Any = _Sums(*map(sum, zip(*parts, strict=True)))
+    robust = fit.covariance("robust")
+
+    cic = float(np.trace(sums.independent @ robust)) / scale
+    deviance = -2 * fit.quasi_likelihood() / scale
+    ratio = np.linalg.solve(fit.covariance("naive"), robust)
+    rjc = np.hypot(1 - np.trace(ratio) / size, 1 - np.trace(ratio @ ratio) / size)
+    ghyc, pac = _matching(sums.moments, scale) if by_occasion else (np.nan, np.nan)
+    entries = len(layout.cluster) * width
+    gaussian = (
+        entries * np.log(2 * np.pi * scale) + sums.distance / scale + sums.log_determinant
+    )
+    estimated = size + fit.n_association
+    values = [deviance + 2 * cic, deviance + 2 * size, cic, rjc, ghyc, pac]
+    values += [gaussian + 2 * estimated, gaussian + np.log(layout.count) * estimated]
+    return dict(zip(CRITERIA, map(float, values), strict=True))
+
+
+def criteria(*results: Any) -> pd.DataFrame:
+    """Compute eight criteria for each fit. Smaller is better for all of them.
+
+    Parameters
+    ----------
+    *results : results
+        Fits to the same rows.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, named by its structure, with QIC, QICu, CIC, RJC, GHYC,
+        PAC, AGPC and SGPC. GHYC and PAC are NaN for clusters with no order.
+
+    Notes
+    -----
+    The definitions are those of Vanegas, Rondón and Paula (2023), section 3.7. QICu
+    suits the choice of terms alone, and CIC, RJC, GHYC and PAC that of a structure.
+    """
+    if not results:
+        raise TypeError("criteria needs at least one fit.")
+    rows, names, sizes = [], [], set()
+    for fit in map(adapt, results):
+        rows.append(measure(fit))
+        names.append(fit.structure_name)
+        sizes.add(len(fit.row_labels))
+    if len(sizes) > 1:
+        warn(
+            "The fits use different rows, so their criteria cannot be compared.",
+            ValueWarning,
+        )
+    return pd.DataFrame(rows, distinct(names))
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Number the names that occur more than once."""
+    return [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]

@@ -1,0 +1,154 @@
+"""What the diagnostics need to know about a fit, whatever made it."""
+
+import contextlib
+import re
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.blocks import Equations, Totals
+from .._estimation.clusters import Batch
+from .._estimation.nesting import Linear
+from .._estimation.sandwich import covariance
+from .._typing import FloatArray, IntArray
+
+
+class Fit(ABC):
+    """A solution of estimating equations, with the user's labels."""
+
+    results: Any
+    equations: Equations
+    working: FloatArray
+    names: list[str]
+    cluster_labels: pd.Index
+    row_labels: pd.Index
+    #: A name for the association, and how many parameters it estimated.
+    structure_name: str
+    n_association: int
+    scale = 1.0
+    #: Whether the occasions mean the same in every cluster.
+    aligned = True
+    df_denom: int | None = None
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.equations.totals(self.working)
+
+    @property
+    def cov_type(self) -> str:
+        return str(self.results.cov_type)
+
+    def covariance(self, kind: str) -> FloatArray:
+        """A covariance in working coordinates."""
+        if hasattr(self.results, "_working_covariance"):
+            return self.results._working_covariance(kind)
+        matrix = covariance(kind, self.equations, self.working, self.totals)
+        return matrix * self.scale if kind == "naive" else matrix
+
+    def refuse_dropout(self, what: str) -> None:
+        """Stop where a measure is not valid for a fit weighted for dropout."""
+        if getattr(self.results, "dropout", None) is not None:
+            raise NotImplementedError(
+                f"{what} is not valid for a fit weighted for dropout: it would take the "
+                "estimated weights as known and the observed responses as typical. Use "
+                "Wald tests and the robust covariance, or diagnose the unweighted fit."
+            )
+
+    @abstractmethod
+    def roots(self, batch: Batch) -> FloatArray:
+        """(m, K, K, n) matrices that undo the standardising of a block's residuals."""
+
+    @abstractmethod
+    def indicator_means(self) -> FloatArray:
+        """The (rows, K) fitted probabilities of a categorical response, unweighted."""
+
+    @abstractmethod
+    def quasi_likelihood(self) -> float:
+        """The quasi-likelihood under independence, for a scale of one."""
+
+    @abstractmethod
+    def residuals(self, kind: str) -> FloatArray | pd.DataFrame:
+        """Each row's ``"pearson"`` or ``"deviance"`` residual."""
+
+    @abstractmethod
+    def deleted_steps(self, clusters: IntArray) -> FloatArray:
+        """Scoring steps without each cluster, with the association estimated anew."""
+
+    @abstractmethod
+    def covariate(self, name: str) -> FloatArray:
+        """The values of a covariate."""
+
+    @abstractmethod
+    def perturbed(self, name: str, amounts: FloatArray) -> Equations:
+        """The equations with an amount added to a covariate in each row."""
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the response is continuous."""
+        return False
+
+    # Comparing and refitting.
+
+    @abstractmethod
+    def identity(self) -> tuple[list[Any], Any]:
+        """The rows, and the kind of model: both must agree between nested fits."""
+
+    @abstractmethod
+    def linear(self) -> Linear:
+        """The linear predictor."""
+
+    @abstractmethod
+    def totals_under(self, smaller: Any, working: FloatArray) -> Totals:
+        """The totals at a point, with the association of a smaller fit."""
+
+    @abstractmethod
+    def terms(self) -> tuple[list[int], dict[str, list[int]]]:
+        """The constant columns of the design, and the columns of each other term."""
+
+    @abstractmethod
+    def refit(self, columns: list[int] | None = None, structure: Any = None) -> Any:
+        """Results for some of the columns, or for another structure."""
+
+    @abstractmethod
+    def source(self) -> tuple[str, pd.DataFrame]:
+        """The formula, and the rows of the data frame that the fit used."""
+
+    @abstractmethod
+    def fit_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
+    ) -> Any:
+        """Results for another formula, on some of the rows of `source`."""
+
+
+def terms_by_name(
+    names: list[str], exog: FloatArray
+) -> tuple[list[int], dict[str, list[int]]]:
+    """Group columns into terms by their names, such as ``C(a)[T.2]:x``."""
+    constant = np.flatnonzero(np.ptp(exog, axis=0) == 0).tolist()
+    terms: dict[str, list[int]] = {}
+    for c, name in enumerate(names):
+        if c not in constant:
+            terms.setdefault(re.sub(r"\[(?:T\..*?|[^][]*)\](?=:|$)", "", name), []).append(
+                c
+            )
+    return constant, terms
+
+
+def no_formula() -> ValueError:
+    return ValueError(
+        "This needs the formula and the data frame of the fit. Build the model with "
+        "from_formula, and use the results as they were fitted, not loaded."
+    )
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the warnings of a refit, whose convergence the caller checks."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

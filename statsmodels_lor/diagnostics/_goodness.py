@@ -1,0 +1,95 @@
+"""Pearson and unweighted residual tests of a model's fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._estimation.blocks import Block
+from .._messages import checks_keywords, one_of, warn
+from .._typing import FloatArray
+from ._adapt import adapt
+from ._fit import Fit
+
+_DEGENERATE = 1e-9
+
+
+def _loadings(fit: Fit, block: Block, coefficients: FloatArray) -> FloatArray:
+    """Vectors g such that ``coefficients' (y - p)`` is g times the whitened residual."""
+    values = coefficients[block.batch.rows]  # (m, n, tests, K)
+    loadings = np.einsum("mjkn,mntj->tmkn", fit.roots(block.batch), values)
+    loadings = loadings.reshape(len(loadings), *block.system.shape[1:])
+    if block.factor is None:
+        return loadings
+    return np.einsum("den,tdn->ten", block.factor, loadings)
+
+
+@checks_keywords
+def goodness_of_fit(results: Any, covariance: str = "empirical") -> pd.DataFrame:
+    r"""Test the marginal model of a multinomial or binary fit by its squared residuals.
+
+    Parameters
+    ----------
+    results : results
+        A multinomial fit, or a ``GEE`` fit of a 0/1 response, without weights.
+    covariance : {"empirical", "working"}
+        The covariance of a cluster's responses. The working one is valid only if the
+        association is right.
+
+    Returns
+    -------
+    DataFrame
+        The rows ``pearson`` and ``unweighted``, with ``statistic``, ``mean``,
+        ``variance``, ``z`` and a two-sided ``pvalue``. If the design makes a statistic
+        equal its mean whatever the data, the last two are NaN, with a warning.
+
+    Notes
+    -----
+    The statistics sum :math:`(y - p)^2 / (p (1 - p))` and :math:`(y - p)^2` over the
+    responses and all categories but the last (Pan 2002; Lin and Chen). Each differs
+    from its mean by :math:`c'(y - \hat p)`, whose variance is
+    :math:`c' (I - H) \operatorname{cov}(y) (I - H)' c` with
+    :math:`H = D (D' V^{-1} D)^{-1} D' V^{-1}`.
+    """
+    one_of("covariance", covariance, ["empirical", "working"])
+    fit = adapt(results)
+    fit.refuse_dropout("The test of fit")
+    means = fit.indicator_means()
+    variances = means * (1 - means)
+    coefficients = np.stack(
+        [(1 - 2 * means) / np.maximum(variances, 1e-300), 1 - 2 * means], 1
+    )
+
+    def first(block: Block) -> FloatArray:
+        loadings = _loadings(fit, block, coefficients)
+        products = np.einsum("tdn,pdn->tp", loadings, block.whitened)
+        return np.column_stack([products, (loadings**2).sum(axis=(1, 2))])
+
+    sums = np.sum(fit.equations.map(first, fit.working), axis=0)
+    projection = np.linalg.solve(fit.totals.information, sums[:, :-2].T).T
+    excess, unadjusted = sums[:, -2], sums[:, -1]
+
+    def second(block: Block) -> FloatArray:
+        free = _loadings(fit, block, coefficients) - np.tensordot(
+            projection, block.whitened[:-1], 1
+        )
+        by_cluster = (free * block.whitened[-1]).sum(axis=1)
+        return np.array([(free**2).sum(axis=(1, 2)), (by_cluster**2).sum(axis=1)])
+
+    working, empirical = np.sum(fit.equations.map(second, fit.working), axis=0)
+    variance = working if covariance == "working" else empirical
+    names = np.array(["pearson", "unweighted"])
+    degenerate = working <= _DEGENERATE * unadjusted
+    if degenerate.any():
+        warn(
+            f"The {' and the '.join(names[degenerate])} statistic is degenerate: the model "
+            "is saturated in this design, so the statistic equals its mean whatever the "
+            "data, and there is no p-value. Compare with a larger model by anova instead.",
+            ValueWarning,
+        )
+    mean = np.array([means.size, variances.sum()])
+    z = excess / np.sqrt(np.where(degenerate, np.nan, variance))
+    table = {"statistic": mean + excess, "mean": mean, "variance": variance, "z": z}
+    return pd.DataFrame(table | {"pvalue": 2 * stats.norm.sf(np.abs(z))}, names.tolist())

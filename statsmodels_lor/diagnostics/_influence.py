@@ -1,0 +1,378 @@
+"""How much each cluster or observation moves a fit."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._estimation import influence as measures
+from .._estimation.blocks import Block
+from .._estimation.sandwich import COVARIANCES, cluster_deletions
+from .._messages import checks_keywords, listing, one_of, suggestion, warn
+from .._typing import FloatArray
+from ..graphics._index import index_plot
+from ._adapt import adapt
+from ._fit import Fit
+
+LEVELS = ("clusters", "observations")
+PERTURBATIONS = ("cluster_weights", "observation_weights", "response", "covariate")
+_STEP = 1e-4
+
+Coefficients = str | Sequence[str] | None
+
+
+class Influence:
+    """Influence measures of one fit, as returned by `influence`.
+
+    Every method takes ``level``, ``"clusters"`` or ``"observations"``, whose default is
+    that given to `influence`. A multinomial observation is a whole response.
+    """
+
+    def __init__(self, fit: Fit, level: str) -> None:
+        fit.refuse_dropout("An influence measure")
+        self._fit, self._level = fit, one_of("level", level, LEVELS)
+        self._equations = fit.equations
+
+    def _by_cluster(self, level: str | None) -> bool:
+        return one_of("level", level or self._level, LEVELS) == "clusters"
+
+    def _labels(self, by_cluster: bool) -> pd.Index:
+        return self._fit.cluster_labels if by_cluster else self._fit.row_labels
+
+    def _rows(self, function: Any) -> FloatArray:
+        return self._equations.by_row(self._equations.map(function, self._fit.working))
+
+    def _contrast(self, coefs: Coefficients) -> FloatArray:
+        """Orthonormal rows, in working coordinates, that span some coefficients."""
+        if coefs is None:
+            return np.eye(len(self._fit.working))
+        names = self._fit.names
+        wanted = [coefs] if isinstance(coefs, str) else list(coefs)
+        for name in wanted:
+            if name not in names:
+                raise ValueError(
+                    f"{name!r} is not one of the coefficients {listing(names, 20)}."
+                    + suggestion(name, names)
+                )
+        rows = self._equations.coordinates.basis[[names.index(name) for name in wanted]]
+        rows = rows[rows.any(axis=1)]
+        if not len(rows):
+            raise ValueError("coefs must name a coefficient that is free to change.")
+        return np.asarray(linalg.orth((rows / np.linalg.norm(rows, axis=1)[:, None]).T).T)
+
+    def _deletions(
+        self, by_cluster: bool, method: str, chosen: Any = None
+    ) -> tuple[FloatArray, pd.Index]:
+        fit, labels = self._fit, self._labels(by_cluster)
+        method = one_of(
+            "method", str(method).lower().replace("-", "_"), ["preisser_qaqish", "full"]
+        )
+        if not by_cluster and (method == "full" or chosen is not None):
+            raise ValueError('method="full" and clusters= are for level="clusters".')
+        at = np.arange(len(labels)) if chosen is None else labels.get_indexer(list(chosen))
+        if (at < 0).any():
+            raise ValueError(
+                f"The fit has no cluster {listing(np.array(list(chosen))[at < 0])}."
+            )
+        information = fit.totals.information
+        if method == "full":
+            steps = -fit.deleted_steps(at)
+        elif by_cluster:
+            steps = cluster_deletions(self._equations, fit.working, information)[at]
+        else:
+            steps = self._rows(
+                lambda block: measures.observation_deletions(block, information)
+            )
+        if (undefined := np.isnan(steps).any(axis=1)).any():
+            warn(
+                f"Without {listing(labels[at][undefined])} some parameter cannot be "
+                "estimated, so the deletion measures there are NaN.",
+                ValueWarning,
+            )
+        return steps, labels[at]
+
+    @checks_keywords
+    def dfbeta(
+        self,
+        level: str | None = None,
+        method: str = "preisser_qaqish",
+        *,
+        clusters: Any = None,
+    ) -> pd.DataFrame:
+        """Approximate the estimate less the estimate without each cluster or observation.
+
+        Parameters
+        ----------
+        level : {"clusters", "observations"}, optional
+            What to leave out.
+        method : {"preisser_qaqish", "full"}
+            Both take one scoring step from the estimate. ``"full"``, for clusters,
+            first estimates the association again. For a multinomial fit that costs a
+            pass over the data for each distinct pattern of responses.
+        clusters : list, optional
+            The labels of the clusters wanted. The default is all.
+
+        Returns
+        -------
+        DataFrame
+            A column for each parameter.
+        """
+        steps, labels = self._deletions(self._by_cluster(level), method, clusters)
+        return pd.DataFrame(
+            steps @ self._equations.coordinates.basis.T, labels, self._fit.names
+        )
+
+    @checks_keywords
+    def cooks_distance(
+        self,
+        level: str | None = None,
+        method: str = "preisser_qaqish",
+        *,
+        cov_type: str = "robust",
+        coefs: Coefficients = None,
+    ) -> pd.Series:
+        """Compute the squared length of `dfbeta`, over the number of coefficients.
+
+        Parameters
+        ----------
+        level, method : str, optional
+            As in `dfbeta`.
+        cov_type : str
+            The covariance that measures length; see `covariance`.
+        coefs : str or list of str, optional
+            The coefficients of interest. The default is all.
+
+        Returns
+        -------
+        Series
+            The distances.
+        """
+        contrast = self._contrast(coefs)
+        spread = self._fit.covariance(one_of("cov_type", cov_type, COVARIANCES))
+        spread = contrast @ spread @ contrast.T
+        if np.linalg.matrix_rank(spread) < len(spread):
+            raise ValueError(
+                'Too few clusters: the covariance is singular. Use cov_type="naive".'
+            )
+        steps, labels = self._deletions(self._by_cluster(level), method)
+        steps = steps @ contrast.T
+        values = (steps @ np.linalg.inv(spread) * steps).mean(axis=1)
+        return pd.Series(values, labels, name="cooks_distance")
+
+    @checks_keywords
+    def leverage(self, level: str | None = None) -> pd.Series:
+        """Compute the diagonal of the hat matrix.
+
+        Parameters
+        ----------
+        level : {"clusters", "observations"}, optional
+            A cluster's leverage is the mean over its observations.
+
+        Returns
+        -------
+        Series
+            The leverages. Those of the observations sum to the number of parameters.
+        """
+        by_cluster, layout = self._by_cluster(level), self._equations.clusters
+        information = self._fit.totals.information
+        values = self._rows(lambda block: measures.leverage(block, information))
+        if by_cluster:
+            values = np.bincount(layout.cluster, values) / layout.sizes
+        return pd.Series(values, self._labels(by_cluster), name="leverage")
+
+    @cached_property
+    def _observed(self) -> FloatArray:
+        fit = self._fit
+        return measures.observed_information(
+            self._equations, fit.working, fit.totals.information, fit.scale
+        )
+
+    def _covariate_derivative(self, name: str) -> FloatArray:
+        """Move one position in every cluster at once, since clusters do not interact."""
+        fit, layout = self._fit, self._equations.clusters
+        values = fit.covariate(name)
+        if len(np.unique(values)) <= 2:
+            raise ValueError(
+                f"{name!r} takes at most two values. Perturb a continuous covariate."
+            )
+        derivative = np.empty((len(values), len(fit.working)))
+        starts = np.cumsum(layout.sizes) - layout.sizes
+        for position in range(layout.sizes.max()):
+            members = np.flatnonzero(layout.sizes > position)
+            rows = layout.order[starts[members] + position]
+            amounts = np.zeros(len(values))
+            amounts[rows] = _STEP * values.std(ddof=1)
+            up, down = (
+                self._equations.by_cluster(
+                    fit.perturbed(name, a).map(Block.scores, fit.working)
+                )
+                for a in (amounts, -amounts)
+            )
+            derivative[rows] = (up - down)[members] / (2 * _STEP)
+        return derivative
+
+    def _perturbation(
+        self, name: str | None, covariate: str | None
+    ) -> tuple[FloatArray, bool]:
+        """The derivative of the score in a perturbation, and whether it is by cluster."""
+        fit = self._fit
+        default = "covariate" if covariate else PERTURBATIONS[not self._by_cluster(None)]
+        name = one_of("perturbation", name or default, PERTURBATIONS)
+        if (name == "covariate") != (covariate is not None):
+            raise ValueError('perturbation="covariate" and covariate="name" go together.')
+        if covariate is not None:
+            return self._covariate_derivative(covariate), False
+        if name == "cluster_weights":
+            return self._equations.by_cluster(
+                self._equations.map(Block.scores, fit.working)
+            ), True
+        if name == "observation_weights":
+            return self._rows(measures.observation_scores), False
+        if not fit.continuous:
+            raise ValueError(
+                'perturbation="response" needs a continuous response. Use "observation_weights".'
+            )
+        return np.sqrt(fit.scale) * self._rows(lambda block: block.weighted[:-1]), False
+
+    @checks_keywords
+    def local(
+        self,
+        kind: str = "local",
+        perturbation: str | None = None,
+        *,
+        covariate: str | None = None,
+        coefs: Coefficients = None,
+        hessian: str = "exact",
+    ) -> pd.Series:
+        r"""Measure the effect of small perturbations, after Cook (1986).
+
+        Parameters
+        ----------
+        kind : {"local", "total"}
+            The direction of greatest curvature, with its largest entry positive, or the
+            curvature for each cluster or observation alone.
+        perturbation : str, optional
+            ``"cluster_weights"``, ``"observation_weights"``, ``"response"`` (if it is
+            continuous) or ``"covariate"``. The last two move a value by one standard
+            deviation for each unit. The default is the weights of the level.
+        covariate : str, optional
+            The continuous column of the design to perturb.
+        coefs : str or list of str, optional
+            The coefficients of interest. The default is all.
+        hessian : {"exact", "glmtoolbox"}
+            The derivative in the parameters is not symmetric. ``"glmtoolbox"`` mirrors
+            its upper triangle, which gives that package's numbers but makes them depend
+            on the order of the terms.
+
+        Returns
+        -------
+        Series
+            By cluster for ``"cluster_weights"``, and otherwise by observation.
+
+        Notes
+        -----
+        These are the leading eigenvector and the diagonal of
+        :math:`\Delta' (-\ddot Q)^{-1} \Delta`, where :math:`\Delta` and :math:`\ddot Q`
+        are the derivatives of the estimating equations in the perturbation and in the
+        parameters. The parameters of the association are held fixed.
+        """
+        one_of("kind", kind, ["local", "total"])
+        nuisance = linalg.null_space(self._contrast(coefs))
+        derivative, by_cluster = self._perturbation(perturbation, covariate)
+        observed = self._observed
+        if one_of("hessian", hessian, ["exact", "glmtoolbox"]) == "glmtoolbox":
+            basis = self._equations.coordinates.basis
+            inverse = np.linalg.pinv(basis)
+            upper = np.triu(inverse.T @ observed @ inverse)
+            observed = basis.T @ (upper + np.triu(upper, 1).T) @ basis
+        direction, total = measures.curvature(derivative, observed, nuisance)
+        values = direction if kind == "local" else total
+        return pd.Series(values, self._labels(by_cluster), name=kind)
+
+    def _plot(
+        self, values: pd.Series, by_cluster: bool, title: str, identify: int, ax: Any
+    ) -> Any:
+        owners = self._fit.cluster_labels[self._equations.clusters.cluster]
+        return index_plot(values, None if by_cluster else owners, title, identify, ax)
+
+    def plot_dfbeta(
+        self, coef: str, *, identify: int = 3, ax: Any = None, **options: Any
+    ) -> Any:
+        """Plot `dfbeta` for one coefficient, naming the extreme clusters.
+
+        Parameters
+        ----------
+        coef : str
+            The coefficient.
+        identify : int
+            How many points to name.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        **options
+            Passed to `dfbeta`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        self._contrast(coef)
+        values, by_cluster = (
+            self.dfbeta(**options)[coef],
+            self._by_cluster(options.get("level")),
+        )
+        return self._plot(values, by_cluster, f"dfbeta of {coef}", identify, ax)
+
+    def plot_cooks_distance(
+        self, *, identify: int = 3, ax: Any = None, **options: Any
+    ) -> Any:
+        """Plot `cooks_distance`, which takes the ``options``, as `plot_dfbeta` does."""
+        values, by_cluster = (
+            self.cooks_distance(**options),
+            self._by_cluster(options.get("level")),
+        )
+        return self._plot(values, by_cluster, "Cook's distance", identify, ax)
+
+    def plot_leverage(
+        self, level: str | None = None, *, identify: int = 3, ax: Any = None
+    ) -> Any:
+        """Plot `leverage`, as `plot_dfbeta` does."""
+        return self._plot(
+            self.leverage(level), self._by_cluster(level), "Leverage", identify, ax
+        )
+
+    def plot_local(
+        self, kind: str = "local", *, identify: int = 3, ax: Any = None, **options: Any
+    ) -> Any:
+        """Plot `local`, which takes ``kind`` and the ``options``, as `plot_dfbeta` does."""
+        values = self.local(kind, **options)
+        by_cluster = values.index.is_(self._fit.cluster_labels)
+        title = (
+            "Total local influence"
+            if kind == "total"
+            else "Direction of greatest curvature"
+        )
+        return self._plot(values, by_cluster, title, identify, ax)
+
+
+def influence(results: Any, level: str = "clusters") -> Influence:
+    """Prepare the influence measures of a fit.
+
+    Parameters
+    ----------
+    results : results
+        The fit.
+    level : {"clusters", "observations"}
+        The default level of the measures.
+
+    Returns
+    -------
+    Influence
+        An object with ``dfbeta``, ``cooks_distance``, ``leverage``, ``local``, and a plot
+        of each.
+    """
+    return Influence(adapt(results), level)

@@ -1,0 +1,81 @@
+"""Residuals of observations and of clusters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import checks_keywords, one_of
+from ..graphics._index import index_plot
+from ._adapt import adapt
+from ._fit import Fit
+
+KINDS = ("pearson", "deviance", "mahalanobis")
+
+
+def _residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
+    if one_of("kind", kind, KINDS) == "mahalanobis":
+        fit.refuse_dropout("The Mahalanobis residual")
+        parts = fit.equations.map(lambda b: (b.whitened[-1] ** 2).mean(axis=0), fit.working)
+        return pd.Series(
+            fit.equations.by_cluster(parts) / fit.scale, fit.cluster_labels, name=kind
+        )
+    values = fit.residuals(kind)
+    return values if np.ndim(values) == 2 else pd.Series(values, fit.row_labels, name=kind)
+
+
+def residuals(results: Any, kind: str = "pearson") -> pd.Series | pd.DataFrame:
+    r"""Compute residuals, standardised by the scale and any weights.
+
+    Parameters
+    ----------
+    results : results
+        The fit.
+    kind : {"pearson", "deviance", "mahalanobis"}
+        The first two are by observation, and the last by cluster.
+
+    Returns
+    -------
+    Series or DataFrame
+        The residuals. Pearson residuals of a multinomial fit have a column for each
+        category.
+
+    Notes
+    -----
+    The Mahalanobis residual is :math:`r' V^{-1} r` over the length of :math:`r`, and is
+    about one when the working covariance is right.
+    """
+    return _residuals(adapt(results), kind)
+
+
+@checks_keywords
+def plot_residuals(
+    results: Any, kind: str = "mahalanobis", *, identify: int = 3, ax: Any = None
+) -> Any:
+    """Plot residuals in order, naming the clusters of the largest.
+
+    Parameters
+    ----------
+    results : results
+        The fit.
+    kind : {"pearson", "deviance", "mahalanobis"}
+        As in `residuals`. A multinomial Pearson residual is that of the observed category.
+    identify : int
+        How many points to name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+    """
+    fit = adapt(results)
+    values = _residuals(fit, kind)
+    values = values.max(axis=1) if isinstance(values, pd.DataFrame) else values
+    owners = (
+        None
+        if kind == "mahalanobis"
+        else fit.cluster_labels[fit.equations.clusters.cluster]
+    )
+    return index_plot(values, owners, f"{kind.capitalize()} residual", identify, ax)
