@@ -26,6 +26,7 @@ from scipy import special
 from statsmodels.genmod.cov_struct import GlobalOddsRatio
 
 import statsmodels_lor as lor
+from statsmodels_lor import diagnostics
 from statsmodels_lor.simulation import simulate_responses
 
 TERMS = "x1 + x2 + x3 + x4 + x5"
@@ -59,10 +60,8 @@ def best_time(run: Callable[[], Any], repeats: int = 5) -> float:
 
 
 def fit(data: pd.DataFrame, n_threads: int | None = None, **options: Any) -> Any:
-    options.setdefault("cov_struct", lor.LORUniform())
-    model = lor.MultinomialLORGEE.from_formula(
-        f"y ~ {TERMS}", "id", data, time="time", **options
-    )
+    options = {"cov_struct": lor.LORUniform(), "time": "time"} | options
+    model = lor.MultinomialLORGEE.from_formula(f"y ~ {TERMS}", "id", data, **options)
     return model.fit(n_threads=n_threads)
 
 
@@ -142,6 +141,30 @@ def arthritis() -> None:
     print(f"Arthritis: {seconds * 1e3:.1f} ms")
 
 
+def toolbox() -> None:
+    for clusters in (10_000, 100_000):
+        data = make_data(clusters)
+        results, once = fit(data), best_time(lambda data=data: fit(data), 3)
+        both = best_time(
+            lambda r=results: (diagnostics.criteria(r), diagnostics.influence(r).dfbeta()),
+            3,
+        )
+        print(
+            f"{clusters:,} clusters: criteria and dfbeta {both:.2f} s, {both / once:.1f} fits"
+        )
+
+
+def pooled() -> None:
+    """28 clusters of 20 to 137 responses, as of pupils in schools."""
+    sizes = np.linspace(20, 137, 28).astype(int)
+    data = make_data(28, 137, 4)
+    data = data[data["time"] <= sizes[data["id"] - 1]]
+    seconds = best_time(
+        lambda: fit(data, cov_struct=lor.LORUniform("pooled"), time=None), 3
+    )
+    print(f"Pooled, {len(data)} responses in 28 clusters: {seconds:.2f} s")
+
+
 def scaling() -> None:
     """Each size runs in a process of its own, so that its peak memory is its own."""
     seconds = []
@@ -162,7 +185,10 @@ def one_size(clusters: int) -> None:
     print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9)
 
 
-CASES = {f.__name__: f for f in (stock, geepack, nominal, gaps, shapes, arthritis, scaling)}
+CASES = {
+    f.__name__: f
+    for f in (stock, geepack, nominal, gaps, shapes, arthritis, pooled, toolbox, scaling)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,6 +8,7 @@ from ._cov_struct.correlation import (
     NonStationaryM,
     StationaryM,
 )
+from ._cov_struct.global_odds import GlobalOddsRatioModel
 from ._cov_struct.structures import (
     LORCategoryExchangeable,
     LORFixed,
@@ -18,21 +19,26 @@ from ._cov_struct.structures import (
 )
 from ._cov_struct.utilities import intrinsic_parameters, table_from_odds_ratios
 from ._models.comparison import ComparisonResult
+from ._models.dropout import Dropout, DropoutResults
 from ._models.estimates import Estimates
 from ._models.margins import MarginalEffects
 from ._models.multinomial import MultinomialLORGEE
+from ._models.nonlinear import NonlinearGEE
+from ._models.ordinary_results import OrdinaryGEEResults
 from ._models.results import MultinomialLORGEEResults
 from ._models.stock_api import nominal_gee, ordinal_gee
+from ._models.weighted import WeightedGEE
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AutoregressiveM",
-    "FixedCorrelation",
-    "NonStationaryM",
-    "StationaryM",
     "ComparisonResult",
+    "Dropout",
+    "DropoutResults",
     "Estimates",
+    "FixedCorrelation",
+    "GlobalOddsRatioModel",
     "LORCategoryExchangeable",
     "LORFixed",
     "LORIndependence",
@@ -43,12 +49,17 @@ __all__ = [
     "MarginalEffects",
     "MultinomialLORGEE",
     "MultinomialLORGEEResults",
+    "NonStationaryM",
+    "NonlinearGEE",
+    "OrdinaryGEEResults",
+    "StationaryM",
+    "WeightedGEE",
     "diagnostics",
     "graphics",
-    "simulation",
     "intrinsic_parameters",
     "nominal_gee",
     "ordinal_gee",
+    "simulation",
     "table_from_odds_ratios",
 ]
 

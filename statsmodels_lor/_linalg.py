@@ -96,6 +96,15 @@ def mix(matrix: FloatArray, stack: FloatArray) -> FloatArray:
     return product
 
 
+def tail_sums(cells: FloatArray) -> FloatArray:
+    """Sums over categories j and above, free of the cancellation in ``1 - cumsum``."""
+    sums = np.empty(cells.shape)
+    sums[-1] = cells[-1]
+    for j in range(len(cells) - 2, -1, -1):
+        sums[j] = sums[j + 1] + cells[j]
+    return sums
+
+
 def diagonals(matrices: FloatArray) -> FloatArray:
     """A writable (d, n) view of the diagonals of a (d, d, n) stack."""
     view: FloatArray = np.einsum("jjn->jn", matrices)

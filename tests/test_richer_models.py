@@ -1,4 +1,4 @@
-"""Continuation ratios, nonparallel terms, constraints and weights, by exact equivalences."""
+"""Continuation ratios, nonparallel terms, constraints and weights, by equivalences."""
 
 import numpy as np
 import pandas as pd

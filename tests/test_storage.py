@@ -18,7 +18,8 @@ import statsmodels_lor as lor
 
 from .helpers import fit, simulated
 
-FORMULA = "y ~ bs(x1, knots=knots, lower_bound=-9, upper_bound=9) + center(x2) + site + np.sqrt(time)"
+FORMULA = "y ~ bs(x1, knots=knots, lower_bound=-9, upper_bound=9)"
+FORMULA += " + center(x2) + site + np.sqrt(time)"
 
 
 @pytest.fixture
@@ -127,14 +128,15 @@ def test_pooling_over_imputations():
 
 # Inherited members that work. Each is checked for its value here or in another test.
 WORKING = {
-    GEE: "cached_means cluster_list compare_score_test endog_names estimate_scale exog_names "
-    "exposure_name fit fit_constrained freq_weights_name from_formula initialize offset_name "
-    "predict var_weights_name",
+    GEE: "cached_means cluster_list compare_score_test endog_names estimate_scale "
+    "exog_names "
+    "exposure_name fit fit_constrained freq_weights_name from_formula initialize "
+    "offset_name predict var_weights_name",
     GEEResults: "bse centered_resid conf_int cov_params deviance f_test fittedvalues "
     "get_margeff get_prediction load mu normalized_cov_params pearson_chi2 predict pvalues "
     "remove_data resid resid_centered resid_centered_split resid_deviance resid_pearson "
-    "resid_response resid_split save split_centered_resid split_resid standard_errors summary "
-    "t_test tvalues use_t wald_test wald_test_terms",
+    "resid_response resid_split save split_centered_resid split_resid standard_errors "
+    "summary t_test tvalues use_t wald_test wald_test_terms",
 }
 
 

@@ -52,8 +52,9 @@ def exchangeable(moments: Moments, n_params: int) -> float:
 
 def by_lag(moments: Moments, n_params: int, max_lag: int) -> FloatArray:
     """The correlations at lags 1 to ``max_lag``."""
-    sums = [[np.trace(matrix, lag) for matrix in moments] for lag in range(1, max_lag + 1)]
-    return np.array([_mean(*pair, n_params, lag + 1) for lag, pair in enumerate(sums)])
+    products, counts = moments
+    lags = range(1, max_lag + 1)
+    return np.array([_mean(products.trace(k), counts.trace(k), n_params, k) for k in lags])
 
 
 def by_pair(moments: Moments, n_params: int, max_lag: int) -> FloatArray:
@@ -66,6 +67,11 @@ def by_pair(moments: Moments, n_params: int, max_lag: int) -> FloatArray:
             total, count, n_params, lag
         )
     return matrix
+
+
+def exchangeable_matrix(value: float, size: int) -> FloatArray:
+    """The (size, size) matrix with one correlation."""
+    return np.where(np.eye(size, dtype=bool), 1.0, value)
 
 
 def stationary_matrix(first: FloatArray, size: int) -> FloatArray:

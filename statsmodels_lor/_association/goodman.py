@@ -9,7 +9,7 @@ Counts are (problems, G, J, J): the G tables of a problem share their odds ratio
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,7 +75,7 @@ def fit_association(counts: FloatArray, scores: Scores) -> tuple[FloatArray, Boo
     if scores.estimated:
         in_rows, in_columns = counts.any(axis=(1, 3)), counts.any(axis=(1, 2))
         seen = in_rows | in_columns if scores.homogeneous else in_rows & in_columns
-        exists = seen.all(axis=1) & (concordant | discordant).any(axis=1)
+        exists: Any = np.all(seen, axis=1) & (concordant | discordant).any(axis=1)
     else:
         exists = concordant.any(axis=1) & discordant.any(axis=1)
 

@@ -23,6 +23,9 @@ class Memory:
 class Joint(ABC):
     """A working association: it turns margins into tables."""
 
+    #: Whether every table is a distribution.
+    proper = True
+
     @abstractmethod
     def tables(
         self,

@@ -1,21 +1,20 @@
 """The base class of the local odds ratio structures."""
 
-import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.cov_struct import CategoricalCovStruct
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._association.goodman import Scores, intrinsic
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
 from .._association.tables import pairs_of
-from .._data import limits, storage
+from .._data import storage
 from .._data.sample import Sample
 from .._messages import label, warn
 from .._typing import FloatArray, IntArray
+from .association import Association
 from .host import Host
 
 S = TypeVar("S", bound="LocalOddsRatio")
@@ -42,7 +41,7 @@ def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
     )
 
 
-class LocalOddsRatio(CategoricalCovStruct):
+class LocalOddsRatio(Association):
     r"""Base class of the working associations described by local odds ratios.
 
     Pass a subclass as ``cov_struct`` to `MultinomialLORGEE`, or to statsmodels'
@@ -69,19 +68,14 @@ class LocalOddsRatio(CategoricalCovStruct):
     """
 
     _title: ClassVar[str]
-    #: The constructor's arguments, which are attributes of the same names.
-    _options: ClassVar[tuple[str, ...]] = ()
-    _estimate: Estimate | None = None
-    #: Whether this is the copy that belongs to one model or fit.
-    _owned = False
+    _estimate: Estimate | None
     _host: Host | None = None
-    model: Any = None
+    _by_pair = False
 
     def __init__(self) -> None:
         if type(self) is LocalOddsRatio:
             raise TypeError("LocalOddsRatio is a base class. Use one such as LORUniform().")
-        self.cov_adjust: list[int] = []
-        self.cov_nearest_method = "clipped"
+        super().__init__()
 
     # What a subclass describes.
 
@@ -90,29 +84,10 @@ class LocalOddsRatio(CategoricalCovStruct):
         """The scores of the association model, or None if nothing is estimated."""
         return None
 
-    _pooled = False
-    _independent = False
-    _by_pair = False
-    _needs_order = False
-
     def _estimate_from(self, sample: Sample) -> Estimate:
         raise NotImplementedError
 
     # What a model calls.
-
-    def _check(self, sample: Sample, ordinal: bool) -> None:
-        """Refuse a model that the structure does not suit."""
-        panel = sample.panel
-        if self._needs_order and not panel.ordered:
-            raise ValueError(
-                f"{self!r} depends on which occasion is earlier, but time holds text. "
-                "Use numbers, dates or an ordered categorical."
-            )
-        if not self._independent:
-            largest = int(np.argmax(panel.clusters.sizes))
-            size = int(panel.clusters.sizes[largest])
-            name = label(panel.groups[largest])
-            limits.check_cluster_size(name, size, len(sample.categories))
 
     def _fitted(self: S, sample: Sample) -> S:
         """A copy that holds the estimate from a sample."""
@@ -120,17 +95,14 @@ class LocalOddsRatio(CategoricalCovStruct):
         fitted._estimate = self._estimate_from(sample)
         return fitted
 
-    def _show(self, fitted: "LocalOddsRatio") -> None:
-        """Show a fit's estimate on the user's instance, unless that is another's copy."""
+    def _show(self: S, fitted: S) -> None:
+        super()._show(fitted)
         if not self._owned:
-            self._estimate, self._n_shrunk = fitted._estimate, fitted._n_shrunk
-            self.model, self._host = fitted.model, fitted._host
+            self._host = fitted._host
 
     def _blank(self: S) -> S:
-        """A copy for one model or fit, with the same options and no estimate."""
-        blank = copy.copy(self)
-        blank._estimate, blank._owned, blank._host, blank.model = None, True, None, None
-        blank.cov_adjust, blank._n_shrunk = [], 0
+        blank = super()._blank()
+        blank._host = None
         return blank
 
     def _joint(
@@ -141,7 +113,7 @@ class LocalOddsRatio(CategoricalCovStruct):
         occasions = sample.panel.clusters.occasion
         return LocalOddsJoint(self._result.log_odds, occasions, tolerance, maxiter)
 
-    def _warn_if_sparse(self) -> None:
+    def _warn_about_estimate(self) -> None:
         for note in self._sparse_notes():
             warn(
                 f"{note} The coefficients and robust standard errors "
@@ -151,16 +123,7 @@ class LocalOddsRatio(CategoricalCovStruct):
             )
 
     @property
-    def _result(self) -> Estimate:
-        if self._estimate is None:
-            raise AttributeError(
-                f"{self!r} has not been fitted. Fit a model, and use results.cov_struct."
-            )
-        return self._estimate
-
-    @property
     def _n_params(self) -> int:
-        """How many parameters were estimated."""
         sets, steps, _ = self._result.log_odds.shape
         return 0 if self._scores is None else sets * self._scores.n_params(steps)
 
@@ -266,10 +229,6 @@ class LocalOddsRatio(CategoricalCovStruct):
                 lines += ["".join(f"{value:#11.4g}" for value in row) for row in matrix]
         return "\n".join(lines + self._sparse_notes())
 
-    def __repr__(self) -> str:
-        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._options)
-        return f"{type(self).__name__}({options})"
-
     # The protocol of statsmodels' CovStruct, for the stock models.
 
     def initialize(self, model: Any) -> None:
@@ -311,8 +270,6 @@ class LocalOddsRatio(CategoricalCovStruct):
     def n_shrunk(self) -> int:
         """How many clusters' weight matrices were shrunk to be positive definite."""
         return self._n_shrunk if self.model is None else self._attached().n_shrunk()
-
-    _n_shrunk = 0
 
     def update(self, params: FloatArray) -> None:
         """Do nothing, since the odds ratios do not depend on the regression.
@@ -368,14 +325,9 @@ class LocalOddsRatio(CategoricalCovStruct):
         host = self._attached()
         if not host.used:
             host.used = True
-            self._warn_if_sparse()
+            self._warn_about_estimate()
         root = host.inverse_root(expval, index)
         return [root.T @ (root @ x) for x in rhs]
-
-    def __copy__(self: S) -> S:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
 
     def __getstate__(self) -> dict[str, Any]:
         estimate = self._estimate and vars(self._estimate)

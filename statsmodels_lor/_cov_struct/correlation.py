@@ -70,7 +70,7 @@ class VisitCorrelation(CovStruct):
                 f"needs more than {n_params}. Check that time= is the visit number, or "
                 "use fewer lags."
             ) from None
-        least = np.linalg.eigvalsh(matrix)[:1]
+        least = np.linalg.eigvalsh(matrix)[:1].astype(float)
         self.shrunk = bool(least[0] < _LEAST_EIGENVALUE)
         if self.shrunk:
             matrix = matrix * shrinkage(least, _LEAST_EIGENVALUE)
@@ -201,7 +201,7 @@ class VisitCorrelation(CovStruct):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **storage.current(state)["options"])
-        vars(self).update(state["fitted"])
+        self.__dict__.update(state["fitted"])
 
 
 class AutoregressiveM(VisitCorrelation):
@@ -334,12 +334,16 @@ class FixedCorrelation(VisitCorrelation):
 class _Exchangeable(VisitCorrelation):
     """statsmodels' estimator of that name, from the same moments as the others."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.dep_params = 0.0
+
     def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
         return self._checked(positions(cluster), cluster)
 
     def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
         value = moment.exchangeable(moments, n_params)
-        return value, np.where(np.eye(len(moments.counts), dtype=bool), 1.0, value)
+        return value, moment.exchangeable_matrix(value, len(moments.counts))
 
 
 def by_moments(structure: Any) -> VisitCorrelation | None:

@@ -223,7 +223,8 @@ class Host:
         means = np.empty((len(clusters.cluster), self._width))
         stacked = np.concatenate([mean for mean, _ in cached]).reshape(means.shape)
         means[np.argsort(clusters.cluster, kind="stable")] = stacked
-        found, self._n_shrunk = {}, 0
+        found: dict[int, FloatArray] = {}
+        self._n_shrunk = 0
         for batch in clusters.batches(lambda m: 3 * (m * self._width) ** 2):
             roots, n_shrunk = self._inverse_roots(means.T[:, batch.rows], batch.rows)
             found.update(zip(batch.clusters.tolist(), roots, strict=True))

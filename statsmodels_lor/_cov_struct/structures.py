@@ -33,6 +33,12 @@ def positive_squares(values: ArrayLike, name: str, shapes: str) -> FloatArray:
 class _Estimated(LocalOddsRatio):
     """A structure that fits one of Goodman's models to the pair tables."""
 
+    method: str
+    add: float
+    homogeneous: bool
+    monotone: bool
+    _estimated_scores: bool
+
     def __init__(self, method: str, add: float, scores: Scores) -> None:
         super().__init__()
         if not (isinstance(add, numbers.Real) and 0 <= float(add) < np.inf):

@@ -66,7 +66,7 @@ def intrinsic_parameters(
     structure = LORCategoryExchangeable(add) if ordinal else LORRowColumn(add)
     structure._check(sample, ordinal)
     fitted = structure._fitted(sample)
-    fitted._warn_if_sparse()
+    fitted._warn_about_estimate()
     return pd.Series(fitted.dep_params, fitted.pairs, name="intrinsic")
 
 

@@ -70,7 +70,7 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     if isinstance(values, list | tuple):
         values = np.array(values, dtype=object)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = np.array(values.tolist(), dtype=object)
     if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if np.ndim(values) != 1:

@@ -72,7 +72,7 @@ def code_response(
     """Code a response, refusing to guess the order of an ordinal one."""
     check_categories(values)
     codes, levels, ordered = code(values, "The response")
-    declared: Iterable[Any] = ()
+    declared: Any = ()
     if categories is not None:
         declared = _declared(categories)
         position = declared.get_indexer(levels.astype(object))

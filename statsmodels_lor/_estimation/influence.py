@@ -24,8 +24,8 @@ def observation_deletions(block: Block, information: FloatArray) -> FloatArray:
     the rows of ``V^-1 [D, r]`` that belong to it, weighted by its block of ``V^-1``.
     """
     (size, count), width = block.batch.rows.shape, block.width
-    rows = block.weighted.reshape(-1, size, width, count).swapaxes(1, 2)
-    rows = rows.reshape(len(rows), width, size * count)
+    split = block.weighted.reshape(-1, size, width, count).swapaxes(1, 2)
+    rows: FloatArray = split.reshape(len(split), width, size * count)
     if block.factor is not None:
         entries = size * width
         unit = np.broadcast_to(np.eye(entries)[..., None], (entries, entries, count))

@@ -29,7 +29,8 @@ class Regression:
     """The data and the marginal model: everything but the association.
 
     ``exog`` is (rows, q) and includes any intercept. ``constraint`` is (L, R) with
-    ``L @ params = R``.
+    ``L @ params = R``. ``weights`` divide the variances, and ``residual_weights``
+    multiply the residuals alone.
     """
 
     link: Link
@@ -40,6 +41,7 @@ class Regression:
     offset: FloatArray | None = None
     weights: FloatArray | None = None
     constraint: tuple[FloatArray, FloatArray] | None = None
+    residual_weights: FloatArray | None = None
 
     @property
     def can_cross(self) -> bool:
@@ -188,10 +190,13 @@ class MultinomialEquations(Equations):
         slopes = contrasts.apply(jacobian).transpose(1, 2, 0, 3)
         data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
         contrasts.apply(indicators, out=system[-1].swapaxes(0, 1))
-        weights = 1.0
+        weights: FloatArray | float = 1.0
         if data.weights is not None:
             weights = data.weights[batch.rows]
             system *= np.sqrt(weights)[:, None]
+        if data.residual_weights is not None:
+            weights = data.residual_weights[batch.rows]
+            system[-1] *= weights[:, None]
         if self._free is not None:
             free = np.tensordot(self._free.T, system[:-1], 1)
             system = np.concatenate([free, system[-1:]])
@@ -206,5 +211,7 @@ class MultinomialEquations(Equations):
             if block.n_unsolved and not np.isfinite(tables.sum()):
                 raise InvalidMean
             matrices = correlation(tables, contrasts)
-            block.factor, block.n_shrunk = safe_factor(matrices, width, self.floor)
+            block.factor, block.n_shrunk = safe_factor(
+                matrices, width, self.floor, self.joint.proper
+            )
         return block

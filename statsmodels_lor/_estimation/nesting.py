@@ -20,7 +20,7 @@ class Linear(NamedTuple):
 
 
 class Embedding(NamedTuple):
-    """The smaller model's working coordinates w are ``shift + matrix @ w`` in the larger."""
+    """The smaller model's coordinates w are ``shift + matrix @ w`` in the larger."""
 
     shift: FloatArray
     matrix: FloatArray

@@ -12,6 +12,8 @@ from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
 from .clusters import Batch, Clusters
 
+_DIFFERENCE = 2e-5
+
 #: The (m, m, n) correlations of a batch, given the means of all the rows.
 Correlation = Callable[[Batch, FloatArray], FloatArray]
 #: Every row's linear predictor (rows,) and its Jacobian (rows, p), at some parameters.
@@ -27,10 +29,32 @@ class Family(Protocol):
     link: Link
 
     def variance(self, mean: FloatArray) -> FloatArray: ...
+    def resid_dev(self, endog: FloatArray, mean: FloatArray) -> FloatArray: ...
 
 
 def linear_predictor(exog: FloatArray, offset: FloatArray) -> Predictor:
     return lambda params: (exog @ params + offset, exog)
+
+
+def numeric_jacobian(
+    function: Callable[[FloatArray], FloatArray], near: FloatArray
+) -> Callable[[FloatArray], FloatArray]:
+    """Central differences, with steps that suit each parameter's units near a point."""
+    lengths = _DIFFERENCE * np.where(near == 0, 1, np.abs(near))
+
+    def changes(at: FloatArray) -> FloatArray:
+        return np.column_stack(
+            [function(at + h) - function(at - h) for h in np.diag(lengths)]
+        )
+
+    wanted = _DIFFERENCE * (np.abs(function(near)).max() or 1.0)
+    for _ in range(3):
+        found = np.abs(changes(near)).max(axis=0)
+        ratio = np.clip(wanted / np.where(found > 0, found, 1e-4 * wanted), 1e-4, 1e4)
+        lengths *= np.where(np.isfinite(found), ratio, 1e-4)
+        if (np.abs(np.log10(ratio)) < 1).all():
+            break
+    return lambda at: changes(at) / (2 * lengths)
 
 
 def over_visits(matrix: FloatArray, visits: IntArray) -> Correlation:
@@ -46,6 +70,8 @@ class OrdinaryEquations(Equations):
     """
 
     threads = 1
+    #: The range of valid means.
+    bounds = (-np.inf, np.inf)
 
     def __init__(
         self,
@@ -66,7 +92,13 @@ class OrdinaryEquations(Equations):
         self.coordinates = Coordinates(basis, np.zeros(len(params)))
         self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
         # Steps are measured against the size of the predictor, which may have units.
-        self._unit = float(np.abs(eta).max()) or 1.0
+        with np.errstate(all="ignore"):
+            noise = np.median(
+                np.abs((endog - family.link.inverse(eta)) / family.link.inverse_deriv(eta))
+            )
+        self._unit = (
+            float(max(np.abs(eta).max(), noise if np.isfinite(noise) else 0)) or 1.0
+        )
 
     correlation: Correlation | None
 
@@ -80,7 +112,7 @@ class OrdinaryEquations(Equations):
         return np.asarray(np.linalg.solve(self.coordinates.basis, params))
 
     def step_size(self, step: FloatArray) -> float:
-        """The largest change in the predictor, as a share of its largest value."""
+        """The largest change in the predictor, as a share of its size."""
         return (
             float(np.abs(self._jacobian @ (self.coordinates.basis @ step)).max())
             / self._unit
@@ -97,7 +129,8 @@ class OrdinaryEquations(Equations):
                     [slope * jacobian @ self.coordinates.basis, self.endog - mean]
                 )
                 system /= self.spread(mean)[:, None]
-            if not np.isfinite(system).all():
+            inside = self.bounds[0] <= mean.min() and mean.max() <= self.bounds[1]
+            if not (inside and np.isfinite(system).all()):
                 raise InvalidMean
             self._last = working.copy(), mean, system
         return self._last[1:]
@@ -114,7 +147,11 @@ class OrdinaryEquations(Equations):
         if self.residual_weights is not None:
             system[-1] *= self.residual_weights[batch.rows]
         if self.correlation is None:
-            return Block(batch, system, None)
+            rows, deviances = batch.rows.ravel(), np.ones(batch.rows.size)
+            for weights in (self.weights, self.residual_weights):
+                deviances = deviances * (1.0 if weights is None else weights[rows])
+            deviances = deviances * self.family.resid_dev(self.endog[rows], mean[rows]) ** 2
+            return Block(batch, system, None, loglike=-float(np.sum(deviances)) / 2)
         factor = cholesky(self.correlation(batch, mean))
         if not (factor[-1, -1] > 0).all():
             raise InvalidMean

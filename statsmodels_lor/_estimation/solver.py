@@ -55,6 +55,14 @@ class Solution:
     step_sizes: list[float] = field(default_factory=list)
     iterates: list[FloatArray] = field(default_factory=list)
 
+    @staticmethod
+    def continued(earlier: "Solution | None", latest: "Solution") -> "Solution":
+        """The latest solution, with an earlier one's history before its own."""
+        if earlier is not None:
+            latest.scores[:0], latest.iterates[:0] = earlier.scores, earlier.iterates
+            latest.step_sizes[:0] = earlier.step_sizes
+        return latest
+
     def record(self, size: float, working: FloatArray) -> None:
         self.scores.append(self.point.totals.score)
         self.step_sizes.append(size)
@@ -93,7 +101,9 @@ def _progress(old: Point, new: Point, scoring: bool) -> bool:
     """
     before, after = old.totals.loglike, new.totals.loglike
     if before is not None and after is not None:
-        return after >= before - 1e-13 * abs(before)
+        rounding = 1e-11 * abs(before)
+        if not abs(after - before) <= rounding:
+            return after > before
     if new.decrement < old.decrement:
         return True
     along = float(old.step @ new.totals.score) / old.decrement

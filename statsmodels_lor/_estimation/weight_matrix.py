@@ -38,7 +38,7 @@ def shrinkage(least: FloatArray, floor: float) -> FloatArray:
 
 
 def safe_factor(
-    matrices: FloatArray, width: int, floor: float = FLOORS[0]
+    matrices: FloatArray, width: int, floor: float = FLOORS[0], proper: bool = True
 ) -> tuple[FloatArray, int]:
     """Cholesky factors of V, shrunk where needed, and the number of clusters shrunk.
 
@@ -47,8 +47,8 @@ def safe_factor(
     factor s is a continuous function of V alone: the equations have no jumps for
     the iteration to cycle around, and their solution does not depend on its path.
     """
-    if len(matrices) == 2 * width and floor == FLOORS[0]:
-        floor = _NUMERICALLY_SAFE  # A single table is always a distribution.
+    if proper and len(matrices) == 2 * width and floor == FLOORS[0]:
+        floor = _NUMERICALLY_SAFE  # One table that is a distribution gives a valid V.
     factors = cholesky(matrices, width)
     # The other eigenvalues of a correlation matrix multiply to less than e.
     determinant = diagonals(factors).prod(axis=0) ** 2

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._linalg import tail_sums
 from .._typing import FloatArray, IntArray
-from .links import tail_sums
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg import mix
+from .._linalg import mix, tail_sums
 from .._typing import FloatArray
 from .distributions import DISTRIBUTIONS, Distribution
-
-
-def tail_sums(cells: FloatArray) -> FloatArray:
-    """Sums over categories j and above, free of the cancellation in ``1 - cumsum``."""
-    sums = np.empty(cells.shape)
-    sums[-1] = cells[-1]
-    for j in range(len(cells) - 2, -1, -1):
-        sums[j] = sums[j + 1] + cells[j]
-    return sums
 
 
 class Link(ABC):

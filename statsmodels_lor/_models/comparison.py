@@ -119,7 +119,7 @@ def totals_under(
     working: FloatArray,
 ) -> Totals:
     """The totals of a model's equations, with the association of a smaller fit."""
-    equations = equations.with_joint(small.cov_struct._joint(model._data.sample))
+    equations = equations.with_joint(model._joint(small.cov_struct, small._control))
     equations.floor = small._floor
     return equations.totals(working)
 
@@ -137,6 +137,10 @@ def wald_test(large: "MultinomialLORGEEResults", small: Any) -> ComparisonResult
 
 def score_test(model: "MultinomialLORGEE", small: Any) -> ComparisonResult:
     """The test at the smaller fit, under its association."""
+    if model.dropout is not None or getattr(small, "dropout", None) is not None:
+        raise NotImplementedError(
+            "The score test would take the dropout weights as known. Use a Wald test."
+        )
     independent = model._independent_equations()
     embedding = _embedding(model, independent.coordinates, small)
     warn_unless_converged(small)

@@ -47,6 +47,14 @@ class Columns:
         """The columns other than the intercept."""
         return slice(int(self.source[0] < 0), None)
 
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"design": self.design and self.design.state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Columns":
+        design = state["design"] and Design.from_state(state["design"])
+        return cls(state["supplied"], state["source"], state["terms"], design)
+
     def select(self, matrix: FloatArray) -> FloatArray:
         """The design from the supplied columns, or from the covariates alone."""
         covariates = self.source[self.covariates]
@@ -150,6 +158,9 @@ class ArrayCovariates:
     def gaps(self) -> dict[str, BoolArray]:
         return {"exog": missing_rows(self._matrix)}
 
+    def variables(self) -> dict[Any, Any]:
+        return dict(zip(self._names, self._matrix.T, strict=True))
+
     def build(self, rows: IntArray) -> Built:
         return Built(take(self._matrix, rows), self._names)
 
@@ -170,6 +181,9 @@ class FormulaCovariates:
     def gaps(self) -> dict[str, BoolArray]:
         return self.formula.gaps()
 
+    def variables(self) -> dict[Any, Any]:
+        return dict(self.frame.items()) | self.formula.table
+
     def build(self, rows: IntArray) -> Built:
         design, table, matrix = self.formula.learn(rows)
         if np.isinf(matrix).any():
@@ -178,12 +192,17 @@ class FormulaCovariates:
         return Built(matrix, design.columns, design, table)
 
 
+def term_spans(built: Built) -> dict[str, range]:
+    """The supplied columns of each term."""
+    if built.design is None:
+        return {name: range(c, c + 1) for c, name in enumerate(built.names)}
+    return {term.name: range(term.start, term.stop) for term in built.design.terms}
+
+
 def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
     """Absorb constant columns into the intercept, and return the design."""
     matrix, design = built.matrix, built.design
-    spans = {name: range(c, c + 1) for c, name in enumerate(built.names)}
-    if design is not None:
-        spans = {term.name: range(term.start, term.stop) for term in design.terms}
+    spans = term_spans(built)
     absorbed = [
         c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
     ]

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, IterationLimitWarning
 
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._cov_struct.checks import check_separation, independence_fit
 from .._estimation.blocks import Equations, InvalidMean
+from .._estimation.global_odds import JointSolution, solve_both
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution, solve
 from .._estimation.weight_matrix import FLOORS
@@ -29,8 +31,8 @@ class Control:
 
     maxiter: int
     ctol: float
-    ipf_maxiter: int
-    ipf_tol: float
+    ipf_maxiter: int = IPF_MAXITER
+    ipf_tol: float = IPF_TOLERANCE
 
 
 def parameter_vector(values: Any, names: list[str], role: str) -> FloatArray:
@@ -74,7 +76,7 @@ def iterate(equations: Equations, start: FloatArray, control: Control) -> Soluti
     except InvalidMean:
         raise ValueError(
             "The starting values give invalid means or a singular information matrix. "
-            "Check start_params: the intercepts of a cumulative link must increase (or "
+            "Check start_params. The intercepts of a cumulative link must increase (or "
             "decrease, with reverse=True)."
         ) from None
 
@@ -83,14 +85,10 @@ def solve_multinomial(
     independent: MultinomialEquations,
     equations: MultinomialEquations,
     names: list[str],
-    start_params: FloatArray | None,
+    start: FloatArray,
     control: Control,
 ) -> Solution:
-    """Solve the equations, after making sure that a finite solution can exist."""
-    if start_params is None:
-        start = default_start(independent, names, control)
-    else:
-        start = equations.working(start_params)
+    """Solve the equations, and make sure that the solution is finite."""
     solution = iterate(equations, start, control)
     check_separation(independent, names, solution)
     shrunk = solution.point.totals.n_shrunk
@@ -102,6 +100,28 @@ def solve_multinomial(
                 return retry
         equations.floor = FLOORS[0]
     return solution
+
+
+def solve_global(
+    independent: MultinomialEquations,
+    structure: Any,
+    names: list[str],
+    start: FloatArray,
+    control: Control,
+) -> JointSolution:
+    """Solve for the regression and the global odds ratios together."""
+    try:
+        both = solve_both(
+            independent, structure._design, start, control.maxiter, control.ctol
+        )
+    except InvalidMean:
+        independence_fit(independent, names, control.ctol)
+        raise ValueError(
+            f"The equations of {structure!r} cannot be solved: some of its odds ratios "
+            "have no finite estimate, or start_params is invalid. Use fewer terms."
+        ) from None
+    check_separation(independent, names, both.solution)
+    return both
 
 
 def boundary_advice(equations: MultinomialEquations) -> str:

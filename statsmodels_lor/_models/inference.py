@@ -1,5 +1,6 @@
 """Standard errors, intervals and Wald tests from a covariance in working coordinates."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,41 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from .. import _compat
+from .._data import storage
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.sandwich import COVARIANCES, cluster_df, covariance, quadratic_form
+from .._estimation.solver import Solution
 from .._messages import listing, one_of
 from .._typing import FloatArray
 from .comparison import ComparisonResult, comparison
 from .estimates import critical_value, reference_distribution
+from .fitting import Control
+from .tables import Report, Table, coefficient_table
+from .unsupported import NO_LIKELIHOOD
+
+#: Members of GLM and GEE results that none of these models has, and the way out.
+NOT_INHERITED = {
+    "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
+    "qic": NO_LIKELIHOOD,
+    "null null_deviance": 'Use wald_test_null, or fit "y ~ 1".',
+    "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
+    "get_distribution": "Use predict.",
+    "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working": (
+        "Use resid_response, resid_pearson or resid_deviance."
+    ),
+    "plot_added_variable plot_ceres_residuals plot_partial_residuals "
+    "plot_isotropic_dependence": "Use the plots in statsmodels_lor.graphics.",
+    "sensitivity_params params_sensitivity": (
+        "Use LORFixed or FixedCorrelation to refit the model at each value."
+    ),
+    "t_test_pairwise": "Use t_test, or get_average_prediction and its contrast.",
+    "summary2": "Use summary, or statsmodels' summary_col for several fits.",
+    "initialize": "Use a model's fit to make results.",
+}
 
 
 class Inference(GEEResults):
-    """The part of a results class that concerns the parameters alone."""
+    """What the results of all the models share: inference and storage."""
 
     model: Any
     cov_type: str
@@ -28,6 +54,31 @@ class Inference(GEEResults):
     _working: FloatArray
     #: Covariances in working coordinates by kind, as far as they have been computed.
     _covariances: dict[str, FloatArray]
+
+    def _keep(
+        self,
+        model: Any,
+        structure: Any,
+        equations: Equations,
+        solution: Solution,
+        control: Control,
+        converged: bool,
+        cov_type: str,
+        use_t: bool,
+    ) -> None:
+        self.model, self.cov_struct, self.converged = model, structure, converged
+        self.cov_type, self._use_t, self._control = cov_type, bool(use_t), control
+        self._coordinates, self._working = equations.coordinates, solution.working
+        kinds = {"robust", cov_type} | ({"naive"} if self.dropout is None else set())
+        self._covariances = {
+            kind: self._compute_covariance(kind, equations, solution.point.totals)
+            for kind in kinds
+        }
+        self.fit_history = {
+            "params": [self._coordinates.params(w) for w in solution.iterates],
+            "score": [self._coordinates.score(score) for score in solution.scores],
+            "step_size": solution.step_sizes,
+        }
 
     def _equations(self) -> Equations:
         """The estimating equations that were solved."""
@@ -45,7 +96,10 @@ class Inference(GEEResults):
     def _compute_covariance(
         self, kind: str, equations: Equations, totals: Totals
     ) -> FloatArray:
-        return covariance(kind, equations, self._working, totals)
+        if self.dropout is not None:
+            return self.dropout._planned.covariance(kind, equations, self._working, totals)
+        matrix = covariance(kind, equations, self._working, totals)
+        return matrix * self.scale if kind == "naive" else matrix
 
     def _working_covariance(self, kind: str) -> FloatArray:
         if one_of("cov_type", kind, COVARIANCES) not in self._covariances:
@@ -90,6 +144,32 @@ class Inference(GEEResults):
     def params(self) -> Any:
         """The estimates."""
         return self._by_param(self._params)
+
+    @property
+    def maxiter(self) -> int:
+        """The iteration limit of the fit."""
+        return self._control.maxiter
+
+    @property
+    def ctol(self) -> float:
+        """The tolerance of the fit."""
+        return self._control.ctol
+
+    @property
+    def estimating_equations(self) -> Any:
+        """The score at the estimates, in the free directions: zero at a solution."""
+        score = self._equations().totals(self._working).score
+        return self._by_param(self._coordinates.score(score) / self.scale)
+
+    @property
+    def score_norm(self) -> float:
+        """The length of `estimating_equations`."""
+        return float(np.linalg.norm(self.estimating_equations))
+
+    @property
+    def dropout(self) -> Any:
+        """The `DropoutResults` of a fit weighted for dropout, and otherwise None."""
+        return self.model.dropout
 
     @property
     def nobs(self) -> int:
@@ -347,3 +427,43 @@ class Inference(GEEResults):
         if self.use_t:
             table["df_denom"] = self._df_denom
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _report(
+        self, title: str, facts: Table, notes: list[str], xname: Any, alpha: float
+    ) -> Report:
+        """A summary with the table of coefficients, and the notes that any fit may need."""
+        names = self.model.exog_names if xname is None else [str(name) for name in xname]
+        if len(names) != len(self._params):
+            raise ValueError(f"xname needs {len(self._params)} names, not {len(names)}.")
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        table = coefficient_table(names, np.column_stack(columns), alpha, self._df_denom)
+        notes = ["THE FIT DID NOT CONVERGE."] * (not self.converged) + notes
+        if self.dropout is not None:
+            notes.append(self.dropout.summary())
+        if self.use_t:
+            notes.append(f"Tests and intervals use {self._df_denom} degrees of freedom.")
+        return Report(title, [facts, table], notes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.stamp(
+            model=self.model,
+            cov_struct=self.cov_struct,
+            converged=self.converged,
+            cov_type=self.cov_type,
+            use_t=self._use_t,
+            control=asdict(self._control),
+            basis=self._coordinates.basis,
+            origin=self._coordinates.origin,
+            working=self._working,
+            covariances=self._covariances,
+            fit_history=self.fit_history,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = storage.current(state)
+        for name in ("model", "cov_struct", "converged", "cov_type", "fit_history"):
+            setattr(self, name, state[name])
+        for name in ("use_t", "working", "covariances"):
+            setattr(self, f"_{name}", state[name])
+        self._control = Control(**state["control"])
+        self._coordinates = Coordinates(state["basis"], state["origin"])

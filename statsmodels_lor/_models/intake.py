@@ -26,7 +26,7 @@ from .._data.namespace import caller_namespace
 from .._data.sample import Panel, Sample, complete_rows, make_panel
 from .._estimation.clusters import Clusters
 from .._typing import FloatArray, IntArray
-from .covariates import ArrayCovariates, Columns, FormulaCovariates, arrange
+from .covariates import ArrayCovariates, Built, Columns, FormulaCovariates, arrange
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,14 @@ class Observations:
     table: Table
     frame: pd.DataFrame | None = None
     rows: IntArray | None = None
+
+    def column(self, name: str) -> pd.Series | None:
+        """A named variable in the rows used, if the model knows it."""
+        if name in self.table:
+            return as_series(self.table[name], name)
+        if self.frame is None or self.rows is None or name not in self.frame:
+            return None
+        return take(as_series(self.frame[name], name), self.rows).reset_index(drop=True)
 
     def state(self) -> dict[str, Any]:
         panel = self.sample.panel
@@ -109,7 +117,35 @@ def _numeric(
     return column
 
 
-def observe(
+@dataclass(frozen=True)
+class Selected:
+    """A model's columns at full length, its ``chosen`` rows, and the complete ones."""
+
+    response: pd.Series
+    source: ArrayCovariates | FormulaCovariates
+    groups: pd.Series
+    time: pd.Series | None
+    offset: FloatArray | None
+    weights: FloatArray | None
+    index: pd.Index
+    chosen: IntArray
+    rows: IntArray
+    #: The covariates of the complete rows.
+    built: Built
+
+    @property
+    def labels(self) -> pd.Index:
+        """The index of the complete rows."""
+        index = take(self.index, self.rows)
+        return index.rename(None) if index.name == UNLABELLED else index
+
+    def variables(self) -> dict[Any, Any]:
+        """Every named column, at full length."""
+        time = {} if self.time is None else {"time": self.time}
+        return time | self.source.variables()
+
+
+def select(
     endog: Any,
     exog: Any,
     groups: Any,
@@ -117,16 +153,15 @@ def observe(
     offset: Any,
     weights: Any,
     missing: str,
-    ordinal: bool,
-    categories: Any,
-) -> tuple[Observations, Columns]:
-    """Check the data, drop incomplete rows and code the rest."""
+    categorical: bool = True,
+) -> Selected:
+    """Check the data, and find the complete rows."""
     response = as_series(endog, "The response")
     source: ArrayCovariates | FormulaCovariates
     if isinstance(exog, FormulaCovariates):
-        source, index, chosen, frame = exog, exog.frame.index, exog.chosen, exog.frame
+        source, index, chosen = exog, exog.frame.index, exog.chosen
     else:
-        index, frame = row_index(endog, exog), None
+        index = row_index(endog, exog)
         source = exog if isinstance(exog, ArrayCovariates) else ArrayCovariates(exog, index)
         chosen = np.arange(len(index))
     if groups is None:
@@ -145,7 +180,8 @@ def observe(
             raise ValueError("weights must not be negative, and some must be positive.")
         rows = rows[weights[rows] > 0]
     # These repeat on all the rows later. Here they come before the design is built.
-    limits.check_categories(take(response, rows), quick=True)
+    if categorical:
+        limits.check_categories(take(response, rows), quick=True)
     if time is not None:
         limits.check_occasions(take(time, rows), quick=True)
 
@@ -155,17 +191,24 @@ def observe(
         kept = complete_rows(undefined, missing, np.arange(len(rows)))
         table = built.table and table_rows(built.table, kept)
         built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
-    codes, levels, _ = code_response(take(response, rows), ordinal, categories)
-    columns, design = arrange(built, add_intercept=ordinal or not source.stock)
-    panel = make_panel(groups, time, rows, chosen)
-    index = take(index, rows)
+    return Selected(
+        response, source, groups, time, offset, weights, index, chosen, rows, built
+    )
+
+
+def observe(data: Selected, ordinal: bool, categories: Any) -> tuple[Observations, Columns]:
+    """Code the complete rows for a multinomial model."""
+    rows, built = data.rows, data.built
+    codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
+    columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
+    panel = make_panel(data.groups, data.time, rows, data.chosen)
     observations = Observations(
-        Sample(codes, levels, panel, None if weights is None else weights[rows]),
+        Sample(codes, levels, panel, None if data.weights is None else data.weights[rows]),
         design,
-        None if offset is None else offset[rows],
-        index.rename(None) if index.name == UNLABELLED else index,
+        None if data.offset is None else data.offset[rows],
+        data.labels,
         {name: _compat.snapshot(values) for name, values in (built.table or {}).items()},
-        frame,
+        getattr(data.source, "frame", None),
         rows,
     )
     return observations, columns

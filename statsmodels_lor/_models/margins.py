@@ -166,6 +166,8 @@ def _points(
     model = results.model
     columns, exog = model._spec.columns, model._data.exog.copy()
     weights = np.ones(len(exog)) if model.weights is None else model.weights
+    if model.dropout is not None:
+        weights = model.dropout._standardising_weights()
     offset = np.zeros(len(exog)) if model.offset is None else model.offset
     if atexog is not None and not isinstance(atexog, Mapping):
         exog = columns.new(atexog, transform=False)[0]

@@ -2,28 +2,31 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from .. import _compat
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._cov_struct.association import Association
 from .._cov_struct.base import LocalOddsRatio
 from .._cov_struct.checks import build_equations, warn_of_few_clusters
+from .._cov_struct.global_odds import GlobalOddsRatioModel
 from .._cov_struct.structures import LORCategoryExchangeable, LORTimeExchangeable
 from .._data import storage
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.sandwich import COVARIANCES, cluster_df
+from .._estimation.solver import Solution
 from .._messages import between, checks_keywords, flag, one_of, warn, whole
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray
 from . import comparison, fitting, prediction
+from .attributes import StockAttributes
 from .covariates import FormulaCovariates
-from .intake import Observations, formula_arguments, observe
+from .dropout import Dropout, DropoutResults, check_covariance
+from .dropout_fit import fit_dropout
+from .intake import Observations, formula_arguments, observe, select
 from .results import MultinomialLORGEEResults
 from .specification import (
     Specification,
@@ -32,21 +35,9 @@ from .specification import (
     reference_position,
     specific_columns,
 )
-from .unsupported import NO_LIKELIHOOD, unsupported
 
 
-@unsupported(
-    {
-        "loglike loglike_mu hessian hessian_factor information qic": NO_LIKELIHOOD,
-        "score score_obs score_factor": "Use results.estimating_equations.",
-        "score_test": "Use compare_score_test, or fit with constraint=.",
-        "fit_regularized": "Use statsmodels_lor.diagnostics.stepwise to select terms.",
-        "estimate_tweedie_power": "Use statsmodels' GLM for a Tweedie response.",
-        "get_distribution update_cached_means": "Use predict for the probabilities.",
-        "mean_deriv mean_deriv_exog": "Use results.get_margeff for derivatives.",
-    }
-)
-class MultinomialLORGEE(GEE):
+class MultinomialLORGEE(StockAttributes):
     r"""Marginal regression for correlated ordinal or nominal responses.
 
     Parameters
@@ -66,7 +57,7 @@ class MultinomialLORGEE(GEE):
         ``"logit"``, ``"probit"``, ``"cloglog"``, ``"loglog"``, ``"cauchit"`` or a
         statsmodels CDF link for a cumulative model; ``"adjacent"``,
         ``"continuation"``, or ``"baseline"`` for a nominal response.
-    cov_struct : LocalOddsRatio, optional
+    cov_struct : LocalOddsRatio or GlobalOddsRatioModel, optional
         The working association. The default is `LORCategoryExchangeable`, or
         `LORTimeExchangeable` for ``link="baseline"``.
     offset : array_like, optional
@@ -88,6 +79,8 @@ class MultinomialLORGEE(GEE):
         The reference category of ``link="baseline"``. The default is the last.
     nonparallel : list of str or bool, optional
         The terms, or True for all, that get a coefficient for each cut point.
+    dropout : Dropout, optional
+        A model for dropout, by which the fit is weighted.
 
     Notes
     -----
@@ -102,7 +95,7 @@ class MultinomialLORGEE(GEE):
 
     The estimates solve :math:`\sum_i D_i' V_i^{-1} (y_i - p_i) = 0`, where the weight
     matrices :math:`V_i` follow from the fitted probabilities and the local odds
-    ratios [1]_. Responses must be missing completely at random.
+    ratios [1]_. Without ``dropout``, responses must be missing completely at random.
 
     References
     ----------
@@ -110,13 +103,10 @@ class MultinomialLORGEE(GEE):
        responses using a local odds ratios parameterization. Biometrics 69, 633-640.
     """
 
-    # What a GLM has, and this model does not.
-    family = exposure = dep_data = freq_weights = var_weights = scaletype = None
-    _exposure_name = _freq_weights_name = _var_weights_name = None
-    k_constant = 1
-    update_dep = False
     #: The user's own instance of the structure.
-    _given: LocalOddsRatio | None = None
+    _given: Association | None = None
+    #: The fitted dropout model, or None.
+    dropout: DropoutResults | None = None
 
     @checks_keywords
     def __init__(
@@ -127,7 +117,7 @@ class MultinomialLORGEE(GEE):
         time: ArrayLike | None = None,
         *,
         link: Any = "logit",
-        cov_struct: LocalOddsRatio | None = None,
+        cov_struct: LocalOddsRatio | GlobalOddsRatioModel | None = None,
         offset: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         missing: str = "drop",
@@ -136,14 +126,14 @@ class MultinomialLORGEE(GEE):
         reverse: bool = False,
         reference: Any = None,
         nonparallel: Iterable[str] | bool | None = None,
+        dropout: Dropout | None = None,
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = link != "baseline"
         if cov_struct is None:
             cov_struct = LORCategoryExchangeable() if ordinal else LORTimeExchangeable()
-        data, columns = observe(
-            endog, exog, groups, time, offset, weights, missing, ordinal, categories
-        )
+        selected = select(endog, exog, groups, time, offset, weights, missing)
+        data, columns = observe(selected, ordinal, categories)
         sample = data.sample
         source = exog if isinstance(exog, FormulaCovariates) else None
         name = getattr(endog, "name", None)
@@ -169,19 +159,39 @@ class MultinomialLORGEE(GEE):
         if constraint is not None:
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
         self._spec, self.missing = spec, missing
-        self._observations: Observations | None = data
+        self._observations = data
         self._use_structure(cov_struct)
+        if dropout is not None:
+            if isinstance(cov_struct, GlobalOddsRatioModel):
+                raise ValueError(
+                    "The equations of GlobalOddsRatioModel are not weighted for dropout. "
+                    "Use a local odds ratio structure with dropout=."
+                )
+            numeric = ordinal and sample.categories.dtype.kind in "iuf"
+            previous = pd.Series(pd.Categorical.from_codes(sample.codes, sample.categories))
+            self.dropout = fit_dropout(
+                dropout,
+                selected,
+                sample.panel,
+                previous.astype(sample.categories.dtype) if numeric else previous,
+                columns,
+                data.exog,
+                cov_struct._independent,
+            )
 
     def _use_structure(self, structure: Any) -> None:
         """Check that a structure suits the model, and take a copy of it."""
-        if not isinstance(structure, LocalOddsRatio):
+        if not isinstance(structure, Association):
             raise TypeError(
                 "cov_struct must be an instance of a local odds ratio structure, such as "
                 f"LORUniform() or LORIndependence(), not {structure!r}."
             )
         sample = self._data.sample
         structure._check(sample, self._spec.link.ordinal)
-        self.cov_struct, self._given = structure._blank(), structure
+        self.cov_struct, self._given = (
+            structure._prepared(sample, self._variable),
+            structure,
+        )
         weights, clusters = sample.weights, sample.panel.clusters
         if weights is not None and not structure._independent and clusters.varies(weights):
             warn(
@@ -190,6 +200,12 @@ class MultinomialLORGEE(GEE):
                 "non-response, use LORIndependence() or dropout=.",
                 SpecificationWarning,
             )
+
+    def _variable(self, name: str) -> pd.Series | None:
+        columns = self._spec.columns
+        if columns.design is None and name in columns.names:
+            return pd.Series(self._data.exog[:, columns.names.index(name)])
+        return self._data.column(name)
 
     @classmethod
     def from_formula(
@@ -299,7 +315,9 @@ class MultinomialLORGEE(GEE):
             between("ipf_tol", ipf_tol, 0, 1),
         )
         one_of("cov_type", cov_type, COVARIANCES)
-        spec, sample = self._spec, self._data.sample
+        spec = self._spec
+        if self.dropout is not None:
+            check_covariance(cov_type)
         if flag("use_t", use_t) or cov_type == "df_adjusted":
             cluster_df(spec.n_clusters, spec.n_free)
         if (params_niter, first_dep_update) != (1, 0):
@@ -312,15 +330,11 @@ class MultinomialLORGEE(GEE):
         if start_params is not None:
             start = fitting.parameter_vector(start_params, spec.param_names, "start_params")
 
-        independent = self._independent_equations()
-        independent.threads = None if n_threads is None else whole("n_threads", n_threads)
-        structure = self.cov_struct._fitted(sample)
-        joint = structure._joint(sample, control.ipf_tol, control.ipf_maxiter)
-        equations = independent.with_joint(joint)
-        solution = fitting.solve_multinomial(
-            independent, equations, spec.columns.names, start, control
-        )
-        structure._warn_if_sparse()
+        threads = None if n_threads is None else whole("n_threads", n_threads)
+        structure, equations, solution = self._solve(start, control, threads)
+        structure._warn_about_estimate()
+        if self.dropout is not None:
+            self.dropout._warn_if_extreme()
         structure._n_shrunk = solution.point.totals.n_shrunk
         self.cov_struct._estimate = structure._estimate
         if self._given is not None:
@@ -331,6 +345,43 @@ class MultinomialLORGEE(GEE):
         return MultinomialLORGEEResults(
             self, structure, equations, solution, control, converged, cov_type, use_t
         )
+
+    def _solve(
+        self, start: FloatArray | None, control: fitting.Control, threads: int | None
+    ) -> tuple[Any, MultinomialEquations, Solution]:
+        """The fitted structure, the equations under it, and their solution."""
+        sample, names = self._data.sample, self._spec.columns.names
+        # Starting values and the check for separation use the observed rows alone.
+        observed = self._equations_of(self._regression())
+        independent = observed if self.dropout is None else self._independent_equations()
+        observed.threads = independent.threads = threads
+        if start is not None:
+            working = independent.working(start)
+        else:
+            working = fitting.default_start(observed, names, control)
+            if independent is not observed:
+                working = independent.working(observed.coordinates.params(working))
+        if isinstance(self.cov_struct, GlobalOddsRatioModel):
+            both = fitting.solve_global(
+                independent, self.cov_struct, names, working, control
+            )
+            return self.cov_struct._solved(both), both.equations, both.solution
+        structure = self.cov_struct._fitted(sample)
+        equations = independent.with_joint(self._joint(structure, control))
+        return (
+            structure,
+            equations,
+            fitting.solve_multinomial(observed, equations, names, working, control),
+        )
+
+    def _joint(self, structure: Association, control: fitting.Control) -> Joint | None:
+        """A fitted structure's joint probabilities, for the rows of the equations."""
+        sample = self._data.sample
+        if self.dropout is not None and self.dropout._planned is not None:
+            sample = replace(
+                sample, panel=replace(sample.panel, clusters=self.dropout._planned.clusters)
+            )
+        return structure._joint(sample, control.ipf_tol, control.ipf_maxiter)
 
     def fit_constrained(
         self, constraints: Any, start_params: ArrayLike | None = None, **fit_kwds: Any
@@ -411,26 +462,18 @@ class MultinomialLORGEE(GEE):
     def initialize(self) -> None:
         """Do nothing: the constructor has prepared the model."""
 
-    @property
-    def _data(self) -> Observations:
-        if self._observations is None:
-            raise ValueError(
-                "This needs the data, which remove_data has discarded. Pass new data, or "
-                "fit the model again."
-            )
-        return self._observations
-
     def _variant(self, **changes: Any) -> "MultinomialLORGEE":
         """A model of the same data with another specification."""
         model = object.__new__(type(self))
         model._spec = replace(self._spec, **changes)
         model._observations = self._observations
         model.cov_struct, model.missing = self.cov_struct._blank(), self.missing
+        model.dropout = self.dropout
         return model
 
-    def _independent_equations(self) -> MultinomialEquations:
+    def _regression(self) -> Regression:
         spec, data = self._spec, self._data
-        regression = Regression(
+        return Regression(
             spec.link,
             spec.slots,
             data.exog,
@@ -440,138 +483,25 @@ class MultinomialLORGEE(GEE):
             data.sample.weights,
             spec.constraint,
         )
-        return build_equations(regression, spec.columns.names, self.cov_struct._independent)
 
-    # The attributes of a statsmodels model. Those of the data are made on demand.
-
-    @cached_property
-    def data(self) -> Any:
-        """The names and labels that statsmodels' tools look up."""
-        data = self._observations
-        return _compat.model_data(
-            xnames=list(self._spec.param_names),
-            ynames=self._spec.response,
-            row_labels=None if data is None else data.index,
-            frame=None if data is None else data.frame,
+    def _equations_of(self, regression: Regression) -> MultinomialEquations:
+        return build_equations(
+            regression, self._spec.columns.names, self.cov_struct._independent
         )
 
-    @property
-    def formula(self) -> str:
-        """The formula, for a model that has one."""
-        if self._spec.formula is None:
-            raise AttributeError("This model was built from arrays, and has no formula.")
-        return self._spec.formula
-
-    @property
-    def link(self) -> Any:
-        """The link's name, or the statsmodels link if it has none."""
-        return self._spec.link_name
-
-    @property
-    def categories(self) -> pd.Index:
-        """The categories of the response, in order."""
-        return self._spec.categories
-
-    @property
-    def endog_values(self) -> Any:
-        """The categories as an array, as in ``OrdinalGEE``."""
-        return self.categories.to_numpy(copy=True)
-
-    @property
-    def constraint(self) -> tuple[FloatArray, FloatArray] | None:
-        """The pair (L, R) of ``L @ params = R``, or None."""
-        return self._spec.constraint
-
-    @property
-    def nobs(self) -> int:
-        """The number of responses."""
-        return self._spec.nobs
-
-    @property
-    def num_group(self) -> int:
-        """The number of clusters."""
-        return self._spec.n_clusters
-
-    @property
-    def df_resid(self) -> int:
-        """The number of responses less the number of free parameters."""
-        return self.nobs - self._spec.n_free
-
-    @property
-    def df_model(self) -> int:
-        """The number of free parameters besides the intercepts."""
-        intercepts = (len(self.categories) - 1) * self._spec.columns.covariates.start
-        return int(max(self._spec.n_free - intercepts, 0))
-
-    @property
-    def _offset_name(self) -> Any:
-        return self._spec.offset_column or ("offset" if self._spec.has_offset else None)
-
-    @property
-    def endog(self) -> Any:
-        """The responses used."""
-        return self.endog_values[self._data.sample.codes]
-
-    @property
-    def exog(self) -> FloatArray:
-        """The covariates of the rows used, without the intercept."""
-        return self._data.exog[:, self._spec.columns.covariates]
-
-    @property
-    def group_labels(self) -> Any:
-        """The clusters' labels, sorted."""
-        return self._data.sample.panel.groups.to_numpy(copy=True)
-
-    @property
-    def groups(self) -> Any:
-        """The cluster of each row used."""
-        return self.group_labels[self._data.sample.panel.clusters.cluster]
-
-    @property
-    def time(self) -> Any:
-        """The occasion of each row used, as one column."""
-        panel = self._data.sample.panel
-        return panel.occasions.to_numpy()[panel.clusters.occasion, None]
-
-    @property
-    def offset(self) -> FloatArray | None:
-        """The offset of the rows used, or None."""
-        return self._data.offset
-
-    @property
-    def weights(self) -> FloatArray | None:
-        """The weights of the rows used, or None."""
-        return self._data.sample.weights
-
-    @cached_property
-    def group_indices(self) -> dict[Any, IntArray]:
-        """The rows of each cluster, in time order."""
-        clusters = self._data.sample.panel.clusters
-        rows = np.split(clusters.order, np.cumsum(clusters.sizes)[:-1])
-        return dict(zip(self.group_labels, rows, strict=True))
-
-    def cluster_list(self, array: Any) -> list[Any]:
-        """Split values, one for each row used, by cluster.
-
-        Parameters
-        ----------
-        array : array_like
-            The values.
-
-        Returns
-        -------
-        list of ndarray
-            Each cluster's values, in time order.
-        """
-        values = np.asarray(array)
-        return [values[rows] for rows in self.group_indices.values()]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("endog_li", "exog_li", "time_li", "offset_li", "weights_li"):
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
-        values = getattr(self, name.removesuffix("_li"))
-        vars(self)[name] = None if values is None else self.cluster_list(values)
-        return vars(self)[name]
+    def _independent_equations(self) -> MultinomialEquations:
+        regression = self._regression()
+        if self.dropout is not None and (planned := self.dropout._planned) is not None:
+            regression = replace(
+                regression,
+                exog=planned.exog,
+                codes=regression.codes[planned.source],
+                clusters=planned.clusters,
+                offset=planned.offset,
+                weights=planned.weights,
+                residual_weights=planned.residual_weights,
+            )
+        return self._equations_of(regression)
 
     def __getstate__(self) -> dict[str, Any]:
         return storage.stamp(
@@ -579,6 +509,7 @@ class MultinomialLORGEE(GEE):
             observations=self._observations and self._observations.state(),
             cov_struct=self.cov_struct,
             missing=self.missing,
+            dropout=self.dropout,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -587,3 +518,4 @@ class MultinomialLORGEE(GEE):
         data = state["observations"]
         self._observations = data and Observations.from_state(data, self.categories)
         self.cov_struct, self.missing = state["cov_struct"], state["missing"]
+        self.dropout = state["dropout"]

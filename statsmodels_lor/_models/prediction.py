@@ -2,16 +2,18 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._data.columns import as_frame, as_series, is_table, named_column, numbers, take
-from .._marginal.links import tail_sums
+from .._data.columns import as_frame, as_series, is_table, named_column, numbers
+from .._linalg import tail_sums
 from .._messages import listing, one_of, suggestion, warn
 from .._typing import FloatArray
+from .covariates import Columns
 from .estimates import Estimates
 from .specification import Specification
 
@@ -25,7 +27,8 @@ _SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
 _ROWS_AT_ONCE = 20_000
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True)
+class Rows:
     """The design and offset to predict at. ``index`` is None for unlabelled rows."""
 
     exog: FloatArray
@@ -36,25 +39,45 @@ class Rows(NamedTuple):
 def rows_for(model: "MultinomialLORGEE", data: Any, transform: bool, offset: Any) -> Rows:
     """The rows of new data or, if there is none, of the model."""
     spec = model._spec
-    if data is None:
-        exog, index = model._data.exog, model._data.index if spec.labelled else None
-        offset = model._data.offset if offset is None else offset
-    else:
-        exog, index = spec.columns.new(data, transform)
-        if offset is None and spec.has_offset:
-            offset = spec.offset_column
-            if offset is None or not is_table(data) or offset not in as_frame(data):
-                column = "" if offset is None else f"a column {offset!r} or "
-                raise ValueError(
-                    f"The model has an offset, so new data needs {column}offset=. Pass "
-                    "offset=0 to predict without it."
-                )
-        if isinstance(offset, str):
-            offset = named_column(as_frame(data), offset, "offset=")
+    if data is not None:
+        return new_rows(
+            spec.columns, data, transform, offset, spec.has_offset, spec.offset_column
+        )
+    own = model._data
+    return _with_offset(
+        own.exog,
+        own.offset if offset is None else offset,
+        own.index if spec.labelled else None,
+    )
+
+
+def new_rows(
+    columns: Columns,
+    data: Any,
+    transform: bool,
+    offset: Any,
+    has_offset: bool,
+    offset_column: Any,
+) -> Rows:
+    """The rows of new data. A model's offset must be given, or be in its column."""
+    exog, index = columns.new(data, transform)
+    if offset is None and has_offset:
+        offset = offset_column
+        if offset is None or not is_table(data) or offset not in as_frame(data):
+            column = "" if offset is None else f"a column {offset!r} or "
+            raise ValueError(
+                f"The model has an offset, so new data needs {column}offset=. Pass "
+                "offset=0 to predict without it."
+            )
+    if isinstance(offset, str):
+        offset = named_column(as_frame(data), offset, "offset=")
+    return _with_offset(exog, offset, index)
+
+
+def _with_offset(exog: FloatArray, offset: Any, index: pd.Index | None) -> Rows:
     if np.ndim(offset) == 0:
         offset = np.full(len(exog), 0.0 if offset is None else offset)
-    rows = pd.RangeIndex(len(exog)) if index is None else index
-    values = as_series(offset, "offset", None if index is None else rows)
+    values = as_series(offset, "offset", index)
     if len(values) != len(exog):
         raise ValueError(
             f"offset has length {len(values)}, but there are {len(exog)} rows."
@@ -188,8 +211,8 @@ def variables(model: "MultinomialLORGEE", extra: Sequence[Any] = ()) -> pd.DataF
         raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")
     frame = pd.DataFrame(data.table, pd.RangeIndex(len(data.exog)))
     for name in extra:
-        if name not in frame and data.frame is not None and data.rows is not None:
-            frame[name] = take(named_column(data.frame, name, "by="), data.rows).array
+        if (column := data.column(name)) is not None:
+            frame[name] = column
     return frame
 
 
@@ -219,12 +242,15 @@ def average_prediction(
     weights = None
     if data is None:
         frame, weights = variables(model, by), model.weights
+        if model.dropout is not None:
+            weights = model.dropout._standardising_weights()
         if offset is None and model.offset is not None:
             offset = model.offset
     else:
         frame = as_frame(data)
     weights = np.ones(len(frame)) if weights is None else weights
-    groups, keys = np.zeros(len(frame), dtype=np.intp), [()]
+    groups = np.zeros(len(frame), dtype=np.intp)
+    keys: list[tuple[Any, ...]] = [()]
     if by:
         for name in by:
             named_column(frame, name, "by=")

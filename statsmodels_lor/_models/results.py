@@ -1,15 +1,12 @@
 """The results of a multinomial fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._cov_struct.base import LocalOddsRatio
-from .._data import storage
-from .._estimation.blocks import Coordinates
+from .._cov_struct.association import Association
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._messages import checks_keywords
@@ -18,35 +15,16 @@ from . import comparison, prediction
 from .comparison import ComparisonResult
 from .estimates import Estimates
 from .fitting import Control
-from .inference import Inference
+from .inference import NOT_INHERITED, Inference
 from .margins import MarginalEffects, marginal_effects
 from .summary import summarise
-from .unsupported import NO_LIKELIHOOD, unsupported
+from .unsupported import unsupported
 
 if TYPE_CHECKING:
     from .multinomial import MultinomialLORGEE
 
 
-@unsupported(
-    {
-        "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
-        "qic": NO_LIKELIHOOD,
-        "null null_deviance": 'Use wald_test_null, or fit "y ~ 1".',
-        "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
-        "get_distribution": "Use predict for the probabilities.",
-        "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working": (
-            "Use resid_response, resid_pearson or resid_deviance."
-        ),
-        "plot_added_variable plot_ceres_residuals plot_partial_residuals "
-        "plot_isotropic_dependence": "Use the plots in statsmodels_lor.graphics.",
-        "sensitivity_params params_sensitivity": (
-            "Use LORFixed to refit the model at each odds ratio."
-        ),
-        "t_test_pairwise": "Use t_test, or get_average_prediction and its contrast.",
-        "summary2": "Use summary, or statsmodels' summary_col for several fits.",
-        "initialize": "Use MultinomialLORGEE.fit to make results.",
-    }
-)
+@unsupported(NOT_INHERITED)
 class MultinomialLORGEEResults(Inference):
     """The results of `MultinomialLORGEE.fit`.
 
@@ -75,7 +53,7 @@ class MultinomialLORGEEResults(Inference):
     def __init__(
         self,
         model: "MultinomialLORGEE",
-        structure: LocalOddsRatio,
+        structure: Association,
         equations: MultinomialEquations,
         solution: Solution,
         control: Control,
@@ -83,23 +61,13 @@ class MultinomialLORGEEResults(Inference):
         cov_type: str,
         use_t: bool,
     ) -> None:
-        self.model, self.cov_struct, self.converged = model, structure, converged
-        self.cov_type, self._use_t, self._control = cov_type, bool(use_t), control
-        self._coordinates, self._working = equations.coordinates, solution.working
-        self._floor, totals = equations.floor, solution.point.totals
-        self._covariances = {
-            kind: self._compute_covariance(kind, equations, totals)
-            for kind in {"robust", "naive", cov_type}
-        }
-        self.fit_history = {
-            "params": [self._coordinates.params(w) for w in solution.iterates],
-            "score": [self._coordinates.score(score) for score in solution.scores],
-            "step_size": solution.step_sizes,
-        }
+        self._floor = equations.floor
+        self._keep(
+            model, structure, equations, solution, control, converged, cov_type, use_t
+        )
 
     def _equations(self) -> MultinomialEquations:
-        control, sample = self._control, self.model._data.sample
-        joint = self.cov_struct._joint(sample, control.ipf_tol, control.ipf_maxiter)
+        joint = self.model._joint(self.cov_struct, self._control)
         equations = self.model._independent_equations().with_joint(joint)
         equations.floor = self._floor
         return equations
@@ -114,27 +82,6 @@ class MultinomialLORGEEResults(Inference):
         return bool(self.model._spec.labelled)
 
     @property
-    def maxiter(self) -> int:
-        """The iteration limit of the fit."""
-        return self._control.maxiter
-
-    @property
-    def ctol(self) -> float:
-        """The tolerance of the fit."""
-        return self._control.ctol
-
-    @property
-    def estimating_equations(self) -> Any:
-        """The score at the estimates, in the free directions: zero at a solution."""
-        score = self._equations().totals(self._working).score
-        return self._by_param(self._coordinates.score(score))
-
-    @property
-    def score_norm(self) -> float:
-        """The length of `estimating_equations`."""
-        return float(np.linalg.norm(self.estimating_equations))
-
-    @property
     def smoothed(self) -> bool:
         """Whether the association was estimated from smoothed tables."""
         return self.cov_struct.smoothed
@@ -142,7 +89,7 @@ class MultinomialLORGEEResults(Inference):
     @property
     def n_shrunk(self) -> int:
         """How many clusters' weight matrices were shrunk to be positive definite."""
-        return self.cov_struct.n_shrunk
+        return int(self.cov_struct._n_shrunk)
 
     # Fitted values and residuals.
 
@@ -486,29 +433,13 @@ class MultinomialLORGEEResults(Inference):
         Other results of the same model are not affected.
         """
         self.model = self.model._variant()
+        self.cov_struct = self.cov_struct._without_data()
         self.model._observations, self.model.cov_struct = None, self.cov_struct
+        self.model.dropout = self.dropout and self.dropout._without_data()
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.stamp(
-            model=self.model,
-            cov_struct=self.cov_struct,
-            converged=self.converged,
-            cov_type=self.cov_type,
-            use_t=self._use_t,
-            control=asdict(self._control),
-            basis=self._coordinates.basis,
-            origin=self._coordinates.origin,
-            working=self._working,
-            floor=self._floor,
-            covariances=self._covariances,
-            fit_history=self.fit_history,
-        )
+        return super().__getstate__() | {"floor": self._floor}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = storage.current(state)
-        for name in ("model", "cov_struct", "converged", "cov_type", "fit_history"):
-            setattr(self, name, state[name])
-        for name in ("use_t", "working", "floor", "covariances"):
-            setattr(self, f"_{name}", state[name])
-        self._control = Control(**state["control"])
-        self._coordinates = Coordinates(state["basis"], state["origin"])
+        super().__setstate__(state)
+        self._floor = state["floor"]

@@ -11,7 +11,6 @@ from statsmodels.genmod.families import links as stock_links
 
 from .. import _compat
 from .._data import storage
-from .._data.design import Design
 from .._marginal.distributions import DISTRIBUTIONS
 from .._marginal.links import (
     AdjacentLink,
@@ -191,14 +190,13 @@ class Specification:
 
     def state(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        design = self.columns.design
-        state["columns"] = vars(self.columns) | {"design": design and design.state()}
+        state["columns"] = self.columns.state()
         state["categories"] = storage.pack(self.categories)
         return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Specification":
-        design = state["columns"]["design"]
-        columns = state["columns"] | {"design": design and Design.from_state(design)}
+        columns = Columns.from_state(state["columns"])
         categories = storage.unpack(state["categories"])
-        return cls(**state | {"columns": Columns(**columns), "categories": categories})
+        state = state | {"columns": columns, "categories": categories}
+        return cls(**state)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._messages import label
 from .specification import Specification
-from .tables import Report, coefficient_table, facts_table
+from .tables import Report, facts_table
 
 if TYPE_CHECKING:
     from .results import MultinomialLORGEEResults
@@ -54,10 +54,8 @@ def summarise(
     title: str | None,
     alpha: float,
 ) -> Report:
-    spec, structure = results.model._spec, results.cov_struct
-    names = spec.param_names if xname is None else [str(name) for name in xname]
-    if len(names) != len(spec.param_names):
-        raise ValueError(f"xname needs {len(spec.param_names)} names, not {len(names)}.")
+    spec: Specification = results.model._spec
+    structure = results.cov_struct
     sizes = np.flatnonzero(spec.size_counts)
     link = spec.link_name
     facts = facts_table(
@@ -76,23 +74,18 @@ def summarise(
             "Num. iterations": len(results.fit_history["params"]),
         },
     )
-    columns = [results.params, results.bse, results.tvalues, results.pvalues]
-    values = np.column_stack([*columns, results.conf_int(alpha)])
-    notes = [] if results.converged else ["THE FIT DID NOT CONVERGE."]
-    notes += [*_equation(spec), *_null_test(results), structure.summary()]
+    notes = [*_equation(spec), *_null_test(results), structure.summary()]
     if results.n_shrunk:
         notes.append(
             f"The weight matrices of {results.n_shrunk} clusters were shrunk toward "
             "independence to keep them positive definite."
         )
     if spec.constraint is not None:
-        notes.append(f"The parameters obey {len(spec.constraint[0])} linear constraint(s).")
+        notes.append(
+            f"The parameters obey {spec.slots.n_params - spec.n_free} linear constraint(s)."
+        )
     if spec.weighted:
         kind = "frequencies" if results.cov_type == "naive" else "sampling weights"
         notes.append(f"The standard errors treat the weights as {kind}.")
-    if results.use_t:
-        notes.append(f"Tests and intervals use {results._df_denom} degrees of freedom.")
-    coefficients = coefficient_table(names, values, alpha, results._df_denom)
-    return Report(
-        title or "MultinomialLORGEE Regression Results", [facts, coefficients], notes
-    )
+    title = title or "MultinomialLORGEE Regression Results"
+    return results._report(title, facts, notes, xname, alpha)

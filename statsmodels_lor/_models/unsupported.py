@@ -14,7 +14,7 @@ def unsupported(alternatives: dict[str, str]) -> Callable[[C], C]:
             for name in names.split():
                 owner = next((base for base in cls.__mro__ if name in vars(base)), None)
                 if owner is not None:
-                    member = _raiser(f"{cls.__name__}.{name}", alternative)
+                    member = _raiser(name, alternative)
                     is_method = callable(vars(owner)[name])
                     setattr(cls, name, member if is_method else property(member))
         return cls

@@ -8,7 +8,8 @@ from ._criteria import criteria
 from ._goodness import goodness_of_fit
 from ._influence import Influence, influence
 from ._residuals import plot_residuals, residuals
-from ._selection import Selection, select_structure, stepwise
+from ._selection import Selection, select_structure
+from ._stepwise import stepwise
 from ._tests import anova, covariance, estimating_equations, proportional_odds_test
 
 __all__ = [

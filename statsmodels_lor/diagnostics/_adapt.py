@@ -10,10 +10,12 @@ from statsmodels.genmod.generalized_estimating_equations import (
 
 from .. import _compat
 from .._models.comparison import warn_unless_converged
+from .._models.ordinary_results import OrdinaryGEEResults
 from .._models.results import MultinomialLORGEEResults
 from ._fit import Fit
+from ._model_fit import ModelFit
 from ._multinomial_fit import MultinomialFit
-from ._ordinary_fit import StockFit
+from ._stock_fit import StockFit
 
 
 def adapt(results: Any) -> Fit:
@@ -26,6 +28,8 @@ def adapt(results: Any) -> Fit:
     warn_unless_converged(inner)
     if isinstance(inner, MultinomialLORGEEResults):
         return MultinomialFit(inner)
+    if isinstance(inner, OrdinaryGEEResults):
+        return ModelFit(inner)
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
         return MultinomialFit.from_host(inner)
     return StockFit(results)

@@ -98,7 +98,7 @@ def measure(fit: Fit) -> dict[str, float]:
     width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
     by_occasion = fit.aligned and layout.n_occasions * width <= _MOST_ENTRIES
     parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.working)
-    sums: Any = _Sums(*map(sum, zip(*parts, strict=True)))
+    sums: Any = _Sums._make(map(sum, zip(*parts, strict=True)))
     robust = fit.covariance("robust")
 
     cic = float(np.trace(sums.independent @ robust)) / scale

@@ -43,6 +43,11 @@ class Fit(ABC):
     def cov_type(self) -> str:
         return str(self.results.cov_type)
 
+    @property
+    def row_clusters(self) -> IntArray:
+        """The cluster of each row that has a response."""
+        return self.equations.clusters.cluster
+
     def covariance(self, kind: str) -> FloatArray:
         """A covariance in working coordinates."""
         if hasattr(self.results, "_working_covariance"):

@@ -234,7 +234,8 @@ class Influence:
             return self._rows(measures.observation_scores), False
         if not fit.continuous:
             raise ValueError(
-                'perturbation="response" needs a continuous response. Use "observation_weights".'
+                'perturbation="response" needs a continuous response. Use '
+                '"observation_weights".'
             )
         return np.sqrt(fit.scale) * self._rows(lambda block: block.weighted[:-1]), False
 

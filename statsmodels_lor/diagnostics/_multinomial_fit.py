@@ -87,6 +87,10 @@ class MultinomialFit(Fit):
     def _cells(self) -> FloatArray:
         return np.maximum(np.asarray(self.results.predict()).T, SMALLEST_PROBABILITY)
 
+    @property
+    def row_clusters(self) -> IntArray:
+        return self.sample.panel.clusters.cluster
+
     def roots(self, batch: Batch) -> FloatArray:
         cells = self._cells.take(batch.rows, axis=1)
         # The covariance of the indicators with the contrasts.
@@ -141,7 +145,8 @@ class MultinomialFit(Fit):
         columns = self.model._spec.columns
         if name not in columns.names[columns.covariates]:
             raise ValueError(
-                f"covariate must be one of {listing(columns.names[columns.covariates], 20)}."
+                "covariate must be one of "
+                f"{listing(columns.names[columns.covariates], 20)}."
             )
         return self.model._data.exog[:, columns.names.index(name)]
 
@@ -184,6 +189,8 @@ class MultinomialFit(Fit):
             part = replace(spec.columns, source=source, terms={})
             model = self.model._variant(columns=part, specific=spec.specific[columns])
             model._observations = replace(data, exog=data.exog[:, columns])
+            if model.dropout is not None:
+                model.dropout = model.dropout._for_columns(columns)
         if structure is not None:
             model._use_structure(structure)
         return self._fit(model)

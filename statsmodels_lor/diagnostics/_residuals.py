@@ -73,9 +73,5 @@ def plot_residuals(
     fit = adapt(results)
     values = _residuals(fit, kind)
     values = values.max(axis=1) if isinstance(values, pd.DataFrame) else values
-    owners = (
-        None
-        if kind == "mahalanobis"
-        else fit.cluster_labels[fit.equations.clusters.cluster]
-    )
+    owners = None if kind == "mahalanobis" else fit.cluster_labels[fit.row_clusters]
     return index_plot(values, owners, f"{kind.capitalize()} residual", identify, ax)

@@ -1,4 +1,4 @@
-"""Correlated multinomial responses with an exact marginal model, and Monte Carlo studies."""
+"""Correlated responses with an exact marginal model, and Monte Carlo studies."""
 
 from ._monte_carlo import MonteCarloResults, monte_carlo
 from ._responses import simulate_responses, touloumis_scenario

@@ -1,0 +1,113 @@
+"""What a multinomial model asks of its working association."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import pandas as pd
+from statsmodels.genmod.cov_struct import CategoricalCovStruct
+
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._data import limits
+from .._data.sample import Sample
+from .._messages import label
+
+A = TypeVar("A", bound="Association")
+
+#: Gives a named column of the data for the rows of a sample, or None if there is none.
+Lookup = Callable[[str], pd.Series | None]
+
+
+class Association(CategoricalCovStruct):
+    """A working association between multinomial responses.
+
+    Each model and each fit holds its own copy, so no fit can change another's results.
+    """
+
+    #: The constructor's arguments, which are attributes of the same names.
+    _options: ClassVar[tuple[str, ...]] = ()
+    #: Whether this is the copy that belongs to one model or fit.
+    _owned = False
+    _estimate: Any = None
+    _n_shrunk = 0
+    _independent = False
+    model: Any = None
+
+    def __init__(self) -> None:
+        self.cov_adjust: list[int] = []
+        self.cov_nearest_method = "clipped"
+
+    @property
+    def _pooled(self) -> bool:
+        """Whether the clusters have no order."""
+        return False
+
+    @property
+    def _needs_order(self) -> bool:
+        """Whether the estimate depends on which occasion is the earlier."""
+        return False
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        """Refuse a model that the structure does not suit."""
+        panel = sample.panel
+        if self._needs_order and not panel.ordered:
+            raise ValueError(
+                f"{self!r} depends on which occasion is earlier, but time holds text. "
+                "Use numbers, dates or an ordered categorical."
+            )
+        if not self._independent:
+            largest = int(panel.clusters.sizes.argmax())
+            size = int(panel.clusters.sizes[largest])
+            name = label(panel.groups[largest])
+            limits.check_cluster_size(name, size, len(sample.categories))
+
+    def _blank(self: A) -> A:
+        """A copy for one model or fit, with the same options and no estimate."""
+        blank = copy.copy(self)
+        blank._estimate, blank._owned, blank.model = None, True, None
+        blank.cov_adjust, blank._n_shrunk = [], 0
+        return blank
+
+    def _prepared(self: A, sample: Sample, lookup: Lookup) -> A:
+        """A blank copy that holds whatever it needs from a model's data."""
+        return self._blank()
+
+    def _without_data(self: A) -> A:
+        return self
+
+    def _show(self: A, fitted: A) -> None:
+        """Show a fit's estimate on the user's instance, unless that is another's copy."""
+        if not self._owned:
+            self._estimate, self._n_shrunk = fitted._estimate, fitted._n_shrunk
+            self.model = fitted.model
+
+    def _joint(
+        self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
+    ) -> Joint | None:
+        """The joint probabilities under the estimate, or None for independence."""
+        raise NotImplementedError
+
+    def _warn_about_estimate(self) -> None:
+        raise NotImplementedError
+
+    @property
+    def _n_params(self) -> int:
+        """How many parameters were estimated."""
+        raise NotImplementedError
+
+    @property
+    def _result(self) -> Any:
+        if self._estimate is None:
+            raise AttributeError(
+                f"{self!r} has not been fitted. Fit a model, and use results.cov_struct."
+            )
+        return self._estimate
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._options)
+        return f"{type(self).__name__}({options})"
+
+    def __copy__(self: A) -> A:
+        other = object.__new__(type(self))
+        other.__dict__.update(vars(self))
+        return other

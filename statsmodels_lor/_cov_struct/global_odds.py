@@ -1,0 +1,279 @@
+"""A log-linear model for the global odds ratios of ordinal responses."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
+from .._association.plackett import PairDesign, PlackettJoint, cut_design
+from .._association.tables import pairs_of
+from .._data import storage
+from .._data.formula import BoundFormula, parse
+from .._data.namespace import caller_namespace, names_in
+from .._data.sample import Sample
+from .._estimation.global_odds import JointSolution
+from .._marginal.predictor import Collinear, Slots, orthonormaliser
+from .._messages import between, checks_keywords, flag, label, warn
+from .._typing import FloatArray, IntArray
+from .association import Association, Lookup
+from .checks import collinearity_error
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    params: FloatArray
+    covariance: FloatArray
+    n_negative: int
+    names: list[str]
+
+
+def _all_pairs(sample: Sample) -> tuple[IntArray, IntArray]:
+    """The (2, all pairs) rows of the pairs, cluster by cluster, and each one's first."""
+    clusters = sample.panel.clusters
+    counts = clusters.sizes * (clusters.sizes - 1) // 2
+    starts, rows = np.cumsum(counts) - counts, np.empty((2, counts.sum()), dtype=np.intp)
+    for batch in clusters.batches():
+        sides = np.array(pairs_of(len(batch.rows)))
+        rows[:, starts[batch.clusters] + np.arange(sides.shape[1])[:, None]] = batch.rows[
+            sides
+        ]
+    return rows, starts
+
+
+def _pair_variable(name: str, sample: Sample, rows: IntArray, lookup: Lookup) -> Any:
+    """A variable of the pairs, or None if the name is not one."""
+    occasions, occasion = sample.panel.occasions, sample.panel.clusters.occasion
+    if name == "lag":
+        numeric = occasions.dtype.kind in "iuf"
+        first, second = (occasions.to_numpy(float)[occasion] if numeric else occasion)[rows]
+        return np.abs(second - first)
+    if name in ("first", "second"):
+        return occasions[occasion[rows[int(name == "second")]]]
+    stem, _, side = name.rpartition("_")
+    column = lookup(name)
+    if column is None:
+        column = lookup(stem) if side in ("first", "second") else None
+        return None if column is None else column.array[rows[int(side == "second")]]
+    if sample.panel.clusters.varies(pd.factorize(column)[0]):
+        raise ValueError(
+            f"{name!r} varies within clusters, so a pair has two values of it. Use "
+            f"{name}_first and {name}_second, as in I(abs({name}_second - {name}_first))."
+        )
+    return column.array[rows[0]]
+
+
+class GlobalOddsRatioModel(Association):
+    r"""Global odds ratios that follow a log-linear model, for ordinal responses.
+
+    Pass it as ``cov_struct`` to `MultinomialLORGEE`. Unlike local odds ratios, these
+    describe the association given the covariates, and have standard errors.
+
+    Parameters
+    ----------
+    formula : str
+        The terms for a pair of responses. It may use ``lag``, the time between them
+        (in occasions, unless time is numeric); ``first`` and ``second``, their
+        occasions; columns that are constant within a cluster; and ``x_first`` and
+        ``x_second`` for any column ``x``.
+    cut_effects : bool
+        Whether the log odds ratio has an effect for each cut point but the last.
+    interaction : bool
+        Whether it also has one for each two cut points. This implies ``cut_effects``.
+    symmetric : bool
+        Whether the earlier and the later response share those effects.
+
+    Notes
+    -----
+    The global odds ratio :math:`\psi_{jk}` is that of the events :math:`Y_s \le j` and
+    :math:`Y_t \le k`, and
+
+    .. math:: \log \psi_{jk} = z_{st}'\gamma + \Delta_j + \Delta_k + \Delta_{jk}.
+
+    Plackett's formula gives the joint probabilities. The parameters solve a second set
+    of estimating equations [1]_, in turn with those of the regression. Odds ratios that
+    differ between cut points can imply negative probabilities: the equations stay
+    unbiased, and `n_negative` counts such pairs.
+
+    References
+    ----------
+    .. [1] Lin, K.-C. and Chen, Y.-J. Assessing GEE models with longitudinal ordinal
+       data by global odds ratio.
+    """
+
+    _options = ("formula", "cut_effects", "interaction", "symmetric")
+    _design: PairDesign | None = None
+    _names: list[str]
+    smoothed = False
+
+    @checks_keywords
+    def __init__(
+        self,
+        formula: str = "1",
+        cut_effects: bool = False,
+        interaction: bool = False,
+        symmetric: bool = True,
+    ) -> None:
+        super().__init__()
+        if parse(formula).lhs_termlist:
+            raise ValueError('The formula has no left-hand side. Write terms, as in "lag".')
+        self.formula, self.interaction = formula, flag("interaction", interaction)
+        self.cut_effects = flag("cut_effects", cut_effects) or self.interaction
+        self.symmetric = flag("symmetric", symmetric)
+        terms = parse(formula).rhs_termlist
+        self._used = [
+            name for t in terms for f in t.factors for name in names_in(f.code)[0]
+        ]
+
+    @property
+    def _needs_order(self) -> bool:
+        return not self.symmetric or any(
+            name == "lag" or name.endswith(("first", "second")) for name in self._used
+        )
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        if not ordinal:
+            raise ValueError(
+                "Global odds ratios need ordered categories. For a nominal response use "
+                "LORTimeExchangeable()."
+            )
+        if sample.panel.clusters.sizes.max() < 2:
+            raise ValueError("No cluster has two responses. Use LORIndependence().")
+        super()._check(sample, ordinal)
+
+    def _prepared(self, sample: Sample, lookup: Lookup) -> "GlobalOddsRatioModel":
+        rows, starts = _all_pairs(sample)
+        found = {name: _pair_variable(name, sample, rows, lookup) for name in self._used}
+        frame = pd.DataFrame(
+            {name: values for name, values in found.items() if values is not None},
+            pd.RangeIndex(rows.shape[1]),
+        )
+        bound = BoundFormula(self.formula, frame, caller_namespace())
+        design, _, covariates = bound.learn(np.arange(len(frame)))
+        if not design.columns or not np.isfinite(covariates).all():
+            raise ValueError(
+                f"The association's formula {self.formula!r} needs at least one term, with "
+                "a finite value for every pair. Drop the rows where its columns are "
+                "missing."
+            )
+        try:
+            orthonormaliser(covariates, Slots.by_category(1, len(design.columns)))
+        except Collinear as error:
+            raise collinearity_error(error.columns, design.columns) from None
+        width = len(sample.categories) - 1
+        cuts = cut_design(width, self.cut_effects, self.interaction, self.symmetric)
+        stacked = np.array(list(cuts.values())).reshape(-1, width, width).transpose(1, 2, 0)
+        prepared = self._blank()
+        prepared._design = PairDesign(
+            covariates, stacked, sample.panel.clusters.cluster, starts
+        )
+        labels = [label(category) for category in sample.categories]
+        prepared._names = design.columns + [name.format(*labels) for name in cuts]
+        return prepared
+
+    def _without_data(self) -> "GlobalOddsRatioModel":
+        stripped = copy.copy(self)
+        stripped._design = None
+        return stripped
+
+    def _solved(self, both: JointSolution) -> "GlobalOddsRatioModel":
+        """A copy that holds the estimate."""
+        fitted = self._blank()
+        fitted._estimate = _Estimate(
+            both.params, both.covariance, both.n_negative, self._names
+        )
+        return fitted
+
+    def _joint(
+        self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
+    ) -> PlackettJoint:
+        assert self._design is not None
+        design = replace(self._design, cluster=sample.panel.clusters.cluster)
+        return PlackettJoint(design, self._result.params)
+
+    def _notes(self) -> list[str]:
+        note = (
+            f"The global odds ratios imply a negative probability for {self.n_negative} "
+            "pairs of responses, so they describe no distribution there."
+        )
+        return [note] if self.n_negative else []
+
+    def _warn_about_estimate(self) -> None:
+        for note in self._notes():
+            warn(
+                f"{note} The coefficients and robust standard errors remain valid. Without "
+                "cut_effects this cannot happen.",
+                EstimationWarning,
+            )
+
+    @property
+    def _n_params(self) -> int:
+        return len(self._result.params)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the log global odds ratio."""
+        return pd.Series(self._result.params, self._result.names, copy=True)
+
+    @property
+    def dep_params(self) -> FloatArray | None:
+        """`params` as an array, or None before a fit."""
+        return None if self._estimate is None else self._estimate.params.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Robust standard errors, which allow for the estimated regression."""
+        return pd.Series(np.sqrt(np.diag(self._result.covariance)), self._result.names)
+
+    @property
+    def n_negative(self) -> int:
+        """How many pairs of responses have a table with a negative cell."""
+        return int(self._result.n_negative)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the robust covariance of `params`."""
+        names = self._result.names
+        return pd.DataFrame(self._result.covariance, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals for `params`, at the level ``1 - alpha``."""
+        reach = stats.norm.isf(between("alpha", alpha, 0, 1) / 2) * self.bse
+        return pd.concat([self.params - reach, self.params + reach], axis=1)
+
+    def summary(self) -> str:
+        """Return a table of the coefficients, as text."""
+        title = f"Log global odds ratios: {self!r}"
+        if self._estimate is None:
+            return f"{title}\nNot fitted yet."
+        z = self.params / self.bse
+        columns = {"coef": self.params, "std err": self.bse, "z": z}
+        table = pd.DataFrame(columns | {"P>|z|": 2 * stats.norm.sf(z.abs())})
+        lines = table.to_string(float_format="{:.4f}".format).splitlines()
+        return "\n".join([title, *(f"  {line}" for line in lines), *self._notes()])
+
+    def initialize(self, model: Any) -> None:
+        """Refuse a stock model, which cannot solve the second set of equations."""
+        raise TypeError(
+            "GlobalOddsRatioModel needs MultinomialLORGEE or statsmodels_lor.ordinal_gee."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.stamp(
+            options={name: getattr(self, name) for name in self._options},
+            estimate=self._estimate and vars(self._estimate),
+            design=self._design and vars(self._design),
+            names=vars(self).get("_names"),
+            owned=self._owned,
+            n_shrunk=self._n_shrunk,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, **storage.current(state)["options"])
+        self._estimate = state["estimate"] and _Estimate(**state["estimate"])
+        self._design = state["design"] and PairDesign(**state["design"])
+        self._names, self._owned = state["names"], state["owned"]
+        self._n_shrunk = state["n_shrunk"]

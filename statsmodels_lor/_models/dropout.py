@@ -1,0 +1,207 @@
+"""The description of a dropout model, and its results."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._data import storage
+from .._data.formula import parse
+from .._estimation.blocks import Equations, Totals
+from .._estimation.clusters import Clusters
+from .._estimation.dropout import weighted_covariance
+from .._messages import between, checks_keywords, label, one_of, warn
+from .._typing import FloatArray
+
+# A weight this many times the mean is extreme.
+_EXTREME = 10.0
+
+
+class Dropout:
+    r"""A logistic model for staying in the study, to correct a fit for dropout.
+
+    Pass it as ``dropout`` to `MultinomialLORGEE` or `WeightedGEE`. The weighted fit is
+    consistent when dropout depends only on what was observed before it (missing at
+    random) and this model is right.
+
+    Parameters
+    ----------
+    formula : str
+        The terms for the probability of being observed at an occasion, given a response
+        at the one before. ``previous`` is that response, as in ``"C(time) + previous"``.
+    level : {"observations", "clusters"}
+        Weight each response by the inverse probability of staying that long, or each
+        cluster by that of its whole pattern. The first is usually more efficient.
+    max_weight : float, optional
+        Cap the weights here, which trades some bias for variance.
+    bread : {"expected", "weighted"}
+        With observation weights, whether the sandwich's outer factor is
+        :math:`\sum D' V^{-1} D` over all planned occasions, as in glmtoolbox, or
+        :math:`\sum D' V^{-1} \Lambda D`, as in its paper. Both are consistent. Cluster
+        weights are always in the outer factor.
+
+    Notes
+    -----
+    The observation-weighted equations are :math:`\sum D' V^{-1} \Lambda (y - \mu) = 0`
+    [1]_, with :math:`V` over all planned occasions. They need the covariates after
+    dropout, which are filled in if they depend only on the cluster or the occasion.
+
+    References
+    ----------
+    .. [1] Vanegas, L. H., Rondón, L. M. and Paula, G. A. (2023). Generalized estimating
+       equations using the new R package glmtoolbox. The R Journal 15(2).
+    """
+
+    @checks_keywords
+    def __init__(
+        self,
+        formula: str,
+        level: str = "observations",
+        *,
+        max_weight: float | None = None,
+        bread: str = "expected",
+    ) -> None:
+        if parse(formula).lhs_termlist or not parse(formula).rhs_termlist:
+            raise ValueError('Give the terms alone, as in Dropout("C(time) + previous").')
+        self.formula = formula
+        self.level = one_of("level", level, ["observations", "clusters"])
+        self.max_weight = (
+            max_weight if max_weight is None else between("max_weight", max_weight, 1)
+        )
+        self.bread = one_of("bread", bread, ["expected", "weighted"])
+
+    def __repr__(self) -> str:
+        return f"Dropout({self.formula!r}, level={self.level!r})"
+
+
+@dataclass(frozen=True)
+class Planned:
+    """The rows of the weighted equations, and what their sandwich needs.
+
+    ``source`` is each row's position among the observed rows, or -1 after dropout.
+    ``residual_weights`` is None when the weights act as ordinary ones on observed rows.
+    """
+
+    cluster: Any
+    occasion: Any
+    source: Any
+    exog: FloatArray
+    offset: FloatArray | None
+    weights: FloatArray | None
+    residual_weights: FloatArray | None
+    scores: FloatArray
+    weighted_bread: bool
+
+    @property
+    def clusters(self) -> Clusters:
+        return Clusters(self.cluster, self.occasion)
+
+    def covariance(
+        self, kind: str, equations: Equations, working: FloatArray, totals: Totals
+    ) -> FloatArray:
+        check_covariance(kind)
+        weights = self.residual_weights if self.weighted_bread else None
+        return weighted_covariance(kind, equations, working, totals, self.scores, weights)
+
+
+def check_covariance(kind: str) -> None:
+    if kind not in ("robust", "df_adjusted"):
+        raise NotImplementedError(
+            f"The {kind} covariance would take the dropout weights as known, so it is not "
+            'valid for this fit. Use "robust" or "df_adjusted".'
+        )
+
+
+class DropoutResults:
+    """The fitted dropout model, which is ``results.dropout`` of a weighted fit.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The coefficients for the log odds of staying, and their standard errors.
+    patterns : Series
+        The number of clusters by their last observed occasion.
+    weights : Series or None
+        The weight of each observed response; None after ``remove_data``.
+    spread : Series
+        The least, the quartiles and the greatest of the weights, and their mean.
+    n_capped : int
+        How many weights were capped.
+    """
+
+    level: str
+    params: pd.Series
+    bse: pd.Series
+    patterns: pd.Series
+    weights: pd.Series | None
+    spread: pd.Series
+    n_capped: int
+    _planned: Planned | None
+
+    def summary(self) -> str:
+        """Return the dropout model, the patterns and the spread of the weights, as text."""
+        table = pd.DataFrame(
+            {"coef": self.params, "std err": self.bse, "z": self.params / self.bse}
+        )
+        lines = table.to_string(float_format="{:.4f}".format).splitlines()
+        patterns = ", ".join(
+            f"{label(last)}: {count}" for last, count in self.patterns.items()
+        )
+        spread = ", ".join(f"{name} {value:.2f}" for name, value in self.spread.items())
+        return "\n".join(
+            [
+                f"Weighted for dropout by {self.level}. Log odds of staying:",
+                *(f"  {line}" for line in lines),
+                f"Clusters by last observed occasion: {patterns}",
+                f"Weights: {spread}" + f"; {self.n_capped} capped" * bool(self.n_capped),
+            ]
+        )
+
+    def _warn_if_extreme(self) -> None:
+        if self.spread["max"] > _EXTREME * self.spread["mean"]:
+            warn(
+                "The dropout weights are extreme: the greatest is "
+                f"{self.spread['max']:.1f} "
+                f"and the mean {self.spread['mean']:.1f}, so a few responses dominate the "
+                "fit. Simplify the dropout model, or cap them with max_weight=.",
+                EstimationWarning,
+            )
+
+    def _standardising_weights(self) -> FloatArray:
+        """Weights under which the observed rows stand for all the planned ones."""
+        assert self._planned is not None and self.weights is not None
+        weights, planned = self.weights.to_numpy(), self._planned
+        if self.level == "observations":
+            return weights
+        # An occasion is seen in every pattern that ends at it or later.
+        return weights / (len(self.patterns) - planned.occasion)
+
+    def _for_columns(self, columns: list[int]) -> "DropoutResults":
+        """The same weights, for a model with some of the design's columns."""
+        assert self._planned is not None
+        other = copy.copy(self)
+        other._planned = replace(self._planned, exog=self._planned.exog[:, columns])
+        return other
+
+    def _without_data(self) -> "DropoutResults":
+        stripped = copy.copy(self)
+        stripped.weights = stripped._planned = None
+        return stripped
+
+    def __getstate__(self) -> dict[str, Any]:
+        values = vars(self).copy()
+        planned = values.pop("_planned")
+        series = {k: v for k, v in values.items() if isinstance(v, pd.Series)}
+        return storage.stamp(
+            plain={k: v for k, v in values.items() if k not in series},
+            series={k: (v.to_numpy(), storage.pack(v.index)) for k, v in series.items()},
+            planned=planned and vars(planned),
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(storage.current(state)["plain"])
+        for name, (values, index) in state["series"].items():
+            setattr(self, name, pd.Series(values, storage.unpack(index)))
+        self._planned = state["planned"] and Planned(**state["planned"])

@@ -1,0 +1,220 @@
+"""Choose the terms of a model, one at a time."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.formula import BoundFormula, parse
+from .._data.namespace import caller_namespace
+from .._messages import between, checks_keywords, one_of
+from ._adapt import adapt
+from ._criteria import measure
+from ._fit import Fit
+from ._multinomial_fit import MultinomialFit
+from ._selection import Selection, attempt, criterion_name, report
+from ._tests import TESTS, nested_test
+
+_FOR_TERMS = ["QIC", "QICu", "AGPC", "SGPC"]
+
+Term = frozenset[str]
+Terms = frozenset[Term]
+
+
+class _Search:
+    """The models within a scope, each fitted once and on the same rows."""
+
+    def __init__(self, fit: Fit, lower: str, upper: str | None, eval_env: Any) -> None:
+        formula, frame = fit.source()
+        description = parse(formula)
+        self.fit, self.namespace = fit, caller_namespace(eval_env)
+        self.left = description.lhs_termlist[0].name()
+        self.intercept = any(not term.factors for term in description.rhs_termlist)
+        if isinstance(fit, MultinomialFit):
+            self.intercept = fit.model._spec.columns.source[0] < 0
+            design = fit.model._spec.columns.design
+            self.namespace = {**self.namespace, **(design.namespace if design else {})}
+        self.names: dict[Term, str] = {}
+        self.upper = self._terms(formula if upper is None else upper)
+        self.lower = self._terms(lower)
+        if not self.lower <= self.upper:
+            raise ValueError("Every term of lower must also be in upper.")
+        bound = BoundFormula(self.formula(self.upper), frame, self.namespace)
+        gaps = [np.zeros(len(frame), dtype=bool), *bound.gaps().values()]
+        rows = np.flatnonzero(~np.logical_or.reduce(gaps))
+        self.rows = rows[~np.isnan(bound.learn(rows)[2]).any(axis=1)]
+        self.failures: dict[str, str] = {}
+        self._fitted: dict[Terms, tuple[Any, dict[str, float]] | None] = {}
+
+    def _terms(self, formula: str) -> Terms:
+        terms = {
+            frozenset(f.code for f in t.factors): t.name()
+            for t in parse(formula).rhs_termlist
+        }
+        self.names = self.names | {
+            term: name for term, name in terms.items() if term not in self.names
+        }
+        return frozenset(term for term in terms if term)
+
+    def ordered(self, terms: Iterable[Term]) -> list[Term]:
+        return sorted(terms, key=lambda term: (len(term), list(self.names).index(term)))
+
+    def formula(self, terms: Terms) -> str:
+        names = [self.names[term] for term in self.ordered(terms)]
+        return f"{self.left} ~ " + " + ".join(
+            (names or ["1"]) if self.intercept else ["0", *names]
+        )
+
+    def fitted(self, terms: Terms) -> tuple[Any, dict[str, float]] | None:
+        """A model's results and criteria, or None if it cannot be fitted."""
+        if terms not in self._fitted:
+            formula = self.formula(terms)
+            fit = attempt(
+                lambda: self.fit.fit_formula(formula, self.rows, self.namespace),
+                formula,
+                self.failures,
+            )
+            self._fitted[terms] = None if fit is None else (fit.results, measure(fit))
+        return self._fitted[terms]
+
+    def moves(self, current: Terms) -> list[Term]:
+        """The terms that can enter or leave while every term keeps its margins."""
+        entering = [
+            t for t in self.upper - current if not any(o < t for o in self.upper - current)
+        ]
+        leaving = [t for t in current - self.lower if not any(t < o for o in current)]
+        return self.ordered(entering) + self.ordered(leaving)
+
+
+def _choose(
+    rows: list[dict[str, Any]], criterion: str, now: float, enter: float, remove: float
+) -> Any:
+    """The row of the move to make, or None."""
+    if criterion != "pvalue":
+        return min(
+            (r for r in rows if r[criterion] < now),
+            key=lambda r: r[criterion],
+            default=None,
+        )
+    # Far in the tail p-values tie at zero, and the statistics still differ.
+    ranked = sorted(rows, key=lambda row: (row["pvalue"], -row["statistic"]))
+    leaving = [
+        r for r in ranked if r["action"] == "remove" and r["pvalue"] > max(enter, remove)
+    ]
+    entering = [r for r in ranked if r["action"] == "add" and r["pvalue"] < enter]
+    return next(iter(leaving[::-1] + entering), None)
+
+
+@checks_keywords
+def stepwise(
+    results: Any,
+    direction: str = "forward",
+    criterion: str = "pvalue",
+    *,
+    test: str = "wald",
+    lower: str = "1",
+    upper: str | None = None,
+    enter: float = 0.05,
+    remove: float = 0.05,
+    eval_env: int | Mapping[str, Any] = 0,
+) -> Selection:
+    """Select terms by adding and removing one at a time.
+
+    A term enters only after, and leaves only before, the terms that it contains. Every
+    candidate is fitted on the rows of the fit that are complete for ``upper``. No model
+    is visited twice, so the search ends.
+
+    Parameters
+    ----------
+    results : results
+        A fit from a formula, which supplies the data and everything but the terms.
+    direction : {"forward", "backward"}
+        Whether to start from ``lower`` or from ``upper``. Terms may then go either way.
+    criterion : {"pvalue", "QIC", "QICu", "AGPC", "SGPC"}
+        What decides each step.
+    test : {"wald", "score"}
+        The test behind the p-values.
+    lower, upper : str, optional
+        The terms of the smallest and the largest model, as in ``"a * b"``. The default
+        ``upper`` is the fit's own formula.
+    enter, remove : float
+        A term enters with a p-value below ``enter``, and leaves with one above both.
+    eval_env : int or dict
+        Where the formulas find names that are not columns, as in ``from_formula``.
+
+    Returns
+    -------
+    Selection
+        The final fit, and a row for each candidate at each step.
+
+    Notes
+    -----
+    Tests and intervals of the final fit do not allow for the selection.
+    """
+    criterion = criterion_name(criterion, ["pvalue", *_FOR_TERMS])
+    one_of("test", test, TESTS)
+    enter, remove = between("enter", enter, 0, 1), between("remove", remove, 0, 1)
+    forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
+    fit = adapt(results)
+    fit.refuse_dropout("Stepwise selection")
+    search = _Search(fit, lower, upper, eval_env)
+    current = search.lower if forward else search.upper
+    state = search.fitted(current)
+    if state is None:
+        formula = search.formula(current)
+        raise ValueError(
+            f"Cannot fit the first model, {formula}: {search.failures[formula]}"
+        )
+
+    def row(
+        step: int, action: str, term: str, terms: Terms, values: dict[str, float]
+    ) -> dict[str, Any]:
+        described = {
+            "step": step,
+            "action": action,
+            "term": term,
+            "formula": search.formula(terms),
+        }
+        return described | {name: values[name] for name in _FOR_TERMS}
+
+    table = [row(0, "start", "", current, state[1]) | {"chosen": True}]
+    visited = {current}
+    while True:
+        here, rows, targets = adapt(state[0]), [], {}
+        for term in search.moves(current):
+            target = current ^ {term}
+            other = None if target in visited else search.fitted(target)
+            if other is None:
+                continue
+            adding = term in target
+            pair = (here, adapt(other[0]))[:: 1 if adding else -1]
+            try:
+                outcome = nested_test(pair[0], pair[1], test)
+            except ValueError as error:
+                search.failures[search.formula(target)] = str(error)
+                continue
+            action, name = "add" if adding else "remove", search.names[term]
+            rows.append(
+                row(len(visited), action, name, target, other[1]) | outcome._asdict()
+            )
+            targets[name] = target, other
+        best = _choose(rows, criterion, state[1].get(criterion, np.nan), enter, remove)
+        table += [candidate | {"chosen": candidate is best} for candidate in rows]
+        if best is None:
+            break
+        current, state = targets[best["term"]]
+        visited.add(current)
+    report(search.failures)
+    columns = [
+        "step",
+        "action",
+        "term",
+        "df",
+        "statistic",
+        "pvalue",
+        *_FOR_TERMS,
+        "chosen",
+        "formula",
+    ]
+    return Selection(state[0], pd.DataFrame(table, columns=columns))
