@@ -150,7 +150,8 @@ def toolbox() -> None:
             3,
         )
         print(
-            f"{clusters:,} clusters: criteria and dfbeta {both:.2f} s, {both / once:.1f} fits"
+            f"{clusters:,} clusters: criteria and dfbeta {both:.2f} s, {both / once:.1f} "
+            "fits"
         )
 
 

@@ -129,9 +129,17 @@ def table1() -> list[dict]:
 
 
 def hardest() -> list[dict]:
+    fits = probit_fits(["I", "CE"])
+
+    def unsmoothed(data: pd.DataFrame) -> Any:
+        """Fail where the paper's estimate of the association does not exist."""
+        results = probit_fits(["CE"])["CE"](data)
+        results.converged &= not results.smoothed
+        return results
+
     generate = functools.partial(touloumis_scenario, 3, 100, 0.85)
-    table = study(generate, probit_fits(["I", "CE"]), {"x1": 1}, 10_000)
-    return beside_the_paper(table, WEB_TABLE_3)
+    table = study(generate, fits | {"CE, unsmoothed": unsmoothed}, {"x1": 1}, 10_000)
+    return beside_the_paper(table, f"{WEB_TABLE_3};{WEB_TABLE_3.split(';')[1]}")
 
 
 def two_covariates(rng: np.random.Generator, count: int, size: int) -> np.ndarray:

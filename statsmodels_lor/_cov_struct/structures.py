@@ -97,7 +97,7 @@ class _Estimated(LocalOddsRatio):
             self._scores,
             "separate" if self._by_pair else sharing,
             self.add,
-            unit=1.0 if weights is None else min(float(weights.mean()), 1.0),
+            unit=1.0 if weights is None else min(float(weights[weights > 0].mean()), 1.0),
         )
         fragile = self._by_pair and self._scores.estimated and size > 2 and not self.add
         empty_cells = int((tables == 0).sum()) if fragile else 0

@@ -48,6 +48,7 @@ class Inference(GEEResults):
 
     model: Any
     cov_type: str
+    fit_history: dict[str, list[Any]]
     scale = 1.0
     _use_t: bool
     _coordinates: Coordinates

@@ -1,0 +1,70 @@
+"""The project's checks. ``nox`` runs them all, and ``nox -l`` lists them."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import nox
+
+ROOT = Path(__file__).parent.resolve()
+FIT = """
+import importlib.resources, numpy, statsmodels_lor as lor
+assert "site-packages" in lor.__file__
+assert importlib.resources.files(lor).joinpath("py.typed").is_file()
+data = lor.simulation.touloumis_scenario(2, 500, rng=0)
+results = lor.MultinomialLORGEE.from_formula("y ~ x1", "id", data, link="probit").fit()
+assert results.converged and abs(results.params["x1"] - 1) < 0.15
+print(results.summary())
+"""
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    session.install("ruff~=0.17.8")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    session.install("mypy~=2.5.0", ".")
+    session.run("mypy")
+
+
+@nox.session
+@nox.parametrize(
+    ("statsmodels", "engine"),
+    [("0.14.6", "patsy"), ("0.15.*", "patsy"), ("0.15.*", "formulaic")],
+    ids=["0.14.6", "0.15-patsy", "0.15-formulaic"],
+)
+def tests(session: nox.Session, statsmodels: str, engine: str) -> None:
+    session.install("-e", ".[test]", f"statsmodels=={statsmodels}", engine)
+    session.run(
+        "python", "-m", "pytest", "-q", *session.posargs, env={"SM_FORMULA_ENGINE": engine}
+    )
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    session.install("-e", ".[docs]")
+    session.run("sphinx-build", "-W", "-E", "-q", "docs", "docs/_build/html")
+    session.run("sphinx-build", "-W", "-q", "-b", "doctest", "docs", "docs/_build/doctest")
+    session.run("python", "examples/arthritis.py")
+
+
+@nox.session
+@nox.parametrize("source", ["wheel", "git"])
+def install(session: nox.Session, source: str) -> None:
+    """Install into an empty environment, and fit a model from outside the checkout."""
+    with tempfile.TemporaryDirectory() as folder:
+        if source == "git":
+            session.install(f"git+{ROOT.as_uri()}")
+        else:
+            # An earlier build's files would end up in the wheel.
+            shutil.rmtree(ROOT / "build", ignore_errors=True)
+            session.run(
+                "python", "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, "."
+            )
+            session.install(*map(str, Path(folder).glob("*.whl")))
+        with session.chdir(folder):
+            session.run("python", "-c", FIT)
