@@ -392,7 +392,7 @@ def test_select_structure():
     assert len(table) == 5
     assert (
         type(chosen.cov_struct).__name__
-        == table["CIC"].idxmin()
+        == table["SGPC"].idxmin()
         == table["chosen"].idxmax()
     )
     assert chosen.cov_struct._by_pair
@@ -405,7 +405,7 @@ def test_select_structure():
         diagnostics.criteria(fit(data, cov_struct=lor.LORUniform())).iloc[0],
     )
     ordinary = diagnostics.select_structure(
-        smf.gee("y ~ x1", "id", data, time="time").fit(), criterion="SGPC"
+        smf.gee("y ~ x1", "id", data, time="time").fit(), criterion="AGPC"
     )
     assert isinstance(ordinary.results.cov_struct, lor.AutoregressiveM)
 

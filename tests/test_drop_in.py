@@ -146,3 +146,9 @@ def test_other_refusals():
             cov_struct=lor.LORUniform(),
             constraint=(np.eye(4)[3:], np.zeros(1)),
         )
+
+
+def test_a_subset_that_reorders_the_rows():
+    data = simulated(30)
+    with pytest.raises(ValueError, match="out of step"):
+        ordinal(data, lor.LORUniform(), subset=data.sort_values("time").index)

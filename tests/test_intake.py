@@ -278,3 +278,48 @@ def test_labels_that_look_alike(data, column, mangle):
     data.loc[4, column] = mangle(data.loc[4, column])
     with pytest.warns(ValueWarning, match="differ only in case"):
         model(data, FORMULA, link="baseline")
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x1 - x1.mean())", "I(x1 > x1.median())", "I(x1 / x1.max())"]
+)
+def test_a_term_that_depends_on_all_the_rows_cannot_predict(data, term):
+    results = fit(data, f"y ~ {term}")
+    assert results.fittedvalues.shape == (len(data), 4)
+    for call in (
+        lambda: results.predict(data[:3]),
+        lambda: results.get_average_prediction({"x1": [0, 1]}),
+    ):
+        with pytest.raises(ValueError, match="depends on all the rows.*center"):
+            call()
+
+
+def test_a_formula_that_names_the_frame(data):
+    frame = data.assign(unused=np.nan)
+    outside = {"eval_env": {"frame": frame}}
+    assert_same_fit(fit(frame, "frame.y ~ frame.x1", **outside), fit(data, "y ~ x1"))
+    centred = fit(frame, "y ~ I(x1 - frame.x1.mean())", **outside)
+    assert_allclose(
+        centred.predict(data[:2]), fit(data, "y ~ x1").fittedvalues[:2], atol=1e-8
+    )
+
+
+def test_small_integers_do_not_overflow(data):
+    data["age"] = (50 + 10 * data["x1"]).astype(int)
+    small = data.astype({"age": "int8"})
+    results = check(small, data, "y ~ age + I(age ** 2)")
+    assert_allclose(results.predict(small), results.fittedvalues)
+
+
+def test_filling_one_variable_does_not_excuse_another(data):
+    gappy = data.assign(x2=data["x2"].mask(data["id"] < 9))
+    check(gappy, gappy.dropna(), "y ~ I((x2 == 1) * x1.fillna(0))")
+
+
+def test_numbers_stored_as_text_and_lost_covariates_warn(data):
+    with pytest.warns(ValueWarning, match="x1 holds numbers stored as text"):
+        model(data.assign(x1=data["x1"].round(1).astype(str).mask(data["id"] == 3, ".")))
+    with pytest.warns(ValueWarning, match="'x2' is constant"):
+        model(data, "y ~ 0 + x2 + x1", subset=data["x2"] == 1)
+    with pytest.warns(ValueWarning, match="'k' is constant"):
+        lor.MultinomialLORGEE(data["y"], data[["x1"]].assign(k=2), data["id"])

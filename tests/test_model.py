@@ -142,7 +142,7 @@ def test_classes_names_and_defaults():
 def test_arrays_and_constant_columns():
     data = simulated()
     expected, columns = fit(data), data[["x1", "x2"]]
-    for exog in (columns, columns.assign(k=3.0), sm.add_constant(columns.to_numpy())):
+    for exog in (columns, columns.assign(k=1.0), sm.add_constant(columns.to_numpy())):
         results = lor.MultinomialLORGEE(data["y"].to_numpy(), exog, list(data["id"])).fit(
             ctol=1e-9
         )

@@ -251,3 +251,14 @@ def test_standard_errors_against_a_cluster_bootstrap():
         draws.append(estimates(data.iloc[rows].assign(id=data["id"].to_numpy()))[0])
     # 150 draws estimate a standard error to within about 6%.
     assert_allclose(np.std(draws, axis=0, ddof=1), estimates(data)[1], rtol=0.2)
+
+
+def test_setting_a_level_or_the_offset_sets_all_that_goes_with_it():
+    data = simulated()
+    results = fit(data, "y ~ site + x2 + x1", offset="x1")
+    held = results.get_margeff(atexog={"site[T.west]": 1}, dummy=True)
+    contrast = results.get_average_prediction({"x2": [0, 1], "site": "west"}).contrast("x2")
+    assert_allclose(held.margeff[2], contrast.predicted.iloc[0])
+    average = results.get_average_prediction({"x1": 2.0}).predicted.iloc[0]
+    assert_allclose(average, results.predict(data.assign(x1=2.0)).mean())
+    assert_allclose(results.predict(offset="x1"), results.fittedvalues)

@@ -196,3 +196,12 @@ def test_summary_col():
         "450",
     ]:
         assert part in text
+
+
+def test_labelled_hypotheses_are_read_by_name(results):
+    last = results.params.index[-1]
+    row = pd.Series(0.0, results.params.index[::-1])
+    row[last] = 1
+    assert_allclose(results.t_test(row).effect, results.params[last])
+    assert_allclose(results.t_test((row.to_frame().T, [0])).effect, results.params[last])
+    assert_allclose(results.conf_int(cols=[last]), results.conf_int()[-1:])

@@ -21,10 +21,10 @@ def estimate_log_odds(
 
     ``"separate"`` gives (L, K, K). ``"joint"`` fits one set to all the tables and
     ``"average"`` averages the separate fits; both give (1, K, K). ``unit`` is the
-    weight of one pseudo-observation.
+    weight of one pseudo-observation, in ``add`` and in smoothing.
     """
     if not tables.all():
-        tables = tables + add
+        tables = tables + unit * add
     if sharing == "joint":
         seen = tables.any(axis=(1, 2))
         counts = tables[seen if seen.any() else slice(1)][None]

@@ -15,6 +15,7 @@ from statsmodels.genmod.generalized_estimating_equations import NominalGEE, Ordi
 
 from .. import _compat
 from .._association.joint import Joint
+from .._data.columns import reordered
 from .._data.sample import Sample, make_sample
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import solve
@@ -53,6 +54,12 @@ def _check_input(model: Any) -> None:
                 "with data.dropna(), and pass time=data[['time']].",
                 model,
             )
+    if reordered(model.groups_orig, getattr(model.endog_orig, "index", None)):
+        raise _refuse(
+            "groups is out of step with the response: its index is in another order. "
+            "Select and sort the rows first, and leave out subset=.",
+            model,
+        )
     if pd.isna(model.endog_values).any() or pd.isna(model.groups).any():
         raise _refuse(
             "The response or groups has missing values, which statsmodels took for a "

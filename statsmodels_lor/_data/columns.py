@@ -90,6 +90,13 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     return series
 
 
+def reordered(values: Any, index: Any) -> bool:
+    """Whether values carry the labels of an index, but in another order."""
+    if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(index, pd.Index)):
+        return False
+    return not values.index.equals(index) and bool(values.index.isin(index).all())
+
+
 def check_rows(values: Any, role: str, index: pd.Index) -> None:
     """Refuse values of the wrong length, or labelled in another order than the rows."""
     if len(values) != len(index):
@@ -97,9 +104,7 @@ def check_rows(values: Any, role: str, index: pd.Index) -> None:
             f"{role} has length {len(values)}, but the data has {len(index)} rows. "
             "Give one value for each row, before any are dropped."
         )
-    if not isinstance(values, pd.Series | pd.DataFrame) or index.name == UNLABELLED:
-        return
-    if not values.index.equals(index) and values.index.isin(index).all():
+    if index.name != UNLABELLED and reordered(values, index):
         raise ValueError(
             f"{role} has the data's index in another order. Reindex it like the data, "
             "or pass .to_numpy() to match the rows by position."
@@ -171,6 +176,8 @@ def subset_rows(subset: Any, index: pd.Index) -> IntArray:
         return np.sort(pd.Series(np.arange(len(index)), index).loc[subset].to_numpy())
     if isinstance(subset, pd.MultiIndex):
         return np.flatnonzero(index.isin(subset))
+    if isinstance(subset, str):
+        raise ValueError(f"subset must be a mask or labels. Pass data.eval({subset!r}).")
     chosen = as_series(subset, "subset")
     if pd.api.types.infer_dtype(chosen) == "boolean":
         check_rows(subset, "subset", index)
@@ -182,5 +189,8 @@ def subset_rows(subset: Any, index: pd.Index) -> IntArray:
             "Give labels of the index, or True and False for each row."
         )
     if index.is_unique and not chosen.is_unique:
-        raise ValueError("subset repeats rows. Use weights= to count a cluster twice.")
+        raise ValueError(
+            "subset repeats labels of the index. A mask must be True and False, not 1 "
+            "and 0."
+        )
     return np.flatnonzero(index.isin(chosen))

@@ -5,6 +5,7 @@ in plain arrays: that can be saved, and it codes categories without a loop over 
 """
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -12,13 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _compat
-from .._messages import listing
+from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray, IntArray
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
+
+_MANY_LEVELS = 10
 
 #: Row-aligned values by name: columns, or matrices from the caller's namespace.
 Table = dict[str, Any]
@@ -26,11 +30,15 @@ Table = dict[str, Any]
 
 @dataclass
 class Factor:
-    """One expression of a formula. ``levels`` is None for a numeric one."""
+    """One expression of a formula. ``levels`` is None for a numeric one.
+
+    ``rowwise`` is false if a row's value depends on the others, as with ``x - x.mean()``.
+    """
 
     code: str
     learned: dict[str, dict[str, Any]]
     levels: list[Any] | None
+    rowwise: bool = True
 
 
 @dataclass
@@ -71,7 +79,22 @@ class _SniffedFactor(patsy.EvalFactor):
                     f"write C({self.code}) for one level for each value."
                 )
             levels = _levels(column.dropna(), self.code)
+            if _compat.unbox(value) is None and not isinstance(
+                column.dtype, pd.CategoricalDtype
+            ):
+                _warn_if_numbers(levels, self.code)
         return patsy.builtins.C([], contrast, levels)
+
+
+def _warn_if_numbers(levels: list[Any], name: str) -> None:
+    """Warn of a numeric column that was read as text, as one stray "." makes it."""
+    numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
+    if len(levels) > _MANY_LEVELS and numeric.mean() > 0.8:
+        warn(
+            f"{name} holds numbers stored as text, and became a factor with {len(levels)} "
+            f"levels. Convert it with pd.to_numeric, or write C({name}) if that is meant.",
+            ValueWarning,
+        )
 
 
 def _levels(column: pd.Series, name: str) -> list[Any]:
@@ -111,6 +134,8 @@ def table_rows(table: Table, rows: IntArray) -> Table:
         values = take(values, rows)
         if isinstance(values, pd.Series) and not values.hasnans:
             values = plain(values)
+            if values.dtype.kind in "iu" and values.dtype.itemsize < 8:
+                values = values.astype(np.int64)  # A square would overflow in silence.
         part[name] = values.reset_index(drop=True) if hasattr(values, "iloc") else values
     return part
 
@@ -118,9 +143,11 @@ def table_rows(table: Table, rows: IntArray) -> Table:
 def gaps_in(table: Table, codes: Iterable[str]) -> dict[str, BoolArray]:
     """Missing rows of the columns in expressions that do not handle them themselves."""
     gaps = {}
-    for used, _, handles_missing in map(names.names_in, codes):
+    for used, _, handled in map(names.names_in, codes):
         for name in used:
-            if name in table and name not in gaps and not handles_missing:
+            # A frame's missing values may be in columns that the term does not use.
+            column = name in table and not isinstance(table[name], pd.DataFrame)
+            if column and name not in gaps and name not in handled:
                 gaps[name] = missing_rows(table[name])
     return gaps
 
@@ -204,6 +231,21 @@ class Design:
             )
         return np.array([*(position[level] for level in seen.tolist()), -1])[codes]
 
+    def find_rowwise(self, table: Table, n_rows: int) -> None:
+        """Mark the factors that give other values on a few rows than among them all."""
+        for factor in self.factors:
+            if re.fullmatch(r"\w+|C\(\w+\)", factor.code):
+                continue
+            whole = self._values(factor, table, n_rows)
+            first = whole.reshape(n_rows, -1)[:, 0]
+            for row in {0, int(np.argmin(first)), int(np.argmax(first))}:
+                try:
+                    alone = self._values(factor, table_rows(table, np.array([row])), 1)
+                    same = np.allclose(alone, whole[[row]], 1e-9, 1e-12, equal_nan=True)
+                except (ValueError, TypeError):
+                    same = False
+                factor.rowwise &= bool(same)
+
     def matrix(self, table: Table, n_rows: int) -> FloatArray:
         """The (rows, columns) matrix, with NaN where a term is undefined."""
         values = [self._values(factor, table, n_rows) for factor in self.factors]
@@ -238,6 +280,13 @@ class Design:
 
     def apply(self, table: Table, n_rows: int) -> FloatArray:
         """`matrix` for new data, with a row of NaN where a variable is missing."""
+        for factor in self.factors:
+            if not factor.rowwise:
+                raise ValueError(
+                    f"{factor.code} depends on all the rows that it is given, so it would "
+                    "mean something else for new data. Refit with center() or "
+                    "standardize(), or compute the term as a column of the data."
+                )
         gaps = gaps_in(table, [factor.code for factor in self.factors])
         rows = np.flatnonzero(
             ~np.logical_or.reduce([np.zeros(n_rows, bool), *gaps.values()])

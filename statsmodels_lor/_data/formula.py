@@ -1,6 +1,7 @@
 """A formula bound to a data frame, before any row is dropped."""
 
 import builtins
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,6 +49,25 @@ class BoundFormula:
             used, called, _ = names_in(expression)
             for name in used:
                 self._bind(name, name in called, name == expression, frame, namespace)
+            self._release_constants(expression, used, frame, namespace)
+
+    def _release_constants(
+        self,
+        expression: str,
+        used: list[str],
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+    ) -> None:
+        """Stop aligning outside arrays that only give a constant: ``x - d.x.mean()``."""
+        outside = {n: namespace[n] for n in used if n in self.table and n not in frame}
+        inside = {n: self.table[n].iloc[:1] for n in used if n in self.table and n in frame}
+        if not outside or not inside:
+            return
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            value = evaluate(expression, inside, self.namespace | outside)
+            if np.shape(value)[:1] == (1,):
+                self.namespace |= outside
+                self.table = {k: v for k, v in self.table.items() if k not in outside}
 
     def _bind(
         self,
@@ -106,4 +126,5 @@ class BoundFormula:
         used = {name for expression in self._right for name in names_in(expression)[0]}
         table = table_rows({k: v for k, v in self.table.items() if k in used}, rows)
         design = Design.learn(self.description.rhs_termlist, table, self.namespace)
+        design.find_rowwise(table, len(rows))
         return design, table, design.matrix(table, len(rows))

@@ -16,26 +16,37 @@ from .._messages import user_frame, warn
 _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
-def names_in(code: str) -> tuple[list[str], set[str], bool]:
-    """A term's names, those that it calls, and whether it handles missing values."""
+def _names(tree: ast.AST) -> list[str]:
+    found = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            found.append(node.id)
+        elif _callee(node) == "Q":
+            found += [str(n.value) for n in ast.walk(node) if isinstance(n, ast.Constant)]
+    return list(dict.fromkeys(found))
+
+
+def _callee(node: ast.AST) -> str | None:
+    if not isinstance(node, ast.Call):
+        return None
+    return getattr(node.func, "id", getattr(node.func, "attr", None))
+
+
+def names_in(code: str) -> tuple[list[str], set[str], set[str]]:
+    """A term's names, those that it calls, and those whose missing values it handles."""
     try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+        tree = ast.parse(code, mode="eval")
     except SyntaxError:
         raise ValueError(
             f"Cannot read {code!r} in the formula. Write a column whose name is not a "
             "Python name as Q('the name')."
         ) from None
-    names, called, attributes = [], set(), set()
-    for node in nodes:
-        if isinstance(node, ast.Name):
-            names.append(node.id)
-        elif isinstance(node, ast.Attribute):
-            attributes.add(node.attr)
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            called.add(node.func.id)
-            if node.func.id == "Q" and isinstance(node.args[0], ast.Constant):
-                names.append(str(node.args[0].value))
-    return list(dict.fromkeys(names)), called, bool(_HANDLE_MISSING & (attributes | called))
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    called = {node.func.id for node in calls if isinstance(node.func, ast.Name)}
+    handled = {
+        n for node in calls if _callee(node) in _HANDLE_MISSING for n in _names(node)
+    }
+    return _names(tree), called, handled
 
 
 def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:

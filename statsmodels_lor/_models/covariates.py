@@ -203,23 +203,29 @@ def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
     """Absorb constant columns into the intercept, and return the design."""
     matrix, design = built.matrix, built.design
     spans = term_spans(built)
-    absorbed = [
+    absorbed = constant = [
         c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
     ]
     if not add_intercept:
         absorbed = [c for c in absorbed if (c, built.names[c]) == (0, INTERCEPT)]
-    elif len(absorbed) > 1:
-        warn(
-            f"{listing(built.names[c] for c in absorbed[1:])} is constant in the rows "
-            "used, so it is collinear with the intercepts and was absorbed into them.",
-            ValueWarning,
-        )
     elif not absorbed:
         # Without an intercept patsy codes a factor in full; drop its first level.
         for span in (span for span in spans.values() if len(span) > 1):
             if np.allclose(matrix[:, span].sum(axis=1), 1, rtol=0, atol=1e-12):
                 absorbed = [span[0]]
                 break
+    # A column of ones is meant as the intercept. Any other was meant as a covariate.
+    ones = [
+        c
+        for c in constant
+        if matrix[0, c] == 1 and (design is None or built.names[c] == INTERCEPT)
+    ]
+    if unmeant := [built.names[c] for c in constant if c in absorbed and c not in ones[:1]]:
+        warn(
+            f"{listing(unmeant)} is constant in the rows used, so it is collinear with the "
+            "intercepts and was absorbed into them.",
+            ValueWarning,
+        )
     source = [-1] * (add_intercept or bool(absorbed))
     terms = {INTERCEPT: [0]} if source else {}
     for name, span in spans.items():

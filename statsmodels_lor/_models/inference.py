@@ -285,7 +285,7 @@ class Inference(GEEResults):
         alpha : float
             One minus the confidence level.
         cols : array_like, optional
-            The positions of the parameters wanted.
+            The names or positions of the parameters wanted.
         cov_type : str, optional
             A covariance other than that of the fit.
 
@@ -297,7 +297,11 @@ class Inference(GEEResults):
         errors = self.standard_errors(cov_type or self.cov_type)
         reach = critical_value(alpha, self._df_denom) * np.outer(errors, [-1, 1])
         limits = self._by_param(self._params[:, None] + reach)
-        return limits if cols is None else limits.take(np.atleast_1d(cols), axis=0)
+        if cols is None:
+            return limits
+        names = self.model.exog_names
+        wanted = [names.index(c) if c in names else c for c in np.atleast_1d(cols).tolist()]
+        return limits.take(wanted, axis=0)
 
     def _machinery(self, with_df: bool) -> Any:
         df = self.df_resid_inference if with_df else self.df_resid

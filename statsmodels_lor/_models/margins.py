@@ -183,8 +183,16 @@ def _points(
         exog, offset, weights = point[None, :-1], point[-1:], np.ones(1)
     if isinstance(atexog, Mapping):
         names = columns.names[columns.covariates]
+        levels = _discrete_changes(model._spec, model._data.exog, dummy=True, count=False)
         for key, value in atexog.items():
-            exog[:, columns.covariates][:, _covariate_position(key, names)] = value
+            if np.ndim(value):
+                raise ValueError(
+                    f"atexog takes one number for {key!r}. Call once for each."
+                )
+            c = columns.covariates.start + _covariate_position(key, names)
+            if value == 1:
+                exog[:, levels.get(c) or [c]] = 0
+            exog[:, c] = value
     return exog, offset, weights
 
 

@@ -184,7 +184,8 @@ class MultinomialLORGEE(StockAttributes):
         if not isinstance(structure, Association):
             raise TypeError(
                 "cov_struct must be an instance of a local odds ratio structure, such as "
-                f"LORUniform() or LORIndependence(), not {structure!r}."
+                "LORUniform() or LORIndependence(), or GlobalOddsRatioModel(); not "
+                f"{structure!r}."
             )
         sample = self._data.sample
         structure._check(sample, self._spec.link.ordinal)

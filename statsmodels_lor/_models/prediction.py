@@ -44,6 +44,8 @@ def rows_for(model: "MultinomialLORGEE", data: Any, transform: bool, offset: Any
             spec.columns, data, transform, offset, spec.has_offset, spec.offset_column
         )
     own = model._data
+    if isinstance(offset, str):
+        offset = named_column(variables(model, [offset]), offset, "offset=").to_numpy()
     return _with_offset(
         own.exog,
         own.offset if offset is None else offset,
@@ -229,7 +231,9 @@ def average_prediction(
     spec = model._spec
     quantity = _with_intervals(spec, which, scores)
     by = [] if by is None else [by] if isinstance(by, str) else list(by)
-    grid = {k: list(v) if np.ndim(v) else [v] for k, v in (at or {}).items()}
+    grid = {
+        k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in (at or {}).items()
+    }
     design = spec.columns.design
     settable = spec.columns.supplied if design is None else design.variables
     for name, values in grid.items():
@@ -244,10 +248,10 @@ def average_prediction(
         frame, weights = variables(model, by), model.weights
         if model.dropout is not None:
             weights = model.dropout._standardising_weights()
-        if offset is None and model.offset is not None:
+        if offset is None and spec.offset_column not in grid:
             offset = model.offset
     else:
-        frame = as_frame(data)
+        frame = as_frame(data).reset_index(drop=True)
     weights = np.ones(len(frame)) if weights is None else weights
     groups = np.zeros(len(frame), dtype=np.intp)
     keys: list[tuple[Any, ...]] = [()]

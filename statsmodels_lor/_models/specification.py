@@ -79,24 +79,29 @@ def reference_position(reference: Any, categories: pd.Index) -> int:
     return int(categories.tolist().index(reference))
 
 
+def _compact(term: Any) -> frozenset[str]:
+    """A term's name, free of spaces and of the order of its factors."""
+    return frozenset(str(term).replace(" ", "").split(":"))
+
+
 def specific_columns(nonparallel: Any, columns: Columns) -> BoolArray:
     """Which columns have a coefficient for each linear predictor."""
     specific = np.array(columns.source) < 0
     if nonparallel is None or isinstance(nonparallel, bool | np.bool_):
         return specific | bool(nonparallel)
     choices = {name: [c] for c, name in enumerate(columns.names)} | columns.terms
-    compact = {name.replace(" ", ""): found for name, found in choices.items()}
+    compact = {_compact(name): found for name, found in choices.items()}
     wanted: Iterable[Any] = nonparallel
     if isinstance(nonparallel, str) or not np.iterable(nonparallel):
         wanted = [nonparallel]
     for name in wanted:
-        if str(name).replace(" ", "") not in compact:
+        if _compact(name) not in compact:
             terms = [term for term in columns.terms if term != INTERCEPT]
             raise ValueError(
                 f"nonparallel names {name!r}, which is not a term of the model. The terms "
                 f"are {listing(terms, 20)}." + suggestion(name, terms)
             )
-        specific[compact[str(name).replace(" ", "")]] = True
+        specific[compact[_compact(name)]] = True
     return specific
 
 

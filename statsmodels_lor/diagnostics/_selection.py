@@ -83,7 +83,7 @@ def _papers_rule(fit: MultinomialFit) -> tuple[float, type]:
 
 @checks_keywords
 def select_structure(
-    results: Any, structures: Iterable[Any] | None = None, criterion: str = "CIC"
+    results: Any, structures: Iterable[Any] | None = None, criterion: str = "SGPC"
 ) -> Selection:
     """Fit a model under several working associations, and compare them.
 

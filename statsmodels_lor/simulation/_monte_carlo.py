@@ -65,28 +65,31 @@ class _Study:
         try:
             fit = estimator(data)
         except (ValueError, ArithmeticError) as error:
-            return self._failed(f"{type(error).__name__}: {error}")
+            return [
+                _failed(name, f"{type(error).__name__}: {error}")
+                for name in self.parameters
+            ]
         params = pd.Series(fit.params)
-        if absent := [name for name in self.parameters if name not in params.index]:
-            return self._failed(f"{listing(absent)} is not in {listing(params.index, 20)}")
         values = np.column_stack([params, fit.bse, fit.conf_int(self.alpha)])
-        return [
-            {"parameter": name, "error": None, **dict(zip(_MEASURES, row, strict=True))}
-            | {
-                "converged": bool(
-                    getattr(fit, "converged", True) and np.isfinite(row).all()
+        records = []
+        for name in self.parameters:
+            if name not in params.index:
+                records.append(
+                    _failed(name, f"{name!r} is not in {listing(params.index, 20)}")
                 )
-            }
-            for name, row in zip(
-                self.parameters,
-                values[params.index.get_indexer(self.parameters)],
-                strict=True,
+                continue
+            row = values[params.index.get_loc(name)]
+            converged = bool(getattr(fit, "converged", True) and np.isfinite(row).all())
+            measures = dict(zip(_MEASURES, row, strict=True))
+            records.append(
+                {"parameter": name, "error": None, **measures, "converged": converged}
             )
-        ]
+        return records
 
-    def _failed(self, error: str) -> list[Record]:
-        blank = dict.fromkeys(_MEASURES, np.nan) | {"converged": False}
-        return [{"parameter": name, "error": error} | blank for name in self.parameters]
+
+def _failed(parameter: Any, error: str) -> Record:
+    measures = dict.fromkeys(_MEASURES, np.nan)
+    return {"parameter": parameter, "error": error, **measures, "converged": False}
 
 
 def _rounds(study: _Study, tasks: list[Any], n_jobs: int | None) -> Iterator[list[Record]]:
