@@ -10,7 +10,8 @@ from scipy.linalg import lapack
 from ._typing import FloatArray
 
 _LARGEST_VECTORISED = 48
-_MOST_DOT_PRODUCTS = 32
+_MOST_DOT_PRODUCTS = 12
+_UNTHREADED_PRODUCT = 230_000
 
 
 def _use_lapack(size: int, count: int) -> bool:
@@ -73,13 +74,19 @@ def solve_factored(factors: FloatArray, rhs: FloatArray) -> FloatArray:
 def gram(rows: FloatArray) -> FloatArray:
     """The (p, p) inner products of a (p, d, n) array over its last two axes.
 
-    A few long rows are fastest as dot products. Those are also too short for BLAS to
-    start its own threads, which would compete with those that run the batches.
+    The work is cut into pieces too small for BLAS to start its own threads, which would
+    compete with those that run the batches. A few rows are fastest as dot products.
     """
     size, _, count = rows.shape
     if size > _MOST_DOT_PRODUCTS or count < 20 * size:
         flat = rows.reshape(size, -1)
-        return flat @ flat.T
+        length = max(_UNTHREADED_PRODUCT // size**2, 2 * size)
+        whole = flat.shape[1] // length * length if size <= _LARGEST_VECTORISED else 0
+        pieces, rest = (
+            flat[:, :whole].reshape(size, -1, length).swapaxes(0, 1),
+            flat[:, whole:],
+        )
+        return (pieces @ pieces.swapaxes(1, 2)).sum(axis=0) + rest @ rest.T
     products = np.empty((size, size))
     for i in range(size):
         dots = rows[: i + 1, :, None] @ rows[i, :, :, None]

@@ -75,6 +75,8 @@ def test_batched_linear_algebra(size, count):
     expected = np.linalg.solve(matrices, rhs.T).T
     assert_allclose(_linalg.solve_factored(factors, rhs), expected, atol=1e-10)
     assert_allclose(_linalg.gram(rhs), np.einsum("pdn,qdn->pq", rhs, rhs))
+    wide = rng.normal(size=(24, size, count))
+    assert_allclose(_linalg.gram(wide), np.einsum("pdn,qdn->pq", wide, wide), atol=1e-9)
     matrices[1, 2, 2] = -1
     failed = np.isnan(_linalg.cholesky(matrices.transpose(1, 2, 0))[-1, -1])
     assert np.flatnonzero(failed).tolist() == [1]
