@@ -116,6 +116,15 @@ def total_offset(model: Any) -> FloatArray:
     return np.zeros(len(model.endog)) + model._offset_exposure
 
 
+def share_formula(source: Any, target: Any) -> None:
+    """Give a stock model the formula of another with the same design, if it has one."""
+    if hasattr(source, "formula"):
+        target.formula = source.formula
+        for name in ("formula", "frame", "design_info", "model_spec"):
+            if name in vars(source.data):
+                setattr(target.data, name, getattr(source.data, name))
+
+
 def formula_environment(namespace: Mapping[str, Any]) -> Any:
     """An ``eval_env`` for the ``from_formula`` of a stock model."""
     if statsmodels.__version__.startswith("0.14."):

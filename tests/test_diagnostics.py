@@ -521,3 +521,51 @@ def test_refusals(data):
     assert pd.isna(pooled).iloc[0].to_dict() == {
         name: name in ("GHYC", "PAC") for name in pooled
     }
+
+
+def exchangeable(formula, data, **options):
+    return smf.gee(
+        formula, "id", data, cov_struct=sm.cov_struct.Exchangeable(), **options
+    ).fit()
+
+
+def test_the_size_of_stock_weights_changes_nothing(data):
+    weighted = exchangeable("y ~ x1", data, weights=np.full(len(data), 100.0))
+    plain = exchangeable("y ~ x1", data)
+    assert_allclose(diagnostics.criteria(weighted), diagnostics.criteria(plain), rtol=1e-6)
+    assert_allclose(
+        diagnostics.residuals(weighted), diagnostics.residuals(plain), atol=1e-6
+    )
+
+
+def test_qic_compares_terms_at_one_scale():
+    data = simulated()
+    small, large = (exchangeable(f, data) for f in ("y ~ 1", "y ~ x1 + site"))
+    assert "x1" in diagnostics.stepwise(large, criterion="QICu").results.params
+    with pytest.warns(ValueWarning, match="own scale"):
+        diagnostics.criteria(small, large)
+    squares = [np.sum(r.resid**2) / large.scale + 2 * len(r.params) for r in (small, large)]
+    assert_allclose(diagnostics.criteria(small, large, scale=large.scale)["QICu"], squares)
+
+
+def test_sequential_tests_follow_the_formula(data):
+    data = data.assign(ax1=data["time"])
+    for results in (
+        exchangeable("I(y > 1) ~ ax1 + site + x1", data, family=sm.families.Binomial()),
+        smf.nominal_gee(
+            "y ~ ax1 + site + x1", "id", data, cov_struct=lor.LORIndependence()
+        ).fit(),
+    ):
+        assert diagnostics.anova(results).index.tolist() == ["ax1", "site", "x1"]
+
+
+def test_refits_of_a_stock_model_are_the_same_model(data):
+    gappy = data.assign(y=data["y"].mask(data["x1"] > 0.8))
+    results = exchangeable("y ~ center(x1)", gappy)
+    chosen, _ = diagnostics.select_structure(results, [sm.cov_struct.Exchangeable()])
+    assert_allclose(chosen.params, results.params)
+    assert_allclose(chosen.predict(data), results.predict(data))
+    structure = sm.cov_struct.Exchangeable()
+    structure.dep_params = 0.1
+    fixed = smf.gee("y ~ x1", "id", data, cov_struct=structure, update_dep=False).fit()
+    assert diagnostics.stepwise(fixed).results.cov_struct.dep_params == 0.1

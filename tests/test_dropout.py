@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
@@ -257,3 +257,42 @@ def test_diagnostics_are_valid_or_refused(ordinary):
     loaded = pickle.loads(pickle.dumps(loaded))
     assert str(loaded.summary()) == str(results.summary())
     assert_allclose(loaded.predict(data), results.predict(data))
+
+
+def late_dropout(n=1500):
+    """Nobody leaves before the last occasion."""
+    complete, data = with_dropout(n)
+    lost = data["y"].isna() & (data["time"] == 3)
+    return complete, complete.assign(y=complete["y"].mask(lost))
+
+
+def test_an_occasion_at_which_nobody_leaves():
+    complete, data = late_dropout()
+    dropout = lor.Dropout("C(time) + previous")
+    results = lor.WeightedGEE.from_formula("y ~ C(time)", "id", data, dropout=dropout).fit()
+    # The fully observed first occasion gains nothing from a score that is zero.
+    assert results.bse.iloc[0] == pytest.approx(data["y"][::3].sem(), rel=0.01)
+    weighted = fit(data, FORMULA, dropout=lor.Dropout("C(time) + previous", "clusters"))
+    assert_allclose(
+        weighted.get_average_prediction(at={"x2": 0}).predicted.iloc[0],
+        weighted.predict(complete.assign(x2=0)).mean(),
+        atol=0.003,
+    )
+
+
+def test_cluster_weights_do_not_inflate_the_scale():
+    complete, data = with_dropout(2000)
+    results = lor.WeightedGEE.from_formula(
+        "y ~ 1", "id", data, dropout=lor.Dropout(STAYING, "clusters")
+    ).fit()
+    assert results.scale == pytest.approx(complete["y"].var(), rel=0.05)
+
+
+def test_a_cluster_without_responses_is_reported():
+    data = with_dropout()[1]
+    with pytest.warns(ValueWarning, match="clusters 4 have no complete response"):
+        model(
+            data.assign(y=data["y"].mask(data["id"] == 4)),
+            FORMULA,
+            dropout=lor.Dropout(STAYING),
+        )

@@ -198,6 +198,7 @@ def test_a_jacobian_and_awkward_units(decay):
     assert numeric.nobs == 149
     assert "rate" in str(numeric.summary())
     assert_allclose(numeric.predict(pd.Series([0.0])), numeric.params["top"])
+    assert_allclose(numeric.predict({"other": [5.0], "t": [0.0]}), numeric.params["top"])
     assert len(diagnostics.select_structure(numeric).table) == 4
     with pytest.raises(ValueError, match="disagrees with function for 'rate'"):
         decay(jacobian=lambda b, t: jacobian(b, t) * [1, -1]).fit()
@@ -208,7 +209,7 @@ def test_a_jacobian_and_awkward_units(decay):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"start_params": None}, "needs start_params"),
+        ({"start_params": None}, "needs start_params.*'gompertz'"),
         ({"function": "logistc"}, "Did you mean 'logistic'"),
         ({"function": lambda b, t: b}, "one value for each"),
         ({"function": lambda b, t: np.log(-t - 1)}, "not finite"),

@@ -339,7 +339,13 @@ class _Exchangeable(VisitCorrelation):
         self.dep_params = 0.0
 
     def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
-        return self._checked(positions(cluster), cluster)
+        visits = positions(cluster)
+        if visits.max() >= MAX_VISITS:
+            raise ValueError(
+                f"A cluster has {visits.max() + 1} rows, and the limit for Exchangeable is "
+                f"{MAX_VISITS} here. Use Independence()."
+            )
+        return visits
 
     def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
         value = moment.exchangeable(moments, n_params)

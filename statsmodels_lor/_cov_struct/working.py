@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.cov_struct import Exchangeable, Independence
+from statsmodels.genmod.cov_struct import Exchangeable, Independence, Nested
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.tools.sm_exceptions import DomainWarning
 
@@ -37,6 +37,8 @@ class WorkingCorrelation:
         if isinstance(self.structure, VisitCorrelation):
             self._visits = self.structure._visits(time, clusters.cluster)
             self.structure._start(int(self._visits.max()) + 1)
+        elif isinstance(structure, Nested):
+            raise TypeError("Nested needs dep_data=, which only statsmodels' GEE takes.")
         elif observed is not None and not isinstance(structure, Independence):
             raise TypeError(
                 f"{type(structure).__name__} cannot be estimated with dropout weights. Use "

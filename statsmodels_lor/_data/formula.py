@@ -29,6 +29,11 @@ def parse(formula: Any) -> Any:
         raise ValueError(f"Cannot read the formula: {error}") from None
 
 
+def term_key(term: Any) -> frozenset[str]:
+    """A term's name, free of spaces and of the order of its factors."""
+    return frozenset(str(term).replace(" ", "").split(":"))
+
+
 def _codes(terms: list[Any]) -> list[str]:
     return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 

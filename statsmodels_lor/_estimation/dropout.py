@@ -31,12 +31,11 @@ def weighted_covariance(
 ) -> FloatArray:
     """The sandwich of the scores less their projection on the dropout model's scores.
 
-    ``weights`` for the rows, if given, enter the outer factor too.
+    Those come as orthonormal columns. ``weights`` for the rows, if given, enter
+    the outer factor too.
     """
     scores = equations.by_cluster(equations.map(Block.scores, working))
-    lengths = np.linalg.norm(dropout_scores, axis=0) + 1e-300
-    known = dropout_scores / lengths
-    scores -= known @ np.linalg.lstsq(known, scores, rcond=None)[0]
+    scores -= dropout_scores @ (dropout_scores.T @ scores)
     information = totals.information
     if weights is not None:
 

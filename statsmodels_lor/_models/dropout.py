@@ -12,6 +12,7 @@ from .._data.formula import parse
 from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Clusters
 from .._estimation.dropout import weighted_covariance
+from .._linalg import tail_sums
 from .._messages import between, checks_keywords, label, one_of, warn
 from .._typing import FloatArray
 
@@ -175,8 +176,8 @@ class DropoutResults:
         weights, planned = self.weights.to_numpy(), self._planned
         if self.level == "observations":
             return weights
-        # An occasion is seen in every pattern that ends at it or later.
-        return weights / (len(self.patterns) - planned.occasion)
+        # Each pattern stands for everyone, and has the occasions up to its last.
+        return weights / tail_sums(1.0 * (self.patterns.to_numpy() > 0))[planned.occasion]
 
     def _for_columns(self, columns: list[int]) -> "DropoutResults":
         """The same weights, for a model with some of the design's columns."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Binomial
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._cov_struct.checks import collinearity_error
 from .._data.columns import as_series, take
@@ -16,13 +17,14 @@ from .._data.namespace import caller_namespace, names_in
 from .._data.sample import Panel
 from .._estimation.dropout import dropout_weights
 from .._marginal.predictor import Collinear, Slots, orthonormaliser
-from .._messages import listing
+from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray
 from .covariates import Columns
 from .dropout import Dropout, DropoutResults, Planned
 from .intake import Selected
 
 PREVIOUS = "previous"
+_NO_SCORE = 1e-3
 
 
 def _at_risk(grid: Grid) -> BoolArray:
@@ -115,6 +117,13 @@ def fit_dropout(
         raise ValueError("weights= cannot be combined with dropout=. Leave one out.")
     grid = Grid(panel, data.groups, data.time, data.rows, data.chosen)
     at_risk, observed = _at_risk(grid), grid.observed
+    listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
+    if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
+        warn(
+            f"The clusters {listing(unseen)} have no complete response, and are left out. "
+            "The weights correct only for dropout after the first occasion.",
+            ValueWarning,
+        )
     design = _staying_design(dropout.formula, data, grid, at_risk, response)
     matrix, stayed = design.to_numpy(), observed[at_risk].astype(float)
     try:
@@ -133,7 +142,11 @@ def fit_dropout(
             "can stand in for them. Simplify its formula."
         )
     scores = np.zeros((len(observed), matrix.shape[1]))
-    np.add.at(scores, np.nonzero(at_risk)[0], matrix * (stayed - staying[at_risk])[:, None])
+    surprise = (stayed - staying[at_risk])[:, None]
+    np.add.at(scores, np.nonzero(at_risk)[0], matrix @ mixing * surprise)
+    # Where nobody leaves, the score is zero and nothing has been estimated.
+    directions, lengths, _ = np.linalg.svd(scores, full_matrices=False)
+    scores = directions[:, lengths > _NO_SCORE]
     uncapped = dropout_weights(staying, observed, dropout.level == "clusters")
     weights, layout = np.minimum(uncapped, dropout.max_weight or np.inf), panel.clusters
     own = weights[layout.cluster, layout.occasion]

@@ -17,6 +17,7 @@ from .._data.columns import (
     check_rows,
     is_table,
     missing_rows,
+    named_column,
     numbers,
     row_index,
     take,
@@ -38,7 +39,7 @@ def _as_exog(exog: Any) -> Any:
     """A copy of the covariates: a frame or a Series if they have labels, else an array."""
     if isinstance(exog, pd.Series):
         return exog.copy()
-    return as_frame(exog).copy() if is_table(exog) else np.array(exog)
+    return as_frame(exog).copy() if is_table(exog) else np.array(exog, ndmin=1)
 
 
 class NonlinearGEE(OrdinaryModel):
@@ -103,6 +104,9 @@ class NonlinearGEE(OrdinaryModel):
         self._name_parameters(start_params)
         index, exog = row_index(endog, exog), _as_exog(exog)
         check_rows(exog, "exog", index)
+        self._one_column = isinstance(exog, pd.Series)
+        named = [exog.name] if self._one_column else getattr(exog, "columns", [])
+        self._exog_columns = [name for name in named if name is not None]
         given = {"the response": endog, "groups": groups, "time": time, "weights": weights}
         columns = {k: as_series(v, k, index) for k, v in given.items() if v is not None}
         gaps = {
@@ -154,7 +158,7 @@ class NonlinearGEE(OrdinaryModel):
         elif start is None:
             raise ValueError(
                 "A function needs start_params, such as {'top': 10, 'rate': 0.1}. Only "
-                "these curves find their own: {listing(CURVES, 10)}."
+                f"these curves find their own: {listing(CURVES, 10)}."
             )
         elif isinstance(start, Mapping | pd.Series):
             self.exog_names = [str(name) for name in dict(start)]
@@ -254,4 +258,9 @@ class NonlinearGEE(OrdinaryModel):
         if exog is None:
             return self._values(params, self._exog), storage.unpack(self._data["index"])
         exog = _as_exog(exog)
+        if isinstance(exog, pd.DataFrame) and self._exog_columns:
+            exog = pd.concat(
+                [named_column(exog, c, "The model") for c in self._exog_columns], axis=1
+            )
+            exog = exog.iloc[:, 0] if self._one_column else exog
         return self._values(params, exog), getattr(exog, "index", None)

@@ -24,7 +24,7 @@ from . import fitting
 from .dropout import DropoutResults, check_covariance
 from .ordinary_results import OrdinaryGEEResults
 
-_UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
+UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
 _INNER_MAXITER = 30
 _AT_BOUNDARY = (
     "the means reached the edge of the family's range. Check for separation, or try "
@@ -163,7 +163,7 @@ class OrdinaryModel(ABC):
         if flag("use_t", use_t):
             cluster_df(self.num_group, len(self.exog_names))
         if scale is None:
-            scale = 1.0 if isinstance(self.family, _UNIT_SCALE) else "X2"
+            scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
         known = None if scale == "X2" else between("scale", scale)
         if start_params is None:
             params = self._start()
@@ -203,6 +203,8 @@ class OrdinaryModel(ABC):
         estimate = (
             correlation.scale(equations, solution.working) if known is None else known
         )
+        if known is None and self.dropout is not None and equations.weights is not None:
+            estimate /= float(equations.weights.mean())  # These weights are no precisions.
         return OrdinaryGEEResults(
             self,
             correlation.fitted(),

@@ -11,6 +11,7 @@ from statsmodels.genmod.families import links as stock_links
 
 from .. import _compat
 from .._data import storage
+from .._data.formula import term_key
 from .._marginal.distributions import DISTRIBUTIONS
 from .._marginal.links import (
     AdjacentLink,
@@ -79,29 +80,24 @@ def reference_position(reference: Any, categories: pd.Index) -> int:
     return int(categories.tolist().index(reference))
 
 
-def _compact(term: Any) -> frozenset[str]:
-    """A term's name, free of spaces and of the order of its factors."""
-    return frozenset(str(term).replace(" ", "").split(":"))
-
-
 def specific_columns(nonparallel: Any, columns: Columns) -> BoolArray:
     """Which columns have a coefficient for each linear predictor."""
     specific = np.array(columns.source) < 0
     if nonparallel is None or isinstance(nonparallel, bool | np.bool_):
         return specific | bool(nonparallel)
     choices = {name: [c] for c, name in enumerate(columns.names)} | columns.terms
-    compact = {_compact(name): found for name, found in choices.items()}
+    compact = {term_key(name): found for name, found in choices.items()}
     wanted: Iterable[Any] = nonparallel
     if isinstance(nonparallel, str) or not np.iterable(nonparallel):
         wanted = [nonparallel]
     for name in wanted:
-        if _compact(name) not in compact:
+        if term_key(name) not in compact:
             terms = [term for term in columns.terms if term != INTERCEPT]
             raise ValueError(
                 f"nonparallel names {name!r}, which is not a term of the model. The terms "
                 f"are {listing(terms, 20)}." + suggestion(name, terms)
             )
-        specific[compact[_compact(name)]] = True
+        specific[compact[term_key(name)]] = True
     return specific
 
 

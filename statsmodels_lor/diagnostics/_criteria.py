@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._estimation.blocks import Block
 from .._estimation.clusters import Batch
 from .._linalg import diagonals, gram, solve_lower
-from .._messages import warn
+from .._messages import between, warn
 from .._typing import FloatArray
 from ._adapt import adapt
 from ._fit import Fit
@@ -91,8 +91,8 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
     return float(np.trace(gap @ gap)), float(abs(np.linalg.det(ratio) - 1))
 
 
-def measure(fit: Fit) -> dict[str, float]:
-    """All the criteria of one fit."""
+def measure(fit: Fit, common_scale: float | None = None) -> dict[str, float]:
+    """All the criteria of one fit. A common scale replaces its own in the first three."""
     fit.refuse_dropout("An information criterion")
     layout, size, scale = fit.equations.clusters, len(fit.working), fit.scale
     width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
@@ -101,8 +101,8 @@ def measure(fit: Fit) -> dict[str, float]:
     sums: Any = _Sums._make(map(sum, zip(*parts, strict=True)))
     robust = fit.covariance("robust")
 
-    cic = float(np.trace(sums.independent @ robust)) / scale
-    deviance = -2 * fit.quasi_likelihood() / scale
+    cic = float(np.trace(sums.independent @ robust)) / (common_scale or scale)
+    deviance = -2 * fit.quasi_likelihood() / (common_scale or scale)
     ratio = np.linalg.solve(fit.covariance("naive"), robust)
     rjc = np.hypot(1 - np.trace(ratio) / size, 1 - np.trace(ratio @ ratio) / size)
     ghyc, pac = _matching(sums.moments, scale) if by_occasion else (np.nan, np.nan)
@@ -116,13 +116,17 @@ def measure(fit: Fit) -> dict[str, float]:
     return dict(zip(CRITERIA, map(float, values), strict=True))
 
 
-def criteria(*results: Any) -> pd.DataFrame:
+def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
     """Compute eight criteria for each fit. Smaller is better for all of them.
 
     Parameters
     ----------
     *results : results
         Fits to the same rows.
+    scale : float, optional
+        One scale for QIC, QICu and CIC, in place of each fit's own. To compare the terms
+        of fits that estimate a scale, pass that of the largest: with its own scale, a
+        Gaussian fit has the same quasi-likelihood whatever its terms.
 
     Returns
     -------
@@ -137,11 +141,20 @@ def criteria(*results: Any) -> pd.DataFrame:
     """
     if not results:
         raise TypeError("criteria needs at least one fit.")
-    rows, names, sizes = [], [], set()
+    scale = None if scale is None else between("scale", scale)
+    rows, names, sizes, free = [], [], set(), set()
     for fit in map(adapt, results):
-        rows.append(measure(fit))
+        rows.append(measure(fit, scale))
         names.append(fit.structure_name)
         sizes.add(len(fit.row_labels))
+        if fit.scale_fits_the_data:
+            free.add(len(fit.working))
+    if len(free) > 1 and scale is None:
+        warn(
+            "QIC and QICu cannot compare terms when each fit has its own scale. Pass the "
+            "largest model's as scale=.",
+            ValueWarning,
+        )
     if len(sizes) > 1:
         warn(
             "The fits use different rows, so their criteria cannot be compared.",

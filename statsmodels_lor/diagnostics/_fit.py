@@ -97,6 +97,15 @@ class Fit(ABC):
         """Whether the response is continuous."""
         return False
 
+    @property
+    def scale_fits_the_data(self) -> bool:
+        """Whether the estimated scale absorbs the lack of fit that QIC should measure."""
+        return False
+
+    @property
+    def formula(self) -> str | None:
+        return getattr(self.results.model, "formula", None)
+
     # Comparing and refitting.
 
     @abstractmethod

@@ -45,6 +45,7 @@ class ModelFit(OrdinaryFit):
         self.cluster_labels = storage.unpack(data["groups"])
         self.row_labels, self.time = storage.unpack(data["index"]), data.get("time")
         self.structure_name = type(self.structure).__name__
+        self.estimated_scale = results._known_scale is None
         self.n_association = count_parameters(self.structure)
 
     @property

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._cov_struct.base import LocalOddsRatio
 from .._data.columns import take
+from .._data.formula import term_key
 from .._data.sample import Sample
 from .._estimation.blocks import Totals
 from .._estimation.clusters import Batch, Clusters
@@ -90,6 +91,10 @@ class MultinomialFit(Fit):
     @property
     def row_clusters(self) -> IntArray:
         return self.sample.panel.clusters.cluster
+
+    @property
+    def formula(self) -> str | None:
+        return getattr(self.host or self.model, "formula", None)
 
     def roots(self, batch: Batch) -> FloatArray:
         cells = self._cells.take(batch.rows, axis=1)
@@ -233,16 +238,12 @@ class MultinomialFit(Fit):
                 term.name() for term in arguments["exog"].formula.description.rhs_termlist
             ]
             own = {
-                _factors(k) for k, c in spec.columns.terms.items() if spec.specific[c].all()
+                term_key(k) for k, c in spec.columns.terms.items() if spec.specific[c].all()
             }
-            options["nonparallel"] = [name for name in present if _factors(name) in own]
+            options["nonparallel"] = [name for name in present if term_key(name) in own]
             options["reverse"] = spec.reverse
         else:
             options["reference"] = spec.categories[spec.reference]
         return self._fit(
             MultinomialLORGEE(**arguments | options, cov_struct=self.results.cov_struct)
         )
-
-
-def _factors(term: str) -> frozenset[str]:
-    return frozenset(term.split(":"))

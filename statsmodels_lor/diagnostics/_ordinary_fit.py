@@ -11,6 +11,7 @@ from .._cov_struct.correlation import by_moments
 from .._estimation.clusters import Batch
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.sandwich import steps_without_each
+from .._models.ordinary import UNIT_SCALE
 from .._typing import FloatArray, IntArray
 from ._fit import Fit
 
@@ -40,6 +41,7 @@ class OrdinaryFit(Fit):
     #: The structure, and each row's time.
     structure: Any
     time: FloatArray
+    estimated_scale: bool
 
     @cached_property
     def _mean(self) -> FloatArray:
@@ -56,8 +58,12 @@ class OrdinaryFit(Fit):
 
     @property
     def continuous(self) -> bool:
-        discrete = families.Binomial, families.Poisson, families.NegativeBinomial
-        return not isinstance(self.equations.family, discrete)
+        return not isinstance(self.equations.family, UNIT_SCALE)
+
+    @property
+    def scale_fits_the_data(self) -> bool:
+        family = self.equations.family
+        return self.estimated_scale and not isinstance(family, families.Binomial)
 
     def roots(self, batch: Batch) -> FloatArray:
         return self._spread[batch.rows][:, None, None]

@@ -45,7 +45,7 @@ def attempt(run: Any, name: str, failures: dict[str, str]) -> Fit | None:
             if results is not None and results.converged:
                 return adapt(results)
         failures[name] = "it did not converge"
-    except (ValueError, ArithmeticError) as error:
+    except (ValueError, ArithmeticError, NotImplementedError) as error:
         failures[name] = str(error)
     return None
 

@@ -29,7 +29,7 @@ class _Search:
         formula, frame = fit.source()
         description = parse(formula)
         self.fit, self.namespace = fit, caller_namespace(eval_env)
-        self.left = description.lhs_termlist[0].name()
+        self.left = " + ".join(term.name() for term in description.lhs_termlist)
         self.intercept = any(not term.factors for term in description.rhs_termlist)
         if isinstance(fit, MultinomialFit):
             self.intercept = fit.model._spec.columns.source[0] < 0
@@ -44,6 +44,7 @@ class _Search:
         gaps = [np.zeros(len(frame), dtype=bool), *bound.gaps().values()]
         rows = np.flatnonzero(~np.logical_or.reduce(gaps))
         self.rows = rows[~np.isnan(bound.learn(rows)[2]).any(axis=1)]
+        self.scale: float | None = None
         self.failures: dict[str, str] = {}
         self._fitted: dict[Terms, tuple[Any, dict[str, float]] | None] = {}
 
@@ -75,8 +76,28 @@ class _Search:
                 formula,
                 self.failures,
             )
-            self._fitted[terms] = None if fit is None else (fit.results, measure(fit))
+            self._fitted[terms] = (
+                None if fit is None else (fit.results, measure(fit, self.scale))
+            )
         return self._fitted[terms]
+
+    def required(self, terms: Terms) -> tuple[Any, dict[str, float]]:
+        """`fitted`, for a model without which the search cannot go on."""
+        formula = self.formula(terms)
+        if not (terms or self.intercept):
+            raise ValueError(
+                "Without an intercept the smallest model is empty. Name its terms in "
+                "lower=."
+            )
+        state = self.fitted(terms)
+        if state is None:
+            raise ValueError(f"Cannot fit the model {formula}: {self.failures[formula]}")
+        return state
+
+    def use_common_scale(self) -> None:
+        """Judge every quasi-likelihood by the scale of the largest model."""
+        self.scale = adapt(self.required(self.upper)[0]).scale
+        self._fitted.clear()
 
     def moves(self, current: Terms) -> list[Term]:
         """The terms that can enter or leave while every term keeps its margins."""
@@ -132,7 +153,8 @@ def stepwise(
     direction : {"forward", "backward"}
         Whether to start from ``lower`` or from ``upper``. Terms may then go either way.
     criterion : {"pvalue", "QIC", "QICu", "AGPC", "SGPC"}
-        What decides each step.
+        What decides each step. If a family other than the binomial has an estimated
+        scale, QIC and QICu use that of the largest model throughout.
     test : {"wald", "score"}
         The test behind the p-values.
     lower, upper : str, optional
@@ -160,12 +182,9 @@ def stepwise(
     fit.refuse_dropout("Stepwise selection")
     search = _Search(fit, lower, upper, eval_env)
     current = search.lower if forward else search.upper
-    state = search.fitted(current)
-    if state is None:
-        formula = search.formula(current)
-        raise ValueError(
-            f"Cannot fit the first model, {formula}: {search.failures[formula]}"
-        )
+    if criterion in ("QIC", "QICu") and fit.scale_fits_the_data:
+        search.use_common_scale()
+    state = search.required(current)
 
     def row(
         step: int, action: str, term: str, terms: Terms, values: dict[str, float]

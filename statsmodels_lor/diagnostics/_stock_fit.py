@@ -44,6 +44,10 @@ class StockFit(OrdinaryFit):
             )
         clusters, self.time = stock_layout(model)
         weights = None if model.weights is None else np.asarray(model.weights, float)
+        if weights is not None and not weights.min() > 0:
+            raise ValueError(
+                "The weights must be positive. Drop the other rows, and refit."
+            )
         independent = isinstance(self.structure, Independence)
         if weights is not None and not independent and clusters.varies(weights):
             raise NotImplementedError(
@@ -66,6 +70,13 @@ class StockFit(OrdinaryFit):
             raise collinearity_error(error.columns, self.names) from None
         self.equations.correlation = stock_correlation(self.structure)
         self.working, self.scale = self.equations.working(params), float(results.scale)
+        kind = model.scaletype
+        self.estimated_scale = (
+            self.continuous if kind is None else not isinstance(kind, float)
+        )
+        if self.estimated_scale and weights is not None:
+            # statsmodels' scale is that of weights with a mean of one.
+            self.scale *= float(weights.mean())
         self.cluster_labels = pd.Index(model.group_labels)
         labels = model.data.row_labels
         self.row_labels = pd.RangeIndex(len(model.endog)) if labels is None else labels
@@ -124,8 +135,16 @@ class StockFit(OrdinaryFit):
         arguments = {k: np.asarray(v)[rows] for k, v in columns.items() if v is not None}
         if not self._offset.any():
             del arguments["offset"]
+        # A correlation that the user fixed stays fixed.
+        fixed = structure is None and not model.update_dep
         structure = unfitted(self.structure if structure is None else structure)
-        return arguments | {"family": model.family, "cov_struct": structure}
+        if fixed:
+            structure.dep_params = self.structure.dep_params
+        return arguments | {
+            "family": model.family,
+            "cov_struct": structure,
+            "update_dep": not fixed,
+        }
 
     def _fit(self, model: Any) -> Any:
         results = self.results
@@ -138,16 +157,14 @@ class StockFit(OrdinaryFit):
 
     def refit(self, columns: list[int] | None = None, structure: Any = None) -> Any:
         exog = pd.DataFrame(self.model.exog, self.row_labels, self.names)
-        endog = pd.Series(self.model.endog, self.row_labels, name=self.model.endog_names)
-        rows = np.arange(len(endog))
-        if (
-            columns is None
-            and hasattr(self.model, "formula")
-            and self.model.dep_data is None
-        ):
-            return self.fit_formula(self.model.formula, rows, caller_namespace(), structure)
+        endog = pd.Series(
+            self.model.endog, self.row_labels, name=str(self.model.endog_names)
+        )
         exog = exog if columns is None else exog.iloc[:, columns]
-        return self._fit(GEE(endog, exog, **self._arguments(rows, structure)))
+        model = GEE(endog, exog, **self._arguments(np.arange(len(endog)), structure))
+        if columns is None:
+            _compat.share_formula(self.model, model)
+        return self._fit(model)
 
     def source(self) -> tuple[str, pd.DataFrame]:
         if not hasattr(self.model, "formula"):
@@ -166,13 +183,9 @@ class StockFit(OrdinaryFit):
         return self.model.formula, frame
 
     def fit_formula(
-        self,
-        formula: str,
-        rows: IntArray,
-        namespace: Mapping[str, Any],
-        structure: Any = None,
+        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
     ) -> Any:
-        arguments = self._arguments(rows, structure)
+        arguments = self._arguments(rows, None)
         if "dep_data" in arguments:
             raise NotImplementedError(
                 "A model with dep_data= cannot be refitted by formula."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.formula import parse, term_key
 from .._estimation.sandwich import COVARIANCES, quadratic_form, score_statistic
 from .._messages import checks_keywords, one_of
 from .._models.comparison import (
@@ -94,14 +95,12 @@ def _sequential(fit: Fit, test: str) -> dict[str, ComparisonResult]:
     columns, terms = fit.terms()
     if not terms:
         raise ValueError("The model has no terms to test. Pass two nested fits instead.")
-    written = "".join(str(getattr(fit.results.model, "formula", "")).split()).partition(
-        "~"
-    )[2]
+    written = [term_key(t.name()) for t in parse(fit.formula or "1").rhs_termlist]
 
     def place(term: str) -> tuple[int, int]:
         """Main effects come first, and otherwise terms come as they were written."""
-        factors = "".join(term.split()).split(":")
-        return len(factors), max(written.find(factor) for factor in factors)
+        key = term_key(term)
+        return len(key), written.index(key) if key in written else len(written)
 
     names = sorted(terms, key=place)
     sets = list(itertools.accumulate([terms[name] for name in names], initial=columns))
