@@ -3,6 +3,9 @@
 Both the stock hosts and the full model take them.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from statsmodels.tools.sm_exceptions import PerfectSeparationError, ValueWarning
 
@@ -24,7 +27,7 @@ class SeparationError(PerfectSeparationError, ValueError):
     """Some terms separate the categories, so no finite estimate exists."""
 
 
-def collinearity_error(columns: list[int], names: list[str]) -> ValueError:
+def _collinearity_error(columns: list[int], names: list[str]) -> ValueError:
     at_fault = listing([names[c] for c in columns], 12)
     if len(columns) == 1:
         return ValueError(
@@ -35,6 +38,15 @@ def collinearity_error(columns: list[int], names: list[str]) -> ValueError:
         f"The columns {at_fault} are collinear: one is a combination of the others. "
         "Drop one of them."
     )
+
+
+@contextmanager
+def naming_collinear(names: list[str]) -> Iterator[None]:
+    """Report a collinear design by the names of its columns."""
+    try:
+        yield
+    except Collinear as error:
+        raise _collinearity_error(error.columns, names) from None
 
 
 def build_equations(
@@ -50,7 +62,7 @@ def build_equations(
         if constant_advice and 0 in error.columns:
             at_fault = listing([names[c] for c in error.columns[1:]])
             raise ValueError(f"{constant_advice} At fault: {at_fault}.") from None
-        raise collinearity_error(error.columns, names) from None
+        raise _collinearity_error(error.columns, names) from None
 
 
 def independence_fit(

@@ -13,15 +13,15 @@ from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.plackett import PairDesign, PlackettJoint, cut_design
 from .._association.tables import pairs_of
 from .._data import storage
-from .._data.formula import BoundFormula, parse
-from .._data.namespace import caller_namespace, names_in
+from .._data.formula import BoundFormula, parse, right_names
+from .._data.namespace import caller_namespace
 from .._data.sample import Sample
 from .._estimation.global_odds import JointSolution
-from .._marginal.predictor import Collinear, Slots, orthonormaliser
+from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import between, checks_keywords, flag, label, warn
 from .._typing import FloatArray, IntArray
 from .association import Association, Lookup
-from .checks import collinearity_error
+from .checks import naming_collinear
 
 
 @dataclass(frozen=True)
@@ -124,10 +124,7 @@ class GlobalOddsRatioModel(Association):
         self.formula, self.interaction = formula, flag("interaction", interaction)
         self.cut_effects = flag("cut_effects", cut_effects) or self.interaction
         self.symmetric = flag("symmetric", symmetric)
-        terms = parse(formula).rhs_termlist
-        self._used = [
-            name for t in terms for f in t.factors for name in names_in(f.code)[0]
-        ]
+        self._used = right_names(formula)
 
     @property
     def _needs_order(self) -> bool:
@@ -160,10 +157,8 @@ class GlobalOddsRatioModel(Association):
                 "a finite value for every pair. Drop the rows where its columns are "
                 "missing."
             )
-        try:
+        with naming_collinear(design.columns):
             orthonormaliser(covariates, Slots.by_category(1, len(design.columns)))
-        except Collinear as error:
-            raise collinearity_error(error.columns, design.columns) from None
         width = len(sample.categories) - 1
         cuts = cut_design(width, self.cut_effects, self.interaction, self.symmetric)
         stacked = np.array(list(cuts.values())).reshape(-1, width, width).transpose(1, 2, 0)

@@ -90,6 +90,12 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     return series
 
 
+def row_labels(index: pd.Index, rows: IntArray) -> pd.Index:
+    """The labels of some rows, as the user sees them."""
+    labels = take(index, rows)
+    return labels.rename(None) if labels.name == UNLABELLED else labels
+
+
 def reordered(values: Any, index: Any) -> bool:
     """Whether values carry the labels of an index, but in another order."""
     if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(index, pd.Index)):

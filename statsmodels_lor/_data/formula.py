@@ -38,6 +38,12 @@ def _codes(terms: list[Any]) -> list[str]:
     return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
 
+def right_names(formula: Any) -> list[str]:
+    """The names on a formula's right-hand side."""
+    codes = _codes(parse(formula).rhs_termlist)
+    return list(dict.fromkeys(name for code in codes for name in names_in(code)[0]))
+
+
 class BoundFormula:
     """The terms of a formula, with the columns and other values that they name."""
 
@@ -128,7 +134,7 @@ class BoundFormula:
 
     def learn(self, rows: IntArray) -> tuple[Design, Table, FloatArray]:
         """The design learned from some rows, with their variables and their matrix."""
-        used = {name for expression in self._right for name in names_in(expression)[0]}
+        used = right_names(self.description)
         table = table_rows({k: v for k, v in self.table.items() if k in used}, rows)
         design = Design.learn(self.description.rhs_termlist, table, self.namespace)
         design.find_rowwise(table, len(rows))

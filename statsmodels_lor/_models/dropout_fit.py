@@ -9,14 +9,14 @@ from statsmodels.genmod.families import Binomial
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._cov_struct.checks import collinearity_error
+from .._cov_struct.checks import naming_collinear
 from .._data.columns import as_series, take
-from .._data.formula import BoundFormula, parse
+from .._data.formula import BoundFormula, right_names
 from .._data.grid import Grid
-from .._data.namespace import caller_namespace, names_in
+from .._data.namespace import caller_namespace
 from .._data.sample import Panel
 from .._estimation.dropout import dropout_weights
-from .._marginal.predictor import Collinear, Slots, orthonormaliser
+from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray
 from .covariates import Columns
@@ -50,12 +50,7 @@ def _at_risk(grid: Grid) -> BoolArray:
 def _staying_design(
     formula: str, data: Selected, grid: Grid, at_risk: BoolArray, response: pd.Series
 ) -> pd.DataFrame:
-    used = {
-        n
-        for term in parse(formula).rhs_termlist
-        for f in term.factors
-        for n in names_in(f.code)[0]
-    }
+    used = right_names(formula)
     columns = data.variables()
     if PREVIOUS in used and PREVIOUS in columns:
         raise ValueError(
@@ -126,10 +121,8 @@ def fit_dropout(
         )
     design = _staying_design(dropout.formula, data, grid, at_risk, response)
     matrix, stayed = design.to_numpy(), observed[at_risk].astype(float)
-    try:
+    with naming_collinear(list(design.columns)):
         mixing, _ = orthonormaliser(matrix, Slots.by_category(1, matrix.shape[1]))
-    except Collinear as error:
-        raise collinearity_error(error.columns, list(design.columns)) from None
     with warnings.catch_warnings():
         # An occasion at which nobody leaves has an infinite coefficient and weights of one.
         warnings.simplefilter("ignore")

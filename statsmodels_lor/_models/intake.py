@@ -9,13 +9,13 @@ import pandas as pd
 from .. import _compat
 from .._data import limits, storage
 from .._data.columns import (
-    UNLABELLED,
     as_frame,
     as_series,
     missing_rows,
     named_column,
     numbers,
     row_index,
+    row_labels,
     subset_rows,
     take,
 )
@@ -136,8 +136,7 @@ class Selected:
     @property
     def labels(self) -> pd.Index:
         """The index of the complete rows."""
-        index = take(self.index, self.rows)
-        return index.rename(None) if index.name == UNLABELLED else index
+        return row_labels(self.index, self.rows)
 
     def variables(self) -> dict[Any, Any]:
         """Every named column, at full length."""

@@ -11,7 +11,6 @@ from .._cov_struct.stock_correlation import layout
 from .._cov_struct.working import WorkingCorrelation
 from .._data import storage
 from .._data.columns import (
-    UNLABELLED,
     as_frame,
     as_series,
     check_rows,
@@ -20,6 +19,7 @@ from .._data.columns import (
     named_column,
     numbers,
     row_index,
+    row_labels,
     take,
 )
 from .._data.labels import code, code_groups
@@ -131,7 +131,6 @@ class NonlinearGEE(OrdinaryModel):
             if not ordered:
                 raise ValueError("time must be numbers, dates or an ordered categorical.")
             times = levels.to_numpy()[rank] if levels.dtype.kind in "iuf" else rank
-        labels = take(index, rows)
         self.endog_names = str(columns["the response"].name or "y")
         self.nobs, self.num_group = len(rows), len(names)
         self._rows = {
@@ -142,9 +141,7 @@ class NonlinearGEE(OrdinaryModel):
             "occasion": layout(cluster, times).occasion,
             "time": times,
             "groups": storage.pack(names),
-            "index": storage.pack(
-                labels.rename(None) if labels.name == UNLABELLED else labels
-            ),
+            "index": storage.pack(row_labels(index, rows)),
         }
         self._correlation(self.cov_struct)
 

@@ -10,14 +10,13 @@ from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Independence
 
 from .. import _compat
-from .._cov_struct.checks import collinearity_error, warn_of_few_clusters
+from .._cov_struct.checks import naming_collinear, warn_of_few_clusters
 from .._cov_struct.working import WorkingCorrelation
 from .._data import storage
 from .._estimation.clusters import Clusters
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.sandwich import COVARIANCES, cluster_df
 from .._estimation.solver import Solution
-from .._marginal.predictor import Collinear
 from .._messages import between, checks_keywords, flag, one_of, whole
 from .._typing import FloatArray
 from . import fitting
@@ -113,10 +112,8 @@ class OrdinaryModel(ABC):
         return {name: [i] for i, name in enumerate(self.exog_names)}
 
     def _equations_at(self, params: FloatArray) -> OrdinaryEquations:
-        try:
+        with naming_collinear(self.exog_names):
             equations = self._independent_equations(params)
-        except Collinear as error:
-            raise collinearity_error(error.columns, self.exog_names) from None
         equations.bounds = self._bounds
         return equations
 

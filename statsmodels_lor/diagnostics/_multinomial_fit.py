@@ -226,11 +226,8 @@ class MultinomialFit(Fit):
         }
         columns = {k: None if v is None else v[rows] for k, v in columns.items()}
         columns["offset"] = spec.offset_column or columns["offset"]
-        known = spec.columns.design.namespace if spec.columns.design else {}
         frame = take(self.source()[1], rows)
-        arguments = formula_arguments(
-            formula, frame, None, {**namespace, **known}, **columns
-        )
+        arguments = formula_arguments(formula, frame, None, namespace, **columns)
         arguments["exog"].stock = spec.stock
         options: dict[str, Any] = {"link": spec.link_name, "categories": spec.categories}
         if spec.link.ordinal:

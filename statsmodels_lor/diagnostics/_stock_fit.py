@@ -9,7 +9,7 @@ from statsmodels.genmod.cov_struct import Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .. import _compat
-from .._cov_struct.checks import collinearity_error
+from .._cov_struct.checks import naming_collinear
 from .._cov_struct.correlation import unfitted
 from .._cov_struct.stock_correlation import (
     count_parameters,
@@ -22,7 +22,6 @@ from .._data.namespace import caller_namespace
 from .._estimation.blocks import InvalidMean, Totals
 from .._estimation.nesting import Linear
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
-from .._marginal.predictor import Collinear
 from .._messages import listing
 from .._typing import FloatArray, IntArray
 from ._fit import no_formula, terms_by_name
@@ -57,7 +56,7 @@ class StockFit(OrdinaryFit):
         self._offset = _compat.total_offset(model)
         self.names, params = list(model.exog_names), np.asarray(results.params)
         predictor = linear_predictor(model.exog, self._offset)
-        try:
+        with naming_collinear(self.names):
             self.equations = OrdinaryEquations(
                 np.asarray(model.endog, float),
                 predictor,
@@ -66,8 +65,6 @@ class StockFit(OrdinaryFit):
                 params,
                 weights,
             )
-        except Collinear as error:
-            raise collinearity_error(error.columns, self.names) from None
         self.equations.correlation = stock_correlation(self.structure)
         self.working, self.scale = self.equations.working(params), float(results.scale)
         kind = model.scaletype
