@@ -152,7 +152,7 @@ def test_summary_says_what_was_fitted():
     assert f"{results.params['x1']:.4f}" in text
     assert "Wald" not in str(fit(simulated(), "y ~ 1").summary())
     assert "I(y<=1)" in results.summary().as_csv()
-    assert "95" not in results.summary(alpha=0.1).tables[1].data[0][-1].replace("0.95]", "")
+    assert results.summary(alpha=0.1).tables[1].data[0][-2:] == ["[0.05", "0.95]"]
 
 
 def test_labels_stay_text():
