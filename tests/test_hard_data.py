@@ -11,12 +11,13 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import (
     EstimationWarning,
     PerfectSeparationError,
+    SingularMatrixWarning,
     ValueWarning,
 )
 
 import statsmodels_lor as lor
 from statsmodels_lor._association.goodman import Scores, fit_association
-from statsmodels_lor._estimation.weight_matrix import safe_factor
+from statsmodels_lor._estimation.weight_matrix import FLOORS, safe_factor
 from statsmodels_lor.simulation import touloumis_scenario
 
 from .helpers import LINKS, assert_same_fit, fit, load, model, simulated
@@ -115,15 +116,41 @@ def test_shrinking_is_continuous_and_leaves_safe_matrices_alone():
     assert np.abs(np.diff(shrunk[:, 1, 0])).max() < 1e-3
 
 
+def nearly_singular(seed):
+    return simulated(25, 8, 2, seed, 0.2).assign(x1=lambda d: d["x1"] - 1.5 * d["y"])
+
+
+def fit_fragile(data, structure):
+    """The fit, and whether it warned that there may be other solutions."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", EstimationWarning)
+        warnings.filterwarnings("always", ".*other solutions", SingularMatrixWarning)
+        results = fit(data, cov_struct=structure)
+    assert results.converged
+    return results, bool(caught)
+
+
 def test_nearly_singular_weights_are_shrunk_further_until_the_fit_converges():
     floors = set()
     for seed in range(20, 28):
-        data = simulated(25, 8, 2, seed, 0.2).assign(x1=lambda d: d["x1"] - 1.5 * d["y"])
-        results = model(data, cov_struct=lor.LORFixed(0.05)).fit()
-        assert results.converged
-        assert results.score_norm < 1e-3
+        results, warned = fit_fragile(nearly_singular(seed), lor.LORFixed(0.05))
+        assert results.score_norm < 1e-5
+        assert warned or results._floor == FLOORS[0]
         floors.add(results._floor)
     assert len(floors) > 1
+
+
+def test_a_fit_that_rounding_can_move_says_so():
+    cases = [(nearly_singular(seed), lor.LORFixed(0.05)) for seed in (9, 20, 47, 112, 264)]
+    cases += [(simulated(30, 5, 4, s, 0.2), lor.LORRowColumn()) for s in range(48, 54)]
+    quiet = 0
+    for data, structure in cases:
+        results, warned = fit_fragile(data, structure)
+        if not warned:
+            quiet += 1
+            relabelled, _ = fit_fragile(data.assign(id=-data["id"]), structure)
+            assert_same_fit(relabelled, results, 1e-6)
+    assert 0 < quiet < len(cases)
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -50,6 +50,8 @@ class Solution:
     converged: bool = False
     #: Whether the last iteration was held back by invalid means.
     at_boundary: bool = False
+    #: Whether any iteration began from a point at which some V was shrunk.
+    ever_shrunk: bool = False
     #: For each iteration: the score and its step's size, and the iterate it led to.
     scores: list[FloatArray] = field(default_factory=list)
     step_sizes: list[float] = field(default_factory=list)
@@ -64,6 +66,7 @@ class Solution:
         return latest
 
     def record(self, size: float, working: FloatArray) -> None:
+        self.ever_shrunk |= bool(self.point.totals.n_shrunk)
         self.scores.append(self.point.totals.score)
         self.step_sizes.append(size)
         self.iterates.append(working)

@@ -45,7 +45,7 @@ def safe_factor(
     Tables for all the pairs of three or more responses need not belong to any joint
     distribution, so V may be indefinite. It then becomes ``I + s (V - I)``. The
     factor s is a continuous function of V alone: the equations have no jumps for
-    the iteration to cycle around, and their solution does not depend on its path.
+    the iteration to cycle around, and do not depend on its path.
     """
     if proper and len(matrices) == 2 * width and floor == FLOORS[0]:
         floor = _NUMERICALLY_SAFE  # One table that is a distribution gives a valid V.

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, IterationLimitWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    IterationLimitWarning,
+    SingularMatrixWarning,
+)
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._cov_struct.checks import check_separation, independence_fit
@@ -23,6 +27,8 @@ _START_TOLERANCE = 0.05
 _THINNING = 8
 # With fewer iterations than this, a failure says nothing about the weight matrices.
 _FAIR_TRIAL = 20
+# A fit has wandered if it took more than so many steps of at least this size.
+_DIRECT_STEPS, _LONG_STEP = 8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -136,6 +142,23 @@ def boundary_advice(equations: MultinomialEquations) -> str:
         "the fitted probability of an observed response falls to zero. Look for outlying "
         'covariates, or use a link with heavier tails, such as "logit".'
     )
+
+
+def warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> None:
+    """Warn of a converged fit whose root may be one of several.
+
+    Nearly singular weight matrices change steeply with the parameters. The iteration
+    then wanders, and rounding can decide where it ends.
+    """
+    wandered = sum(size >= _LONG_STEP for size in solution.step_sizes) > _DIRECT_STEPS
+    if equations.floor > FLOORS[0] or (wandered and solution.ever_shrunk):
+        warn(
+            "The fit converged only with difficulty, because some weight matrices are "
+            "nearly singular. Its equations may have other solutions, which another "
+            "machine or other start_params could find. Use a simpler structure or weaker "
+            "odds ratios, or compare with LORIndependence().",
+            SingularMatrixWarning,
+        )
 
 
 def report(solution: Solution, control: Control, at_boundary: str) -> bool:

@@ -341,6 +341,8 @@ class MultinomialLORGEE(StockAttributes):
         if self._given is not None:
             self._given._show(structure)
         converged = fitting.report(solution, control, fitting.boundary_advice(equations))
+        if converged:
+            fitting.warn_if_unstable(equations, solution)
         if cov_type != "naive":
             warn_of_few_clusters(spec.n_clusters, spec.n_free, cov_type != "robust")
         return MultinomialLORGEEResults(
