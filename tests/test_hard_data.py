@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
     EstimationWarning,
     PerfectSeparationError,
     SingularMatrixWarning,
@@ -17,6 +18,8 @@ from statsmodels.tools.sm_exceptions import (
 
 import statsmodels_lor as lor
 from statsmodels_lor._association.goodman import Scores, fit_association
+from statsmodels_lor._estimation import solver
+from statsmodels_lor._estimation.blocks import InvalidMean
 from statsmodels_lor._estimation.weight_matrix import FLOORS, safe_factor
 from statsmodels_lor.simulation import touloumis_scenario
 
@@ -169,6 +172,20 @@ def test_separation_with_start_values_and_by_two_terms():
     data["top"], data["low"] = ((data["y"] == y) & (data["id"] < 30) for y in (4, 1))
     with pytest.raises(ValueError, match="'top.T.True.', 'low.T.True.':"):
         model(data, "y ~ top + low + x1").fit(start_params=[-1, 0, 1, 0, 0, 0])
+
+
+@pytest.mark.parametrize("maxiter", [2, 100])
+def test_a_late_singular_information_is_not_blamed_on_the_start(monkeypatch, maxiter):
+    evaluate = solver._evaluate
+
+    def singular_in_full(equations, working, accuracy):
+        if equations.joint is not None and not accuracy:
+            raise InvalidMean
+        return evaluate(equations, working, accuracy)
+
+    monkeypatch.setattr(solver, "_evaluate", singular_in_full)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        assert not model(simulated()).fit(maxiter=maxiter).converged
 
 
 def test_a_strong_effect_is_not_separation():

@@ -84,6 +84,15 @@ def _evaluate(equations: Equations, working: FloatArray, accuracy: float) -> Poi
     return Point(working, totals, step, accuracy if totals.loglike is None else 0.0)
 
 
+def _refine(equations: Equations, solution: Solution) -> bool:
+    """Evaluate the last point in full. That can fail if its information is all but lost."""
+    try:
+        solution.point = _evaluate(equations, solution.working, 0.0)
+    except InvalidMean:
+        return False
+    return True
+
+
 def _secant_step(recent: list[Point]) -> FloatArray:
     """The mixture of the recent steps whose predicted score is least."""
     last = recent[-1]
@@ -133,7 +142,9 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
         point = solution.point
         size = equations.step_size(point.step)
         if point.accuracy and size < max(ctol, point.accuracy):
-            recent[-1] = solution.point = _evaluate(equations, point.working, 0.0)
+            if not _refine(equations, solution):
+                return solution
+            recent[-1] = solution.point
             continue
         if size < ctol and not equations.clear_of_boundary(point.working, point.step):
             if size < _PRESSED:
@@ -165,5 +176,5 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
         solution.record(size, new.working)
         solution.point = new
     if solution.point.accuracy:
-        solution.point = _evaluate(equations, solution.working, 0.0)
+        _refine(equations, solution)
     return solution
