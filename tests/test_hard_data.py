@@ -123,12 +123,12 @@ def nearly_singular(seed):
     return simulated(25, 8, 2, seed, 0.2).assign(x1=lambda d: d["x1"] - 1.5 * d["y"])
 
 
-def fit_fragile(data, structure):
+def fit_fragile(data, structure, **options):
     """The fit, and whether it warned that there may be other solutions."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", EstimationWarning)
         warnings.filterwarnings("always", ".*other solutions", SingularMatrixWarning)
-        results = fit(data, cov_struct=structure)
+        results = model(data, cov_struct=structure).fit(**options)
     assert results.converged
     return results, bool(caught)
 
@@ -136,8 +136,10 @@ def fit_fragile(data, structure):
 def test_nearly_singular_weights_are_shrunk_further_until_the_fit_converges():
     floors = set()
     for seed in range(20, 28):
-        results, warned = fit_fragile(nearly_singular(seed), lor.LORFixed(0.05))
-        assert results.score_norm < 1e-5
+        data, structure = nearly_singular(seed), lor.LORFixed(0.05)
+        # ctol bounds the step, so steep equations need a small one for a small score.
+        assert fit_fragile(data, structure, ctol=1e-9)[0].score_norm < 1e-5
+        results, warned = fit_fragile(data, structure)
         assert warned or results._floor == FLOORS[0]
         floors.add(results._floor)
     assert len(floors) > 1
@@ -148,10 +150,10 @@ def test_a_fit_that_rounding_can_move_says_so():
     cases += [(simulated(30, 5, 4, s, 0.2), lor.LORRowColumn()) for s in range(48, 54)]
     quiet = 0
     for data, structure in cases:
-        results, warned = fit_fragile(data, structure)
+        results, warned = fit_fragile(data, structure, ctol=1e-9)
         if not warned:
             quiet += 1
-            relabelled, _ = fit_fragile(data.assign(id=-data["id"]), structure)
+            relabelled, _ = fit_fragile(data.assign(id=-data["id"]), structure, ctol=1e-9)
             assert_same_fit(relabelled, results, 1e-6)
     assert 0 < quiet < len(cases)
 
