@@ -1,0 +1,57 @@
+"""Write the files that a release saved: ``python tests/saved/write_release.py``.
+
+Run it with that release installed, under the oldest declared dependencies. There pandas
+holds time zones in pytz objects. Never rewrite the files of an earlier release.
+"""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+import statsmodels_lor as lor
+from statsmodels_lor.simulation import simulate_responses
+
+warnings.simplefilter("ignore")
+rng = np.random.default_rng(0)
+data = simulate_responses(
+    rng.normal(size=(30, 3)), [-1, 1], [0.5], correlation=0.5, rng=rng
+)
+data["day"] = pd.Timestamp("2020-03-27", tz="Europe/Berlin") + pd.to_timedelta(
+    data["time"], "D"
+)
+data["only"] = 1.0 * (data["id"] == data.groupby("id")["y"].nunique().idxmax())
+y, x, groups = (data[names].to_numpy() for names in ("y", ["x1"], "id"))
+leaving = data[data["time"] <= 1 + data["id"] % 4]
+
+
+def full(formula, frame=data, time="time", **options):
+    return lor.MultinomialLORGEE.from_formula(formula, "id", frame, time=time, **options)
+
+
+models = {
+    "zones": {"dates": full("y ~ x1 + C(day)", data.set_index("day", drop=False), "day")},
+    "fits": {
+        "ordinal": sm.OrdinalGEE(y, x, groups, cov_struct=lor.LORUniform()),
+        "nominal": sm.NominalGEE(
+            y, sm.add_constant(x), groups, cov_struct=lor.LORTimeExchangeable()
+        ),
+        "single": sm.GEE(y, sm.add_constant(x), groups, cov_struct=lor.AutoregressiveM()),
+        "lone": full("y ~ x1 + only"),
+        "capped": full(
+            "y ~ time", leaving, dropout=lor.Dropout("previous", max_weight=1.6)
+        ),
+        "curve": lor.NonlinearGEE(y, np.exp(x), groups, function="michaelis_menten"),
+    },
+}
+for name, group in models.items():
+    fits = {key: model.fit() for key, model in group.items()}
+    saved = {key: (r, np.array(r.params), np.array(r.bse)) for key, r in fits.items()}
+    if name == "fits":
+        averages = fits["lone"].get_average_prediction({"x1": [0, 1]})
+        saved["estimates"] = averages, averages.contrast("x1").se.to_numpy()
+    path = Path(__file__).with_name(f"{lor.__version__}-{name}.pickle")
+    path.write_bytes(pickle.dumps(saved, protocol=4))
