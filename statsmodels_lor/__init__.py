@@ -18,6 +18,7 @@ from ._cov_struct.structures import (
     LORUniform,
 )
 from ._cov_struct.utilities import intrinsic_parameters, table_from_odds_ratios
+from ._data import pickles as _pickles
 from ._models.comparison import ComparisonResult
 from ._models.dropout import Dropout, DropoutResults
 from ._models.estimates import Estimates
@@ -63,7 +64,4 @@ __all__ = [
     "table_from_odds_ratios",
 ]
 
-# Pickles name a class by its module, and must not depend on the private ones.
-for _name in __all__:
-    if callable(globals()[_name]):
-        globals()[_name].__module__ = __name__
+_pickles.name_publicly(__name__, [globals()[name] for name in __all__])

@@ -1,10 +1,13 @@
 """The layers, and what importing the package does."""
 
 import ast
+import inspect
 import subprocess
 import sys
 
 import pytest
+
+import statsmodels_lor as lor
 
 from .helpers import ROOT
 
@@ -44,6 +47,11 @@ def test_imports_point_down(path):
     assert "statsmodels_lor" not in outer
     if LEVEL[parts[0]] <= LEVEL["_estimation"]:
         assert not outer & {"pandas", "statsmodels", "patsy"}
+
+
+@pytest.mark.parametrize("name", [n for n in lor.__all__ if callable(getattr(lor, n))])
+def test_the_source_of_public_objects_can_be_found(name):
+    assert name in inspect.getsource(getattr(lor, name))
 
 
 def test_import_changes_nothing_and_needs_no_extra():

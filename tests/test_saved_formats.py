@@ -4,11 +4,16 @@
 rewrite the file of a format that has been released.
 """
 
+import io
+import itertools
 import pickle
+import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import statsmodels_lor as lor
 from statsmodels_lor._data.storage import FORMAT
@@ -33,6 +38,52 @@ def test_saved_results_open(version):
             assert_allclose(actual, values, atol=1e-6)
         assert_allclose(results.model.fit().params, results.params, atol=1e-5)
         assert "Regression Results" in str(results.summary())
+
+
+def released(name):
+    """What ``saved/write_release.py`` wrote with 0.1.0, under pandas 2.2."""
+    return lor.MultinomialLORGEEResults.load(FOLDER / f"0.1.0-{name}.pickle")
+
+
+def test_dates_saved_with_pytz_open_without_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pytz", None)
+    results, params, errors = released("zones")["dates"]
+    assert_allclose(results.bse, errors)
+    days = pd.date_range("2020-03-27 23:00", periods=3, tz="UTC")
+    assert results.cov_struct.pairs.tolist() == list(itertools.combinations(days, 2))
+    assert str(results.fittedvalues.index.tz) == "Europe/Berlin"
+    new = {"x1": 0.0, "day": days[0].tz_convert("Europe/Berlin")}
+    assert results.predict(new).iloc[0, 0] == pytest.approx(special.expit(params[0]))
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC", "+01:30"])
+@pytest.mark.parametrize("kind", [None, object, "category"])
+def test_saved_dates_name_no_pytz(zone, kind):
+    data = simulated(40, categories=3)
+    day = pd.to_datetime(data["time"], unit="D", utc=True).dt.tz_convert(zone)
+    data["day"] = day if kind is None else day.astype(kind)
+    results = fit(data.set_index(day), "y ~ x1 + C(day)", time="day")
+    saved = pickle.dumps(results)
+    assert b"pytz" not in saved
+    assert_allclose(pickle.loads(saved).predict(data), results.fittedvalues)
+
+
+def test_save_uses_a_protocol_that_numpy_1_reads():
+    file = io.BytesIO()
+    fit(simulated(40)).save(file)
+    assert b"_frombuffer" not in file.getvalue()
+
+
+@pytest.mark.parametrize("name", ["ordinal", "nominal", "single", "curve"])
+def test_released_fits_refit_alike(name):
+    results, params, errors = released("fits")[name]
+    assert_allclose(results.bse, errors)
+    assert_allclose(results.model.fit().params, params, atol=1e-6)
+
+
+def test_released_estimates_still_contrast():
+    averages, errors = released("fits")["estimates"]
+    assert_allclose(averages.contrast("x1").se, errors)
 
 
 if __name__ == "__main__":

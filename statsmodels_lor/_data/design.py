@@ -21,6 +21,7 @@ from .._typing import BoolArray, FloatArray, IntArray
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
+from .storage import portable
 
 _MANY_LEVELS = 10
 
@@ -39,6 +40,10 @@ class Factor:
     learned: dict[str, dict[str, Any]]
     levels: list[Any] | None
     rowwise: bool = True
+
+    def state(self) -> dict[str, Any]:
+        levels = self.levels and [portable(level) for level in self.levels]
+        return asdict(self) | {"levels": levels}
 
 
 @dataclass
@@ -300,7 +305,7 @@ class Design:
         return {
             "columns": self.columns,
             "terms": [asdict(term) for term in self.terms],
-            "factors": [asdict(factor) for factor in self.factors],
+            "factors": [factor.state() for factor in self.factors],
             "variables": self.variables,
             "namespace": self.namespace if self.stored else names.store(self.namespace),
         }

@@ -4,6 +4,8 @@ Pickles name only public classes, and hold pandas objects in the form below, so 
 neither this package's inner layout nor that of pandas is part of the format.
 """
 
+import datetime
+import zoneinfo
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,22 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def _portable_zone(zone: Any) -> Any:
+    """A time zone that needs no pytz, which pandas 2 uses and pandas 3 does not install."""
+    if not type(zone).__module__.startswith("pytz"):
+        return zone
+    if zone.zone in (None, "UTC"):
+        return datetime.timezone(zone.utcoffset(None))
+    return zoneinfo.ZoneInfo(zone.zone)
+
+
+def portable(value: Any) -> Any:
+    """A label with any time zone in a form that every environment can load."""
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        return value.astimezone(_portable_zone(value.tzinfo))
+    return value
+
+
 def pack(value: Any) -> Any:
     """A pandas index, column or frame as plain values. Anything else is unchanged."""
     if isinstance(value, pd.DataFrame):
@@ -44,7 +62,10 @@ def pack(value: Any) -> Any:
         return packed | {"codes": array.codes, "levels": levels, "ordered": array.ordered}
     if isinstance(value.dtype, pd.DatetimeTZDtype):
         moments = pd.DatetimeIndex(value)
-        return packed | {"values": moments.tz_convert(None).to_numpy(), "tz": moments.tz}
+        zone = _portable_zone(moments.tz)
+        return packed | {"values": moments.tz_convert(None).to_numpy(), "tz": zone}
+    if value.dtype == object and pd.api.types.infer_dtype(value) == "datetime":
+        return packed | {"values": np.array([portable(v) for v in value], dtype=object)}
     return packed | {"values": np.asarray(array)}
 
 

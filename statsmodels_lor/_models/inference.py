@@ -10,7 +10,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from .. import _compat
-from .._data import storage
+from .._data import pickles, storage
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.sandwich import COVARIANCES, cluster_df, covariance, quadratic_form
 from .._estimation.solver import Solution
@@ -448,6 +448,36 @@ class Inference(GEEResults):
         if self.use_t:
             notes.append(f"Tests and intervals use {self._df_denom} degrees of freedom.")
         return Report(title, [facts, table], notes)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results, in a form that other versions of NumPy and pandas can load.
+
+        Parameters
+        ----------
+        fname : path or file
+            Where to write.
+        remove_data : bool
+            Whether to call `remove_data` first.
+        """
+        if remove_data:
+            self.remove_data()
+        pickles.save(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Load saved results. As with any pickle, load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or file
+            Where to read.
+
+        Returns
+        -------
+        results
+            The results.
+        """
+        return pickles.load(fname)
 
     def __getstate__(self) -> dict[str, Any]:
         return storage.stamp(

@@ -4,6 +4,7 @@ Every function takes the results of this package's models, of statsmodels' ``GEE
 and of ``OrdinalGEE`` or ``NominalGEE`` with a local odds ratio structure.
 """
 
+from .._data import pickles as _pickles
 from ._criteria import criteria
 from ._goodness import goodness_of_fit
 from ._influence import Influence, influence
@@ -28,4 +29,4 @@ __all__ = [
     "stepwise",
 ]
 
-Influence.__module__ = Selection.__module__ = __name__
+_pickles.name_publicly(__name__, [Influence, Selection])
