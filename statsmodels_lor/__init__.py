@@ -8,6 +8,7 @@ from ._cov_struct.correlation import (
     NonStationaryM,
     StationaryM,
 )
+from ._cov_struct.decay import LORDecay
 from ._cov_struct.global_odds import GlobalOddsRatioModel
 from ._cov_struct.structures import (
     LORCategoryExchangeable,
@@ -41,6 +42,7 @@ __all__ = [
     "FixedCorrelation",
     "GlobalOddsRatioModel",
     "LORCategoryExchangeable",
+    "LORDecay",
     "LORFixed",
     "LORIndependence",
     "LORRowColumn",

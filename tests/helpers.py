@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import statsmodels_lor as lor
 from statsmodels_lor.simulation import simulate_responses
@@ -54,6 +55,20 @@ def simulated(n=150, occasions=3, categories=4, seed=0, gaps=0.0, correlation=0.
     data = simulate_responses(exog, cuts, [0.6, -0.5], correlation=correlation, rng=rng)
     data["site"] = rng.choice(["north", "south", "west"], len(data))
     return data[rng.random(len(data)) >= gaps].reset_index(drop=True)
+
+
+def diary(n=60, days=8, seed=0, fading=0.8, irregular=False):
+    """Ordinal data whose latent correlation is ``fading ** lag``. Both slopes are 0.5."""
+    rng = np.random.default_rng(seed)
+    time = np.tile(np.arange(1.0, days + 1), (n, 1))
+    if irregular:
+        time = np.sort(rng.uniform(0, days, (n, days)))
+    root = np.linalg.cholesky(fading ** np.abs(time[:, :, None] - time[:, None]))
+    latent = special.ndtr(root @ rng.standard_normal((n, days, 1))).reshape(-1, 1)
+    data = pd.DataFrame({"id": np.repeat(np.arange(1, n + 1), days), "time": time.ravel()})
+    data["x1"], data["x2"] = rng.standard_normal(len(data)), data["id"] % 2
+    eta = 0.5 * (data["x1"] + data["x2"]).to_numpy()[:, None] + [-1.5, 0, 1.5]
+    return data.assign(y=1 + (latent > special.expit(eta)).sum(axis=1))
 
 
 def model(data, formula="y ~ x1 + x2", **options):

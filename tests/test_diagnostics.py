@@ -389,13 +389,13 @@ def test_select_structure():
         fit(data, cov_struct=lor.LORIndependence())
     )
     intrinsic = lor.intrinsic_parameters(data["y"], data["id"], data["time"])
-    assert len(table) == 5
+    assert len(table) == 6
     assert (
         type(chosen.cov_struct).__name__
         == table["SGPC"].idxmin()
         == table["chosen"].idxmax()
     )
-    assert chosen.cov_struct._by_pair
+    assert isinstance(chosen.cov_struct, lor.LORDecay | lor.LORCategoryExchangeable)
     assert table["intrinsic_range"].iloc[0] == pytest.approx(np.ptp(intrinsic))
     assert table["papers_rule"].idxmax() == (
         "LORUniform" if np.ptp(intrinsic) < 2 else "LORCategoryExchangeable"

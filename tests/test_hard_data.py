@@ -257,6 +257,8 @@ def test_continuous_values_are_refused_before_any_large_allocation(rows, column,
     try:
         with pytest.raises(ValueError, match=f"continuous.*{message}"):
             model(data, "y ~ C(time)")
+        with pytest.raises(ValueError, match=f"continuous.*{message}"):
+            model(data, "y ~ 1", cov_struct=lor.LORUniform())
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
@@ -265,7 +267,8 @@ def test_continuous_values_are_refused_before_any_large_allocation(rows, column,
 def test_limits_on_cluster_size():
     data = simulated(1500).assign(id=lambda d: d["id"] % 2)
     with pytest.raises(ValueError, match='limit is 100 occasions.*"pooled"'):
-        model(data, time=None)
+        model(data, time=None, cov_struct=lor.LORCategoryExchangeable())
+    assert isinstance(model(data, time=None).cov_struct, lor.LORIndependence)
     with pytest.raises(ValueError, match="2250 responses.*LORIndependence"):
         model(data, time=None, cov_struct=lor.LORUniform("pooled"))
     assert (

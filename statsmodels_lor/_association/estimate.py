@@ -21,10 +21,10 @@ def estimate_log_odds(
 
     ``"separate"`` gives (L, K, K). ``"joint"`` fits one set to all the tables and
     ``"average"`` averages the separate fits; both give (1, K, K). ``unit`` is the
-    weight of one pseudo-observation, in ``add`` and in smoothing.
+    weight of one pseudo-observation in smoothing.
     """
     if not tables.all():
-        tables = tables + unit * add
+        tables = tables + add
     if sharing == "joint":
         seen = tables.any(axis=(1, 2))
         counts = tables[seen if seen.any() else slice(1)][None]
@@ -32,14 +32,14 @@ def estimate_log_odds(
         counts = tables[:, None]
     log_odds, exists = fit_association(counts, scores)
     if not exists.all():
-        smoothed = counts[~exists] + unit * _pseudo_counts(tables)
+        smoothed = counts[~exists] + unit * pseudo_counts(tables)
         log_odds[~exists] = fit_association(smoothed, scores)[0]
     if sharing == "average":
         log_odds = log_odds.mean(axis=0, keepdims=True)
     return log_odds, np.broadcast_to(~exists, len(tables)).copy()
 
 
-def _pseudo_counts(tables: FloatArray) -> FloatArray:
+def pseudo_counts(tables: FloatArray) -> FloatArray:
     """J pairs spread like those of all the tables together, and one spread evenly.
 
     The even pair makes the estimate exist. The others draw a thin table toward the

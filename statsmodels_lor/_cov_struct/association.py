@@ -1,16 +1,17 @@
 """What a multinomial model asks of its working association."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
 from statsmodels.genmod.cov_struct import CategoricalCovStruct
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._data import limits
 from .._data.sample import Sample
-from .._messages import label
+from .._messages import label, warn
 
 A = TypeVar("A", bound="Association")
 
@@ -47,9 +48,21 @@ class Association(CategoricalCovStruct):
         """Whether the estimate depends on which occasion is the earlier."""
         return False
 
+    @property
+    def _follows_occasions(self) -> bool:
+        """Whether the odds ratios of a pair of responses depend on their occasions."""
+        return self._needs_order
+
+    @property
+    def _needs_shared_times(self) -> bool:
+        """Whether the structure has something for each pair of occasions."""
+        return False
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         """Refuse a model that the structure does not suit."""
         panel = sample.panel
+        if self._needs_shared_times and panel.timed:
+            limits.check_occasions(len(panel.occasions), len(sample.codes))
         if self._needs_order and not panel.ordered:
             raise ValueError(
                 f"{self!r} depends on which occasion is earlier, but time holds text. "
@@ -87,12 +100,26 @@ class Association(CategoricalCovStruct):
         """The joint probabilities under the estimate, or None for independence."""
         raise NotImplementedError
 
-    def _warn_about_estimate(self) -> None:
+    def _doubts(self) -> tuple[list[str], str]:
+        """Notes on an estimate that may cost efficiency alone, and advice about them."""
         raise NotImplementedError
+
+    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
+        """Give one warning, for the estimate's doubts and any objections to it."""
+        notes, advice = self._doubts()
+        if objections:
+            warn(" ".join([*objections, *notes]), EstimationWarning)
+        elif notes:
+            harmless = "This alone does not bias the coefficients."
+            warn(" ".join([*notes, harmless, advice]).strip(), EstimationWarning)
 
     @property
     def _n_params(self) -> int:
         """How many parameters were estimated."""
+        raise NotImplementedError
+
+    def _burden(self, sample: Sample) -> float:
+        """How many odds ratios, one to a pair of occasions, would bias a fit as much."""
         raise NotImplementedError
 
     @property

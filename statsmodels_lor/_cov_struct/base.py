@@ -5,32 +5,45 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._association.goodman import Scores, intrinsic
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
 from .._association.tables import pairs_of
 from .._data import storage
-from .._data.sample import Sample
-from .._messages import label, warn
+from .._data.sample import Panel, Sample
+from .._messages import label
 from .._typing import FloatArray, IntArray
 from .association import Association
 from .host import Host
 
 S = TypeVar("S", bound="LocalOddsRatio")
 
+# In simulations, a parameter of estimated scores brings this share of the usual bias.
+_SCORE_BURDEN = 2 / 3
+_MOST_LINES = 24
+_NOT_SETTABLE = (
+    "dep_params can be set only on a structure that has estimated them. Use LORFixed to "
+    "choose the odds ratios."
+)
+
 
 @dataclass(frozen=True)
 class Estimate:
     """(pairs or 1, K, K) log odds ratios, and the pairs whose tables were smoothed.
 
-    ``empty_cells`` counts those that make a row-column estimate fragile.
+    ``occasions`` is empty if the clusters do not share theirs. ``empty_cells`` counts
+    those that make a row-column estimate fragile.
     """
 
     log_odds: FloatArray
     occasions: pd.Index
     smoothed: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     empty_cells: int = 0
+
+
+def listed_occasions(panel: Panel) -> pd.Index:
+    """The occasions that an `Estimate` keeps."""
+    return panel.occasions if panel.shared or not panel.timed else pd.Index([])
 
 
 def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
@@ -68,6 +81,7 @@ class LocalOddsRatio(Association):
     """
 
     _title: ClassVar[str]
+    _estimate_type: ClassVar[type[Estimate]] = Estimate
     _estimate: Estimate | None
     _host: Host | None = None
     _by_pair = False
@@ -113,26 +127,40 @@ class LocalOddsRatio(Association):
         occasions = sample.panel.clusters.occasion
         return LocalOddsJoint(self._result.log_odds, occasions, tolerance, maxiter)
 
-    def _warn_about_estimate(self) -> None:
-        for note in self._sparse_notes():
-            warn(
-                f"{note} The coefficients and robust standard errors "
-                "remain valid. To choose the smoothing yourself pass add=, or use a "
-                "structure with fewer parameters.",
-                EstimationWarning,
-            )
+    def _doubts(self) -> tuple[list[str], str]:
+        advice = (
+            "To choose the smoothing yourself pass add=, or use a structure with fewer "
+            "parameters."
+        )
+        return self._sparse_notes(), advice if "add" in self._options else ""
+
+    @property
+    def _follows_occasions(self) -> bool:
+        return self._by_pair or self._needs_order
 
     @property
     def _n_params(self) -> int:
         sets, steps, _ = self._result.log_odds.shape
         return 0 if self._scores is None else sets * self._scores.n_params(steps)
 
+    def _count(self, sample: Sample) -> int:
+        """How many parameters a fit to a sample would estimate."""
+        size, steps = len(sample.panel.occasions), len(sample.categories) - 1
+        sets = size * (size - 1) // 2 if self._by_pair else 1
+        return 0 if self._scores is None else sets * self._scores.n_params(steps)
+
+    def _burden(self, sample: Sample) -> float:
+        scored = self._scores is not None and self._scores.estimated
+        return self._count(sample) * (_SCORE_BURDEN if scored else 1.0)
+
     # What users read.
 
     @property
     def pairs(self) -> pd.Index:
         """The pairs of occasions that label `local_odds_ratios`."""
-        return pd.Index(["pooled"]) if self._pooled else pair_labels(self._result.occasions)
+        if self._pooled or not len(self._result.occasions):
+            return pd.Index(["pooled"])
+        return pair_labels(self._result.occasions)
 
     @property
     def local_odds_ratios(self) -> FloatArray:
@@ -142,7 +170,7 @@ class LocalOddsRatio(Association):
         A pooled structure has one pair.
         """
         log_odds, size = self._result.log_odds, len(self._result.occasions)
-        pairs = 1 if self._pooled else size * (size - 1) // 2
+        pairs = len(log_odds) if self._pooled or not size else size * (size - 1) // 2
         return np.broadcast_to(np.exp(log_odds), (pairs, *log_odds.shape[1:]))
 
     @property
@@ -159,18 +187,20 @@ class LocalOddsRatio(Association):
 
     @dep_params.setter
     def dep_params(self, values: float | FloatArray) -> None:
-        scores, old = self._scores, self._estimate
-        if scores is None or old is None:
-            raise ValueError(
-                "dep_params can be set only on a structure that has estimated them. Use "
-                "LORFixed to choose the odds ratios."
-            )
+        scores, old = self._scores, self._settable()
+        if scores is None:
+            raise ValueError(_NOT_SETTABLE)
         shape = np.ones(old.log_odds.shape)
         if scores.estimated:
             shape = old.log_odds / intrinsic(old.log_odds, scores)[:, None, None]
         log_odds = np.broadcast_to(values, len(shape))[:, None, None] * shape
         self._estimate = replace(old, log_odds=log_odds)
         self._host = None
+
+    def _settable(self) -> Any:
+        if self._estimate is None:
+            raise ValueError(_NOT_SETTABLE)
+        return self._estimate
 
     @property
     def smoothed(self) -> bool:
@@ -215,19 +245,31 @@ class LocalOddsRatio(Association):
         lines = [f"Local odds ratios: {self._title}, {self!r}"]
         if self._estimate is None:
             return f"{lines[0]}\nNot fitted yet."
-        ratios = np.exp(self._estimate.log_odds)
-        if len(self._estimate.occasions) < 2:
+        if len(self._estimate.occasions) == 1:
             return f"{lines[0]}\nNo cluster has two responses, so none is used."
-        names = ["All pairs"]
+        return "\n".join(lines + self._described() + self._sparse_notes())
+
+    def _described(self) -> list[str]:
+        """The odds ratios, or their range if they would take too many lines."""
+        ratios = np.exp(self._result.log_odds)
+        constant = np.ptp(ratios, axis=(1, 2)) == 0
+        if len(ratios) + np.sum(~constant) * ratios.shape[1] > _MOST_LINES:
+            low, middle, high = np.quantile(ratios, [0, 0.5, 1])
+            where = f"{len(ratios)} pairs of occasions" if len(ratios) > 1 else "All pairs"
+            return [
+                f"{where}: from {low:#.4g} to {high:#.4g}, median {middle:#.4g}. See "
+                "cov_struct.local_odds_ratios."
+            ]
+        names, lines = ["All pairs"], []
         if len(ratios) > 1:
             names = [f"Occasions {_pair_name(pair)}" for pair in self.pairs]
-        for name, matrix in zip(names, ratios, strict=True):
-            if np.ptp(matrix) == 0:
+        for name, matrix, same in zip(names, ratios, constant, strict=True):
+            if same:
                 lines.append(f"{name}: {matrix[0, 0]:#.4g}")
             else:
                 lines.append(f"{name}:")
                 lines += ["".join(f"{value:#11.4g}" for value in row) for row in matrix]
-        return "\n".join(lines + self._sparse_notes())
+        return lines
 
     # The protocol of statsmodels' CovStruct, for the stock models.
 
@@ -343,7 +385,8 @@ class LocalOddsRatio(Association):
         state = storage.current(state)
         type(self).__init__(self, **state["options"])
         if estimate := state["estimate"]:
-            self._estimate = Estimate(**{k: storage.unpack(v) for k, v in estimate.items()})
+            values = {name: storage.unpack(value) for name, value in estimate.items()}
+            self._estimate = self._estimate_type(**values)
         self._owned, self.model = state["owned"], state["model"]
         self._n_shrunk = state["n_shrunk"]
 

@@ -18,6 +18,10 @@ from .._messages import listing, warn
 from .._typing import FloatArray
 
 _FEW_CLUSTERS = 15
+#: Beyond this `association_load`, the bias costs coverage.
+RICH_LOAD = 0.6
+# No structure that allows for time has fewer parameters than this.
+_FEWEST_PARAMS = 3
 _INDEPENDENCE_MAXITER = 60
 # Below this, the information left in some direction suggests an infinite estimate.
 _SUSPECT_INFORMATION = 1e-4
@@ -101,6 +105,24 @@ def check_separation(
             "categories of the response never occur on one side, so the coefficients "
             "are infinite. Drop or coarsen these terms, or merge rare categories."
         )
+
+
+def association_load(n_params: float, n_responses: float) -> float:
+    """The measure to which the bias from estimating the association is proportional."""
+    return n_params / float(np.sqrt(n_responses)) if n_responses else 0.0
+
+
+def is_too_rich(n_params: float, n_responses: float) -> bool:
+    return n_params > _FEWEST_PARAMS and association_load(n_params, n_responses) > RICH_LOAD
+
+
+def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> str:
+    """The objection to a structure with too many parameters."""
+    return (
+        f"{name} is too rich for these data: {n_params} association parameters from "
+        f"{n_responses:.0f} responses bias the coefficients, and their intervals cover too "
+        f"seldom. Use {alternative}."
+    )
 
 
 def warn_of_few_clusters(count: int, n_params: int, corrected: bool = False) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
-from statsmodels.tools.sm_exceptions import SingularMatrixWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SingularMatrixWarning
 
 from .._association import correlation as moment
 from .._association.correlation import Moments, TooFewPairs
@@ -15,9 +15,17 @@ from .._estimation.clusters import positions
 from .._estimation.weight_matrix import shrinkage
 from .._messages import listing, warn, whole
 from .._typing import FloatArray, IntArray
+from .checks import is_too_rich, too_rich
 
 MAX_VISITS = 2000
 _LEAST_EIGENVALUE = 1e-4
+_VISITS_SHOWN = 12
+
+
+def too_many_correlations(name: str, n_params: int, sizes: IntArray) -> list[str]:
+    """An objection to a working correlation that clusters of these sizes cannot bear."""
+    paired, simple = float(sizes[sizes > 1].sum()), "Exchangeable() or AutoregressiveM(1)"
+    return [too_rich(name, n_params, paired, simple)] * is_too_rich(n_params, paired)
 
 
 class VisitCorrelation(CovStruct):
@@ -29,7 +37,7 @@ class VisitCorrelation(CovStruct):
     correlation: FloatArray
     #: Whether the estimate had to be shrunk to be positive definite.
     shrunk = False
-    _warned = False
+    _warned: tuple[type[Warning], ...] = ()
     _origin: "VisitCorrelation | None" = None
     _visits_li: list[IntArray] | None = None
 
@@ -77,14 +85,19 @@ class VisitCorrelation(CovStruct):
             np.fill_diagonal(matrix, 1)
         self.correlation = matrix
 
-    def _warn_if_shrunk(self) -> None:
-        if self.shrunk and not self._warned:
-            self._warned = True
-            warn(
+    def _warn_about_estimate(self, sizes: IntArray) -> None:
+        """Give each warning once, however often the estimate is updated."""
+        rich = too_many_correlations(repr(self), self._n_params, sizes)
+        found: dict[str, type[Warning]] = dict.fromkeys(rich, EstimationWarning)
+        if self.shrunk:
+            found[
                 f"The estimate of {self!r} is not positive definite, and was shrunk toward "
-                "independence. Another structure may be more efficient.",
-                SingularMatrixWarning,
-            )
+                "independence. Another structure may be more efficient."
+            ] = SingularMatrixWarning
+        for message, category in found.items():
+            if category not in self._warned:
+                self._warned = (*self._warned, category)
+                warn(message, category)
 
     def _blank(self) -> "VisitCorrelation":
         return type(self)(**{name: getattr(self, name) for name in self._options})
@@ -147,7 +160,7 @@ class VisitCorrelation(CovStruct):
         self._estimate(
             moments.standardised(moments.scale(model.ddof_scale)), model.ddof_scale
         )
-        self._warn_if_shrunk()
+        self._warn_about_estimate(np.bincount(cluster))
         self._show()
 
     def covariance_matrix(
@@ -182,9 +195,10 @@ class VisitCorrelation(CovStruct):
         """
         if not hasattr(self, "correlation"):
             return f"Working correlation: {self!r}\nNot fitted yet."
-        rows = [
-            " " + " ".join(f"{value:6.3f}" for value in row) for row in self.correlation
-        ]
+        shown = self.correlation[:_VISITS_SHOWN, :_VISITS_SHOWN]
+        rows = [" " + " ".join(f"{value:6.3f}" for value in row) for row in shown]
+        if len(shown) < len(self.correlation):
+            rows.append(f"These are the first of {len(self.correlation)} visits.")
         return "\n".join([f"Working correlation: {self!r}", *rows])
 
     def __repr__(self) -> str:

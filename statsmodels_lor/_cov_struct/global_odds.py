@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.plackett import PairDesign, PlackettJoint, cut_design
 from .._association.tables import pairs_of
-from .._data import storage
+from .._data import limits, storage
 from .._data.formula import BoundFormula, parse, right_names
 from .._data.namespace import caller_namespace
 from .._data.sample import Sample
 from .._estimation.global_odds import JointSolution
 from .._marginal.predictor import Slots, orthonormaliser
-from .._messages import between, checks_keywords, flag, label, warn
+from .._messages import between, checks_keywords, flag, label
 from .._typing import FloatArray, IntArray
 from .association import Association, Lookup
 from .checks import naming_collinear
@@ -138,7 +137,11 @@ class GlobalOddsRatioModel(Association):
                 "Global odds ratios need ordered categories. For a nominal response use "
                 "LORTimeExchangeable()."
             )
-        if sample.panel.clusters.sizes.max() < 2:
+        panel = sample.panel
+        if panel.timed and "lag" in self._used and panel.occasions.dtype.kind not in "iuf":
+            # The lag then counts occasions.
+            limits.check_occasions(len(panel.occasions), len(sample.codes))
+        if panel.clusters.sizes.max() < 2:
             raise ValueError("No cluster has two responses. Use LORIndependence().")
         super()._check(sample, ordinal)
 
@@ -197,17 +200,15 @@ class GlobalOddsRatioModel(Association):
         )
         return [note] if self.n_negative else []
 
-    def _warn_about_estimate(self) -> None:
-        for note in self._notes():
-            warn(
-                f"{note} The coefficients and robust standard errors remain valid. Without "
-                "cut_effects this cannot happen.",
-                EstimationWarning,
-            )
+    def _doubts(self) -> tuple[list[str], str]:
+        return self._notes(), "Without cut_effects this cannot happen."
 
     @property
     def _n_params(self) -> int:
         return len(self._result.params)
+
+    def _burden(self, sample: Sample) -> float:
+        return 0 if self._design is None else int(self._design.covariates.shape[1])
 
     @property
     def params(self) -> pd.Series:

@@ -1,4 +1,4 @@
-"""The six local odds ratio structures."""
+"""The local odds ratio structures of Touloumis, Agresti and Kateri."""
 
 import numbers
 from typing import Any
@@ -13,7 +13,7 @@ from .._data import limits
 from .._data.sample import Sample
 from .._messages import checks_keywords, flag, listing, one_of
 from .._typing import FloatArray
-from .base import Estimate, LocalOddsRatio
+from .base import Estimate, LocalOddsRatio, listed_occasions
 
 
 def positive_squares(values: ArrayLike, name: str, shapes: str) -> FloatArray:
@@ -69,6 +69,10 @@ class _Estimated(LocalOddsRatio):
     def _needs_order(self) -> bool:
         return not (self._by_pair or self._scores.homogeneous)
 
+    @property
+    def _needs_shared_times(self) -> bool:
+        return not self._pooled
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         if not ordinal and (self._scores.monotone or not self._scores.estimated):
             raise ValueError(
@@ -76,7 +80,7 @@ class _Estimated(LocalOddsRatio):
                 "does not have. Use LORTimeExchangeable() or LORRowColumn(), without "
                 "monotone=True."
             )
-        if not self._pooled:
+        if not (self._pooled or sample.panel.timed):
             limits.check_positions(len(sample.panel.occasions))
         super()._check(sample, ordinal)
 
@@ -96,13 +100,13 @@ class _Estimated(LocalOddsRatio):
             tables,
             self._scores,
             "separate" if self._by_pair else sharing,
-            self.add,
-            unit=1.0 if weights is None else min(float(weights[weights > 0].mean()), 1.0),
+            self.add * min(sample.mean_weight, 1.0),
+            unit=sample.mean_weight,
         )
         fragile = self._by_pair and self._scores.estimated and size > 2 and not self.add
         empty_cells = int((tables == 0).sum()) if fragile else 0
         return Estimate(
-            log_odds, sample.panel.occasions, np.flatnonzero(smoothed), empty_cells
+            log_odds, listed_occasions(sample.panel), np.flatnonzero(smoothed), empty_cells
         )
 
 
@@ -118,7 +122,7 @@ class LORIndependence(LocalOddsRatio):
 
     def _estimate_from(self, sample: Sample) -> Estimate:
         steps = len(sample.categories) - 1
-        return Estimate(np.zeros((1, steps, steps)), sample.panel.occasions)
+        return Estimate(np.zeros((1, steps, steps)), listed_occasions(sample.panel))
 
 
 class LORUniform(_Estimated):
@@ -276,6 +280,10 @@ class LORFixed(LocalOddsRatio):
         ratios = self.odds_ratios
         return ratios.ndim == 3 or not np.allclose(ratios, ratios.T)
 
+    @property
+    def _needs_shared_times(self) -> bool:
+        return self.odds_ratios.ndim == 3 and len(self.odds_ratios) > 1
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         shape, steps = self.odds_ratios.shape, len(sample.categories) - 1
         occasions = sample.panel.occasions
@@ -292,7 +300,7 @@ class LORFixed(LocalOddsRatio):
     def _estimate_from(self, sample: Sample) -> Estimate:
         steps = len(sample.categories) - 1
         log_odds = np.log(self.odds_ratios) * np.ones((1, steps, steps))
-        return Estimate(log_odds, sample.panel.occasions)
+        return Estimate(log_odds, listed_occasions(sample.panel))
 
     def __repr__(self) -> str:
         ratios: Any = self.odds_ratios

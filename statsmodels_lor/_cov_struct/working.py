@@ -100,4 +100,5 @@ class WorkingCorrelation:
 
     def warn(self) -> None:
         if isinstance(self.structure, VisitCorrelation):
-            self.structure._warn_if_shrunk()
+            observed = self._clusters.cluster[self._observed]
+            self.structure._warn_about_estimate(np.bincount(observed))

@@ -21,6 +21,7 @@ from .._typing import BoolArray, FloatArray, IntArray
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
+from .limits import looks_continuous
 from .storage import portable
 
 _MANY_LEVELS = 10
@@ -105,6 +106,13 @@ def _warn_if_numbers(levels: list[Any], name: str) -> None:
 def _levels(column: pd.Series, name: str) -> list[Any]:
     """The levels that occur, in patsy's order."""
     levels = code(column, name).levels.tolist()
+    if looks_continuous(len(levels), len(column)) and any(
+        isinstance(level, float) and level % 1 for level in levels
+    ):
+        raise ValueError(
+            f"{name} has {len(levels)} distinct values, so it looks continuous. Use it as "
+            "a number or bin it with pd.cut; for a time, use the visit number."
+        )
     if len(levels) > max(1000, len(column) // 2) or len(levels) * len(column) > 2e9:
         raise ValueError(
             f"{name} would be a categorical term with {len(levels)} levels. If it holds "

@@ -8,9 +8,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._messages import listing, warn
-from .._typing import IntArray
+from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
-from .limits import check_categories, check_occasions
+from .limits import check_categories
 
 
 class Coded(NamedTuple):
@@ -128,5 +128,27 @@ def code_groups(values: pd.Series) -> Coded:
 
 def code_occasions(values: pd.Series) -> Coded:
     """Code the occasions."""
-    check_occasions(values)
     return code(values, "time")
+
+
+def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
+    """The time from the first of some ordered occasions to each, and if it is in days.
+
+    Labels that are neither rising numbers nor dates are one step apart.
+    """
+    kind, ranks = pd.api.types.infer_dtype(occasions), np.arange(float(len(occasions)))
+    dated = kind.startswith(("date", "time", "period"))
+    try:
+        if kind == "period":
+            occasions = pd.PeriodIndex(occasions).to_timestamp()
+        elif kind == "time":
+            occasions = pd.to_timedelta([str(moment) for moment in occasions])
+        elif kind.startswith("date"):
+            occasions = pd.to_datetime(occasions, utc=True)
+        elif occasions.dtype.kind not in "ium":
+            occasions = pd.Index(occasions.to_numpy(object).astype(float))
+        since = occasions - occasions[0]
+        times = np.asarray(since / pd.Timedelta(days=1) if dated else since, dtype=float)
+    except (TypeError, ValueError):
+        return ranks, False
+    return (times, dated) if occasions.is_monotonic_increasing else (ranks, False)

@@ -13,18 +13,20 @@ _FEW = 15
 _ROWS_SAMPLED = 10_000
 
 
-def _too_many(values: pd.Series, limit: int, quick: bool) -> int:
-    """The number of distinct values if it is too many, else 0.
+def looks_continuous(distinct: int, rows: int, limit: float = float("inf")) -> bool:
+    """Whether a column has too many distinct values to be categories or occasions."""
+    return distinct > min(limit, max(_FEW, rows / 2))
 
-    A quick count looks at evenly spaced rows, and so gives a lower bound.
-    """
+
+def count_distinct(values: pd.Series, quick: bool = False) -> int:
+    """A quick count looks at evenly spaced rows, and so gives a lower bound."""
     stride = max(len(values) // _ROWS_SAMPLED, 1) if quick else 1
-    distinct = int(values.iloc[::stride].nunique())
-    return distinct if distinct > min(limit, max(_FEW, len(values) / 2)) else 0
+    return int(values.iloc[::stride].nunique())
 
 
 def check_categories(response: pd.Series, quick: bool = False) -> None:
-    if distinct := _too_many(response, MAX_CATEGORIES, quick):
+    distinct = count_distinct(response, quick)
+    if looks_continuous(distinct, len(response), MAX_CATEGORIES):
         raise ValueError(
             f"The response has at least {distinct} distinct values, so it looks "
             f"continuous; the limit is {MAX_CATEGORIES} categories, seen at least twice "
@@ -33,13 +35,16 @@ def check_categories(response: pd.Series, quick: bool = False) -> None:
         )
 
 
-def check_occasions(time: pd.Series, quick: bool = False) -> None:
-    if distinct := _too_many(time, MAX_OCCASIONS, quick):
+def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:
+    """Refuse times that the clusters do not share, where they must."""
+    if looks_continuous(distinct, rows, MAX_OCCASIONS):
+        needs = "dropout weights need" if dropout else "this structure needs"
+        others = ', or use LORDecay() or a structure with method="pooled"'
         raise ValueError(
-            f"time has at least {distinct} distinct values, so it looks continuous; the "
-            f"limit is {MAX_OCCASIONS} occasions that the clusters share. Pass the visit "
-            "number as time= and keep the exact time as a covariate, or leave out time= "
-            'and use LORUniform(method="pooled").'
+            f"time has at least {distinct} distinct values, so it looks continuous; "
+            f"{needs} at most {MAX_OCCASIONS} occasions that the clusters share. Pass the "
+            "visit number as time= and keep the exact time as a covariate"
+            + ("." if dropout else f"{others}.")
         )
 
 
@@ -52,9 +57,12 @@ def check_positions(n_occasions: int) -> None:
         )
 
 
+def largest_cluster(n_categories: int) -> int:
+    return min(MAX_CLUSTER_SIZE, MAX_CLUSTER_ENTRIES // (n_categories - 1))
+
+
 def check_cluster_size(name: str, size: int, n_categories: int) -> None:
-    most = min(MAX_CLUSTER_SIZE, MAX_CLUSTER_ENTRIES // (n_categories - 1))
-    if size > most:
+    if size > (most := largest_cluster(n_categories)):
         raise ValueError(
             f"Cluster {name} has {size} responses; with {n_categories} categories the "
             f"limit is {most}. Check groups=, or use LORIndependence(), which has no "

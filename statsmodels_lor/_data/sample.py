@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,38 @@ from .._messages import label, one_of
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import missing_rows, take
 from .labels import code_groups, code_occasions, code_response
+from .limits import MAX_OCCASIONS, looks_continuous
+
+# With fewer pairs of responses in a table, its margins inflate its odds ratios.
+_PAIRS_IN_A_TABLE = 5
 
 
 @dataclass(frozen=True)
 class Panel:
     """Clusters and occasions, with their labels.
 
-    ``ordered`` is false when the occasions are text, whose order is unknown.
+    ``ordered`` is false when the occasions are text, whose order is unknown. ``timed`` is
+    false when they are only the positions of the rows in their clusters.
     """
 
     clusters: Clusters
     groups: pd.Index
     occasions: pd.Index
     ordered: bool = True
+    timed: bool = True
+
+    @property
+    def shared(self) -> bool:
+        """Whether the occasions are few enough to list their pairs."""
+        rows = len(self.clusters.cluster)
+        return not looks_continuous(len(self.occasions), rows, MAX_OCCASIONS)
+
+    @property
+    def fills_its_tables(self) -> bool:
+        """Whether each pair of occasions has, on average, enough pairs of responses."""
+        sizes, count = self.clusters.sizes, len(self.occasions)
+        pairs, tables = int(sizes @ (sizes - 1)) // 2, count * (count - 1) // 2
+        return self.shared and pairs >= _PAIRS_IN_A_TABLE * tables
 
 
 @dataclass(frozen=True)
@@ -36,6 +56,21 @@ class Sample:
     categories: pd.Index
     panel: Panel
     weights: FloatArray | None = None
+
+    @property
+    def mean_weight(self) -> float:
+        """The unit of the weights."""
+        return 1.0 if self.weights is None else float(self.weights[self.weights > 0].mean())
+
+    @cached_property
+    def n_paired(self) -> float:
+        """The number of responses in clusters of two or more; Kish's, with weights."""
+        clusters = self.panel.clusters
+        paired = clusters.sizes[clusters.cluster] > 1
+        if self.weights is None or not paired.any():
+            return float(paired.sum())
+        weights = self.weights[paired] / self.mean_weight
+        return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def complete_rows(
@@ -83,7 +118,7 @@ def make_panel(
             f"{label(occasions[occasion[row]])}. Drop one, or leave out time= and use "
             'LORUniform(method="pooled").'
         )
-    return Panel(clusters, names.rename(groups.name), occasions, ordered)
+    return Panel(clusters, names.rename(groups.name), occasions, ordered, time is not None)
 
 
 def make_sample(

@@ -10,6 +10,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._cov_struct.checks import naming_collinear
+from .._data import limits
 from .._data.columns import as_series, take
 from .._data.formula import BoundFormula, right_names
 from .._data.grid import Grid
@@ -110,6 +111,8 @@ def fit_dropout(
         raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')
     if data.weights is not None:
         raise ValueError("weights= cannot be combined with dropout=. Leave one out.")
+    if panel.timed:
+        limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
     grid = Grid(panel, data.groups, data.time, data.rows, data.chosen)
     at_risk, observed = _at_risk(grid), grid.observed
     listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)

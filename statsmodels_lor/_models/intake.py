@@ -63,6 +63,7 @@ class Observations:
             "groups": storage.pack(panel.groups),
             "occasions": storage.pack(panel.occasions),
             "ordered": panel.ordered,
+            "timed": panel.timed,
             "exog": self.exog,
             "offset": self.offset,
             "index": storage.pack(self.index),
@@ -76,6 +77,7 @@ class Observations:
             storage.unpack(state["groups"]),
             storage.unpack(state["occasions"]),
             state["ordered"],
+            state.get("timed", True),
         )
         return cls(
             Sample(state["codes"], categories, panel, state["weights"]),
@@ -153,6 +155,7 @@ def select(
     weights: Any,
     missing: str,
     categorical: bool = True,
+    shared_times: bool = False,
 ) -> Selected:
     """Check the data, and find the complete rows."""
     response = as_series(endog, "The response")
@@ -181,8 +184,8 @@ def select(
     # These repeat on all the rows later. Here they come before the design is built.
     if categorical:
         limits.check_categories(take(response, rows), quick=True)
-    if time is not None:
-        limits.check_occasions(take(time, rows), quick=True)
+    if time is not None and shared_times:
+        limits.check_occasions(limits.count_distinct(take(time, rows), True), len(rows))
 
     built = source.build(rows)
     if np.isnan(built.matrix).any():

@@ -13,8 +13,8 @@ from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._cov_struct.association import Association
 from .._cov_struct.base import LocalOddsRatio
 from .._cov_struct.checks import build_equations, warn_of_few_clusters
+from .._cov_struct.choice import default_structure, objections
 from .._cov_struct.global_odds import GlobalOddsRatioModel
-from .._cov_struct.structures import LORCategoryExchangeable, LORTimeExchangeable
 from .._data import storage
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.sandwich import COVARIANCES, cluster_df
@@ -59,7 +59,9 @@ class MultinomialLORGEE(StockAttributes):
         ``"continuation"``, or ``"baseline"`` for a nominal response.
     cov_struct : LocalOddsRatio or GlobalOddsRatioModel, optional
         The working association. The default is `LORCategoryExchangeable`, or
-        `LORTimeExchangeable` for ``link="baseline"``.
+        `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
+        Otherwise it is `LORDecay` for an ordinal response with ``time``, and else a
+        pooled structure. The summary says which, and why.
     offset : array_like, optional
         Added to every linear predictor.
     weights : array_like, optional
@@ -105,6 +107,8 @@ class MultinomialLORGEE(StockAttributes):
 
     #: The user's own instance of the structure.
     _given: Association | None = None
+    #: Why the structure was chosen, if the user gave none.
+    _choice: str | None = None
     #: The fitted dropout model, or None.
     dropout: DropoutResults | None = None
 
@@ -130,9 +134,10 @@ class MultinomialLORGEE(StockAttributes):
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = link != "baseline"
-        if cov_struct is None:
-            cov_struct = LORCategoryExchangeable() if ordinal else LORTimeExchangeable()
-        selected = select(endog, exog, groups, time, offset, weights, missing)
+        shared = isinstance(cov_struct, Association) and cov_struct._needs_shared_times
+        selected = select(
+            endog, exog, groups, time, offset, weights, missing, shared_times=shared
+        )
         data, columns = observe(selected, ordinal, categories)
         sample = data.sample
         source = exog if isinstance(exog, FormulaCovariates) else None
@@ -160,7 +165,10 @@ class MultinomialLORGEE(StockAttributes):
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
         self._spec, self.missing = spec, missing
         self._observations = data
-        self._use_structure(cov_struct)
+        choice = None
+        if cov_struct is None:
+            cov_struct, choice = default_structure(sample, ordinal, data.exog)
+        self._use_structure(cov_struct, choice)
         if dropout is not None:
             if isinstance(cov_struct, GlobalOddsRatioModel):
                 raise ValueError(
@@ -179,7 +187,7 @@ class MultinomialLORGEE(StockAttributes):
                 cov_struct._independent,
             )
 
-    def _use_structure(self, structure: Any) -> None:
+    def _use_structure(self, structure: Any, choice: str | None = None) -> None:
         """Check that a structure suits the model, and take a copy of it."""
         if not isinstance(structure, Association):
             raise TypeError(
@@ -193,6 +201,7 @@ class MultinomialLORGEE(StockAttributes):
             structure._prepared(sample, self._variable),
             structure,
         )
+        self._choice = choice
         weights, clusters = sample.weights, sample.panel.clusters
         if weights is not None and not structure._independent and clusters.varies(weights):
             warn(
@@ -333,7 +342,7 @@ class MultinomialLORGEE(StockAttributes):
 
         threads = None if n_threads is None else whole("n_threads", n_threads)
         structure, equations, solution = self._solve(start, control, threads)
-        structure._warn_about_estimate()
+        structure._warn_about_estimate(self._objections(structure))
         if self.dropout is not None:
             self.dropout._warn_if_extreme()
         structure._n_shrunk = solution.point.totals.n_shrunk
@@ -376,6 +385,11 @@ class MultinomialLORGEE(StockAttributes):
             equations,
             fitting.solve_multinomial(observed, equations, names, working, control),
         )
+
+    def _objections(self, structure: Association) -> list[str]:
+        """Why a fitted structure may bias this model's coefficients."""
+        data = self._data
+        return objections(structure, data.sample, self._spec.link.ordinal, data.exog)
 
     def _joint(self, structure: Association, control: fitting.Control) -> Joint | None:
         """A fitted structure's joint probabilities, for the rows of the equations."""
@@ -471,7 +485,7 @@ class MultinomialLORGEE(StockAttributes):
         model._spec = replace(self._spec, **changes)
         model._observations = self._observations
         model.cov_struct, model.missing = self.cov_struct._blank(), self.missing
-        model.dropout = self.dropout
+        model.dropout, model._choice = self.dropout, self._choice
         return model
 
     def _regression(self) -> Regression:
@@ -513,6 +527,7 @@ class MultinomialLORGEE(StockAttributes):
             cov_struct=self.cov_struct,
             missing=self.missing,
             dropout=self.dropout,
+            choice=self._choice,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -521,4 +536,4 @@ class MultinomialLORGEE(StockAttributes):
         data = state["observations"]
         self._observations = data and Observations.from_state(data, self.categories)
         self.cov_struct, self.missing = state["cov_struct"], state["missing"]
-        self.dropout = state["dropout"]
+        self.dropout, self._choice = state["dropout"], state.get("choice")

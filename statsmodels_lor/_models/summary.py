@@ -75,6 +75,8 @@ def summarise(
         },
     )
     notes = [*_equation(spec), *_null_test(results), structure.summary()]
+    if results.model._choice:
+        notes.append(results.model._choice)
     if results.n_shrunk:
         notes.append(
             f"The weight matrices of {results.n_shrunk} clusters were shrunk toward "

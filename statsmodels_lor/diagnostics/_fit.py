@@ -55,6 +55,10 @@ class Fit(ABC):
         matrix = covariance(kind, self.equations, self.working, self.totals)
         return matrix * self.scale if kind == "naive" else matrix
 
+    def objections(self) -> list[str]:
+        """Why the association may bias the coefficients."""
+        return []
+
     def refuse_dropout(self, what: str) -> None:
         """Stop where a measure is not valid for a fit weighted for dropout."""
         if getattr(self.results, "dropout", None) is not None:

@@ -47,7 +47,8 @@ class MultinomialFit(Fit):
             type(structure).__name__,
             structure._n_params,
         )
-        self.aligned, self.df_denom = not structure._pooled, results._df_denom
+        self.aligned = not structure._pooled and self.sample.panel.shared
+        self.df_denom = results._df_denom
 
     @classmethod
     def from_host(cls, results: Any) -> "MultinomialFit":
@@ -73,7 +74,7 @@ class MultinomialFit(Fit):
                 ),
                 ArrayCovariates(exog, exog.index, stock=True),
                 groups,
-                panel.occasions[panel.clusters.occasion],
+                panel.occasions[panel.clusters.occasion] if panel.timed else None,
                 link=host.family.link if ordinal else "baseline",
                 reverse=ordinal,
                 cov_struct=structure,
@@ -83,6 +84,9 @@ class MultinomialFit(Fit):
                 start_params=np.asarray(results.params), cov_type=results.cov_type
             )
         return cls(twin, host)
+
+    def objections(self) -> list[str]:
+        return self.model._objections(self.results.cov_struct)
 
     @cached_property
     def _cells(self) -> FloatArray:
@@ -225,6 +229,9 @@ class MultinomialFit(Fit):
             "weights": self.sample.weights,
         }
         columns = {k: None if v is None else v[rows] for k, v in columns.items()}
+        structure = self.results.cov_struct
+        if not panel.timed and (structure._pooled or structure._independent):
+            columns["time"] = None
         columns["offset"] = spec.offset_column or columns["offset"]
         frame = take(self.source()[1], rows)
         arguments = formula_arguments(formula, frame, None, namespace, **columns)
@@ -241,6 +248,6 @@ class MultinomialFit(Fit):
             options["reverse"] = spec.reverse
         else:
             options["reference"] = spec.categories[spec.reference]
-        return self._fit(
-            MultinomialLORGEE(**arguments | options, cov_struct=self.results.cov_struct)
-        )
+        model = MultinomialLORGEE(**arguments | options, cov_struct=structure)
+        model._choice = self.model._choice
+        return self._fit(model)

@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from .._association.correlation import Moments
-from .._cov_struct.correlation import by_moments
+from .._cov_struct.correlation import by_moments, too_many_correlations
 from .._estimation.clusters import Batch
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.sandwich import steps_without_each
@@ -64,6 +64,10 @@ class OrdinaryFit(Fit):
     def scale_fits_the_data(self) -> bool:
         family = self.equations.family
         return self.estimated_scale and not isinstance(family, families.Binomial)
+
+    def objections(self) -> list[str]:
+        sizes = self.equations.clusters.sizes
+        return too_many_correlations(self.structure_name, self.n_association, sizes)
 
     def roots(self, batch: Batch) -> FloatArray:
         return self._spread[batch.rows][:, None, None]

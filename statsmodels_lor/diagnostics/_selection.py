@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._cov_struct import structures as lor
 from .._cov_struct.correlation import AutoregressiveM
-from .._data.limits import MAX_OCCASIONS
+from .._cov_struct.decay import LORDecay
 from .._messages import checks_keywords, listing, one_of, warn
 from ._adapt import adapt
 from ._criteria import CRITERIA, distinct, measure
@@ -63,8 +63,12 @@ def report(failures: dict[str, str]) -> None:
 def _default_structures(fit: Fit) -> list[Any]:
     if not isinstance(fit, MultinomialFit):
         return [Independence(), Exchangeable(), AutoregressiveM(1), AutoregressiveM(2)]
+    panel = fit.sample.panel
     method = "3way" if fit.aligned else "pooled"
-    ordered = [lor.LORUniform(method)] + [lor.LORCategoryExchangeable()] * fit.aligned
+    # A pooled fit says that the rows have no order, unless it was given times.
+    fading = panel.ordered and len(panel.occasions) > 2 and (panel.timed or fit.aligned)
+    ordered: list[Any] = [lor.LORUniform(method), *[LORDecay()] * fading]
+    ordered += [lor.LORCategoryExchangeable()] * fit.aligned
     scored = [lor.LORTimeExchangeable(method)] + [lor.LORRowColumn()] * fit.aligned
     return [lor.LORIndependence(), *ordered * fit.model._spec.link.ordinal, *scored]
 
@@ -101,7 +105,9 @@ def select_structure(
     Returns
     -------
     Selection
-        The best fit, and a row of criteria for each candidate. For a multinomial model
+        The best fit, and a row of criteria for each candidate. One that is too rich for
+        the data, or that follows rows sorted by the response, is marked ``unsafe`` and
+        never chosen. For a multinomial model
         with occasions, ``intrinsic_range`` is the range of the intrinsic parameters,
         and ``papers_rule`` marks the structure that it points to (Touloumis, Agresti
         and Kateri 2013): one set of odds ratios for all pairs if it is below 2.
@@ -121,17 +127,22 @@ def select_structure(
     rows = [{} if one is None else measure(one) for one in fits.values()]
     table = pd.DataFrame(rows, names, CRITERIA, dtype=float)
     report(failures)
-    if table[criterion].isna().all():
-        raise ValueError(f"No candidate has a value of {criterion}. Choose others.")
-    best = table[criterion].idxmin()
+    objections = [[] if one is None else one.objections() for one in fits.values()]
+    unsafe = np.array([bool(found) for found in objections])
+    eligible = table[criterion].mask(unsafe)
+    if eligible.isna().all():
+        cause = next((found[0] for found in objections if found), "Choose others.")
+        raise ValueError(f"No candidate is safe and has a value of {criterion}. {cause}")
+    best = eligible.idxmin()
     table["chosen"] = table.index == best
     if isinstance(fit, MultinomialFit):
         table["smoothed"] = [
             one is not None and one.results.smoothed for one in fits.values()
         ]
-        if fit.aligned and 1 < fit.equations.clusters.n_occasions <= MAX_OCCASIONS:
+        if fit.aligned and fit.equations.clusters.n_occasions > 1:
             table["intrinsic_range"], advised = _papers_rule(fit)
             table["papers_rule"] = [type(structure) is advised for structure in candidates]
+    table["unsafe"] = unsafe
     chosen = fits[best]
     assert chosen is not None
     return Selection(chosen.results, table)

@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._cov_struct.base import LocalOddsRatio
+from .._cov_struct.decay import LORDecay
+from .._data.sample import Panel
 from .._messages import checks_keywords, listing, one_of, suggestion
 from .._models.prediction import variables
 from .._models.results import MultinomialLORGEEResults
@@ -16,6 +18,7 @@ from ._axes import axes, text
 _GRID_POINTS = 40
 _MOST_MARKED = 8
 _MOST_LABELLED = 20
+_PERIODS = 8
 
 
 def _check(results: Any) -> None:
@@ -123,9 +126,22 @@ def plot_probabilities(
     return ax.figure
 
 
+def _periods(panel: Panel) -> tuple[Any, pd.Index]:
+    """Each row's occasion and their labels, merged if the clusters do not share them."""
+    occasion = panel.clusters.occasion
+    if panel.shared:
+        return occasion, panel.occasions
+    period = pd.qcut(occasion, _PERIODS, labels=False, duplicates="drop")
+    period = np.unique(period, return_inverse=True)[1]
+    middle = pd.Series(occasion).groupby(period).quantile(interpolation="lower")
+    return period, panel.occasions[middle.to_numpy(int)]
+
+
 @checks_keywords
 def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None) -> Any:
     """Plot each category's observed and mean fitted proportion at each occasion.
+
+    Times that the clusters do not share are grouped into eight periods.
 
     Parameters
     ----------
@@ -141,7 +157,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     """
     _check(results)
     sample = results.model._data.sample
-    occasion, occasions = sample.panel.clusters.occasion, sample.panel.occasions
+    occasion, occasions = _periods(sample.panel)
     weights = np.ones(len(occasion)) if sample.weights is None else sample.weights
     observed, fitted = (
         [
@@ -156,11 +172,25 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
         handles += ax.plot(x, expected, "_-", color=colour)
         ax.plot(x, seen, "o", color=colour)
     stride = len(occasions) // _MOST_LABELLED + 1
-    ax.set_xticks(x[::stride], [text(value) for value in occasions[::stride]])
+    if sample.panel.shared or occasions.dtype.kind not in "iuf":
+        dates = occasions.dtype.kind == "M" and not sample.panel.shared
+        names = occasions.date if dates else occasions
+        slant = {"rotation": 30, "ha": "right"} if occasions.dtype.kind == "M" else {}
+        ax.set_xticks(x[::stride], [text(value) for value in names[::stride]], **slant)
     ax.set(xlabel="Occasion", ylabel="Proportion", ylim=(0, None))
     ax.set_title("Observed (points) and fitted (lines)")
     labels = [text(category) for category in sample.categories]
     _legend(ax, handles, labels, text(results.model.endog_names))
+    return ax.figure
+
+
+def _plot_decay(structure: LORDecay, ax: Any) -> Any:
+    lags = structure._result.lags
+    grid = np.linspace(lags.min(), lags.max(), 5 * _GRID_POINTS)
+    ax.axhline(1, color="0.7", linewidth=0.8)
+    ax.plot(grid, structure.at_lag(grid), color="C0")
+    ax.plot(np.unique(lags), structure.at_lag(np.unique(lags)), ".", color="C0")
+    ax.set(xlabel="Lag" + " in days" * structure._result.in_days, ylabel="Local odds ratio")
     return ax.figure
 
 
@@ -169,7 +199,8 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
     """Show the local odds ratios as a heat map, with a block for each pair of occasions.
 
     Within a block, the categories rise downward for the earlier occasion and to the
-    right for the later one. Odds ratios that all pairs share are shown once.
+    right for the later one. Odds ratios that all pairs share are shown once. `LORDecay`
+    is shown as a curve against the lag.
 
     Parameters
     ----------
@@ -187,8 +218,10 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
     if not isinstance(structure, LocalOddsRatio):
         raise TypeError("This plot needs a fit with a local odds ratio structure.")
     ratios, occasions = np.exp(structure._result.log_odds), structure._result.occasions
-    if len(occasions) < 2:
+    if len(occasions) == 1 or not len(ratios):
         raise ValueError("No cluster has two responses, so there are no odds ratios.")
+    if isinstance(structure, LORDecay):
+        return _plot_decay(structure, axes(ax))
     width, count = ratios.shape[1], 1 if len(ratios) == 1 else len(occasions) - 1
     blocks = np.full((count, width, count, width), np.nan)
     earlier, later = np.triu_indices(count)
