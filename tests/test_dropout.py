@@ -205,6 +205,36 @@ def test_extreme_weights_warn_and_can_be_capped():
     assert f"{capped.dropout.n_capped} capped" in capped.dropout.summary()
 
 
+@pytest.mark.parametrize(
+    ("level", "cap", "structure"),
+    [
+        ("observations", 1.6, lor.LORFixed(2)),
+        ("observations", 1.6, lor.LORIndependence()),
+        ("clusters", 3, lor.LORFixed(2)),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("bread", ["expected", "weighted"])
+def test_capped_weights_against_the_jackknife(level, cap, structure, bread):
+    """The jackknife refits the dropout model too, and assumes nothing about the weights."""
+    data = with_dropout(3000)[1].dropna()
+
+    def capped(rows):
+        dropout = lor.Dropout(STAYING, level, max_weight=cap, bread=bread)
+        return model(rows, FORMULA, cov_struct=structure, dropout=dropout).fit()
+
+    results = capped(data)
+    assert results.dropout.n_capped > 0.05 * len(data)
+    # Clusters with the same arm and responses move the estimate alike.
+    kinds = data.groupby("id")[["x2", "y"]].agg(tuple).reset_index()
+    kinds = kinds.groupby(["x2", "y"])["id"].agg(["first", "size"])
+    falls = np.array(
+        [results.params - capped(data[data["id"] != i]).params for i in kinds["first"]]
+    )
+    assert_allclose(results.bse, np.sqrt(kinds["size"] @ falls**2), rtol=0.02)
+    assert_allclose(pickle.loads(pickle.dumps(results)).model.fit().bse, results.bse)
+
+
 def test_refusals():
     complete, data = with_dropout()
     gappy = complete.drop([13, 30])

@@ -21,6 +21,19 @@ def dropout_weights(
     return observed / np.where(left, 1 - staying, staying).prod(axis=1, keepdims=True)
 
 
+def weight_slopes(
+    design: FloatArray, staying: FloatArray, observed: BoolArray, by_cluster: bool
+) -> FloatArray:
+    """The (n, T, a) derivatives of the log weights in the dropout model's coefficients.
+
+    ``design`` (n, T, a) is zero wherever a cluster is not at risk of leaving.
+    """
+    scores = design * (observed - staying)[..., None]
+    if by_cluster:
+        return np.broadcast_to(-scores.sum(axis=1, keepdims=True), scores.shape)
+    return -np.cumsum(scores, axis=1)
+
+
 def weighted_covariance(
     kind: str,
     equations: Equations,
@@ -28,14 +41,27 @@ def weighted_covariance(
     totals: Totals,
     dropout_scores: FloatArray,
     weights: FloatArray | None,
+    gains: FloatArray | None = None,
 ) -> FloatArray:
     """The sandwich of the scores less their projection on the dropout model's scores.
 
     Those come as orthonormal columns. ``weights`` for the rows, if given, enter
     the outer factor too.
+
+    The projection stands for the derivative of the equations in the dropout model, which
+    holds only for inverse probabilities. Capped weights need that derivative itself:
+    ``gains`` (rows, a) take a cluster's dropout scores to its effect on each log weight.
     """
     scores = equations.by_cluster(equations.map(Block.scores, working))
-    scores -= dropout_scores @ (dropout_scores.T @ scores)
+    if gains is None:
+        scores -= dropout_scores @ (dropout_scores.T @ scores)
+    else:
+
+        def by_residual(block: Block) -> FloatArray:
+            return block.by_observation(block.weighted[:-1] * block.system[-1])
+
+        terms = equations.by_row(equations.map(by_residual, working))
+        scores += dropout_scores @ (gains.T @ terms)
     information = totals.information
     if weights is not None:
 

@@ -41,7 +41,8 @@ class Dropout:
         With observation weights, whether the sandwich's outer factor is
         :math:`\sum D' V^{-1} D` over all planned occasions, as in glmtoolbox, or
         :math:`\sum D' V^{-1} \Lambda D`, as in its paper. Both are consistent. Cluster
-        weights are always in the outer factor.
+        weights are always in the outer factor, and so are weights of which some were
+        capped, since those no longer average one.
 
     Notes
     -----
@@ -83,6 +84,7 @@ class Planned:
 
     ``source`` is each row's position among the observed rows, or -1 after dropout.
     ``residual_weights`` is None when the weights act as ordinary ones on observed rows.
+    ``gains`` is None unless some weights were capped; see `weighted_covariance`.
     """
 
     cluster: Any
@@ -94,6 +96,7 @@ class Planned:
     residual_weights: FloatArray | None
     scores: FloatArray
     weighted_bread: bool
+    gains: FloatArray | None = None
 
     @property
     def clusters(self) -> Clusters:
@@ -104,7 +107,9 @@ class Planned:
     ) -> FloatArray:
         check_covariance(kind)
         weights = self.residual_weights if self.weighted_bread else None
-        return weighted_covariance(kind, equations, working, totals, self.scores, weights)
+        return weighted_covariance(
+            kind, equations, working, totals, self.scores, weights, self.gains
+        )
 
 
 def check_covariance(kind: str) -> None:
@@ -198,11 +203,15 @@ class DropoutResults:
         return storage.stamp(
             plain={k: v for k, v in values.items() if k not in series},
             series={k: (v.to_numpy(), storage.pack(v.index)) for k, v in series.items()},
-            planned=planned and vars(planned),
+            planned=planned and {k: v for k, v in vars(planned).items() if k != "gains"},
+            gains=planned and planned.gains,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(storage.current(state)["plain"])
         for name, (values, index) in state["series"].items():
             setattr(self, name, pd.Series(values, storage.unpack(index)))
-        self._planned = state["planned"] and Planned(**state["planned"])
+        planned = state["planned"]
+        if planned and self.n_capped:
+            planned = planned | {"weighted_bread": True, "gains": state.get("gains")}
+        self._planned = planned and Planned(**planned)

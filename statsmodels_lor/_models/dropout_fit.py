@@ -16,7 +16,7 @@ from .._data.formula import BoundFormula, right_names
 from .._data.grid import Grid
 from .._data.namespace import caller_namespace
 from .._data.sample import Panel
-from .._estimation.dropout import dropout_weights
+from .._estimation.dropout import dropout_weights, weight_slopes
 from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray
@@ -137,15 +137,21 @@ def fit_dropout(
             "Under the dropout model some clusters had no chance of staying, so no weight "
             "can stand in for them. Simplify its formula."
         )
-    scores = np.zeros((len(observed), matrix.shape[1]))
-    surprise = (stayed - staying[at_risk])[:, None]
-    np.add.at(scores, np.nonzero(at_risk)[0], matrix @ mixing * surprise)
+    terms = np.zeros((*observed.shape, matrix.shape[1]))
+    terms[at_risk] = matrix @ mixing
+    scores = np.einsum("nta,nt->na", terms, observed - staying)
     # Where nobody leaves, the score is zero and nothing has been estimated.
-    directions, lengths, _ = np.linalg.svd(scores, full_matrices=False)
-    scores = directions[:, lengths > _NO_SCORE]
-    uncapped = dropout_weights(staying, observed, dropout.level == "clusters")
+    directions, lengths, axes = np.linalg.svd(scores, full_matrices=False)
+    estimated, by_cluster = lengths > _NO_SCORE, dropout.level == "clusters"
+    scores = directions[:, estimated]
+    uncapped = dropout_weights(staying, observed, by_cluster)
     weights, layout = np.minimum(uncapped, dropout.max_weight or np.inf), panel.clusters
     own = weights[layout.cluster, layout.occasion]
+    gains = None
+    if (uncapped > weights).any():
+        moves = logistic.cov_params() @ axes[estimated].T * lengths[estimated]
+        gains = weight_slopes(terms, staying, observed, by_cluster) @ moves
+        gains[uncapped > weights] = 0
 
     results = DropoutResults()
     results.level, results.n_capped = dropout.level, int((uncapped > weights).sum())
@@ -159,13 +165,18 @@ def fit_dropout(
     )
     results.spread = results.weights.describe()[["min", "25%", "50%", "75%", "max", "mean"]]
     weighted_bread = dropout.bread == "weighted"
-    if dropout.level == "clusters" or (independent and weighted_bread):
+    if by_cluster or (independent and weighted_bread):
         offset = None if data.offset is None else take(data.offset, data.rows)
         rows = layout.cluster, layout.occasion, np.arange(len(own)), exog, offset
-        results._planned = Planned(*rows, own, None, scores, False)
+        gains = None if gains is None else gains[layout.cluster, layout.occasion]
+        results._planned = Planned(*rows, own, None, scores, False, gains)
     else:
         source = np.where(observed, np.searchsorted(data.rows, grid.row), -1).ravel()
         cluster, occasion = np.indices(observed.shape).reshape(2, -1)
         rows = cluster, occasion, source, *_planned_rows(data, grid, columns)
-        results._planned = Planned(*rows, None, weights.ravel(), scores, weighted_bread)
+        if gains is not None:
+            gains, weighted_bread = gains.reshape(observed.size, -1), True
+        results._planned = Planned(
+            *rows, None, weights.ravel(), scores, weighted_bread, gains
+        )
     return results
