@@ -193,11 +193,17 @@ def test_goodness_of_fit_written_out(link):
     residual_maker = np.eye(len(r)) - d @ results.cov_naive @ d.T @ np.linalg.inv(
         covariances["working"]
     )
-    for kind, matrix in covariances.items():
+    independent = linalg.block_diag(
+        *(np.diag(q) - np.outer(q, q) for q in p.reshape(-1, 2))
+    )
+    unclustered = linalg.block_diag(*(np.outer(e, e) for e in r.reshape(-1, 2)))
+    for kind, matrix in (covariances | {"mixed": covariances["empirical"]}).items():
         table = diagnostics.goodness_of_fit(results, kind)
         for name, scale in [("pearson", p * (1 - p)), ("unweighted", 1)]:
             c = (1 - 2 * p) / scale @ residual_maker
             expected = [np.sum(r**2 / scale), np.sum(p * (1 - p) / scale), c @ matrix @ c]
+            if kind == "mixed":
+                expected[2] *= (c @ independent @ c) / (c @ unclustered @ c)
             z = (expected[0] - expected[1]) / np.sqrt(expected[2])
             assert_allclose(
                 table.loc[name], [*expected, z, 2 * stats.norm.sf(abs(z))], rtol=1e-5
@@ -218,6 +224,21 @@ def test_pans_tests_for_a_binary_stock_fit():
     )
     with pytest.raises(ValueError, match="binary and multinomial"):
         diagnostics.goodness_of_fit(smf.gee("y ~ x1", "id", data).fit())
+
+
+def test_the_default_test_of_fit_holds_its_size_with_rare_categories():
+    def pvalues(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_normal((150, 3))
+        data = simulate_responses(x, [-2, 0, 2], [3], correlation=0.5, rng=rng)
+        results = lor.MultinomialLORGEE(
+            data["y"], data["x1"], data["id"], cov_struct=lor.LORIndependence()
+        ).fit()
+        default = diagnostics.goodness_of_fit(results)["pvalue"]
+        return *default, diagnostics.goodness_of_fit(results, "empirical")["pvalue"].iloc[0]
+
+    *default, empirical = np.mean(np.less([pvalues(s) for s in range(200)], 0.05), axis=0)
+    assert max(default) < 0.08 < 0.12 < empirical
 
 
 def test_a_wrong_link_is_detected():

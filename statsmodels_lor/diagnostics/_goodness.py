@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Block
+from .._linalg import solve_upper
 from .._messages import checks_keywords, one_of, warn
 from .._typing import FloatArray
 from ._adapt import adapt
@@ -27,16 +28,18 @@ def _loadings(fit: Fit, block: Block, coefficients: FloatArray) -> FloatArray:
 
 
 @checks_keywords
-def goodness_of_fit(results: Any, covariance: str = "empirical") -> pd.DataFrame:
+def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     r"""Test the marginal model of a multinomial or binary fit by its squared residuals.
 
     Parameters
     ----------
     results : results
         A multinomial fit, or a ``GEE`` fit of a 0/1 response, without weights.
-    covariance : {"empirical", "working"}
-        The covariance of a cluster's responses. The working one is valid only if the
-        association is right.
+    covariance : {"mixed", "empirical", "working"}
+        The covariance of a cluster's responses. ``"mixed"`` takes the variance of each
+        response from the model, and the effect of clustering from the residuals. The
+        empirical one rejects too often when categories are rare, and the working one is
+        valid only if the association is right.
 
     Returns
     -------
@@ -51,9 +54,10 @@ def goodness_of_fit(results: Any, covariance: str = "empirical") -> pd.DataFrame
     responses and all categories but the last (Pan 2002; Lin and Chen). Each differs
     from its mean by :math:`c'(y - \hat p)`, whose variance is
     :math:`c' (I - H) \operatorname{cov}(y) (I - H)' c` with
-    :math:`H = D (D' V^{-1} D)^{-1} D' V^{-1}`.
+    :math:`H = D (D' V^{-1} D)^{-1} D' V^{-1}`. The mixed variance is that of independent
+    responses, times the ratio of the empirical variance by cluster to that by response.
     """
-    one_of("covariance", covariance, ["empirical", "working"])
+    one_of("covariance", covariance, ["mixed", "empirical", "working"])
     fit = adapt(results)
     fit.refuse_dropout("The test of fit")
     means = fit.indicator_means()
@@ -76,10 +80,16 @@ def goodness_of_fit(results: Any, covariance: str = "empirical") -> pd.DataFrame
             projection, block.whitened[:-1], 1
         )
         by_cluster = (free * block.whitened[-1]).sum(axis=1)
-        return np.array([(free**2).sum(axis=(1, 2)), (by_cluster**2).sum(axis=1)])
+        # The same loadings, on the residuals as they are before whitening.
+        own = free if block.factor is None else solve_upper(block.factor, free)
+        by_row = block.by_observation(own * block.system[-1])
+        parts = free, by_cluster, own, by_row
+        return np.array([(part**2).reshape(len(part), -1).sum(axis=1) for part in parts])
 
-    working, empirical = np.sum(fit.equations.map(second, fit.working), axis=0)
-    variance = working if covariance == "working" else empirical
+    sums = np.sum(fit.equations.map(second, fit.working), axis=0)
+    working, empirical, independent, unclustered = sums
+    mixed = independent * empirical / np.maximum(unclustered, 1e-300)
+    variance = {"mixed": mixed, "empirical": empirical, "working": working}[covariance]
     names = np.array(["pearson", "unweighted"])
     degenerate = working <= _DEGENERATE * unadjusted
     if degenerate.any():
