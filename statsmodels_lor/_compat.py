@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.families import links
 
 from ._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
-from ._typing import FloatArray
+from ._typing import BoolArray, FloatArray
 
 _CATEGORICAL_BOX = type(patsy.builtins.C([]))
 
@@ -109,6 +109,15 @@ def wald_machinery(
     results = LikelihoodModelResults(model, params, covariance, use_t=use_t)
     results.df_resid = df
     return results
+
+
+def blank_tests(tests: Any, lost: BoolArray) -> Any:
+    """The results of ``t_test``, with NaN for all but the estimate in some rows."""
+    if lost.any():
+        for name in ("sd", "tvalue", "statistic", "pvalue"):
+            values = np.asarray(getattr(tests, name))
+            setattr(tests, name, np.where(lost.reshape(values.shape), np.nan, values))
+    return tests
 
 
 def total_offset(model: Any) -> FloatArray:

@@ -538,6 +538,38 @@ def test_the_size_of_stock_weights_changes_nothing(data):
     )
 
 
+@pytest.mark.parametrize("unit", [1e-3, 50])
+def test_the_unit_of_the_weights_changes_no_criterion(unit):
+    data = simulated(80).assign(good=lambda d: 1 * (d["y"] > 2))
+    # The first two visits agree, so that their table is smoothed.
+    data.loc[data["time"] == 2, "y"] = data.loc[data["time"] == 1, "y"].to_numpy()
+
+    def tables(weights):
+        ours = fit(data, weights=weights, cov_struct=lor.LORUniform())
+        binary = exchangeable(
+            "good ~ x1 + x2", data, weights=weights, family=sm.families.Binomial()
+        )
+        linear = exchangeable("y ~ x1 + x2", data, weights=weights)
+        curves = [
+            lor.NonlinearGEE(
+                data["y"], data["x1"], data["id"], weights=weights, start_params=[2, -0.1],
+                function=lambda b, x: b[0] * np.exp(b[1] * x),
+            ).fit(scale=scale)
+            for scale in (1.0, "X2")
+        ]  # fmt: skip
+        yield diagnostics.select_structure(ours).table
+        yield diagnostics.criteria(*curves)
+        yield diagnostics.criteria(linear, scale=linear.scale)
+        for results in (ours, binary, linear):
+            yield diagnostics.stepwise(results, criterion="QIC").table.select_dtypes(
+                "number"
+            )
+
+    weights = 1.0 + data["id"] % 3
+    for scaled, plain in zip(tables(unit * weights), tables(weights), strict=True):
+        assert_allclose(scaled.astype(float), plain.astype(float), rtol=1e-4)
+
+
 def test_qic_compares_terms_at_one_scale():
     data = simulated()
     small, large = (exchangeable(f, data) for f in ("y ~ 1", "y ~ x1 + site"))

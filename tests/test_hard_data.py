@@ -127,6 +127,7 @@ def fit_fragile(data, structure, **options):
     """The fit, and whether it warned that there may be other solutions."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", EstimationWarning)
+        warnings.filterwarnings("ignore", "Few clusters inform")
         warnings.filterwarnings("always", ".*other solutions", SingularMatrixWarning)
         results = model(data, cov_struct=structure).fit(**options)
     assert results.converged

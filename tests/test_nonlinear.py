@@ -26,6 +26,8 @@ def growth(b, data):
     )
 
 
+# Each variety has eight plots.
+@pytest.mark.filterwarnings(r"ignore:Few clusters inform .*\(7\.\d df")
 def test_soybean():
     data = (
         load("Soybean").query("Year == 1989").assign(x=lambda d: 1 * (d["Variety"] == "P"))

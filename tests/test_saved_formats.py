@@ -8,8 +8,10 @@ import io
 import itertools
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -75,10 +77,22 @@ def test_save_uses_a_protocol_that_numpy_1_reads():
 
 
 @pytest.mark.parametrize("name", ["ordinal", "nominal", "single", "curve"])
+@pytest.mark.filterwarnings("ignore:Few clusters inform 'K'")
 def test_released_fits_refit_alike(name):
     results, params, errors = released("fits")[name]
     assert_allclose(results.bse, errors)
     assert_allclose(results.model.fit().params, params, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["lone", "capped"])
+def test_released_fits_keep_their_numbers_until_they_are_refitted(name):
+    results, params, errors = released("fits")[name]
+    assert_allclose(results.bse, errors)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A single cluster decides 'only'")
+        again = results.model.fit()
+    assert_allclose(again.params, params, atol=1e-6)
+    assert not np.allclose(again.bse, errors, rtol=0.01)
 
 
 def test_released_estimates_still_contrast():

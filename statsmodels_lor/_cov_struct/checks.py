@@ -7,17 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import PerfectSeparationError, ValueWarning
+from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from .._estimation.blocks import InvalidMean
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution, solve
 from .._marginal.predictor import Collinear
 from .._marginal.separation import separating_columns
-from .._messages import listing, warn
+from .._messages import listing
 from .._typing import FloatArray
 
-_FEW_CLUSTERS = 15
 #: Beyond this `association_load`, the bias costs coverage.
 RICH_LOAD = 0.6
 # No structure that allows for time has fewer parameters than this.
@@ -123,21 +122,3 @@ def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> 
         f"{n_responses:.0f} responses bias the coefficients, and their intervals cover too "
         f"seldom. Use {alternative}."
     )
-
-
-def warn_of_few_clusters(count: int, n_params: int, corrected: bool = False) -> None:
-    """Warn when a sandwich covariance cannot be trusted."""
-    if count <= n_params:
-        warn(
-            f"Too few clusters for a robust covariance: {count} clusters for {n_params} "
-            "parameters make it singular, and its standard errors and tests are not "
-            "valid. Fit fewer parameters, or use more clusters.",
-            ValueWarning,
-        )
-    elif count < _FEW_CLUSTERS and not corrected:
-        warn(
-            f"Too few clusters for a robust covariance: with {count} clusters its "
-            'standard errors tend to be too small. Use cov_type="bias_reduced", with '
-            "use_t=True in MultinomialLORGEE.",
-            ValueWarning,
-        )

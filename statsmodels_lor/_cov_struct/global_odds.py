@@ -1,12 +1,14 @@
 """A log-linear model for the global odds ratios of ordinal responses."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.plackett import PairDesign, PlackettJoint, cut_design
@@ -17,7 +19,7 @@ from .._data.namespace import caller_namespace
 from .._data.sample import Sample
 from .._estimation.global_odds import JointSolution
 from .._marginal.predictor import Slots, orthonormaliser
-from .._messages import between, checks_keywords, flag, label
+from .._messages import between, checks_keywords, flag, label, listing, warn
 from .._typing import FloatArray, IntArray
 from .association import Association, Lookup
 from .checks import naming_collinear
@@ -199,6 +201,16 @@ class GlobalOddsRatioModel(Association):
             "pairs of responses, so they describe no distribution there."
         )
         return [note] if self.n_negative else []
+
+    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
+        super()._warn_about_estimate(objections)
+        lost = self.bse.isna()
+        if lost.any() and not lost.all():
+            warn(
+                f"A single cluster decides {listing(lost.index[lost])} in the association, "
+                "so there is no standard error there. Merge that level, or drop the term.",
+                ValueWarning,
+            )
 
     def _doubts(self) -> tuple[list[str], str]:
         return self._notes(), "Without cut_effects this cannot happen."

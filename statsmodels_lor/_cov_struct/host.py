@@ -25,7 +25,7 @@ from .._marginal.contrasts import Contrasts
 from .._marginal.links import BaselineLink, CumulativeLink, Link
 from .._marginal.predictor import Slots
 from .._typing import FloatArray, IntArray
-from .checks import build_equations, independence_fit, warn_of_few_clusters
+from .checks import build_equations, independence_fit
 
 # The host subtracts means from indicators, so a probability below this is noise.
 _RESOLUTION = 1e-15
@@ -180,7 +180,6 @@ class Host:
     def start(self) -> FloatArray:
         """Starting values at the solution, since the host's solver has no step control."""
         equations = self.equations()
-        warn_of_few_clusters(self.sample.panel.clusters.count, self.model.exog.shape[1])
         working = independence_fit(equations, self.regression()[1], 1e-4).working
         equations = equations.with_joint(self.joint)
         solution = solve(equations, working, 40, _START_TOLERANCE)

@@ -84,7 +84,10 @@ class Block:
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over all the blocks. ``meat`` is the sum of the squared cluster scores."""
+    """Sums over all the blocks. ``meat`` is the sum of the squared cluster scores.
+
+    ``heaviest`` is the greatest trace of one cluster's information.
+    """
 
     score: FloatArray
     information: FloatArray
@@ -92,10 +95,11 @@ class Totals:
     n_shrunk: int
     n_unsolved: int
     loglike: float | None
+    heaviest: float
 
     @classmethod
     def of(cls, block: Block) -> "Totals":
-        scores = block.scores()
+        scores, derivative = block.scores(), block.whitened[:-1]
         return cls(
             scores.sum(axis=1),
             block.information(),
@@ -103,6 +107,7 @@ class Totals:
             block.n_shrunk,
             block.n_unsolved,
             block.loglike,
+            float(np.einsum("pdn,pdn->n", derivative, derivative).max()),
         )
 
     def __add__(self, other: "Totals") -> "Totals":
@@ -114,6 +119,7 @@ class Totals:
             self.n_shrunk + other.n_shrunk,
             self.n_unsolved + other.n_unsolved,
             None if both[0] is None or both[1] is None else both[0] + both[1],
+            max(self.heaviest, other.heaviest),
         )
 
 

@@ -15,6 +15,7 @@ from .._typing import FloatArray
 from .blocks import Block, Coordinates, Equations
 from .multinomial import MultinomialEquations
 from .solver import Solution, solve
+from .support import find_support
 
 # A cell's variance is kept above this share of its value under a uniform odds ratio.
 _LEAST_SHARE = 0.05
@@ -136,4 +137,5 @@ def _covariance(
     second = equations.by_cluster(pairs(working).map(Block.scores, params))
     moved = np.linalg.solve(solution.point.totals.information, first.T)
     influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
-    return influence @ influence.T, totals.n_shrunk
+    support = find_support(pairs(working), params, totals)
+    return support.masked(influence @ influence.T, np.eye(len(params))), totals.n_shrunk

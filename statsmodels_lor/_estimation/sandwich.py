@@ -67,7 +67,8 @@ def covariance(
     if np.isnan(steps).any():
         raise ValueError(
             f"The {kind} covariance leaves out each cluster in turn, but one cluster "
-            "alone determines a parameter. Drop that term, or use the robust covariance."
+            "alone determines a parameter. Merge the level that only that cluster has, or "
+            "drop the term."
         )
     if kind == "jackknife":
         steps -= steps.mean(axis=0)

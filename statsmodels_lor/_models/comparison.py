@@ -6,10 +6,12 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.blocks import Coordinates, Totals
+from .._cov_struct.few_clusters import refuse_lone
+from .._estimation.blocks import Coordinates, Equations
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.nesting import Embedding, Linear, embed
 from .._estimation.sandwich import quadratic_form, score_statistic
+from .._estimation.support import find_support
 from .._messages import warn
 from .._typing import FloatArray
 
@@ -112,22 +114,30 @@ def _embedding(
     )
 
 
-def totals_under(
-    model: "MultinomialLORGEE",
-    equations: MultinomialEquations,
-    small: Any,
-    working: FloatArray,
-) -> Totals:
-    """The totals of a model's equations, with the association of a smaller fit."""
+def equations_under(
+    model: "MultinomialLORGEE", equations: MultinomialEquations, small: Any
+) -> MultinomialEquations:
+    """A model's equations, with the association of a smaller fit."""
     equations = equations.with_joint(model._joint(small.cov_struct, small._control))
     equations.floor = small._floor
-    return equations.totals(working)
+    return equations
+
+
+def score_comparison(
+    equations: Equations, embedding: Embedding, restricted: FloatArray
+) -> ComparisonResult:
+    """The score test of a larger model's equations, at a smaller one's estimate."""
+    working, contrast = embedding.shift + embedding.matrix @ restricted, embedding.contrast
+    totals = equations.totals(working)
+    refuse_lone(find_support(equations, working, totals), contrast)
+    return comparison(score_statistic(totals, contrast), len(contrast))
 
 
 def wald_test(large: "MultinomialLORGEEResults", small: Any) -> ComparisonResult:
     embedding = _embedding(large.model, large._coordinates, small)
     warn_unless_converged(large)
     contrast = embedding.contrast
+    refuse_lone(large._support_of(), contrast)
     statistic = quadratic_form(
         contrast @ (large._working - embedding.shift),
         contrast @ large._working_covariance(large.cov_type) @ contrast.T,
@@ -144,7 +154,5 @@ def score_test(model: "MultinomialLORGEE", small: Any) -> ComparisonResult:
     independent = model._independent_equations()
     embedding = _embedding(model, independent.coordinates, small)
     warn_unless_converged(small)
-    working = embedding.shift + embedding.matrix @ small._working
-    totals = totals_under(model, independent, small, working)
-    contrast = embedding.contrast
-    return comparison(score_statistic(totals, contrast), len(contrast))
+    equations = equations_under(model, independent, small)
+    return score_comparison(equations, embedding, small._working)

@@ -1,12 +1,13 @@
 """Functions of the parameters, with delta-method standard errors and intervals."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from .._estimation.support import Support
 from .._messages import between, listing
 from .._typing import FloatArray
 
@@ -18,6 +19,41 @@ def reference_distribution(df: int | None) -> Any:
 
 def critical_value(alpha: float, df: int | None) -> float:
     return float(reference_distribution(df).isf(between("alpha", alpha, 0, 1) / 2))
+
+
+class SamplingError(NamedTuple):
+    """The sampling error of some functions of the parameters.
+
+    Their covariances are inner products of the last axis of ``values``. If a lone cluster
+    may decide some of them, ``gradient`` is theirs in working coordinates.
+    """
+
+    values: FloatArray
+    gradient: FloatArray | None
+    support: Support
+
+    @classmethod
+    def of(
+        cls, gradient: FloatArray, root: FloatArray, support: Support
+    ) -> "SamplingError":
+        return cls(gradient @ root, gradient if support.lone.size else None, support)
+
+    def masked(self) -> FloatArray:
+        """``values``, with NaN for the functions that have no sandwich."""
+        if self.gradient is None:
+            return self.values
+        return np.where(self.support.loses(self.gradient)[..., None], np.nan, self.values)
+
+    def errors(self) -> FloatArray:
+        return np.asarray(np.linalg.norm(self.masked(), axis=-1))
+
+    def differences(self, rows: list[int], bases: list[int]) -> "SamplingError":
+        gradient = self.gradient
+        return SamplingError(
+            self.values[rows] - self.values[bases],
+            None if gradient is None else gradient[rows] - gradient[bases],
+            self.support,
+        )
 
 
 class Estimates:
@@ -39,13 +75,12 @@ class Estimates:
         se: FloatArray,
         bounds: tuple[float, float] | None,
         df: int | None,
-        influence: FloatArray | None = None,
+        influence: SamplingError | None = None,
     ) -> None:
         self.predicted = predicted
         self.se = predicted * 0.0 + se.reshape(predicted.shape)
         self._bounds, self._df = bounds, df
-        # (rows, columns, r), such that covariances are inner products of the last axis.
-        self._influence = influence
+        self._influence = influence  # (rows, columns, p)
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         """Compute confidence intervals.
@@ -141,10 +176,23 @@ class Estimates:
             )
         bases = [base[tuple(keys[i])] for i in rows]
         difference = self.predicted.iloc[rows] - self.predicted.to_numpy()[bases]
-        influence = self._influence[rows] - self._influence[bases]
-        return Estimates(
-            difference, np.linalg.norm(influence, axis=-1), None, self._df, influence
-        )
+        influence = self._influence.differences(rows, bases)
+        return Estimates(difference, influence.errors(), None, self._df, influence)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._influence is None:
+            return vars(self)
+        values, gradient, support = self._influence
+        lone = {"_gradient": gradient, "_support": vars(support)}
+        return vars(self) | {"_influence": values} | lone
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        gradient, support = (vars(self).pop(k, None) for k in ("_gradient", "_support"))
+        if state["_influence"] is not None:
+            self._influence = SamplingError(
+                state["_influence"], gradient, Support(**support or {})
+            )
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())

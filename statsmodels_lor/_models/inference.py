@@ -8,16 +8,19 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _compat
+from .._cov_struct.few_clusters import Sandwich, basis_parameters, refuse_lone
 from .._data import pickles, storage
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.sandwich import COVARIANCES, cluster_df, covariance, quadratic_form
 from .._estimation.solver import Solution
-from .._messages import listing, one_of
+from .._estimation.support import Support, find_support
+from .._messages import listing, one_of, warn
 from .._typing import FloatArray
 from .comparison import ComparisonResult, comparison
-from .estimates import critical_value, reference_distribution
+from .estimates import SamplingError, critical_value, reference_distribution
 from .fitting import Control
 from .tables import Report, Table, coefficient_table
 from .unsupported import NO_LIKELIHOOD
@@ -55,6 +58,9 @@ class Inference(GEEResults):
     _working: FloatArray
     #: Covariances in working coordinates by kind, as far as they have been computed.
     _covariances: dict[str, FloatArray]
+    _support: Support
+    #: Why some results cannot be trusted, as the fit's warnings said.
+    _cautions: list[str]
 
     def _keep(
         self,
@@ -80,6 +86,21 @@ class Inference(GEEResults):
             "score": [self._coordinates.score(score) for score in solution.scores],
             "step_size": solution.step_sizes,
         }
+        observed = self.dropout and self.dropout._planned.residual_weights
+        bases = basis_parameters(model.exog_names)
+        self._support = find_support(
+            equations, self._working, solution.point.totals, observed, bases
+        )
+        sandwich = Sandwich(cov_type, model.num_group, self._df_denom, self.dropout is None)
+        self._cautions = sandwich.notes(
+            self._support,
+            self._coordinates.basis,
+            model.exog_names,
+            self._terms.get("Intercept", []),
+            model.group_labels,
+        )
+        for caution in self._cautions:
+            warn(caution, ValueWarning)
 
     def _equations(self) -> Equations:
         """The estimating equations that were solved."""
@@ -109,16 +130,29 @@ class Inference(GEEResults):
             self._covariances[kind] = self._compute_covariance(kind, equations, totals)
         return self._covariances[kind]
 
+    def _support_of(self, kind: str | None = None) -> Support:
+        """What lone clusters take from a covariance, by default that of the fit."""
+        return Support() if (kind or self.cov_type) == "naive" else self._support
+
     def _covariance(self, kind: str) -> FloatArray:
-        return self._coordinates.covariance(self._working_covariance(kind))
+        """A covariance of the parameters, with NaN for those that it cannot measure."""
+        matrix = self._coordinates.covariance(self._working_covariance(kind))
+        return self._support_of(kind).masked(matrix, self._coordinates.basis)
+
+    def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
+        """The covariance of (q, p) combinations of the parameters, with NaN likewise."""
+        rows = contrasts @ self._coordinates.basis
+        matrix = rows @ self._working_covariance(self.cov_type) @ rows.T
+        return self._support_of().masked(matrix, rows)
+
+    def _sampling_error(self, gradient: FloatArray) -> SamplingError:
+        """The sampling error of functions with a (..., p) gradient in the parameters."""
+        working = gradient @ self._coordinates.basis
+        return SamplingError.of(working, self._working_root(), self._support_of())
 
     def _working_root(self) -> FloatArray:
         values, vectors = np.linalg.eigh(self._working_covariance(self.cov_type))
         return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
-
-    def _root(self) -> FloatArray:
-        """A matrix S such that ``S S'`` is the covariance of the parameters."""
-        return self._coordinates.basis @ self._working_root()
 
     def _by_param(self, values: FloatArray, square: bool = False) -> Any:
         names = self.model.exog_names
@@ -237,6 +271,10 @@ class Inference(GEEResults):
         DataFrame or ndarray
             The covariance chosen by ``cov_type``.
         """
+        if r_matrix is not None and all(a is None for a in (column, scale, cov_p, other)):
+            rows = np.asarray(r_matrix, dtype=float)
+            matrix = self._covariance_of(np.atleast_2d(rows))
+            return matrix if rows.ndim == 2 else matrix[0, 0]
         machinery = _compat.wald_machinery(self._params, self.cov_params_default, False, 0)
         cov_p = None if cov_p is None else np.asarray(cov_p)
         matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
@@ -305,7 +343,8 @@ class Inference(GEEResults):
 
     def _machinery(self, with_df: bool) -> Any:
         df = self.df_resid_inference if with_df else self.df_resid
-        return _compat.wald_machinery(self._params, self.cov_params_default, with_df, df)
+        matrix = self._coordinates.covariance(self._working_covariance(self.cov_type))
+        return _compat.wald_machinery(self._params, matrix, with_df, df)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time.
@@ -326,9 +365,10 @@ class Inference(GEEResults):
         """
         hypothesis = _compat.linear_hypothesis(r_matrix, self.model.exog_names)
         cov_p = None if cov_p is None else np.asarray(cov_p)
-        return self._machinery(self.use_t if use_t is None else use_t).t_test(
-            hypothesis, cov_p
-        )
+        machinery = self._machinery(self.use_t if use_t is None else use_t)
+        lost = self._support_of().loses(hypothesis[0] @ self._coordinates.basis)
+        test = machinery.t_test(hypothesis, cov_p)
+        return test if cov_p is not None else _compat.blank_tests(test, lost)
 
     def wald_test(
         self,
@@ -356,13 +396,15 @@ class Inference(GEEResults):
             The test.
         """
         lhs, rhs = _compat.linear_hypothesis(r_matrix, self.model.exog_names)
-        cov_p = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        machinery = self._machinery(self.use_t if use_f is None else use_f)
+        if cov_p is None and invcov is None:
+            refuse_lone(self._support_of(), lhs @ self._coordinates.basis)
+        cov_p = machinery.cov_params() if cov_p is None else np.asarray(cov_p)
         if invcov is None:
             # statsmodels judges the rank of the covariance, so remove the units first.
             spread = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))
             spread[spread == 0] = 1
             lhs, rhs = lhs / spread[:, None], rhs / spread
-        machinery = self._machinery(self.use_t if use_f is None else use_f)
         return machinery.wald_test(
             (lhs, rhs), cov_p, invcov, df_constraints=df_constraints, scalar=scalar
         )
@@ -378,6 +420,7 @@ class Inference(GEEResults):
         mixing = linalg.orth(rows, 1e-13)
         mixing /= np.linalg.norm(rows.T @ mixing, axis=0)
         contrast = mixing.T @ rows
+        refuse_lone(self._support_of(), contrast)
         spread = contrast @ self._working_covariance(self.cov_type) @ contrast.T
         statistic = quadratic_form(mixing.T @ values, spread)
         return comparison(statistic, len(contrast), self._df_denom)
@@ -442,7 +485,9 @@ class Inference(GEEResults):
             raise ValueError(f"xname needs {len(self._params)} names, not {len(names)}.")
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         table = coefficient_table(names, np.column_stack(columns), alpha, self._df_denom)
-        notes = ["THE FIT DID NOT CONVERGE."] * (not self.converged) + notes
+        notes = (
+            ["THE FIT DID NOT CONVERGE."] * (not self.converged) + notes + self._cautions
+        )
         if self.dropout is not None:
             notes.append(self.dropout.summary())
         if self.use_t:
@@ -492,6 +537,8 @@ class Inference(GEEResults):
             working=self._working,
             covariances=self._covariances,
             fit_history=self.fit_history,
+            support=vars(self._support),
+            cautions=self._cautions,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -500,5 +547,7 @@ class Inference(GEEResults):
             setattr(self, name, state[name])
         for name in ("use_t", "working", "covariances"):
             setattr(self, f"_{name}", state[name])
+        self._support = Support(**state.get("support", {}))
+        self._cautions = state.get("cautions", [])
         self._control = Control(**state["control"])
         self._coordinates = Coordinates(state["basis"], state["origin"])

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._data.namespace import names_in
 from .._messages import flag, listing, one_of, warn
 from .._typing import FloatArray
-from .estimates import critical_value, reference_distribution
+from .estimates import SamplingError, critical_value, reference_distribution
 from .specification import Specification
 from .tables import Report, Table, coefficient_table
 
@@ -297,5 +297,6 @@ def marginal_effects(
         return MarginalEffects(spec, values, None, df, at=at, method=method)
     steps = _STEP * results._coordinates.basis.T
     gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
-    influence = gradient / (2 * _STEP) @ results._working_root()
+    root, support = results._working_root(), results._support_of()
+    influence = SamplingError.of(gradient / (2 * _STEP), root, support).masked()
     return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)

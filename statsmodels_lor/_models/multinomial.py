@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._cov_struct.association import Association
 from .._cov_struct.base import LocalOddsRatio
-from .._cov_struct.checks import build_equations, warn_of_few_clusters
+from .._cov_struct.checks import build_equations
 from .._cov_struct.choice import default_structure, objections
 from .._cov_struct.global_odds import GlobalOddsRatioModel
 from .._data import storage
@@ -342,7 +342,8 @@ class MultinomialLORGEE(StockAttributes):
 
         threads = None if n_threads is None else whole("n_threads", n_threads)
         structure, equations, solution = self._solve(start, control, threads)
-        structure._warn_about_estimate(self._objections(structure))
+        objected = self._objections(structure)
+        structure._warn_about_estimate(objected)
         if self.dropout is not None:
             self.dropout._warn_if_extreme()
         structure._n_shrunk = solution.point.totals.n_shrunk
@@ -352,11 +353,11 @@ class MultinomialLORGEE(StockAttributes):
         converged = fitting.report(solution, control, fitting.boundary_advice(equations))
         if converged:
             fitting.warn_if_unstable(equations, solution)
-        if cov_type != "naive":
-            warn_of_few_clusters(spec.n_clusters, spec.n_free, cov_type != "robust")
-        return MultinomialLORGEEResults(
+        results = MultinomialLORGEEResults(
             self, structure, equations, solution, control, converged, cov_type, use_t
         )
+        results._cautions += objected
+        return results
 
     def _solve(
         self, start: FloatArray | None, control: fitting.Control, threads: int | None

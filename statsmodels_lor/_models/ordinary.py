@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Independence
 
 from .. import _compat
-from .._cov_struct.checks import naming_collinear, warn_of_few_clusters
+from .._cov_struct.checks import naming_collinear
 from .._cov_struct.working import WorkingCorrelation
 from .._data import storage
 from .._estimation.clusters import Clusters
@@ -83,6 +83,11 @@ class OrdinaryModel(ABC):
     @property
     def _clusters(self) -> Clusters:
         return Clusters(self._data["cluster"], self._data["occasion"])
+
+    @property
+    def group_labels(self) -> Any:
+        """The clusters' labels, sorted."""
+        return storage.unpack(self._data["groups"]).to_numpy()
 
     @property
     def data(self) -> Any:
@@ -195,8 +200,6 @@ class OrdinaryModel(ABC):
         converged = fitting.report(solution, control, _AT_BOUNDARY)
         if self.dropout is not None:
             self.dropout._warn_if_extreme()
-        if cov_type != "naive":
-            warn_of_few_clusters(self.num_group, len(params), cov_type != "robust")
         estimate = (
             correlation.scale(equations, solution.working) if known is None else known
         )

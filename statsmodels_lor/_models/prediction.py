@@ -192,12 +192,12 @@ def _with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
 def get_prediction(
     results: "MultinomialLORGEEResults", rows: Rows, which: str, scores: Any
 ) -> Estimates:
-    quantity, root = _with_intervals(results.model._spec, which, scores), results._root()
+    quantity = _with_intervals(results.model._spec, which, scores)
     values, errors = [], []
     for _, part, gradient in quantity.evaluate(results._params, rows, True):
         assert gradient is not None
         values.append(part)
-        errors.append(np.linalg.norm(np.tensordot(root.T, gradient, 1), axis=0))
+        errors.append(results._sampling_error(np.moveaxis(gradient, 0, -1)).errors())
     predicted = quantity.labelled(np.hstack(values).T, rows.index)
     return Estimates(predicted, np.hstack(errors).T, quantity.bounds, results._df_denom)
 
@@ -281,10 +281,10 @@ def average_prediction(
         pd.MultiIndex.from_tuples(labels, names=names) if names else pd.Index(["overall"])
     )
     index = index.get_level_values(0) if len(names) == 1 else index
-    influence = stacked[..., 1:] @ results._root()
+    influence = results._sampling_error(stacked[..., 1:])
     return Estimates(
         quantity.labelled(stacked[..., 0], index),
-        np.linalg.norm(influence, axis=-1),
+        influence.errors(),
         quantity.bounds,
         results._df_denom,
         influence,

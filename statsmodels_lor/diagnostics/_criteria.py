@@ -94,7 +94,9 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 def measure(fit: Fit, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
     fit.refuse_dropout("An information criterion")
-    layout, size, scale = fit.equations.clusters, len(fit.working), fit.scale
+    layout, size = fit.equations.clusters, len(fit.working)
+    scale = float(fit.results.scale) * fit.weight_unit
+    common_scale = common_scale and common_scale * fit.weight_unit
     width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
     by_occasion = fit.aligned and layout.n_occasions * width <= _MOST_ENTRIES
     parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.working)
@@ -103,7 +105,7 @@ def measure(fit: Fit, common_scale: float | None = None) -> dict[str, float]:
 
     cic = float(np.trace(sums.independent @ robust)) / (common_scale or scale)
     deviance = -2 * fit.quasi_likelihood() / (common_scale or scale)
-    ratio = np.linalg.solve(fit.covariance("naive"), robust)
+    ratio = fit.totals.information @ robust / scale
     rjc = np.hypot(1 - np.trace(ratio) / size, 1 - np.trace(ratio @ ratio) / size)
     ghyc, pac = _matching(sums.moments, scale) if by_occasion else (np.nan, np.nan)
     entries = len(layout.cluster) * width
@@ -138,6 +140,7 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
     -----
     The definitions are those of Vanegas, Rondón and Paula (2023), section 3.7. QICu
     suits the choice of terms alone, and CIC, RJC, GHYC and PAC that of a structure.
+    Weights are rescaled to a mean of one, so their unit changes nothing.
     """
     if not results:
         raise TypeError("criteria needs at least one fit.")

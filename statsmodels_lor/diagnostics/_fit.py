@@ -15,6 +15,7 @@ from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Batch
 from .._estimation.nesting import Linear
 from .._estimation.sandwich import covariance
+from .._estimation.support import Support, find_support
 from .._typing import FloatArray, IntArray
 
 
@@ -31,6 +32,9 @@ class Fit(ABC):
     structure_name: str
     n_association: int
     scale = 1.0
+    #: The scale over the one that the results report, for criteria that are free of the
+    #: unit of the weights: their mean, unless the reported scale has absorbed it.
+    weight_unit = 1.0
     #: Whether the occasions mean the same in every cluster.
     aligned = True
     df_denom: int | None = None
@@ -54,6 +58,14 @@ class Fit(ABC):
             return self.results._working_covariance(kind)
         matrix = covariance(kind, self.equations, self.working, self.totals)
         return matrix * self.scale if kind == "naive" else matrix
+
+    def support(self, kind: str) -> Support:
+        """What lone clusters take from a covariance."""
+        if hasattr(self.results, "_support_of"):
+            return self.results._support_of(kind)
+        if kind == "naive":
+            return Support()
+        return find_support(self.equations, self.working, self.totals)
 
     def objections(self) -> list[str]:
         """Why the association may bias the coefficients."""
@@ -121,8 +133,8 @@ class Fit(ABC):
         """The linear predictor."""
 
     @abstractmethod
-    def totals_under(self, smaller: Any, working: FloatArray) -> Totals:
-        """The totals at a point, with the association of a smaller fit."""
+    def equations_under(self, smaller: Any) -> Equations:
+        """The equations with the association of a smaller fit."""
 
     @abstractmethod
     def terms(self) -> tuple[list[int], dict[str, list[int]]]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from .._cov_struct.stock_correlation import count_parameters
 from .._data import storage
-from .._estimation.blocks import Totals
 from .._estimation.nesting import Linear
 from .._estimation.ordinary import OrdinaryEquations
 from .._messages import listing
@@ -46,6 +45,8 @@ class ModelFit(OrdinaryFit):
         self.row_labels, self.time = storage.unpack(data["index"]), data.get("time")
         self.structure_name = type(self.structure).__name__
         self.estimated_scale = results._known_scale is None
+        if self.equations.weights is not None and not self.estimated_scale:
+            self.weight_unit = float(self.equations.weights.mean())
         self.n_association = count_parameters(self.structure)
 
     @property
@@ -86,7 +87,7 @@ class ModelFit(OrdinaryFit):
     def linear(self) -> Linear:
         raise _no_terms()
 
-    def totals_under(self, smaller: Any, working: FloatArray) -> Totals:
+    def equations_under(self, smaller: Any) -> OrdinaryEquations:
         raise _no_terms()
 
     def terms(self) -> tuple[list[int], dict[str, list[int]]]:

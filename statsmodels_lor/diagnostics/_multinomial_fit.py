@@ -12,7 +12,6 @@ from .._cov_struct.base import LocalOddsRatio
 from .._data.columns import take
 from .._data.formula import term_key
 from .._data.sample import Sample
-from .._estimation.blocks import Totals
 from .._estimation.clusters import Batch, Clusters
 from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
 from .._estimation.nesting import Linear
@@ -48,7 +47,7 @@ class MultinomialFit(Fit):
             structure._n_params,
         )
         self.aligned = not structure._pooled and self.sample.panel.shared
-        self.df_denom = results._df_denom
+        self.df_denom, self.weight_unit = results._df_denom, self.sample.mean_weight
 
     @classmethod
     def from_host(cls, results: Any) -> "MultinomialFit":
@@ -168,8 +167,8 @@ class MultinomialFit(Fit):
     def linear(self) -> Linear:
         return comparison.linear(self.model, self.equations.coordinates)
 
-    def totals_under(self, smaller: Any, working: FloatArray) -> Totals:
-        return comparison.totals_under(self.model, self.equations, smaller.results, working)
+    def equations_under(self, smaller: Any) -> MultinomialEquations:
+        return comparison.equations_under(self.model, self.equations, smaller.results)
 
     def terms(self) -> tuple[list[int], dict[str, list[int]]]:
         columns = self.model._spec.columns

@@ -96,7 +96,7 @@ class _Search:
 
     def use_common_scale(self) -> None:
         """Judge every quasi-likelihood by the scale of the largest model."""
-        self.scale = adapt(self.required(self.upper)[0]).scale
+        self.scale = float(self.required(self.upper)[0].scale)
         self._fitted.clear()
 
     def moves(self, current: Terms) -> list[Term]:

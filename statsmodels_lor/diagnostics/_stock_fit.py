@@ -19,7 +19,7 @@ from .._cov_struct.stock_correlation import (
 from .._data.columns import as_frame, missing_rows, take
 from .._data.formula import BoundFormula
 from .._data.namespace import caller_namespace
-from .._estimation.blocks import InvalidMean, Totals
+from .._estimation.blocks import InvalidMean
 from .._estimation.nesting import Linear
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._messages import listing
@@ -71,9 +71,10 @@ class StockFit(OrdinaryFit):
         self.estimated_scale = (
             self.continuous if kind is None else not isinstance(kind, float)
         )
-        if self.estimated_scale and weights is not None:
+        self.weight_unit = 1.0 if weights is None else float(weights.mean())
+        if self.estimated_scale:
             # statsmodels' scale is that of weights with a mean of one.
-            self.scale *= float(weights.mean())
+            self.scale *= self.weight_unit
         self.cluster_labels = pd.Index(model.group_labels)
         labels = model.data.row_labels
         self.row_labels = pd.RangeIndex(len(model.endog)) if labels is None else labels
@@ -112,15 +113,13 @@ class StockFit(OrdinaryFit):
             self.model.exog[order], slots, self._offset[order], self.equations.coordinates
         )
 
-    def totals_under(self, smaller: Any, working: FloatArray) -> Totals:
+    def equations_under(self, smaller: Any) -> OrdinaryEquations:
         # The two fits may hold their rows in different orders.
         own, other = self.equations.clusters.order, smaller.equations.clusters.order
         exog, offset = np.empty(self.model.exog.shape), np.empty(len(own))
         exog[other], offset[other] = self.model.exog[own], self._offset[own]
         predictor, coordinates = linear_predictor(exog, offset), self.equations.coordinates
-        return smaller.equations.changed(
-            predictor=predictor, coordinates=coordinates
-        ).totals(working)
+        return smaller.equations.changed(predictor=predictor, coordinates=coordinates)
 
     def terms(self) -> tuple[list[int], dict[str, list[int]]]:
         return terms_by_name(self.names, self.model.exog)

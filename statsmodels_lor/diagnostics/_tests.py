@@ -1,18 +1,23 @@
 """Covariances, and Wald and score tests between nested fits."""
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._cov_struct.few_clusters import LoneClusterError, lone_notes, refuse_lone
 from .._data.formula import parse, term_key
-from .._estimation.sandwich import COVARIANCES, quadratic_form, score_statistic
-from .._messages import checks_keywords, one_of
+from .._estimation.sandwich import COVARIANCES, quadratic_form
+from .._messages import checks_keywords, one_of, warn
 from .._models.comparison import (
     ComparisonResult,
     check_same_kind,
     comparison,
+    score_comparison,
     score_test,
     strictly_inside,
 )
@@ -36,7 +41,8 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        The covariance.
+        The covariance. A robust one is NaN, with a warning, for a parameter that a
+        single cluster decides.
 
     Notes
     -----
@@ -47,7 +53,10 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     """
     one_of("kind", kind, COVARIANCES)
     fit = adapt(results)
-    matrix = fit.equations.coordinates.covariance(fit.covariance(kind))
+    coordinates, support = fit.equations.coordinates, fit.support(kind)
+    matrix = support.masked(coordinates.covariance(fit.covariance(kind)), coordinates.basis)
+    for note in lone_notes(support, coordinates.basis, fit.names, fit.cluster_labels):
+        warn(note, ValueWarning)
     return pd.DataFrame(matrix, fit.names, fit.names)
 
 
@@ -77,21 +86,31 @@ def nested_test(small: Fit, large: Fit, test: str) -> ComparisonResult:
     contrast = embedding.contrast
     if test == "score":
         large.refuse_dropout("The score test")
-        totals = large.totals_under(
-            small, embedding.shift + embedding.matrix @ small.working
-        )
-        return comparison(score_statistic(totals, contrast), len(contrast))
+        return score_comparison(large.equations_under(small), embedding, small.working)
+    refuse_lone(large.support(large.cov_type), contrast)
     spread = contrast @ large.covariance(large.cov_type) @ contrast.T
     statistic = quadratic_form(contrast @ (large.working - embedding.shift), spread)
     return comparison(statistic, len(contrast), large.df_denom)
 
 
-def _table(tests: dict[str, ComparisonResult]) -> pd.DataFrame:
-    table = pd.DataFrame(list(tests.values()), list(tests), ComparisonResult._fields)
+#: Tests by name, each to be run by a call.
+Tests = dict[str, Callable[[], ComparisonResult]]
+
+
+def _table(tests: Tests) -> pd.DataFrame:
+    """Run some tests. One that a lone cluster spoils gets NaN, and the others stand."""
+    rows: list[Any] = []
+    for name, run in tests.items():
+        try:
+            rows.append(run())
+        except LoneClusterError as error:
+            warn(f"{name!r}: {error}", ValueWarning)
+            rows.append((np.nan, np.nan, error.df))
+    table = pd.DataFrame(map(tuple, rows), list(tests), ComparisonResult._fields)
     return table[["statistic", "df", "pvalue"]]
 
 
-def _sequential(fit: Fit, test: str) -> dict[str, ComparisonResult]:
+def _sequential(fit: Fit, test: str) -> Tests:
     columns, terms = fit.terms()
     if not terms:
         raise ValueError("The model has no terms to test. Pass two nested fits instead.")
@@ -110,7 +129,10 @@ def _sequential(fit: Fit, test: str) -> dict[str, ComparisonResult]:
     with quietly():
         smaller = [fit.refit(sorted(chosen)) for chosen in sets[:-1]]
     pairs = itertools.pairwise([*map(adapt, smaller), fit])
-    return {name: nested_test(*pair, test) for name, pair in zip(names, pairs, strict=True)}
+    return {
+        name: partial(nested_test, *pair, test)
+        for name, pair in zip(names, pairs, strict=True)
+    }
 
 
 def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
@@ -139,7 +161,7 @@ def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
     order = sorted(range(len(fits)), key=lambda i: len(fits[i].working))
     return _table(
         {
-            f"{a + 1} vs {b + 1}": nested_test(fits[a], fits[b], test)
+            f"{a + 1} vs {b + 1}": partial(nested_test, fits[a], fits[b], test)
             for a, b in itertools.pairwise(order)
         }
     )
@@ -174,13 +196,13 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
             "The test of proportional odds needs three or more categories, a parallel "
             "term, and no constraint."
         )
-    tests = {}
+    tests: Tests = {}
     for name, columns in {"overall": list(range(len(spec.specific))), **terms}.items():
         specific = spec.specific.copy()
         specific[columns] = True
         model = fit.model._variant(specific=specific)
         if test == "score":
-            tests[name] = score_test(model, fit.results)
+            tests[name] = partial(score_test, model, fit.results)
             continue
         with quietly():
             free = fit._fit(model)
@@ -189,5 +211,5 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
                 'its cumulative probabilities cross. Use test="score".'
             )
-        tests[name] = free.compare_wald_test(fit.results)
+        tests[name] = partial(free.compare_wald_test, fit.results)
     return _table(tests)

@@ -1,0 +1,170 @@
+"""How many clusters stand behind each robust standard error.
+
+With R a root of the inverse information, cluster i holds the share ``G_i = R' I_i R`` of
+it. An eigenvalue of one marks a direction that the cluster decides alone: its residual
+there is zero, and no sandwich can see the variance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import gram, mix, solve_lower
+from .._typing import BoolArray, FloatArray, IntArray
+from .blocks import Block, Equations, Totals
+
+#: Degrees of freedom are computed only as far as it takes to show that they exceed this.
+FEW_DF = 9.5
+_ALONE = 0.999
+# A contrast is lost when lone clusters hold this share of its model-based variance.
+_LOST_SHARE = 0.05
+_MOST_NUMBERS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Support:
+    """The degrees of freedom of the parameters, and the directions of lone clusters.
+
+    ``df`` is Satterthwaite's where it is under `FEW_DF`, and otherwise a lower bound.
+    ``root`` is a (p, p) root of the inverse information in working coordinates, whose
+    first columns are the directions that the ``lone`` clusters decide, one for each.
+    """
+
+    df: FloatArray | None = None
+    root: FloatArray | None = None
+    lone: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    def loses(self, contrasts: FloatArray) -> BoolArray:
+        """Which of some (..., p) contrasts in working coordinates have no sandwich."""
+        if self.root is None:
+            return np.zeros(contrasts.shape[:-1], dtype=bool)
+        squares = (contrasts @ self.root) ** 2
+        unseen = squares[..., : len(self.lone)].sum(axis=-1)
+        return np.asarray(unseen > _LOST_SHARE * squares.sum(axis=-1))
+
+    def loses_any(self, contrasts: FloatArray) -> bool:
+        """Whether some combination of (q, p) contrasts has no sandwich."""
+        if self.root is None:
+            return False
+        rows = contrasts @ self.root
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+        _, lengths, span = np.linalg.svd(rows, full_matrices=False)
+        unseen = span[lengths > 1e-10, : len(self.lone)]
+        return bool(unseen.size and np.linalg.norm(unseen, 2) ** 2 > _LOST_SHARE)
+
+    def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
+        """The covariance of (q, p) contrasts, with NaN for those that are lost."""
+        lost = self.loses(contrasts)
+        return np.where(lost | lost[:, None], np.nan, covariance)
+
+
+class _Shares(NamedTuple):
+    """For each of n clusters, the eigenvalues (n, r) and vectors (n, r, p) of G."""
+
+    values: FloatArray
+    vectors: FloatArray
+
+    @classmethod
+    def of(cls, rows: FloatArray) -> "_Shares":
+        """From (p, d, n) rows A with ``A'A = G``."""
+        _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
+        return cls(roots**2, vectors)
+
+    def corrected(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For (p, c) contrasts, ``s = (1 - G)^(-1/2) c`` and ``h = G s`` in the vectors."""
+        rest = np.where(self.values < _ALONE, 1 - self.values, np.inf)
+        s = self.vectors @ contrasts / np.sqrt(rest)[..., None]
+        return s, self.values[..., None] * s
+
+
+def _derivatives(block: Block, weights: FloatArray | None) -> FloatArray:
+    """The whitened (p, d, n) derivatives, with each row weighted."""
+    if weights is None:
+        return block.whitened[:-1]
+    rows = block.system[:-1] * np.repeat(weights[block.batch.rows], block.width, 0) ** 0.5
+    return rows if block.factor is None else solve_lower(block.factor, rows, block.width)
+
+
+def _satterthwaite(
+    equations: Equations,
+    working: FloatArray,
+    weights: FloatArray | None,
+    root: FloatArray,
+    contrasts: FloatArray,
+) -> FloatArray:
+    """Bell and McCaffrey's degrees of freedom for (p, c) contrasts ``R'c``.
+
+    They are ``tr(Q)^2 / sum(Q^2)``, for ``Q_ij = [i = j] s_i'h_i - h_i'h_j``.
+    """
+
+    def sums(block: Block) -> tuple[FloatArray, FloatArray]:
+        shares = _Shares.of(mix(root.T, _derivatives(block, weights)))
+        s, h = shares.corrected(contrasts)
+        own, lengths = (s * h).sum(axis=1), (h**2).sum(axis=1)  # (n, c)
+        h = (shares.vectors.swapaxes(1, 2) @ h).T  # (c, p, n)
+        diagonal = np.array([own - lengths, own**2 - 2 * own * lengths]).sum(axis=1)
+        return diagonal, h @ h.swapaxes(1, 2)
+
+    diagonals, outers = zip(*equations.map(sums, working), strict=True)
+    (trace, squares), outer = np.sum(diagonals, axis=0), np.sum(outers, axis=0)
+    return trace**2 / np.maximum(squares + (outer**2).sum(axis=(1, 2)), 1e-300)
+
+
+def find_support(
+    equations: Equations,
+    working: FloatArray,
+    totals: Totals,
+    weights: FloatArray | None = None,
+    bases: Sequence[list[int]] = (),
+) -> Support:
+    """The support of a solution. ``weights`` say how far each row was observed.
+
+    The parameters in each of ``bases``, such as a spline's, mean nothing one by one.
+    They all get the degrees of freedom of their best-determined combination.
+    """
+    information = totals.information
+    if weights is not None:
+        parts = equations.map(lambda block: gram(_derivatives(block, weights)), working)
+        information = np.sum(parts, axis=0)
+    values, vectors = np.linalg.eigh(information)
+    # No contrast has fewer than (1 - g) / g degrees of freedom, if every G_i is below g.
+    if not values[0] > 0 or (
+        weights is None and values[0] > (FEW_DF + 1) * totals.heaviest
+    ):
+        return Support()
+    root = vectors / np.sqrt(values)
+    contrasts = (equations.coordinates.basis @ root).T
+    for members in bases:
+        directions, lengths, _ = np.linalg.svd(contrasts[:, members], full_matrices=False)
+        contrasts[:, members] = directions[:, [np.sum(lengths > 1e-10 * lengths[0]) - 1]]
+    contrasts /= np.linalg.norm(contrasts, axis=0) + 1e-300
+
+    def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray]:
+        """Sums of squares that bound ``sum(Q^2)``, and the lone directions and clusters."""
+        rows = mix(root.T, _derivatives(block, weights))
+        share = (mix(contrasts.T, rows) ** 2).sum(axis=1)  # (c, n)
+        leverage = (rows**2).sum(axis=(0, 1))
+        own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
+        shares = _Shares.of(rows[..., heavy])
+        own[:, heavy] = np.multiply(*shares.corrected(contrasts)).sum(axis=1).T
+        alone = shares.values >= _ALONE
+        clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
+        return np.array([own**2, own * share]).sum(axis=2), shares.vectors[alone], clusters
+
+    sums, alone, clusters = zip(*equations.map(bounds, working), strict=True)
+    least, roughly = 1 / np.maximum(np.sum(sums, axis=0), 1e-300)
+    df = np.where(least < FEW_DF, roughly, least)
+    # The rough value is exact in balanced designs. It stands where more costs too much.
+    doubtful = np.argsort(least)[: np.count_nonzero(least < FEW_DF)]
+    doubtful = doubtful[: max(_MOST_NUMBERS // len(root) ** 2, 1)]
+    if doubtful.size:
+        df[doubtful] = _satterthwaite(
+            equations, working, weights, root, contrasts[:, doubtful]
+        )
+    lone = np.concatenate(clusters)
+    if not lone.size:
+        return Support(df)
+    rotation = np.linalg.qr(np.vstack(alone).T, mode="complete")[0]
+    return Support(df, root @ rotation, lone)
