@@ -8,12 +8,12 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .. import _compat
+from .._cov_struct.unsupported import NO_LIKELIHOOD, unsupported
 from .._typing import FloatArray, IntArray
 from .intake import Observations
 from .specification import (
     Specification,
 )
-from .unsupported import NO_LIKELIHOOD, unsupported
 
 
 @unsupported(

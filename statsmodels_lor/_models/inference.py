@@ -12,7 +12,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _compat
 from .._cov_struct.few_clusters import Sandwich, basis_parameters, refuse_lone
+from .._cov_struct.fitting import Control
+from .._cov_struct.unsupported import NO_LIKELIHOOD
 from .._data import pickles, storage
+from .._data.tables import Report, Table, coefficient_table
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.sandwich import COVARIANCES, cluster_df, covariance, quadratic_form
 from .._estimation.solver import Solution
@@ -21,9 +24,6 @@ from .._messages import listing, one_of, warn
 from .._typing import FloatArray
 from .comparison import ComparisonResult, comparison
 from .estimates import SamplingError, critical_value, reference_distribution
-from .fitting import Control
-from .tables import Report, Table, coefficient_table
-from .unsupported import NO_LIKELIHOOD
 
 #: Members of GLM and GEE results that none of these models has, and the way out.
 NOT_INHERITED = {

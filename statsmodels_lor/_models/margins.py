@@ -9,11 +9,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.namespace import names_in
+from .._data.tables import Report, Table, coefficient_table
 from .._messages import flag, listing, one_of, warn
 from .._typing import FloatArray
 from .estimates import SamplingError, critical_value, reference_distribution
 from .specification import Specification
-from .tables import Report, Table, coefficient_table
 
 if TYPE_CHECKING:
     from .results import MultinomialLORGEEResults

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._cov_struct import fitting
 from .._cov_struct.association import Association
 from .._cov_struct.base import LocalOddsRatio
 from .._cov_struct.checks import build_equations
@@ -21,7 +22,7 @@ from .._estimation.sandwich import COVARIANCES, cluster_df
 from .._estimation.solver import Solution
 from .._messages import between, checks_keywords, flag, one_of, warn, whole
 from .._typing import FloatArray
-from . import comparison, fitting, prediction
+from . import comparison, prediction
 from .attributes import StockAttributes
 from .covariates import FormulaCovariates
 from .dropout import Dropout, DropoutResults, check_covariance

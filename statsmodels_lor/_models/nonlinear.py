@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._cov_struct.fitting import parameter_vector
 from .._cov_struct.stock_correlation import layout
 from .._cov_struct.working import WorkingCorrelation
 from .._data import storage
@@ -29,7 +30,6 @@ from .._estimation.ordinary import OrdinaryEquations, Predictor, numeric_jacobia
 from .._marginal.curves import CURVES
 from .._messages import checks_keywords, listing, one_of
 from .._typing import FloatArray
-from .fitting import parameter_vector
 from .ordinary import OrdinaryModel
 
 Function = Callable[[FloatArray, Any], ArrayLike]

@@ -10,6 +10,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Independence
 
 from .. import _compat
+from .._cov_struct import fitting
 from .._cov_struct.checks import naming_collinear
 from .._cov_struct.working import WorkingCorrelation
 from .._data import storage
@@ -19,7 +20,6 @@ from .._estimation.sandwich import COVARIANCES, cluster_df
 from .._estimation.solver import Solution
 from .._messages import between, checks_keywords, flag, one_of, whole
 from .._typing import FloatArray
-from . import fitting
 from .dropout import DropoutResults, check_covariance
 from .ordinary_results import OrdinaryGEEResults
 

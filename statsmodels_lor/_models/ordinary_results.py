@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._cov_struct import fitting
+from .._cov_struct.unsupported import unsupported
+from .._data.tables import facts_table
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.solver import Solution
 from .._messages import checks_keywords, one_of
-from . import fitting
 from .inference import NOT_INHERITED, Inference
-from .tables import facts_table
-from .unsupported import unsupported
 
 if TYPE_CHECKING:
     from .ordinary import OrdinaryModel

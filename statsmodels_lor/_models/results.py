@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._cov_struct.association import Association
+from .._cov_struct.fitting import Control
+from .._cov_struct.unsupported import unsupported
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._messages import checks_keywords
@@ -14,11 +16,9 @@ from .._typing import FloatArray
 from . import comparison, prediction
 from .comparison import ComparisonResult
 from .estimates import Estimates
-from .fitting import Control
 from .inference import NOT_INHERITED, Inference
 from .margins import MarginalEffects, marginal_effects
 from .summary import summarise
-from .unsupported import unsupported
 
 if TYPE_CHECKING:
     from .multinomial import MultinomialLORGEE

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._data.tables import Report, facts_table
 from .._messages import label
 from .specification import Specification
-from .tables import Report, facts_table
 
 if TYPE_CHECKING:
     from .results import MultinomialLORGEEResults

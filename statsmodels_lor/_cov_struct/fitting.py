@@ -13,7 +13,6 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
-from .._cov_struct.checks import check_separation, independence_fit
 from .._estimation.blocks import Equations, InvalidMean
 from .._estimation.global_odds import JointSolution, solve_both
 from .._estimation.multinomial import MultinomialEquations
@@ -21,6 +20,7 @@ from .._estimation.solver import Solution, solve
 from .._estimation.weight_matrix import FLOORS
 from .._messages import listing, warn
 from .._typing import FloatArray
+from .checks import check_separation, independence_fit
 
 _START_TOLERANCE = 0.05
 # Large data get their first steps from one batch in so many.
