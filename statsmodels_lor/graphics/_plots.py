@@ -40,9 +40,11 @@ def _colours(results: MultinomialLORGEEResults) -> list[Any]:
 
 
 def _legend(ax: Any, handles: list[Any], labels: list[str], title: str | None) -> None:
-    ax.legend(
-        handles, labels, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
+    # matplotlib leaves out a label that starts with an underscore, so set them afterwards.
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend = ax.legend(handles, ["label"] * len(handles), title=title, **place)
+    for entry, name in zip(legend.get_texts(), labels, strict=True):
+        entry.set_text(name)
 
 
 @checks_keywords
