@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import statsmodels_lor as lor
+from statsmodels_lor._estimation.clusters import Batch
 from statsmodels_lor.simulation import monte_carlo, simulate_responses, touloumis_scenario
 
 from . import oracle
-from .helpers import LINKS, model
+from .helpers import LINKS, fit, model, simulated
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -143,3 +144,19 @@ def test_a_local_dask_cluster_changes_nothing():
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(executed.values()) > 0
     pd.testing.assert_frame_equal(spread, small_study(1), check_exact=True)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_a_fit_in_a_worker_starts_no_threads_of_its_own(backend):
+    joblib = pytest.importorskip("joblib")
+
+    def threads_used():
+        results = fit(simulated(40), cov_struct=lor.LORIndependence())
+        equations = results._equations()
+        # As many batches as would otherwise make threads worth their while.
+        equations.batches = [Batch(np.arange(1000), None)] * 100
+        return equations._useful_threads()
+
+    options = {"inner_max_num_threads": 1} if backend == "loky" else {}
+    with joblib.parallel_config(backend=backend, n_jobs=2, **options):
+        assert joblib.Parallel()([joblib.delayed(threads_used)()] * 2) == [1, 1]

@@ -1,6 +1,8 @@
 """A fit as a stream of blocks: batches of clusters with their D, V and r."""
 
+import multiprocessing
 import os
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -198,7 +200,7 @@ class Equations(ABC):
     def _useful_threads(self) -> int:
         """Threads pay on many batches of many clusters; LAPACK has its own."""
         full = sum(len(batch.clusters) >= _LONG_BATCH for batch in self.batches)
-        return min(_cores(), _MOST_THREADS, full // 3)
+        return min(_allowed_threads(), _MOST_THREADS, full // 3)
 
     def totals(self, working: FloatArray, accuracy: float = 0.0) -> Totals:
         first, *rest = self.map(Totals.of, working, accuracy)
@@ -219,7 +221,15 @@ class Equations(ABC):
         return whole
 
 
-def _cores() -> int:
+def _allowed_threads() -> int:
+    """The cores that this process may use, within any limit that a pool of workers set."""
+    cores = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        cores = len(os.sched_getaffinity(0))
+    # joblib and Dask set this variable in their worker processes.
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    if limit.isdigit():
+        return min(cores, int(limit))
+    return cores if multiprocessing.parent_process() is None else 1
