@@ -155,6 +155,8 @@ def test_every_inherited_member_works_or_names_an_alternative(base, name):
     if name not in WORKING[base].split():
         with pytest.raises(NotImplementedError, match=r"\. Use "):
             use()
+        with pytest.raises(AttributeError, match=r"\. Use "):
+            use()
         return
     member = getattr(target, name)
     if callable(member):

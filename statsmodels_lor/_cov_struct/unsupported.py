@@ -6,6 +6,14 @@ from typing import Any, TypeVar
 C = TypeVar("C", bound=type)
 
 
+class Unsupported(NotImplementedError, AttributeError):
+    """A member does not apply. ``hasattr`` and ``getattr`` take that for its absence."""
+
+
+def refusal(name: str, alternative: str) -> Unsupported:
+    return Unsupported(f"{name} does not apply to this model. {alternative}")
+
+
 def unsupported(alternatives: dict[str, str]) -> Callable[[C], C]:
     """Make inherited members raise, given the way out for each group of names."""
 
@@ -24,7 +32,7 @@ def unsupported(alternatives: dict[str, str]) -> Callable[[C], C]:
 
 def _raiser(name: str, alternative: str) -> Callable[..., Any]:
     def member(self: Any, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError(f"{name} does not apply to this model. {alternative}")
+        raise refusal(name, alternative)
 
     member.__doc__ = f"Not available. {alternative}"
     return member

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._cov_struct.association import Association
 from .._cov_struct.fitting import Control
-from .._cov_struct.unsupported import unsupported
+from .._cov_struct.unsupported import Unsupported, unsupported
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._messages import checks_keywords
@@ -367,7 +367,7 @@ class MultinomialLORGEEResults(Inference):
             The ``"statistic"``, ``"df"`` and ``"p-value"``, as for ``GEE``.
         """
         if self.model.constraint is None:
-            raise NotImplementedError(
+            raise Unsupported(
                 "score_test tests a constraint, and this model has none. Use "
                 "compare_score_test with the fit of a smaller model."
             )
