@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
+from statsmodels_lor import diagnostics
 
 from .helpers import assert_same_fit, load, simulated
 
@@ -99,3 +100,49 @@ def test_arguments(trial):
     ]:
         with pytest.raises((ValueError, TypeError), match=next(iter(options))):
             ordinal(trial, **options)
+
+
+@pytest.mark.parametrize("build", [lor.ordinal_gee, lor.nominal_gee])
+def test_every_argument_of_the_namesakes_is_taken_or_explained(build):
+    data = simulated(60)
+    expected = build("y ~ x1", "id", data).fit()
+    harmless = {"update_dep": False, "missing": "drop", "eval_env": None, "dep_data": None}
+    assert_same_fit(build("y ~ x1", "id", data, **harmless).fit(), expected)
+    structure = {"cov_struct": lor.LORTimeExchangeable()}
+    assert build("y ~ x1", "id", data, update_dep=True, **structure).fit().converged
+    for options, reason in [
+        ({"update_dep": False, **structure}, "LORFixed"),
+        ({"drop_cols": ["x1"]}, "out of the formula"),
+        ({"hasconst": True}, "by itself"),
+    ]:
+        with pytest.raises(ValueError, match=f"{next(iter(options))}.*{reason}"):
+            build("y ~ x1", "id", data, **options)
+    assert not hasattr(expected, "aic")
+
+
+def test_eval_env_reaches_every_formula():
+    data = simulated(150).rename(columns={"x2": "the arm"})
+    names = {"root": np.sqrt, "column": "the arm", "outcomes": ["y"]}
+    results = lor.ordinal_gee(
+        "Q(outcomes[0]) ~ Q(column) + root(time)", "id", data, time="time", eval_env=names,
+        cov_struct=lor.GlobalOddsRatioModel("root(lag) + Q(column)"),
+    ).fit()  # fmt: skip
+    written = lor.ordinal_gee(
+        "y ~ Q('the arm') + np.sqrt(time)", "id", data, time="time",
+        cov_struct=lor.GlobalOddsRatioModel("np.sqrt(lag) + Q('the arm')"),
+    ).fit()  # fmt: skip
+    assert_same_fit(results, written)
+    assert "Q(column)" in results.params
+    assert_allclose(results.predict(data[:3]), written.predict(data[:3]))
+    assert diagnostics.anova(results).index.tolist() == ["Q(column)", "root(time)"]
+    assert "Q(column)" in diagnostics.stepwise(results).table["term"].tolist()
+
+    leaving = data[data["time"] <= 1 + data["id"] % 5]
+    for build in (lor.ordinal_gee, lor.WeightedGEE.from_formula):
+        one, other = (
+            build(
+                "y ~ time", "id", leaving, eval_env=names, dropout=lor.Dropout(terms)
+            ).fit()
+            for terms in ("root(previous) + Q(column)", "I(previous ** 0.5) + Q('the arm')")
+        )
+        assert_same_fit(one, other)

@@ -1,7 +1,7 @@
 """What a multinomial model asks of its working association."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
@@ -81,7 +81,9 @@ class Association(CategoricalCovStruct):
         blank.cov_adjust, blank._n_shrunk = [], 0
         return blank
 
-    def _prepared(self: A, sample: Sample, lookup: Lookup) -> A:
+    def _prepared(
+        self: A, sample: Sample, lookup: Lookup, namespace: Mapping[str, Any]
+    ) -> A:
         """A blank copy that holds whatever it needs from a model's data."""
         return self._blank()
 

@@ -5,8 +5,10 @@ Both the stock hosts and the full model take them.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from .._estimation.blocks import InvalidMean
@@ -103,6 +105,27 @@ def check_separation(
             f"Perfect separation by {listing([names[c] for c in columns], 12)}: some "
             "categories of the response never occur on one side, so the coefficients "
             "are infinite. Drop or coarsen these terms, or merge rare categories."
+        )
+
+
+def mean_bounds(family: Any) -> tuple[float, float]:
+    """The range of the means of an ordinary family."""
+    if isinstance(family, families.Gaussian):
+        return -np.inf, np.inf
+    return 0.0, 1.0 if isinstance(family, families.Binomial) else np.inf
+
+
+def check_response(family: Any, endog: FloatArray) -> None:
+    """Refuse a response that an ordinary family does not allow."""
+    low, high = mean_bounds(family)
+    positive = isinstance(family, families.Gamma | families.InverseGaussian)
+    if endog.min() < low or endog.max() > high or (positive and endog.min() == 0):
+        allowed = "be positive" if positive else "not be negative"
+        allowed = "be 0 or 1, or a proportion" if high == 1 else allowed
+        raise ValueError(
+            f"The response runs from {endog.min():g} to {endog.max():g}, which the "
+            f"{type(family).__name__} family does not allow: it must {allowed}. Recode it, "
+            "or choose another family."
         )
 
 

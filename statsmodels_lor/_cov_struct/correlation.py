@@ -15,7 +15,7 @@ from .._estimation.clusters import positions
 from .._estimation.weight_matrix import shrinkage
 from .._messages import listing, warn, whole
 from .._typing import FloatArray, IntArray
-from .checks import is_too_rich, too_rich
+from .checks import check_response, is_too_rich, too_rich
 
 MAX_VISITS = 2000
 _LEAST_EIGENVALUE = 1e-4
@@ -114,6 +114,8 @@ class VisitCorrelation(CovStruct):
             raise TypeError(
                 f"{self!r} is for single responses. Use a local odds ratio structure."
             )
+        if type(model.family).__module__.startswith("statsmodels."):
+            check_response(model.family, model.endog)
         own = self._blank()
         own.model, model.cov_struct = model, own
         size = int(np.concatenate(own._visits_by_cluster()).max()) + 1

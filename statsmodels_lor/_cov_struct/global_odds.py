@@ -1,8 +1,9 @@
 """A log-linear model for the global odds ratios of ordinal responses."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,7 @@ from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.plackett import PairDesign, PlackettJoint, cut_design
 from .._association.tables import pairs_of
 from .._data import limits, storage
-from .._data.formula import BoundFormula, parse, right_names
-from .._data.namespace import caller_namespace
+from .._data.formula import BoundFormula, parse, resolve, right_names
 from .._data.sample import Sample
 from .._estimation.global_odds import JointSolution
 from .._marginal.predictor import Slots, orthonormaliser
@@ -109,6 +109,8 @@ class GlobalOddsRatioModel(Association):
     _options = ("formula", "cut_effects", "interaction", "symmetric")
     _design: PairDesign | None = None
     _names: list[str]
+    #: What the formula took from outside the data, which a model's copy keeps for refits.
+    _namespace: Mapping[str, Any] = MappingProxyType({})
     smoothed = False
 
     @checks_keywords
@@ -147,14 +149,18 @@ class GlobalOddsRatioModel(Association):
             raise ValueError("No cluster has two responses. Use LORIndependence().")
         super()._check(sample, ordinal)
 
-    def _prepared(self, sample: Sample, lookup: Lookup) -> "GlobalOddsRatioModel":
+    def _prepared(
+        self, sample: Sample, lookup: Lookup, namespace: Mapping[str, Any]
+    ) -> "GlobalOddsRatioModel":
         rows, starts = _all_pairs(sample)
-        found = {name: _pair_variable(name, sample, rows, lookup) for name in self._used}
+        namespace = {**namespace, **self._namespace}
+        used = right_names(resolve(self.formula, namespace))
+        found = {name: _pair_variable(name, sample, rows, lookup) for name in used}
         frame = pd.DataFrame(
             {name: values for name, values in found.items() if values is not None},
             pd.RangeIndex(rows.shape[1]),
         )
-        bound = BoundFormula(self.formula, frame, caller_namespace())
+        bound = BoundFormula(self.formula, frame, namespace)
         design, _, covariates = bound.learn(np.arange(len(frame)))
         if not design.columns or not np.isfinite(covariates).all():
             raise ValueError(
@@ -168,6 +174,7 @@ class GlobalOddsRatioModel(Association):
         cuts = cut_design(width, self.cut_effects, self.interaction, self.symmetric)
         stacked = np.array(list(cuts.values())).reshape(-1, width, width).transpose(1, 2, 0)
         prepared = self._blank()
+        prepared._namespace = bound.namespace
         prepared._design = PairDesign(
             covariates, stacked, sample.panel.clusters.cluster, starts
         )

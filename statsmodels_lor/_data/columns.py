@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._messages import listing, suggestion
 from .._typing import BoolArray, FloatArray, IntArray
+from .misread import numbers_as_text
 
 #: The name of an index that stands for the rows of unlabelled arrays.
 UNLABELLED = "position of the row"
@@ -24,7 +25,25 @@ def _from_polars(column: Any) -> pd.Series:
     if column.dtype.is_integer() and column.null_count():
         # Floats would merge large identifiers.
         return pd.Series(column.to_list(), dtype=object, name=column.name)
-    return pd.Series(column.to_numpy(), name=column.name)
+    return _without_decimals(pd.Series(column.to_numpy(), name=column.name))
+
+
+def _without_decimals(series: pd.Series) -> pd.Series:
+    """Decimal numbers as floats or, if they are whole, as exact integers."""
+    if series.dtype.kind != "O" or isinstance(series.dtype, pd.CategoricalDtype):
+        return series
+    if "decimal" not in str(series.dtype) and not (
+        series.dtype == object and pd.api.types.infer_dtype(series) == "decimal"
+    ):
+        return series
+    values = series.to_numpy(object)
+    missing = pd.isna(values)
+    floats = np.where(missing, np.nan, values).astype(float)
+    if np.isfinite(floats[~missing]).all() and (floats[~missing] % 1 == 0).all():
+        whole = [None if gap else int(v) for v, gap in zip(values, missing, strict=True)]
+        exact = pd.Series(whole, series.index, object, series.name)
+        return exact if missing.any() else exact.infer_objects()
+    return pd.Series(floats, series.index, name=series.name)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -87,7 +106,7 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
         floats = series.to_numpy(float, na_value=np.nan)
         return pd.Series(floats, series.index, name=series.name)
-    return series
+    return _without_decimals(series)
 
 
 def row_labels(index: pd.Index, rows: IntArray) -> pd.Index:
@@ -157,9 +176,12 @@ def numbers(series: pd.Series, role: str) -> FloatArray:
             series = series.astype(object).mask(series.isna(), np.nan)
         values = series.to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError):
+        levels = series.dropna().drop_duplicates().tolist()
+        found = numbers_as_text(levels, declared=False)
+        evidence = f"holds {listing(levels[:3])}" if found is None else found.evidence
+        remedy = "Convert it to numbers, or use a formula, which codes categories"
         raise ValueError(
-            f"{role} must be numeric, but holds {listing(series.dropna()[:3])}. Convert "
-            "it to numbers, or use a formula, which codes categories."
+            f"{role} must be numeric, but {evidence}. {found.remedy if found else remedy}."
         ) from None
     refuse_infinite(values, role)
     return values

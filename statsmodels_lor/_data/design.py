@@ -5,6 +5,7 @@ in plain arrays: that can be saved, and it codes categories without a loop over 
 """
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -21,10 +22,12 @@ from .._typing import BoolArray, FloatArray, IntArray
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
-from .limits import looks_continuous
+from .limits import check_parameters, looks_continuous
+from .misread import numbers_as_text
 from .storage import portable
 
-_MANY_LEVELS = 10
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_MOST_ENTRIES = 2e9
 
 #: Row-aligned values by name: columns, or matrices from the caller's namespace.
 Table = dict[str, Any]
@@ -65,58 +68,81 @@ def _categorical_parts(value: Any) -> tuple[pd.Series, Any, Any] | None:
         kind = value.dtype.kind if hasattr(value, "dtype") else np.asarray(value).dtype.kind
         if kind in "iuf" or np.ndim(value) != 1:
             return None
+        if getattr(value, "dtype", None) == np.dtype(object) and (
+            pd.api.types.infer_dtype(value) in _NUMBERS
+        ):
+            return None
         parts = value, None, None
     return as_series(parts[0], "A categorical term"), parts[1], parts[2]
 
 
-class _SniffedFactor(patsy.EvalFactor):
+class _Widths:
+    """Refuses a design that is too large, as soon as its factors' sizes show it."""
+
+    def __init__(self, terms: Sequence[Any]) -> None:
+        self._terms = terms
+        self._known: dict[str, int] = {}
+
+    def add(self, code: str, width: int, cause: str = "") -> None:
+        self._known[code] = width
+        counts = {
+            term.name(): math.prod(self._known.get(f.code, 1) for f in term.factors)
+            for term in self._terms
+        }
+        check_parameters(counts, cause)
+
+
+class _SniffedFactor(names.NamedFactor):
     """Shows patsy the levels of a categorical factor, and none of its rows."""
+
+    def __init__(self, factor: Any, widths: _Widths) -> None:
+        super().__init__(factor.code, factor.name())
+        self._widths = widths
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
         value = super().eval(memorize_state, data)
         parts = _categorical_parts(value)
         if parts is None:
-            return np.atleast_1d(np.asarray(value))[:1]
+            first = np.atleast_1d(np.asarray(value))[:1]
+            self._widths.add(self.code, first.size)
+            return first.astype(float) if first.dtype == object else first
         column, contrast, levels = parts
+        found, insisted = None, _compat.unbox(value) is not None
         if levels is None:
-            if column.dtype.kind in "mM" and _compat.unbox(value) is None:
+            if column.dtype.kind in "mM" and not insisted:
                 raise ValueError(
                     f"{self.code} holds dates or durations. Convert it to a number, or "
                     f"write C({self.code}) for one level for each value."
                 )
             levels = _levels(column.dropna(), self.code)
-            if _compat.unbox(value) is None and not isinstance(
-                column.dtype, pd.CategoricalDtype
-            ):
-                _warn_if_numbers(levels, self.code)
+            found = None if insisted else misread_factor(self.code, column, levels)
+        if contrast is None or np.ndim(contrast) == 0:
+            self._widths.add(self.code, max(len(levels) - 1, 1), found or "")
+        if found:
+            warn(found, ValueWarning)
         return patsy.builtins.C([], contrast, levels)
 
 
-def _warn_if_numbers(levels: list[Any], name: str) -> None:
-    """Warn of a numeric column that was read as text, as one stray "." makes it."""
-    numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
-    if len(levels) > _MANY_LEVELS and numeric.mean() > 0.8:
-        warn(
-            f"{name} holds numbers stored as text, and became a factor with {len(levels)} "
-            f"levels. Convert it with pd.to_numeric, or write C({name}) if that is meant.",
-            ValueWarning,
-        )
+def misread_factor(name: str, column: pd.Series, levels: list[Any]) -> str | None:
+    """What to say of a numeric column that became a factor, as one stray "." makes it."""
+    found = numbers_as_text(levels, isinstance(column.dtype, pd.CategoricalDtype))
+    return found and (
+        f"{name} {found.evidence}, and became a factor with {len(levels)} levels. "
+        f"{found.remedy}, or write C({name}) if a factor is meant."
+    )
 
 
 def _levels(column: pd.Series, name: str) -> list[Any]:
     """The levels that occur, in patsy's order."""
     levels = code(column, name).levels.tolist()
-    if looks_continuous(len(levels), len(column)) and any(
-        isinstance(level, float) and level % 1 for level in levels
+    if (
+        looks_continuous(len(levels), len(column))
+        and all(isinstance(level, float) for level in levels)
+        and any(level % 1 for level in levels)
     ):
         raise ValueError(
             f"{name} has {len(levels)} distinct values, so it looks continuous. Use it as "
             "a number or bin it with pd.cut; for a time, use the visit number."
-        )
-    if len(levels) > max(1000, len(column) // 2) or len(levels) * len(column) > 2e9:
-        raise ValueError(
-            f"{name} would be a categorical term with {len(levels)} levels. If it holds "
-            "numbers, convert it with pd.to_numeric."
         )
     if isinstance(column.dtype, pd.CategoricalDtype):
         seen = set(levels)
@@ -182,7 +208,10 @@ class Design:
         cls, terms: Sequence[Any], table: Table, namespace: dict[str, Any]
     ) -> "Design":
         """Learn levels, codings and stateful transforms for a list of patsy terms."""
-        sniffed = [patsy.Term([_SniffedFactor(f.code) for f in t.factors]) for t in terms]
+        widths = _Widths(terms)
+        sniffed = [
+            patsy.Term([_SniffedFactor(f, widths) for f in t.factors]) for t in terms
+        ]
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
                 (info,) = patsy.design_matrix_builders(
@@ -190,6 +219,8 @@ class Design:
                 )
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot evaluate the formula: {error}") from error
+        spans = info.term_name_slices
+        check_parameters({name: span.stop - span.start for name, span in spans.items()})
         found = list(dict.fromkeys(f for term in info.terms for f in term.factors))
         factors = []
         for factor in found:
@@ -207,7 +238,8 @@ class Design:
             ]
             members = [found.index(f) for f in term.factors]
             learned.append(Term(term.name(), span.start, span.stop, members, parts))
-        used = {name for f in factors for name in names.names_in(f.code)[0]}
+        written = [code for f in found for code in (f.code, f.name())]
+        used = {name for code in written for name in names.names_in(code)[0]}
         return cls(
             list(info.column_names),
             learned,
@@ -232,6 +264,8 @@ class Design:
                     f"{factor.code} was numeric when the model was fitted, but now holds "
                     f"{listing(parts[0][:3])}. Convert it to numbers."
                 )
+            if getattr(value, "dtype", None) == np.dtype(object):
+                value = np.where(pd.isna(value), np.nan, value)
             return np.asarray(value, dtype=float).reshape(n_rows, -1)
         codes, seen = pd.factorize(
             as_series(value if parts is None else parts[0], "A term")
@@ -261,6 +295,12 @@ class Design:
 
     def matrix(self, table: Table, n_rows: int) -> FloatArray:
         """The (rows, columns) matrix, with NaN where a term is undefined."""
+        if n_rows * len(self.columns) > _MOST_ENTRIES:
+            widest = max(self.terms, key=lambda term: term.stop - term.start)
+            raise ValueError(
+                f"The design would have {n_rows:,} rows and {len(self.columns)} columns, "
+                f"which is too large. Merge the levels of {widest.name}, or drop it."
+            )
         values = [self._values(factor, table, n_rows) for factor in self.factors]
         matrix = np.ones((n_rows, len(self.columns)))
         for term in self.terms:

@@ -14,7 +14,7 @@ from .._messages import suggestion
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import as_series, check_rows, named_column
 from .design import Design, Table, evaluate, gaps_in, table_rows
-from .namespace import names_in
+from .namespace import names_in, with_quoted_names
 
 
 def parse(formula: Any) -> Any:
@@ -27,6 +27,16 @@ def parse(formula: Any) -> Any:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the formula: {error}") from None
+
+
+def resolve(formula: Any, namespace: Mapping[str, Any]) -> Any:
+    """`parse`, with the columns that ``Q`` takes from variables written out."""
+    description = parse(formula)
+    left, right = (
+        [patsy.Term([with_quoted_names(f, namespace) for f in t.factors]) for t in terms]
+        for terms in (description.lhs_termlist, description.rhs_termlist)
+    )
+    return patsy.ModelDesc(left, right)
 
 
 def term_key(term: Any) -> frozenset[str]:
@@ -50,10 +60,15 @@ class BoundFormula:
     def __init__(
         self, formula: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]
     ) -> None:
-        self.description = parse(formula)
+        self.description = resolve(formula, namespace)
         self.index = frame.index
         self.table: Table = {}
         self.namespace: dict[str, Any] = {}
+        for term in self.description.lhs_termlist + self.description.rhs_termlist:
+            # What Q took its names from, so that the formula's text can be read again.
+            quoting = (f.name() for f in term.factors if f.name() != f.code)
+            used = [name for text in quoting for name in names_in(text)[0]]
+            self.namespace |= {n: namespace[n] for n in used if n in namespace}
         self._left = _codes(self.description.lhs_termlist)
         self._right = _codes(self.description.rhs_termlist)
         for expression in self._left + self._right:

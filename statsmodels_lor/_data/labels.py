@@ -11,6 +11,7 @@ from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
 from .limits import check_categories
+from .misread import BLANKS, numbers_as_text, off_scale
 
 
 class Coded(NamedTuple):
@@ -66,12 +67,46 @@ def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
         )
 
 
+def _check_text(coded: Coded, values: pd.Series, role: str, each: str, insist: str) -> None:
+    """Stop at, or warn of, numbers that became labels. Plain digits are read as numbers."""
+    if coded.levels.dtype.kind != "O":
+        return
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    found = numbers_as_text(coded.levels.tolist(), declared)
+    if found is None or found.plain:
+        return
+    name = role if values.name in (None, role) else f"{role} {values.name!r}"
+    message = f"{name} {found.evidence}, and each would be {each}. {found.remedy}"
+    if found.missing and not (declared and values.cat.ordered):
+        raise ValueError(f"{message}.")
+    warn(f"{message}, or {insist} if that is meant.", ValueWarning)
+
+
+def warn_of_stray_codes(levels: pd.Index, name: Any, ordinal: bool, insist: str) -> None:
+    """Warn of a response with a value such as -99."""
+    try:
+        values = levels.to_numpy(object).astype(float)
+    except (TypeError, ValueError):
+        return
+    if np.isfinite(values).all() and (strays := off_scale(values.tolist(), ordinal)):
+        warn(
+            f"The response{'' if name is None else f' {name!r}'} has {listing(strays)}, "
+            "far off its scale, and it was taken for a category. If it is a code for a "
+            f"missing value, replace it by NaN. If not, {insist}.",
+            ValueWarning,
+        )
+
+
 def code_response(
     values: pd.Series, ordinal: bool, categories: Iterable[Any] | None = None
 ) -> Coded:
     """Code a response, refusing to guess the order of an ordinal one."""
     check_categories(values)
-    codes, levels, ordered = code(values, "The response")
+    codes, levels, ordered = coded = code(values, "The response")
+    if categories is None and not str(values.name).startswith("C("):
+        insist = "list the categories in categories="
+        _check_text(coded, values, "The response", "a category", insist)
+        warn_of_stray_codes(levels, values.name, ordinal, insist)
     declared: Any = ()
     if categories is not None:
         declared = _declared(categories)
@@ -116,6 +151,15 @@ def _declared(categories: Iterable[Any]) -> pd.Index:
 def code_groups(values: pd.Series) -> Coded:
     """Code the cluster labels."""
     coded = code(values, "groups")
+    if (
+        coded.levels.dtype.kind == "O"
+        and (blank := coded.levels.isin([*BLANKS, "-"])).any()
+    ):
+        warn(
+            f"groups has the label {listing(coded.levels[blank])}, and its rows became one "
+            "cluster. If it stands for a missing value, replace it by NaN.",
+            ValueWarning,
+        )
     if coded.levels.dtype.kind == "f":
         floats = coded.levels.to_numpy()
         if np.abs(floats).max() >= 2.0 ** (np.finfo(floats.dtype).nmant + 1):
@@ -128,7 +172,9 @@ def code_groups(values: pd.Series) -> Coded:
 
 def code_occasions(values: pd.Series) -> Coded:
     """Code the occasions."""
-    return code(values, "time")
+    coded = code(values, "time")
+    _check_text(coded, values, "time", "an occasion", "use an ordered categorical of text")
+    return coded
 
 
 def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:

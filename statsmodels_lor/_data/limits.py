@@ -1,9 +1,12 @@
 """Limits on the size of a problem, checked before anything large is allocated."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 MAX_CATEGORIES = 50
 MAX_OCCASIONS = 100
+MAX_PARAMETERS = 1000
 #: These two bound clusters under any structure but independence.
 MAX_CLUSTER_SIZE = 2000
 MAX_CLUSTER_ENTRIES = 6000
@@ -54,6 +57,20 @@ def check_positions(n_occasions: int) -> None:
             f"A cluster has {n_occasions} rows, each taken as an occasion; the limit is "
             f"{MAX_OCCASIONS} occasions. For clusters with no time order use "
             'LORUniform(method="pooled") or LORTimeExchangeable(method="pooled").'
+        )
+
+
+def check_parameters(counts: Mapping[str, int], cause: str = "") -> None:
+    """Refuse a model with too many parameters, given how many each term has."""
+    if (total := sum(counts.values())) > MAX_PARAMETERS:
+        term = max(counts, key=counts.__getitem__)
+        advice = (
+            "Merge its levels or drop it. The clusters themselves belong in groups=, not "
+            "in the formula."
+        )
+        raise ValueError(
+            f"The model would have at least {total:,} parameters, {counts[term]:,} of them "
+            f"for {term}; the limit is {MAX_PARAMETERS:,}. {cause or advice}"
         )
 
 

@@ -1,6 +1,7 @@
 """The names that a formula uses: columns of the data, and values of the caller."""
 
 import ast
+import contextlib
 import importlib
 import pickle
 from collections.abc import Iterable, Mapping
@@ -47,6 +48,33 @@ def names_in(code: str) -> tuple[list[str], set[str], set[str]]:
         n for node in calls if _callee(node) in _HANDLE_MISSING for n in _names(node)
     }
     return _names(tree), called, handled
+
+
+class NamedFactor(patsy.EvalFactor):
+    """A factor whose name may differ from its code."""
+
+    def __init__(self, code: str, name: str) -> None:
+        super().__init__(code)
+        self._name = name
+
+    def name(self) -> str:
+        return self._name
+
+
+def with_quoted_names(factor: Any, namespace: Mapping[str, Any]) -> Any:
+    """A factor in which ``Q(variable)`` has become ``Q('the name that it holds')``."""
+    if "Q(" not in factor.code:
+        return factor
+    names_in(factor.code)  # This explains a syntax error.
+    tree, changed = ast.parse(factor.code, mode="eval"), False
+    for node in ast.walk(tree):
+        if not (isinstance(node, ast.Call) and _callee(node) == "Q" and node.args):
+            continue
+        if not isinstance(node.args[0], ast.Constant):
+            with contextlib.suppress(NameError):
+                name = patsy.EvalEnvironment([namespace]).eval(ast.unparse(node.args[0]))
+                node.args[0], changed = ast.Constant(str(name)), True
+    return NamedFactor(ast.unparse(tree), factor.name()) if changed else factor
 
 
 def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:

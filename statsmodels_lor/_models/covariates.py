@@ -1,5 +1,6 @@
 """The design matrix of a model, from arrays or from a formula."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from .._data.columns import (
 )
 from .._data.design import Design, Table
 from .._data.formula import BoundFormula
+from .._data.limits import check_parameters
 from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray, IntArray
 
@@ -136,6 +138,7 @@ def _as_matrix(exog: Any) -> tuple[FloatArray, list[str]]:
         frame = pd.DataFrame(array, copy=False)
         info = getattr(exog, "design_info", None)
         names = _default_names(frame.shape[1]) if info is None else info.column_names
+    check_parameters({"exog": len(names)}, "Use fewer columns.")
     if len(set(names)) < len(names):
         raise ValueError(f"exog repeats a column name: {listing(names)}. Rename one.")
     matrix = np.empty(frame.shape)
@@ -175,7 +178,9 @@ class FormulaCovariates:
     formula: BoundFormula
     frame: pd.DataFrame
     chosen: IntArray
-    offset_column: Any = None
+    offset_column: Any
+    #: Where this formula, and the model's others, find the names that are not columns.
+    namespace: Mapping[str, Any]
     stock: bool = False
 
     def gaps(self) -> dict[str, BoolArray]:

@@ -12,9 +12,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._cov_struct.checks import naming_collinear
 from .._data import limits
 from .._data.columns import as_series, take
-from .._data.formula import BoundFormula, right_names
+from .._data.formula import BoundFormula, resolve, right_names
 from .._data.grid import Grid
-from .._data.namespace import caller_namespace
 from .._data.sample import Panel
 from .._estimation.dropout import dropout_weights, weight_slopes
 from .._marginal.predictor import Slots, orthonormaliser
@@ -51,7 +50,7 @@ def _at_risk(grid: Grid) -> BoolArray:
 def _staying_design(
     formula: str, data: Selected, grid: Grid, at_risk: BoolArray, response: pd.Series
 ) -> pd.DataFrame:
-    used = right_names(formula)
+    used = right_names(resolve(formula, data.namespace))
     columns = data.variables()
     if PREVIOUS in used and PREVIOUS in columns:
         raise ValueError(
@@ -65,7 +64,7 @@ def _staying_design(
     }
     before = np.searchsorted(data.rows, np.roll(grid.row, 1, axis=1)[at_risk])
     frame = pd.DataFrame(table | {PREVIOUS: response.iloc[before].reset_index(drop=True)})
-    design, _, matrix = BoundFormula(formula, frame, caller_namespace()).learn(
+    design, _, matrix = BoundFormula(formula, frame, data.namespace).learn(
         np.arange(len(frame))
     )
     if not np.isfinite(matrix).all():

@@ -1,5 +1,6 @@
 """From a model's arguments to the validated rows that it fits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,14 +94,16 @@ def formula_arguments(
 ) -> dict[str, Any]:
     """A constructor's data arguments. ``columns`` may be names in ``data``."""
     frame = as_frame(data).copy(deep=False)
-    bound = BoundFormula(formula, frame, caller_namespace(eval_env))
+    namespace = caller_namespace(eval_env)
+    bound = BoundFormula(formula, frame, namespace)
     endog, levels = bound.response()
     offset = columns.get("offset")
     if isinstance(offset, pd.Series) and offset.name in frame.columns:
         offset = offset.name if offset.equals(frame[offset.name]) else None
     chosen = subset_rows(subset, frame.index)
     name = offset if isinstance(offset, str) else None
-    arguments = {"endog": endog, "exog": FormulaCovariates(bound, frame, chosen, name)}
+    exog = FormulaCovariates(bound, frame, chosen, name, namespace)
+    arguments = {"endog": endog, "exog": exog}
     for role, value in columns.items():
         named = isinstance(value, str)
         arguments[role] = named_column(frame, value, f"{role}=") if named else value
@@ -139,6 +142,13 @@ class Selected:
     def labels(self) -> pd.Index:
         """The index of the complete rows."""
         return row_labels(self.index, self.rows)
+
+    @property
+    def namespace(self) -> Mapping[str, Any]:
+        """Where the model's formulas find the names that are not columns."""
+        if isinstance(self.source, FormulaCovariates):
+            return self.source.namespace
+        return caller_namespace()
 
     def variables(self) -> dict[Any, Any]:
         """Every named column, at full length."""

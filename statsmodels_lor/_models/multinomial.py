@@ -1,6 +1,6 @@
 """The marginal model for correlated ordinal and nominal responses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._cov_struct.base import LocalOddsRatio
 from .._cov_struct.checks import build_equations
 from .._cov_struct.choice import default_structure, objections
 from .._cov_struct.global_odds import GlobalOddsRatioModel
-from .._data import storage
+from .._data import limits, storage
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.sandwich import COVARIANCES, cluster_df
 from .._estimation.solver import Solution
@@ -162,6 +162,9 @@ class MultinomialLORGEE(StockAttributes):
             weighted=weights is not None,
             size_counts=np.bincount(sample.panel.clusters.sizes).tolist(),
         )
+        limits.check_parameters(
+            {name: len(spec.params_of(term)) for name, term in columns.terms.items()}
+        )
         if constraint is not None:
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
         self._spec, self.missing = spec, missing
@@ -169,7 +172,7 @@ class MultinomialLORGEE(StockAttributes):
         choice = None
         if cov_struct is None:
             cov_struct, choice = default_structure(sample, ordinal, data.exog)
-        self._use_structure(cov_struct, choice)
+        self._use_structure(cov_struct, selected.namespace, choice)
         if dropout is not None:
             if isinstance(cov_struct, GlobalOddsRatioModel):
                 raise ValueError(
@@ -188,7 +191,9 @@ class MultinomialLORGEE(StockAttributes):
                 cov_struct._independent,
             )
 
-    def _use_structure(self, structure: Any, choice: str | None = None) -> None:
+    def _use_structure(
+        self, structure: Any, namespace: Mapping[str, Any], choice: str | None = None
+    ) -> None:
         """Check that a structure suits the model, and take a copy of it."""
         if not isinstance(structure, Association):
             raise TypeError(
@@ -199,7 +204,7 @@ class MultinomialLORGEE(StockAttributes):
         sample = self._data.sample
         structure._check(sample, self._spec.link.ordinal)
         self.cov_struct, self._given = (
-            structure._prepared(sample, self._variable),
+            structure._prepared(sample, self._variable, namespace),
             structure,
         )
         self._choice = choice
@@ -249,7 +254,8 @@ class MultinomialLORGEE(StockAttributes):
             As in the constructor, or the names of columns.
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find the names that are not columns: that many frames above the
-            caller, nowhere for -1, or in the given namespace.
+            caller, nowhere for -1, or in the given namespace. It also serves the formulas
+            of ``dropout`` and ``cov_struct``.
         **kwargs
             The constructor's other arguments. Unknown ones are refused.
 
@@ -305,8 +311,8 @@ class MultinomialLORGEE(StockAttributes):
         ipf_tol : float
             The largest relative error in a margin of a fitted table.
         n_threads : int, optional
-            Threads to use. By default a large fit uses up to four. The results do not
-            depend on it.
+            Threads to use. By default a large fit uses up to four, but no more than
+            ``OMP_NUM_THREADS`` or a joblib worker allows. The results do not depend on it.
 
         Returns
         -------

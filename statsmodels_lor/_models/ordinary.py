@@ -11,7 +11,7 @@ from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Indep
 
 from .. import _compat
 from .._cov_struct import fitting
-from .._cov_struct.checks import naming_collinear
+from .._cov_struct.checks import check_response, mean_bounds, naming_collinear
 from .._cov_struct.working import WorkingCorrelation
 from .._data import storage
 from .._estimation.clusters import Clusters
@@ -59,20 +59,11 @@ class OrdinaryModel(ABC):
                 "cov_struct must be a working correlation for single responses, such as "
                 "Exchangeable() or AutoregressiveM(1)."
             )
-        low, high = self._bounds
-        positive = isinstance(self.family, families.Gamma | families.InverseGaussian)
-        if endog.min() < low or endog.max() > high or (positive and endog.min() == 0):
-            raise ValueError(
-                f"The response runs from {endog.min():g} to {endog.max():g}, which the "
-                f"{type(self.family).__name__} family does not allow. Recode it, or choose "
-                "another family."
-            )
+        check_response(self.family, endog)
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        if isinstance(self.family, families.Gaussian):
-            return -np.inf, np.inf
-        return 0.0, 1.0 if isinstance(self.family, families.Binomial) else np.inf
+        return mean_bounds(self.family)
 
     @property
     def _data(self) -> dict[str, Any]:

@@ -5,21 +5,36 @@ from typing import Any
 from statsmodels.genmod import cov_struct as stock
 from statsmodels.genmod import families
 
-from .._cov_struct.structures import LORIndependence
+from .._cov_struct.structures import LORFixed, LORIndependence
 from .intake import formula_arguments
 from .multinomial import MultinomialLORGEE
+
+#: Arguments of the namesakes that have no meaning here, and why.
+_NOT_TAKEN = {
+    "exposure": "it is for counts. Leave it out, or use offset=.",
+    "dep_data": "no structure here reads it. Use time=, or GlobalOddsRatioModel's formula.",
+    "drop_cols": "take those terms out of the formula. A constant is absorbed anyway.",
+    "hasconst": "the model finds constant columns by itself. Leave it out.",
+}
 
 
 def _build(
     formula: str, data: Any, subset: Any, kwargs: dict[str, Any], **columns: Any
 ) -> MultinomialLORGEE:
-    for name in ("exposure", "dep_data"):
+    for name, reason in _NOT_TAKEN.items():
         if kwargs.pop(name, None) is not None:
-            raise ValueError(f"A multinomial model has no use for {name}=. Leave it out.")
+            raise ValueError(f"This model does not take {name}=: {reason}")
     structure = kwargs.get("cov_struct")
     independent = stock.OrdinalIndependence, stock.NominalIndependence, stock.Independence
     if structure is None or isinstance(structure, independent):
-        kwargs["cov_struct"] = LORIndependence()
+        structure = kwargs["cov_struct"] = LORIndependence()
+    if not kwargs.pop("update_dep", True) and not isinstance(
+        structure, LORIndependence | LORFixed
+    ):
+        raise ValueError(
+            "update_dep=False asks for an association that is not estimated. Give it as "
+            "cov_struct=LORFixed(odds_ratios), or leave out update_dep."
+        )
     columns["weights"] = kwargs.pop("weights", None)
     arguments = formula_arguments(
         formula, data, subset, kwargs.pop("eval_env", 0), **columns

@@ -11,6 +11,7 @@ import pandas as pd
 from .._cov_struct.base import LocalOddsRatio
 from .._data.columns import take
 from .._data.formula import term_key
+from .._data.namespace import caller_namespace
 from .._data.sample import Sample
 from .._estimation.clusters import Batch, Clusters
 from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
@@ -200,7 +201,9 @@ class MultinomialFit(Fit):
             if model.dropout is not None:
                 model.dropout = model.dropout._for_columns(columns)
         if structure is not None:
-            model._use_structure(structure)
+            design = spec.columns.design
+            known = {} if design is None or design.stored else design.namespace
+            model._use_structure(structure, {**caller_namespace(), **known})
         return self._fit(model)
 
     def source(self) -> tuple[str, pd.DataFrame]:

@@ -1,0 +1,112 @@
+"""Signs that a column was misread: numbers as text, and codes for missing values."""
+
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._messages import listing
+
+#: These stand for a missing value in any column.
+BLANKS = ("", " ", ".", "..")
+# These do so among numbers. Among words, "-" may be a test result and "NA" a continent.
+_MISSING = re.compile(r"[.?*_\u2013\u2014-]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>|missing")
+_NUMBER = re.compile(
+    r"""[(+\u2212-]? (?P<before>[$€£¥₹]|[A-Z]{3}\s)? \s? [+\u2212-]?
+    (\d+ | \d{1,3}(,\d\d)*([,.'\u2019_\s]\d{3})+ | (?=[.,]\d)) ([.,]\d+)? ([eE][+-]?\d+)?
+    \s? (?P<after>[%‰$€£¥°]?[^\W\d_]{0,8}(/[^\W\d_]{1,4})?[23²³]?) [)-]?""",
+    re.VERBOSE,
+)
+# Up to so many levels can be bands or doses that were meant as a factor.
+_FEW_LEVELS = 10
+_MOST_READ = 2000
+_SENTINEL = re.compile(r"-[1-9]|9|-?(9+[5-9]|66+|77+|88+)")
+
+
+class Misread(NamedTuple):
+    """What shows that a column holds numbers, and how to convert it."""
+
+    evidence: str
+    remedy: str
+    #: Whether a level stands for a missing value.
+    missing: bool = False
+    #: Whether every level is a number as Python writes it, and a different one.
+    plain: bool = False
+
+
+def _is_plain(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
+
+
+def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
+    """Whether the levels of a column are numbers that were read as labels.
+
+    ``declared`` says that the column is a categorical, which someone chose to make it.
+    """
+    if len(levels) > _MOST_READ:
+        levels = [*levels[: _MOST_READ // 2], *levels[-_MOST_READ // 2 :]]
+    texts = [level for level in levels if isinstance(level, str)]
+    if not texts:
+        return None
+    coerce = 'Convert it with pd.to_numeric(..., errors="coerce")'
+    if any(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in levels):
+        remedy = "Replace the labels by numbers or NaN, or read it without value labels"
+        return Misread(f"mixes numbers with labels, such as {listing(texts, 3)}", remedy)
+
+    missing = [text for text in texts if _MISSING.fullmatch(text.strip().lower())]
+    present = [text for text in texts if text not in missing]
+    plain = [text for text in present if _is_plain(text)]
+    rest = [text for text in present if not _is_plain(text)]
+    styled = {text: m for text in rest if (m := _NUMBER.fullmatch(text.strip()))}
+    units = {(m["before"], m["after"].lower().rstrip("s")) for m in styled.values()}
+    units -= {(None, "")}
+    few = len(levels) <= _FEW_LEVELS
+    if few and len(units) > 1:
+        styled = {}  # "1st" and "2nd", or "1 poor" and "2 fair", are labels.
+    others = [text for text in rest if text not in styled]
+    numeric = len(plain) + len(styled)
+    if numeric <= len(others) or numeric + len(missing) < 2:
+        blanks = [text for text in missing if text.strip() in BLANKS]
+        evidence = f"has the level {listing(blanks)}, which looks like a missing value"
+        return Misread(evidence, "Replace it by NaN") if blanks else None
+
+    stored = "holds numbers stored as text"
+    if missing:
+        remedy = f"Read the file with na_values=[{listing(missing)}]"
+        return Misread(
+            f"{stored}, with {listing(missing)} for a missing value", remedy, True
+        )
+    banded = any(re.search(r"\d", text) for text in others)
+    if few and (declared or banded or (units and others)):
+        return None
+    if styled:
+        remedy = "Remove any units, and read the file with decimal= or thousands="
+        return Misread(f"{stored}, such as {listing(list(styled)[:2])}", remedy)
+    if others:
+        return Misread(f"{stored}, and {listing(others, 3)} among them", coerce)
+    distinct = len(set(map(float, plain))) == len(plain)
+    return Misread(f"{stored}, such as {listing(plain[:2])}", coerce, plain=distinct)
+
+
+def off_scale(values: Sequence[float], ordinal: bool) -> list[float]:
+    """The distinct values of a response that lie far from the others, as -99 does."""
+    ordered = np.sort(np.array(values, dtype=float))
+    coded = np.array([bool(_SENTINEL.fullmatch(f"{value:g}")) for value in ordered])
+    found = np.zeros(len(ordered), dtype=bool)
+    # Try each run of at least half the values as the scale, and the rest as strays.
+    for size in range(max((len(ordered) + 1) // 2, 2), len(ordered)):
+        for start in range(len(ordered) - size + 1):
+            scale = ordered[start : start + size]
+            if coded[start : start + size].all():
+                continue
+            distance = np.maximum(scale[0] - ordered, ordered - scale[-1])
+            far = coded & (distance >= 3 * np.diff(scale).max())
+            far |= ordinal & (distance >= 5 * np.ptp(scale))
+            if far[distance > 0].all():
+                found |= far
+    return ordered[found].tolist()
