@@ -1,7 +1,9 @@
 """Every use of a private or version-dependent part of statsmodels and patsy."""
 
+import copy
+import sys
 from collections.abc import Callable, Mapping
-from types import SimpleNamespace
+from types import FrameType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,10 @@ import pandas as pd
 import patsy
 import patsy.builtins
 import statsmodels
+from statsmodels.base.data import handle_data
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.families import links
+from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
 
 from ._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
 from ._typing import BoolArray, FloatArray
@@ -68,6 +72,62 @@ def replace_start(model: Any, start: Callable[[], FloatArray]) -> None:
     model._starting_params = start
 
 
+def discarded_keywords(model: Any) -> dict[str, Any]:
+    """The keywords that a stock OrdinalGEE or NominalGEE under construction ignores.
+
+    Its constructor passes them to nothing, so only its frame has them.
+    """
+    constructors = OrdinalGEE.__init__.__code__, NominalGEE.__init__.__code__
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_code in constructors and frame.f_locals["self"] is model:
+            return dict(frame.f_locals.get("kwargs", {}))
+        frame = frame.f_back
+    return {}
+
+
+def drop_columns(model: Any, columns: list[int]) -> None:
+    """Take columns out of the design of a stock OrdinalGEE that is being built."""
+    kept = np.delete(np.arange(model.exog.shape[1]), columns)
+    exog = pd.DataFrame(model.exog[:, kept], model.data.row_labels)
+    exog.columns = [model.exog_names[c] for c in kept]
+    endog = model.endog
+    if isinstance(model.data.orig_endog, pd.Series):
+        endog = pd.Series(endog, exog.index, name=model.data.orig_endog.name)
+    model.data = handle_data(endog, exog, "none", None)
+    model.exog, model.exog_li = model.data.exog, model.cluster_list(model.data.exog)
+
+
+def leave_fitted(model: Any, params: FloatArray) -> None:
+    """Leave a stock GEE model as its own ``fit`` would, for the methods that rely on it."""
+    model.scaletype, model.scaling_factor, model.ddof_scale = None, 1.0, len(params)
+    with np.errstate(over="ignore", invalid="ignore"):
+        model.update_cached_means(params)
+
+
+def _without_rows(holder: Any, keep: tuple[str, ...] = ()) -> Any:
+    """A copy of a stock model or its ``data``, with None for whatever has rows."""
+    other, kinds = copy.copy(holder), (np.ndarray, list, dict, pd.Series, pd.DataFrame)
+    for name, value in vars(holder).items():
+        if isinstance(value, kinds) and name not in keep:
+            setattr(other, name, None)
+    return other
+
+
+def remove_data(results: Any) -> None:
+    """Give stock GEE results a model without data.
+
+    statsmodels' own method keeps several copies, and recurses for ever in 0.14.
+    """
+    model, names = results.model, results.model.exog_names
+    results.model = _without_rows(model, ("endog_values", "_data_attr", "_init_keys"))
+    results.model.data = _without_rows(model.data)
+    results.model.data._cache = {"xnames": names, "ynames": model.endog_names}
+    results._cache = {}
+    for name in ("_endog", "_freq_weights", "_var_weights", "_iweights", "_n_trials"):
+        setattr(results, name, None)
+
+
 def model_data(**attributes: Any) -> SimpleNamespace:
     """A stand-in for ``model.data``, with the names that statsmodels' tools read."""
     names = attributes["xnames"]
@@ -112,11 +172,11 @@ def wald_machinery(
 
 
 def blank_tests(tests: Any, lost: BoolArray) -> Any:
-    """The results of ``t_test``, with NaN for all but the estimate in some rows."""
-    if lost.any():
-        for name in ("sd", "tvalue", "statistic", "pvalue"):
+    """The results of a t or Wald test, with NaN for all but the estimates of some rows."""
+    for name in ("sd", "tvalue", "fvalue", "statistic", "pvalue"):
+        if lost.any() and getattr(tests, name, None) is not None:
             values = np.asarray(getattr(tests, name))
-            setattr(tests, name, np.where(lost.reshape(values.shape), np.nan, values))
+            setattr(tests, name, np.where(lost.reshape(values.shape), np.nan, values)[()])
     return tests
 
 

@@ -57,6 +57,11 @@ def simulated(n=150, occasions=3, categories=4, seed=0, gaps=0.0, correlation=0.
     return data[rng.random(len(data)) >= gaps].reset_index(drop=True)
 
 
+def nearly_singular(seed):
+    """Binary data whose weight matrices under ``LORFixed(0.05)`` are nearly singular."""
+    return simulated(25, 8, 2, seed, 0.2).assign(x1=lambda d: d["x1"] - 1.5 * d["y"])
+
+
 def diary(n=60, days=8, seed=0, fading=0.8, irregular=False):
     """Ordinal data whose latent correlation is ``fading ** lag``. Both slopes are 0.5."""
     rng = np.random.default_rng(seed)

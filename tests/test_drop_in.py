@@ -1,18 +1,31 @@
 """The structures inside statsmodels' own OrdinalGEE and NominalGEE."""
 
+import os
 import pickle
+import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
+from statsmodels_lor import diagnostics
 
 from . import oracle
-from .helpers import fit, jacobian, simulated
+from .helpers import (
+    ARTHRITIS,
+    assert_same_fit,
+    fit,
+    jacobian,
+    load,
+    nearly_singular,
+    simulated,
+)
 
 
 def ordinal(data, structure, formula="y ~ 0 + x1 + x2", **options):
@@ -117,10 +130,111 @@ def test_groups_out_of_step():
         ordinal(data, lor.LORUniform())
 
 
-@pytest.mark.parametrize("formula", ["y ~ x1", "y ~ 0 + site + x1"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ 1",
+        "y ~ x1",
+        "y ~ 0 + site + x1",
+        "y ~ 0 + C(time):C(x2)",
+        "y ~ C(time) * site",
+        "y ~ 0 + cr(x1, df=3)",
+    ],
+)
 def test_a_design_that_spans_a_constant(formula):
-    with pytest.raises(ValueError, match="spans a constant.*y ~ 0 \\+"):
-        ordinal(simulated(30), lor.LORUniform(), formula)
+    data = simulated()
+    results = ordinal(data, lor.LORUniform(), formula).fit()
+    full = lor.ordinal_gee(formula, "id", data, cov_struct=lor.LORUniform()).fit(ctol=1e-9)
+    if os.environ.get("SM_FORMULA_ENGINE") != "formulaic":
+        assert results.params.index.equals(full.params.index)
+        assert_same_fit(results, full)
+    assert_allclose(
+        results.fittedvalues, full.predict(which="exceedance").stack(), atol=1e-8
+    )
+    assert results.model.exog.shape[1] == len(results.params) == results.df_model + 1
+    assert_allclose(diagnostics.criteria(results), diagnostics.criteria(full), rtol=1e-6)
+    assert results.params.index[-1] in str(results.summary())
+
+
+def test_the_vignettes_formula():
+    trial = load("arthritis").dropna()
+    results = smf.ordinal_gee(ARTHRITIS, "id", trial, cov_struct=lor.LORUniform()).fit()
+    assert results.params["C(trt)[T.2]"] == pytest.approx(0.5121, abs=5e-5)
+    assert results.bse["C(trt)[T.2]"] == pytest.approx(0.1680, abs=5e-5)
+
+
+def test_a_constant_in_an_array_and_real_collinearity():
+    data = simulated(60).assign(twice=lambda d: 2 * d["x1"], k=3.0)
+    exog = sm.add_constant(data[["x1"]].to_numpy())
+    results = sm.OrdinalGEE(data["y"], exog, data["id"], cov_struct=lor.LORUniform()).fit()
+    assert_same_fit(results, ordinal(data, lor.LORUniform(), "y ~ x1").fit())
+    with pytest.raises(ValueError, match="'x1', 'twice' are collinear"):
+        ordinal(data, lor.LORUniform(), "y ~ x1 + twice")
+    with pytest.warns(ValueWarning, match="'k' is constant"):
+        ordinal(data, lor.LORUniform(), "y ~ x1 + k")
+
+
+def caught_by(build):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)
+        results = build().fit()
+    return results, [(w.category, str(w.message)[:60]) for w in caught]
+
+
+HARD = {
+    "a rich structure": (lambda: simulated(40, 8), lor.LORCategoryExchangeable(), 1),
+    "sorted rows": (lambda: simulated().sort_values("y"), lor.LORCategoryExchangeable(), 1),
+    "nearly singular weights": (lambda: nearly_singular(23), lor.LORFixed(0.05), 1),
+    "few clusters": (lambda: simulated(10, 8), lor.LORUniform(), 1),
+    "a lone cluster": (
+        lambda: simulated(40, 9).assign(x2=lambda d: 1 * (d["id"] == 3)),
+        lor.LORUniform(),
+        1,
+    ),
+    "large units": (
+        lambda: simulated().assign(x1=lambda d: 1e9 * d["x1"]),
+        lor.LORUniform(),
+        0,
+    ),
+    "a stray code": (lambda: simulated().replace({"y": {4: 99}}), lor.LORUniform(), 1),
+    "numbers as text": (
+        lambda: simulated().assign(x2=lambda d: d["x2"].map({0: "1,5", 1: "2,5"})),
+        lor.LORUniform(),
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_it_solves_and_warns_as_the_full_model_does(case):
+    make, structure, least = HARD[case]
+    (stock, said), (full, expected) = (
+        caught_by(partial(build, "y ~ x1 + x2", "id", make(), cov_struct=structure))
+        for build in (smf.ordinal_gee, lor.ordinal_gee)
+    )
+    assert said == expected
+    assert len(said) >= least
+    assert_same_fit(stock, full, 1e-4)
+    tests = stock.t_test(np.eye(len(stock.params)))
+    assert_allclose(tests.pvalue, full.pvalues, atol=1e-4)
+    assert_allclose(
+        stock.wald_test_terms(scalar=True).table["pvalue"], full.pvalues, atol=1e-4
+    )
+
+
+def test_dates_and_arguments_that_the_host_discards():
+    data = simulated(60, 4)
+    days = pd.to_datetime(data["time"] ** 2, unit="D").to_frame()
+    dated = ordinal(data, lor.LORDecay(), time=days).fit()
+    plain = ordinal(data, lor.LORDecay(), time=data[["time"]] ** 2).fit()
+    assert_allclose(dated.cov_struct.dep_params, plain.cov_struct.dep_params, rtol=1e-5)
+    days[data["id"] == 2] = pd.NaT
+    with pytest.raises(ValueError, match="time has missing values"):
+        ordinal(data, lor.LORDecay(), time=days)
+    for host in (ordinal, nominal):
+        with pytest.raises(ValueError, match="ignores weights=.*statsmodels_lor"):
+            host(data, lor.LORIndependence(), weights=data["id"])
 
 
 def test_other_refusals():

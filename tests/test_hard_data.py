@@ -23,7 +23,7 @@ from statsmodels_lor._estimation.blocks import InvalidMean
 from statsmodels_lor._estimation.weight_matrix import FLOORS, safe_factor
 from statsmodels_lor.simulation import touloumis_scenario
 
-from .helpers import LINKS, assert_same_fit, fit, load, model, simulated
+from .helpers import LINKS, assert_same_fit, fit, load, model, nearly_singular, simulated
 
 ESTIMATED = [
     lor.LORUniform(),
@@ -117,10 +117,6 @@ def test_shrinking_is_continuous_and_leaves_safe_matrices_alone():
     assert_allclose(shrunk[safe, 1, 0], rho[safe], atol=1e-14)
     assert np.linalg.eigvalsh(shrunk).min() > 0.01 - 1e-12
     assert np.abs(np.diff(shrunk[:, 1, 0])).max() < 1e-3
-
-
-def nearly_singular(seed):
-    return simulated(25, 8, 2, seed, 0.2).assign(x1=lambda d: d["x1"] - 1.5 * d["y"])
 
 
 def fit_fragile(data, structure, **options):

@@ -157,6 +157,7 @@ def test_a_stata_file_with_one_value_label(data):
 
 
 @pytest.mark.parametrize("source", ["objects", "polars", "arrow"])
+@pytest.mark.filterwarnings("ignore:Downcasting object")  # pandas 2, of fillna
 def test_decimal_and_nullable_columns_stay_numeric(data, source):
     data = data.assign(x1=data["x1"].round(2).mask(data.index == 4), k=data["id"] % 7)
     data["k"] = data["k"].mask(data.index % 9 == 0)

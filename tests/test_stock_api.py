@@ -135,7 +135,9 @@ def test_eval_env_reaches_every_formula():
     assert "Q(column)" in results.params
     assert_allclose(results.predict(data[:3]), written.predict(data[:3]))
     assert diagnostics.anova(results).index.tolist() == ["Q(column)", "root(time)"]
-    assert "Q(column)" in diagnostics.stepwise(results).table["term"].tolist()
+    assert (
+        "Q(column)" in diagnostics.stepwise(results, eval_env=names).table["term"].tolist()
+    )
 
     leaving = data[data["time"] <= 1 + data["id"] % 5]
     for build in (lor.ordinal_gee, lor.WeightedGEE.from_formula):

@@ -173,7 +173,7 @@ def test_the_attributes_of_a_stock_model():
     assert "endog_li" not in vars(built)
     first = data[data["id"] == built.group_labels[0]].sort_values("time")
     assert_allclose(built.endog_li[0], first["y"])
-    assert_allclose(built.exog_li[0], first[["x1", "x2"]])
+    assert_allclose(built.exog_li[0], first[built.covariate_names])
     assert_allclose(built.time_li[0], first[["time"]])
     assert_allclose(built.groups, data["id"])
     assert (built.offset_li, built.num_group) == (None, data["id"].nunique())

@@ -11,15 +11,18 @@ from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoi
 from .._association.tables import pairs_of
 from .._data import storage
 from .._data.sample import Panel, Sample
+from .._estimation.weight_matrix import FLOORS
 from .._messages import label
 from .._typing import FloatArray, IntArray
 from .association import Association
 from .host import Host
+from .host_fit import HostMethods
+from .host_input import prepare
+from .host_results import blank_results
+from .objections import SCORE_BURDEN, objections
 
 S = TypeVar("S", bound="LocalOddsRatio")
 
-# In simulations, a parameter of estimated scores brings this share of the usual bias.
-_SCORE_BURDEN = 2 / 3
 _MOST_LINES = 24
 _NOT_SETTABLE = (
     "dep_params can be set only on a structure that has estimated them. Use LORFixed to "
@@ -54,7 +57,7 @@ def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
     )
 
 
-class LocalOddsRatio(Association):
+class LocalOddsRatio(Association, HostMethods):
     r"""Base class of the working associations described by local odds ratios.
 
     Pass a subclass as ``cov_struct`` to `MultinomialLORGEE`, or to statsmodels'
@@ -71,8 +74,9 @@ class LocalOddsRatio(Association):
     They are estimated once, before the regression, from the tables that
     cross-classify the responses at each pair of occasions [1]_.
 
-    On a stock model the structure changes that one instance: it supplies the starting
-    values, and gives ``NominalGEE`` the full multinomial Jacobian.
+    On a stock model the structure changes that one instance: it drops a constant that
+    the cut points make redundant, fits by the solver of `MultinomialLORGEE`, and refuses
+    the methods that would be wrong.
 
     References
     ----------
@@ -84,6 +88,7 @@ class LocalOddsRatio(Association):
     _estimate_type: ClassVar[type[Estimate]] = Estimate
     _estimate: Estimate | None
     _host: Host | None = None
+    _floor = FLOORS[0]
     _by_pair = False
 
     def __init__(self) -> None:
@@ -116,7 +121,7 @@ class LocalOddsRatio(Association):
 
     def _blank(self: S) -> S:
         blank = super()._blank()
-        blank._host = None
+        blank._host, blank._floor = None, FLOORS[0]
         return blank
 
     def _joint(
@@ -151,7 +156,7 @@ class LocalOddsRatio(Association):
 
     def _burden(self, sample: Sample) -> float:
         scored = self._scores is not None and self._scores.estimated
-        return self._count(sample) * (_SCORE_BURDEN if scored else 1.0)
+        return self._count(sample) * (SCORE_BURDEN if scored else 1.0)
 
     # What users read.
 
@@ -281,12 +286,13 @@ class LocalOddsRatio(Association):
         model : OrdinalGEE or NominalGEE
             The model, which calls this method itself.
         """
+        prepare(model)
         host = Host(model)
         self._check(host.sample, host.link.ordinal)
+        host.equations()  # This names any collinear columns.
         fitted = self._fitted(host.sample)
-        fitted.model = model
-        host.attach(fitted, fitted._start_host, fitted._nominal_mean_deriv)
-        fitted._host = host.under(fitted._joint(host.sample))
+        fitted._lend(model)
+        fitted._host = host.under(fitted._joint(host.sample), FLOORS[0])
         self._show(fitted)
 
     def _attached(self) -> Host:
@@ -297,21 +303,25 @@ class LocalOddsRatio(Association):
                     "NominalGEE. See local_odds_ratios for the fitted association."
                 )
             host = Host(self.model)
-            self._host = host.under(self._joint(host.sample))
+            self._host = host.under(self._joint(host.sample), self._floor)
         return self._host
 
-    # A pickled stock model refers to the next two methods by name.
+    def _objections(self) -> list[str]:
+        host = self._attached()
+        found = objections(self, host.sample, host.link.ordinal, host.regression()[0].exog)
+        self._warn_about_estimate(found)
+        return found
 
-    def _start_host(self) -> FloatArray:
-        return self._attached().start()
-
-    def _nominal_mean_deriv(self, exog: FloatArray, lin_pred: FloatArray) -> FloatArray:
-        return self._attached().nominal_mean_deriv(exog, lin_pred)
+    def _blank_results(self, ordinal: bool) -> Any:
+        """What the pickle of a stock model's results is loaded into."""
+        return blank_results(ordinal)
 
     @property
     def n_shrunk(self) -> int:
         """How many clusters' weight matrices were shrunk to be positive definite."""
-        return self._n_shrunk if self.model is None else self._attached().n_shrunk()
+        if getattr(self.model, "cached_means", None) is None or self.model.exog is None:
+            return self._n_shrunk
+        return self._attached().n_shrunk()
 
     def update(self, params: FloatArray) -> None:
         """Do nothing, since the odds ratios do not depend on the regression.
@@ -364,11 +374,7 @@ class LocalOddsRatio(Association):
         list of ndarray
             The solutions.
         """
-        host = self._attached()
-        if not host.used:
-            host.used = True
-            self._warn_about_estimate()
-        root = host.inverse_root(expval, index)
+        root = self._attached().inverse_root(expval, index)
         return [root.T @ (root @ x) for x in rhs]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -378,6 +384,7 @@ class LocalOddsRatio(Association):
             estimate=estimate and {k: storage.pack(v) for k, v in estimate.items()},
             owned=self._owned,
             n_shrunk=self._n_shrunk,
+            floor=self._floor,
             model=self.model if self._owned else None,
         )
 
@@ -388,7 +395,9 @@ class LocalOddsRatio(Association):
             values = {name: storage.unpack(value) for name, value in estimate.items()}
             self._estimate = self._estimate_type(**values)
         self._owned, self.model = state["owned"], state["model"]
-        self._n_shrunk = state["n_shrunk"]
+        self._n_shrunk, self._floor = state["n_shrunk"], state.get("floor", FLOORS[0])
+        if self.model is not None and "floor" not in state:
+            self._lend(self.model)  # It was saved with fewer of the methods.
 
 
 def _pair_name(pair: Any) -> str:

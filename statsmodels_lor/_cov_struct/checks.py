@@ -19,10 +19,6 @@ from .._marginal.separation import separating_columns
 from .._messages import listing
 from .._typing import FloatArray
 
-#: Beyond this `association_load`, the bias costs coverage.
-RICH_LOAD = 0.6
-# No structure that allows for time has fewer parameters than this.
-_FEWEST_PARAMS = 3
 _INDEPENDENCE_MAXITER = 60
 # Below this, the information left in some direction suggests an infinite estimate.
 _SUSPECT_INFORMATION = 1e-4
@@ -55,19 +51,11 @@ def naming_collinear(names: list[str]) -> Iterator[None]:
 
 
 def build_equations(
-    regression: Regression,
-    names: list[str],
-    independent: bool,
-    constant_advice: str | None = None,
+    regression: Regression, names: list[str], independent: bool
 ) -> MultinomialEquations:
     """The equations under independence, for a design of full rank."""
-    try:
+    with naming_collinear(names):
         return MultinomialEquations(regression, independent)
-    except Collinear as error:
-        if constant_advice and 0 in error.columns:
-            at_fault = listing([names[c] for c in error.columns[1:]])
-            raise ValueError(f"{constant_advice} At fault: {at_fault}.") from None
-        raise _collinearity_error(error.columns, names) from None
 
 
 def independence_fit(
@@ -127,21 +115,3 @@ def check_response(family: Any, endog: FloatArray) -> None:
             f"{type(family).__name__} family does not allow: it must {allowed}. Recode it, "
             "or choose another family."
         )
-
-
-def association_load(n_params: float, n_responses: float) -> float:
-    """The measure to which the bias from estimating the association is proportional."""
-    return n_params / float(np.sqrt(n_responses)) if n_responses else 0.0
-
-
-def is_too_rich(n_params: float, n_responses: float) -> bool:
-    return n_params > _FEWEST_PARAMS and association_load(n_params, n_responses) > RICH_LOAD
-
-
-def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> str:
-    """The objection to a structure with too many parameters."""
-    return (
-        f"{name} is too rich for these data: {n_params} association parameters from "
-        f"{n_responses:.0f} responses bias the coefficients, and their intervals cover too "
-        f"seldom. Use {alternative}."
-    )

@@ -15,7 +15,8 @@ from .._estimation.clusters import positions
 from .._estimation.weight_matrix import shrinkage
 from .._messages import listing, warn, whole
 from .._typing import FloatArray, IntArray
-from .checks import check_response, is_too_rich, too_rich
+from .checks import check_response
+from .objections import is_too_rich, too_rich
 
 MAX_VISITS = 2000
 _LEAST_EIGENVALUE = 1e-4
@@ -38,6 +39,8 @@ class VisitCorrelation(CovStruct):
     #: Whether the estimate had to be shrunk to be positive definite.
     shrunk = False
     _warned: tuple[type[Warning], ...] = ()
+    #: The ``dep_params`` that the matrix stands for.
+    _applied: Any = None
     _origin: "VisitCorrelation | None" = None
     _visits_li: list[IntArray] | None = None
 
@@ -78,6 +81,24 @@ class VisitCorrelation(CovStruct):
                 f"needs more than {n_params}. Check that time= is the visit number, or "
                 "use fewer lags."
             ) from None
+        self._use(matrix)
+
+    def _from_params(self, params: FloatArray) -> FloatArray:
+        """The matrix for values of ``dep_params`` that a user has set."""
+        raise ValueError(
+            f"The dep_params of {self!r} cannot be set. Fit the model with a "
+            "FixedCorrelation for each matrix."
+        )
+
+    def _follow_dep_params(self) -> None:
+        """Rebuild the matrix if ``dep_params`` were set, as in a sensitivity sweep."""
+        if not np.array_equal(self.dep_params, self._applied):
+            given = np.asarray(self.dep_params, dtype=float)
+            self._use(self._from_params(np.broadcast_to(given, np.shape(self._applied))))
+            self._warn_about_estimate(np.array([len(v) for v in self._visits_by_cluster()]))
+
+    def _use(self, matrix: FloatArray) -> None:
+        self._applied = np.copy(self.dep_params)
         least = np.linalg.eigvalsh(matrix)[:1].astype(float)
         self.shrunk = bool(least[0] < _LEAST_EIGENVALUE)
         if self.shrunk:
@@ -120,6 +141,7 @@ class VisitCorrelation(CovStruct):
         own.model, model.cov_struct = model, own
         size = int(np.concatenate(own._visits_by_cluster()).max()) + 1
         own._start(size)
+        own._applied = np.copy(own.dep_params)
         if self.model is None:
             own._origin = self
             own._show()
@@ -184,6 +206,7 @@ class VisitCorrelation(CovStruct):
         is_cor : bool
             True.
         """
+        self._follow_dep_params()
         visits = self._visits_by_cluster()[index]
         return self.correlation[visits[:, None], visits], True
 
@@ -218,6 +241,18 @@ class VisitCorrelation(CovStruct):
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **storage.current(state)["options"])
         self.__dict__.update(state["fitted"])
+        self._applied = np.copy(self.dep_params)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "VisitCorrelation":
+        """A copy for the same model, unless that is being copied too.
+
+        A sensitivity sweep leaves such a copy on the model, whose means it must read.
+        """
+        memo[id(self)] = other = object.__new__(type(self))
+        model = memo.get(id(self.model), self.model)
+        state = copy.deepcopy(self.__getstate__(), {id(self.model): model})
+        other.__setstate__(state)
+        return other
 
 
 class AutoregressiveM(VisitCorrelation):
@@ -250,6 +285,9 @@ class AutoregressiveM(VisitCorrelation):
         first = moment.by_lag(moments, n_params, self.order)
         return first, moment.autoregressive_matrix(first, len(moments.counts))
 
+    def _from_params(self, params: FloatArray) -> FloatArray:
+        return moment.autoregressive_matrix(params, len(self.correlation))
+
 
 class StationaryM(VisitCorrelation):
     """One correlation for each of the first lags and none after, for ``GEE``.
@@ -272,6 +310,9 @@ class StationaryM(VisitCorrelation):
     def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
         first = moment.by_lag(moments, n_params, self.max_lag)
         return first, moment.stationary_matrix(first, len(moments.counts))
+
+    def _from_params(self, params: FloatArray) -> FloatArray:
+        return moment.stationary_matrix(params, len(self.correlation))
 
 
 class NonStationaryM(VisitCorrelation):

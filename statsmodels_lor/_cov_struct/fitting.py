@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     IterationLimitWarning,
     SingularMatrixWarning,
+    ValueWarning,
 )
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
@@ -54,7 +55,39 @@ def parameter_vector(values: Any, names: list[str], role: str) -> FloatArray:
     return vector
 
 
-def default_start(
+def checked_start(values: Any, names: list[str]) -> FloatArray | None:
+    return None if values is None else parameter_vector(values, names, "start_params")
+
+
+def warn_of_update_options(params_niter: int, first_dep_update: int) -> None:
+    if (params_niter, first_dep_update) != (1, 0):
+        warn(
+            "params_niter and first_dep_update have no effect: the association is not "
+            "updated during the iteration. Leave them out.",
+            ValueWarning,
+        )
+
+
+def starting_point(
+    observed: MultinomialEquations,
+    independent: MultinomialEquations,
+    names: list[str],
+    start: FloatArray | None,
+    control: Control,
+) -> FloatArray:
+    """The user's start or the default, in the coordinates of ``independent``.
+
+    The default comes from the ``observed`` rows, which differ under dropout weights.
+    """
+    if start is not None:
+        return independent.working(start)
+    working = _default_start(observed, names, control)
+    if independent is observed:
+        return working
+    return independent.working(observed.coordinates.params(working))
+
+
+def _default_start(
     independent: MultinomialEquations, names: list[str], control: Control
 ) -> FloatArray:
     """The independence estimate: exact for the one-step estimator, else close."""
@@ -130,7 +163,7 @@ def solve_global(
     return both
 
 
-def boundary_advice(equations: MultinomialEquations) -> str:
+def _boundary_advice(equations: MultinomialEquations) -> str:
     """Why a multinomial fit can end against invalid probabilities."""
     if equations.regression.can_cross:
         return (
@@ -144,7 +177,7 @@ def boundary_advice(equations: MultinomialEquations) -> str:
     )
 
 
-def warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> None:
+def _warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> None:
     """Warn of a converged fit whose root may be one of several.
 
     Nearly singular weight matrices change steeply with the parameters. The iteration
@@ -159,6 +192,16 @@ def warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> Non
             "odds ratios, or compare with LORIndependence().",
             SingularMatrixWarning,
         )
+
+
+def report_multinomial(
+    equations: MultinomialEquations, solution: Solution, control: Control
+) -> bool:
+    """`report`, and a warning if the solution may be one of several."""
+    converged = report(solution, control, _boundary_advice(equations))
+    if converged:
+        _warn_if_unstable(equations, solution)
+    return converged
 
 
 def report(solution: Solution, control: Control, at_boundary: str) -> bool:

@@ -1,95 +1,42 @@
 """A stock OrdinalGEE or NominalGEE, seen as multinomial responses.
 
 The host expands each response into K indicator rows, ``Y > j`` or ``Y == j``, and
-asks for one cluster's matrix at a time. Here they are all computed in batches at the
-first request after the host has changed its means.
+asks for one cluster's matrix at a time, as in its score test. Here they are all computed
+in batches at the first request after the host has changed its means.
 """
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
+from statsmodels.genmod.generalized_estimating_equations import OrdinalGEE
 
 from .. import _compat
 from .._association.joint import Joint
-from .._data.columns import reordered
 from .._data.sample import Sample, make_sample
 from .._estimation.multinomial import MultinomialEquations, Regression
-from .._estimation.solver import solve
-from .._estimation.weight_matrix import correlation, safe_factor
+from .._estimation.weight_matrix import FLOORS, correlation, safe_factor
 from .._linalg import solve_lower
 from .._marginal.contrasts import Contrasts
 from .._marginal.links import BaselineLink, CumulativeLink, Link
 from .._marginal.predictor import Slots
 from .._typing import FloatArray, IntArray
-from .checks import build_equations, independence_fit
+from .checks import build_equations
+from .host_input import check_input, column_names, given_time, refuse
 
 # The host subtracts means from indicators, so a probability below this is noise.
 _RESOLUTION = 1e-15
-_START_TOLERANCE = 1e-11
-
-
-def _refuse(problem: str, model: Any) -> ValueError:
-    full = "ordinal_gee" if isinstance(model, OrdinalGEE) else "nominal_gee"
-    return ValueError(f"{problem} Or use statsmodels_lor.{full}, which handles this.")
-
-
-def _check_input(model: Any) -> None:
-    """Refuse a model whose input the host has already damaged."""
-    if not isinstance(model, OrdinalGEE | NominalGEE):
-        raise TypeError(
-            f"A local odds ratio structure does not suit {type(model).__name__}. Use "
-            "MultinomialLORGEE, OrdinalGEE or NominalGEE; each takes a binary response."
-        )
-    for name in ("groups", "time", "offset"):
-        values = getattr(model, f"{name}_orig")
-        if values is not None and len(values) != len(model.endog_orig):
-            raise _refuse(
-                f"{name} has {len(values)} rows but the response has "
-                f"{len(model.endog_orig)}: statsmodels dropped rows (for missing values "
-                f"or subset=) and left {name} out of step. Drop those rows first, as "
-                "with data.dropna(), and pass time=data[['time']].",
-                model,
-            )
-    if reordered(model.groups_orig, getattr(model.endog_orig, "index", None)):
-        raise _refuse(
-            "groups is out of step with the response: its index is in another order. "
-            "Select and sort the rows first, and leave out subset=.",
-            model,
-        )
-    if pd.isna(model.endog_values).any() or pd.isna(model.groups).any():
-        raise _refuse(
-            "The response or groups has missing values, which statsmodels took for a "
-            "category or a cluster. Drop those rows first, as with data.dropna().",
-            model,
-        )
-    original = pd.Series(np.ravel(model.groups_orig)).dropna().drop_duplicates()
-    if model.groups.dtype.kind == "f" and not original.astype(float).is_unique:
-        raise _refuse(
-            "statsmodels turned the cluster labels into floats, and some have merged. "
-            "Number the clusters first, as with pd.factorize.",
-            model,
-        )
-    if model.dep_data is not None or getattr(model, "exposure", None) is not None:
-        raise _refuse(
-            "OrdinalGEE and NominalGEE misplace constraint= and dep_data=. Leave them out.",
-            model,
-        )
-    if model.time.shape[1] != 1:
-        raise ValueError("time must be one column, as in time=data[['time']].")
 
 
 class Host:
     """The sample and the marginal model of a stock fit, and its weight matrices."""
 
     def __init__(self, model: Any) -> None:
-        _check_input(model)
+        check_input(model)
         self.model = model
         self.joint: Joint | None = None
-        self.used = False
+        self.floor = FLOORS[0]
         self._ordinal = isinstance(model, OrdinalGEE)
         self._width = width = len(model.endog_values) - 1
         self.sample = self._sample()
@@ -119,71 +66,42 @@ class Host:
         else:
             codes = np.where(indicators.any(axis=1), indicators.argmax(axis=1), width)
         if len(np.unique(codes)) <= width:
-            raise _refuse(
+            raise refuse(
                 "A category is left only in rows with missing values. Drop those rows "
                 "first, as with data.dropna().",
                 model,
             )
-        time = None if model.time_orig is None else pd.Series(model.time[::width, 0])
         endog = pd.Series(model.endog_values[codes.astype(int)])
         cluster = np.searchsorted(model.group_labels, model.groups[::width])
         groups = pd.Categorical.from_codes(cluster, model.group_labels, ordered=True)
-        return make_sample(endog, pd.Series(groups), time, True, model.endog_values)
+        return make_sample(
+            endog, pd.Series(groups), given_time(model), True, model.endog_values
+        )
 
     def regression(self) -> tuple[Regression, list[str]]:
         """The same model without the expansion, and the names of its columns."""
         model, width = self.model, self._width
-        first, names = model.exog[::width], list(model.exog_names)
+        first, names = model.exog[::width], column_names(model)
         if self._ordinal:
             exog = np.delete(first, np.arange(1, width), axis=1)
             slots = Slots.by_column(width, np.arange(exog.shape[1]) == 0)
-            names = ["Intercept", *names[width:]]
+            names = ["Intercept", *names]
         else:
-            exog = first[:, : len(names) // width]
+            exog = first[:, : len(names)]
             slots = Slots.by_category(width, exog.shape[1])
-            names = [name.rpartition("[")[0] for name in names[: exog.shape[1]]]
         offset = np.asarray(model.offset)[::width]
         codes, clusters = self.sample.codes, self.sample.panel.clusters
         return Regression(self.link, slots, exog, codes, clusters, offset), names
 
     def equations(self) -> MultinomialEquations:
         """The model's estimating equations under independence."""
-        regression, names = self.regression()
-        advice = None
-        if self._ordinal:
-            advice = (
-                "The design spans a constant, and OrdinalGEE adds its own intercepts. "
-                'Write "y ~ 0 + x" with numeric or 0/1 columns, leaving out one level of '
-                "each factor. Or use statsmodels_lor.ordinal_gee, which handles this."
-            )
-        return build_equations(regression, names, self.joint is None, advice)
+        return build_equations(*self.regression(), self.joint is None)
 
-    def attach(
-        self,
-        structure: Any,
-        start: Callable[[], FloatArray],
-        nominal_mean_deriv: Callable[[FloatArray, FloatArray], FloatArray],
-    ) -> None:
-        """Check the design, and change this one model to work with the structure."""
-        self.equations()
-        self.model.cov_struct = structure
-        _compat.replace_start(self.model, start)
-        if not self._ordinal:
-            self.model.mean_deriv = nominal_mean_deriv
-
-    def under(self, joint: Joint | None) -> "Host":
+    def under(self, joint: Joint | None, floor: float) -> "Host":
         """The same model under a working association."""
         other = copy.copy(self)
-        other.joint, other._means = joint, None
+        other.joint, other.floor, other._means = joint, floor, None
         return other
-
-    def start(self) -> FloatArray:
-        """Starting values at the solution, since the host's solver has no step control."""
-        equations = self.equations()
-        working = independence_fit(equations, self.regression()[1], 1e-4).working
-        equations = equations.with_joint(self.joint)
-        solution = solve(equations, working, 40, _START_TOLERANCE)
-        return equations.coordinates.params(solution.working)
 
     def nominal_mean_deriv(self, exog: FloatArray, lin_pred: FloatArray) -> FloatArray:
         """The derivative of one cluster's means, with the terms between categories."""
@@ -201,7 +119,7 @@ class Host:
         cells = np.tensordot(self._recoding, means, 1)
         cells[0 if self._ordinal else -1] += 1
         if not cells.min() > -1e-12:
-            raise _refuse(
+            raise refuse(
                 "statsmodels' solver reached invalid probabilities. Leave out "
                 "start_params, or give better ones.",
                 self.model,
@@ -216,7 +134,9 @@ class Host:
         roots, n_shrunk = columns.reshape(size * width, size * width, count), 0
         if self.joint is not None and size > 1:
             tables, _ = self.joint.tables(cells, rows)
-            factors, n_shrunk = safe_factor(correlation(tables, contrasts), width)
+            factors, n_shrunk = safe_factor(
+                correlation(tables, contrasts), width, self.floor
+            )
             roots = solve_lower(factors, roots, width)
         return np.ascontiguousarray(roots.transpose(2, 1, 0)), n_shrunk
 

@@ -24,7 +24,9 @@ def _from_polars(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), levels, True), name=column.name)
     if column.dtype.is_integer() and column.null_count():
         # Floats would merge large identifiers.
-        return pd.Series(column.to_list(), dtype=object, name=column.name)
+        kind = "UInt64" if column.dtype.is_unsigned_integer() else "Int64"
+        wide = "128" in str(column.dtype)
+        return pd.Series(column.to_list(), dtype=object if wide else kind, name=column.name)
     return _without_decimals(pd.Series(column.to_numpy(), name=column.name))
 
 

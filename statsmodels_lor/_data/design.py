@@ -22,7 +22,7 @@ from .._typing import BoolArray, FloatArray, IntArray
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
-from .limits import check_parameters, looks_continuous
+from .limits import MAX_PARAMETERS, check_parameters, count_distinct, looks_continuous
 from .misread import numbers_as_text
 from .storage import portable
 
@@ -134,16 +134,14 @@ def misread_factor(name: str, column: pd.Series, levels: list[Any]) -> str | Non
 
 def _levels(column: pd.Series, name: str) -> list[Any]:
     """The levels that occur, in patsy's order."""
-    levels = code(column, name).levels.tolist()
-    if (
-        looks_continuous(len(levels), len(column))
-        and all(isinstance(level, float) for level in levels)
-        and any(level % 1 for level in levels)
-    ):
+    fractional = column.dtype.kind == "f" and (column != column.round()).any()
+    distinct = count_distinct(column, quick=True) if fractional else 0
+    if looks_continuous(distinct, len(column), MAX_PARAMETERS):
         raise ValueError(
-            f"{name} has {len(levels)} distinct values, so it looks continuous. Use it as "
+            f"{name} has at least {distinct} distinct values, so it looks continuous. Use it as "
             "a number or bin it with pd.cut; for a time, use the visit number."
         )
+    levels = code(column, name).levels.tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
         seen = set(levels)
         return [level for level in column.cat.categories.tolist() if level in seen]

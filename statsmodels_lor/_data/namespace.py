@@ -23,7 +23,8 @@ def _names(tree: ast.AST) -> list[str]:
         if isinstance(node, ast.Name):
             found.append(node.id)
         elif _callee(node) == "Q":
-            found += [str(n.value) for n in ast.walk(node) if isinstance(n, ast.Constant)]
+            quoted = getattr(node, "args", [])
+            found += [str(n.value) for n in quoted if isinstance(n, ast.Constant)]
     return list(dict.fromkeys(found))
 
 

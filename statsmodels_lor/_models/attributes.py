@@ -118,8 +118,16 @@ class StockAttributes(GEE):
 
     @property
     def exog(self) -> FloatArray:
-        """The covariates of the rows used, without the intercept."""
+        """The covariates of the rows used, which `covariate_names` names."""
         return self._data.exog[:, self._spec.columns.covariates]
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The names of the columns of ``exog``, which has no intercept.
+
+        As in statsmodels' ``OrderedModel``, ``exog_names`` names the parameters.
+        """
+        return self._spec.columns.names[self._spec.columns.covariates]
 
     @property
     def group_labels(self) -> Any:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.columns import (
     as_frame,
@@ -21,11 +20,10 @@ from .._data.columns import (
 )
 from .._data.design import Design, Table
 from .._data.formula import BoundFormula
+from .._data.intercept import INTERCEPT, absorbed_columns
 from .._data.limits import check_parameters
-from .._messages import listing, warn
+from .._messages import listing
 from .._typing import BoolArray, FloatArray, IntArray
-
-INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
@@ -208,29 +206,9 @@ def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
     """Absorb constant columns into the intercept, and return the design."""
     matrix, design = built.matrix, built.design
     spans = term_spans(built)
-    absorbed = constant = [
-        c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
-    ]
-    if not add_intercept:
-        absorbed = [c for c in absorbed if (c, built.names[c]) == (0, INTERCEPT)]
-    elif not absorbed:
-        # Without an intercept patsy codes a factor in full; drop its first level.
-        for span in (span for span in spans.values() if len(span) > 1):
-            if np.allclose(matrix[:, span].sum(axis=1), 1, rtol=0, atol=1e-12):
-                absorbed = [span[0]]
-                break
-    # A column of ones is meant as the intercept. Any other was meant as a covariate.
-    ones = [
-        c
-        for c in constant
-        if matrix[0, c] == 1 and (design is None or built.names[c] == INTERCEPT)
-    ]
-    if unmeant := [built.names[c] for c in constant if c in absorbed and c not in ones[:1]]:
-        warn(
-            f"{listing(unmeant)} is constant in the rows used, so it is collinear with the "
-            "intercepts and was absorbed into them.",
-            ValueWarning,
-        )
+    absorbed = absorbed_columns(
+        matrix, built.names, spans, design is not None, add_intercept
+    )
     source = [-1] * (add_intercept or bool(absorbed))
     terms = {INTERCEPT: [0]} if source else {}
     for name, span in spans.items():

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._cov_struct import fitting
 from .._cov_struct.association import Association
 from .._cov_struct.base import LocalOddsRatio
 from .._cov_struct.checks import build_equations
-from .._cov_struct.choice import default_structure, objections
+from .._cov_struct.choice import default_structure
 from .._cov_struct.global_odds import GlobalOddsRatioModel
+from .._cov_struct.objections import objections
 from .._data import limits, storage
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.sandwich import COVARIANCES, cluster_df
@@ -110,6 +111,8 @@ class MultinomialLORGEE(StockAttributes):
     _given: Association | None = None
     #: Why the structure was chosen, if the user gave none.
     _choice: str | None = None
+    #: A stock fit's structure, to use as it is where this model stands in for that fit.
+    _held: Any = None
     #: The fitted dropout model, or None.
     dropout: DropoutResults | None = None
 
@@ -337,16 +340,8 @@ class MultinomialLORGEE(StockAttributes):
             check_covariance(cov_type)
         if flag("use_t", use_t) or cov_type == "df_adjusted":
             cluster_df(spec.n_clusters, spec.n_free)
-        if (params_niter, first_dep_update) != (1, 0):
-            warn(
-                "params_niter and first_dep_update have no effect: the association is "
-                "not updated during the iteration. Leave them out.",
-                ValueWarning,
-            )
-        start = None
-        if start_params is not None:
-            start = fitting.parameter_vector(start_params, spec.param_names, "start_params")
-
+        fitting.warn_of_update_options(params_niter, first_dep_update)
+        start = fitting.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
         structure, equations, solution = self._solve(start, control, threads)
         objected = self._objections(structure)
@@ -357,9 +352,7 @@ class MultinomialLORGEE(StockAttributes):
         self.cov_struct._estimate = structure._estimate
         if self._given is not None:
             self._given._show(structure)
-        converged = fitting.report(solution, control, fitting.boundary_advice(equations))
-        if converged:
-            fitting.warn_if_unstable(equations, solution)
+        converged = fitting.report_multinomial(equations, solution, control)
         results = MultinomialLORGEEResults(
             self, structure, equations, solution, control, converged, cov_type, use_t
         )
@@ -375,19 +368,15 @@ class MultinomialLORGEE(StockAttributes):
         observed = self._equations_of(self._regression())
         independent = observed if self.dropout is None else self._independent_equations()
         observed.threads = independent.threads = threads
-        if start is not None:
-            working = independent.working(start)
-        else:
-            working = fitting.default_start(observed, names, control)
-            if independent is not observed:
-                working = independent.working(observed.coordinates.params(working))
+        working = fitting.starting_point(observed, independent, names, start, control)
         if isinstance(self.cov_struct, GlobalOddsRatioModel):
             both = fitting.solve_global(
                 independent, self.cov_struct, names, working, control
             )
             return self.cov_struct._solved(both), both.equations, both.solution
-        structure = self.cov_struct._fitted(sample)
+        structure = self._held or self.cov_struct._fitted(sample)
         equations = independent.with_joint(self._joint(structure, control))
+        equations.floor = structure._floor
         return (
             structure,
             equations,

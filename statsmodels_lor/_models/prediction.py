@@ -206,8 +206,7 @@ def variables(model: "MultinomialLORGEE", extra: Sequence[Any] = ()) -> pd.DataF
     """The variables of the rows that a model used, with any ``extra`` from its data."""
     spec, data = model._spec, model._data
     if spec.columns.design is None:
-        names = spec.columns.names[spec.columns.covariates]
-        return pd.DataFrame(model.exog, columns=names)
+        return pd.DataFrame(model.exog, columns=model.covariate_names)
     matrices = [name for name, values in data.table.items() if np.ndim(values) != 1]
     if matrices:
         raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")

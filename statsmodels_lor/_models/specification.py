@@ -12,6 +12,7 @@ from statsmodels.genmod.families import links as stock_links
 from .. import _compat
 from .._data import storage
 from .._data.formula import term_key
+from .._data.intercept import INTERCEPT
 from .._marginal.distributions import DISTRIBUTIONS
 from .._marginal.links import (
     AdjacentLink,
@@ -23,7 +24,7 @@ from .._marginal.links import (
 from .._marginal.predictor import Slots
 from .._messages import flag, label, listing, one_of, suggestion
 from .._typing import BoolArray, FloatArray
-from .covariates import INTERCEPT, Columns
+from .covariates import Columns
 
 _OTHER_NAMES = {"acl": "adjacent", "bcl": "baseline"}
 

@@ -25,6 +25,10 @@ def adapt(results: Any) -> Fit:
         raise TypeError(
             f"Expected the results of a GEE model's fit(), not {type(results).__name__}."
         )
+    if getattr(inner, "regularized", False):
+        raise TypeError(
+            "The diagnostics do not allow for a penalty. Use the results of fit()."
+        )
     warn_unless_converged(inner)
     if isinstance(inner, MultinomialLORGEEResults):
         return MultinomialFit(inner)

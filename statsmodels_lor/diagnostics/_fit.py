@@ -1,7 +1,6 @@
 """What the diagnostics need to know about a fit, whatever made it."""
 
 import contextlib
-import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.intercept import terms_by_name
 from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Batch
 from .._estimation.nesting import Linear
@@ -155,18 +155,15 @@ class Fit(ABC):
         """Results for another formula, on some of the rows of `source`."""
 
 
-def terms_by_name(
+def split_terms(
     names: list[str], exog: FloatArray
 ) -> tuple[list[int], dict[str, list[int]]]:
-    """Group columns into terms by their names, such as ``C(a)[T.2]:x``."""
+    """The constant columns, and the other columns of each term that the names show."""
     constant = np.flatnonzero(np.ptp(exog, axis=0) == 0).tolist()
-    terms: dict[str, list[int]] = {}
-    for c, name in enumerate(names):
-        if c not in constant:
-            terms.setdefault(re.sub(r"\[(?:T\..*?|[^][]*)\](?=:|$)", "", name), []).append(
-                c
-            )
-    return constant, terms
+    terms = {
+        k: [c for c in v if c not in constant] for k, v in terms_by_name(names).items()
+    }
+    return constant, {name: columns for name, columns in terms.items() if columns}
 
 
 def no_formula() -> ValueError:

@@ -1,5 +1,6 @@
 """The diagnostics' view of a multinomial fit."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -25,7 +26,7 @@ from .._models.intake import formula_arguments
 from .._models.multinomial import MultinomialLORGEE
 from .._models.results import MultinomialLORGEEResults
 from .._typing import FloatArray, IntArray
-from ._fit import Fit, no_formula, quietly, terms_by_name
+from ._fit import Fit, no_formula, quietly, split_terms
 
 
 class MultinomialFit(Fit):
@@ -80,6 +81,8 @@ class MultinomialFit(Fit):
                 cov_struct=structure,
                 offset=None if host.offset_orig is None else regression.offset,
             )
+            model._held = copy.copy(structure)
+            model._held.model = model._held._host = None
             twin = model.fit(
                 start_params=np.asarray(results.params), cov_type=results.cov_type
             )
@@ -174,7 +177,7 @@ class MultinomialFit(Fit):
     def terms(self) -> tuple[list[int], dict[str, list[int]]]:
         columns = self.model._spec.columns
         if columns.design is None:
-            return terms_by_name(columns.names, self.model._data.exog)
+            return split_terms(columns.names, self.model._data.exog)
         terms = dict(columns.terms)
         return terms.pop("Intercept", []), terms
 

@@ -24,7 +24,7 @@ from .._estimation.nesting import Linear
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._messages import listing
 from .._typing import FloatArray, IntArray
-from ._fit import no_formula, terms_by_name
+from ._fit import no_formula, split_terms
 from ._ordinary_fit import OrdinaryFit
 
 
@@ -122,7 +122,7 @@ class StockFit(OrdinaryFit):
         return smaller.equations.changed(predictor=predictor, coordinates=coordinates)
 
     def terms(self) -> tuple[list[int], dict[str, list[int]]]:
-        return terms_by_name(self.names, self.model.exog)
+        return split_terms(self.names, self.model.exog)
 
     def _arguments(self, rows: IntArray, structure: Any) -> dict[str, Any]:
         model = self.model

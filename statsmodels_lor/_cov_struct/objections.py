@@ -1,0 +1,96 @@
+"""Signs that a structure would bias the coefficients.
+
+Odds ratios estimated from a cluster's own responses make its weight matrix depend on its
+residuals. With P such parameters and N responses, that biases a coefficient by about
+``0.6 P / sqrt(N)`` standard deviations; ``benchmarks/designs.py`` measures it.
+"""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from .._data.sample import Sample
+from .._typing import BoolArray, FloatArray, IntArray
+from .association import Association
+
+#: Beyond this `association_load`, the bias costs coverage.
+RICH_LOAD = 0.6
+#: In simulations, a parameter of estimated scores brings this share of the usual bias.
+SCORE_BURDEN = 2 / 3
+# No structure that allows for time has fewer parameters than this.
+_FEWEST_PARAMS = 3
+_LEAST_CHANGES = 10
+_ROWS_READ = 20_000
+
+
+def association_load(n_params: float, n_responses: float) -> float:
+    """The measure to which the bias from estimating the association is proportional."""
+    return n_params / float(np.sqrt(n_responses)) if n_responses else 0.0
+
+
+def is_too_rich(n_params: float, n_responses: float) -> bool:
+    return n_params > _FEWEST_PARAMS and association_load(n_params, n_responses) > RICH_LOAD
+
+
+def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> str:
+    """The objection to a structure with too many parameters."""
+    return (
+        f"{name} is too rich for these data: {n_params} association parameters from "
+        f"{n_responses:.0f} responses bias the coefficients, and their intervals cover too "
+        f"seldom. Use {alternative}."
+    )
+
+
+def _one_way(before: IntArray, after: IntArray, size: int) -> bool:
+    """Whether many changes of category all follow one order of the categories."""
+    counts = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
+    np.fill_diagonal(counts, 0)
+    ascending_or_descending = not (np.tril(counts).any() and np.triu(counts).any())
+    if counts.sum() < _LEAST_CHANGES + (0 if ascending_or_descending else 3 * size):
+        return False
+    return bool(csgraph.connected_components(counts, connection="strong")[0] == size)
+
+
+def sorted_by_response(sample: Sample, exog: FloatArray) -> bool:
+    """Whether rows that stand for time are sorted by the response within clusters.
+
+    They may first be sorted by discrete covariates.
+    """
+    if sample.panel.timed:
+        return False
+    clusters, size = sample.panel.clusters, len(sample.categories)
+    order = clusters.order[:_ROWS_READ]
+    inside = np.diff(clusters.cluster[order]) == 0
+    before, after = order[:-1][inside], order[1:][inside]
+    same: BoolArray = exog[before] == exog[after]
+    discrete = same.sum(axis=0) > len(same) / 5
+    return any(
+        _one_way(sample.codes[before[chosen]], sample.codes[after[chosen]], size)
+        for chosen in (slice(None), same[:, discrete].all(axis=1))
+    )
+
+
+def simple_structure(sample: Sample, ordinal: bool) -> str:
+    """The call for a structure with few parameters, whatever the number of occasions."""
+    if ordinal:
+        fades = sample.panel.timed and sample.panel.ordered
+        return "LORDecay()" if fades else 'LORUniform(method="pooled")'
+    if is_too_rich(SCORE_BURDEN * (len(sample.categories) - 1), sample.n_paired):
+        return "LORIndependence()"
+    return 'LORTimeExchangeable(method="pooled")'
+
+
+def objections(
+    structure: Association, sample: Sample, ordinal: bool, exog: FloatArray
+) -> list[str]:
+    """Why a fitted structure may bias the coefficients, each with the way out."""
+    name, simple = type(structure).__name__, simple_structure(sample, ordinal)
+    found = []
+    if is_too_rich(structure._burden(sample), sample.n_paired):
+        found.append(too_rich(name, structure._n_params, sample.n_paired, simple))
+    if structure._follows_occasions and sorted_by_response(sample, exog):
+        found.append(
+            f"{name} takes the order of the rows for an order in time, but they are "
+            "sorted by the response, which biases the coefficients. Pass time=, or use "
+            f"{simple}."
+        )
+    return found

@@ -1,0 +1,56 @@
+"""The terms of a design, and the columns that a model's own intercepts absorb."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._messages import listing, warn
+from .._typing import FloatArray
+
+INTERCEPT = "Intercept"
+
+
+def terms_by_name(names: Sequence[str]) -> dict[str, list[int]]:
+    """Group columns into terms by their names, such as ``C(a)[T.2]:x``."""
+    terms: dict[str, list[int]] = {}
+    for c, name in enumerate(names):
+        term = re.sub(r"\[(?:T\..*?|[^][]*)\](?=:|$)", "", name)
+        terms.setdefault(term, []).append(c)
+    return terms
+
+
+def absorbed_columns(
+    matrix: FloatArray,
+    names: Sequence[str],
+    terms: Mapping[str, Sequence[int]],
+    formula: bool,
+    add_intercept: bool = True,
+) -> list[int]:
+    """The columns that an intercept replaces, with a warning if one was a covariate.
+
+    Unless ``add_intercept``, the only such column is a formula's own intercept.
+    """
+    absorbed = constant = [
+        c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
+    ]
+    if not add_intercept:
+        absorbed = [c for c in absorbed if (c, names[c]) == (0, INTERCEPT)]
+    elif not absorbed:
+        # Without an intercept patsy codes a factor in full; drop its first level.
+        for span in (span for span in terms.values() if len(span) > 1):
+            if np.allclose(matrix[:, span].sum(axis=1), 1, rtol=0, atol=1e-12):
+                absorbed = [span[0]]
+                break
+    # A column of ones is meant as the intercept. Any other was meant as a covariate.
+    ones = [
+        c for c in constant if matrix[0, c] == 1 and (not formula or names[c] == INTERCEPT)
+    ]
+    if unmeant := [names[c] for c in constant if c in absorbed and c not in ones[:1]]:
+        warn(
+            f"{listing(unmeant)} is constant in the rows used, so it is collinear with the "
+            "intercepts and was absorbed into them.",
+            ValueWarning,
+        )
+    return absorbed
