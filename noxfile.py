@@ -1,5 +1,6 @@
 """The project's checks. ``nox`` runs them all, and ``nox -l`` lists them."""
 
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -42,6 +43,20 @@ def tests(session: nox.Session, statsmodels: str, engine: str) -> None:
     session.run(
         "python", "-m", "pytest", "-q", *session.posargs, env={"SM_FORMULA_ENGINE": engine}
     )
+
+
+@nox.session(python="3.10")
+def oldest(session: nox.Session) -> None:
+    """The tests on the oldest Python, with every dependency at its declared floor."""
+    project = nox.project.load_toml(ROOT / "pyproject.toml")["project"]
+    extras = project["optional-dependencies"]
+    floors = [
+        "==".join(found.groups())
+        for needed in project["dependencies"] + extras["plot"] + extras["parallel"]
+        if (found := re.match(r"(\w+)>=([\d.]+)", needed))
+    ]
+    session.install("-e", ".[test]", *floors)
+    session.run("python", "-m", "pytest", "-q", *session.posargs)
 
 
 @nox.session

@@ -62,8 +62,9 @@ def saved(c):
 
 
 def removed(c):
+    whole = len(pickle.dumps(c.results))
     c.results.remove_data()
-    assert len(pickle.dumps(c.results)) < 12_000
+    assert len(pickle.dumps(c.results)) < whole / 5
     assert_same_fit(c.model.fit(), c.full)
     loaded = pickle.loads(pickle.dumps(c.results))
     assert loaded.conf_int().index.equals(c.full.params.index)

@@ -138,8 +138,8 @@ def _levels(column: pd.Series, name: str) -> list[Any]:
     distinct = count_distinct(column, quick=True) if fractional else 0
     if looks_continuous(distinct, len(column), MAX_PARAMETERS):
         raise ValueError(
-            f"{name} has at least {distinct} distinct values, so it looks continuous. Use it as "
-            "a number or bin it with pd.cut; for a time, use the visit number."
+            f"{name} has at least {distinct} distinct values, so it looks continuous. Use "
+            "it as a number or bin it with pd.cut; for a time, use the visit number."
         )
     levels = code(column, name).levels.tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
