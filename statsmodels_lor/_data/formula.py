@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 
 from .. import _compat
-from .._messages import suggestion
+from .._messages import listing, suggestion
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import as_series, check_rows, named_column
 from .design import Design, Table, evaluate, gaps_in, table_rows
@@ -118,7 +118,11 @@ class BoundFormula:
         elif alone or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
             raise ValueError(
                 f"The formula uses {name!r}, which is neither a column of the data nor "
-                "defined where the model is built." + suggestion(name, frame.columns)
+                "defined where the model is built."
+                + (
+                    suggestion(name, frame.columns)
+                    or f" The data has {listing(frame, 12)}."
+                )
             )
 
     @property
