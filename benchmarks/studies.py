@@ -26,6 +26,7 @@ from statsmodels_lor.simulation import monte_carlo, simulate_responses, touloumi
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
 SAMPLES = 1000
+COVARIANCES = ("mixed", "empirical", "working")
 STRUCTURES = {
     "I": lor.LORIndependence(),
     "U": lor.LORUniform(),
@@ -220,6 +221,9 @@ def dropout() -> list[dict]:
             "Observation weights, weighted bread": build(
                 dropout=lor.Dropout("previous", bread="weighted")
             ),
+            "Observation weights, capped at 3": build(
+                dropout=lor.Dropout("previous", max_weight=3)
+            ),
             "Cluster weights": build(dropout=lor.Dropout("previous", "clusters")),
         }
         table = study(functools.partial(generate, link), fits, {name: 0.2})
@@ -295,7 +299,7 @@ def goodness() -> list[dict]:
         return [
             [
                 diagnostics.goodness_of_fit(fit, kind)["pvalue"] < 0.05
-                for kind in ("empirical", "working")
+                for kind in COVARIANCES
             ]
             for fit in fits
         ]
@@ -308,7 +312,7 @@ def goodness() -> list[dict]:
         for t, test in enumerate(["Pearson", "unweighted"]):
             lines = {
                 kind: [f"{rate:.1f}" for rate in rates[:, s, k, t]]
-                for k, kind in enumerate(["empirical", "working"])
+                for k, kind in enumerate(COVARIANCES)
             }
             if structure in LIN_CHEN:
                 lines["*published*"] = [
@@ -322,26 +326,42 @@ def goodness() -> list[dict]:
     return rows
 
 
-STUDIES = {
-    f.__name__: f
-    for f in (
-        table1,
-        hardest,
-        small_samples,
-        proportional_odds,
-        dropout,
-        global_odds,
-        goodness,
-    )
-}
+def rare_categories() -> list[dict]:
+    def rejects(slope: float, cut: float, rng: np.random.Generator) -> list:
+        exog = two_covariates(rng, 300, 3)
+        exog[..., 0] = rng.standard_normal((300, 3))
+        cuts, slopes = [-cut, 0, cut], [slope, 0.5]
+        data = simulate_responses(exog, cuts, slopes, correlation=0.5, rng=rng)
+        fit = estimator("y ~ x1 + x2", cov_struct=lor.LORIndependence())(data)
+        return [diagnostics.goodness_of_fit(fit, k)["pvalue"] < 0.05 for k in COVARIANCES]
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}")
-    chosen = parser.parse_args().studies or list(STUDIES)
-    if unknown := set(chosen) - set(STUDIES):
+    rows = []
+    for slope, cut in [(1, 4), (2, 2), (3, 2)]:
+        rates = 100 * repeat(functools.partial(rejects, slope, cut)).mean(axis=0)
+        rows.append(
+            {"Slope": slope, "Outer cut points": f"±{cut}"}
+            | {
+                k: "{:.1f}, {:.1f}".format(*r)
+                for k, r in zip(COVARIANCES, rates, strict=True)
+            }
+        )
+    return rows
+
+
+def main(studies: list[Callable[[], list[dict]]], description: str) -> None:
+    """Run the studies that the command line names, and write their tables."""
+    known = {function.__name__: function for function in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(known)}")
+    chosen = parser.parse_args().studies or list(known)
+    if unknown := set(chosen) - set(known):
         parser.error(f"unknown studies: {', '.join(unknown)}")
     for name in chosen:
-        result = pd.DataFrame(STUDIES[name]())
+        result = pd.DataFrame(known[name]())
         result.to_csv(RESULTS / f"{name}.csv", index=False)
         print(result.to_string(index=False), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    checks = [proportional_odds, goodness, rare_categories]
+    main([table1, hardest, small_samples, dropout, global_odds, *checks], __doc__)
