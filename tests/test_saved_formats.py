@@ -95,6 +95,13 @@ def test_released_fits_keep_their_numbers_until_they_are_refitted(name):
     assert not np.allclose(again.bse, errors, rtol=0.01)
 
 
+def test_released_effects_and_summaries_open():
+    effects, summary, frame, text = released("tables")
+    assert_allclose(effects.summary_frame(), frame)
+    assert "y=3: x1" in str(effects.summary())
+    assert str(summary) == text
+
+
 def test_released_estimates_still_contrast():
     averages, errors = released("fits")["estimates"]
     assert_allclose(averages.contrast("x1").se, errors)

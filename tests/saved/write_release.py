@@ -32,6 +32,12 @@ def full(formula, frame=data, time="time", **options):
     return lor.MultinomialLORGEE.from_formula(formula, "id", frame, time=time, **options)
 
 
+def write(name, saved):
+    path = Path(__file__).with_name(f"{lor.__version__}-{name}.pickle")
+    if not path.exists():
+        path.write_bytes(pickle.dumps(saved, protocol=4))
+
+
 models = {
     "zones": {"dates": full("y ~ x1 + C(day)", data.set_index("day", drop=False), "day")},
     "fits": {
@@ -53,5 +59,8 @@ for name, group in models.items():
     if name == "fits":
         averages = fits["lone"].get_average_prediction({"x1": [0, 1]})
         saved["estimates"] = averages, averages.contrast("x1").se.to_numpy()
-    path = Path(__file__).with_name(f"{lor.__version__}-{name}.pickle")
-    path.write_bytes(pickle.dumps(saved, protocol=4))
+    write(name, saved)
+
+results = full("y ~ x1 + C(time)").fit()
+tables = results.get_margeff(), results.summary()
+write("tables", (*tables, tables[0].summary_frame().to_numpy(), str(tables[1])))
