@@ -1,16 +1,25 @@
 """Local odds ratio GEE for correlated ordinal and nominal responses."""
 
 from . import diagnostics, graphics, simulation
-from ._cov_struct.base import LocalOddsRatio
-from ._cov_struct.correlation import (
+from ._data import pickles as _pickles
+from ._dropout.results import Dropout, DropoutResults
+from ._effects.estimates import Estimates
+from ._effects.margins import MarginalEffects
+from ._inference.nested import ComparisonResult
+from ._multinomial.formulas import nominal_gee, ordinal_gee
+from ._multinomial.model import MultinomialLORGEE
+from ._multinomial.results import MultinomialLORGEEResults
+from ._specification.links import Link
+from ._structures.correlation import (
     AutoregressiveM,
     FixedCorrelation,
     NonStationaryM,
     StationaryM,
 )
-from ._cov_struct.decay import LORDecay
-from ._cov_struct.global_odds import GlobalOddsRatioModel
-from ._cov_struct.structures import (
+from ._structures.custom import LORCustom
+from ._structures.decay import LORDecay
+from ._structures.global_odds import GlobalOddsRatioModel
+from ._structures.local import (
     LORCategoryExchangeable,
     LORFixed,
     LORIndependence,
@@ -18,18 +27,11 @@ from ._cov_struct.structures import (
     LORTimeExchangeable,
     LORUniform,
 )
-from ._cov_struct.utilities import intrinsic_parameters, table_from_odds_ratios
-from ._data import pickles as _pickles
-from ._models.comparison import ComparisonResult
-from ._models.dropout import Dropout, DropoutResults
-from ._models.estimates import Estimates
-from ._models.margins import MarginalEffects
-from ._models.multinomial import MultinomialLORGEE
-from ._models.nonlinear import NonlinearGEE
-from ._models.ordinary_results import OrdinaryGEEResults
-from ._models.results import MultinomialLORGEEResults
-from ._models.stock_api import nominal_gee, ordinal_gee
-from ._models.weighted import WeightedGEE
+from ._structures.local_base import LocalOddsRatio
+from ._structures.utilities import intrinsic_parameters, table_from_odds_ratios
+from ._univariate.nonlinear import NonlinearGEE
+from ._univariate.results import OrdinaryGEEResults
+from ._univariate.weighted import WeightedGEE
 
 __version__ = "0.1.0"
 
@@ -42,12 +44,14 @@ __all__ = [
     "FixedCorrelation",
     "GlobalOddsRatioModel",
     "LORCategoryExchangeable",
+    "LORCustom",
     "LORDecay",
     "LORFixed",
     "LORIndependence",
     "LORRowColumn",
     "LORTimeExchangeable",
     "LORUniform",
+    "Link",
     "LocalOddsRatio",
     "MarginalEffects",
     "MultinomialLORGEE",
@@ -67,3 +71,12 @@ __all__ = [
 ]
 
 _pickles.name_publicly(__name__, [globals()[name] for name in __all__])
+# Marginal effects and summaries that 0.1.0 pickled name these private modules.
+_pickles.alias(
+    __name__,
+    {
+        "_models.covariates": "_data.covariates",
+        "_models.specification": "_specification.specification",
+        "_models.tables": "_tables",
+    },
+)

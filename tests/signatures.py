@@ -9,7 +9,7 @@ import statsmodels_lor as lor
 
 
 def _describe(name, member):
-    if not callable(member) or isinstance(member, type) and name.count(".") > 1:
+    if not callable(member) or (isinstance(member, type) and name.count(".") > 1):
         return name
     parameters = [
         parameter.replace(annotation=parameter.empty)

@@ -218,7 +218,7 @@ def check_local(results, influence, derivatives, rows, **options):
     fit = influence._fit
     observed = -jacobian(
         lambda b: fit.equations.coordinates.score(
-            fit.equations.totals(fit.equations.working(b)).score
+            fit.equations.totals(fit.equations.locate(b)).score
         ),
         params,
         1e-5,

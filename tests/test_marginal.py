@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels_lor import _linalg
 from statsmodels_lor._marginal.contrasts import Contrasts
 from statsmodels_lor._marginal.predictor import Slots, triangular_factor
-from statsmodels_lor._models.specification import make_link
+from statsmodels_lor._specification.links import make_link
 
 from . import oracle
 from .helpers import LINKS, jacobian

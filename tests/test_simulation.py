@@ -152,7 +152,7 @@ def test_a_fit_in_a_worker_starts_no_threads_of_its_own(backend):
 
     def threads_used():
         results = fit(simulated(40), cov_struct=lor.LORIndependence())
-        equations = results._equations()
+        equations = results._view().equations
         # As many batches as would otherwise make threads worth their while.
         equations.batches = [Batch(np.arange(1000), None)] * 100
         return equations._useful_threads()

@@ -16,9 +16,9 @@ import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .. import _compat
 from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray, IntArray
+from . import foreign
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
@@ -30,7 +30,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _MOST_ENTRIES = 2e9
 
 #: Row-aligned values by name: columns, or matrices from the caller's namespace.
-Table = dict[str, Any]
+Variables = dict[str, Any]
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Term:
 
 def _categorical_parts(value: Any) -> tuple[pd.Series, Any, Any] | None:
     """The column, contrast and declared levels of a value that is not numeric."""
-    parts = _compat.unbox(value)
+    parts = foreign.unbox(value)
     if parts is None:
         kind = value.dtype.kind if hasattr(value, "dtype") else np.asarray(value).dtype.kind
         if kind in "iuf" or np.ndim(value) != 1:
@@ -107,7 +107,7 @@ class _SniffedFactor(names.NamedFactor):
             self._widths.add(self.code, first.size)
             return first.astype(float) if first.dtype == object else first
         column, contrast, levels = parts
-        found, insisted = None, _compat.unbox(value) is not None
+        found, insisted = None, foreign.unbox(value) is not None
         if levels is None:
             if column.dtype.kind in "mM" and not insisted:
                 raise ValueError(
@@ -148,23 +148,23 @@ def _levels(column: pd.Series, name: str) -> list[Any]:
     return sorted(levels) if all(isinstance(v, str) for v in levels) else levels
 
 
-def evaluate(expression: str, table: Table, namespace: Mapping[str, Any]) -> Any:
+def evaluate(expression: str, table: Variables, namespace: Mapping[str, Any]) -> Any:
     """The value of an expression that has no stateful transform."""
     return _evaluate(Factor(expression, {}, None), table, namespace)
 
 
-def _evaluate(factor: Factor, table: Table, namespace: Mapping[str, Any]) -> Any:
+def _evaluate(factor: Factor, table: Variables, namespace: Mapping[str, Any]) -> Any:
     evaluator = patsy.EvalFactor(factor.code)
     environment = patsy.EvalEnvironment([namespace])
     try:
-        state = _compat.factor_state(evaluator, environment, factor.learned)
+        state = foreign.factor_state(evaluator, environment, factor.learned)
         with np.errstate(divide="ignore", invalid="ignore"):
             return evaluator.eval(state, table)
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot evaluate {factor.code}: {error.message}") from error
 
 
-def table_rows(table: Table, rows: IntArray) -> Table:
+def table_rows(table: Variables, rows: IntArray) -> Variables:
     """Some rows of a table, renumbered, with complete columns in plain types."""
     part = {}
     for name, values in table.items():
@@ -177,7 +177,7 @@ def table_rows(table: Table, rows: IntArray) -> Table:
     return part
 
 
-def gaps_in(table: Table, codes: Iterable[str]) -> dict[str, BoolArray]:
+def gaps_in(table: Variables, codes: Iterable[str]) -> dict[str, BoolArray]:
     """Missing rows of the columns in expressions that do not handle them themselves."""
     gaps = {}
     for used, _, handled in map(names.names_in, codes):
@@ -203,7 +203,7 @@ class Design:
 
     @classmethod
     def learn(
-        cls, terms: Sequence[Any], table: Table, namespace: dict[str, Any]
+        cls, terms: Sequence[Any], table: Variables, namespace: dict[str, Any]
     ) -> "Design":
         """Learn levels, codings and stateful transforms for a list of patsy terms."""
         widths = _Widths(terms)
@@ -224,7 +224,7 @@ class Design:
         for factor in found:
             about = info.factor_infos[factor]
             levels = None if about.categories is None else list(about.categories)
-            factors.append(Factor(factor.code, _compat.learned_state(about.state), levels))
+            factors.append(Factor(factor.code, foreign.learned_state(about.state), levels))
         learned = []
         for term, span in info.term_slices.items():
             parts = [
@@ -246,7 +246,7 @@ class Design:
             {name: value for name, value in namespace.items() if name in used},
         )
 
-    def _values(self, factor: Factor, table: Table, n_rows: int) -> Any:
+    def _values(self, factor: Factor, table: Variables, n_rows: int) -> Any:
         """A numeric factor's (rows, k) values, or a categorical one's codes (-1: NaN)."""
         if self.stored:
             self.namespace, self.stored = names.restore(self.namespace.items()), False
@@ -276,7 +276,7 @@ class Design:
             )
         return np.array([*(position[level] for level in seen.tolist()), -1])[codes]
 
-    def find_rowwise(self, table: Table, n_rows: int) -> None:
+    def find_rowwise(self, table: Variables, n_rows: int) -> None:
         """Mark the factors that give other values on a few rows than among them all."""
         for factor in self.factors:
             if re.fullmatch(r"\w+|C\(\w+\)", factor.code):
@@ -291,7 +291,7 @@ class Design:
                     same = False
                 factor.rowwise &= bool(same)
 
-    def matrix(self, table: Table, n_rows: int) -> FloatArray:
+    def matrix(self, table: Variables, n_rows: int) -> FloatArray:
         """The (rows, columns) matrix, with NaN where a term is undefined."""
         if n_rows * len(self.columns) > _MOST_ENTRIES:
             widest = max(self.terms, key=lambda term: term.stop - term.start)
@@ -322,14 +322,14 @@ class Design:
         coded = (factor for factor in self.factors if factor.levels is not None)
         return {name for factor in coded for name in names.names_in(factor.code)[0]}
 
-    def table(self, frame: pd.DataFrame) -> Table:
+    def table(self, frame: pd.DataFrame) -> Variables:
         """The columns of a frame that the design needs."""
         return {
             name: as_series(named_column(frame, name, "The formula"), name)
             for name in self.variables
         }
 
-    def apply(self, table: Table, n_rows: int) -> FloatArray:
+    def apply(self, table: Variables, n_rows: int) -> FloatArray:
         """`matrix` for new data, with a row of NaN where a variable is missing."""
         for factor in self.factors:
             if not factor.rowwise:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .. import _compat
 from .._messages import listing, suggestion
 from .._typing import BoolArray, FloatArray, IntArray
+from . import foreign
 from .columns import as_series, check_rows, named_column
-from .design import Design, Table, evaluate, gaps_in, table_rows
+from .design import Design, Variables, evaluate, gaps_in, table_rows
 from .namespace import names_in, with_quoted_names
 
 
@@ -62,7 +62,7 @@ class BoundFormula:
     ) -> None:
         self.description = resolve(formula, namespace)
         self.index = frame.index
-        self.table: Table = {}
+        self.table: Variables = {}
         self.namespace: dict[str, Any] = {}
         for term in self.description.lhs_termlist + self.description.rhs_termlist:
             # What Q took its names from, so that the formula's text can be read again.
@@ -137,7 +137,7 @@ class BoundFormula:
             )
         (expression,) = self._left
         value = evaluate(expression, self.table, self.namespace)
-        value, _, levels = _compat.unbox(value) or (value, None, None)
+        value, _, levels = foreign.unbox(value) or (value, None, None)
         series = as_series(value, "The response", self.index).rename(expression)
         if expression not in self.table:
             # A comparison such as y > 2 would turn a missing value into False.
@@ -151,7 +151,7 @@ class BoundFormula:
         """The missing rows of each variable on the right-hand side."""
         return gaps_in(self.table, self._right)
 
-    def learn(self, rows: IntArray) -> tuple[Design, Table, FloatArray]:
+    def learn(self, rows: IntArray) -> tuple[Design, Variables, FloatArray]:
         """The design learned from some rows, with their variables and their matrix."""
         used = right_names(self.description)
         table = table_rows({k: v for k, v in self.table.items() if k in used}, rows)

@@ -5,6 +5,8 @@ import datetime
 import functools
 import importlib
 import pickle
+import sys
+import types
 import zoneinfo
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -57,6 +59,14 @@ def name_publicly(module: str, members: list[Any]) -> None:
     for member in members:
         if isinstance(member, type):
             copyreg.pickle(member, reduce)
+
+
+def alias(package: str, modules: dict[str, str]) -> None:
+    """Let old pickles find modules of the package under their former names."""
+    for old, new in modules.items():
+        folder = f"{package}.{old}".rpartition(".")[0]
+        sys.modules.setdefault(folder, types.ModuleType(folder))
+        sys.modules[f"{package}.{old}"] = importlib.import_module(f"{package}.{new}")
 
 
 class _Unpickler(pickle.Unpickler):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from .._estimation.clusters import Clusters, positions
@@ -135,3 +136,13 @@ def make_sample(
     rows = complete_rows(gaps, "drop", chosen)
     codes, levels, _ = code_response(take(endog, rows), ordinal, categories)
     return Sample(codes, levels, make_panel(groups, time, rows, chosen))
+
+
+def layout_of(cluster: IntArray, time: NDArray[Any]) -> Clusters:
+    """Clusters in time order. Times that they do not share are replaced by ranks."""
+    seen, occasion = np.unique(time, return_inverse=True)
+    repeats = len(np.unique(cluster * len(seen) + occasion)) < len(cluster)
+    if repeats or len(seen) > min(MAX_OCCASIONS, len(cluster) / 2):
+        order = np.argsort(occasion, kind="stable")
+        occasion[order] = positions(cluster[order])
+    return Clusters(cluster, occasion)

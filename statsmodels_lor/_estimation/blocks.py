@@ -127,27 +127,27 @@ class Totals:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Working coordinates: the user's parameters are ``origin + basis @ working``."""
+    """Solver coordinates: the user's parameters are ``origin + basis @ coords``."""
 
     basis: FloatArray
     origin: FloatArray
 
-    def params(self, working: FloatArray) -> FloatArray:
-        return self.origin + self.basis @ working
+    def params(self, coords: FloatArray) -> FloatArray:
+        return self.origin + self.basis @ coords
 
-    def score(self, working: FloatArray) -> FloatArray:
+    def score(self, coords: FloatArray) -> FloatArray:
         """A score in the user's parameters, within the directions that are free."""
         lengths = np.linalg.norm(self.basis, axis=1)
         lengths[lengths == 0] = 1
-        return np.linalg.pinv(self.basis.T / lengths) @ working / lengths
+        return np.linalg.pinv(self.basis.T / lengths) @ coords / lengths
 
-    def covariance(self, working: FloatArray) -> FloatArray:
-        product = self.basis @ working @ self.basis.T
+    def covariance(self, coords: FloatArray) -> FloatArray:
+        product = self.basis @ coords @ self.basis.T
         return (product + product.T) / 2
 
 
 class Equations(ABC):
-    """Estimating equations: the maker of blocks, in working coordinates."""
+    """Estimating equations: the maker of blocks, in solver coordinates."""
 
     clusters: Clusters
     batches: list[Batch]
@@ -156,7 +156,7 @@ class Equations(ABC):
     threads: int | None = None
 
     @abstractmethod
-    def block(self, index: int, working: FloatArray, accuracy: float = 0.0) -> Block:
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         """The block of one batch, with V right to a relative error of ``accuracy``."""
 
     @abstractmethod
@@ -164,10 +164,10 @@ class Equations(ABC):
         """The size of a step, free of the covariates' units and the sample size."""
 
     @abstractmethod
-    def working(self, params: FloatArray) -> FloatArray:
-        """The working coordinates nearest to the user's parameters."""
+    def locate(self, params: FloatArray) -> FloatArray:
+        """The solver coordinates nearest to the user's parameters."""
 
-    def clear_of_boundary(self, working: FloatArray, step: FloatArray) -> bool:
+    def clear_of_boundary(self, coords: FloatArray, step: FloatArray) -> bool:
         """Whether a step is small beside the distance to invalid means.
 
         The information grows without bound near them, so steps shrink there whether
@@ -176,7 +176,7 @@ class Equations(ABC):
         return True
 
     def map(
-        self, function: Callable[[Block], T], working: FloatArray, accuracy: float = 0.0
+        self, function: Callable[[Block], T], coords: FloatArray, accuracy: float = 0.0
     ) -> list[T]:
         """Apply a function to every block.
 
@@ -185,7 +185,7 @@ class Equations(ABC):
         """
 
         def run(index: int) -> T:
-            return function(self.block(index, working, accuracy))
+            return function(self.block(index, coords, accuracy))
 
         # Freeing one large array makes glibc keep the memory of a batch for the next,
         # where it would otherwise return it and fault every page in again.
@@ -202,8 +202,8 @@ class Equations(ABC):
         full = sum(len(batch.clusters) >= _LONG_BATCH for batch in self.batches)
         return min(_allowed_threads(), _MOST_THREADS, full // 3)
 
-    def totals(self, working: FloatArray, accuracy: float = 0.0) -> Totals:
-        first, *rest = self.map(Totals.of, working, accuracy)
+    def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
+        first, *rest = self.map(Totals.of, coords, accuracy)
         return sum(rest, first)
 
     def by_cluster(self, parts: list[FloatArray]) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._typing import FloatArray, IntArray
 
-# Numbers that the working arrays of one batch may hold.
+# Numbers that the arrays of one batch may hold.
 _BATCH_NUMBERS = 2_400_000
 
 

@@ -1,10 +1,12 @@
 """Inverse probability weights for dropout, and the sandwich that allows for them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._typing import BoolArray, FloatArray
-from .blocks import Block, Equations, Totals
-from .sandwich import cluster_df, sandwich
+from .blocks import Block, Totals
+from .covariances import Evaluated
 
 
 def dropout_weights(
@@ -34,16 +36,13 @@ def weight_slopes(
     return -np.cumsum(scores, axis=1)
 
 
-def weighted_covariance(
-    kind: str,
-    equations: Equations,
-    working: FloatArray,
-    totals: Totals,
+def weighted_totals(
+    at: Evaluated,
     dropout_scores: FloatArray,
     weights: FloatArray | None,
     gains: FloatArray | None = None,
-) -> FloatArray:
-    """The sandwich of the scores less their projection on the dropout model's scores.
+) -> Totals:
+    """Totals whose meat has the scores less their projection on the dropout model's.
 
     Those come as orthonormal columns. ``weights`` for the rows, if given, enter
     the outer factor too.
@@ -52,7 +51,8 @@ def weighted_covariance(
     holds only for inverse probabilities. Capped weights need that derivative itself:
     ``gains`` (rows, a) take a cluster's dropout scores to its effect on each log weight.
     """
-    scores = equations.by_cluster(equations.map(Block.scores, working))
+    equations, coords, totals, _ = at
+    scores = equations.by_cluster(equations.map(Block.scores, coords))
     if gains is None:
         scores -= dropout_scores @ (dropout_scores.T @ scores)
     else:
@@ -60,7 +60,7 @@ def weighted_covariance(
         def by_residual(block: Block) -> FloatArray:
             return block.by_observation(block.weighted[:-1] * block.system[-1])
 
-        terms = equations.by_row(equations.map(by_residual, working))
+        terms = equations.by_row(equations.map(by_residual, coords))
         scores += dropout_scores @ (gains.T @ terms)
     information = totals.information
     if weights is not None:
@@ -71,7 +71,5 @@ def weighted_covariance(
                 "pdn,qdn->pq", block.weighted[:-1], block.system[:-1] * entries
             )
 
-        information = np.sum(equations.map(outer, working), axis=0)
-    count = len(scores)
-    factor = count / cluster_df(count, len(working)) if kind == "df_adjusted" else 1.0
-    return factor * sandwich(information, scores.T @ scores)
+        information = np.sum(equations.map(outer, coords), axis=0)
+    return replace(totals, information=information, meat=scores.T @ scores)

@@ -26,28 +26,28 @@ class PairEquations(Equations):
     """The equations for the association's parameters, at a fixed regression."""
 
     def __init__(
-        self, marginal: MultinomialEquations, design: PairDesign, working: FloatArray
+        self, marginal: MultinomialEquations, design: PairDesign, coords: FloatArray
     ) -> None:
-        self.marginal, self.design, self.regression = marginal, design, working
+        self.marginal, self.design, self.regression = marginal, design, coords
         self.clusters, self.batches, self.threads = marginal.clusters, marginal.batches, 1
         self._reach = np.r_[
             np.abs(design.covariates).max(axis=0), np.ones(design.cuts.shape[2])
         ]
         self.coordinates = Coordinates(np.eye(len(self._reach)), np.zeros(len(self._reach)))
 
-    def working(self, params: FloatArray) -> FloatArray:
+    def locate(self, params: FloatArray) -> FloatArray:
         return params
 
     def step_size(self, step: FloatArray) -> float:
         """The largest change that one parameter makes in a log odds ratio."""
         return float(np.abs(step * self._reach).max())
 
-    def block(self, index: int, working: FloatArray, accuracy: float = 0.0) -> Block:
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         batch, data = self.batches[index], self.marginal.regression
         rows, sides = batch.rows, pairs_of(len(batch.rows))
         cells, _ = self.marginal.marginal(index, self.regression)
         first, second = (cells.take(side, axis=1) for side in sides)
-        log_odds, independent = self.design.log_odds(working, rows), first[:, None] * second
+        log_odds, independent = self.design.log_odds(coords, rows), first[:, None] * second
         covariance, slope = cut_covariances(first, second, log_odds)
         table = independent + to_cells(covariance)
         uniform = cut_covariances(first, second, log_odds.mean(axis=(0, 1)))[0]
@@ -94,14 +94,14 @@ def solve_both(
 ) -> JointSolution:
     """Solve each set in turn until neither moves."""
     params = np.zeros(design.covariates.shape[1] + design.cuts.shape[2])
-    working, history = start, None
+    coords, history = start, None
     for _ in range(max(maxiter, 1)):
-        association = solve(PairEquations(marginal, design, working), params, 50, ctol)
-        params = association.working
+        association = solve(PairEquations(marginal, design, coords), params, 50, ctol)
+        params = association.coords
         equations = marginal.with_joint(PlackettJoint(design, params))
-        latest = solve(equations, working, min(maxiter, 20), ctol)
+        latest = solve(equations, coords, min(maxiter, 20), ctol)
         settled = len(association.iterates) == len(latest.iterates) == 1
-        working, history = latest.working, Solution.continued(history, latest)
+        coords, history = latest.coords, Solution.continued(history, latest)
         history.converged = settled and association.converged and latest.converged
         if history.converged or not association.converged or latest.at_boundary:
             break
@@ -118,24 +118,24 @@ def _covariance(
     params: FloatArray,
 ) -> tuple[FloatArray, int]:
     """The sandwich of the stacked equations, which allows for the estimated regression."""
-    working = solution.working
+    coords = solution.coords
 
     def pairs(at: FloatArray) -> PairEquations:
         return PairEquations(equations, design, at)
 
-    totals = pairs(working).totals(params)
+    totals = pairs(coords).totals(params)
     if not solution.converged:
         return np.full(totals.information.shape, np.nan), totals.n_shrunk
     sensitivity = np.column_stack(
         [
-            pairs(working + step).totals(params).score
-            - pairs(working - step).totals(params).score
-            for step in _STEP * np.eye(len(working))
+            pairs(coords + step).totals(params).score
+            - pairs(coords - step).totals(params).score
+            for step in _STEP * np.eye(len(coords))
         ]
     ) / (2 * _STEP)
-    first = equations.by_cluster(equations.map(Block.scores, working))
-    second = equations.by_cluster(pairs(working).map(Block.scores, params))
+    first = equations.by_cluster(equations.map(Block.scores, coords))
+    second = equations.by_cluster(pairs(coords).map(Block.scores, params))
     moved = np.linalg.solve(solution.point.totals.information, first.T)
     influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
-    support = find_support(pairs(working), params, totals)
+    support = find_support(pairs(coords), params, totals)
     return support.masked(influence @ influence.T, np.eye(len(params))), totals.n_shrunk

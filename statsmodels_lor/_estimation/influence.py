@@ -43,7 +43,7 @@ def observation_scores(block: Block) -> FloatArray:
 
 
 def observed_information(
-    equations: Equations, working: FloatArray, information: FloatArray, scale: float
+    equations: Equations, coords: FloatArray, information: FloatArray, scale: float
 ) -> FloatArray:
     """Minus the derivative of the score, with the association's parameters fixed.
 
@@ -54,10 +54,7 @@ def observed_information(
     )
     return np.column_stack(
         [
-            (
-                equations.totals(working - step).score
-                - equations.totals(working + step).score
-            )
+            (equations.totals(coords - step).score - equations.totals(coords + step).score)
             / (2 * length)
             for step, length in zip(np.diag(lengths), lengths, strict=True)
         ]

@@ -9,7 +9,7 @@ from scipy import linalg
 from .._association.joint import Joint, Memory
 from .._linalg import mix
 from .._marginal.contrasts import Contrasts
-from .._marginal.links import CumulativeLink, Link
+from .._marginal.links import CumulativeLink, MultinomialLink
 from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
@@ -33,7 +33,7 @@ class Regression:
     multiply the residuals alone.
     """
 
-    link: Link
+    link: MultinomialLink
     slots: Slots
     exog: FloatArray
     codes: IntArray
@@ -92,10 +92,12 @@ class MultinomialEquations(Equations):
         basis[np.linalg.norm(basis, axis=1) < 1e-12 * lengths] = 0
         self.coordinates = Coordinates(basis, self._transform @ self._shift)
 
-    def with_joint(self, joint: Joint | None) -> "MultinomialEquations":
-        """The same regression under a working association."""
+    def with_joint(
+        self, joint: Joint | None, floor: float | None = None
+    ) -> "MultinomialEquations":
+        """The same regression under a working association, and perhaps another floor."""
         other = copy.copy(self)
-        other.joint = joint
+        other.joint, other.floor = joint, floor or self.floor
         size = self.regression.link.n_categories
         kept = np.cumsum(
             [b.rows.size * (len(b.rows) - 1) // 2 * size for b in self.batches]
@@ -115,11 +117,11 @@ class MultinomialEquations(Equations):
     def _expand(self, step: FloatArray) -> FloatArray:
         return step if self._free is None else self._free @ step
 
-    def working(self, params: FloatArray) -> FloatArray:
+    def locate(self, params: FloatArray) -> FloatArray:
         return self._project(np.linalg.inv(self._transform) @ params)
 
     def start(self) -> FloatArray:
-        """Working coordinates that come closest to the overall proportions."""
+        """Solver coordinates that come closest to the overall proportions."""
         data = self.regression
         counts = np.bincount(data.codes, data.weights, data.link.n_categories)
         eta = data.link.linear_predictor(counts / counts.sum())
@@ -136,11 +138,11 @@ class MultinomialEquations(Equations):
         change = self._expand(step)[self.regression.slots.index]
         return max(float(np.abs(mix(change, columns)).max()) for columns in self._columns)
 
-    def clear_of_boundary(self, working: FloatArray, step: FloatArray) -> bool:
+    def clear_of_boundary(self, coords: FloatArray, step: FloatArray) -> bool:
         if not self.regression.can_cross:
             return True
         index = self.regression.slots.index
-        gap = np.diff((self._shift + self._expand(working))[index], axis=0)
+        gap = np.diff((self._shift + self._expand(coords))[index], axis=0)
         change = np.diff(self._expand(step)[index], axis=0)
         return all(
             (np.abs(mix(change, columns)) < 0.01 * np.abs(mix(gap, columns))).all()
@@ -156,11 +158,11 @@ class MultinomialEquations(Equations):
         ]
         return other
 
-    def marginal(self, index: int, working: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def marginal(self, index: int, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A batch's probabilities (J, m, n) and their Jacobian in eta (J, K, m, n)."""
         data, rows = self.regression, self.batches[index].rows
         eta = data.slots.linear_predictor(
-            self._shift + self._expand(working),
+            self._shift + self._expand(coords),
             self._columns[index],
             None if data.offset is None else data.offset[rows],
         )
@@ -175,9 +177,9 @@ class MultinomialEquations(Equations):
             raise InvalidMean
         return np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
 
-    def block(self, index: int, working: FloatArray, accuracy: float = 0.0) -> Block:
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         data, batch = self.regression, self.batches[index]
-        cells, jacobian = self.marginal(index, working)
+        cells, jacobian = self.marginal(index, coords)
         width, (size, count) = len(cells) - 1, batch.rows.shape
         observed = data.codes[batch.rows] == np.arange(width + 1)[:, None, None]
         indicators = observed.astype(float)

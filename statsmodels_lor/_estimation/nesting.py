@@ -27,7 +27,7 @@ class Embedding(NamedTuple):
 
     @property
     def contrast(self) -> FloatArray:
-        """Rows C such that the smaller model is ``C @ (working - shift) = 0``."""
+        """Rows C such that the smaller model is ``C @ (coords - shift) = 0``."""
         return np.asarray(linalg.null_space(self.matrix.T).T)
 
 

@@ -20,13 +20,13 @@ Correlation = Callable[[Batch, FloatArray], FloatArray]
 Predictor = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 
-class Link(Protocol):
+class MeanLink(Protocol):
     def inverse(self, eta: FloatArray) -> FloatArray: ...
     def inverse_deriv(self, eta: FloatArray) -> FloatArray: ...
 
 
 class Family(Protocol):
-    link: Link
+    link: MeanLink
 
     def variance(self, mean: FloatArray) -> FloatArray: ...
     def resid_dev(self, endog: FloatArray, mean: FloatArray) -> FloatArray: ...
@@ -65,7 +65,7 @@ def over_visits(matrix: FloatArray, visits: IntArray) -> Correlation:
 class OrdinaryEquations(Equations):
     """Blocks of Pearson residuals, for a scale of one.
 
-    The working coordinates make the Jacobian orthonormal at ``params``. ``weights``
+    The solver coordinates make the Jacobian orthonormal at ``params``. ``weights``
     divide the variances, and ``residual_weights`` multiply the residuals alone.
     """
 
@@ -105,10 +105,11 @@ class OrdinaryEquations(Equations):
     def changed(self, **attributes: object) -> "OrdinaryEquations":
         """The same equations with another ``correlation`` or ``predictor``."""
         other = copy.copy(self)
-        vars(other).update(attributes, _last=None)
+        vars(other).update(attributes)
+        other._last = None
         return other
 
-    def working(self, params: FloatArray) -> FloatArray:
+    def locate(self, params: FloatArray) -> FloatArray:
         return np.asarray(np.linalg.solve(self.coordinates.basis, params))
 
     def step_size(self, step: FloatArray) -> float:
@@ -118,11 +119,11 @@ class OrdinaryEquations(Equations):
             / self._unit
         )
 
-    def rows(self, working: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def rows(self, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Every row's mean, and its standardised (rows, p + 1) derivative and residual."""
-        if self._last is None or not np.array_equal(self._last[0], working):
+        if self._last is None or not np.array_equal(self._last[0], coords):
             with np.errstate(all="ignore"):
-                eta, jacobian = self.predictor(self.coordinates.params(working))
+                eta, jacobian = self.predictor(self.coordinates.params(coords))
                 mean = self.family.link.inverse(eta)
                 slope = self.family.link.inverse_deriv(eta)[:, None]
                 system = np.column_stack(
@@ -132,7 +133,7 @@ class OrdinaryEquations(Equations):
             inside = self.bounds[0] <= mean.min() and mean.max() <= self.bounds[1]
             if not (inside and np.isfinite(system).all()):
                 raise InvalidMean
-            self._last = working.copy(), mean, system
+            self._last = coords.copy(), mean, system
         return self._last[1:]
 
     def spread(self, mean: FloatArray) -> FloatArray:
@@ -140,9 +141,9 @@ class OrdinaryEquations(Equations):
         variance = self.family.variance(mean)
         return np.sqrt(variance if self.weights is None else variance / self.weights)
 
-    def block(self, index: int, working: FloatArray, accuracy: float = 0.0) -> Block:
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         batch = self.batches[index]
-        mean, system = self.rows(working)
+        mean, system = self.rows(coords)
         system = np.ascontiguousarray(system[batch.rows].transpose(2, 0, 1))
         if self.residual_weights is not None:
             system[-1] *= self.residual_weights[batch.rows]

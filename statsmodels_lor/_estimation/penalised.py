@@ -41,7 +41,7 @@ def solve_penalised(
 ) -> Penalised:
     """Scoring steps, each with the penalty replaced by the ridge that touches it."""
     basis, count = equations.coordinates.basis, equations.clusters.count
-    totals, iterates = equations.totals(equations.working(params)), [params]
+    totals, iterates = equations.totals(equations.locate(params)), [params]
     while True:
         ridge = count * penalty.ridge(params)
         information = totals.information + basis.T * ridge @ basis
@@ -53,7 +53,7 @@ def solve_penalised(
         step /= max(equations.step_size(step) / _LONGEST_STEP, 1)
         for _ in range(_HALVINGS):
             try:
-                totals = equations.totals(equations.working(params + basis @ step))
+                totals = equations.totals(equations.locate(params + basis @ step))
                 break
             except InvalidMean:
                 step /= 2

@@ -1,4 +1,4 @@
-"""Covariance estimators and the generalised score test, in working coordinates."""
+"""The sandwich, deletion steps and test statistics, in solver coordinates."""
 
 import numpy as np
 
@@ -6,7 +6,6 @@ from .._linalg import cholesky, diagonals, solve_factored
 from .._typing import FloatArray
 from .blocks import Block, Equations, Totals
 
-COVARIANCES = ("robust", "naive", "bias_reduced", "df_adjusted", "jackknife")
 _LEAST_REMAINING = 1e-10
 
 
@@ -36,43 +35,20 @@ def deletion_steps(
 
 
 def cluster_deletions(
-    equations: Equations, working: FloatArray, information: FloatArray
+    equations: Equations, coords: FloatArray, information: FloatArray
 ) -> FloatArray:
     """The (clusters, p) values of `deletion_steps`."""
-    parts = equations.map(lambda block: deletion_steps(block, information), working)
+    parts = equations.map(lambda block: deletion_steps(block, information), coords)
     return equations.by_cluster(parts)
 
 
-def steps_without_each(equations: Equations, working: FloatArray) -> FloatArray:
+def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
     """The (clusters, p) scoring steps from any point, leaving out each cluster."""
-    totals = equations.totals(working)
+    totals = equations.totals(coords)
     parts = equations.map(
-        lambda b: deletion_steps(b, totals.information, totals.score), working
+        lambda b: deletion_steps(b, totals.information, totals.score), coords
     )
     return -equations.by_cluster(parts)
-
-
-def covariance(
-    kind: str, equations: Equations, working: FloatArray, totals: Totals
-) -> FloatArray:
-    """One of `COVARIANCES`, for a scale of one."""
-    count, size = equations.clusters.count, len(working)
-    if kind == "naive":
-        return np.asarray(np.linalg.inv(totals.information))
-    if kind == "robust":
-        return sandwich(totals.information, totals.meat)
-    if kind == "df_adjusted":
-        return sandwich(totals.information, totals.meat) * count / cluster_df(count, size)
-    steps = cluster_deletions(equations, working, totals.information)
-    if np.isnan(steps).any():
-        raise ValueError(
-            f"The {kind} covariance leaves out each cluster in turn, but one cluster "
-            "alone determines a parameter. Merge the level that only that cluster has, or "
-            "drop the term."
-        )
-    if kind == "jackknife":
-        steps -= steps.mean(axis=0)
-    return steps.T @ steps
 
 
 def cluster_df(n_clusters: int, n_params: int) -> int:
@@ -97,6 +73,6 @@ def quadratic_form(values: FloatArray, covariance: FloatArray) -> float:
 
 
 def score_statistic(totals: Totals, contrast: FloatArray) -> float:
-    """Boos's statistic for ``contrast @ working`` at the restricted estimate."""
+    """Boos's statistic for ``contrast @ coords`` at the restricted estimate."""
     weights = np.linalg.solve(totals.information, contrast.T).T
     return quadratic_form(weights @ totals.score, weights @ totals.meat @ weights.T)

@@ -25,9 +25,9 @@ _LOOSEST_ACCURACY = 1e-3
 
 @dataclass(frozen=True)
 class Point:
-    """The equations at one value of the working coordinates, and the step from it."""
+    """The equations at one value of the solver coordinates, and the step from it."""
 
-    working: FloatArray
+    coords: FloatArray
     totals: Totals
     step: FloatArray
     accuracy: float
@@ -45,7 +45,7 @@ class Solution:
     After convergence the two differ by one last step, of about ``ctol`` at most.
     """
 
-    working: FloatArray
+    coords: FloatArray
     point: Point
     converged: bool = False
     #: Whether the last iteration was held back by invalid means.
@@ -65,29 +65,29 @@ class Solution:
             latest.step_sizes[:0] = earlier.step_sizes
         return latest
 
-    def record(self, size: float, working: FloatArray) -> None:
+    def record(self, size: float, coords: FloatArray) -> None:
         self.ever_shrunk |= bool(self.point.totals.n_shrunk)
         self.scores.append(self.point.totals.score)
         self.step_sizes.append(size)
-        self.iterates.append(working)
-        self.working = working
+        self.iterates.append(coords)
+        self.coords = coords
 
 
-def _evaluate(equations: Equations, working: FloatArray, accuracy: float) -> Point:
-    totals = equations.totals(working, accuracy)
+def _evaluate(equations: Equations, coords: FloatArray, accuracy: float) -> Point:
+    totals = equations.totals(coords, accuracy)
     try:
         step = np.linalg.solve(totals.information, totals.score).astype(float)
     except np.linalg.LinAlgError:
         raise InvalidMean from None
     if not np.isfinite(step).all():
         raise InvalidMean
-    return Point(working, totals, step, accuracy if totals.loglike is None else 0.0)
+    return Point(coords, totals, step, accuracy if totals.loglike is None else 0.0)
 
 
 def _refine(equations: Equations, solution: Solution) -> bool:
     """Evaluate the last point in full. That can fail if its information is all but lost."""
     try:
-        solution.point = _evaluate(equations, solution.working, 0.0)
+        solution.point = _evaluate(equations, solution.coords, 0.0)
     except InvalidMean:
         return False
     return True
@@ -96,7 +96,7 @@ def _refine(equations: Equations, solution: Solution) -> bool:
 def _secant_step(recent: list[Point]) -> FloatArray:
     """The mixture of the recent steps whose predicted score is least."""
     last = recent[-1]
-    moves = np.diff([point.working for point in recent], axis=0).T
+    moves = np.diff([point.coords for point in recent], axis=0).T
     changes = np.diff([point.step for point in recent], axis=0).T
     values, vectors = np.linalg.eigh(last.totals.information)
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
@@ -146,14 +146,14 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
                 return solution
             recent[-1] = solution.point
             continue
-        if size < ctol and not equations.clear_of_boundary(point.working, point.step):
+        if size < ctol and not equations.clear_of_boundary(point.coords, point.step):
             if size < _PRESSED:
                 solution.at_boundary = True
                 break
         elif size < ctol:
             step = next(_trials(recent, size))[0] if size else point.step
             step = step if equations.step_size(step) < 2 * ctol else point.step
-            solution.record(size, point.working + step)
+            solution.record(size, point.coords + step)
             solution.converged = True
             return solution
 
@@ -163,7 +163,7 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
         solution.at_boundary, rejected = False, 0
         for step, scoring in _trials(recent, size):
             try:
-                new = _evaluate(equations, point.working + step, accuracy)
+                new = _evaluate(equations, point.coords + step, accuracy)
                 if maxiter == 1 or _progress(point, new, scoring):
                     break
             except InvalidMean:
@@ -173,7 +173,7 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
             break
         recent = [point, new] if rejected else [*recent, new]
         blocked = blocked + 1 if solution.at_boundary and rejected > 10 else 0
-        solution.record(size, new.working)
+        solution.record(size, new.coords)
         solution.point = new
     if solution.point.accuracy:
         _refine(equations, solution)

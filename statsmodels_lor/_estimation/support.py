@@ -28,7 +28,7 @@ class Support:
     """The degrees of freedom of the parameters, and the directions of lone clusters.
 
     ``df`` is Satterthwaite's where it is under `FEW_DF`, and otherwise a lower bound.
-    ``root`` is a (p, p) root of the inverse information in working coordinates, whose
+    ``root`` is a (p, p) root of the inverse information in solver coordinates, whose
     first columns are the directions that the ``lone`` clusters decide, one for each.
     """
 
@@ -37,7 +37,7 @@ class Support:
     lone: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     def loses(self, contrasts: FloatArray) -> BoolArray:
-        """Which of some (..., p) contrasts in working coordinates have no sandwich."""
+        """Which of some (..., p) contrasts in solver coordinates have no sandwich."""
         if self.root is None:
             return np.zeros(contrasts.shape[:-1], dtype=bool)
         squares = (contrasts @ self.root) ** 2
@@ -89,7 +89,7 @@ def _derivatives(block: Block, weights: FloatArray | None) -> FloatArray:
 
 def _satterthwaite(
     equations: Equations,
-    working: FloatArray,
+    coords: FloatArray,
     weights: FloatArray | None,
     root: FloatArray,
     contrasts: FloatArray,
@@ -107,14 +107,14 @@ def _satterthwaite(
         diagonal = np.array([own - lengths, own**2 - 2 * own * lengths]).sum(axis=1)
         return diagonal, h @ h.swapaxes(1, 2)
 
-    diagonals, outers = zip(*equations.map(sums, working), strict=True)
+    diagonals, outers = zip(*equations.map(sums, coords), strict=True)
     (trace, squares), outer = np.sum(diagonals, axis=0), np.sum(outers, axis=0)
     return trace**2 / np.maximum(squares + (outer**2).sum(axis=(1, 2)), 1e-300)
 
 
 def find_support(
     equations: Equations,
-    working: FloatArray,
+    coords: FloatArray,
     totals: Totals,
     weights: FloatArray | None = None,
     bases: Sequence[list[int]] = (),
@@ -126,7 +126,7 @@ def find_support(
     """
     information = totals.information
     if weights is not None:
-        parts = equations.map(lambda block: gram(_derivatives(block, weights)), working)
+        parts = equations.map(lambda block: gram(_derivatives(block, weights)), coords)
         information = np.sum(parts, axis=0)
     values, vectors = np.linalg.eigh(information)
     # No contrast has fewer than (1 - g) / g degrees of freedom, if every G_i is below g.
@@ -153,7 +153,7 @@ def find_support(
         clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
         return np.array([own**2, own * share]).sum(axis=2), shares.vectors[alone], clusters
 
-    sums, alone, clusters = zip(*equations.map(bounds, working), strict=True)
+    sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
     least, roughly = 1 / np.maximum(np.sum(sums, axis=0), 1e-300)
     df = np.where(least < FEW_DF, roughly, least)
     # The rough value is exact in balanced designs. It stands where more costs too much.
@@ -161,7 +161,7 @@ def find_support(
     doubtful = doubtful[: max(_MOST_NUMBERS // len(root) ** 2, 1)]
     if doubtful.size:
         df[doubtful] = _satterthwaite(
-            equations, working, weights, root, contrasts[:, doubtful]
+            equations, coords, weights, root, contrasts[:, doubtful]
         )
     lone = np.concatenate(clusters)
     if not lone.size:

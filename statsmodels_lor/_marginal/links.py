@@ -1,10 +1,12 @@
 """Links between K = J - 1 linear predictors and J category probabilities.
 
-The category axis comes first, and any axes may follow it.
+The category axis comes first, and any axes may follow it. To add a link, subclass
+`MultinomialLink` and enter it in `LINKS`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -13,12 +15,14 @@ from .._typing import FloatArray
 from .distributions import DISTRIBUTIONS, Distribution
 
 
-class Link(ABC):
+class MultinomialLink(ABC):
     """A multinomial link for a given number of categories."""
 
     ordinal = True
     #: Whether the linear predictors are log odds.
     log_odds = True
+    #: Whether `favouring` and `events` say which way a coefficient points.
+    directed = True
 
     def __init__(self, n_categories: int, reverse: bool = False) -> None:
         self.n_categories = n_categories
@@ -46,7 +50,7 @@ class Link(ABC):
         """What each linear predictor models, given the categories' labels."""
 
 
-class CumulativeLink(Link):
+class CumulativeLink(MultinomialLink):
     """``P(Y <= j) = F(eta_j)``, or ``P(Y > j) = F(eta_j)`` when reversed."""
 
     def __init__(
@@ -87,7 +91,7 @@ class CumulativeLink(Link):
         return [f"y{self._relation}{label}" for label in labels[:-1]]
 
 
-class _SoftmaxLink(Link):
+class _SoftmaxLink(MultinomialLink):
     """Log probabilities equal ``coding @ eta`` up to a constant."""
 
     _coding: FloatArray
@@ -143,7 +147,7 @@ class BaselineLink(_SoftmaxLink):
         return [label for j, label in enumerate(labels) if j != self.reference]
 
 
-class ContinuationLink(Link):
+class ContinuationLink(MultinomialLink):
     """``logit P(Y = j | Y >= j) = eta_j``, or of ``P(Y > j | Y >= j)`` if reversed."""
 
     def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -170,3 +174,61 @@ class ContinuationLink(Link):
     def events(self, labels: Sequence[str]) -> list[str]:
         relation = ">" if self.reverse else "="
         return [f"y{relation}{label}|y>={label}" for label in labels[:-1]]
+
+
+class RowLink(Protocol):
+    """A link with one row for each response, as users write theirs."""
+
+    ordinal: bool
+    log_odds: bool
+
+    def probabilities(self, eta: FloatArray) -> FloatArray: ...
+    def predictors(self, probabilities: FloatArray) -> FloatArray: ...
+    def jacobian(self, eta: FloatArray) -> FloatArray: ...
+
+
+class GivenLink(MultinomialLink):
+    """A user's link."""
+
+    directed = False
+
+    def __init__(self, n_categories: int, given: RowLink) -> None:
+        super().__init__(n_categories)
+        self.given, self.ordinal, self.log_odds = given, given.ordinal, given.log_odds
+
+    def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        rows = eta.reshape(len(eta), -1).T
+        with np.errstate(all="ignore"):
+            cells = np.array(self.given.probabilities(rows.copy()), dtype=float).T
+            jacobian = np.moveaxis(self.given.jacobian(rows.copy()), 0, -1)
+        return cells.reshape(len(cells), *eta.shape[1:]), jacobian.reshape(
+            len(cells), *eta.shape
+        )
+
+    def linear_predictor(self, probabilities: FloatArray) -> FloatArray:
+        return np.asarray(self.given.predictors(probabilities), dtype=float)
+
+    def favouring(self, category: int) -> FloatArray:
+        return np.zeros((0, self.n_categories - 1))
+
+    def equation(self) -> str:
+        return f"{self.given!r}_j"
+
+    def events(self, labels: Sequence[str]) -> list[str]:
+        return [f"eta{j}" for j in range(1, len(labels))]
+
+
+#: Makes a link from the number of categories, ``reverse``, and the reference's position.
+Maker = Callable[[int, bool, int], MultinomialLink]
+
+
+def _cumulative(distribution: Distribution) -> Maker:
+    return lambda size, reverse, _: CumulativeLink(size, distribution, reverse)
+
+
+LINKS: dict[str, Maker] = {
+    **{name: _cumulative(distribution) for name, distribution in DISTRIBUTIONS.items()},
+    "adjacent": lambda size, reverse, _: AdjacentLink(size, reverse),
+    "continuation": lambda size, reverse, _: ContinuationLink(size, reverse),
+    "baseline": lambda size, _, reference: BaselineLink(size, reference),
+}

@@ -97,7 +97,7 @@ def triangular_factor(exog: FloatArray) -> FloatArray:
 
 
 def orthonormaliser(exog: FloatArray, slots: Slots) -> tuple[FloatArray, FloatArray]:
-    """Well-conditioned working coordinates for the same model.
+    """Well-conditioned solver coordinates for the same model.
 
     Returns a (q, q) matrix M, such that ``exog @ M`` has orthogonal columns of mean
     square one, and the (p, p) matrix that takes their parameters to those of ``exog``.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from .._typing import BoolArray, FloatArray, IntArray
-from .links import Link
+from .links import MultinomialLink
 from .predictor import Slots
 
 _ROWS_ADDED = 500
@@ -17,7 +17,7 @@ _SLACK = 1e-7
 
 
 def separating_columns(
-    link: Link,
+    link: MultinomialLink,
     slots: Slots,
     exog: FloatArray,
     codes: IntArray,
@@ -27,6 +27,8 @@ def separating_columns(
 
     Directions are limited to those on which the rows of ``constraint`` vanish.
     """
+    if not link.directed:
+        return []
     constant = np.ptp(exog, axis=0) == 0
     centre = exog.mean(axis=0) * ~constant * (constant.any() and constraint is None)
     columns = exog - centre

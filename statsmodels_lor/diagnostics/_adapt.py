@@ -8,19 +8,21 @@ from statsmodels.genmod.generalized_estimating_equations import (
     OrdinalGEE,
 )
 
-from .. import _compat
-from .._models.comparison import warn_unless_converged
-from .._models.ordinary_results import OrdinaryGEEResults
-from .._models.results import MultinomialLORGEEResults
-from ._fit import Fit
-from ._model_fit import ModelFit
-from ._multinomial_fit import MultinomialFit
-from ._stock_fit import StockFit
+from .._inference.fit import Fit
+from .._inference.nested import warn_unless_converged
+from .._inference.refits import Refits
+from .._inference.results import Inference, view_of
+from .._multinomial.fit import MultinomialFit
+from .._multinomial.refits import MultinomialRefits, twin_of
+from .._stock import internals
+from .._univariate.fit import ModelFit
+from .._univariate.refits import ModelRefits, StockRefits
+from .._univariate.stock_fit import StockFit
 
 
 def adapt(results: Any) -> Fit:
     """The view of any supported results, with a warning if they did not converge."""
-    inner = _compat.unwrap(results)
+    inner = internals.unwrap(results)
     if not isinstance(inner, GEEResults) or not hasattr(inner, "converged"):
         raise TypeError(
             f"Expected the results of a GEE model's fit(), not {type(results).__name__}."
@@ -29,11 +31,19 @@ def adapt(results: Any) -> Fit:
         raise TypeError(
             "The diagnostics do not allow for a penalty. Use the results of fit()."
         )
-    warn_unless_converged(inner)
-    if isinstance(inner, MultinomialLORGEEResults):
-        return MultinomialFit(inner)
-    if isinstance(inner, OrdinaryGEEResults):
-        return ModelFit(inner)
+    warn_unless_converged(inner.converged)
+    if isinstance(inner, Inference):
+        return view_of(inner)
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
-        return MultinomialFit.from_host(inner)
+        return twin_of(inner)
     return StockFit(results)
+
+
+def refits(fit: Fit) -> Refits:
+    """What fits the relatives of a fit."""
+    if isinstance(fit, MultinomialFit):
+        return MultinomialRefits(fit)
+    if isinstance(fit, StockFit):
+        return StockRefits(fit)
+    assert isinstance(fit, ModelFit)
+    return ModelRefits(fit)

@@ -8,11 +8,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Block
 from .._estimation.clusters import Batch
+from .._inference.fit import Fit
 from .._linalg import diagonals, gram, solve_lower
 from .._messages import between, warn
 from .._typing import FloatArray
 from ._adapt import adapt
-from ._fit import Fit
 
 CRITERIA = ["QIC", "QICu", "CIC", "RJC", "GHYC", "PAC", "AGPC", "SGPC"]
 _MOST_ENTRIES = 2000
@@ -93,13 +93,13 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 
 def measure(fit: Fit, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
-    fit.refuse_dropout("An information criterion")
-    layout, size = fit.equations.clusters, len(fit.working)
+    fit.weighting.require_known("An information criterion")
+    layout, size = fit.equations.clusters, len(fit.coords)
     scale = float(fit.results.scale) * fit.weight_unit
     common_scale = common_scale and common_scale * fit.weight_unit
     width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
     by_occasion = fit.aligned and layout.n_occasions * width <= _MOST_ENTRIES
-    parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.working)
+    parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.coords)
     sums: Any = _Sums._make(map(sum, zip(*parts, strict=True)))
     robust = fit.covariance("robust")
 
@@ -151,7 +151,7 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
         names.append(fit.structure_name)
         sizes.add(len(fit.row_labels))
         if fit.scale_fits_the_data:
-            free.add(len(fit.working))
+            free.add(len(fit.coords))
     if len(free) > 1 and scale is None:
         warn(
             "QIC and QICu cannot compare terms when each fit has its own scale. Pass the "

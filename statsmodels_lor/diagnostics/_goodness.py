@@ -8,11 +8,11 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Block
+from .._inference.fit import Fit
 from .._linalg import solve_upper
 from .._messages import checks_keywords, one_of, warn
 from .._typing import FloatArray
 from ._adapt import adapt
-from ._fit import Fit
 
 _DEGENERATE = 1e-9
 
@@ -59,7 +59,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     """
     one_of("covariance", covariance, ["mixed", "empirical", "working"])
     fit = adapt(results)
-    fit.refuse_dropout("The test of fit")
+    fit.weighting.require_known("The test of fit")
     means = fit.indicator_means()
     variances = means * (1 - means)
     coefficients = np.stack(
@@ -71,7 +71,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
         products = np.einsum("tdn,pdn->tp", loadings, block.whitened)
         return np.column_stack([products, (loadings**2).sum(axis=(1, 2))])
 
-    sums = np.sum(fit.equations.map(first, fit.working), axis=0)
+    sums = np.sum(fit.equations.map(first, fit.coords), axis=0)
     projection = np.linalg.solve(fit.totals.information, sums[:, :-2].T).T
     excess, unadjusted = sums[:, -2], sums[:, -1]
 
@@ -86,7 +86,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
         parts = free, by_cluster, own, by_row
         return np.array([(part**2).reshape(len(part), -1).sum(axis=1) for part in parts])
 
-    sums = np.sum(fit.equations.map(second, fit.working), axis=0)
+    sums = np.sum(fit.equations.map(second, fit.coords), axis=0)
     working, empirical, independent, unclustered = sums
     mixed = independent * empirical / np.maximum(unclustered, 1e-300)
     variance = {"mixed": mixed, "empirical": empirical, "working": working}[covariance]

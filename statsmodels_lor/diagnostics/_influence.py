@@ -11,12 +11,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation import influence as measures
 from .._estimation.blocks import Block
-from .._estimation.sandwich import COVARIANCES, cluster_deletions
+from .._estimation.covariances import COVARIANCES
+from .._estimation.sandwich import cluster_deletions
+from .._inference.fit import Fit
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
 from .._typing import FloatArray
 from ..graphics._index import index_plot
 from ._adapt import adapt
-from ._fit import Fit
 
 LEVELS = ("clusters", "observations")
 PERTURBATIONS = ("cluster_weights", "observation_weights", "response", "covariate")
@@ -33,7 +34,7 @@ class Influence:
     """
 
     def __init__(self, fit: Fit, level: str) -> None:
-        fit.refuse_dropout("An influence measure")
+        fit.weighting.require_known("An influence measure")
         self._fit, self._level = fit, one_of("level", level, LEVELS)
         self._equations = fit.equations
 
@@ -44,12 +45,12 @@ class Influence:
         return self._fit.cluster_labels if by_cluster else self._fit.row_labels
 
     def _rows(self, function: Any) -> FloatArray:
-        return self._equations.by_row(self._equations.map(function, self._fit.working))
+        return self._equations.by_row(self._equations.map(function, self._fit.coords))
 
     def _contrast(self, coefs: Coefficients) -> FloatArray:
-        """Orthonormal rows, in working coordinates, that span some coefficients."""
+        """Orthonormal rows, in solver coordinates, that span some coefficients."""
         if coefs is None:
-            return np.eye(len(self._fit.working))
+            return np.eye(len(self._fit.coords))
         names = self._fit.names
         wanted = [coefs] if isinstance(coefs, str) else list(coefs)
         for name in wanted:
@@ -82,7 +83,7 @@ class Influence:
         if method == "full":
             steps = -fit.deleted_steps(at)
         elif by_cluster:
-            steps = cluster_deletions(self._equations, fit.working, information)[at]
+            steps = cluster_deletions(self._equations, fit.coords, information)[at]
         else:
             steps = self._rows(
                 lambda block: measures.observation_deletions(block, information)
@@ -188,7 +189,7 @@ class Influence:
     def _observed(self) -> FloatArray:
         fit = self._fit
         return measures.observed_information(
-            self._equations, fit.working, fit.totals.information, fit.scale
+            self._equations, fit.coords, fit.totals.information, fit.scale
         )
 
     def _covariate_derivative(self, name: str) -> FloatArray:
@@ -199,7 +200,7 @@ class Influence:
             raise ValueError(
                 f"{name!r} takes at most two values. Perturb a continuous covariate."
             )
-        derivative = np.empty((len(values), len(fit.working)))
+        derivative = np.empty((len(values), len(fit.coords)))
         starts = np.cumsum(layout.sizes) - layout.sizes
         for position in range(layout.sizes.max()):
             members = np.flatnonzero(layout.sizes > position)
@@ -208,27 +209,32 @@ class Influence:
             amounts[rows] = _STEP * values.std(ddof=1)
             up, down = (
                 self._equations.by_cluster(
-                    fit.perturbed(name, a).map(Block.scores, fit.working)
+                    fit.perturbed(name, a).map(Block.scores, fit.coords)
                 )
                 for a in (amounts, -amounts)
             )
             derivative[rows] = (up - down)[members] / (2 * _STEP)
         return derivative
 
+    def _scheme(self, name: str | None, covariate: str | None) -> str:
+        """The perturbation that was asked for, or the default."""
+        weights = "cluster_weights" if self._by_cluster(None) else "observation_weights"
+        default = "covariate" if covariate else weights
+        name = one_of("perturbation", name or default, PERTURBATIONS)
+        if (name == "covariate") != (covariate is not None):
+            raise ValueError('perturbation="covariate" and covariate="name" go together.')
+        return name
+
     def _perturbation(
         self, name: str | None, covariate: str | None
     ) -> tuple[FloatArray, bool]:
         """The derivative of the score in a perturbation, and whether it is by cluster."""
-        fit = self._fit
-        default = "covariate" if covariate else PERTURBATIONS[not self._by_cluster(None)]
-        name = one_of("perturbation", name or default, PERTURBATIONS)
-        if (name == "covariate") != (covariate is not None):
-            raise ValueError('perturbation="covariate" and covariate="name" go together.')
+        fit, name = self._fit, self._scheme(name, covariate)
         if covariate is not None:
             return self._covariate_derivative(covariate), False
         if name == "cluster_weights":
             return self._equations.by_cluster(
-                self._equations.map(Block.scores, fit.working)
+                self._equations.map(Block.scores, fit.coords)
             ), True
         if name == "observation_weights":
             return self._rows(measures.observation_scores), False
@@ -351,7 +357,10 @@ class Influence:
     ) -> Any:
         """Plot `local`, which takes ``kind`` and the ``options``, as `plot_dfbeta` does."""
         values = self.local(kind, **options)
-        by_cluster = values.index.is_(self._fit.cluster_labels)
+        by_cluster = (
+            self._scheme(options.get("perturbation"), options.get("covariate"))
+            == "cluster_weights"
+        )
         title = (
             "Total local influence"
             if kind == "total"

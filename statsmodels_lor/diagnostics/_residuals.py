@@ -5,18 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._estimation.residuals import KINDS
+from .._inference.fit import Fit
 from .._messages import checks_keywords, one_of
 from ..graphics._index import index_plot
 from ._adapt import adapt
-from ._fit import Fit
-
-KINDS = ("pearson", "deviance", "mahalanobis")
 
 
 def _residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
-    if one_of("kind", kind, KINDS) == "mahalanobis":
-        fit.refuse_dropout("The Mahalanobis residual")
-        parts = fit.equations.map(lambda b: (b.whitened[-1] ** 2).mean(axis=0), fit.working)
+    if one_of("kind", kind, [*KINDS, "mahalanobis"]) == "mahalanobis":
+        fit.weighting.require_known("The Mahalanobis residual")
+        parts = fit.equations.map(lambda b: (b.whitened[-1] ** 2).mean(axis=0), fit.coords)
         return pd.Series(
             fit.equations.by_cluster(parts) / fit.scale, fit.cluster_labels, name=kind
         )

@@ -8,14 +8,16 @@ import pandas as pd
 from statsmodels.genmod.cov_struct import Exchangeable, Independence
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._cov_struct import structures as lor
-from .._cov_struct.correlation import AutoregressiveM
-from .._cov_struct.decay import LORDecay
+from .._inference.fit import Fit
+from .._inference.refits import quietly
 from .._messages import checks_keywords, listing, one_of, warn
-from ._adapt import adapt
+from .._multinomial.fit import MultinomialFit
+from .._structures import local as lor
+from .._structures.correlation import AutoregressiveM
+from .._structures.decay import LORDecay
+from .._structures.working_association import WorkingAssociation
+from ._adapt import adapt, refits
 from ._criteria import CRITERIA, distinct, measure
-from ._fit import Fit, quietly
-from ._multinomial_fit import MultinomialFit
 
 # Touloumis, Agresti and Kateri call a smaller range "nearly exchangeable".
 _SMALL_RANGE = 2.0
@@ -65,24 +67,31 @@ def _default_structures(fit: Fit) -> list[Any]:
         return [Independence(), Exchangeable(), AutoregressiveM(1), AutoregressiveM(2)]
     panel = fit.sample.panel
     method = "3way" if fit.aligned else "pooled"
-    # A pooled fit says that the rows have no order, unless it was given times.
-    fading = panel.ordered and len(panel.occasions) > 2 and (panel.timed or fit.aligned)
-    ordered: list[Any] = [lor.LORUniform(method), *[LORDecay()] * fading]
-    ordered += [lor.LORCategoryExchangeable()] * fit.aligned
-    scored = [lor.LORTimeExchangeable(method)] + [lor.LORRowColumn()] * fit.aligned
-    return [lor.LORIndependence(), *ordered * fit.model._spec.link.ordinal, *scored]
+    candidates: list[Any] = [lor.LORIndependence()]
+    if fit.problem.spec.link.ordinal:
+        candidates.append(lor.LORUniform(method))
+        # A pooled fit says that the rows have no order, unless it was given times.
+        if panel.ordered and len(panel.occasions) > 2 and (panel.timed or fit.aligned):
+            candidates.append(LORDecay())
+        if fit.aligned:
+            candidates.append(lor.LORCategoryExchangeable())
+    candidates.append(lor.LORTimeExchangeable(method))
+    if fit.aligned:
+        candidates.append(lor.LORRowColumn())
+    return candidates
 
 
 def _papers_rule(fit: MultinomialFit) -> tuple[float, type]:
     """The range of the intrinsic parameters, and the structure that it points to."""
-    pair: tuple[type, type] = lor.LORTimeExchangeable, lor.LORRowColumn
-    if fit.model._spec.link.ordinal:
-        pair = lor.LORUniform, lor.LORCategoryExchangeable
-    fitted = pair[1]()._fitted(fit.sample)
+    shared: type = lor.LORTimeExchangeable
+    separate: type = lor.LORRowColumn
+    if fit.problem.spec.link.ordinal:
+        shared, separate = lor.LORUniform, lor.LORCategoryExchangeable
+    fitted = WorkingAssociation(separate()).estimated(fit.sample)
     # A smoothed pair says more about the smoothing than about the data.
-    values = np.delete(fitted.dep_params, fitted._result.smoothed)
+    values = np.delete(fitted.structure.dep_params, fitted.local_odds.smoothed)
     spread = float(np.ptp(values)) if values.size else np.nan
-    return spread, pair[spread >= _SMALL_RANGE]
+    return spread, separate if spread >= _SMALL_RANGE else shared
 
 
 @checks_keywords
@@ -113,7 +122,7 @@ def select_structure(
         and Kateri 2013): one set of odds ratios for all pairs if it is below 2.
     """
     criterion, fit = criterion_name(criterion, CRITERIA), adapt(results)
-    fit.refuse_dropout("An information criterion")
+    fit.weighting.require_known("An information criterion")
     candidates = _default_structures(fit) if structures is None else list(structures)
     names = [
         repr(s) if isinstance(s, AutoregressiveM) else type(s).__name__ for s in candidates
@@ -121,7 +130,7 @@ def select_structure(
     names = distinct(names)
     failures: dict[str, str] = {}
     fits = {
-        name: attempt(lambda s=structure: fit.refit(structure=s), name, failures)
+        name: attempt(lambda s=structure: refits(fit).with_structure(s), name, failures)
         for name, structure in zip(names, candidates, strict=True)
     }
     rows = [{} if one is None else measure(one) for one in fits.values()]

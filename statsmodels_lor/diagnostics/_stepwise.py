@@ -8,13 +8,13 @@ import pandas as pd
 
 from .._data.formula import BoundFormula, parse
 from .._data.namespace import caller_namespace
+from .._inference.fit import Fit
 from .._messages import between, checks_keywords, one_of
-from ._adapt import adapt
+from .._multinomial.refits import MultinomialRefits
+from ._adapt import adapt, refits
 from ._criteria import measure
-from ._fit import Fit
-from ._multinomial_fit import MultinomialFit
 from ._selection import Selection, attempt, criterion_name, report
-from ._tests import TESTS, nested_test
+from ._tests import TESTS
 
 _FOR_TERMS = ["QIC", "QICu", "AGPC", "SGPC"]
 
@@ -26,15 +26,15 @@ class _Search:
     """The models within a scope, each fitted once and on the same rows."""
 
     def __init__(self, fit: Fit, lower: str, upper: str | None, eval_env: Any) -> None:
-        formula, frame = fit.source()
+        self.refits = refits(fit)
+        formula, frame = self.refits.source()
         description = parse(formula)
-        self.fit, self.namespace = fit, caller_namespace(eval_env)
+        self.namespace = caller_namespace(eval_env)
         self.left = " + ".join(term.name() for term in description.lhs_termlist)
         self.intercept = any(not term.factors for term in description.rhs_termlist)
-        if isinstance(fit, MultinomialFit):
-            self.intercept = fit.model._spec.columns.source[0] < 0
-            design = fit.model._spec.columns.design
-            self.namespace = {**self.namespace, **(design.namespace if design else {})}
+        if isinstance(self.refits, MultinomialRefits):
+            self.intercept = self.refits.problem.spec.columns.source[0] < 0
+            self.namespace = {**self.namespace, **self.refits.known_names()}
         self.names: dict[Term, str] = {}
         self.upper = self._terms(formula if upper is None else upper)
         self.lower = self._terms(lower)
@@ -72,7 +72,7 @@ class _Search:
         if terms not in self._fitted:
             formula = self.formula(terms)
             fit = attempt(
-                lambda: self.fit.fit_formula(formula, self.rows, self.namespace),
+                lambda: self.refits.with_formula(formula, self.rows, self.namespace),
                 formula,
                 self.failures,
             )
@@ -179,7 +179,7 @@ def stepwise(
     enter, remove = between("enter", enter, 0, 1), between("remove", remove, 0, 1)
     forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
     fit = adapt(results)
-    fit.refuse_dropout("Stepwise selection")
+    fit.weighting.require_known("Stepwise selection")
     search = _Search(fit, lower, upper, eval_env)
     current = search.lower if forward else search.upper
     if criterion in ("QIC", "QICu") and fit.scale_fits_the_data:
@@ -207,9 +207,10 @@ def stepwise(
             if other is None:
                 continue
             adding = term in target
-            pair = (here, adapt(other[0]))[:: 1 if adding else -1]
+            there = adapt(other[0])
+            small, large = (here, there) if adding else (there, here)
             try:
-                outcome = nested_test(pair[0], pair[1], test)
+                outcome = TESTS[test](small, large)
             except ValueError as error:
                 search.failures[search.formula(target)] = str(error)
                 continue

@@ -9,23 +9,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._cov_struct.few_clusters import LoneClusterError, lone_notes, refuse_lone
 from .._data.formula import parse, term_key
-from .._estimation.sandwich import COVARIANCES, quadratic_form
+from .._estimation.covariances import COVARIANCES
+from .._fitting.few_clusters import LoneClusterError, lone_notes
+from .._inference.fit import Fit
+from .._inference.nested import ComparisonResult, score_test, wald_test
+from .._inference.refits import quietly
 from .._messages import checks_keywords, one_of, warn
-from .._models.comparison import (
-    ComparisonResult,
-    check_same_kind,
-    comparison,
-    score_comparison,
-    score_test,
-    strictly_inside,
-)
-from ._adapt import adapt
-from ._fit import Fit, quietly
-from ._multinomial_fit import MultinomialFit
+from .._multinomial.fit import MultinomialFit, MultinomialPosed
+from .._multinomial.refits import MultinomialRefits
+from ._adapt import adapt, refits
 
-TESTS = ("wald", "score")
+#: Each takes the smaller fit and the larger.
+TESTS: dict[str, Callable[[Fit, Fit], ComparisonResult]] = {
+    "wald": wald_test,
+    "score": score_test,
+}
 
 
 def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
@@ -53,9 +52,8 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     """
     one_of("kind", kind, COVARIANCES)
     fit = adapt(results)
-    coordinates, support = fit.equations.coordinates, fit.support(kind)
-    matrix = support.masked(coordinates.covariance(fit.covariance(kind)), coordinates.basis)
-    for note in lone_notes(support, coordinates.basis, fit.names, fit.cluster_labels):
+    matrix, support = fit.shown_covariance(kind), fit.solved.support_of(kind)
+    for note in lone_notes(support, fit.coordinates.basis, fit.names, fit.cluster_labels):
         warn(note, ValueWarning)
     return pd.DataFrame(matrix, fit.names, fit.names)
 
@@ -74,23 +72,9 @@ def estimating_equations(results: Any) -> pd.Series:
         The score over the scale, which is zero at a solution.
     """
     fit = adapt(results)
-    working = fit.equations.working(np.asarray(results.params))
-    score = fit.equations.coordinates.score(fit.equations.totals(working).score)
+    coords = fit.equations.locate(np.asarray(results.params))
+    score = fit.equations.coordinates.score(fit.equations.totals(coords).score)
     return pd.Series(score / fit.scale, fit.names)
-
-
-def nested_test(small: Fit, large: Fit, test: str) -> ComparisonResult:
-    """The Wald test from the larger fit, or the score test at the smaller."""
-    check_same_kind(small.identity(), large.identity())
-    embedding = strictly_inside(small.linear(), large.linear())
-    contrast = embedding.contrast
-    if test == "score":
-        large.refuse_dropout("The score test")
-        return score_comparison(large.equations_under(small), embedding, small.working)
-    refuse_lone(large.support(large.cov_type), contrast)
-    spread = contrast @ large.covariance(large.cov_type) @ contrast.T
-    statistic = quadratic_form(contrast @ (large.working - embedding.shift), spread)
-    return comparison(statistic, len(contrast), large.df_denom)
 
 
 #: Tests by name, each to be run by a call.
@@ -111,7 +95,8 @@ def _table(tests: Tests) -> pd.DataFrame:
 
 
 def _sequential(fit: Fit, test: str) -> Tests:
-    columns, terms = fit.terms()
+    relatives = refits(fit)
+    columns, terms = relatives.terms()
     if not terms:
         raise ValueError("The model has no terms to test. Pass two nested fits instead.")
     written = [term_key(t.name()) for t in parse(fit.formula or "1").rhs_termlist]
@@ -127,11 +112,10 @@ def _sequential(fit: Fit, test: str) -> Tests:
         # There is no fit without columns, so the first term cannot be tested.
         names, sets = names[1:], sets[1:]
     with quietly():
-        smaller = [fit.refit(sorted(chosen)) for chosen in sets[:-1]]
+        smaller = [relatives.with_columns(sorted(chosen)) for chosen in sets[:-1]]
     pairs = itertools.pairwise([*map(adapt, smaller), fit])
     return {
-        name: partial(nested_test, *pair, test)
-        for name, pair in zip(names, pairs, strict=True)
+        name: partial(TESTS[test], *pair) for name, pair in zip(names, pairs, strict=True)
     }
 
 
@@ -158,10 +142,10 @@ def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
     fits = [adapt(one) for one in results]
     if len(fits) == 1:
         return _table(_sequential(fits[0], test))
-    order = sorted(range(len(fits)), key=lambda i: len(fits[i].working))
+    order = sorted(range(len(fits)), key=lambda i: len(fits[i].coords))
     return _table(
         {
-            f"{a + 1} vs {b + 1}": partial(nested_test, fits[a], fits[b], test)
+            f"{a + 1} vs {b + 1}": partial(TESTS[test], fits[a], fits[b])
             for a, b in itertools.pairwise(order)
         }
     )
@@ -187,10 +171,12 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     """
     one_of("test", test, TESTS)
     fit = adapt(results)
-    if not isinstance(fit, MultinomialFit) or not fit.model._spec.link.ordinal:
+    if not isinstance(fit, MultinomialFit) or not fit.problem.spec.link.ordinal:
         raise ValueError("The test of proportional odds needs an ordinal model.")
-    spec = fit.model._spec
-    terms = {k: c for k, c in fit.terms()[1].items() if not spec.specific[c].all()}
+    spec, relatives = fit.problem.spec, MultinomialRefits(fit)
+    terms = {
+        k: c for k, c in relatives.terms().others.items() if not spec.specific[c].all()
+    }
     if len(spec.categories) < 3 or not terms or spec.constraint is not None:
         raise ValueError(
             "The test of proportional odds needs three or more categories, a parallel "
@@ -200,16 +186,16 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     for name, columns in {"overall": list(range(len(spec.specific))), **terms}.items():
         specific = spec.specific.copy()
         specific[columns] = True
-        model = fit.model._variant(specific=specific)
+        larger = fit.problem.variant(specific=specific)
         if test == "score":
-            tests[name] = partial(score_test, model, fit.results)
+            tests[name] = partial(score_test, fit, MultinomialPosed(larger))
             continue
         with quietly():
-            free = fit._fit(model)
+            free = relatives.solve(larger)
         if not free.converged:
             raise ValueError(
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
                 'its cumulative probabilities cross. Use test="score".'
             )
-        tests[name] = partial(free.compare_wald_test, fit.results)
+        tests[name] = partial(wald_test, fit, adapt(free))
     return _table(tests)

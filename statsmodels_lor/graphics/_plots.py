@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._cov_struct.base import LocalOddsRatio
-from .._cov_struct.decay import LORDecay
 from .._data.sample import Panel
+from .._effects.prediction import variables
+from .._inference.results import view_of
 from .._messages import checks_keywords, listing, one_of, suggestion
-from .._models.prediction import variables
-from .._models.results import MultinomialLORGEEResults
+from .._multinomial.fit import MultinomialFit
+from .._multinomial.results import MultinomialLORGEEResults
+from .._structures.decay import DecayOdds, LORDecay
+from .._structures.local_base import LocalOddsRatio
+from .._structures.working_association import WorkingAssociation
 from ._axes import axes, text
 
 _GRID_POINTS = 40
@@ -21,20 +24,23 @@ _MOST_LABELLED = 20
 _PERIODS = 8
 
 
-def _check(results: Any) -> None:
+def _view(results: object) -> MultinomialFit:
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
             "This plot needs the results of MultinomialLORGEE, or of this package's "
             "ordinal_gee or nominal_gee."
         )
+    fit = view_of(results)
+    assert isinstance(fit, MultinomialFit)
+    return fit
 
 
-def _colours(results: MultinomialLORGEEResults) -> list[Any]:
+def _colours(fit: MultinomialFit) -> list[Any]:
     """A ramp for ordered categories, and distinct colours for nominal ones."""
     from matplotlib import colormaps
 
-    size = len(results.model.categories)
-    if results.model._spec.link.ordinal:
+    size = len(fit.problem.spec.categories)
+    if fit.problem.spec.link.ordinal:
         return list(colormaps["viridis"](np.linspace(0, 0.88, size)))
     return [f"C{j}" for j in range(size)]
 
@@ -86,10 +92,10 @@ def plot_probabilities(
     matplotlib.figure.Figure
         The figure.
     """
-    _check(results)
+    fit = _view(results)
     relations = {"prob": "=", "cumulative": "≤", "exceedance": ">"}
     relation = relations[one_of("which", which, relations)]
-    frame, held = variables(results.model), dict(at or {})
+    frame, held = variables(fit.problem), dict(at or {})
     if variable not in frame:
         raise ValueError(
             f"{variable!r} is not one of the model's variables: {listing(frame, 20)}."
@@ -97,7 +103,7 @@ def plot_probabilities(
         )
     if variable in held or any(np.ndim(value) for value in held.values()):
         raise ValueError("at= takes one value for each variable but the one plotted.")
-    column, design = frame[variable], results.model._spec.columns.design
+    column, design = frame[variable], fit.problem.spec.columns.design
     numeric = column.dtype.kind in "iuf"
     coded = design is not None and variable in design.categorical_variables
     smooth = numeric and not coded and column.nunique() > _MOST_MARKED
@@ -110,7 +116,7 @@ def plot_probabilities(
 
     ax, handles = axes(ax), []
     x = grid if numeric else range(len(grid))
-    for j, colour in enumerate(_colours(results)[: limits.shape[1]]):
+    for j, colour in enumerate(_colours(fit)[: limits.shape[1]]):
         style = "-" if smooth else "o-"
         handles += ax.plot(
             x, estimates.predicted.iloc[:, j].to_numpy(), style, color=colour
@@ -157,8 +163,8 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     matplotlib.figure.Figure
         The figure.
     """
-    _check(results)
-    sample = results.model._data.sample
+    fit = _view(results)
+    sample = fit.sample
     occasion, occasions = _periods(sample.panel)
     weights = np.ones(len(occasion)) if sample.weights is None else sample.weights
     observed, fitted = (
@@ -166,11 +172,11 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
             np.bincount(occasion, weights * c) / np.bincount(occasion, weights)
             for c in cells.T
         ]
-        for cells in results._cells()
+        for cells in (np.eye(len(sample.categories))[sample.codes], fit.fitted)
     )
     ax, handles = axes(ax), []
     x = occasions.to_numpy() if occasions.dtype.kind in "iuf" else np.arange(len(occasions))
-    for seen, expected, colour in zip(observed, fitted, _colours(results), strict=True):
+    for seen, expected, colour in zip(observed, fitted, _colours(fit), strict=True):
         handles += ax.plot(x, expected, "_-", color=colour)
         ax.plot(x, seen, "o", color=colour)
     stride = len(occasions) // _MOST_LABELLED + 1
@@ -187,12 +193,14 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
 
 
 def _plot_decay(structure: LORDecay, ax: Any) -> Any:
-    lags = structure._result.lags
+    estimate = WorkingAssociation(structure).local_odds
+    assert isinstance(estimate, DecayOdds)
+    lags = estimate.lags
     grid = np.linspace(lags.min(), lags.max(), 5 * _GRID_POINTS)
     ax.axhline(1, color="0.7", linewidth=0.8)
     ax.plot(grid, structure.at_lag(grid), color="C0")
     ax.plot(np.unique(lags), structure.at_lag(np.unique(lags)), ".", color="C0")
-    ax.set(xlabel="Lag" + " in days" * structure._result.in_days, ylabel="Local odds ratio")
+    ax.set(xlabel="Lag in days" if estimate.in_days else "Lag", ylabel="Local odds ratio")
     return ax.figure
 
 
@@ -219,7 +227,8 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
     structure = getattr(results, "cov_struct", results)
     if not isinstance(structure, LocalOddsRatio):
         raise TypeError("This plot needs a fit with a local odds ratio structure.")
-    ratios, occasions = np.exp(structure._result.log_odds), structure._result.occasions
+    estimate = WorkingAssociation(structure).local_odds
+    ratios, occasions = np.exp(estimate.log_odds), estimate.occasions
     if len(occasions) == 1 or not len(ratios):
         raise ValueError("No cluster has two responses, so there are no odds ratios.")
     if isinstance(structure, LORDecay):

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from .._marginal.links import Link
+from .._marginal.links import MultinomialLink
 from .._messages import checks_keywords, whole
-from .._models.specification import check_link, make_link
+from .._specification.links import check_link, is_ordinal, make_link
 from .._typing import FloatArray, IntArray
 
 _CLUSTERS_AT_ONCE = 20_000
@@ -35,7 +35,7 @@ def _correlation_root(correlation: ArrayLike, size: int) -> FloatArray:
 
 
 def _draw(
-    link: Link, eta: FloatArray, root: FloatArray, generator: np.random.Generator
+    link: MultinomialLink, eta: FloatArray, root: FloatArray, generator: np.random.Generator
 ) -> IntArray:
     """The (n, T) categories for (K, n, T) linear predictors."""
     cells, _ = link.evaluate(eta)
@@ -75,7 +75,7 @@ def simulate_responses(
     coefficients : array_like
         The q coefficients, or a (J - 1, q) matrix for ``link="baseline"`` and for
         nonparallel models.
-    link : str or statsmodels link
+    link : str, statsmodels link or Link
         As in `~statsmodels_lor.MultinomialLORGEE`. The reference category is the last.
     correlation : float or array_like
         The correlation of the latent normal variables between any two occasions, or
@@ -108,7 +108,7 @@ def simulate_responses(
         raise ValueError("exog must be (clusters, occasions, q), and intercepts a vector.")
     count, size, width = x.shape
     link = check_link(link, reverse, None, None)
-    shapes = [(len(cuts), width)] + [(width,)] * (link != "baseline" or len(cuts) == 1)
+    shapes = [(len(cuts), width)] + [(width,)] * (is_ordinal(link) or len(cuts) == 1)
     if slopes.shape not in shapes:
         raise ValueError(
             f"coefficients must have shape {' or '.join(map(str, shapes))}, not "

@@ -1,1 +1,0 @@
-"""The CovStruct protocol of statsmodels, over the association layer."""

@@ -1,0 +1,257 @@
+"""From a model's arguments to the validated rows that it fits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.clusters import Clusters
+from .._typing import BoolArray, FloatArray, IntArray
+from . import foreign, limits, storage
+from .columns import (
+    as_frame,
+    as_series,
+    missing_rows,
+    named_column,
+    numbers,
+    row_index,
+    row_labels,
+    subset_rows,
+    take,
+)
+from .covariates import ArrayCovariates, Built, Columns, FormulaCovariates, arrange
+from .design import Variables, table_rows
+from .formula import BoundFormula
+from .labels import code_response
+from .namespace import caller_namespace
+from .sample import Panel, Sample, complete_rows, make_panel
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The rows that a model uses, in the user's order.
+
+    ``table`` holds the formula's variables. ``frame`` is the user's data and ``rows``
+    the positions in it; they serve to fit other formulas, and are not saved.
+    """
+
+    sample: Sample
+    exog: FloatArray
+    offset: FloatArray | None
+    index: pd.Index
+    table: Variables
+    frame: pd.DataFrame | None = None
+    rows: IntArray | None = None
+
+    def column(self, name: str) -> pd.Series | None:
+        """A named variable in the rows used, if the model knows it."""
+        if name in self.table:
+            return as_series(self.table[name], name)
+        if self.frame is None or self.rows is None or name not in self.frame:
+            return None
+        return take(as_series(self.frame[name], name), self.rows).reset_index(drop=True)
+
+    def state(self) -> dict[str, Any]:
+        panel = self.sample.panel
+        return {
+            "codes": self.sample.codes,
+            "weights": self.sample.weights,
+            "cluster": panel.clusters.cluster,
+            "occasion": panel.clusters.occasion,
+            "groups": storage.pack(panel.groups),
+            "occasions": storage.pack(panel.occasions),
+            "ordered": panel.ordered,
+            "timed": panel.timed,
+            "exog": self.exog,
+            "offset": self.offset,
+            "index": storage.pack(self.index),
+            "table": {name: storage.pack(value) for name, value in self.table.items()},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], categories: pd.Index) -> "Observations":
+        panel = Panel(
+            Clusters(state["cluster"], state["occasion"]),
+            storage.unpack(state["groups"]),
+            storage.unpack(state["occasions"]),
+            state["ordered"],
+            state.get("timed", True),
+        )
+        return cls(
+            Sample(state["codes"], categories, panel, state["weights"]),
+            state["exog"],
+            state["offset"],
+            storage.unpack(state["index"]),
+            {name: storage.unpack(value) for name, value in state["table"].items()},
+        )
+
+
+def formula_arguments(
+    formula: Any, data: Any, subset: Any, eval_env: Any, **columns: Any
+) -> dict[str, Any]:
+    """A constructor's data arguments. ``columns`` may be names in ``data``."""
+    frame = as_frame(data).copy(deep=False)
+    namespace = caller_namespace(eval_env)
+    bound = BoundFormula(formula, frame, namespace)
+    endog, levels = bound.response()
+    offset = columns.get("offset")
+    if isinstance(offset, pd.Series) and offset.name in frame.columns:
+        offset = offset.name if offset.equals(frame[offset.name]) else None
+    chosen = subset_rows(subset, frame.index)
+    name = offset if isinstance(offset, str) else None
+    exog = FormulaCovariates(bound, frame, chosen, name, namespace)
+    arguments = {"endog": endog, "exog": exog}
+    for role, value in columns.items():
+        named = isinstance(value, str)
+        arguments[role] = named_column(frame, value, f"{role}=") if named else value
+    return arguments | ({} if levels is None else {"categories": levels})
+
+
+def _numeric(
+    values: Any, role: str, index: pd.Index, chosen: IntArray
+) -> FloatArray | None:
+    if values is None:
+        return None
+    if np.ndim(values) == 0 and not isinstance(values, str):
+        values = np.full(len(index), values)
+    column = np.zeros(len(index))
+    column[chosen] = numbers(take(as_series(values, role, index), chosen), role)
+    return column
+
+
+class Source(Protocol):
+    def gaps(self) -> dict[str, BoolArray]:
+        """The missing rows of each variable."""
+
+
+@dataclass(frozen=True)
+class Complete:
+    """A model's columns at full length, its ``chosen`` rows, and the complete ones."""
+
+    response: pd.Series
+    groups: pd.Series
+    time: pd.Series | None
+    offset: FloatArray | None
+    weights: FloatArray | None
+    index: pd.Index
+    chosen: IntArray
+    rows: IntArray
+
+    @property
+    def labels(self) -> pd.Index:
+        """The index of the complete rows."""
+        return row_labels(self.index, self.rows)
+
+
+def complete(
+    given: Mapping[str, Any],
+    source: Source,
+    index: pd.Index,
+    chosen: IntArray,
+    missing: str,
+) -> Complete:
+    """Check the ``given`` endog, groups, time, offset and weights, and drop the gaps."""
+    if given["groups"] is None:
+        raise ValueError("groups is required: give the cluster of each row.")
+    response = as_series(given["endog"], "The response", index)
+    groups = as_series(given["groups"], "groups", index)
+    time = None if given["time"] is None else as_series(given["time"], "time", index)
+    offset, weights = (
+        _numeric(given.get(k), k, index, chosen) for k in ("offset", "weights")
+    )
+    columns = {"the response": response, "groups": groups, "time": time}
+    columns |= {"offset": offset, "weights": weights}
+    gaps = {name: missing_rows(v) for name, v in columns.items() if v is not None}
+    rows = complete_rows(gaps | source.gaps(), missing, chosen)
+    return Complete(response, groups, time, offset, weights, index, chosen, rows)
+
+
+@dataclass(frozen=True)
+class Selected(Complete):
+    """The same for a model with a design matrix."""
+
+    source: ArrayCovariates | FormulaCovariates
+    #: The covariates of the complete rows.
+    built: Built
+
+    @property
+    def namespace(self) -> Mapping[str, Any]:
+        """Where the model's formulas find the names that are not columns."""
+        if isinstance(self.source, FormulaCovariates):
+            return self.source.namespace
+        return caller_namespace()
+
+    def variables(self) -> dict[Any, Any]:
+        """Every named column, at full length."""
+        time = {} if self.time is None else {"time": self.time}
+        return time | self.source.variables()
+
+
+def select(
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    time: Any,
+    offset: Any,
+    weights: Any,
+    missing: str,
+    categorical: bool = True,
+    shared_times: bool = False,
+) -> Selected:
+    """Check the data, and find the complete rows."""
+    as_series(
+        endog, "The response"
+    )  # This explains a wrong shape before its length is used.
+    source: ArrayCovariates | FormulaCovariates
+    if isinstance(exog, FormulaCovariates):
+        source, index, chosen = exog, exog.frame.index, exog.chosen
+    else:
+        index = row_index(endog, exog)
+        source = exog if isinstance(exog, ArrayCovariates) else ArrayCovariates(exog, index)
+        chosen = np.arange(len(index))
+    given = {
+        "endog": endog,
+        "groups": groups,
+        "time": time,
+        "offset": offset,
+        "weights": weights,
+    }
+    found = complete(given, source, index, chosen, missing)
+    response, time, weights, rows = found.response, found.time, found.weights, found.rows
+    if weights is not None:
+        if weights[rows].min() < 0 or not weights[rows].any():
+            raise ValueError("weights must not be negative, and some must be positive.")
+        rows = rows[weights[rows] > 0]
+    # These repeat on all the rows later. Here they come before the design is built.
+    if categorical:
+        limits.check_categories(take(response, rows), quick=True)
+    if time is not None and shared_times:
+        limits.check_occasions(limits.count_distinct(take(time, rows), True), len(rows))
+
+    built = source.build(rows)
+    if np.isnan(built.matrix).any():
+        undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
+        kept = complete_rows(undefined, missing, np.arange(len(rows)))
+        table = built.table and table_rows(built.table, kept)
+        built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
+    return Selected(**vars(replace(found, rows=rows)), source=source, built=built)
+
+
+def observe(data: Selected, ordinal: bool, categories: Any) -> tuple[Observations, Columns]:
+    """Code the complete rows for a multinomial model."""
+    rows, built = data.rows, data.built
+    codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
+    columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
+    panel = make_panel(data.groups, data.time, rows, data.chosen)
+    observations = Observations(
+        Sample(codes, levels, panel, None if data.weights is None else data.weights[rows]),
+        design,
+        None if data.offset is None else data.offset[rows],
+        data.labels,
+        {name: foreign.snapshot(values) for name, values in (built.table or {}).items()},
+        getattr(data.source, "frame", None),
+        rows,
+    )
+    return observations, columns

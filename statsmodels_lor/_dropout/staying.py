@@ -1,0 +1,180 @@
+"""Fit the model for staying, and lay out the rows of the weighted equations."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import Binomial
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._data import limits
+from .._data.columns import as_series, take
+from .._data.covariates import Columns
+from .._data.formula import BoundFormula, resolve, right_names
+from .._data.intake import Selected
+from .._data.sample import Panel
+from .._estimation.dropout import dropout_weights, weight_slopes
+from .._fitting.checks import naming_collinear
+from .._marginal.predictor import Slots, orthonormaliser
+from .._messages import listing, warn
+from .._typing import BoolArray, FloatArray
+from .grid import Grid
+from .results import Dropout, DropoutResults, Planned
+
+PREVIOUS = "previous"
+_NO_SCORE = 1e-3
+
+
+def _at_risk(grid: Grid) -> BoolArray:
+    """The cells that follow a response, after checking that nobody comes back."""
+    observed = grid.observed
+    gaps = ~observed[:, 0] | (observed[:, 1:] & ~observed[:, :-1]).any(axis=1)
+    if not grid.panel.ordered:
+        raise ValueError("Dropout needs time as numbers, dates or an ordered categorical.")
+    if gaps.any():
+        raise ValueError(
+            f"The clusters {listing(grid.panel.groups[gaps], 20)} have an intermittent "
+            "gap: "
+            "a response after a missed occasion. The weights correct only for dropout. "
+            "Remove the responses after each gap, or impute the gaps."
+        )
+    if observed.all():
+        raise ValueError(
+            "No cluster drops out, so there is nothing to weight. Leave out dropout=."
+        )
+    return np.column_stack([np.zeros(len(observed), dtype=bool), observed[:, :-1]])
+
+
+def _staying_design(
+    formula: str, data: Selected, grid: Grid, at_risk: BoolArray, response: pd.Series
+) -> pd.DataFrame:
+    used = right_names(resolve(formula, data.namespace))
+    columns = data.variables()
+    if PREVIOUS in used and PREVIOUS in columns:
+        raise ValueError(
+            f"The data has a column {PREVIOUS!r}, a name that Dropout uses. Rename it."
+        )
+    advice = "The dropout model can use only what is known before a cluster leaves."
+    table = {
+        name: grid.values(as_series(columns[name], name), at_risk, name, advice)
+        for name in used
+        if name in columns
+    }
+    before = np.searchsorted(data.rows, np.roll(grid.row, 1, axis=1)[at_risk])
+    frame = pd.DataFrame(table | {PREVIOUS: response.iloc[before].reset_index(drop=True)})
+    design, _, matrix = BoundFormula(formula, frame, data.namespace).learn(
+        np.arange(len(frame))
+    )
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"The dropout model {formula!r} has values that are not finite.")
+    return pd.DataFrame(matrix, columns=design.columns)
+
+
+def _planned_rows(
+    data: Selected, grid: Grid, columns: Columns
+) -> tuple[FloatArray, FloatArray | None]:
+    """The design and the offset in every cell of the grid."""
+    everywhere, variables = np.ones(grid.row.shape, dtype=bool), data.variables()
+    advice = (
+        "Observation weights need the covariates after dropout. Supply them, or use "
+        'level="clusters", or independence with bread="weighted".'
+    )
+    design = columns.design
+    names = columns.names[columns.covariates] if design is None else design.variables
+    table = {
+        n: grid.values(as_series(variables[n], n), everywhere, n, advice) for n in names
+    }
+    exog = columns.new(pd.DataFrame(table, pd.RangeIndex(everywhere.size)))[0]
+    if np.isnan(exog).any():
+        raise ValueError(f"A term is undefined at an occasion after dropout. {advice}")
+    if data.offset is None:
+        return exog, None
+    return exog, grid.values(
+        pd.Series(data.offset), everywhere, "offset", advice
+    ).to_numpy()
+
+
+def fit_dropout(
+    dropout: object,
+    data: Selected,
+    panel: Panel,
+    response: pd.Series,
+    columns: Columns,
+    exog: FloatArray,
+    independent: bool,
+) -> DropoutResults:
+    """Fit the model for staying. ``response`` and ``exog`` are those of the rows used."""
+    if not isinstance(dropout, Dropout):
+        raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')
+    if data.weights is not None:
+        raise ValueError("weights= cannot be combined with dropout=. Leave one out.")
+    if panel.timed:
+        limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
+    grid = Grid(panel, data.groups, data.time, data.rows, data.chosen)
+    at_risk, observed = _at_risk(grid), grid.observed
+    listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
+    if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
+        warn(
+            f"The clusters {listing(unseen)} have no complete response, and are left out. "
+            "The weights correct only for dropout after the first occasion.",
+            ValueWarning,
+        )
+    design = _staying_design(dropout.formula, data, grid, at_risk, response)
+    matrix, stayed = design.to_numpy(), observed[at_risk].astype(float)
+    with naming_collinear(list(design.columns)):
+        mixing, _ = orthonormaliser(matrix, Slots.by_category(1, matrix.shape[1]))
+    with warnings.catch_warnings():
+        # An occasion at which nobody leaves has an infinite coefficient and weights of one.
+        warnings.simplefilter("ignore")
+        logistic = GLM(stayed, matrix @ mixing, Binomial()).fit(tol=1e-10)
+    staying = np.ones(observed.shape)
+    staying[at_risk] = logistic.fittedvalues
+    if staying.min() < 1e-6:
+        raise ValueError(
+            "Under the dropout model some clusters had no chance of staying, so no weight "
+            "can stand in for them. Simplify its formula."
+        )
+    terms = np.zeros((*observed.shape, matrix.shape[1]))
+    terms[at_risk] = matrix @ mixing
+    scores = np.einsum("nta,nt->na", terms, observed - staying)
+    # Where nobody leaves, the score is zero and nothing has been estimated.
+    directions, lengths, axes = np.linalg.svd(scores, full_matrices=False)
+    estimated, by_cluster = lengths > _NO_SCORE, dropout.level == "clusters"
+    scores = directions[:, estimated]
+    uncapped = dropout_weights(staying, observed, by_cluster)
+    weights, layout = np.minimum(uncapped, dropout.max_weight or np.inf), panel.clusters
+    own = weights[layout.cluster, layout.occasion]
+    gains = None
+    if (uncapped > weights).any():
+        moves = logistic.cov_params() @ axes[estimated].T * lengths[estimated]
+        gains = weight_slopes(terms, staying, observed, by_cluster) @ moves
+        gains[uncapped > weights] = 0
+
+    results = DropoutResults()
+    results.level, results.n_capped = dropout.level, int((uncapped > weights).sum())
+    results.params = pd.Series(mixing @ logistic.params, design.columns)
+    errors = np.sqrt(np.diag(mixing @ logistic.cov_params() @ mixing.T))
+    results.bse = pd.Series(errors, design.columns)
+    last = np.bincount(layout.sizes - 1, minlength=layout.n_occasions)
+    results.patterns, results.weights = (
+        pd.Series(last, panel.occasions),
+        pd.Series(own, data.labels),
+    )
+    results.spread = results.weights.describe()[["min", "25%", "50%", "75%", "max", "mean"]]
+    weighted_bread = dropout.bread == "weighted"
+    if by_cluster or (independent and weighted_bread):
+        offset = None if data.offset is None else take(data.offset, data.rows)
+        rows = layout.cluster, layout.occasion, np.arange(len(own)), exog, offset
+        gains = None if gains is None else gains[layout.cluster, layout.occasion]
+        results._planned = Planned(*rows, own, None, scores, False, gains)
+    else:
+        source = np.where(observed, np.searchsorted(data.rows, grid.row), -1).ravel()
+        cluster, occasion = np.indices(observed.shape).reshape(2, -1)
+        rows = cluster, occasion, source, *_planned_rows(data, grid, columns)
+        if gains is not None:
+            gains, weighted_bread = gains.reshape(observed.size, -1), True
+        results._planned = Planned(
+            *rows, None, weights.ravel(), scores, weighted_bread, gains
+        )
+    return results

@@ -1,0 +1,101 @@
+"""Dropout weights, as a fit uses them."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._estimation.blocks import Totals
+from .._estimation.clusters import Clusters
+from .._estimation.covariances import Evaluated
+from .._estimation.dropout import weighted_totals
+from .._estimation.multinomial import Regression
+from .._fitting.weighting import Weighting
+from .._linalg import tail_sums
+from .._messages import warn
+from .._typing import FloatArray
+from .results import DropoutResults, Planned
+
+# A weight this many times the mean is extreme.
+_EXTREME = 10.0
+
+
+class DropoutWeighting(Weighting):
+    """The inner interface of `DropoutResults`."""
+
+    estimated = True
+
+    def __init__(self, results: DropoutResults) -> None:
+        self.results = results
+
+    @property
+    def planned(self) -> Planned:
+        if self.results._planned is None:
+            raise ValueError("This needs the data, which remove_data has discarded.")
+        return self.results._planned
+
+    def adjusted(self, at: Evaluated) -> Totals:
+        planned = self.planned
+        weights = planned.residual_weights if planned.weighted_bread else None
+        return weighted_totals(at, planned.scores, weights, planned.gains)
+
+    @property
+    def residual_weights(self) -> FloatArray | None:
+        return self.planned.residual_weights
+
+    def clusters(self, observed: Clusters) -> Clusters:
+        return self.planned.clusters
+
+    def regression(self, observed: Regression) -> Regression:
+        planned = self.planned
+        return replace(
+            observed,
+            exog=planned.exog,
+            codes=observed.codes[planned.source],
+            clusters=planned.clusters,
+            offset=planned.offset,
+            weights=planned.weights,
+            residual_weights=planned.residual_weights,
+        )
+
+    def representing(self, weights: FloatArray | None) -> FloatArray:
+        occasion, own = self.planned.occasion, np.asarray(self.results.weights)
+        if self.results.level == "observations":
+            return own
+        # Each pattern stands for everyone, and has the occasions up to its last.
+        seen = (self.results.patterns.to_numpy() > 0).astype(float)
+        return own / tail_sums(seen)[occasion]
+
+    def for_columns(self, columns: list[int]) -> "DropoutWeighting":
+        other = copy.copy(self.results)
+        other._planned = replace(self.planned, exog=self.planned.exog[:, columns])
+        return DropoutWeighting(other)
+
+    def without_data(self) -> "DropoutWeighting":
+        other = copy.copy(self.results)
+        other.weights = other._planned = None
+        return DropoutWeighting(other)
+
+    def warn(self) -> None:
+        greatest, mean = self.results.spread[["max", "mean"]]
+        if greatest > _EXTREME * mean:
+            warn(
+                f"The dropout weights are extreme: the greatest is {greatest:.1f} and the "
+                f"mean {mean:.1f}, so a few responses dominate the fit. Simplify the "
+                "dropout model, or cap them with max_weight=.",
+                EstimationWarning,
+            )
+
+    def notes(self) -> list[str]:
+        return [self.results.summary()]
+
+
+def weighting_of(dropout: DropoutResults | None) -> Weighting:
+    """The weighting of a model with this ``dropout`` attribute."""
+    return Weighting() if dropout is None else DropoutWeighting(dropout)
+
+
+def dropout_of(weighting: Weighting) -> DropoutResults | None:
+    """The inverse of `weighting_of`."""
+    return weighting.results if isinstance(weighting, DropoutWeighting) else None

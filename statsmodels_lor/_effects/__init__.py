@@ -1,0 +1,1 @@
+"""What follows from the parameters? Predictions, their averages and marginal effects."""

@@ -1,0 +1,310 @@
+"""Predictions for rows of data, and their averages over groups."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._data.columns import as_frame, as_series, is_table, named_column, numbers
+from .._data.covariates import Columns
+from .._fitting.solved import Solved
+from .._linalg import tail_sums
+from .._messages import listing, one_of, suggestion, warn
+from .._specification.specification import Specification
+from .._typing import FloatArray
+from .estimates import Estimates
+from .marginal import Marginal
+
+QUANTITIES = ("prob", "cumulative", "exceedance", "linear", "category", "mean_score")
+# The names that statsmodels' GLM and OrderedModel use.
+_SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
+_ROWS_AT_ONCE = 20_000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The design and offset to predict at. ``index`` is None for unlabelled rows."""
+
+    exog: FloatArray
+    offset: FloatArray
+    index: pd.Index | None
+
+
+def rows_for(model: Marginal, data: Any, transform: bool, offset: Any) -> Rows:
+    """The rows of new data or, if there is none, of the model."""
+    spec = model.spec
+    if data is not None:
+        return new_rows(
+            spec.columns, data, transform, offset, spec.has_offset, spec.offset_column
+        )
+    own = model.data
+    if isinstance(offset, str):
+        offset = named_column(variables(model, [offset]), offset, "offset=").to_numpy()
+    return _with_offset(
+        own.exog,
+        own.offset if offset is None else offset,
+        own.index if spec.labelled else None,
+    )
+
+
+def new_rows(
+    columns: Columns,
+    data: Any,
+    transform: bool,
+    offset: Any,
+    has_offset: bool,
+    offset_column: Any,
+) -> Rows:
+    """The rows of new data. A model's offset must be given, or be in its column."""
+    exog, index = columns.new(data, transform)
+    if offset is None and has_offset:
+        offset = offset_column
+        if offset is None or not is_table(data) or offset not in as_frame(data):
+            column = "" if offset is None else f"a column {offset!r} or "
+            raise ValueError(
+                f"The model has an offset, so new data needs {column}offset=. Pass "
+                "offset=0 to predict without it."
+            )
+    if isinstance(offset, str):
+        offset = named_column(as_frame(data), offset, "offset=")
+    return _with_offset(exog, offset, index)
+
+
+def _with_offset(exog: FloatArray, offset: Any, index: pd.Index | None) -> Rows:
+    if np.ndim(offset) == 0:
+        offset = np.full(len(exog), 0.0 if offset is None else offset)
+    values = as_series(offset, "offset", index)
+    if len(values) != len(exog):
+        raise ValueError(
+            f"offset has length {len(values)}, but there are {len(exog)} rows."
+        )
+    return Rows(exog, numbers(values, "offset"), index)
+
+
+class Quantity:
+    """Something to predict: the linear predictors, or sums of weighted probabilities."""
+
+    def __init__(self, spec: Specification, which: str, scores: Any = None) -> None:
+        which = one_of("which", _SYNONYMS.get(which, which), QUANTITIES)
+        if not spec.link.ordinal and which in ("cumulative", "exceedance"):
+            raise ValueError(f'which="{which}" needs ordered categories. Use which="prob".')
+        if scores is not None and which != "mean_score":
+            raise ValueError('scores= is for which="mean_score".')
+        self.spec, self.which = spec, which
+        categories, size = spec.categories.rename(spec.response), len(spec.categories)
+        self.bounds: tuple[float, float] | None = (0.0, 1.0)
+        self.columns: pd.Index | None = categories
+        self.weights = np.eye(size)
+        if which == "linear":
+            self.bounds, self.columns = None, pd.Index(spec.events, name="predictor")
+        elif which == "mean_score":
+            self.weights, self.columns = self._scores(scores)[None], None
+            self.bounds = float(self.weights.min()), float(self.weights.max())
+        elif which in ("cumulative", "exceedance"):
+            above = tail_sums(self.weights)[1:]
+            self.weights = above if which == "exceedance" else 1 - above
+            self.columns = categories[:-1]
+
+    def _scores(self, scores: Any) -> FloatArray:
+        categories = self.spec.categories
+        if scores is None:
+            if not self.spec.link.ordinal:
+                raise ValueError("The mean score of a nominal response needs scores=.")
+            try:
+                return categories.to_numpy(object).astype(float)
+            except (TypeError, ValueError):
+                return np.arange(1.0, len(categories) + 1)
+        if isinstance(scores, Mapping | pd.Series):
+            scores = [scores.get(category, np.nan) for category in categories]
+        values = np.array(scores, dtype=float)
+        if values.shape != categories.shape or not 0 < np.ptp(values) < np.inf:
+            raise ValueError(
+                f"scores must be one finite number for each of {listing(categories, 20)}, "
+                "and not all the same."
+            )
+        return values
+
+    def evaluate(
+        self, params: FloatArray, rows: Rows, gradient: bool
+    ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
+        """For each run of n rows, the (c, n) values and their (p, c, n) gradient."""
+        spec, crossing = self.spec, 0
+        for start in range(0, max(len(rows.exog), 1), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            columns = rows.exog[part].T
+            values = spec.slots.linear_predictor(params, columns, rows.offset[part])
+            if self.which == "linear":
+                slopes = np.eye(len(values))[..., None]
+            else:
+                cells, jacobian = spec.link.evaluate(values)
+                invalid = (cells < 0).any(axis=0)
+                crossing += int(invalid.sum())
+                values = np.where(invalid, np.nan, self.weights @ cells)
+                slopes = np.tensordot(self.weights, jacobian, 1).swapaxes(0, 1)
+                values = np.clip(values, *self.bounds or (None, None))
+            yield (
+                part,
+                values,
+                spec.slots.chain(slopes, columns[:, None]) if gradient else None,
+            )
+        if crossing:
+            warn(
+                f"The cumulative probabilities cross in {crossing} rows, where a category "
+                "would have a negative probability. Their predictions are NaN. Stay within "
+                'the range of the data, or use link="adjacent" or "continuation".',
+                ValueWarning,
+            )
+
+    def labelled(self, values: FloatArray, index: pd.Index | None) -> Any:
+        """(n, c) values as a frame, or as a Series if there is no category axis."""
+        if self.columns is None:
+            return pd.Series(values[:, 0], index, name=self.which)
+        return pd.DataFrame(values, index, self.columns)
+
+
+def predict(
+    spec: Specification, params: FloatArray, rows: Rows, which: str, scores: Any
+) -> Any:
+    """Predictions, as pandas objects if the rows have labels."""
+    quantity = Quantity(spec, which, scores)
+    values = np.hstack([v for _, v, _ in quantity.evaluate(params, rows, False)]).T
+    if quantity.which == "category":
+        codes = np.where(np.isnan(values).any(axis=1), -1, values.argmax(axis=1))
+        best = pd.Categorical.from_codes(codes, spec.categories, spec.link.ordinal)
+        result = pd.Series(np.asarray(best), rows.index, name=spec.response)
+    else:
+        result = quantity.labelled(values, rows.index)
+    return result.to_numpy() if rows.index is None else result
+
+
+def _with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
+    if which == "category":
+        raise ValueError('The most likely category has no interval. Use which="prob".')
+    return Quantity(spec, which, scores)
+
+
+def get_prediction(
+    spec: Specification, solved: Solved, rows: Rows, which: str, scores: Any
+) -> Estimates:
+    quantity = _with_intervals(spec, which, scores)
+    values, errors = [], []
+    for _, part, gradient in quantity.evaluate(solved.params, rows, True):
+        assert gradient is not None
+        values.append(part)
+        in_coords = np.moveaxis(gradient, 0, -1) @ solved.coordinates.basis
+        errors.append(solved.sampling_error(in_coords).errors())
+    predicted = quantity.labelled(np.hstack(values).T, rows.index)
+    return Estimates(predicted, np.hstack(errors).T, quantity.bounds, solved.df)
+
+
+def variables(model: Marginal, extra: Sequence[Any] = ()) -> pd.DataFrame:
+    """The variables of the rows that a model used, with any ``extra`` from its data."""
+    spec, data = model.spec, model.data
+    if spec.columns.design is None:
+        covariates = spec.columns.covariates
+        return pd.DataFrame(
+            data.exog[:, covariates], columns=spec.columns.names[covariates]
+        )
+    matrices = [name for name, values in data.table.items() if np.ndim(values) != 1]
+    if matrices:
+        raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")
+    frame = pd.DataFrame(data.table, pd.RangeIndex(len(data.exog)))
+    for name in extra:
+        if (column := data.column(name)) is not None:
+            frame[name] = column
+    return frame
+
+
+def average_prediction(
+    model: Marginal,
+    solved: Solved,
+    at: Mapping[str, Any] | None,
+    by: Any,
+    data: Any,
+    which: str,
+    scores: Any,
+    offset: Any,
+) -> Estimates:
+    spec = model.spec
+    quantity = _with_intervals(spec, which, scores)
+    by = [] if by is None else [by] if isinstance(by, str) else list(by)
+    grid = {
+        k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in (at or {}).items()
+    }
+    design = spec.columns.design
+    settable = spec.columns.supplied if design is None else design.variables
+    for name, values in grid.items():
+        if name not in settable or name in by or not values:
+            raise ValueError(
+                f"at= needs values for variables of the model ({listing(settable)}) that "
+                f"are not in by=, but got {name!r}."
+                + suggestion(name, set(settable) - {name})
+            )
+    weights = None
+    if data is None:
+        frame, weights = variables(model, by), model.population_weights
+        if offset is None and spec.offset_column not in grid:
+            offset = model.data.offset
+    else:
+        frame = as_frame(data).reset_index(drop=True)
+    weights = np.ones(len(frame)) if weights is None else weights
+    groups = np.zeros(len(frame), dtype=np.intp)
+    keys: list[tuple[Any, ...]] = [()]
+    if by:
+        for name in by:
+            named_column(frame, name, "by=")
+        grouped = frame.groupby(by, observed=True)
+        groups = grouped.ngroup().fillna(-1).to_numpy(np.intp)
+        keys = [key if len(by) > 1 else (key,) for key in grouped.size().index]
+
+    labels, means = [], []
+    for setting in itertools.product(*grid.values()):
+        changed = frame.assign(**dict(zip(grid, setting, strict=True)))
+        rows = rows_for(model, changed, True, offset)
+        complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
+        kept = np.flatnonzero(complete & (groups >= 0))
+        rows = Rows(rows.exog[kept], rows.offset[kept], None)
+        means.append(
+            _group_means(
+                quantity, solved.params, rows, groups[kept], weights[kept], len(keys)
+            )
+        )
+        labels += [(*setting, *key) for key in keys]
+    stacked = np.concatenate(means)
+    names = [*grid, *by]
+    index = (
+        pd.MultiIndex.from_tuples(labels, names=names) if names else pd.Index(["overall"])
+    )
+    index = index.get_level_values(0) if len(names) == 1 else index
+    influence = solved.sampling_error(stacked[..., 1:] @ solved.coordinates.basis)
+    return Estimates(
+        quantity.labelled(stacked[..., 0], index),
+        influence.errors(),
+        quantity.bounds,
+        solved.df,
+        influence,
+    )
+
+
+def _group_means(
+    quantity: Quantity,
+    params: FloatArray,
+    rows: Rows,
+    groups: Any,
+    weights: FloatArray,
+    count: int,
+) -> FloatArray:
+    """The (groups, c, 1 + p) weighted means of the values and of their gradient."""
+    sums: Any = 0.0
+    for part, values, gradient in quantity.evaluate(params, rows, True):
+        assert gradient is not None
+        both = np.concatenate([values[None], gradient]) * weights[part]
+        sums += np.apply_along_axis(
+            lambda x, g: np.bincount(g, x, count), 2, both, groups[part]
+        )
+    with np.errstate(invalid="ignore"):
+        return np.asarray((sums / np.bincount(groups, weights, count)).T)

@@ -1,0 +1,1 @@
+"""How is a fit run, and what did it find?"""

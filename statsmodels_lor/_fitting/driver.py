@@ -1,0 +1,281 @@
+"""The steps of a fit up to its solution: the start, the iteration, the report."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    IterationLimitWarning,
+    SingularMatrixWarning,
+    ValueWarning,
+)
+
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._association.plackett import PairDesign
+from .._estimation.blocks import Equations, InvalidMean
+from .._estimation.global_odds import JointSolution, solve_both
+from .._estimation.multinomial import MultinomialEquations
+from .._estimation.ordinary import Correlation, OrdinaryEquations
+from .._estimation.solver import Solution, solve
+from .._estimation.weight_matrix import FLOORS
+from .._messages import between, listing, warn, whole
+from .._typing import FloatArray
+from .checks import check_separation, independence_fit
+
+_START_TOLERANCE = 0.05
+_INNER_MAXITER = 30
+# Large data get their first steps from one batch in so many.
+_THINNING = 8
+# With fewer iterations than this, a failure says nothing about the weight matrices.
+_FAIR_TRIAL = 20
+# A fit has wandered if it took more than so many steps of at least this size.
+_DIRECT_STEPS, _LONG_STEP = 8, 1e-3
+
+
+@dataclass(frozen=True)
+class Control:
+    """The limits and tolerances of a fit."""
+
+    maxiter: int
+    ctol: float
+    ipf_maxiter: int = IPF_MAXITER
+    ipf_tol: float = IPF_TOLERANCE
+
+    @classmethod
+    def checked(
+        cls,
+        maxiter: int,
+        ctol: float,
+        ipf_maxiter: int = IPF_MAXITER,
+        ipf_tol: float = IPF_TOLERANCE,
+    ) -> "Control":
+        """From a user's arguments."""
+        return cls(
+            whole("maxiter", maxiter, 0),
+            between("ctol", ctol),
+            whole("ipf_maxiter", ipf_maxiter),
+            between("ipf_tol", ipf_tol, 0, 1),
+        )
+
+
+class Task(NamedTuple):
+    """A multinomial regression to solve, before it has an association.
+
+    ``observed`` are the equations of the observed rows, which give the start and show any
+    separation. ``independent`` are those to solve; they differ under dropout weights.
+    """
+
+    observed: MultinomialEquations
+    independent: MultinomialEquations
+    #: The names of the design's columns.
+    names: list[str]
+    start: FloatArray | None
+    control: Control
+
+
+def parameter_vector(values: object, names: list[str], role: str) -> FloatArray:
+    """Check a vector of parameters. A Series with their names is matched by name."""
+    if isinstance(values, pd.Series) and set(values.index) == set(names):
+        values = values[names]
+    vector = np.array(values, dtype=float)
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
+        raise ValueError(
+            f"{role} must be {len(names)} finite numbers, for {listing(names, 20)}; got "
+            f"shape {vector.shape}."
+        )
+    return vector
+
+
+def checked_start(values: object, names: list[str]) -> FloatArray | None:
+    return None if values is None else parameter_vector(values, names, "start_params")
+
+
+def warn_of_update_options(params_niter: int, first_dep_update: int) -> None:
+    if (params_niter, first_dep_update) != (1, 0):
+        warn(
+            "params_niter and first_dep_update have no effect: the association is not "
+            "updated during the iteration. Leave them out.",
+            ValueWarning,
+        )
+
+
+def _starting_point(task: Task) -> FloatArray:
+    """The user's start or the default, in the coordinates of the equations to solve."""
+    if task.start is not None:
+        return task.independent.locate(task.start)
+    coords = _default_start(task.observed, task.names, task.control)
+    if task.independent is task.observed:
+        return coords
+    return task.independent.locate(task.observed.coordinates.params(coords))
+
+
+def _default_start(
+    independent: MultinomialEquations, names: list[str], control: Control
+) -> FloatArray:
+    """The independence estimate: exact for the one-step estimator, else close."""
+    if control.maxiter > 1 and not independent.regression.can_cross:
+        with contextlib.suppress(InvalidMean):
+            start, tolerance = independent.start(), _START_TOLERANCE
+            if len(independent.batches) >= _THINNING // 2:
+                thinned = independent.thinned(_THINNING)
+                start, tolerance = solve(thinned, start, 8, tolerance).coords, 0.25
+            solution = solve(independent, start, 8, tolerance)
+            independent.marginal(0, solution.coords)
+            if solution.converged:
+                return solution.coords
+    solution = independence_fit(independent, names, 1e-6)
+    if solution.converged:
+        return solution.coords
+    # It stopped against the edge of the valid region, which is no place to start.
+    return 0.9 * solution.coords + 0.1 * independent.start()
+
+
+def iterate(equations: Equations, start: FloatArray, control: Control) -> Solution:
+    """Solve from a start that the user may have chosen."""
+    try:
+        return solve(equations, start, control.maxiter, control.ctol)
+    except InvalidMean:
+        raise ValueError(
+            "The starting values give invalid means or a singular information matrix. "
+            "Check start_params. The intercepts of a cumulative link must increase (or "
+            "decrease, with reverse=True)."
+        ) from None
+
+
+def solve_multinomial(
+    task: Task, joint: Joint | None, floor: float = FLOORS[0]
+) -> tuple[MultinomialEquations, Solution]:
+    """The equations under an association, and their solution, which must be finite."""
+    start, control = _starting_point(task), task.control
+    equations = task.independent.with_joint(joint, floor)
+    solution = iterate(equations, start, control)
+    check_separation(task.observed, task.names, solution)
+    shrunk = solution.point.totals.n_shrunk
+    if shrunk and not solution.converged and control.maxiter >= _FAIR_TRIAL:
+        # Nearly singular weight matrices can leave the equations without a stable root.
+        for higher in FLOORS[1:]:
+            safer = task.independent.with_joint(joint, higher)
+            retry = iterate(safer, start, control)
+            if retry.converged:
+                return safer, retry
+    return equations, solution
+
+
+def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
+    """Solve for the regression and the global odds ratios of a named structure."""
+    start, control = _starting_point(task), task.control
+    try:
+        both = solve_both(task.independent, design, start, control.maxiter, control.ctol)
+    except InvalidMean:
+        independence_fit(task.independent, task.names, control.ctol)
+        raise ValueError(
+            f"The equations of {name} cannot be solved: some of its odds ratios have no "
+            "finite estimate, or start_params is invalid. Use fewer terms."
+        ) from None
+    check_separation(task.independent, task.names, both.solution)
+    return both
+
+
+def solve_ordinary(
+    equations_at: Callable[[FloatArray], OrdinaryEquations],
+    update: Callable[[OrdinaryEquations, FloatArray], Correlation | None],
+    params: FloatArray,
+    control: Control,
+) -> tuple[OrdinaryEquations, Solution]:
+    """Solve under independence, then update the correlation and solve again in turn."""
+    equations = equations_at(params)
+    solution = iterate(equations, equations.locate(params), control)
+    if not solution.converged:
+        return equations, solution
+    inner = Control(_INNER_MAXITER, control.ctol)
+    for _ in range(control.maxiter):
+        # New coordinates keep the steps well scaled when the Jacobian changes.
+        old = equations.coordinates
+        params = old.params(solution.coords)
+        equations = equations_at(params)
+        change = np.linalg.solve(old.basis, equations.coordinates.basis)
+        solution.iterates = [equations.locate(old.params(w)) for w in solution.iterates]
+        solution.scores = [score @ change for score in solution.scores]
+        start = equations.locate(params)
+        equations.correlation = update(equations, start)
+        latest = iterate(equations, start, inner)
+        settled = len(latest.iterates) == 1
+        solution = Solution.continued(solution, latest)
+        if settled or not solution.converged:
+            return equations, solution
+    solution.converged = False
+    return equations, solution
+
+
+def _boundary_advice(equations: MultinomialEquations) -> str:
+    """Why a multinomial fit can end against invalid probabilities."""
+    if equations.regression.can_cross:
+        return (
+            "the cumulative probabilities of the nonparallel model cross, or meet, in the "
+            "range of the data. Make fewer terms nonparallel, merge rare categories, or "
+            'use link="adjacent" or "continuation", which cannot cross.'
+        )
+    return (
+        "the fitted probability of an observed response falls to zero. Look for outlying "
+        'covariates, or use a link with heavier tails, such as "logit".'
+    )
+
+
+def _warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> None:
+    """Warn of a converged fit whose root may be one of several.
+
+    Nearly singular weight matrices change steeply with the parameters. The iteration
+    then wanders, and rounding can decide where it ends.
+    """
+    wandered = sum(size >= _LONG_STEP for size in solution.step_sizes) > _DIRECT_STEPS
+    if equations.floor > FLOORS[0] or (wandered and solution.ever_shrunk):
+        warn(
+            "The fit converged only with difficulty, because some weight matrices are "
+            "nearly singular. Its equations may have other solutions, which another "
+            "machine or other start_params could find. Use a simpler structure or weaker "
+            "odds ratios, or compare with LORIndependence().",
+            SingularMatrixWarning,
+        )
+
+
+def report_multinomial(
+    equations: MultinomialEquations, solution: Solution, control: Control
+) -> bool:
+    """`report`, and a warning if the solution may be one of several."""
+    converged = report(solution, control, _boundary_advice(equations))
+    if converged:
+        _warn_if_unstable(equations, solution)
+    return converged
+
+
+def report(solution: Solution, control: Control, at_boundary: str) -> bool:
+    """Warn of any failure, and return whether the fit converged."""
+    steps, unsolved = len(solution.iterates), solution.point.totals.n_unsolved
+    if unsolved:
+        warn(
+            f"The fit did not converge: IPF missed ipf_tol={control.ipf_tol:g} in "
+            f"{unsolved} tables. Raise ipf_maxiter or ipf_tol, or weaken the odds ratios.",
+            ConvergenceWarning,
+        )
+    if solution.converged:
+        return not unsolved
+    if solution.at_boundary:
+        warn(f"The fit did not converge: {at_boundary}", ConvergenceWarning)
+    elif steps >= control.maxiter:
+        advice = " This is the one-step estimator." if steps == 1 else " Raise maxiter."
+        warn(
+            f"Iteration limit reached (maxiter={control.maxiter}) before convergence."
+            + advice,
+            IterationLimitWarning,
+        )
+    else:
+        warn(
+            f"The fit did not converge: after {steps} iterations no step improved it. "
+            "Try a simpler structure, other start_params or a larger ctol.",
+            ConvergenceWarning,
+        )
+    return False

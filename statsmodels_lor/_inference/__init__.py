@@ -1,0 +1,1 @@
+"""What do all results share? Tests, tables, and the view that diagnostics take."""

@@ -1,0 +1,165 @@
+"""The view of a fit that tests and diagnostics take, whatever model made it."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._estimation.blocks import Coordinates, Equations, Totals
+from .._estimation.clusters import Batch
+from .._estimation.covariances import Evaluated
+from .._estimation.nesting import Linear
+from .._fitting.solved import Solved
+from .._fitting.weighting import Weighting
+from .._typing import FloatArray, IntArray
+
+
+class Identity(NamedTuple):
+    """The rows of a model in a standard order, and its kind. Nested models share both."""
+
+    rows: list[NDArray[Any] | pd.Index]
+    kind: object
+
+
+class Posed(ABC):
+    """A model's estimating equations, solved or not: all that a score test needs of it."""
+
+    weighting = Weighting()
+
+    @abstractmethod
+    def build_equations(self) -> Equations:
+        """The equations, built from the data."""
+
+    @cached_property
+    def equations(self) -> Equations:
+        return self.build_equations()
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.equations.coordinates
+
+    @abstractmethod
+    def identity(self) -> Identity: ...
+
+    @abstractmethod
+    def linear(self) -> Linear:
+        """The linear predictor."""
+
+    @abstractmethod
+    def equations_under(self, smaller: "Fit") -> Equations:
+        """The equations with the association of a smaller fit of the same `identity`."""
+
+
+class Fit(Posed):
+    """Solved equations, with the user's labels.
+
+    A view is cheap to make and reads the data only on demand. It caches what it builds,
+    so results make a new one for each use.
+    """
+
+    #: The user's results.
+    results: Any
+    solved: Solved
+    names: list[str]
+    #: A name for the association.
+    structure_name: str
+    #: Whether the response is continuous.
+    continuous = False
+    #: Whether the estimated scale absorbs the lack of fit that QIC should measure.
+    scale_fits_the_data = False
+
+    @property
+    def coords(self) -> FloatArray:
+        return self.solved.coords
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.solved.coordinates
+
+    @property
+    def scale(self) -> float:
+        return self.solved.scale
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.equations.totals(self.coords)
+
+    def covariance(self, kind: str | None = None) -> FloatArray:
+        """A covariance in solver coordinates, by default that of the fit."""
+        known, kind = self.solved.covariances, kind or self.solved.cov_type
+        if kind not in known:
+            self.weighting.check_covariance(kind)
+            at = Evaluated(self.equations, self.coords, self.totals, self.scale)
+            known[kind] = self.weighting.covariance(kind, at)
+        return known[kind]
+
+    def shown_covariance(self, kind: str) -> FloatArray:
+        """A covariance of the user's parameters, with NaN for those it cannot measure."""
+        self.covariance(kind)
+        return self.solved.shown(kind)
+
+    @property
+    def formula(self) -> str | None:
+        return getattr(self.results.model, "formula", None)
+
+    @property
+    def aligned(self) -> bool:
+        """Whether the occasions mean the same in every cluster."""
+        return True
+
+    @property
+    @abstractmethod
+    def weight_unit(self) -> float:
+        """What frees the reported scale of the unit of the weights: usually their mean."""
+
+    @property
+    @abstractmethod
+    def n_association(self) -> int:
+        """How many parameters the association has."""
+
+    @property
+    @abstractmethod
+    def cluster_labels(self) -> pd.Index: ...
+
+    @property
+    @abstractmethod
+    def row_labels(self) -> pd.Index: ...
+
+    @property
+    @abstractmethod
+    def row_clusters(self) -> IntArray:
+        """The cluster of each row that has a response."""
+
+    @abstractmethod
+    def objections(self) -> list[str]:
+        """Why the association may bias the coefficients."""
+
+    @abstractmethod
+    def roots(self, batch: Batch) -> FloatArray:
+        """(m, K, K, n) matrices that undo the standardising of a block's residuals."""
+
+    @abstractmethod
+    def indicator_means(self) -> FloatArray:
+        """The (rows, K) fitted probabilities of a categorical response, unweighted."""
+
+    @abstractmethod
+    def quasi_likelihood(self) -> float:
+        """The quasi-likelihood under independence, for a scale of one."""
+
+    @abstractmethod
+    def residuals(self, kind: str) -> FloatArray | pd.DataFrame:
+        """Each row's residual, standardised by the scale and any weights."""
+
+    @abstractmethod
+    def deleted_steps(self, clusters: IntArray) -> FloatArray:
+        """Scoring steps without each cluster, with the association estimated anew."""
+
+    @abstractmethod
+    def covariate(self, name: str) -> FloatArray:
+        """The values of a covariate."""
+
+    @abstractmethod
+    def perturbed(self, name: str, amounts: FloatArray) -> Equations:
+        """The equations with an amount added to a covariate in each row."""

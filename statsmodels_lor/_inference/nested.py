@@ -1,0 +1,101 @@
+"""Wald and score tests between nested models."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._estimation.nesting import Embedding, embed
+from .._estimation.sandwich import quadratic_form, score_statistic
+from .._estimation.support import find_support
+from .._fitting.few_clusters import refuse_lone
+from .._messages import warn
+from .._typing import FloatArray
+from .fit import Fit, Posed
+
+
+class ComparisonResult(NamedTuple):
+    """A test between nested models.
+
+    With ``use_t=True`` the p-value refers ``statistic / df`` to an F distribution.
+    """
+
+    #: The chi-squared statistic.
+    statistic: float
+    #: The p-value.
+    pvalue: float
+    #: The number of restrictions.
+    df: int
+
+
+def comparison(statistic: float, df: int, df_denom: int | None = None) -> ComparisonResult:
+    """Refer a statistic to chi-squared, or to F if it has ``df_denom``."""
+    if np.isnan(statistic):
+        raise ValueError(
+            f"The covariance of the {df} restrictions is singular, so they cannot be "
+            "tested together. There are too few clusters for so many restrictions."
+        )
+    if df_denom is None:
+        return ComparisonResult(statistic, float(stats.chi2.sf(statistic, df)), df)
+    return ComparisonResult(statistic, float(stats.f.sf(statistic / df, df, df_denom)), df)
+
+
+def warn_unless_converged(converged: bool) -> None:
+    if not converged:
+        warn("This uses a fit that did not converge. Refit it first.", ConvergenceWarning)
+
+
+def _embedding(small: Fit, large: Posed) -> Embedding:
+    """Embed the smaller model in the larger, or say why it cannot be."""
+    first, second = small.identity(), large.identity()
+    same = len(first.rows) == len(second.rows) and all(
+        np.array_equal(a, b) for a, b in zip(first.rows, second.rows, strict=True)
+    )
+    if not same:
+        raise ValueError(
+            f"The models were not fitted to the same rows ({len(first.rows[0])} and "
+            f"{len(second.rows[0])} responses), or differ in their clusters or weights. "
+            "Drop the rows with a missing value in either model, then fit both."
+        )
+    if first.kind != second.kind:
+        raise ValueError(
+            "The models are not nested: they differ in link, family, reverse or reference."
+        )
+    inner, outer = small.linear(), large.linear()
+    embedding = embed(inner, outer)
+    if embedding is None:
+        reason = "the larger model must contain every term of the restricted one."
+        if embed(outer, inner) is not None:
+            reason = "the restricted model is the larger one. Swap them."
+        raise ValueError(f"The models are not nested: {reason}")
+    if not len(embedding.contrast):
+        raise ValueError(
+            "The models are the same, not strictly nested, so there is nothing to test."
+        )
+    return embedding
+
+
+def wald(fit: Fit, contrast: FloatArray, values: FloatArray) -> ComparisonResult:
+    """Test that (q, p) contrasts in solver coordinates, with these values, are zero."""
+    refuse_lone(fit.solved.support_of(), contrast)
+    statistic = quadratic_form(values, contrast @ fit.covariance() @ contrast.T)
+    return comparison(statistic, len(contrast), fit.solved.df)
+
+
+def wald_test(small: Fit, large: Fit) -> ComparisonResult:
+    """The test from the larger fit and its covariance."""
+    embedding = _embedding(small, large)
+    contrast = embedding.contrast
+    return wald(large, contrast, contrast @ (large.coords - embedding.shift))
+
+
+def score_test(small: Fit, large: Posed) -> ComparisonResult:
+    """The test at the smaller fit, under its association."""
+    for model in (small, large):
+        model.weighting.require_known("The score test")
+    embedding, equations = _embedding(small, large), large.equations_under(small)
+    coords, contrast = embedding.shift + embedding.matrix @ small.coords, embedding.contrast
+    totals = equations.totals(coords)
+    refuse_lone(find_support(equations, coords, totals), contrast)
+    return comparison(score_statistic(totals, contrast), len(contrast))

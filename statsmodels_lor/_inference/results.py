@@ -1,0 +1,462 @@
+"""What the results of all the models share: inference, tables and storage."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from .._data import pickles, storage
+from .._estimation.covariances import COVARIANCES
+from .._estimation.sandwich import cluster_df
+from .._fitting.few_clusters import refuse_lone
+from .._fitting.solved import Solved
+from .._messages import listing, one_of
+from .._stock import internals
+from .._stock.unsupported import NO_LIKELIHOOD
+from .._tables import Report, Table, coefficient_table
+from .._typing import FloatArray
+from .distributions import critical_value, reference_distribution
+from .fit import Fit
+from .nested import ComparisonResult, wald
+
+#: Members of GLM and GEE results that none of these models has, and the way out.
+NOT_INHERITED = {
+    "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
+    "qic": NO_LIKELIHOOD,
+    "null null_deviance": 'Use wald_test_null, or fit "y ~ 1".',
+    "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
+    "get_distribution": "Use predict.",
+    "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working": (
+        "Use resid_response, resid_pearson or resid_deviance."
+    ),
+    "plot_added_variable plot_ceres_residuals plot_partial_residuals "
+    "plot_isotropic_dependence": "Use the plots in statsmodels_lor.graphics.",
+    "sensitivity_params params_sensitivity": (
+        "Use LORFixed or FixedCorrelation to refit the model at each value."
+    ),
+    "t_test_pairwise": "Use t_test, or get_average_prediction and its contrast.",
+    "summary2": "Use summary, or statsmodels' summary_col for several fits.",
+    "initialize": "Use a model's fit to make results.",
+}
+
+
+def _solved_field(name: str, doc: str) -> Any:
+    """An attribute of the results that is kept in their `Solved`."""
+    return property(
+        lambda self: getattr(self._solved, name),
+        lambda self, value: setattr(self._solved, name, value),
+        doc=doc,
+    )
+
+
+class Inference(GEEResults):
+    """The public face of a `Solved`. Whatever needs the data goes through `_view`."""
+
+    converged = _solved_field("converged", "Whether the estimating equations were solved.")
+    cov_type = _solved_field("cov_type", "The covariance behind the standard errors.")
+    use_t = _solved_field("use_t", "Whether tests refer to t and F distributions.")
+    scale = _solved_field("scale", "The scale.")
+    fit_history = _solved_field("history", "Lists with an entry for each iteration.")
+
+    def __init__(self, model: Any, structure: Any, solved: Solved) -> None:
+        self.model, self.cov_struct, self._solved = model, structure, solved
+
+    def _view(self) -> Fit:
+        raise NotImplementedError
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        """The positions of each term's parameters."""
+        raise NotImplementedError
+
+    @property
+    def _labelled(self) -> bool:
+        return True
+
+    def _covariance(self, kind: str) -> FloatArray:
+        return self._view().shown_covariance(one_of("cov_type", kind, COVARIANCES))
+
+    def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
+        """The covariance of (q, p) combinations of the parameters, with NaN if lost."""
+        rows = contrasts @ self._solved.coordinates.basis
+        matrix = rows @ self._view().covariance() @ rows.T
+        return self._solved.support_of().masked(matrix, rows)
+
+    def _by_param(self, values: FloatArray, square: bool = False) -> Any:
+        names = self.model.exog_names
+        if not self._labelled:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, names)
+        return pd.DataFrame(values, names, names if square else None)
+
+    @property
+    def _results(self) -> "Inference":
+        """Itself, for code that unwraps statsmodels' results."""
+        return self
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._by_param(self._solved.params)
+
+    @property
+    def maxiter(self) -> int:
+        """The iteration limit of the fit."""
+        return self._solved.control.maxiter
+
+    @property
+    def ctol(self) -> float:
+        """The tolerance of the fit."""
+        return self._solved.control.ctol
+
+    @property
+    def estimating_equations(self) -> Any:
+        """The score at the estimates, in the free directions: zero at a solution."""
+        score = self._view().totals.score
+        return self._by_param(self._solved.coordinates.score(score) / self.scale)
+
+    @property
+    def score_norm(self) -> float:
+        """The length of `estimating_equations`."""
+        return float(np.linalg.norm(self.estimating_equations))
+
+    @property
+    def dropout(self) -> Any:
+        """The `DropoutResults` of a fit weighted for dropout, and otherwise None."""
+        return self.model.dropout
+
+    @property
+    def nobs(self) -> int:
+        """The number of responses."""
+        return int(self.model.nobs)
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters besides the intercepts."""
+        return int(self.model.df_model)
+
+    @property
+    def df_resid(self) -> int:
+        """The number of responses less the number of free parameters."""
+        return self.nobs - len(self._solved.coords)
+
+    @property
+    def df_resid_inference(self) -> int:
+        """The degrees of freedom of t and F: clusters less free parameters."""
+        return cluster_df(self.model.num_group, len(self._solved.coords))
+
+    @property
+    def cov_robust(self) -> FloatArray:
+        """The sandwich covariance."""
+        return self._covariance("robust")
+
+    @property
+    def cov_naive(self) -> FloatArray:
+        """The model-based covariance, which is right only if the association is."""
+        return self._covariance("naive")
+
+    @property
+    def cov_robust_bc(self) -> FloatArray:
+        """Mancl and DeRouen's bias-reduced covariance."""
+        return self._covariance("bias_reduced")
+
+    @property
+    def cov_params_default(self) -> FloatArray:
+        """The covariance chosen by ``cov_type``."""
+        return self._covariance(self.cov_type)
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance over the scale."""
+        return self._by_param(self.cov_params_default / self.scale, square=True)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, or of combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other : optional
+            As in statsmodels' results.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The covariance chosen by ``cov_type``.
+        """
+        if r_matrix is not None and all(a is None for a in (column, scale, cov_p, other)):
+            rows = np.asarray(r_matrix, dtype=float)
+            matrix = self._covariance_of(np.atleast_2d(rows))
+            return matrix if rows.ndim == 2 else matrix[0, 0]
+        machinery = internals.wald_machinery(
+            self._solved.params, self.cov_params_default, False, 0
+        )
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
+        whole = r_matrix is None and column is None
+        return self._by_param(matrix, square=True) if whole else matrix
+
+    def standard_errors(self, cov_type: str = "robust") -> FloatArray:
+        """Return the standard errors under any covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray
+            The standard errors.
+        """
+        return np.sqrt(np.maximum(np.diag(self._covariance(cov_type)), 0))
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return self._by_param(self.standard_errors(self.cov_type))
+
+    @property
+    def tvalues(self) -> Any:
+        """The estimates over their standard errors; NaN for one that is fixed."""
+        errors = self.standard_errors(self.cov_type)
+        return self._by_param(self._solved.params / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> Any:
+        """The two-sided p-values."""
+        size = np.abs(np.asarray(self.tvalues))
+        return self._by_param(2 * reference_distribution(self._solved.df).sf(size))
+
+    def conf_int(
+        self, alpha: float = 0.05, cols: Any = None, cov_type: str | None = None
+    ) -> Any:
+        """Compute Wald confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        cols : array_like, optional
+            The names or positions of the parameters wanted.
+        cov_type : str, optional
+            A covariance other than that of the fit.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper limits.
+        """
+        errors = self.standard_errors(cov_type or self.cov_type)
+        reach = critical_value(alpha, self._solved.df) * np.outer(errors, [-1, 1])
+        limits = self._by_param(self._solved.params[:, None] + reach)
+        if cols is None:
+            return limits
+        names = self.model.exog_names
+        wanted = [names.index(c) if c in names else c for c in np.atleast_1d(cols).tolist()]
+        return limits.take(wanted, axis=0)
+
+    def _machinery(self, with_df: bool) -> Any:
+        df = self.df_resid_inference if with_df else self.df_resid
+        matrix = self._solved.coordinates.covariance(self._view().covariance())
+        return internals.wald_machinery(self._solved.params, matrix, with_df, df)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            The hypotheses, as in statsmodels: ``"x1 = x2"``, a matrix, or (L, R).
+        cov_p : array_like, optional
+            A covariance other than that of the fit.
+        use_t : bool, optional
+            Whether to use the t distribution. The default follows the fit.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The tests.
+        """
+        hypothesis = internals.linear_hypothesis(r_matrix, self.model.exog_names)
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        machinery = self._machinery(self.use_t if use_t is None else use_t)
+        lost = self._solved.support_of().loses(
+            hypothesis[0] @ self._solved.coordinates.basis
+        )
+        test = machinery.t_test(hypothesis, cov_p)
+        return test if cov_p is not None else internals.blank_tests(test, lost)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses together.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple
+            The hypotheses, as in `t_test`.
+        cov_p, invcov, df_constraints, scalar : optional
+            As in statsmodels' results.
+        use_f : bool, optional
+            Whether to use the F distribution. The default follows ``use_t``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The test.
+        """
+        lhs, rhs = internals.linear_hypothesis(r_matrix, self.model.exog_names)
+        machinery = self._machinery(self.use_t if use_f is None else use_f)
+        if cov_p is None and invcov is None:
+            refuse_lone(self._solved.support_of(), lhs @ self._solved.coordinates.basis)
+        cov_p = machinery.cov_params() if cov_p is None else np.asarray(cov_p)
+        if invcov is None:
+            # statsmodels judges the rank of the covariance, so remove the units first.
+            spread = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))
+            spread[spread == 0] = 1
+            lhs, rhs = lhs / spread[:, None], rhs / spread
+        return machinery.wald_test(
+            (lhs, rhs), cov_p, invcov, df_constraints=df_constraints, scalar=scalar
+        )
+
+    def _test_zero(self, positions: list[int]) -> ComparisonResult:
+        """Test that some parameters are zero, as far as a constraint leaves them free."""
+        rows = self._solved.coordinates.basis[positions]
+        lengths = np.linalg.norm(rows, axis=1)
+        if not lengths.any():
+            raise ValueError("There is no free coefficient to test.")
+        rows = rows[lengths > 0] / lengths[lengths > 0, None]
+        values = self._solved.params[positions][lengths > 0] / lengths[lengths > 0]
+        mixing = linalg.orth(rows, 1e-13)
+        mixing /= np.linalg.norm(rows.T @ mixing, axis=0)
+        contrast = mixing.T @ rows
+        return wald(self._view(), contrast, mixing.T @ values)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the model, over all its parameters.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one parameter.
+        extra_constraints : list of (str, hypothesis), optional
+            Further tests, each as in `wald_test`.
+        combine_terms : list of str, optional
+            For each, test together the terms whose names contain it.
+        scalar : bool
+            As in statsmodels; the table always holds numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            The tests, in ``.table``. A term that cannot be tested has NaN.
+        """
+        tests = [(k, v) for k, v in self._terms.items() if len(v) > 1 or not skip_single]
+        for part in combine_terms or []:
+            found = [i for name, term in self._terms.items() if part in name for i in term]
+            if not found:
+                raise ValueError(
+                    f"No term of {listing(self._terms, 20)} contains {part!r}."
+                )
+            tests.append((part, found))
+        rows = []
+        for _, positions in tests:
+            try:
+                test = self._test_zero(positions)
+            except ValueError:
+                test = ComparisonResult(np.nan, np.nan, len(positions))
+            rows.append([test.statistic / (test.df if self.use_t else 1), *test[1:]])
+        for name, hypothesis in extra_constraints or []:
+            extra = self.wald_test(hypothesis)
+            df = extra.df_num if self.use_t else extra.df_denom
+            rows.append([float(extra.statistic), float(extra.pvalue), int(df)])
+            tests.append((name, []))
+        names = [name for name, _ in tests]
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+        if self.use_t:
+            table["df_denom"] = self._solved.df
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _report(
+        self, title: str, facts: Table, notes: list[str], xname: Any, alpha: float
+    ) -> Report:
+        """A summary with the table of coefficients, and the notes that any fit may need."""
+        names = self.model.exog_names if xname is None else [str(name) for name in xname]
+        if len(names) != len(self._solved.params):
+            raise ValueError(
+                f"xname needs {len(self._solved.params)} names, not {len(names)}."
+            )
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        table = coefficient_table(names, np.column_stack(columns), alpha, self._solved.df)
+        notes = [*self._solved.notes(), *notes, *self._view().weighting.notes()]
+        if self.use_t:
+            notes.append(f"Tests and intervals use {self._solved.df} degrees of freedom.")
+        return Report(title, [facts, table], notes)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results, in a form that other versions of NumPy and pandas can load.
+
+        Parameters
+        ----------
+        fname : path or file
+            Where to write.
+        remove_data : bool
+            Whether to call `remove_data` first.
+        """
+        if remove_data:
+            self.remove_data()
+        pickles.save(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Load saved results. As with any pickle, load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or file
+            Where to read.
+
+        Returns
+        -------
+        results
+            The results.
+        """
+        return pickles.load(fname)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.stamp(
+            model=self.model, cov_struct=self.cov_struct, **self._solved.state()
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = storage.current(state)
+        self.model, self.cov_struct = state["model"], state["cov_struct"]
+        self._solved = Solved.from_state(state, self.model.num_group)
+
+
+def view_of(results: Inference) -> Fit:
+    """The view of this package's own results."""
+    return results._view()

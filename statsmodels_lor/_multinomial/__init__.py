@@ -1,0 +1,1 @@
+"""The model for ordinal and nominal responses, and its results."""

@@ -1,0 +1,185 @@
+"""The view that tests and diagnostics take of a multinomial model or fit."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.sample import Sample
+from .._effects import prediction
+from .._estimation.clusters import Batch
+from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
+from .._estimation.nesting import Linear
+from .._estimation.residuals import multinomial_residuals
+from .._estimation.sandwich import steps_without_each
+from .._inference.fit import Fit, Identity, Posed
+from .._marginal.contrasts import Contrasts
+from .._messages import listing
+from .._typing import FloatArray, IntArray
+from .problem import Outcome, Problem
+
+
+class MultinomialPosed(Posed):
+    """A problem that need not have been solved. Its `equations` are independent."""
+
+    equations: MultinomialEquations
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.weighting = problem, problem.weighting
+
+    @property
+    def sample(self) -> Sample:
+        return self.problem.data.sample
+
+    def build_equations(self) -> MultinomialEquations:
+        return self.problem.independent_equations()
+
+    def identity(self) -> Identity:
+        sample, spec = self.sample, self.problem.spec
+        clusters, order = sample.panel.clusters, sample.panel.clusters.order
+        weights = np.ones(len(order)) if sample.weights is None else sample.weights[order]
+        rows = [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
+        return Identity(rows, (spec.link.equation(), spec.reference))
+
+    def linear(self) -> Linear:
+        data, order = self.problem.data, self.sample.panel.clusters.order
+        offset = np.zeros(len(order)) if data.offset is None else data.offset[order]
+        return Linear(
+            data.exog[order], self.problem.spec.slots.index, offset, self.coordinates
+        )
+
+    def equations_under(self, smaller: Fit) -> MultinomialEquations:
+        assert isinstance(smaller, MultinomialFit)
+        return smaller.associated(self.equations, self.problem)
+
+
+class MultinomialFit(MultinomialPosed, Fit):
+    """Results of `MultinomialLORGEE`, which may stand for those of a stock ``host``."""
+
+    def __init__(
+        self, results: Any, problem: Problem, outcome: Outcome, host: Any = None
+    ) -> None:
+        super().__init__(problem)
+        self.results, self.host = results, host
+        self.association, self.floor, self.solved = outcome
+        self.names = problem.spec.param_names if host is None else list(host.exog_names)
+        self.structure_name = type(self.association.structure).__name__
+
+    def associated(
+        self, equations: MultinomialEquations, problem: Problem
+    ) -> MultinomialEquations:
+        """A problem's equations, under the association of this fit."""
+        joint = self.association.joint(problem.planned, self.solved.control)
+        return equations.with_joint(joint, self.floor)
+
+    def build_equations(self) -> MultinomialEquations:
+        return self.associated(super().build_equations(), self.problem)
+
+    @property
+    def formula(self) -> str | None:
+        return getattr(self.host or self.results.model, "formula", None)
+
+    @property
+    def aligned(self) -> bool:
+        return not self.association.pooled and self.sample.panel.shared
+
+    @property
+    def weight_unit(self) -> float:
+        return self.sample.mean_weight
+
+    @property
+    def n_association(self) -> int:
+        return self.association.n_params
+
+    @property
+    def cluster_labels(self) -> pd.Index:
+        return self.sample.panel.groups
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.problem.data.index
+
+    @property
+    def row_clusters(self) -> IntArray:
+        return self.sample.panel.clusters.cluster
+
+    def objections(self) -> list[str]:
+        return self.problem.objections(self.association)
+
+    @cached_property
+    def fitted(self) -> FloatArray:
+        """The (rows, J) fitted probabilities."""
+        rows = prediction.rows_for(self.problem, None, True, None)
+        spec, params = self.problem.spec, self.solved.params
+        return np.asarray(prediction.predict(spec, params, rows, "prob", None))
+
+    @cached_property
+    def _cells(self) -> FloatArray:
+        return np.maximum(self.fitted.T, SMALLEST_PROBABILITY)
+
+    def roots(self, batch: Batch) -> FloatArray:
+        cells = self._cells.take(batch.rows, axis=1)
+        # The covariance of the indicators with the contrasts.
+        unit = np.eye(len(cells))[:, :-1, None, None]
+        roots = Contrasts.at(cells).apply(unit) * cells[:-1]
+        if self.sample.weights is not None:
+            roots /= np.sqrt(self.sample.weights[batch.rows])
+        return roots.transpose(2, 1, 0, 3)
+
+    def indicator_means(self) -> FloatArray:
+        if self.sample.weights is not None:
+            raise NotImplementedError("This test needs a fit without weights.")
+        return self._cells[:-1].T
+
+    def quasi_likelihood(self) -> float:
+        logs = np.log(np.take_along_axis(self._cells, self.sample.codes[None], 0)[0])
+        return float(
+            logs.sum() if self.sample.weights is None else logs @ self.sample.weights
+        )
+
+    def unweighted_residuals(self, kind: str) -> FloatArray:
+        ordinal = self.problem.spec.link.ordinal
+        return multinomial_residuals(kind, self.sample.codes, self.fitted, ordinal)
+
+    def residuals(self, kind: str) -> FloatArray | pd.DataFrame:
+        values = self.unweighted_residuals(kind)
+        if self.sample.weights is not None:
+            values = (values.T * np.sqrt(self.sample.weights)).T
+        if values.ndim == 1:
+            return values
+        return pd.DataFrame(values, self.row_labels, self.sample.categories)
+
+    def deleted_steps(self, clusters: IntArray) -> FloatArray:
+        sample, layout = self.sample, self.equations.clusters
+        if not self.association.local:
+            raise NotImplementedError(
+                'method="full" needs a local odds ratio structure. Use "preisser_qaqish".'
+            )
+        weights = np.ones(len(sample.codes)) if sample.weights is None else sample.weights
+        record = np.column_stack([layout.occasion, sample.codes, weights])[layout.order]
+        records = np.split(record, np.cumsum(layout.sizes)[:-1])
+        # Clusters with the same responses leave the same tables behind.
+        alike: dict[bytes, list[int]] = {}
+        for at, cluster in enumerate(clusters):
+            alike.setdefault(records[cluster].tobytes(), []).append(at)
+        steps = np.empty((len(clusters), len(self.coords)))
+        for members in alike.values():
+            kept = weights * (layout.cluster != clusters[members[0]])
+            fitted = self.association.estimated(replace(sample, weights=kept))
+            equations = self.equations.with_joint(fitted.joint(sample, self.solved.control))
+            steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
+        return steps
+
+    def covariate(self, name: str) -> FloatArray:
+        columns = self.problem.spec.columns
+        if name not in columns.names[columns.covariates]:
+            raise ValueError(
+                "covariate must be one of "
+                f"{listing(columns.names[columns.covariates], 20)}."
+            )
+        return self.problem.data.exog[:, columns.names.index(name)]
+
+    def perturbed(self, name: str, amounts: FloatArray) -> MultinomialEquations:
+        return self.equations.shifted(self.problem.spec.columns.names.index(name), amounts)

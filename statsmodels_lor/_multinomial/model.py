@@ -1,0 +1,408 @@
+"""The marginal model for correlated ordinal and nominal responses."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
+from .._data import limits, storage
+from .._data.covariates import FormulaCovariates
+from .._data.intake import Observations, Selected, formula_arguments, observe, select
+from .._dropout.results import Dropout
+from .._dropout.staying import fit_dropout
+from .._dropout.weighting import weighting_of
+from .._effects import prediction
+from .._fitting import driver
+from .._fitting.solved import Request
+from .._fitting.weighting import Weighting
+from .._messages import checks_keywords, whole
+from .._specification.links import check_link, is_ordinal
+from .._specification.specification import (
+    Specification,
+    check_constraint,
+    reference_position,
+    specific_columns,
+)
+from .._structures.choice import default_structure
+from .._structures.global_odds import GlobalOddsRatioModel
+from .._structures.local_base import LocalOddsRatio
+from .._structures.working_association import WorkingAssociation
+from .attributes import StockAttributes
+from .problem import Problem
+from .results import MultinomialLORGEEResults, score_comparison
+
+
+def _weighting(dropout: Dropout, problem: Problem, selected: Selected) -> Weighting:
+    """Fit a model for dropout."""
+    if not problem.association.local:
+        raise ValueError(
+            "The equations of GlobalOddsRatioModel are not weighted for dropout. Use a "
+            "local odds ratio structure with dropout=."
+        )
+    spec, data = problem.spec, problem.data
+    previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
+    if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
+        previous = previous.astype(spec.categories.dtype)
+    panel, independent = data.sample.panel, problem.association.independent
+    return weighting_of(
+        fit_dropout(
+            dropout, selected, panel, previous, spec.columns, data.exog, independent
+        )
+    )
+
+
+class MultinomialLORGEE(StockAttributes):
+    r"""Marginal regression for correlated ordinal or nominal responses.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response: one category for each row.
+    exog : array_like or None
+        The covariates. The model has its own intercepts, which absorb any constant
+        column.
+    groups : array_like
+        The cluster of each row.
+    time : array_like, optional
+        The occasion of each row: numbers, dates or an ordered categorical. By default
+        it is the row's position in its cluster, counted before missing rows are
+        dropped.
+    link : str, statsmodels link or Link
+        ``"logit"``, ``"probit"``, ``"cloglog"``, ``"loglog"``, ``"cauchit"`` or a
+        statsmodels CDF link for a cumulative model; ``"adjacent"``,
+        ``"continuation"``, or ``"baseline"`` for a nominal response; or a `Link` of
+        your own.
+    cov_struct : LocalOddsRatio or GlobalOddsRatioModel, optional
+        The working association. The default is `LORCategoryExchangeable`, or
+        `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
+        Otherwise it is `LORDecay` for an ordinal response with ``time``, and else a
+        pooled structure. The summary says which, and why.
+    offset : array_like, optional
+        Added to every linear predictor.
+    weights : array_like, optional
+        Weights of the rows, usually constant within a cluster. Whole numbers give
+        the estimates of repeated clusters. The robust covariance treats them as
+        sampling weights, and the naive one as frequencies.
+    missing : {"drop", "raise", "none"}
+        Whether to drop rows with a missing value. ``"none"`` also raises.
+    constraint : tuple or str, optional
+        ``(L, R)`` to require ``L @ params = R``, or text in the parameter names.
+    categories : list, optional
+        The categories, from the lowest to the highest. An ordinal link needs it for
+        a response of text.
+    reverse : bool
+        Model the upper event, such as :math:`P(Y > j)`, as ``OrdinalGEE`` does.
+    reference : category, optional
+        The reference category of ``link="baseline"``. The default is the last.
+    nonparallel : list of str or bool, optional
+        The terms, or True for all, that get a coefficient for each cut point.
+    dropout : Dropout, optional
+        A model for dropout, by which the fit is weighted.
+
+    Notes
+    -----
+    With J categories, and :math:`j = 1, \ldots, J - 1`, the models are
+
+    ================  =========================================================
+    cumulative        :math:`F^{-1}(P(Y \le j)) = a_j + x'b`
+    ``adjacent``      :math:`\log(p_j / p_{j+1}) = a_j + x'b`
+    ``continuation``  :math:`\operatorname{logit} P(Y = j \mid Y \ge j) = a_j + x'b`
+    ``baseline``      :math:`\log(p_j / p_{\mathrm{ref}}) = a_j + x'b_j`
+    ================  =========================================================
+
+    The estimates solve :math:`\sum_i D_i' V_i^{-1} (y_i - p_i) = 0`, where the weight
+    matrices :math:`V_i` follow from the fitted probabilities and the local odds
+    ratios [1]_. Without ``dropout``, responses must be missing completely at random.
+
+    References
+    ----------
+    .. [1] Touloumis, A., Agresti, A. and Kateri, M. (2013). GEE for multinomial
+       responses using a local odds ratios parameterization. Biometrics 69, 633-640.
+    """
+
+    #: The user's own instance of the structure.
+    _given: WorkingAssociation | None = None
+
+    @checks_keywords
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: Any,
+        groups: ArrayLike,
+        time: ArrayLike | None = None,
+        *,
+        link: Any = "logit",
+        cov_struct: LocalOddsRatio | GlobalOddsRatioModel | None = None,
+        offset: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        missing: str = "drop",
+        constraint: Any = None,
+        categories: Iterable[Any] | None = None,
+        reverse: bool = False,
+        reference: Any = None,
+        nonparallel: Iterable[str] | bool | None = None,
+        dropout: Dropout | None = None,
+    ) -> None:
+        link = check_link(link, reverse, reference, nonparallel)
+        ordinal = is_ordinal(link)
+        given = None if cov_struct is None else WorkingAssociation.of(cov_struct)
+        shared = given is not None and given.needs_shared_times
+        selected = select(
+            endog, exog, groups, time, offset, weights, missing, shared_times=shared
+        )
+        data, columns = observe(selected, ordinal, categories)
+        sample = data.sample
+        source = exog if isinstance(exog, FormulaCovariates) else None
+        name = getattr(endog, "name", None)
+        spec = Specification(
+            link_name=link,
+            reverse=bool(reverse),
+            reference=reference_position(reference, sample.categories),
+            categories=sample.categories,
+            columns=columns,
+            specific=specific_columns(nonparallel, columns),
+            constraint=None,
+            response="y" if name is None else str(name),
+            formula=None if source is None else source.formula.text,
+            stock=getattr(exog, "stock", False) is True,
+            labelled=hasattr(endog, "iloc")
+            or hasattr(exog, "columns")
+            or hasattr(exog, "iloc"),
+            has_offset=offset is not None,
+            offset_column=None if source is None else source.offset_column,
+            weighted=weights is not None,
+            size_counts=np.bincount(sample.panel.clusters.sizes).tolist(),
+        )
+        limits.check_parameters(
+            {name: len(spec.params_of(term)) for name, term in columns.terms.items()}
+        )
+        if constraint is not None:
+            spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
+        choice = None
+        if given is None:
+            structure, choice = default_structure(sample, ordinal, data.exog)
+            given = WorkingAssociation(structure)
+        problem = Problem(spec, data, given, Weighting())
+        problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
+        if dropout is not None:
+            problem = replace(problem, weighting=_weighting(dropout, problem, selected))
+        self._problem, self._given, self.missing = problem, given, missing
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        groups: Any,
+        data: Any,
+        subset: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        *,
+        weights: Any = None,
+        eval_env: Any = 0,
+        **kwargs: Any,
+    ) -> "MultinomialLORGEE":
+        """Build a model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. Its intercept is absorbed into the model's intercepts.
+        groups : str or array_like
+            The cluster of each row, or the name of that column.
+        data : DataFrame
+            A pandas or Polars frame, or a dict of columns, with one row for each
+            response.
+        subset : array_like, optional
+            The rows to use: a Boolean mask, or labels of the index.
+        time, offset, weights : str or array_like, optional
+            As in the constructor, or the names of columns.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where to find the names that are not columns: that many frames above the
+            caller, nowhere for -1, or in the given namespace. It also serves the formulas
+            of ``dropout`` and ``cov_struct``.
+        **kwargs
+            The constructor's other arguments. Unknown ones are refused.
+
+        Returns
+        -------
+        MultinomialLORGEE
+            The model.
+
+        Notes
+        -----
+        Rows with a missing value in any column used are dropped first. Levels and
+        stateful terms, such as splines, are learned from the rows that remain.
+        """
+        columns = {"groups": groups, "time": time, "offset": offset, "weights": weights}
+        return cls(**formula_arguments(formula, data, subset, eval_env, **columns) | kwargs)
+
+    @checks_keywords
+    def fit(
+        self,
+        maxiter: int = 100,
+        ctol: float = 1e-6,
+        start_params: ArrayLike | None = None,
+        params_niter: int = 1,
+        first_dep_update: int = 0,
+        cov_type: str = "robust",
+        *,
+        use_t: bool = False,
+        ipf_maxiter: int = IPF_MAXITER,
+        ipf_tol: float = IPF_TOLERANCE,
+        n_threads: int | None = None,
+    ) -> MultinomialLORGEEResults:
+        """Estimate the association, then solve the estimating equations.
+
+        Parameters
+        ----------
+        maxiter : int
+            The most iterations. ``maxiter=1`` gives the one-step estimator.
+        ctol : float
+            The fit has converged when a scoring step would change no linear predictor
+            by this much.
+        start_params : array_like, optional
+            Starting values. The default is the fit under independence.
+        params_niter, first_dep_update : int
+            Accepted as in ``GEE.fit``. The association is estimated only once, so a
+            value other than the default brings a warning.
+        cov_type : {"robust", "naive", "bias_reduced", "df_adjusted", "jackknife"}
+            The covariance behind standard errors, tests and intervals.
+        use_t : bool
+            Refer tests to t and F distributions, with the number of clusters minus
+            the number of parameters as degrees of freedom.
+        ipf_maxiter : int
+            The most iterations of proportional fitting for one table.
+        ipf_tol : float
+            The largest relative error in a margin of a fitted table.
+        n_threads : int, optional
+            Threads to use. By default a large fit uses up to four, but no more than
+            ``OMP_NUM_THREADS`` or a joblib worker allows. The results do not depend on it.
+
+        Returns
+        -------
+        MultinomialLORGEEResults
+            The results. Their ``converged`` is False, with a warning, if the
+            iteration failed.
+
+        Raises
+        ------
+        ValueError
+            If columns are collinear, or separate the categories.
+        """
+        problem, spec = self._problem, self._spec
+        control = driver.Control.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
+        request = Request(control, cov_type, use_t)
+        request.check(spec.n_clusters, spec.n_free, problem.weighting)
+        driver.warn_of_update_options(params_niter, first_dep_update)
+        start = driver.checked_start(start_params, spec.param_names)
+        threads = None if n_threads is None else whole("n_threads", n_threads)
+        outcome = problem.solve(request, start, threads)
+        outcome.association.show_on(problem.association, self._given)
+        return MultinomialLORGEEResults(self, outcome)
+
+    def fit_constrained(
+        self, constraints: Any, start_params: ArrayLike | None = None, **fit_kwds: Any
+    ) -> MultinomialLORGEEResults:
+        """Fit the model with linear restrictions on its parameters.
+
+        Parameters
+        ----------
+        constraints : tuple or str
+            As the constructor's ``constraint``, to which they are added.
+        start_params : array_like, optional
+            Starting values for all the parameters.
+        **fit_kwds
+            Passed to `fit`.
+
+        Returns
+        -------
+        MultinomialLORGEEResults
+            The results.
+        """
+        lhs, rhs = check_constraint(constraints, self.exog_names)
+        if self.constraint is not None:
+            lhs, rhs = np.vstack([self.constraint[0], lhs]), np.r_[self.constraint[1], rhs]
+        constraint = check_constraint((lhs, rhs), self.exog_names)
+        model = self._with(self._problem.variant(constraint=constraint))
+        return model.fit(start_params=start_params, **fit_kwds)
+
+    @checks_keywords
+    def predict(
+        self,
+        params: ArrayLike,
+        exog: Any = None,
+        *,
+        which: str = "prob",
+        offset: ArrayLike | None = None,
+    ) -> Any:
+        """Predict at given parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            The parameters.
+        exog : array_like, optional
+            The covariates as numeric columns. By default, those of the model.
+        which : str
+            See `MultinomialLORGEEResults.predict`.
+        offset : array_like, optional
+            The offset of the new rows.
+
+        Returns
+        -------
+        ndarray
+            One row for each row of ``exog``.
+        """
+        vector = driver.parameter_vector(params, self.exog_names, "params")
+        rows = prediction.rows_for(self._problem, exog, False, offset)
+        return np.asarray(prediction.predict(self._spec, vector, rows, which, None))
+
+    def compare_score_test(self, submodel: MultinomialLORGEEResults) -> dict[str, float]:
+        """Test a fitted smaller model against this one, which need not be fitted.
+
+        Parameters
+        ----------
+        submodel : MultinomialLORGEEResults
+            The fit of a nested model to the same rows.
+
+        Returns
+        -------
+        dict
+            The generalised score test's ``"statistic"``, ``"df"`` and ``"p-value"``.
+        """
+        return score_comparison(submodel, self._problem)
+
+    def estimate_scale(self) -> float:
+        """Return the scale, which is one for a multinomial response."""
+        return 1.0
+
+    def initialize(self) -> None:
+        """Do nothing: the constructor has prepared the model."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        problem = self._problem
+        return storage.stamp(
+            specification=problem.spec.state(),
+            observations=problem.observations and problem.observations.state(),
+            cov_struct=self.cov_struct,
+            missing=self.missing,
+            dropout=self.dropout,
+            choice=problem.choice,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = storage.current(state)
+        spec, data = Specification.from_state(state["specification"]), state["observations"]
+        self.missing = state["missing"]
+        self._problem = Problem(
+            spec,
+            data and Observations.from_state(data, spec.categories),
+            WorkingAssociation(state["cov_struct"]),
+            weighting_of(state["dropout"]),
+            state.get("choice"),
+        )

@@ -1,0 +1,156 @@
+"""A multinomial model as the rest of the package sees it: data, association, weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .._data.intake import Observations
+from .._data.intercept import INTERCEPT
+from .._data.sample import Sample
+from .._estimation.multinomial import MultinomialEquations, Regression
+from .._fitting import driver
+from .._fitting.checks import build_equations
+from .._fitting.solved import Labels, Request, Solved, conclude
+from .._fitting.weighting import Weighting
+from .._messages import warn
+from .._specification.specification import Specification
+from .._structures.working_association import WorkingAssociation
+from .._typing import FloatArray
+
+
+class Outcome(NamedTuple):
+    """A fitted association, the floor of its weight matrices, and the estimate."""
+
+    association: WorkingAssociation
+    floor: float
+    solved: Solved
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The inner interface of `MultinomialLORGEE`, with its own copy of the structure."""
+
+    spec: Specification
+    observations: Observations | None
+    association: WorkingAssociation
+    weighting: Weighting
+    #: Why the structure was chosen, if the user gave none.
+    choice: str | None = None
+
+    @property
+    def data(self) -> Observations:
+        if self.observations is None:
+            raise ValueError(
+                "This needs the data, which remove_data has discarded. Pass new data, or "
+                "fit the model again."
+            )
+        return self.observations
+
+    @property
+    def population_weights(self) -> FloatArray:
+        sample = self.data.sample
+        weights = self.weighting.representing(sample.weights)
+        return np.ones(len(sample.codes)) if weights is None else weights
+
+    # Other problems with the same rows.
+
+    def variant(self, **changes: Any) -> "Problem":
+        """With some fields of the specification changed, and no estimate."""
+        spec = replace(self.spec, **changes)
+        return replace(self, spec=spec, association=self.association.blank())
+
+    def with_columns(self, columns: list[int]) -> "Problem":
+        spec, data = self.spec, self.data
+        part = replace(
+            spec.columns, source=[spec.columns.source[c] for c in columns], terms={}
+        )
+        return replace(
+            self.variant(columns=part, specific=spec.specific[columns]),
+            observations=replace(data, exog=data.exog[:, columns]),
+            weighting=self.weighting.for_columns(columns),
+        )
+
+    def with_structure(
+        self, given: WorkingAssociation, namespace: Mapping[str, object]
+    ) -> "Problem":
+        """With a copy of a structure, if that suits the model."""
+        sample = self.data.sample
+        own = given.for_model(sample, self.spec.link.ordinal, self._variable, namespace)
+        weights, clusters = sample.weights, sample.panel.clusters
+        if weights is not None and not own.independent and clusters.varies(weights):
+            warn(
+                "weights vary within clusters. Under this structure that is valid only if "
+                "they depend on the covariates alone. For weights that correct for "
+                "non-response, use LORIndependence() or dropout=.",
+                SpecificationWarning,
+            )
+        return replace(self, association=own, choice=None)
+
+    def without_data(self, association: WorkingAssociation) -> "Problem":
+        weighting = self.weighting.without_data()
+        return Problem(self.spec, None, association, weighting, self.choice)
+
+    def _variable(self, name: str) -> pd.Series | None:
+        columns = self.spec.columns
+        if columns.design is None and name in columns.names:
+            return pd.Series(self.data.exog[:, columns.names.index(name)])
+        return self.data.column(name)
+
+    # Its equations.
+
+    def _regression(self) -> Regression:
+        spec, data = self.spec, self.data
+        return Regression(
+            spec.link,
+            spec.slots,
+            data.exog,
+            data.sample.codes,
+            data.sample.panel.clusters,
+            data.offset,
+            data.sample.weights,
+            spec.constraint,
+        )
+
+    def _equations_of(self, regression: Regression) -> MultinomialEquations:
+        return build_equations(
+            regression, self.spec.columns.names, self.association.independent
+        )
+
+    def independent_equations(self) -> MultinomialEquations:
+        return self._equations_of(self.weighting.regression(self._regression()))
+
+    @property
+    def planned(self) -> Sample:
+        """The sample, laid out as the rows of the equations are."""
+        sample = self.data.sample
+        clusters = self.weighting.clusters(sample.panel.clusters)
+        return replace(sample, panel=replace(sample.panel, clusters=clusters))
+
+    def objections(self, fitted: WorkingAssociation) -> list[str]:
+        """Why a fitted structure may bias the coefficients."""
+        return fitted.objections(self.data.sample, self.spec.link.ordinal, self.data.exog)
+
+    def solve(
+        self, request: Request, start: FloatArray | None = None, threads: int | None = None
+    ) -> Outcome:
+        """Estimate the association, solve the equations, and warn of whatever is wrong."""
+        spec, sample, rows = self.spec, self.data.sample, self._regression()
+        planned_rows, observed = self.weighting.regression(rows), self._equations_of(rows)
+        independent = observed if planned_rows is rows else self._equations_of(planned_rows)
+        observed.threads = independent.threads = threads
+        task = driver.Task(
+            observed, independent, spec.columns.names, start, request.control
+        )
+        fitted, equations, solution = self.association.solve(task, sample, self.planned)
+        objections = self.objections(fitted)
+        fitted.warn(objections)
+        converged = driver.report_multinomial(equations, solution, request.control)
+        intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
+        labels = Labels(spec.param_names, intercepts, sample.panel.groups)
+        solved = conclude(equations, solution, converged, request, labels, self.weighting)
+        solved.cautions += objections
+        return Outcome(fitted, equations.floor, solved)

@@ -1,0 +1,158 @@
+"""Further fits of a multinomial model, and the twin that stands for a stock one."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import take
+from .._data.covariates import ArrayCovariates
+from .._data.formula import term_key
+from .._data.intake import formula_arguments
+from .._data.intercept import INTERCEPT
+from .._data.namespace import caller_namespace
+from .._fitting.driver import Control
+from .._fitting.solved import Request
+from .._inference.refits import Refits, Terms, no_formula, quietly
+from .._stock import internals
+from .._stock.host_fit import host_of
+from .._stock.host_input import given_labels, has_offset
+from .._structures.local_base import LocalOddsRatio
+from .._structures.working_association import WorkingAssociation
+from .._typing import IntArray
+from .fit import MultinomialFit
+from .model import MultinomialLORGEE
+from .problem import Problem
+from .results import MultinomialLORGEEResults
+
+_LEAST_MAXITER = 100
+
+
+def twin_of(results: Any) -> MultinomialFit:
+    """Solve a stock fit's equations again in the full model, from its estimates."""
+    host, structure = results.model, results.cov_struct
+    if not isinstance(structure, LocalOddsRatio):
+        raise TypeError(
+            f"The diagnostics need {type(host).__name__} to have a local odds ratio "
+            "structure. Refit it with cov_struct=LORIndependence() or another."
+        )
+    attached = host_of(structure)
+    (regression, names), sample = attached.regression(), attached.sample
+    panel, ordinal, index = sample.panel, regression.link.ordinal, given_labels(host)
+    exog = pd.DataFrame(
+        regression.exog, index if len(index) == len(sample.codes) else None, names
+    )
+    with quietly():
+        model = MultinomialLORGEE(
+            pd.Series(sample.categories[sample.codes], exog.index, name=host.endog_names),
+            ArrayCovariates(exog, exog.index, stock=True),
+            pd.Categorical.from_codes(panel.clusters.cluster, panel.groups, True),
+            panel.occasions[panel.clusters.occasion] if panel.timed else None,
+            link=host.family.link if ordinal else "baseline",
+            reverse=ordinal,
+            cov_struct=structure,
+            offset=regression.offset if has_offset(host) else None,
+        )
+        # The odds ratios may be those that a sensitivity sweep has set.
+        fixed = replace(
+            model._problem, association=WorkingAssociation(structure, fixed=True)
+        )
+        request = Request(Control(_LEAST_MAXITER, 1e-6), results.cov_type)
+        outcome = fixed.solve(request, np.asarray(results.params))
+    twin = MultinomialLORGEEResults(model, outcome)
+    return MultinomialFit(twin, model._problem, outcome, host)
+
+
+class MultinomialRefits(Refits):
+    def __init__(self, fit: MultinomialFit) -> None:
+        self.fit, self.problem = fit, fit.problem
+
+    def solve(self, problem: Problem) -> MultinomialLORGEEResults:
+        """The results of a related problem."""
+        return self._fit(self.fit.results.model._with(problem))
+
+    def _fit(self, model: MultinomialLORGEE) -> MultinomialLORGEEResults:
+        solved = self.fit.solved
+        control = replace(
+            solved.control, maxiter=max(solved.control.maxiter, _LEAST_MAXITER)
+        )
+        return model.fit(cov_type=solved.cov_type, use_t=solved.use_t, **vars(control))
+
+    def _refuse_constraint(self) -> None:
+        if self.problem.spec.constraint is not None:
+            raise NotImplementedError(
+                "A constraint cannot follow a model whose terms change. Fit the models "
+                "yourself, and pass them to anova."
+            )
+
+    def known_names(self) -> Mapping[str, Any]:
+        """What the fit's formula took from outside the data."""
+        design = self.problem.spec.columns.design
+        return {} if design is None or design.stored else design.namespace
+
+    def with_structure(self, structure: Any) -> MultinomialLORGEEResults:
+        namespace = {**caller_namespace(), **self.known_names()}
+        return self.solve(
+            self.problem.with_structure(WorkingAssociation.of(structure), namespace)
+        )
+
+    def terms(self) -> Terms:
+        columns = self.problem.spec.columns
+        if columns.design is None:
+            return Terms.by_name(columns.names, self.problem.data.exog)
+        others = dict(columns.terms)
+        return Terms(others.pop(INTERCEPT, []), others)
+
+    def with_columns(self, columns: list[int]) -> MultinomialLORGEEResults:
+        self._refuse_constraint()
+        return self.solve(self.problem.with_columns(columns))
+
+    def source(self) -> tuple[str, pd.DataFrame]:
+        formula, host, data = self.fit.formula, self.fit.host, self.problem.data
+        if formula is not None and host is not None:
+            return formula, internals.frame_of(host)
+        if formula is None or data.frame is None or data.rows is None:
+            raise no_formula()
+        self._refuse_constraint()
+        return formula, take(data.frame, data.rows)
+
+    def _row_arguments(self, rows: IntArray) -> dict[str, Any]:
+        """The clusters, times, offset and weights of some rows."""
+        data, association = self.problem.data, self.fit.association
+        panel = data.sample.panel
+        columns = {
+            "groups": pd.Categorical.from_codes(panel.clusters.cluster, panel.groups, True),
+            "time": pd.Categorical.from_codes(
+                panel.clusters.occasion, panel.occasions, panel.ordered
+            ),
+            "offset": data.offset,
+            "weights": data.sample.weights,
+        }
+        if not panel.timed and (association.pooled or association.independent):
+            columns["time"] = None
+        columns = {name: None if v is None else v[rows] for name, v in columns.items()}
+        return columns | {"offset": self.problem.spec.offset_column or columns["offset"]}
+
+    def with_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
+    ) -> MultinomialLORGEEResults:
+        spec, frame = self.problem.spec, take(self.source()[1], rows)
+        arguments = formula_arguments(
+            formula, frame, None, namespace, **self._row_arguments(rows)
+        )
+        arguments["exog"].stock = spec.stock
+        arguments |= {"link": spec.link_name, "categories": spec.categories}
+        if spec.link.ordinal:
+            terms = spec.columns.terms
+            own = {
+                term_key(name) for name, term in terms.items() if spec.specific[term].all()
+            }
+            present = [t.name() for t in arguments["exog"].formula.description.rhs_termlist]
+            arguments["nonparallel"] = [name for name in present if term_key(name) in own]
+            arguments["reverse"] = spec.reverse
+        elif spec.link.directed:
+            arguments["reference"] = spec.categories[spec.reference]
+        model = MultinomialLORGEE(**arguments, cov_struct=self.fit.association.structure)
+        return self._fit(model._with(replace(model._problem, choice=self.problem.choice)))

@@ -1,0 +1,462 @@
+"""The results of a multinomial fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._effects import prediction
+from .._effects.estimates import Estimates
+from .._effects.margins import MarginalEffects, marginal_effects
+from .._inference import nested
+from .._inference.nested import ComparisonResult
+from .._inference.results import NOT_INHERITED, Inference
+from .._messages import checks_keywords
+from .._stock.unsupported import Unsupported, unsupported
+from .._structures.working_association import WorkingAssociation
+from .._typing import FloatArray
+from .attributes import StockAttributes
+from .fit import MultinomialFit, MultinomialPosed
+from .problem import Outcome, Problem
+from .summary import describe
+
+
+@unsupported(NOT_INHERITED)
+class MultinomialLORGEEResults(Inference):
+    """The results of `MultinomialLORGEE.fit`.
+
+    Values are pandas objects when the model had a formula or pandas input, and arrays
+    otherwise. Those with one row for each response follow the order and the index of
+    the rows that the fit used.
+
+    Attributes
+    ----------
+    model : MultinomialLORGEE
+        The model.
+    cov_struct : LocalOddsRatio
+        The fitted association.
+    converged : bool
+        Whether the estimating equations were solved.
+    cov_type : str
+        The covariance behind the standard errors.
+    fit_history : dict
+        Lists with an entry for each iteration: the ``"score"`` at its start, the
+        ``"step_size"`` that is compared with ``ctol``, and the ``"params"`` reached.
+    """
+
+    family = None
+    k_constant = 1
+
+    model: StockAttributes
+
+    def __init__(self, model: StockAttributes, outcome: Outcome) -> None:
+        super().__init__(model, outcome.association.structure, outcome.solved)
+        self._floor = outcome.floor
+
+    @property
+    def _problem(self) -> Problem:
+        return self.model._problem
+
+    def _view(self) -> MultinomialFit:
+        outcome = Outcome(WorkingAssociation(self.cov_struct), self._floor, self._solved)
+        return MultinomialFit(self, self._problem, outcome)
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        spec = self._problem.spec
+        return {name: spec.params_of(term) for name, term in spec.columns.terms.items()}
+
+    @property
+    def _labelled(self) -> bool:
+        return bool(self._problem.spec.labelled)
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the association was estimated from smoothed tables."""
+        return self.cov_struct.smoothed
+
+    @property
+    def n_shrunk(self) -> int:
+        """How many clusters' weight matrices were shrunk to be positive definite."""
+        return int(self._view().association.n_shrunk)
+
+    # Fitted values and residuals.
+
+    def _by_row(self, values: FloatArray) -> Any:
+        if not self._labelled:
+            return values
+        index = self._problem.data.index
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        columns = self.model.categories.rename(self.model.endog_names)
+        return pd.DataFrame(values, index, columns)
+
+    def _cells(self) -> tuple[FloatArray, FloatArray]:
+        """The (rows, J) indicators of the responses, and their fitted probabilities."""
+        fitted = self._view().fitted
+        return np.eye(fitted.shape[1])[self._problem.data.sample.codes], fitted
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted probabilities, with one column for each category."""
+        return self.predict()
+
+    mu = fittedvalues
+
+    @property
+    def resid_response(self) -> Any:
+        """The indicator of each category less its fitted probability."""
+        return self._by_row(np.subtract(*self._cells()))
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> Any:
+        """Each column of `resid_response` over its standard deviation."""
+        return self._by_row(self._view().unweighted_residuals("pearson"))
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The root of each response's deviance, ``-2 log P(Y = y)``.
+
+        With ordered or two categories it has the sign of ``P(Y < y) - P(Y > y)``.
+        """
+        return self._by_row(self._view().unweighted_residuals("deviance"))
+
+    @property
+    def resid_centered(self) -> Any:
+        """`resid_response` less its mean in each cluster."""
+        residuals = pd.DataFrame(np.asarray(self.resid))
+        means = residuals.groupby(self._problem.data.sample.panel.clusters.cluster)
+        return self._by_row((residuals - means.transform("mean")).to_numpy())
+
+    @property
+    def resid_split(self) -> list[FloatArray]:
+        """`resid_response` as a list with an array for each cluster."""
+        return list(self.model.cluster_list(self.resid))
+
+    @property
+    def resid_centered_split(self) -> list[FloatArray]:
+        """`resid_centered` as a list with an array for each cluster."""
+        return list(self.model.cluster_list(self.resid_centered))
+
+    centered_resid, split_resid = resid_centered, resid_split
+    split_centered_resid = resid_centered_split
+
+    def _weighted_sum(self, values: FloatArray) -> float:
+        weights = self.model.weights
+        return float(values.sum() if weights is None else values @ weights)
+
+    @property
+    def deviance(self) -> float:
+        """Minus twice the quasi-likelihood: the log likelihood under independence."""
+        return self._weighted_sum(np.asarray(self.resid_deviance) ** 2)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of ``(y - p) ** 2 / p`` over responses and categories."""
+        observed, fitted = self._cells()
+        return self._weighted_sum(1 / (observed * fitted).sum(axis=1) - 1)
+
+    # Prediction.
+
+    @checks_keywords
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+    ) -> Any:
+        """Predict for each row of the data.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data. By default, the rows of the fit.
+        transform : bool
+            Whether to apply the model's formula. If not, ``exog`` is a design matrix.
+        which : str
+            ``"prob"`` for P(Y = j); ``"cumulative"`` for P(Y <= j) and
+            ``"exceedance"`` for P(Y > j), each for all categories but the last;
+            ``"linear"`` for the linear predictors; ``"category"`` for the most likely
+            category; ``"mean_score"`` for the expected score.
+        offset : array_like or str, optional
+            The offset. One that the model took from a column is read from that column.
+        scores : array_like or dict, optional
+            The categories' scores for ``"mean_score"``. The default is their values if
+            they are numbers, and 1, 2, ... otherwise.
+
+        Returns
+        -------
+        DataFrame, Series or ndarray
+            One row for each row of ``exog``, with NaN where a covariate is missing.
+        """
+        rows = prediction.rows_for(self._problem, exog, transform, offset)
+        return prediction.predict(
+            self._problem.spec, self._solved.params, rows, which, scores
+        )
+
+    @checks_keywords
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+    ) -> Estimates:
+        """Predict with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, transform, which, offset, scores : optional
+            As in `predict`. The most likely category has no interval.
+
+        Returns
+        -------
+        Estimates
+            The predictions; see their ``summary_frame``.
+        """
+        rows = prediction.rows_for(self._problem, exog, transform, offset)
+        return prediction.get_prediction(
+            self._problem.spec, self._solved, rows, which, scores
+        )
+
+    @checks_keywords
+    def get_average_prediction(
+        self,
+        at: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        data: Any = None,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+    ) -> Estimates:
+        """Average the predictions over rows, by group or at chosen values.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values to give variables in every row, such as ``{"trt": [1, 2]}``. There
+            is one average for each combination, all over the same rows, so they are
+            adjusted for the other covariates.
+        by : str or list of str, optional
+            Columns that divide the rows into groups, each averaged as it is.
+        data : DataFrame, optional
+            The rows to average; incomplete ones are left out. By default, those of the
+            fit, with their weights.
+        which, offset, scores : optional
+            As in `predict`.
+
+        Returns
+        -------
+        Estimates
+            The averages. Their ``contrast`` method compares them.
+
+        Notes
+        -----
+        The standard errors take the covariates of the rows as fixed.
+        """
+        return prediction.average_prediction(
+            self._problem, self._solved, at, by, data, which, scores, offset
+        )
+
+    @checks_keywords
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Compute the effect of each column of the design on each category's probability.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            Average the effects over the rows, take them at one point, or keep them all.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity or one of the semi-elasticities.
+        atexog : dict or array_like, optional
+            Values to hold columns at, by name or by position in ``model.exog``; or
+            whole rows of the design, which take the mean offset.
+        dummy : bool
+            For a 0/1 column, give the change from 0 to 1. The level of a factor is
+            compared with its reference level.
+        count : bool
+            For a column of counts, give half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+            The effects, with delta-method standard errors.
+        """
+        return marginal_effects(
+            self._problem, self._solved, at, method, atexog, dummy, count
+        )
+
+    # Tests and tables.
+
+    def wald_test_null(self) -> ComparisonResult:
+        """Test that no covariate matters.
+
+        Returns
+        -------
+        ComparisonResult
+            The Wald test of all the parameters but the intercepts.
+        """
+        spec = self._problem.spec
+        return self._test_zero(spec.params_of(spec.columns.covariates))
+
+    def compare_wald_test(self, restricted: "MultinomialLORGEEResults") -> ComparisonResult:
+        """Test a smaller model against this one, from this fit's covariance.
+
+        Parameters
+        ----------
+        restricted : MultinomialLORGEEResults
+            The fit of a nested model to the same rows. Both are checked.
+
+        Returns
+        -------
+        ComparisonResult
+            The ``statistic``, ``df`` and ``pvalue``.
+        """
+        small = _restricted(restricted)
+        nested.warn_unless_converged(self.converged)
+        return nested.wald_test(small, self._view())
+
+    def compare_score_test(
+        self, restricted: "MultinomialLORGEEResults"
+    ) -> ComparisonResult:
+        """Test a smaller model against this one by the generalised score test.
+
+        Parameters
+        ----------
+        restricted : MultinomialLORGEEResults
+            The fit of a nested model to the same rows.
+
+        Returns
+        -------
+        ComparisonResult
+            The ``statistic``, ``df`` and ``pvalue``.
+        """
+        return _score_test(restricted, self._problem)
+
+    def score_test(self) -> dict[str, float]:
+        """Test the model's constraint by the generalised score test.
+
+        Returns
+        -------
+        dict
+            The ``"statistic"``, ``"df"`` and ``"p-value"``, as for ``GEE``.
+        """
+        if self.model.constraint is None:
+            raise Unsupported(
+                "score_test tests a constraint, and this model has none. Use "
+                "compare_score_test with the fit of a smaller model."
+            )
+        return score_comparison(self, self._problem.variant(constraint=None))
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the covariates' odds ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue``. The name of the
+            index says which odds they multiply.
+        """
+        spec = self._problem.spec
+        if not spec.link.log_odds:
+            raise ValueError(
+                f"The coefficients of {spec.link.equation()} are not log odds ratios. Use "
+                'link="logit", or get_margeff for effects on the probabilities.'
+            )
+        ratios = np.exp(np.column_stack([self._solved.params, self.conf_int(alpha)]))
+        table = pd.DataFrame(
+            np.column_stack([ratios, self.pvalues]),
+            pd.Index(spec.param_names, name=spec.link.equation()),
+            ["odds_ratio", "ci_lower", "ci_upper", "pvalue"],
+        )
+        return table.iloc[spec.params_of(spec.columns.covariates)]
+
+    @checks_keywords
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, the parameters and the table.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The tables, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        try:
+            null_test = self.wald_test_null()
+        except ValueError:
+            null_test = None
+        facts, notes = describe(self._view(), yname, null_test)
+        title = title or "MultinomialLORGEE Regression Results"
+        return self._report(title, facts, notes, xname, alpha)
+
+    # Storage.
+
+    def remove_data(self) -> None:
+        """Discard the data, keeping what summaries, tests and predictions need.
+
+        Other results of the same model are not affected.
+        """
+        association = self._view().association.without_data()
+        self.model = self.model._with(self._problem.without_data(association))
+        self.cov_struct = association.structure
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"floor": self._floor}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._floor = state["floor"]
+
+
+def _restricted(results: object) -> MultinomialFit:
+    if not isinstance(results, MultinomialLORGEEResults):
+        raise TypeError(
+            "The restricted model must be the results of MultinomialLORGEE.fit."
+        )
+    return results._view()
+
+
+def _score_test(restricted: object, larger: Problem) -> ComparisonResult:
+    small = _restricted(restricted)
+    test = nested.score_test(small, MultinomialPosed(larger))
+    nested.warn_unless_converged(small.solved.converged)
+    return test
+
+
+def score_comparison(restricted: object, larger: Problem) -> dict[str, float]:
+    """The score test of a larger model, in the form in which ``GEE`` gives it."""
+    test = _score_test(restricted, larger)
+    return {"statistic": test.statistic, "df": test.df, "p-value": test.pvalue}

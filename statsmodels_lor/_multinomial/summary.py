@@ -1,0 +1,82 @@
+"""What the summary of a multinomial fit says besides its coefficients."""
+
+import numpy as np
+
+from .._inference.nested import ComparisonResult
+from .._messages import label
+from .._specification.specification import Specification
+from .._tables import Table, facts_table
+from .fit import MultinomialFit
+
+
+def _equation(spec: Specification) -> list[str]:
+    specific, ordinal = spec.specific[spec.columns.covariates], spec.link.ordinal
+    present = {
+        "a_j": spec.columns.covariates.start,
+        "x'b": ordinal and not specific.all(),
+        "z'c_j": ordinal and specific.any(),
+        "x'b_j": not ordinal and specific.size,
+        "offset": spec.has_offset,
+    }
+    terms = " + ".join(term for term, found in present.items() if found)
+    labels = [label(category) for category in spec.categories]
+    lines = [
+        f"Model: {spec.link.equation()} = {terms}",
+        f"Categories: {(' < ' if ordinal else ', ').join(labels)}",
+    ]
+    if spec.link.directed and ordinal:
+        favoured = "higher" if spec.reverse else "lower"
+        lines.append(f"A positive coefficient favours {favoured} categories.")
+    elif spec.link.directed:
+        lines[-1] += f"; reference {labels[spec.reference]}"
+    return lines
+
+
+def _null_test(test: ComparisonResult, df: int | None) -> str:
+    statistic = f"chi2({test.df}) = {test.statistic:.3f}"
+    if df is not None:
+        statistic = f"F({test.df}, {df}) = {test.statistic / test.df:.3f}"
+    return f"Wald test that no covariate matters: {statistic}, p = {test.pvalue:.3g}"
+
+
+def describe(
+    fit: MultinomialFit, yname: str | None, null_test: ComparisonResult | None
+) -> tuple[Table, list[str]]:
+    """The table of facts, and the notes."""
+    spec, solved = fit.problem.spec, fit.solved
+    sizes, link = np.flatnonzero(spec.size_counts), spec.link_name
+    facts = facts_table(
+        {
+            "Dep. Variable": yname or spec.response,
+            "Link": link if isinstance(link, str) else type(link).__name__,
+            "Structure": fit.structure_name,
+            "Covariance type": solved.cov_type,
+            "Converged": solved.converged,
+        },
+        {
+            "No. Observations": spec.nobs,
+            "No. clusters": spec.n_clusters,
+            "Cluster size": " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
+            "Mean cluster size": f"{spec.nobs / spec.n_clusters:.1f}",
+            "Num. iterations": len(solved.history["params"]),
+        },
+    )
+    notes = _equation(spec)
+    if null_test is not None:
+        notes.append(_null_test(null_test, solved.df))
+    notes.append(fit.association.structure.summary())
+    if fit.problem.choice:
+        notes.append(fit.problem.choice)
+    if fit.association.n_shrunk:
+        notes.append(
+            f"The weight matrices of {fit.association.n_shrunk} clusters were shrunk "
+            "toward independence to keep them positive definite."
+        )
+    if spec.constraint is not None:
+        notes.append(
+            f"The parameters obey {spec.slots.n_params - spec.n_free} linear constraint(s)."
+        )
+    if spec.weighted:
+        kind = "frequencies" if solved.cov_type == "naive" else "sampling weights"
+        notes.append(f"The standard errors treat the weights as {kind}.")
+    return facts, notes

@@ -1,0 +1,1 @@
+"""What does a multinomial model say, apart from its data?"""

@@ -1,0 +1,1 @@
+"""How is a statsmodels model read and changed? Every use of its internals is here."""

@@ -1,0 +1,149 @@
+"""What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._data import limits
+from .._data.columns import reordered
+from .._data.design import misread_factor
+from .._data.intercept import absorbed_columns, terms_by_name
+from .._data.labels import warn_of_stray_codes
+from .._messages import warn
+from . import internals
+
+
+def full_model(model: Any) -> str:
+    """This package's counterpart of a stock model."""
+    ordinal = isinstance(model, OrdinalGEE)
+    return f"statsmodels_lor.{'ordinal' if ordinal else 'nominal'}_gee"
+
+
+def refuse(problem: str, model: Any) -> ValueError:
+    return ValueError(f"{problem} Or use {full_model(model)}, which handles this.")
+
+
+def require_data(model: Any) -> None:
+    if model.exog is None:
+        raise refuse("This needs the data, which remove_data has discarded. Refit.", model)
+
+
+def given_time(model: Any) -> pd.Series | None:
+    """Each response's time. The host has made floats of dates, so they come as given."""
+    width = max(len(model.endog_values) - 1, 1)
+    if model.time_orig is None:
+        return None
+    given, time = (
+        pd.DataFrame(model.time_orig).iloc[:, 0],
+        pd.Series(model.time[::width, 0]),
+    )
+    dated = given.dtype.kind in "mM" and len(given) == len(time)
+    return given.reset_index(drop=True) if dated else time
+
+
+def check_input(model: Any) -> None:
+    """Refuse a model whose input the host has already damaged."""
+    if not isinstance(model, OrdinalGEE | NominalGEE):
+        raise TypeError(
+            f"A local odds ratio structure does not suit {type(model).__name__}. Use "
+            "MultinomialLORGEE, OrdinalGEE or NominalGEE; each takes a binary response."
+        )
+    require_data(model)
+    for name in ("groups", "time", "offset"):
+        values = getattr(model, f"{name}_orig")
+        if values is not None and len(values) != len(model.endog_orig):
+            raise refuse(
+                f"{name} has {len(values)} rows but the response has "
+                f"{len(model.endog_orig)}: statsmodels dropped rows (for missing values "
+                f"or subset=) and left {name} out of step. Drop those rows first, as "
+                "with data.dropna(), and pass time=data[['time']].",
+                model,
+            )
+    if reordered(model.groups_orig, getattr(model.endog_orig, "index", None)):
+        raise refuse(
+            "groups is out of step with the response: its index is in another order. "
+            "Select and sort the rows first, and leave out subset=.",
+            model,
+        )
+    if pd.isna(model.endog_values).any() or pd.isna(model.groups).any():
+        raise refuse(
+            "The response or groups has missing values, which statsmodels took for a "
+            "category or a cluster. Drop those rows first, as with data.dropna().",
+            model,
+        )
+    original = pd.Series(np.ravel(model.groups_orig)).dropna().drop_duplicates()
+    if model.groups.dtype.kind == "f" and not original.astype(float).is_unique:
+        raise refuse(
+            "statsmodels turned the cluster labels into floats, and some have merged. "
+            "Number the clusters first, as with pd.factorize.",
+            model,
+        )
+    if model.dep_data is not None or getattr(model, "exposure", None) is not None:
+        raise refuse(
+            "OrdinalGEE and NominalGEE misplace constraint= and dep_data=. Leave them out.",
+            model,
+        )
+    if model.time.shape[1] != 1:
+        raise ValueError("time must be one column, as in time=data[['time']].")
+    time = given_time(model)
+    if time is not None and time.hasnans:
+        raise refuse("time has missing values. Drop those rows first.", model)
+
+
+def column_names(model: Any) -> list[str]:
+    """The names of the columns as they were before the host expanded them."""
+    width, names = len(model.endog_values) - 1, [str(name) for name in model.exog_names]
+    if isinstance(model, OrdinalGEE):
+        return names[width:]
+    return [name.rpartition("[")[0] for name in names[: len(names) // max(width, 1)]]
+
+
+def prepare(model: Any) -> None:
+    """Check a model that is being built, and drop what its cut points make redundant."""
+    check_input(model)
+    keywords = internals.discarded_keywords(model)
+    for name in ("weights", "exposure"):
+        values = keywords.get(name)
+        if values is not None and (np.ndim(values) == 0 or np.ptp(np.asarray(values))):
+            raise refuse(f"statsmodels ignores {name}= here. Leave it out.", model)
+    ordinal, width = isinstance(model, OrdinalGEE), len(model.endog_values) - 1
+    names = column_names(model)
+    terms = terms_by_name(names)
+    limits.check_parameters(
+        {name: len(term) * (1 if ordinal else width) for name, term in terms.items()}
+    )
+    if ordinal and width:
+        matrix = model.exog[::width, width:]
+        if absorbed := absorbed_columns(matrix, names, terms, "formula" in keywords):
+            internals.drop_columns(model, [width + c for c in absorbed])
+    given = model.endog_orig
+    response = (
+        given.columns[0] if hasattr(given, "columns") else getattr(given, "name", None)
+    )
+    insist = "number the categories 1, 2, ..."
+    warn_of_stray_codes(pd.Index(model.endog_values), response, ordinal, insist)
+
+
+def warn_of_misread_factors(model: Any) -> None:
+    """Look at the data behind a formula, which a model gets only after it is built."""
+    frame = internals.frame_of(model)
+    if not isinstance(frame, pd.DataFrame):
+        return
+    terms = terms_by_name(column_names(model))
+    for name in dict.fromkeys(part for term in terms for part in term.split(":")):
+        if name in frame and frame[name].dtype.kind == "O":
+            levels = sorted(frame[name].dropna().unique().tolist(), key=str)
+            if message := misread_factor(name, frame[name], levels):
+                warn(message, ValueWarning)
+
+
+def given_labels(model: Any) -> pd.Index:
+    """The index of the responses as the user gave them, or an empty one."""
+    return pd.Index(getattr(model.endog_orig, "index", []))
+
+
+def has_offset(model: Any) -> bool:
+    return model.offset_orig is not None

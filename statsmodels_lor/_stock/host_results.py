@@ -1,0 +1,193 @@
+"""The results of a stock model with our structure: each member is right, or refused."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import generalized_estimating_equations as stock
+from statsmodels.graphics.utils import create_mpl_ax
+
+from .._fitting.solved import Solved
+from .._messages import listing, whole
+from .._tables import TextSummary
+from .._typing import FloatArray
+from . import internals
+from .host_input import full_model, require_data
+from .unsupported import NO_LIKELIHOOD, refusal, unsupported
+
+_FULL = "Use statsmodels_lor.ordinal_gee or nominal_gee, whose results have it."
+_REFUSED = {
+    "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
+    "qic null null_deviance": NO_LIKELIHOOD,
+    "deviance pearson_chi2 get_margeff": _FULL,
+    "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
+    "get_distribution": "Use fittedvalues for the means of the indicators.",
+    "plot_added_variable plot_ceres_residuals plot_partial_residuals "
+    "plot_isotropic_dependence": "Use statsmodels_lor.diagnostics.plot_residuals.",
+    "t_test_pairwise": "Use t_test.",
+    "score_test": "Use the larger model's compare_score_test.",
+}
+_NO_BINOMIAL = {
+    "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_deviance "
+    "resid_working": "Use statsmodels_lor.diagnostics.residuals.",
+    "get_prediction": _FULL,
+}
+
+
+class _Results(stock.GEEResults):
+    """What the ordinal and the nominal results share. Rows are the host's indicators."""
+
+    #: The state of the `Solved` behind the results, so that pickles hold plain values.
+    _state: dict[str, Any]
+
+    @property
+    def _solved(self) -> Solved:
+        return Solved.from_state(self._state, self.model.num_group)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the structure, so that pickles name no private module.
+        ordinal = isinstance(self, OrdinalGEEResults)
+        return self.cov_struct._blank_results, (ordinal,), vars(self)
+
+    def _test(
+        self, name: str, hypothesis: Any, cov_p: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        """A stock test, with NaN where a lone cluster decides the hypothesis."""
+        test, solved = getattr(super(), name), self._solved
+        support, coordinates = solved.support_of(), solved.coordinates
+        if cov_p is not None or not support.lone.size:
+            return test(hypothesis, cov_p, *args, **kwargs)
+        rows = (
+            internals.linear_hypothesis(hypothesis, self.model.exog_names)[0]
+            @ coordinates.basis
+        )
+        lost = (
+            support.loses(rows) if name == "t_test" else np.array(support.loses_any(rows))
+        )
+        whole = coordinates.covariance(solved.covariances[self.cov_type])
+        return internals.blank_tests(test(hypothesis, whole, *args, **kwargs), lost)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """As statsmodels' own."""
+        return self._test("t_test", r_matrix, cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """As statsmodels' own."""
+        return self._test("wald_test", r_matrix, cov_p, *args, **kwargs)
+
+    def _check_rows(self, name: str, exog: Any, transform: bool) -> None:
+        """Refuse new data that are not rows of the host's expanded design."""
+        if exog is None:
+            require_data(self.model)
+        elif np.shape(exog)[-1:] != self.params.shape or (
+            transform and hasattr(self.model, "formula")
+        ):
+            raise refusal(
+                f"{name} from new data",
+                f"Use {full_model(self.model)}, or pass rows like those of model.exog with "
+                "transform=False.",
+            )
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """As statsmodels' own, for rows like those of ``model.exog``."""
+        self._check_rows("predict", exog, transform)
+        return super().predict(exog, transform, *args, **kwargs)
+
+    def get_prediction(
+        self, exog: Any = None, exposure: Any = None, offset: Any = None,
+        transform: bool = True, *args: Any, **kwargs: Any,
+    ) -> Any:  # fmt: skip
+        """As statsmodels' own, for rows like those of ``model.exog``."""
+        self._check_rows("get_prediction", exog, transform)
+        return super().get_prediction(exog, exposure, offset, transform, *args, **kwargs)
+
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        """As statsmodels' own, with the fit's warnings as notes."""
+        require_data(self.model)
+        notes = self._solved.notes()
+        return TextSummary.of(super().summary(*args, **kwargs), notes)
+
+    def remove_data(self) -> None:
+        """Discard the data, keeping the estimates and tests."""
+        internals.remove_data(self)
+        self.cov_struct: Any = copy.copy(self.cov_struct)
+        self.cov_struct._host = None
+        self.cov_struct._lend(self.model)
+
+    def sensitivity_params(
+        self, dep_params_first: Any, dep_params_last: Any, num_steps: int
+    ) -> list[Any]:
+        """Refit copies of the model at evenly spaced values of ``dep_params``."""
+        if getattr(self, "regularized", False):
+            raise refusal("sensitivity_params", "Use the results of fit.")
+        steps = np.linspace(
+            dep_params_first, dep_params_last, whole("num_steps", num_steps)
+        )
+        options = {"maxiter": self.maxiter, "ctol": self.ctol, "cov_type": self.cov_type}
+        return [self.cov_struct._with_dep_params(step).fit(**options) for step in steps]
+
+    params_sensitivity = sensitivity_params
+
+    def plot_distribution(
+        self, ax: Any = None, exog_values: Sequence[Mapping[str, float]] | None = None
+    ) -> Any:
+        """Plot the probabilities, with the columns at given values or at their means."""
+        require_data(self.model)
+        regression, names = self.cov_struct._attached().regression()
+        figure, ax = create_mpl_ax(ax)
+        for values in exog_values or [{}]:
+            point = regression.exog.mean(axis=0)
+            for name, value in values.items():
+                if name not in names:
+                    raise ValueError(f"{name!r} is not one of {listing(names, 20)}.")
+                point[names.index(name)] = value
+            eta = regression.slots.linear_predictor(self.params, point[:, None])
+            ax.plot(self.model.endog_values, regression.link.evaluate(eta)[0][:, 0], "o-")
+        ax.set(xlabel="Response value", ylabel="Probability", ylim=(0, 1))
+        ax.set_xticks(self.model.endog_values)
+        return figure
+
+
+@unsupported(_REFUSED)
+class OrdinalGEEResults(_Results, stock.OrdinalGEEResults):
+    """The results of ``OrdinalGEE`` with a local odds ratio structure."""
+
+
+@unsupported(_REFUSED | _NO_BINOMIAL)
+class NominalGEEResults(_Results, stock.NominalGEEResults):
+    """The results of ``NominalGEE`` with a local odds ratio structure."""
+
+
+def blank_results(ordinal: bool) -> Any:
+    return object.__new__(OrdinalGEEResults if ordinal else NominalGEEResults)
+
+
+def host_results(
+    model: Any, solved: Solved, score: FloatArray, options: dict[str, Any]
+) -> Any:
+    """Results in statsmodels' own wrapper, with some ``options`` as further attributes."""
+    shown = {kind: solved.shown(kind) for kind in solved.covariances}
+    dep_params = [model.cov_struct.dep_params] * len(solved.history["params"])
+    attributes = options | {
+        "cov_struct": model.cov_struct,
+        "cov_robust": shown["robust"],
+        "cov_naive": shown.get("naive"),
+        "cov_robust_bc": shown.get("bias_reduced"),
+        "converged": solved.converged,
+        "maxiter": solved.control.maxiter,
+        "ctol": solved.control.ctol,
+        "fit_history": defaultdict(list, solved.history, dep_params=dep_params),
+        "score_norm": float(np.linalg.norm(solved.coordinates.score(score))),
+        "_state": solved.state(),
+    }
+    arguments = model, solved.params, shown[solved.cov_type], 1.0, solved.cov_type
+    if isinstance(model, stock.OrdinalGEE):
+        ordinal = OrdinalGEEResults(*arguments, attr_kwds=attributes)
+        return stock.OrdinalGEEResultsWrapper(ordinal)
+    return stock.NominalGEEResultsWrapper(
+        NominalGEEResults(*arguments, attr_kwds=attributes)
+    )

@@ -1,0 +1,1 @@
+"""What is the association within clusters? Odds ratios and correlations."""

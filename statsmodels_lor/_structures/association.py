@@ -1,0 +1,142 @@
+"""What a multinomial model asks of its working association."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import pandas as pd
+from statsmodels.genmod.cov_struct import CategoricalCovStruct
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._data import limits
+from .._data.sample import Sample
+from .._estimation.multinomial import MultinomialEquations
+from .._estimation.solver import Solution
+from .._fitting.driver import Task
+from .._messages import label, warn
+from .options import Structure
+
+A = TypeVar("A", bound="Association")
+
+#: Gives a named column of the data for the rows of a sample, or None if there is none.
+Lookup = Callable[[str], pd.Series | None]
+
+
+class Association(Structure, CategoricalCovStruct):
+    """A working association between multinomial responses.
+
+    The private members are the hooks that a new structure fills in. Other folders reach
+    them through `WorkingAssociation`.
+    """
+
+    #: Whether this is the copy that belongs to one model or fit.
+    _owned = False
+    _estimate: Any = None
+    _n_shrunk = 0
+    _independent = False
+
+    def __init__(self) -> None:
+        self.cov_adjust: list[int] = []
+        self.cov_nearest_method = "clipped"
+
+    @property
+    def _pooled(self) -> bool:
+        """Whether the clusters have no order."""
+        return False
+
+    @property
+    def _needs_order(self) -> bool:
+        """Whether the estimate depends on which occasion is the earlier."""
+        return False
+
+    @property
+    def _follows_occasions(self) -> bool:
+        """Whether the odds ratios of a pair of responses depend on their occasions."""
+        return self._needs_order
+
+    @property
+    def _needs_shared_times(self) -> bool:
+        """Whether the structure has something for each pair of occasions."""
+        return False
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        """Refuse a model that the structure does not suit."""
+        self._refuse_overrides("To define a structure, subclass statsmodels_lor.LORCustom.")
+        panel = sample.panel
+        if self._needs_shared_times and panel.timed:
+            limits.check_occasions(len(panel.occasions), len(sample.codes))
+        if self._needs_order and not panel.ordered:
+            raise ValueError(
+                f"{self!r} depends on which occasion is earlier, but time holds text. "
+                "Use numbers, dates or an ordered categorical."
+            )
+        if not self._independent:
+            largest = int(panel.clusters.sizes.argmax())
+            size = int(panel.clusters.sizes[largest])
+            name = label(panel.groups[largest])
+            limits.check_cluster_size(name, size, len(sample.categories))
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._estimate, self._owned, self._n_shrunk = None, True, 0
+
+    def _prepared(
+        self: A, sample: Sample, lookup: Lookup, namespace: Mapping[str, Any]
+    ) -> A:
+        """A blank copy that holds whatever it needs from a model's data."""
+        return self._blank()
+
+    def _without_data(self: A) -> A:
+        return self
+
+    def _show(self: A, fitted: A) -> None:
+        """Show a fit's estimate on the user's instance, unless that is another's copy."""
+        if not self._owned:
+            self._estimate, self._n_shrunk = fitted._estimate, fitted._n_shrunk
+            self.model = fitted.model
+
+    def _solve(
+        self: A, task: Task, observed: Sample | None, planned: Sample
+    ) -> tuple[A, MultinomialEquations, Solution]:
+        """See `WorkingAssociation.solve`. Without ``observed``, the estimate is kept."""
+        raise NotImplementedError
+
+    def _joint(
+        self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
+    ) -> Joint | None:
+        """The joint probabilities under the estimate, or None for independence."""
+        raise NotImplementedError
+
+    def _doubts(self) -> tuple[list[str], str]:
+        """Notes on an estimate that may cost efficiency alone, and advice about them."""
+        raise NotImplementedError
+
+    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
+        """Give one warning, for the estimate's doubts and any objections to it."""
+        notes, advice = self._doubts()
+        if objections:
+            warn(" ".join([*objections, *notes]), EstimationWarning)
+        elif notes:
+            harmless = "This alone does not bias the coefficients."
+            warn(" ".join([*notes, harmless, advice]).strip(), EstimationWarning)
+
+    @property
+    def _n_params(self) -> int:
+        """How many parameters were estimated."""
+        raise NotImplementedError
+
+    def _burden(self, sample: Sample) -> float:
+        """How many odds ratios, one to a pair of occasions, would bias a fit as much."""
+        raise NotImplementedError
+
+    @property
+    def _result(self) -> Any:
+        if self._estimate is None:
+            raise AttributeError(
+                f"{self!r} has not been fitted. Fit a model, and use results.cov_struct."
+            )
+        return self._estimate
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{k}={v!r}" for k, v in self._option_values().items())
+        return f"{type(self).__name__}({options})"

@@ -1,0 +1,58 @@
+"""The structure that a model gets by default."""
+
+from .._data import limits
+from .._data.sample import Sample
+from .._typing import FloatArray
+from .decay import LORDecay
+from .local import (
+    LORCategoryExchangeable,
+    LORIndependence,
+    LORTimeExchangeable,
+    LORUniform,
+)
+from .local_base import LocalOddsRatio
+from .objections import association_load, simple_structure, sorted_by_response
+
+#: The default has an odds ratio for each pair of occasions up to this load.
+DEFAULT_LOAD = 1 / 3
+_STRUCTURES = {
+    "LORCategoryExchangeable()": LORCategoryExchangeable,
+    "LORTimeExchangeable()": LORTimeExchangeable,
+    "LORDecay()": LORDecay,
+    "LORIndependence()": LORIndependence,
+    'LORUniform(method="pooled")': LORUniform,
+    'LORTimeExchangeable(method="pooled")': LORTimeExchangeable,
+}
+
+
+def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
+    """The call that makes the structure, and the reason for it."""
+    panel, simple = sample.panel, simple_structure(sample, ordinal)
+    if panel.clusters.sizes.max() > limits.largest_cluster(len(sample.categories)):
+        return "LORIndependence()", "the clusters are too large for any other structure"
+    if sorted_by_response(sample, exog):
+        return simple, "there is no time= and the rows are sorted by the response"
+    usual = "LORCategoryExchangeable()" if ordinal else "LORTimeExchangeable()"
+    count = _STRUCTURES[usual]()._count(sample)
+    if simple == "LORIndependence()":
+        reason = f"scores for {count + 1} categories would bias the fit"
+    elif not panel.shared:
+        reason = "there are too many distinct occasions for a table of each pair"
+    elif not ordinal and not panel.fills_its_tables and sample.n_paired:
+        reason = "too few clusters share each pair of occasions"
+    elif ordinal and count > 1 and association_load(count, sample.n_paired) > DEFAULT_LOAD:
+        reason = f"{count} odds ratios, one for each pair of occasions, would bias the fit"
+    else:
+        return usual, f"the data suffice for its {count} association parameter(s)"
+    if ordinal and "pooled" in simple:
+        reason += "; with time= as numbers or dates, the association could fade"
+    return simple, reason
+
+
+def default_structure(
+    sample: Sample, ordinal: bool, exog: FloatArray
+) -> tuple[LocalOddsRatio, str]:
+    """The structure for a model that was given none, and a sentence that says why."""
+    call, reason = _choose(sample, ordinal, exog)
+    options = {"method": "pooled"} if "pooled" in call else {}
+    return _STRUCTURES[call](**options), f"{call} was chosen by default, because {reason}."

@@ -1,0 +1,141 @@
+"""The base class of users' own local odds ratio structures."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._association.estimate import estimate_log_odds
+from .._association.goodman import Scores
+from .._data import limits
+from .._data.sample import Sample
+from .._typing import FloatArray
+from .local_base import LocalOdds, LocalOddsRatio, occasion_tables, pair_labels
+
+# What the base classes keep on an instance. Everything else is the user's.
+_INHERITED = [
+    "model",
+    "cov_adjust",
+    "cov_nearest_method",
+    "_estimate",
+    "_owned",
+    "_n_shrunk",
+    "_host",
+    "_floor",
+]
+
+
+class LORCustom(LocalOddsRatio, ABC):
+    """Base class of a local odds ratio structure of your own.
+
+    Override `estimate` and `count_params`. The structure then works wherever this
+    package's do, in data whose clusters share their occasions. Its attributes are saved
+    with it, and should not change during `estimate`.
+
+    Attributes
+    ----------
+    ordinal : bool
+        Whether the structure needs ordered categories. The default is True.
+
+    See Also
+    --------
+    LORFixed : Odds ratios that are not estimated.
+    Link : The same for a link.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_lor as lor
+    >>> class LORNeighbours(lor.LORCustom):
+    ...     '''One odds ratio for consecutive visits, and one for the rest.'''
+    ...     def estimate(self, tables, pairs):
+    ...         near = np.array([second - first == 1 for first, second in pairs])
+    ...         ratios = self.uniform(tables[near]), self.uniform(tables[~near])
+    ...         return np.where(near, *ratios)
+    ...     def count_params(self, n_categories, n_occasions):
+    ...         return 2
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=LORNeighbours()).fit()
+    >>> results.cov_struct.local_odds_ratios[:, 0, 0].round(1)
+    array([5.1, 1.8, 1.8, 5.1, 1.8, 5.1])
+    """
+
+    ordinal = True
+    _title = "custom"
+    _by_pair = True
+
+    @abstractmethod
+    def estimate(self, tables: FloatArray, pairs: pd.MultiIndex) -> ArrayLike:
+        """Estimate the local odds ratios.
+
+        Parameters
+        ----------
+        tables : ndarray
+            The (pairs, J, J) counts of the responses at each pair of occasions, with the
+            earlier in the rows. Weights are scaled to a mean of one.
+        pairs : MultiIndex
+            The ``first`` and ``second`` occasion of each table.
+
+        Returns
+        -------
+        array_like
+            Positive odds ratios: one number, one for each pair, a (J - 1, J - 1) matrix,
+            or a (pairs, J - 1, J - 1) array.
+        """
+
+    @abstractmethod
+    def count_params(self, n_categories: int, n_occasions: int) -> int:
+        """Count the free parameters, for the criteria and the check of a rich structure."""
+
+    @staticmethod
+    def uniform(tables: FloatArray) -> float:
+        """Fit one local odds ratio to (n, J, J) tables, as `LORUniform` does."""
+        log_odds, _ = estimate_log_odds(np.asarray(tables, float), Scores(), "joint")
+        return float(np.exp(log_odds[0, 0, 0]))
+
+    @property
+    def _needs_order(self) -> bool:
+        return True
+
+    @property
+    def _needs_shared_times(self) -> bool:
+        return True
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        if self.ordinal and not ordinal:
+            raise ValueError(
+                f"{self!r} needs an ordinal response. If it suits a nominal one, set its "
+                "attribute ordinal to False."
+            )
+        if not sample.panel.timed:
+            limits.check_positions(len(sample.panel.occasions))
+        super()._check(sample, ordinal)
+
+    def _estimate_from(self, sample: Sample) -> LocalOdds:
+        occasions, steps = sample.panel.occasions, len(sample.categories) - 1
+        if len(occasions) < 2:
+            return LocalOdds(np.zeros((0, steps, steps)), occasions)
+        tables = occasion_tables(sample) / sample.mean_weight
+        ratios = np.asarray(self.estimate(tables, pair_labels(occasions)), dtype=float)
+        shape = len(tables), steps, steps
+        known = ratios.shape in [(), shape[:1], shape[1:], shape]
+        if not (known and (np.isfinite(ratios) & (ratios > 0)).all()):
+            raise ValueError(
+                f"{type(self).__name__}.estimate must return positive, finite odds ratios "
+                f"with the shape (), {shape[:1]}, {shape[1:]} or {shape}. It returned the "
+                f"shape {ratios.shape}."
+            )
+        ratios = ratios[:, None, None] if ratios.ndim == 1 else ratios
+        return LocalOdds(np.log(ratios) * np.ones(shape), occasions)
+
+    def _count_for(self, n_categories: int, n_occasions: int) -> int:
+        return int(self.count_params(n_categories, n_occasions))
+
+    def _option_values(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _INHERITED}
+
+    def _restore(self, options: dict[str, Any]) -> None:
+        LocalOddsRatio.__init__(self)
+        self.__dict__.update(options)

@@ -1,0 +1,298 @@
+"""A log-linear model for the global odds ratios of ordinal responses."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
+from .._association.plackett import PairDesign, PlackettJoint, cut_design
+from .._association.tables import pairs_of
+from .._data import limits, storage
+from .._data.formula import BoundFormula, parse, resolve, right_names
+from .._data.sample import Sample
+from .._estimation.multinomial import MultinomialEquations
+from .._estimation.solver import Solution
+from .._fitting.checks import naming_collinear
+from .._fitting.driver import Task, solve_global
+from .._marginal.predictor import Slots, orthonormaliser
+from .._messages import between, checks_keywords, flag, label, listing, warn
+from .._typing import FloatArray, IntArray
+from .association import Association, Lookup
+
+
+@dataclass(frozen=True)
+class _GlobalOdds:
+    params: FloatArray
+    covariance: FloatArray
+    n_negative: int
+    names: list[str]
+
+
+def _all_pairs(sample: Sample) -> tuple[IntArray, IntArray]:
+    """The (2, all pairs) rows of the pairs, cluster by cluster, and each one's first."""
+    clusters = sample.panel.clusters
+    counts = clusters.sizes * (clusters.sizes - 1) // 2
+    starts, rows = np.cumsum(counts) - counts, np.empty((2, counts.sum()), dtype=np.intp)
+    for batch in clusters.batches():
+        sides = np.array(pairs_of(len(batch.rows)))
+        rows[:, starts[batch.clusters] + np.arange(sides.shape[1])[:, None]] = batch.rows[
+            sides
+        ]
+    return rows, starts
+
+
+def _pair_variable(name: str, sample: Sample, rows: IntArray, lookup: Lookup) -> Any:
+    """A variable of the pairs, or None if the name is not one."""
+    occasions, occasion = sample.panel.occasions, sample.panel.clusters.occasion
+    if name == "lag":
+        numeric = occasions.dtype.kind in "iuf"
+        first, second = (occasions.to_numpy(float)[occasion] if numeric else occasion)[rows]
+        return np.abs(second - first)
+    if name in ("first", "second"):
+        return occasions[occasion[rows[int(name == "second")]]]
+    stem, _, side = name.rpartition("_")
+    column = lookup(name)
+    if column is None:
+        column = lookup(stem) if side in ("first", "second") else None
+        return None if column is None else column.array[rows[int(side == "second")]]
+    if sample.panel.clusters.varies(pd.factorize(column)[0]):
+        raise ValueError(
+            f"{name!r} varies within clusters, so a pair has two values of it. Use "
+            f"{name}_first and {name}_second, as in I(abs({name}_second - {name}_first))."
+        )
+    return column.array[rows[0]]
+
+
+class GlobalOddsRatioModel(Association):
+    r"""Global odds ratios that follow a log-linear model, for ordinal responses.
+
+    Pass it as ``cov_struct`` to `MultinomialLORGEE`. Unlike local odds ratios, these
+    describe the association given the covariates, and have standard errors.
+
+    Parameters
+    ----------
+    formula : str
+        The terms for a pair of responses. It may use ``lag``, the time between them
+        (in occasions, unless time is numeric); ``first`` and ``second``, their
+        occasions; columns that are constant within a cluster; and ``x_first`` and
+        ``x_second`` for any column ``x``.
+    cut_effects : bool
+        Whether the log odds ratio has an effect for each cut point but the last.
+    interaction : bool
+        Whether it also has one for each two cut points. This implies ``cut_effects``.
+    symmetric : bool
+        Whether the earlier and the later response share those effects.
+
+    Notes
+    -----
+    The global odds ratio :math:`\psi_{jk}` is that of the events :math:`Y_s \le j` and
+    :math:`Y_t \le k`, and
+
+    .. math:: \log \psi_{jk} = z_{st}'\gamma + \Delta_j + \Delta_k + \Delta_{jk}.
+
+    Plackett's formula gives the joint probabilities. The parameters solve a second set
+    of estimating equations [1]_, in turn with those of the regression. Odds ratios that
+    differ between cut points can imply negative probabilities: the equations stay
+    unbiased, and `n_negative` counts such pairs.
+
+    References
+    ----------
+    .. [1] Lin, K.-C. and Chen, Y.-J. Assessing GEE models with longitudinal ordinal
+       data by global odds ratio.
+    """
+
+    _options = ("formula", "cut_effects", "interaction", "symmetric")
+    _design: PairDesign | None = None
+    _names: list[str]
+    #: What the formula took from outside the data, which a model's copy keeps for refits.
+    _namespace: Mapping[str, Any] = MappingProxyType({})
+    smoothed = False
+
+    @checks_keywords
+    def __init__(
+        self,
+        formula: str = "1",
+        cut_effects: bool = False,
+        interaction: bool = False,
+        symmetric: bool = True,
+    ) -> None:
+        super().__init__()
+        if parse(formula).lhs_termlist:
+            raise ValueError('The formula has no left-hand side. Write terms, as in "lag".')
+        self.formula, self.interaction = formula, flag("interaction", interaction)
+        self.cut_effects = flag("cut_effects", cut_effects) or self.interaction
+        self.symmetric = flag("symmetric", symmetric)
+        self._used = right_names(formula)
+
+    @property
+    def _needs_order(self) -> bool:
+        return not self.symmetric or any(
+            name == "lag" or name.endswith(("first", "second")) for name in self._used
+        )
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        if not ordinal:
+            raise ValueError(
+                "Global odds ratios need ordered categories. For a nominal response use "
+                "LORTimeExchangeable()."
+            )
+        panel = sample.panel
+        if panel.timed and "lag" in self._used and panel.occasions.dtype.kind not in "iuf":
+            # The lag then counts occasions.
+            limits.check_occasions(len(panel.occasions), len(sample.codes))
+        if panel.clusters.sizes.max() < 2:
+            raise ValueError("No cluster has two responses. Use LORIndependence().")
+        super()._check(sample, ordinal)
+
+    def _prepared(
+        self, sample: Sample, lookup: Lookup, namespace: Mapping[str, Any]
+    ) -> "GlobalOddsRatioModel":
+        rows, starts = _all_pairs(sample)
+        namespace = {**namespace, **self._namespace}
+        used = right_names(resolve(self.formula, namespace))
+        found = {name: _pair_variable(name, sample, rows, lookup) for name in used}
+        frame = pd.DataFrame(
+            {name: values for name, values in found.items() if values is not None},
+            pd.RangeIndex(rows.shape[1]),
+        )
+        bound = BoundFormula(self.formula, frame, namespace)
+        design, _, covariates = bound.learn(np.arange(len(frame)))
+        if not design.columns or not np.isfinite(covariates).all():
+            raise ValueError(
+                f"The association's formula {self.formula!r} needs at least one term, with "
+                "a finite value for every pair. Drop the rows where its columns are "
+                "missing."
+            )
+        with naming_collinear(design.columns):
+            orthonormaliser(covariates, Slots.by_category(1, len(design.columns)))
+        width = len(sample.categories) - 1
+        cuts = cut_design(width, self.cut_effects, self.interaction, self.symmetric)
+        stacked = np.array(list(cuts.values())).reshape(-1, width, width).transpose(1, 2, 0)
+        prepared = self._blank()
+        prepared._namespace = bound.namespace
+        prepared._design = PairDesign(
+            covariates, stacked, sample.panel.clusters.cluster, starts
+        )
+        labels = [label(category) for category in sample.categories]
+        prepared._names = design.columns + [name.format(*labels) for name in cuts]
+        return prepared
+
+    def _without_data(self) -> "GlobalOddsRatioModel":
+        stripped = copy.copy(self)
+        stripped._design = None
+        return stripped
+
+    def _solve(
+        self, task: Task, observed: Sample | None, planned: Sample
+    ) -> tuple["GlobalOddsRatioModel", MultinomialEquations, Solution]:
+        assert self._design is not None
+        both, fitted = solve_global(task, self._design, repr(self)), self._blank()
+        fitted._estimate = _GlobalOdds(
+            both.params, both.covariance, both.n_negative, self._names
+        )
+        return fitted, both.equations, both.solution
+
+    def _joint(
+        self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
+    ) -> PlackettJoint:
+        assert self._design is not None
+        design = replace(self._design, cluster=sample.panel.clusters.cluster)
+        return PlackettJoint(design, self._result.params)
+
+    def _notes(self) -> list[str]:
+        note = (
+            f"The global odds ratios imply a negative probability for {self.n_negative} "
+            "pairs of responses, so they describe no distribution there."
+        )
+        return [note] if self.n_negative else []
+
+    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
+        super()._warn_about_estimate(objections)
+        lost = self.bse.isna()
+        if lost.any() and not lost.all():
+            warn(
+                f"A single cluster decides {listing(lost.index[lost])} in the association, "
+                "so there is no standard error there. Merge that level, or drop the term.",
+                ValueWarning,
+            )
+
+    def _doubts(self) -> tuple[list[str], str]:
+        return self._notes(), "Without cut_effects this cannot happen."
+
+    @property
+    def _n_params(self) -> int:
+        return len(self._result.params)
+
+    def _burden(self, sample: Sample) -> float:
+        return 0 if self._design is None else int(self._design.covariates.shape[1])
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the log global odds ratio."""
+        return pd.Series(self._result.params, self._result.names, copy=True)
+
+    @property
+    def dep_params(self) -> FloatArray | None:
+        """`params` as an array, or None before a fit."""
+        return None if self._estimate is None else self._estimate.params.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Robust standard errors, which allow for the estimated regression."""
+        return pd.Series(np.sqrt(np.diag(self._result.covariance)), self._result.names)
+
+    @property
+    def n_negative(self) -> int:
+        """How many pairs of responses have a table with a negative cell."""
+        return int(self._result.n_negative)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the robust covariance of `params`."""
+        names = self._result.names
+        return pd.DataFrame(self._result.covariance, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals for `params`, at the level ``1 - alpha``."""
+        reach = stats.norm.isf(between("alpha", alpha, 0, 1) / 2) * self.bse
+        return pd.concat([self.params - reach, self.params + reach], axis=1)
+
+    def summary(self) -> str:
+        """Return a table of the coefficients, as text."""
+        title = f"Log global odds ratios: {self!r}"
+        if self._estimate is None:
+            return f"{title}\nNot fitted yet."
+        z = self.params / self.bse
+        columns = {"coef": self.params, "std err": self.bse, "z": z}
+        table = pd.DataFrame(columns | {"P>|z|": 2 * stats.norm.sf(z.abs())})
+        lines = table.to_string(float_format="{:.4f}".format).splitlines()
+        return "\n".join([title, *(f"  {line}" for line in lines), *self._notes()])
+
+    def initialize(self, model: Any) -> None:
+        """Refuse a stock model, which cannot solve the second set of equations."""
+        raise TypeError(
+            "GlobalOddsRatioModel needs MultinomialLORGEE or statsmodels_lor.ordinal_gee."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.stamp(
+            options=self._option_values(),
+            estimate=self._estimate and vars(self._estimate),
+            design=self._design and vars(self._design),
+            names=vars(self).get("_names"),
+            owned=self._owned,
+            n_shrunk=self._n_shrunk,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._restore(storage.current(state)["options"])
+        self._estimate = state["estimate"] and _GlobalOdds(**state["estimate"])
+        self._design = state["design"] and PairDesign(**state["design"])
+        self._names, self._owned = state["names"], state["owned"]
+        self._n_shrunk = state["n_shrunk"]

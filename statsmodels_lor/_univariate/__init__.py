@@ -1,0 +1,1 @@
+"""The models for single responses, and their results."""

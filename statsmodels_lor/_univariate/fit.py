@@ -1,0 +1,184 @@
+"""The view that tests and diagnostics take of a fit of single responses."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.cov_struct import CovStruct
+
+from .._estimation.clusters import Batch
+from .._estimation.nesting import Linear
+from .._estimation.ordinary import OrdinaryEquations
+from .._estimation.residuals import ordinary_residuals
+from .._fitting.solved import Solved
+from .._inference.fit import Fit, Identity
+from .._inference.refits import no_terms
+from .._messages import listing
+from .._structures.correlation import too_many_correlations
+from .._structures.working_correlation import count_parameters, deleted_steps
+from .._typing import FloatArray, IntArray
+from .base import UNIT_SCALE, OrdinaryBase
+
+
+def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray:
+    """Each row's quasi-likelihood, with the constants of McCullagh and Nelder's table."""
+    powers = {families.Poisson: 1, families.Gamma: 2, families.InverseGaussian: 3}
+    power = getattr(family, "var_power", powers.get(type(family)))
+    if power == 1:
+        return y * np.log(mean) - mean
+    if power == 2:
+        return -y / mean - np.log(mean)
+    if power:
+        return y * mean ** (1 - power) / (1 - power) - mean ** (2 - power) / (2 - power)
+    if isinstance(family, families.Binomial):
+        return y * np.log(mean) + (1 - y) * np.log1p(-mean)
+    if isinstance(family, families.NegativeBinomial):
+        k = 1 / family.alpha
+        return y * np.log(mean / (k + mean)) + k * np.log(k / (k + mean))
+    return -(family.resid_dev(y, mean) ** 2) / 2
+
+
+class OrdinaryFit(Fit):
+    """What follows from `OrdinaryEquations`, whichever model made them."""
+
+    equations: OrdinaryEquations
+
+    def __init__(self, results: Any, estimated_scale: bool) -> None:
+        self.results, self.estimated_scale = results, estimated_scale
+        self.structure: CovStruct = results.cov_struct
+        self.structure_name = type(self.structure).__name__
+        self.names, self.family = list(results.model.exog_names), results.model.family
+        self.continuous = not isinstance(self.family, UNIT_SCALE)
+        binomial = isinstance(self.family, families.Binomial)
+        self.scale_fits_the_data = estimated_scale and not binomial
+
+    @property
+    @abstractmethod
+    def time(self) -> FloatArray:
+        """Each row's time."""
+
+    @property
+    def n_association(self) -> int:
+        return count_parameters(self.structure)
+
+    @cached_property
+    def _mean(self) -> FloatArray:
+        return self.equations.rows(self.coords)[0]
+
+    @cached_property
+    def _spread(self) -> FloatArray:
+        return self.equations.spread(self._mean)
+
+    @property
+    def _weights(self) -> FloatArray:
+        weights = self.equations.weights
+        return np.ones(len(self._mean)) if weights is None else weights
+
+    def objections(self) -> list[str]:
+        sizes = self.equations.clusters.sizes
+        return too_many_correlations(self.structure_name, self.n_association, sizes)
+
+    def roots(self, batch: Batch) -> FloatArray:
+        return self._spread[batch.rows][:, None, None]
+
+    def indicator_means(self) -> FloatArray:
+        binomial = isinstance(self.equations.family, families.Binomial)
+        if not (binomial and np.isin(self.equations.endog, [0, 1]).all()):
+            raise ValueError(
+                "This test is for binary and multinomial responses. For others, look at "
+                "the residuals."
+            )
+        if self.equations.weights is not None:
+            raise NotImplementedError("This test needs a fit without weights.")
+        return self._mean[:, None]
+
+    def quasi_likelihood(self) -> float:
+        equations = self.equations
+        return float(
+            self._weights @ quasi_likelihood(equations.family, equations.endog, self._mean)
+        )
+
+    def deleted_steps(self, clusters: IntArray) -> FloatArray:
+        return deleted_steps(
+            self.structure, self.equations, self.coords, self.time, clusters
+        )
+
+    def identity(self) -> Identity:
+        equations, family = self.equations, self.family
+        order = equations.clusters.order
+        rows = [equations.endog[order], equations.clusters.sizes, self.cluster_labels]
+        constants = [getattr(family, name, None) for name in ("alpha", "var_power")]
+        link = type(family.link), getattr(family.link, "power", None)
+        return Identity([*rows, self._weights[order]], (type(family), constants, link))
+
+
+class ModelFit(OrdinaryFit):
+    """The results of `WeightedGEE` or `NonlinearGEE`."""
+
+    def __init__(self, results: Any, solved: Solved, known_scale: float | None) -> None:
+        super().__init__(results, known_scale is None)
+        self.model: OrdinaryBase = results.model
+        self.solved, self.weighting = solved, self.model._weighting
+
+    def build_equations(self) -> OrdinaryEquations:
+        correlation = self.model._correlation(self.structure).as_fitted(self.structure)
+        equations = self.model._equations_at(self.solved.params)
+        return equations.changed(coordinates=self.coordinates, correlation=correlation)
+
+    @property
+    def time(self) -> FloatArray:
+        assert self.model._data.time is not None
+        return self.model._data.time
+
+    @property
+    def weight_unit(self) -> float:
+        return 1.0 if self.estimated_scale else float(self._weights.mean())
+
+    @property
+    def cluster_labels(self) -> pd.Index:
+        return self.model._data.groups
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.model._data.index
+
+    @property
+    def row_clusters(self) -> IntArray:
+        return self.model._data.clusters.cluster
+
+    def unscaled_residuals(self, kind: str) -> FloatArray:
+        data, mean = self.model._data, np.asarray(self.results.predict())
+        return ordinary_residuals(kind, self.family, data.endog, mean, data.weights)
+
+    def residuals(self, kind: str) -> FloatArray:
+        return self.unscaled_residuals(kind) / np.sqrt(self.scale)
+
+    def _frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.model._data.exog).rename(columns=str)
+
+    def covariate(self, name: str) -> FloatArray:
+        if name not in self._frame():
+            raise ValueError(f"covariate must be one of {listing(self._frame(), 20)}.")
+        return self._frame()[name].to_numpy(float)
+
+    def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
+        exog, moved = self.model._data.exog.copy(), self.covariate(name) + amounts
+        if isinstance(exog, pd.DataFrame):
+            exog[exog.columns[self._frame().columns.get_loc(name)]] = moved
+        elif exog.ndim == 1:
+            exog = exog + amounts
+        else:
+            exog = exog.astype(float)
+            exog[:, int(name)] = moved
+        return self.equations.changed(
+            predictor=self.model._predictor(self.solved.params, exog)
+        )
+
+    def linear(self) -> Linear:
+        raise no_terms()
+
+    def equations_under(self, smaller: Fit) -> OrdinaryEquations:
+        raise no_terms()

@@ -1,0 +1,81 @@
+"""The fit of a model for single responses."""
+
+from numpy.typing import ArrayLike
+
+from .._data.intercept import INTERCEPT
+from .._fitting import driver
+from .._fitting.solved import Labels, Request, conclude
+from .._messages import between, checks_keywords, whole
+from .base import UNIT_SCALE, OrdinaryBase
+from .results import OrdinaryGEEResults
+
+_AT_BOUNDARY = (
+    "the means reached the edge of the family's range. Check for separation, or try "
+    "other start_params or another link."
+)
+
+
+class OrdinaryModel(OrdinaryBase):
+    """A marginal model for one response at each occasion, which can be fitted."""
+
+    @checks_keywords
+    def fit(
+        self,
+        maxiter: int = 100,
+        ctol: float = 1e-8,
+        start_params: ArrayLike | None = None,
+        *,
+        cov_type: str = "robust",
+        scale: float | str | None = None,
+        use_t: bool = False,
+    ) -> OrdinaryGEEResults:
+        """Solve the estimating equations, updating the correlation in turn.
+
+        Parameters
+        ----------
+        maxiter : int
+            The most updates of the correlation, and the most steps under independence.
+        ctol : float
+            The fit has converged when a step would change the predictor by less than
+            this share of its size.
+        start_params : array_like, optional
+            Starting values.
+        cov_type : str
+            As in `MultinomialLORGEE.fit`. A fit weighted for dropout takes only
+            ``"robust"`` and ``"df_adjusted"``.
+        scale : float or "X2", optional
+            A known scale, or ``"X2"`` for Pearson's estimate. The default is one for the
+            binomial, Poisson and negative binomial families, and ``"X2"`` for others.
+        use_t : bool
+            As in `MultinomialLORGEE.fit`.
+
+        Returns
+        -------
+        OrdinaryGEEResults
+            The results.
+        """
+        control = driver.Control.checked(whole("maxiter", maxiter), ctol)
+        request, weighting = Request(control, cov_type, use_t), self._weighting
+        request.check(self.num_group, len(self.exog_names), weighting)
+        if scale is None:
+            scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
+        known = None if scale == "X2" else between("scale", scale)
+        start = driver.checked_start(start_params, self.exog_names)
+
+        correlation = self._correlation(self.cov_struct)
+        equations, solution = driver.solve_ordinary(
+            self._equations_at,
+            correlation.update,
+            self._start() if start is None else start,
+            control,
+        )
+        correlation.warn()
+        converged = driver.report(solution, control, _AT_BOUNDARY)
+        estimate = known or correlation.scale(equations, solution.coords)
+        if known is None and weighting.estimated and equations.weights is not None:
+            estimate /= float(equations.weights.mean())  # These weights are no precisions.
+        labels = Labels(self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups)
+        solved = conclude(
+            equations, solution, converged, request, labels, weighting, estimate
+        )
+        return OrdinaryGEEResults(self, correlation.fitted(), solved, known)

@@ -1,0 +1,80 @@
+"""Further fits of a model for single responses."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
+
+from .._inference.refits import Refits, Terms, no_formula
+from .._structures.options import unfitted
+from .._typing import IntArray
+from .fit import ModelFit
+from .results import OrdinaryGEEResults
+from .stock_fit import StockFit
+
+_STOCK_MAXITER = 60
+
+
+class ModelRefits(Refits):
+    """For `WeightedGEE` and `NonlinearGEE`, whose terms cannot change."""
+
+    def __init__(self, fit: ModelFit) -> None:
+        self.fit = fit
+
+    def with_structure(self, structure: Any) -> OrdinaryGEEResults:
+        solved, model = self.fit.solved, copy.copy(self.fit.results.model)
+        model._configure(model.family, structure, model._data.endog)
+        return model.fit(
+            solved.control.maxiter,
+            solved.control.ctol,
+            solved.params,
+            cov_type=solved.cov_type,
+            scale="X2" if self.fit.estimated_scale else solved.scale,
+            use_t=solved.use_t,
+        )
+
+
+class StockRefits(Refits):
+    """For statsmodels' ``GEE``."""
+
+    def __init__(self, fit: StockFit) -> None:
+        self.fit, self.stock = fit, fit.stock
+
+    def _same_structure(self) -> tuple[CovStruct, bool]:
+        """A copy of the structure, and whether to estimate it: a fixed one stays so."""
+        structure, update = unfitted(self.fit.structure), bool(self.stock.model.update_dep)
+        if not update:
+            structure.dep_params = self.fit.structure.dep_params
+        return structure, update
+
+    def _fit(self, model: Any) -> Any:
+        solved = self.fit.solved
+        return model.fit(
+            max(solved.control.maxiter, _STOCK_MAXITER),
+            solved.control.ctol,
+            cov_type=solved.cov_type,
+            scale=self.stock.scale_option,
+        )
+
+    def with_structure(self, structure: Any) -> Any:
+        return self._fit(self.stock.with_columns(None, unfitted(structure), True))
+
+    def terms(self) -> Terms:
+        return Terms.by_name(self.fit.names, self.fit.exog)
+
+    def with_columns(self, columns: list[int]) -> Any:
+        return self._fit(self.stock.with_columns(columns, *self._same_structure()))
+
+    def source(self) -> tuple[str, pd.DataFrame]:
+        if self.fit.formula is None:
+            raise no_formula()
+        return self.fit.formula, self.stock.frame()
+
+    def with_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
+    ) -> Any:
+        return self._fit(
+            self.stock.with_formula(formula, rows, namespace, *self._same_structure())
+        )

@@ -1,0 +1,168 @@
+"""The results of the models for single responses."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
+
+from .._fitting.solved import Solved
+from .._inference.results import NOT_INHERITED, Inference
+from .._messages import checks_keywords, one_of
+from .._stock.unsupported import unsupported
+from .._tables import facts_table
+from .base import OrdinaryBase
+from .fit import ModelFit
+
+
+@unsupported(
+    NOT_INHERITED
+    | {
+        "get_prediction get_margeff": "Use predict, with cov_params for the delta method.",
+        "deviance pearson_chi2 resid_centered resid_centered_split resid_split "
+        "centered_resid "
+        "split_resid split_centered_resid": "Use resid_response or resid_deviance.",
+        "score_test": "Use wald_test, or statsmodels_lor.diagnostics.anova.",
+    }
+)
+class OrdinaryGEEResults(Inference):
+    """The results of `WeightedGEE` and `NonlinearGEE`.
+
+    Attributes
+    ----------
+    model : WeightedGEE or NonlinearGEE
+        The model.
+    cov_struct : CovStruct
+        The fitted working correlation.
+    converged : bool
+        Whether the estimating equations were solved.
+    scale : float
+        The scale.
+    """
+
+    model: OrdinaryBase
+
+    def __init__(
+        self,
+        model: OrdinaryBase,
+        structure: CovStruct,
+        solved: Solved,
+        known_scale: float | None,
+    ) -> None:
+        super().__init__(model, structure, solved)
+        self._known_scale = known_scale
+
+    def _view(self) -> ModelFit:
+        return ModelFit(self, self._solved, self._known_scale)
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        return self.model._terms
+
+    @property
+    def family(self) -> Any:
+        """The family."""
+        return self.model.family
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters less one."""
+        return len(self._solved.coords) - 1
+
+    @checks_keywords
+    def predict(
+        self, exog: Any = None, *, which: str = "mean", offset: Any = None
+    ) -> pd.Series:
+        """Predict for each row of the data.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New data. By default, the rows with a response.
+        which : {"mean", "linear"}
+            The mean, or the predictor on the scale of the link.
+        offset : array_like, optional
+            The offset of new data, for a model that has one.
+
+        Returns
+        -------
+        Series
+            The predictions.
+        """
+        eta, index = self.model._predictor_for(self._solved.params, exog, offset)
+        linear = one_of("which", which, ["mean", "linear"]) == "linear"
+        return pd.Series(eta if linear else self.family.link.inverse(eta), index)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The responses less their fitted means."""
+        return self.model._data.endog - self.predict()
+
+    mu, resid = fittedvalues, resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid_response` over the standard deviation at a scale of one."""
+        return pd.Series(self._view().unscaled_residuals("pearson"), self.model._data.index)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed roots of the unit deviances."""
+        return pd.Series(
+            self._view().unscaled_residuals("deviance"), self.model._data.index
+        )
+
+    @checks_keywords
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Summarise the fit, as `MultinomialLORGEEResults.summary` does."""
+        model, name = self.model, type(self.cov_struct).__name__
+        link = type(self.family.link).__name__
+        facts = facts_table(
+            {
+                "Dep. Variable": yname or model.endog_names,
+                "Family": f"{type(self.family).__name__} ({link})",
+                "Structure": name,
+                "Covariance type": self.cov_type,
+            },
+            {
+                "No. Observations": self.nobs,
+                "No. clusters": model.num_group,
+                "Scale": f"{self.scale:.4g}",
+                "Converged": self.converged,
+            },
+        )
+        notes = [str(self.cov_struct.summary())]
+        return self._report(
+            title or f"{type(model).__name__} Regression Results",
+            facts,
+            notes,
+            xname,
+            alpha,
+        )
+
+    def remove_data(self) -> None:
+        """Discard the data, keeping what summaries, tests and predictions need."""
+        self.model, self.cov_struct = self.model._without_data(), copy.copy(self.cov_struct)
+        self.cov_struct.model = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {
+            "scale": self.scale,
+            "known_scale": self._known_scale,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._known_scale = state["known_scale"]

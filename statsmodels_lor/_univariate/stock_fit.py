@@ -1,0 +1,139 @@
+"""The view that the diagnostics take of a fit of statsmodels' GEE."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.blocks import InvalidMean
+from .._estimation.nesting import Linear
+from .._estimation.ordinary import OrdinaryEquations, linear_predictor
+from .._estimation.residuals import ordinary_residuals
+from .._estimation.support import find_support
+from .._fitting.checks import naming_collinear
+from .._fitting.driver import Control
+from .._fitting.solved import Solved
+from .._inference.fit import Fit
+from .._messages import listing
+from .._stock.gee import StockModel, is_independence, stock_correlation
+from .._typing import FloatArray, IntArray
+from .base import UNIT_SCALE
+from .fit import OrdinaryFit
+
+
+class StockFit(OrdinaryFit):
+    """The results of statsmodels' ``GEE``."""
+
+    def __init__(self, results: Any) -> None:
+        self.stock, self.exog = StockModel(results.model), results.model.exog
+        option = self.stock.scale_option
+        continuous = not isinstance(results.model.family, UNIT_SCALE)
+        super().__init__(
+            results, continuous if option is None else not isinstance(option, float)
+        )
+        self._check_model()
+        self.solved = Solved(
+            self.equations.coordinates,
+            self.equations.locate(np.asarray(results.params)),
+            self.stock.clusters.count,
+            Control(results.maxiter, results.ctol),
+            str(results.cov_type),
+            converged=bool(results.converged),
+            # statsmodels' estimate of the scale is that for weights with a mean of one.
+            scale=float(results.scale) * (self.weight_unit if self.estimated_scale else 1),
+        )
+        try:
+            self.solved.support = find_support(self.equations, self.coords, self.totals)
+        except InvalidMean:
+            raise ValueError(
+                "The fit has invalid means, or a working correlation that is not positive "
+                "definite. Refit it with another structure."
+            ) from None
+
+    def _check_model(self) -> None:
+        model, weights = self.stock.model, self.stock.weights
+        if model.constraint is not None:
+            raise NotImplementedError(
+                "The diagnostics do not take a GEE fit with constraint=. Fit the smaller "
+                "model that the constraint describes."
+            )
+        if weights is not None and not weights.min() > 0:
+            raise ValueError(
+                "The weights must be positive. Drop the other rows, and refit."
+            )
+        varying = weights is not None and self.stock.clusters.varies(weights)
+        if varying and not is_independence(self.structure):
+            raise NotImplementedError(
+                "With weights that vary within a cluster, GEE's equations have no weight "
+                "matrix to diagnose. Use weights by cluster, or Independence()."
+            )
+        # statsmodels' structures are shared, and a later fit may have changed this one.
+        if getattr(self.structure, "model", model) is not model:
+            raise ValueError(
+                "This fit's cov_struct has since been used in another model, which "
+                "replaced its estimates. Give each model its own instance, and refit."
+            )
+
+    def build_equations(self) -> OrdinaryEquations:
+        stock = self.stock
+        with naming_collinear(self.names):
+            equations = OrdinaryEquations(
+                np.asarray(stock.model.endog, float),
+                linear_predictor(self.exog, stock.offset),
+                self.family,
+                stock.clusters,
+                np.asarray(self.results.params),
+                stock.weights,
+            )
+        equations.correlation = stock_correlation(self.structure)
+        return equations
+
+    @property
+    def time(self) -> FloatArray:
+        return self.stock.time
+
+    @property
+    def weight_unit(self) -> float:
+        return float(np.mean(1.0 if self.stock.weights is None else self.stock.weights))
+
+    @property
+    def cluster_labels(self) -> pd.Index:
+        return pd.Index(self.stock.model.group_labels)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.stock.row_labels
+
+    @property
+    def row_clusters(self) -> IntArray:
+        return self.stock.clusters.cluster
+
+    def residuals(self, kind: str) -> FloatArray:
+        endog, weights = self.equations.endog, self.stock.weights
+        unscaled = ordinary_residuals(kind, self.family, endog, self._mean, weights)
+        return unscaled / np.sqrt(self.scale)
+
+    def covariate(self, name: str) -> FloatArray:
+        if name not in self.names:
+            raise ValueError(f"covariate must be one of {listing(self.names, 20)}.")
+        return self.exog[:, self.names.index(name)]
+
+    def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
+        exog = np.array(self.exog, float)
+        exog[:, self.names.index(name)] += amounts
+        return self.equations.changed(predictor=linear_predictor(exog, self.stock.offset))
+
+    def linear(self) -> Linear:
+        order, slots = self.equations.clusters.order, np.arange(len(self.names))[None]
+        return Linear(
+            self.exog[order], slots, self.stock.offset[order], self.equations.coordinates
+        )
+
+    def equations_under(self, smaller: Fit) -> OrdinaryEquations:
+        assert isinstance(smaller, OrdinaryFit)
+        # The two fits may hold their rows in different orders.
+        own, other = self.equations.clusters.order, smaller.equations.clusters.order
+        exog, offset = np.empty(self.exog.shape), np.empty(len(own))
+        exog[other], offset[other] = self.exog[own], self.stock.offset[own]
+        predictor, coordinates = linear_predictor(exog, offset), self.equations.coordinates
+        return smaller.equations.changed(predictor=predictor, coordinates=coordinates)
