@@ -77,6 +77,7 @@ SORTS = {
     "up": lambda d: d.sort_values(["id", "y"]),
     "down": lambda d: d.sort_values("y", ascending=False),
     "by label": lambda d: d.sort_values("y", key=lambda y: y.map({1: 2, 2: 0, 3: 3, 4: 1})),
+    "all but a few rows": lambda d: d.iloc[np.lexsort([d["y"], d.index % 97 == 0])],
     "within a covariate": lambda d: d.sort_values(["id", "site", "y"]),
 }
 
@@ -93,6 +94,28 @@ def test_rows_sorted_by_the_response(order):
     for structure in (PAIRWISE, lor.LORDecay()):
         with pytest.warns(EstimationWarning, match="sorted by the response.*pooled"):
             fit(ordered, cov_struct=structure, **options)
+
+
+def test_a_working_correlation_on_sorted_rows():
+    data = simulated(200, 5)
+    ordered, options = data.sort_values(["id", "y"]), {"cov_struct": lor.AutoregressiveM()}
+
+    def curve(rows, *time):
+        return lor.NonlinearGEE(
+            rows["y"], rows["x1"], rows["id"], *time, start_params=[2, 0],
+            function=lambda b, x: b[0] + b[1] * x, **options,
+        )  # fmt: skip
+
+    for built in (smf.gee("y ~ x1", "id", ordered, **options), curve(ordered)):
+        with pytest.warns(EstimationWarning, match="sorted by the response.*Exchangeable"):
+            built.fit()
+    expected = smf.gee("y ~ x1", "id", data, **options).fit()
+    assert_same_fit(curve(ordered, ordered["time"]).fit(), expected, 1e-5)
+    assert_same_fit(
+        smf.gee("y ~ x1", "id", ordered, time="time", **options).fit(), expected
+    )
+    growing = data.assign(y=data["y"] + 5 * data["time"])
+    assert smf.gee("y ~ time", "id", growing, **options).fit().converged
 
 
 def test_a_trend_is_not_taken_for_sorting():

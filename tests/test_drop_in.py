@@ -142,7 +142,7 @@ def test_groups_out_of_step():
     ],
 )
 def test_a_design_that_spans_a_constant(formula):
-    data = simulated()
+    data = simulated().replace({"site": {"west": "west[1]"}})
     results = ordinal(data, lor.LORUniform(), formula).fit()
     full = lor.ordinal_gee(formula, "id", data, cov_struct=lor.LORUniform()).fit(ctol=1e-9)
     if os.environ.get("SM_FORMULA_ENGINE") != "formulaic":
@@ -232,6 +232,12 @@ def test_dates_and_arguments_that_the_host_discards():
     days[data["id"] == 2] = pd.NaT
     with pytest.raises(ValueError, match="time has missing values"):
         ordinal(data, lor.LORDecay(), time=days)
+    with pytest.raises(ValueError, match="offset is out of step"):
+        ordinal(data[::-1], lor.LORUniform(), offset=data["x1"])
+    with pytest.warns(ValueWarning, match="update_dep=False has no effect"):
+        ordinal(data, lor.LORUniform(), update_dep=False)
+    swept = plain.params_sensitivity([0, 0, np.inf], [0.5, 0.5, np.inf], 2)
+    assert_same_fit(swept[1], ordinal(data, lor.LORFixed(np.exp(0.5))).fit())
     for host in (ordinal, nominal):
         with pytest.raises(ValueError, match="ignores weights=.*statsmodels_lor"):
             host(data, lor.LORIndependence(), weights=data["id"])

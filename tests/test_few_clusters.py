@@ -174,6 +174,43 @@ def test_a_lone_cluster_in_the_other_models():
     assert pairs.bse.isna().tolist() == [False, False, True]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bias_reduced_covariance_beside_a_lone_cluster(seed):
+    """The lone level absorbs its cluster, so a linear model is as if that were absent."""
+    data = regions().assign(
+        y=lambda d: np.random.default_rng(seed).integers(3, size=len(d))
+    )
+    with pytest.warns(ValueWarning, match=LONE):
+        errors = np.diag(
+            diagnostics.covariance(smf.gee("y ~ region", "id", data).fit(), "bias_reduced")
+        )
+    rest = smf.gee("y ~ region", "id", data[data["id"] != 5]).fit(cov_type="bias_reduced")
+    assert_allclose(np.sqrt(errors), [*rest.bse, np.nan])
+    with pytest.warns(ValueWarning, match=LONE):
+        results = model(data, "y ~ x1 + region").fit(cov_type="bias_reduced")
+    assert results.bse.isna().tolist() == [W in name for name in results.bse.index]
+    assert_allclose(results.bse, results.standard_errors("robust"), rtol=0.1)
+
+
+def test_thin_terms_in_stock_models_with_our_structures():
+    data = regions().assign(few=lambda d: d["id"].isin([1, 2, 3]))
+    with pytest.warns(ValueWarning) as caught:
+        smf.gee("y ~ region + few", "id", data, cov_struct=lor.AutoregressiveM()).fit()
+    lone, few = (str(warning.message) for warning in caught)
+    assert lone.startswith(f"A {LONE} '{W}'") and few.startswith("Few clusters inform 'few")
+    small, large = (
+        smf.ordinal_gee(formula, "id", data, cov_struct=lor.LORUniform())
+        for formula in ("y ~ 1", "y ~ region")
+    )
+    with pytest.raises(ValueError, match=LONE):
+        large.compare_score_test(small.fit())
+    with (
+        pytest.warns(ValueWarning, match=LONE),
+        pytest.raises(NotImplementedError, match="Use"),
+    ):
+        large.fit().get_prediction()
+
+
 def test_a_visit_that_one_cluster_reached():
     data = simulated(100, 4)
     data = data[(data["time"] <= 1 + data["id"] % 3) | (data["id"] == 5)]
@@ -195,9 +232,9 @@ def test_the_covariance_that_a_warning_recommends_exists(case):
     with pytest.warns(ValueWarning) as caught:
         results = built.fit()
     (kind,) = re.findall('cov_type="(.*?)"', " ".join(str(w.message) for w in caught))
-    assert (kind == "bias_reduced") == (case == "plain")
+    assert (kind == "bias_reduced") == (case != "dropout")
     assert results.standard_errors(kind)[-1] > 0
     if case == "lone":
         with pytest.raises(ValueError, match="alone determines") as error:
-            results.standard_errors("bias_reduced")
+            results.standard_errors("jackknife")
         assert "robust" not in str(error.value)

@@ -1,5 +1,6 @@
 """Numbers that arrive as text, codes for missing values, and models that are too large."""
 
+import datetime
 import decimal
 import io
 import tracemalloc
@@ -35,6 +36,11 @@ def cycled(data, levels):
         (["12%", "15%", "20%"], "'12%'.*units"),
         (["70 kg", "81.5 kg"], "'70 kg'"),
         (["24.1 kg/m2", "27 kg/m2"], "kg/m2"),
+        (["60 mL/min/1.73m2", "75 mL/min/1.73m2"], "mL/min"),
+        (["60 years old", "61 years old", "1 year old"], "years old"),
+        (["1", "2", "3", "#DIV/0!"], "DIV"),
+        (["1", "2", "3", "3?"], r"'3\?' among"),
+        ([datetime.date(2020, 1, day) for day in (1, 2)], "date objects"),
         (["$5", "$1,000"], r"'\$1,000'"),
         (["\u22121.5", "2", "(3)"], r"'\(3\)'"),
         (["1", "2", "."], r"'\.' for a missing value.*na_values"),
@@ -60,6 +66,7 @@ def test_a_covariate_of_numbers_as_text(data, levels, shown):
     "levels",
     [
         ["0", "1", "2", "3+"],
+        ["0", "1", "2", "3 or more"],
         ["18-24", "25-34", "35 or more"],
         ["placebo", "10 mg", "20 mg"],
         ["1st", "2nd", "3rd"],
@@ -144,6 +151,24 @@ def test_a_code_far_off_the_scale(data, values, strays):
         return
     with pytest.warns(ValueWarning, match=f"'y' has {strays}, far off.*NaN"):
         model(data)
+
+
+@pytest.mark.parametrize(
+    ("scale", "strays"),
+    [([0, 1], [97, 98, 99]), ([1, 2, 3, 4, 5], [8, 9]), ([1, 2, 3], [-99, -98, -97, 999])],
+)
+def test_several_codes_do_not_hide_each_other(data, scale, strays):
+    with pytest.warns(ValueWarning, match=f"has {str(strays)[1:-1]}, far off"):
+        model(data.assign(y=cycled(data, scale + strays)))
+
+
+def test_the_drop_in_reports_misread_columns_too(data):
+    data["the dose"] = cycled(data, ["1,5", "2,5"])
+    data["price"] = cycled(data, [decimal.Decimal("1.5"), decimal.Decimal(2)])
+    for term, shown in [("Q('the dose')", "'1,5'"), ("price", "decimal objects")]:
+        built = smf.ordinal_gee(f"y ~ {term}", "id", data, cov_struct=lor.LORUniform())
+        with pytest.warns(ValueWarning, match=f"{shown}.*became a factor"):
+            built.fit()
 
 
 def test_a_stata_file_with_one_value_label(data):

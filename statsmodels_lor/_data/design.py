@@ -23,7 +23,7 @@ from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
 from .labels import code
 from .limits import MAX_PARAMETERS, check_parameters, count_distinct, looks_continuous
-from .misread import numbers_as_text
+from .misread import Misread, numbers_as_text
 from .storage import portable
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
@@ -125,7 +125,11 @@ class _SniffedFactor(names.NamedFactor):
 
 def misread_factor(name: str, column: pd.Series, levels: list[Any]) -> str | None:
     """What to say of a numeric column that became a factor, as one stray "." makes it."""
-    found = numbers_as_text(levels, isinstance(column.dtype, pd.CategoricalDtype))
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    found, kind = numbers_as_text(levels, declared), pd.api.types.infer_dtype(levels)
+    if not declared and kind in (*_NUMBERS, "date", "datetime"):
+        evidence = f"holds {kind} objects, such as {listing(levels[:1])}"
+        found = Misread(evidence, "Convert it to floats")
     return found and (
         f"{name} {found.evidence}, and became a factor with {len(levels)} levels. "
         f"{found.remedy}, or write C({name}) if a factor is meant."

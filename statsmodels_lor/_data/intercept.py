@@ -16,7 +16,7 @@ def terms_by_name(names: Sequence[str]) -> dict[str, list[int]]:
     """Group columns into terms by their names, such as ``C(a)[T.2]:x``."""
     terms: dict[str, list[int]] = {}
     for c, name in enumerate(names):
-        term = re.sub(r"\[(?:T\..*?|[^][]*)\](?=:|$)", "", name)
+        term = re.sub(r"\[(?:T\..*?|(?:[^][]|\[[^][]*\])*)\](?=:|$)", "", name)
         terms.setdefault(term, []).append(c)
     return terms
 

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,13 +17,14 @@ _MISSING = re.compile(r"[.?*_\u2013\u2014-]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>
 _NUMBER = re.compile(
     r"""[(+\u2212-]? (?P<before>[$€£¥₹]|[A-Z]{3}\s)? \s? [+\u2212-]?
     (\d+ | \d{1,3}(,\d\d)*([,.'\u2019_\s]\d{3})+ | (?=[.,]\d)) ([.,]\d+)? ([eE][+-]?\d+)?
-    \s? (?P<after>[%‰$€£¥°]?[^\W\d_]{0,8}(/[^\W\d_]{1,4})?[23²³]?) [)-]?""",
+    \s? (?P<after>([^\W\d_]|[%‰$€£¥°/]).{0,20})? [)-]?""",
     re.VERBOSE,
 )
 # Up to so many levels can be bands or doses that were meant as a factor.
 _FEW_LEVELS = 10
+_BAND = re.compile(r"[<>≤≥]=?\s?\d|\d\s?[-\u2013+]|\d.*[a-z]{2}|[a-z]{2}\s\d")
 _MOST_READ = 2000
-_SENTINEL = re.compile(r"-[1-9]|9|-?(9+[5-9]|66+|77+|88+)")
+_SENTINEL = re.compile(r"-[1-9]|[89]|-?(9+[5-9]|66+|77+|88+)")
 
 
 class Misread(NamedTuple):
@@ -63,11 +65,17 @@ def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
     plain = [text for text in present if _is_plain(text)]
     rest = [text for text in present if not _is_plain(text)]
     styled = {text: m for text in rest if (m := _NUMBER.fullmatch(text.strip()))}
-    units = {(m["before"], m["after"].lower().rstrip("s")) for m in styled.values()}
-    units -= {(None, "")}
+    unit = {
+        text: (m["before"], (m["after"] or "").lower().replace("s", ""))
+        for text, m in styled.items()
+    }
+    uses = Counter(unit.values())
+    # What follows only one number is a label, as in "2nd" or "3 or more", and no unit.
+    styled = {
+        text: m for text, m in styled.items() if uses[unit[text]] > 1 or not m["after"]
+    }
+    units = {unit[text] for text in styled} - {(None, "")}
     few = len(levels) <= _FEW_LEVELS
-    if few and len(units) > 1:
-        styled = {}  # "1st" and "2nd", or "1 poor" and "2 fair", are labels.
     others = [text for text in rest if text not in styled]
     numeric = len(plain) + len(styled)
     if numeric <= len(others) or numeric + len(missing) < 2:
@@ -81,7 +89,7 @@ def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
         return Misread(
             f"{stored}, with {listing(missing)} for a missing value", remedy, True
         )
-    banded = any(re.search(r"\d", text) for text in others)
+    banded = any(_BAND.search(text) for text in others)
     if few and (declared or banded or (units and others)):
         return None
     if styled:
@@ -98,15 +106,16 @@ def off_scale(values: Sequence[float], ordinal: bool) -> list[float]:
     ordered = np.sort(np.array(values, dtype=float))
     coded = np.array([bool(_SENTINEL.fullmatch(f"{value:g}")) for value in ordered])
     found = np.zeros(len(ordered), dtype=bool)
-    # Try each run of at least half the values as the scale, and the rest as strays.
-    for size in range(max((len(ordered) + 1) // 2, 2), len(ordered)):
+    # Try each run of the values as the scale, and the rest as strays.
+    for size in range(2, len(ordered)):
         for start in range(len(ordered) - size + 1):
             scale = ordered[start : start + size]
             if coded[start : start + size].all():
                 continue
             distance = np.maximum(scale[0] - ordered, ordered - scale[-1])
             far = coded & (distance >= 3 * np.diff(scale).max())
-            far |= ordinal & (distance >= 5 * np.ptp(scale))
+            if ordinal and 2 * size >= len(ordered):
+                far |= distance >= 5 * np.ptp(scale)
             if far[distance > 0].all():
                 found |= far
     return ordered[found].tolist()

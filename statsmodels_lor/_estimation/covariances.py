@@ -12,14 +12,21 @@ import numpy as np
 from .._typing import FloatArray
 from .blocks import Equations, Totals
 from .sandwich import cluster_deletions, cluster_df, sandwich
+from .support import Support, lone_steps
+
+_NO_DELETION = (
+    "This covariance leaves out each cluster in turn, but one cluster alone determines a "
+    "parameter. Merge the level that only that cluster has, or drop the term."
+)
 
 
 class Evaluated(NamedTuple):
-    """Equations with their totals at a solution, for a scale of one, and the scale."""
+    """Equations at a solution. The totals are for a scale of one."""
 
     equations: Equations
     coords: FloatArray
     totals: Totals
+    support: Support
     scale: float = 1.0
 
 
@@ -77,12 +84,10 @@ class BiasReduced(Covariance):
 
     def _steps(self, at: Evaluated) -> FloatArray:
         steps = cluster_deletions(at.equations, at.coords, at.totals.information)
+        if (lone := at.support.lone).size:
+            steps[lone] = lone_steps(at.equations, at.coords, at.support)[lone]
         if np.isnan(steps).any():
-            raise ValueError(
-                "This covariance leaves out each cluster in turn, but one cluster alone "
-                "determines a parameter. Merge the level that only that cluster has, or "
-                "drop the term."
-            )
+            raise ValueError(_NO_DELETION)
         return steps
 
     def compute(self, at: Evaluated) -> FloatArray:
@@ -94,6 +99,8 @@ class Jackknife(BiasReduced):
     """The same sum, about the mean step."""
 
     def _steps(self, at: Evaluated) -> FloatArray:
+        if at.support.lone.size:
+            raise ValueError(_NO_DELETION)
         steps = super()._steps(at)
         return steps - steps.mean(axis=0)
 

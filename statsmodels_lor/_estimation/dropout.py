@@ -51,7 +51,7 @@ def weighted_totals(
     holds only for inverse probabilities. Capped weights need that derivative itself:
     ``gains`` (rows, a) take a cluster's dropout scores to its effect on each log weight.
     """
-    equations, coords, totals, _ = at
+    equations, coords, totals = at.equations, at.coords, at.totals
     scores = equations.by_cluster(equations.map(Block.scores, coords))
     if gains is None:
         scores -= dropout_scores @ (dropout_scores.T @ scores)

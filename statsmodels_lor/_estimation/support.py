@@ -87,6 +87,26 @@ def _derivatives(block: Block, weights: FloatArray | None) -> FloatArray:
     return rows if block.factor is None else solve_lower(block.factor, rows, block.width)
 
 
+def lone_steps(equations: Equations, coords: FloatArray, support: Support) -> FloatArray:
+    """The (clusters, p) deletion steps of lone clusters, and zero for the others.
+
+    They leave out the directions that the cluster decides, where its residual is zero.
+    """
+    root = support.root
+    assert root is not None
+
+    def steps(block: Block) -> FloatArray:
+        lone = np.isin(block.batch.clusters, support.lone)
+        shares = _Shares.of(mix(root.T, block.whitened[:-1, :, lone]))
+        rest = np.where(shares.values < _ALONE, 1 - shares.values, np.inf)
+        along = np.einsum("nrp,pn->nr", shares.vectors, root.T @ block.scores()[:, lone])
+        found = np.zeros((len(root), len(lone)))
+        found[:, lone] = root @ np.einsum("nrp,nr->pn", shares.vectors, along / rest)
+        return found
+
+    return equations.by_cluster(equations.map(steps, coords))
+
+
 def _satterthwaite(
     equations: Equations,
     coords: FloatArray,

@@ -13,6 +13,10 @@ from .._messages import listing
 from .._typing import FloatArray
 
 _FEW_CLUSTERS = 15
+LONE_HYPOTHESIS = (
+    "A single cluster decides part of this hypothesis, so it has no robust test. Test the "
+    "other terms, or merge the level that only that cluster has."
+)
 
 
 class LoneClusterError(ValueError):
@@ -23,10 +27,7 @@ class LoneClusterError(ValueError):
 
 def refuse_lone(support: Support, contrasts: FloatArray) -> None:
     if support.loses_any(contrasts):
-        error = LoneClusterError(
-            "A single cluster decides part of this hypothesis, so it has no robust test. "
-            "Test the other terms, or merge the level that only that cluster has."
-        )
+        error = LoneClusterError(LONE_HYPOTHESIS)
         error.df = len(contrasts)
         raise error
 
@@ -67,15 +68,16 @@ class Sandwich:
     df: int | None = None
     #: Whether clusters can be left out in turn, which dropout weights forbid.
     deletable: bool = True
-    #: How to ask for the t distribution.
-    use_t: str = "use_t=True"
+    #: How to ask for the t distribution, if the model has it.
+    use_t: str | None = "use_t=True"
 
-    def _advice(self, support: Support) -> str:
-        deletable = self.deletable and not support.lone.size
-        wanted = [f'cov_type="{"bias_reduced" if deletable else "df_adjusted"}"']
-        if self.kind.corrected:
-            wanted = []
-        if self.df is None:
+    def _advice(self) -> str:
+        wanted = []
+        if not self.kind.corrected:
+            wanted.append(
+                f'cov_type="{"bias_reduced" if self.deletable else "df_adjusted"}"'
+            )
+        if self.df is None and self.use_t:
             wanted.append(self.use_t)
         return " and ".join(wanted)
 
@@ -90,6 +92,17 @@ class Sandwich:
         """Sentences on the standard errors that cannot be trusted."""
         if not self.kind.robust:
             return []
+        lone = lone_notes(support, basis, names, clusters)
+        return lone + self.few_notes(support, basis, names, intercepts)
+
+    def few_notes(
+        self,
+        support: Support,
+        basis: FloatArray,
+        names: Sequence[str],
+        intercepts: Sequence[int],
+    ) -> list[str]:
+        """A note on too few clusters, in all or for some terms, or none."""
         count, size, parts = self.n_clusters, basis.shape[1], []
         if count <= size:
             parts.append(
@@ -100,18 +113,18 @@ class Sandwich:
         elif count < _FEW_CLUSTERS and not self.kind.corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: with {count} clusters its "
-                f"standard errors tend to be too small. Use {self._advice(support)}."
+                f"standard errors tend to be too small. Use {self._advice()}."
             )
         if weak := self._weak(support, basis, names, intercepts):
-            advice = "" if parts else self._advice(support)
+            advice = "" if parts else self._advice()
             parts.append(
                 f"Few clusters inform {weak}: with so few effective degrees of freedom, "
                 "robust intervals are too short and p-values too small. Merge rare levels, "
                 "or simplify these terms."
-                + f" It helps in part to use {advice}."
-                * bool(advice)
             )
-        return lone_notes(support, basis, names, clusters) + [" ".join(parts)] * bool(parts)
+            if advice:
+                parts.append(f"It helps in part to use {advice}.")
+        return [" ".join(parts)] if parts else []
 
     def _weak(
         self,
@@ -129,4 +142,4 @@ class Sandwich:
         weak[list(intercepts)] = False
         order = np.flatnonzero(weak)[np.argsort(support.df[weak].round(1), kind="stable")]
         shown = ", ".join(f"{names[at]!r} ({support.df[at]:.1f} df)" for at in order[:12])
-        return shown + f" and {len(order) - 12} more" * (len(order) > 12)
+        return f"{shown} and {len(order) - 12} more" if len(order) > 12 else shown

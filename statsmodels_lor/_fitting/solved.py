@@ -187,19 +187,19 @@ def conclude(
         converged,
         scale,
     )
+    bases = basis_parameters(labels.names)
+    solved.support = find_support(
+        equations, coords, totals, weighting.residual_weights, bases
+    )
     # These survive remove_data.
     for kind in {"robust", "naive", request.cov_type} & set(weighting.covariances):
-        at = Evaluated(equations, coords, totals, scale)
+        at = Evaluated(equations, coords, totals, solved.support, scale)
         solved.covariances[kind] = weighting.covariance(kind, at)
     solved.history = {
         "params": [coordinates.params(iterate) for iterate in solution.iterates],
         "score": [coordinates.score(score) for score in solution.scores],
         "step_size": solution.step_sizes,
     }
-    bases = basis_parameters(labels.names)
-    solved.support = find_support(
-        equations, coords, totals, weighting.residual_weights, bases
-    )
     deletable = "bias_reduced" in weighting.covariances
     asked = Sandwich(
         COVARIANCES[request.cov_type], solved.n_clusters, solved.df, deletable, labels.use_t

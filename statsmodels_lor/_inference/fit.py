@@ -91,7 +91,9 @@ class Fit(Posed):
         known, kind = self.solved.covariances, kind or self.solved.cov_type
         if kind not in known:
             self.weighting.check_covariance(kind)
-            at = Evaluated(self.equations, self.coords, self.totals, self.scale)
+            at = Evaluated(
+                self.equations, self.coords, self.totals, self.solved.support, self.scale
+            )
             known[kind] = self.weighting.covariance(kind, at)
         return known[kind]
 

@@ -2,21 +2,27 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.cov_struct import CovStruct, Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE
-from statsmodels.tools.sm_exceptions import DomainWarning
+from statsmodels.tools.sm_exceptions import DomainWarning, ValueWarning
 
 from .._data.columns import as_frame, missing_rows
 from .._data.formula import BoundFormula
 from .._data.namespace import caller_namespace
 from .._data.sample import layout_of
+from .._estimation.blocks import InvalidMean
 from .._estimation.clusters import Batch
-from .._estimation.ordinary import Correlation, OrdinaryEquations
+from .._estimation.covariances import COVARIANCES
+from .._estimation.ordinary import Correlation, OrdinaryEquations, linear_predictor
 from .._estimation.residuals import ordinary_residuals
+from .._estimation.support import find_support
+from .._fitting.few_clusters import Sandwich, basis_parameters
+from .._marginal.predictor import Collinear
+from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 from . import internals
 
@@ -33,13 +39,50 @@ def times_by_cluster(model: GEE) -> tuple[FloatArray, IntArray]:
     return np.concatenate(model.time_li), np.repeat(np.arange(len(sizes)), sizes)
 
 
-def residuals_by_cluster(model: GEE) -> tuple[FloatArray, int]:
-    """The current Pearson residuals in that order, and the degrees of freedom they lose."""
+class Current(NamedTuple):
+    """A model's responses and Pearson residuals in that order, at its current means."""
+
+    endog: FloatArray
+    residuals: FloatArray
+    #: The degrees of freedom that the residuals have lost.
+    lost: int
+
+
+def current_rows(model: GEE) -> Current:
     means = np.concatenate([mean for mean, _ in model.cached_means])
     weights = None if model.weights is None else np.concatenate(model.weights_li)
     endog = np.concatenate(model.endog_li)
     residuals = ordinary_residuals("pearson", model.family, endog, means, weights)
-    return residuals, model.ddof_scale
+    return Current(endog, residuals, model.ddof_scale)
+
+
+def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
+    """Name the terms that rest on few clusters. statsmodels' results will not mark them."""
+    stock = StockModel(model)
+    if model.constraint is not None or (
+        stock.weights is not None and not stock.weights.all()
+    ):
+        return
+    try:
+        equations = stock.equations(params)
+        coords = equations.locate(params)
+        totals = equations.totals(coords)
+    except (Collinear, InvalidMean):
+        return
+    names, basis = list(model.exog_names), equations.coordinates.basis
+    support = find_support(equations, coords, totals, bases=basis_parameters(names))
+    lost = np.flatnonzero(support.loses(basis))
+    if lost.size:
+        warn(
+            f"A single cluster decides {listing([names[at] for at in lost], 12)}, so the "
+            "robust standard errors and p-values that statsmodels reports there are far "
+            "too small. Merge the level that only that cluster has, or drop the term.",
+            ValueWarning,
+        )
+    intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
+    asked = Sandwich(COVARIANCES["robust"], stock.clusters.count, use_t=None)
+    for note in asked.few_notes(support, basis, names, intercepts):
+        warn(note, ValueWarning)
 
 
 def stock_correlation(structure: CovStruct) -> Correlation | None:
@@ -112,6 +155,17 @@ class StockModel:
         self.clusters = layout_of(cluster, self.time)
         labels = model.data.row_labels
         self.row_labels = pd.RangeIndex(len(cluster)) if labels is None else labels
+
+    def equations(self, params: FloatArray) -> OrdinaryEquations:
+        """The equations under independence."""
+        model = self.model
+        endog, predictor = (
+            np.asarray(model.endog, float),
+            linear_predictor(model.exog, self.offset),
+        )
+        return OrdinaryEquations(
+            endog, predictor, model.family, self.clusters, params, self.weights
+        )
 
     def _arguments(
         self, rows: IntArray, structure: CovStruct, update: bool

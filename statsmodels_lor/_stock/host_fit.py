@@ -14,8 +14,10 @@ from .._estimation.multinomial import MultinomialEquations
 from .._estimation.penalised import Scad, solve_penalised
 from .._estimation.sandwich import sandwich
 from .._estimation.solver import Point, Solution, solve
+from .._estimation.support import find_support
 from .._estimation.weight_matrix import FLOORS
 from .._fitting import driver
+from .._fitting.few_clusters import LONE_HYPOTHESIS, LoneClusterError
 from .._fitting.solved import Labels, Request, Solved, conclude
 from .._fitting.weighting import Weighting
 from .._messages import between, checks_keywords, one_of, warn
@@ -96,6 +98,7 @@ class HostMethods:
         lent: dict[str, Any] = {
             "fit": self._fit_host,
             "fit_regularized": self._fit_host_regularized,
+            "compare_score_test": self._compare_host,
         }
         refused = dict(_REFUSED)
         if stock is NominalGEE:
@@ -211,6 +214,19 @@ class HostMethods:
         results = host_results(self.model, solved, totals.score, {"regularized": True})
         internals.unwrap(results).params[zeroed] = 0  # The change of coordinates rounds.
         return results
+
+    def _compare_host(self, submodel: Any) -> Any:
+        """statsmodels' score test, unless a lone cluster decides part of the hypothesis."""
+
+        def n_lone(structure: HostMethods) -> int:
+            equations = structure._attached().equations()
+            start = equations.start()
+            return int(find_support(equations, start, equations.totals(start)).lone.size)
+
+        smaller = submodel.cov_struct
+        if isinstance(smaller, HostMethods) and n_lone(self) > n_lone(smaller):
+            raise LoneClusterError(LONE_HYPOTHESIS)
+        return type(self.model).compare_score_test(self.model, submodel)
 
     def _conclude(
         self,

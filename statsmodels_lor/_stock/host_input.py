@@ -1,5 +1,6 @@
 """What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -62,12 +63,15 @@ def check_input(model: Any) -> None:
                 "with data.dropna(), and pass time=data[['time']].",
                 model,
             )
-    if reordered(model.groups_orig, getattr(model.endog_orig, "index", None)):
-        raise refuse(
-            "groups is out of step with the response: its index is in another order. "
-            "Select and sort the rows first, and leave out subset=.",
-            model,
-        )
+    for name in ("groups", "time", "offset"):
+        if reordered(
+            getattr(model, f"{name}_orig"), getattr(model.endog_orig, "index", None)
+        ):
+            raise refuse(
+                f"{name} is out of step with the response: its index is in another order. "
+                "Select and sort the rows first, and leave out subset=.",
+                model,
+            )
     if pd.isna(model.endog_values).any() or pd.isna(model.groups).any():
         raise refuse(
             "The response or groups has missing values, which statsmodels took for a "
@@ -109,6 +113,11 @@ def prepare(model: Any) -> None:
         values = keywords.get(name)
         if values is not None and (np.ndim(values) == 0 or np.ptp(np.asarray(values))):
             raise refuse(f"statsmodels ignores {name}= here. Leave it out.", model)
+    if not keywords.get("update_dep", True):
+        warn(
+            "update_dep=False has no effect here. LORFixed fixes the odds ratios.",
+            ValueWarning,
+        )
     ordinal, width = isinstance(model, OrdinalGEE), len(model.endog_values) - 1
     names = column_names(model)
     terms = terms_by_name(names)
@@ -134,9 +143,11 @@ def warn_of_misread_factors(model: Any) -> None:
         return
     terms = terms_by_name(column_names(model))
     for name in dict.fromkeys(part for term in terms for part in term.split(":")):
-        if name in frame and frame[name].dtype.kind == "O":
-            levels = sorted(frame[name].dropna().unique().tolist(), key=str)
-            if message := misread_factor(name, frame[name], levels):
+        quoted = re.fullmatch(r"""Q\(["'](.*)["']\)""", name)
+        column = frame.get(quoted[1] if quoted else name)
+        if isinstance(column, pd.Series) and column.dtype.kind == "O":
+            levels = sorted(column.dropna().unique().tolist(), key=str)
+            if message := misread_factor(name, column, levels):
                 warn(message, ValueWarning)
 
 

@@ -103,6 +103,8 @@ class _Results(stock.GEEResults):
     ) -> Any:  # fmt: skip
         """As statsmodels' own, for rows like those of ``model.exog``."""
         self._check_rows("get_prediction", exog, transform)
+        if self._solved.support_of().lone.size:
+            raise refusal("get_prediction, with a term that one cluster decides,", _FULL)
         return super().get_prediction(exog, exposure, offset, transform, *args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
@@ -124,9 +126,12 @@ class _Results(stock.GEEResults):
         """Refit copies of the model at evenly spaced values of ``dep_params``."""
         if getattr(self, "regularized", False):
             raise refusal("sensitivity_params", "Use the results of fit.")
-        steps = np.linspace(
-            dep_params_first, dep_params_last, whole("num_steps", num_steps)
+        # The half-life of an association that does not fade is infinite, and arbitrary.
+        ends = np.array(np.broadcast_arrays(dep_params_first, dep_params_last), dtype=float)
+        ends = np.nan_to_num(
+            np.where(np.isposinf(ends), ends[::-1], ends), nan=np.nan, posinf=1.0
         )
+        steps = np.linspace(ends[0], ends[1], whole("num_steps", num_steps))
         options = {"maxiter": self.maxiter, "ctol": self.ctol, "cov_type": self.cov_type}
         return [self.cov_struct._with_dep_params(step).fit(**options) for step in steps]
 

@@ -14,7 +14,7 @@ from statsmodels.base.data import handle_data
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.cov_struct import Exchangeable, Independence
 from statsmodels.genmod.families import links
-from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
+from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
 from .._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
 from .._typing import BoolArray, FloatArray
@@ -47,18 +47,28 @@ def replace_start(model: Any, start: Callable[[], FloatArray]) -> None:
     model._starting_params = start
 
 
+def _constructor_arguments(model: Any, *kinds: Any) -> dict[str, Any]:
+    """The variables of the constructor, of one of these kinds, that builds a model."""
+    constructors = [kind.__init__.__code__ for kind in kinds]
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_code in constructors and frame.f_locals["self"] is model:
+            return dict(frame.f_locals)
+        frame = frame.f_back
+    return {}
+
+
 def discarded_keywords(model: Any) -> dict[str, Any]:
     """The keywords that a stock OrdinalGEE or NominalGEE under construction ignores.
 
     Its constructor passes them to nothing, so only its frame has them.
     """
-    constructors = OrdinalGEE.__init__.__code__, NominalGEE.__init__.__code__
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_code in constructors and frame.f_locals["self"] is model:
-            return dict(frame.f_locals.get("kwargs", {}))
-        frame = frame.f_back
-    return {}
+    return dict(_constructor_arguments(model, OrdinalGEE, NominalGEE).get("kwargs", {}))
+
+
+def was_given_time(model: Any) -> bool:
+    """Whether a stock GEE under construction has ``time``, for which it puts positions."""
+    return _constructor_arguments(model, GEE).get("time", True) is not None
 
 
 def drop_columns(model: Any, columns: list[int]) -> None:

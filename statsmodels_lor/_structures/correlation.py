@@ -15,9 +15,10 @@ from .._estimation.clusters import positions
 from .._estimation.weight_matrix import shrinkage
 from .._fitting.checks import check_response
 from .._messages import listing, warn, whole
-from .._stock.gee import residuals_by_cluster, times_by_cluster
+from .._stock import internals
+from .._stock.gee import current_rows, times_by_cluster, warn_of_thin_terms
 from .._typing import FloatArray, IntArray
-from .objections import is_too_rich, too_rich
+from .objections import follows_sorting, is_too_rich, sorted_responses, too_rich
 from .options import Structure
 
 MAX_VISITS = 2000
@@ -40,7 +41,11 @@ class VisitCorrelation(Structure):
     correlation: FloatArray
     #: Whether the estimate had to be shrunk to be positive definite.
     shrunk = False
-    _warned: tuple[type[Warning], ...] = ()
+    _warned: tuple[str, ...] = ()
+    #: Whether the correlations depend on the order of the visits.
+    _follows_visits = True
+    #: Whether the stock model was given ``time``, and whether its terms have been checked.
+    _timed, _checked_terms = True, False
     #: The ``dep_params`` that the matrix stands for.
     _applied: Any = None
     _origin: "VisitCorrelation | None" = None
@@ -108,22 +113,40 @@ class VisitCorrelation(Structure):
             np.fill_diagonal(matrix, 1)
         self.correlation = matrix
 
+    def _warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
+        """The estimate is updated many times in a fit."""
+        if topic not in self._warned:
+            self._warned = (*self._warned, topic)
+            warn(message, category)
+
     def _warn_about_estimate(self, sizes: IntArray) -> None:
-        """Give each warning once, however often the estimate is updated."""
-        rich = too_many_correlations(repr(self), self._n_params, sizes)
-        found: dict[str, type[Warning]] = dict.fromkeys(rich, EstimationWarning)
+        for message in too_many_correlations(repr(self), self._n_params, sizes):
+            self._warn_once("rich", message, EstimationWarning)
         if self.shrunk:
-            found[
+            self._warn_once(
+                "shrunk",
                 f"The estimate of {self!r} is not positive definite, and was shrunk toward "
-                "independence. Another structure may be more efficient."
-            ] = SingularMatrixWarning
-        for message, category in found.items():
-            if category not in self._warned:
-                self._warned = (*self._warned, category)
-                warn(message, category)
+                "independence. Another structure may be more efficient.",
+                SingularMatrixWarning,
+            )
+
+    def _warn_if_sorted(
+        self, endog: FloatArray, residuals: FloatArray, cluster: IntArray
+    ) -> None:
+        """For a model without ``time``, given its rows cluster by cluster."""
+        if self._follows_visits and sorted_responses(endog, residuals, cluster):
+            message = follows_sorting(repr(self), "Exchangeable()")
+            self._warn_once("sorted", message, EstimationWarning)
 
     def _reset(self) -> None:
-        for name in ("correlation", "shrunk", "_warned", "_origin", "_visits_li"):
+        for name in (
+            "correlation",
+            "shrunk",
+            "_warned",
+            "_origin",
+            "_visits_li",
+            "_checked_terms",
+        ):
             self.__dict__.pop(name, None)
         self._restore(self._option_values())
         super()._reset()
@@ -144,6 +167,7 @@ class VisitCorrelation(Structure):
             check_response(model.family, model.endog)
         own = self._blank()
         own.model, model.cov_struct = model, own
+        own._timed = internals.was_given_time(model)
         size = int(np.concatenate(own._visits_by_cluster()).max()) + 1
         own._start(size)
         own._applied = np.copy(own.dep_params)
@@ -177,11 +201,16 @@ class VisitCorrelation(Structure):
             The current regression parameters.
         """
         visits = self._visits_by_cluster()
-        residuals, lost = residuals_by_cluster(self.model)
+        endog, residuals, lost = current_rows(self.model)
         cluster = np.repeat(np.arange(len(visits)), [len(part) for part in visits])
         moments = Moments.of(residuals, cluster, np.concatenate(visits))
         self._estimate(moments.standardised(moments.scale(lost)), lost)
         self._warn_about_estimate(np.bincount(cluster))
+        if not self._timed:
+            self._warn_if_sorted(endog, residuals, cluster)
+        if not self._checked_terms:
+            self._checked_terms = True
+            warn_of_thin_terms(self.model, params)
         self._show()
 
     def covariance_matrix(
@@ -387,6 +416,8 @@ class FixedCorrelation(VisitCorrelation):
 
 class _Exchangeable(VisitCorrelation):
     """statsmodels' estimator of that name, from the same moments as the others."""
+
+    _follows_visits = False
 
     def __init__(self) -> None:
         super().__init__()

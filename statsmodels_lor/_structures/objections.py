@@ -6,7 +6,6 @@ residuals. With P such parameters and N responses, that biases a coefficient by 
 """
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from .._data.sample import Sample
 from .._typing import BoolArray, FloatArray, IntArray
@@ -19,6 +18,7 @@ SCORE_BURDEN = 2 / 3
 # No structure that allows for time has fewer parameters than this.
 _FEWEST_PARAMS = 3
 _LEAST_CHANGES = 10
+_STRAY_SHARE = 0.08
 _ROWS_READ = 20_000
 
 
@@ -40,14 +40,49 @@ def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> 
     )
 
 
+def _mostly_forward(forward: int, backward: int, least: int) -> bool:
+    """Whether enough changes go one way. A few rows may have been added after a sort."""
+    return forward >= least and backward <= _STRAY_SHARE * (forward - least)
+
+
 def _one_way(before: IntArray, after: IntArray, size: int) -> bool:
-    """Whether many changes of category all follow one order of the categories."""
+    """Whether the changes of category follow one order of the categories."""
     counts = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
     np.fill_diagonal(counts, 0)
-    ascending_or_descending = not (np.tril(counts).any() and np.triu(counts).any())
-    if counts.sum() < _LEAST_CHANGES + (0 if ascending_or_descending else 3 * size):
+    up, down = int(np.triu(counts).sum()), int(np.tril(counts).sum())
+    if _mostly_forward(max(up, down), min(up, down), _LEAST_CHANGES):
+        return True
+    # A sort by label has an order of its own. Take first the category least often entered.
+    left, backward = list(range(size)), 0
+    while left:
+        part = counts[np.ix_(left, left)]
+        entered = part.sum(axis=0)
+        first = int(np.argmin(entered / (entered + part.sum(axis=1) + 1)))
+        backward += int(entered[first])
+        del left[first]
+    return _mostly_forward(up + down - backward, backward, _LEAST_CHANGES + size**2)
+
+
+def sorted_responses(endog: FloatArray, residuals: FloatArray, cluster: IntArray) -> bool:
+    """Whether single responses, listed by cluster, are sorted within their clusters.
+
+    Growth is no sign of it if the model explains it, so the residuals must follow too.
+    """
+    inside = np.diff(cluster) == 0
+    changes = np.diff(endog)[inside]
+    up, down = int(np.sum(changes > 0)), int(np.sum(changes < 0))
+    if not _mostly_forward(max(up, down), min(up, down), _LEAST_CHANGES):
         return False
-    return bool(csgraph.connected_components(counts, connection="strong")[0] == size)
+    drift = np.bincount(cluster[1:][inside], np.diff(residuals)[inside])
+    return bool(abs(drift.sum()) > 3 * np.linalg.norm(drift))
+
+
+def follows_sorting(name: str, alternative: str) -> str:
+    """The objection to a structure that takes the order of sorted rows for time."""
+    return (
+        f"{name} takes the order of the rows for an order in time, but they are sorted by "
+        f"the response, which biases the coefficients. Pass time=, or use {alternative}."
+    )
 
 
 def sorted_by_response(sample: Sample, exog: FloatArray) -> bool:
@@ -88,9 +123,5 @@ def objections(
     if is_too_rich(structure._burden(sample), sample.n_paired):
         found.append(too_rich(name, structure._n_params, sample.n_paired, simple))
     if structure._follows_occasions and sorted_by_response(sample, exog):
-        found.append(
-            f"{name} takes the order of the rows for an order in time, but they are "
-            "sorted by the response, which biases the coefficients. Pass time=, or use "
-            f"{simple}."
-        )
+        found.append(follows_sorting(name, simple))
     return found

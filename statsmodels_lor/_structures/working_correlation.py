@@ -90,8 +90,17 @@ class WorkingCorrelation:
             return over_visits(matrix, self._visits)
         return stock_correlation(structure)
 
-    def warn(self) -> None:
+    def warn(self, equations: OrdinaryEquations, coords: FloatArray, timed: bool) -> None:
+        """Warn of whatever is wrong with the estimate at a solution."""
         if isinstance(self.structure, VisitCorrelation):
+            if not timed:
+                rows = np.arange(len(equations.endog))[self._observed]
+                rows = rows[np.argsort(self._clusters.cluster[rows], kind="stable")]
+                residuals, cluster = (
+                    equations.rows(coords)[1][rows, -1],
+                    self._clusters.cluster[rows],
+                )
+                self.structure._warn_if_sorted(equations.endog[rows], residuals, cluster)
             observed = self._clusters.cluster[self._observed]
             self.structure._warn_about_estimate(np.bincount(observed))
 

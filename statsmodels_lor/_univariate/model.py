@@ -69,7 +69,7 @@ class OrdinaryModel(OrdinaryBase):
             self._start() if start is None else start,
             control,
         )
-        correlation.warn()
+        correlation.warn(equations, solution.coords, self._data.timed)
         converged = driver.report(solution, control, _AT_BOUNDARY)
         estimate = known or correlation.scale(equations, solution.coords)
         if known is None and weighting.estimated and equations.weights is not None:

@@ -146,6 +146,7 @@ class NonlinearGEE(OrdinaryModel):
             data.labels,
             weights=prior,
             time=times,
+            timed=time is not None,
         )
         self._correlation(self.cov_struct)
 

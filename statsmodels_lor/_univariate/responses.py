@@ -28,6 +28,8 @@ class Responses:
     weights: FloatArray | None = None
     time: NDArray[Any] | None = None
     times: NDArray[Any] | None = None
+    #: Whether the user gave the times.
+    timed: bool = True
 
     def state(self) -> dict[str, Any]:
         layout = {"cluster": self.clusters.cluster, "occasion": self.clusters.occasion}

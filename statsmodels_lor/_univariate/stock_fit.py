@@ -75,16 +75,8 @@ class StockFit(OrdinaryFit):
             )
 
     def build_equations(self) -> OrdinaryEquations:
-        stock = self.stock
         with naming_collinear(self.names):
-            equations = OrdinaryEquations(
-                np.asarray(stock.model.endog, float),
-                linear_predictor(self.exog, stock.offset),
-                self.family,
-                stock.clusters,
-                np.asarray(self.results.params),
-                stock.weights,
-            )
+            equations = self.stock.equations(np.asarray(self.results.params))
         equations.correlation = stock_correlation(self.structure)
         return equations
 

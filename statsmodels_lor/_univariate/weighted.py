@@ -91,6 +91,7 @@ class WeightedGEE(OrdinaryModel):
             panel.groups,
             data.labels,
             offset=np.zeros(self.nobs) if data.offset is None else data.offset[data.rows],
+            timed=panel.timed,
             times=panel.occasions.to_numpy()
             if numeric
             else np.arange(len(panel.occasions)),
