@@ -77,6 +77,6 @@ _pickles.alias(
     {
         "_models.covariates": "_data.covariates",
         "_models.specification": "_specification.specification",
-        "_models.tables": "_tables",
+        "_models.tables": "_inference.tables",
     },
 )

@@ -1,4 +1,6 @@
-"""Array aliases."""
+"""Aliases for arrays, and for saved states."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +8,5 @@ from numpy.typing import NDArray
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
+#: What a pickle holds: plain values and arrays by name.
+State = dict[str, Any]

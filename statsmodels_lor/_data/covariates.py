@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import listing
-from .._typing import BoolArray, FloatArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray, State
 from .columns import (
     as_frame,
     as_series,
@@ -47,11 +47,11 @@ class Columns:
         """The columns other than the intercept."""
         return slice(int(self.source[0] < 0), None)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return vars(self) | {"design": self.design and self.design.state()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Columns":
+    def from_state(cls, state: State) -> "Columns":
         design = state["design"] and Design.from_state(state["design"])
         return cls(state["supplied"], state["source"], state["terms"], design)
 
@@ -178,7 +178,7 @@ class FormulaCovariates:
     chosen: IntArray
     offset_column: Any
     #: Where this formula, and the model's others, find the names that are not columns.
-    namespace: Mapping[str, Any]
+    namespace: Mapping[str, object]
     stock: bool = False
 
     def gaps(self) -> dict[str, BoolArray]:
@@ -209,7 +209,7 @@ def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
     absorbed = absorbed_columns(
         matrix, built.names, spans, design is not None, add_intercept
     )
-    source = [-1] * (add_intercept or bool(absorbed))
+    source = [-1] if add_intercept or absorbed else []
     terms = {INTERCEPT: [0]} if source else {}
     for name, span in spans.items():
         if kept := [c for c in span if c not in absorbed]:

@@ -17,7 +17,7 @@ import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._messages import listing, warn
-from .._typing import BoolArray, FloatArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray, State
 from . import foreign
 from . import namespace as names
 from .columns import as_series, missing_rows, named_column, plain, take
@@ -45,7 +45,7 @@ class Factor:
     levels: list[Any] | None
     rowwise: bool = True
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         levels = self.levels and [portable(level) for level in self.levels]
         return asdict(self) | {"levels": levels}
 
@@ -152,12 +152,12 @@ def _levels(column: pd.Series, name: str) -> list[Any]:
     return sorted(levels) if all(isinstance(v, str) for v in levels) else levels
 
 
-def evaluate(expression: str, table: Variables, namespace: Mapping[str, Any]) -> Any:
+def evaluate(expression: str, table: Variables, namespace: Mapping[str, object]) -> Any:
     """The value of an expression that has no stateful transform."""
     return _evaluate(Factor(expression, {}, None), table, namespace)
 
 
-def _evaluate(factor: Factor, table: Variables, namespace: Mapping[str, Any]) -> Any:
+def _evaluate(factor: Factor, table: Variables, namespace: Mapping[str, object]) -> Any:
     evaluator = patsy.EvalFactor(factor.code)
     environment = patsy.EvalEnvironment([namespace])
     try:
@@ -351,7 +351,7 @@ class Design:
             matrix[rows] = self.matrix(table_rows(table, rows), len(rows))
         return matrix
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return {
             "columns": self.columns,
             "terms": [asdict(term) for term in self.terms],
@@ -361,7 +361,7 @@ class Design:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Design":
+    def from_state(cls, state: State) -> "Design":
         terms = [Term(**term) for term in state["terms"]]
         factors = [Factor(**factor) for factor in state["factors"]]
         variables, namespace = state["variables"], state["namespace"]

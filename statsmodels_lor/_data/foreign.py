@@ -6,6 +6,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from .._typing import State
+
 _CATEGORICAL_BOX = type(patsy.builtins.C([]))
 
 
@@ -16,7 +18,7 @@ def unbox(value: Any) -> tuple[Any, Any, Any] | None:
     return None
 
 
-def learned_state(state: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def learned_state(state: State) -> dict[str, dict[str, Any]]:
     """What the stateful transforms of a patsy factor have learned, as plain values."""
     return {name: dict(vars(obj)) for name, obj in state["transforms"].items()}
 
@@ -25,7 +27,7 @@ def factor_state(
     factor: Any, environment: Any, learned: dict[str, dict[str, Any]]
 ) -> dict[str, Any]:
     """The state with which a patsy factor evaluates, rebuilt from `learned_state`."""
-    state: dict[str, Any] = {}
+    state: State = {}
     factor.memorize_passes_needed(state, environment)
     for name, values in learned.items():
         vars(state["transforms"][name]).update(values)

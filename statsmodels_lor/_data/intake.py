@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.clusters import Clusters
-from .._typing import BoolArray, FloatArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray, State
 from . import foreign, limits, storage
 from .columns import (
     as_frame,
@@ -53,7 +53,7 @@ class Observations:
             return None
         return take(as_series(self.frame[name], name), self.rows).reset_index(drop=True)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         panel = self.sample.panel
         return {
             "codes": self.sample.codes,
@@ -71,7 +71,7 @@ class Observations:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], categories: pd.Index) -> "Observations":
+    def from_state(cls, state: State, categories: pd.Index) -> "Observations":
         panel = Panel(
             Clusters(state["cluster"], state["occasion"]),
             storage.unpack(state["groups"]),

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._typing import State
+
 FORMAT = 1
 
 
-def stamp(**state: Any) -> dict[str, Any]:
+def stamp(**state: Any) -> State:
     """A state marked with the current format."""
     return {"format": FORMAT, **state}
 
 
-def current(state: dict[str, Any]) -> dict[str, Any]:
+def current(state: dict[str, Any]) -> State:
     """A stored state in the current format. Migrations from older ones belong here."""
     if state.get("format") != FORMAT:
         raise ValueError(

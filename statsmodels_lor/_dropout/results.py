@@ -1,7 +1,6 @@
 """The description of a dropout model, and its results."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -9,7 +8,7 @@ from .._data import storage
 from .._data.formula import parse
 from .._estimation.clusters import Clusters
 from .._messages import between, checks_keywords, label, one_of
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray, IntArray, State
 
 
 class Dropout:
@@ -142,7 +141,7 @@ class DropoutResults:
             ]
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         values = vars(self).copy()
         planned = values.pop("_planned")
         series = {k: v for k, v in values.items() if isinstance(v, pd.Series)}
@@ -153,7 +152,7 @@ class DropoutResults:
             gains=planned and planned.gains,
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         vars(self).update(storage.current(state)["plain"])
         for name, (values, index) in state["series"].items():
             setattr(self, name, pd.Series(values, storage.unpack(index)))

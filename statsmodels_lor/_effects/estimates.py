@@ -11,7 +11,7 @@ from .._estimation.support import Support
 from .._fitting.solved import SamplingError
 from .._inference.distributions import critical_value, reference_distribution
 from .._messages import listing
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 
 
 class Estimates:
@@ -137,14 +137,14 @@ class Estimates:
         influence = self._influence.differences(rows, bases)
         return Estimates(difference, influence.errors(), None, self._df, influence)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         if self._influence is None:
             return vars(self)
         values, gradient, support = self._influence
         lone = {"_gradient": gradient, "_support": vars(support)}
         return vars(self) | {"_influence": values} | lone
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         vars(self).update(state)
         gradient, support = (vars(self).pop(k, None) for k in ("_gradient", "_support"))
         if state["_influence"] is not None:

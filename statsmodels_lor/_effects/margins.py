@@ -11,9 +11,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._data.namespace import names_in
 from .._fitting.solved import Solved
 from .._inference.distributions import critical_value, reference_distribution
+from .._inference.tables import Report, Table, coefficient_table
 from .._messages import flag, listing, one_of, warn
 from .._specification.specification import Specification
-from .._tables import Report, Table, coefficient_table
 from .._typing import FloatArray
 from .marginal import Marginal
 
@@ -122,7 +122,7 @@ class MarginalEffects:
         )
         return pd.DataFrame({k: v.ravel(order="F") for k, v in columns.items()}, index)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05) -> Report:
         """Summarise the effects.
 
         Parameters

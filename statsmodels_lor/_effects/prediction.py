@@ -1,7 +1,7 @@
 """Predictions for rows of data, and their averages over groups."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from .._fitting.solved import Solved
 from .._linalg import tail_sums
 from .._messages import listing, one_of, suggestion, warn
 from .._specification.specification import Specification
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .estimates import Estimates
 from .marginal import Marginal
 
@@ -57,7 +57,7 @@ def new_rows(
     transform: bool,
     offset: Any,
     has_offset: bool,
-    offset_column: Any,
+    offset_column: Hashable,
 ) -> Rows:
     """The rows of new data. A model's offset must be given, or be in its column."""
     exog, index = columns.new(data, transform)
@@ -294,7 +294,7 @@ def _group_means(
     quantity: Quantity,
     params: FloatArray,
     rows: Rows,
-    groups: Any,
+    groups: IntArray,
     weights: FloatArray,
     count: int,
 ) -> FloatArray:

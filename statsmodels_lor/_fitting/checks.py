@@ -5,7 +5,6 @@ Both the stock hosts and the full model take them.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -96,14 +95,14 @@ def check_separation(
         )
 
 
-def mean_bounds(family: Any) -> tuple[float, float]:
+def mean_bounds(family: families.Family) -> tuple[float, float]:
     """The range of the means of an ordinary family."""
     if isinstance(family, families.Gaussian):
         return -np.inf, np.inf
     return 0.0, 1.0 if isinstance(family, families.Binomial) else np.inf
 
 
-def check_response(family: Any, endog: FloatArray) -> None:
+def check_response(family: families.Family, endog: FloatArray) -> None:
     """Refuse a response that an ordinary family does not allow."""
     low, high = mean_bounds(family)
     positive = isinstance(family, families.Gamma | families.InverseGaussian)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .._estimation.sandwich import cluster_df
 from .._estimation.solver import Solution
 from .._estimation.support import Support, find_support
 from .._messages import flag, warn
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 from .driver import Control
 from .few_clusters import Sandwich, basis_parameters
 from .weighting import Weighting
@@ -92,7 +92,7 @@ class Solved:
     support: Support = field(default_factory=Support)
     #: Why some results cannot be trusted, as the fit's warnings said.
     cautions: list[str] = field(default_factory=list)
-    history: dict[str, list[Any]] = field(default_factory=dict)
+    history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
 
     @property
     def params(self) -> FloatArray:
@@ -128,7 +128,7 @@ class Solved:
             gradient @ root, gradient if support.lone.size else None, support
         )
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         """Plain values, for a pickle."""
         return {
             "converged": self.converged,
@@ -145,7 +145,7 @@ class Solved:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], n_clusters: int) -> "Solved":
+    def from_state(cls, state: State, n_clusters: int) -> "Solved":
         return cls(
             Coordinates(state["basis"], state["origin"]),
             state["working"],

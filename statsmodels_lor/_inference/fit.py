@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from numpy.typing import NDArray
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.clusters import Batch
@@ -60,7 +61,7 @@ class Fit(Posed):
     """
 
     #: The user's results.
-    results: Any
+    results: GEEResults
     solved: Solved
     names: list[str]
     #: A name for the association.

@@ -4,10 +4,12 @@ import contextlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._data.intercept import terms_by_name
 from .._typing import FloatArray, IntArray
@@ -33,13 +35,13 @@ class Refits(ABC):
     """Makes the results of a fit's relatives, with the options of that fit."""
 
     @abstractmethod
-    def with_structure(self, structure: Any) -> Any:
+    def with_structure(self, structure: CovStruct) -> GEEResults:
         """The results under another structure."""
 
     def terms(self) -> Terms:
         raise no_terms()
 
-    def with_columns(self, columns: list[int]) -> Any:
+    def with_columns(self, columns: list[int]) -> GEEResults:
         """The results for some of the columns."""
         raise no_terms()
 
@@ -48,8 +50,8 @@ class Refits(ABC):
         raise no_terms()
 
     def with_formula(
-        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
-    ) -> Any:
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
+    ) -> GEEResults:
         """The results for another formula, on some of the rows of `source`."""
         raise no_terms()
 

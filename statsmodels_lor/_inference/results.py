@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 from statsmodels.stats.contrast import WaldTestResults
 
@@ -16,11 +18,11 @@ from .._fitting.solved import Solved
 from .._messages import listing, one_of
 from .._stock import internals
 from .._stock.unsupported import NO_LIKELIHOOD
-from .._tables import Report, Table, coefficient_table
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 from .distributions import critical_value, reference_distribution
 from .fit import Fit
 from .nested import ComparisonResult, wald
+from .tables import Report, Table, coefficient_table
 
 #: Members of GLM and GEE results that none of these models has, and the way out.
 NOT_INHERITED = {
@@ -61,7 +63,7 @@ class Inference(GEEResults):
     scale = _solved_field("scale", "The scale.")
     fit_history = _solved_field("history", "Lists with an entry for each iteration.")
 
-    def __init__(self, model: Any, structure: Any, solved: Solved) -> None:
+    def __init__(self, model: Any, structure: CovStruct, solved: Solved) -> None:
         self.model, self.cov_struct, self._solved = model, structure, solved
 
     def _view(self) -> Fit:
@@ -266,7 +268,7 @@ class Inference(GEEResults):
         wanted = [names.index(c) if c in names else c for c in np.atleast_1d(cols).tolist()]
         return limits.take(wanted, axis=0)
 
-    def _machinery(self, with_df: bool) -> Any:
+    def _machinery(self, with_df: bool) -> LikelihoodModelResults:
         df = self.df_resid_inference if with_df else self.df_resid
         matrix = self._solved.coordinates.covariance(self._view().covariance())
         return internals.wald_machinery(self._solved.params, matrix, with_df, df)
@@ -446,12 +448,12 @@ class Inference(GEEResults):
         """
         return pickles.load(fname)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return storage.stamp(
             model=self.model, cov_struct=self.cov_struct, **self._solved.state()
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = storage.current(state)
         self.model, self.cov_struct = state["model"], state["cov_struct"]
         self._solved = Solved.from_state(state, self.model.num_group)

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from .._data.sample import Sample
 from .._effects import prediction
@@ -59,7 +59,11 @@ class MultinomialFit(MultinomialPosed, Fit):
     """Results of `MultinomialLORGEE`, which may stand for those of a stock ``host``."""
 
     def __init__(
-        self, results: Any, problem: Problem, outcome: Outcome, host: Any = None
+        self,
+        results: GEEResults,
+        problem: Problem,
+        outcome: Outcome,
+        host: GEE | None = None,
     ) -> None:
         super().__init__(problem)
         self.results, self.host = results, host

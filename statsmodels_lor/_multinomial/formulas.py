@@ -122,9 +122,10 @@ def nominal_gee(
     MultinomialLORGEE
         The model.
     """
-    if family is not None or kwargs.get("link", "baseline") != "baseline":
+    link = check_link(kwargs.get("link", "baseline"), False, None, None)
+    if family is not None or is_ordinal(link):
         raise ValueError(
             "nominal_gee fits baseline-category logits. Leave out family= and link=."
         )
-    kwargs |= {"link": "baseline", "exposure": exposure}
+    kwargs |= {"link": link, "exposure": exposure}
     return _build(formula, data, subset, kwargs, groups=groups, time=time, offset=offset)

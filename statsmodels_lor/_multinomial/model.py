@@ -31,6 +31,7 @@ from .._structures.choice import default_structure
 from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
+from .._typing import State
 from .attributes import StockAttributes
 from .problem import Problem
 from .results import MultinomialLORGEEResults, score_comparison
@@ -384,7 +385,7 @@ class MultinomialLORGEE(StockAttributes):
     def initialize(self) -> None:
         """Do nothing: the constructor has prepared the model."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         problem = self._problem
         return storage.stamp(
             specification=problem.spec.state(),
@@ -395,7 +396,7 @@ class MultinomialLORGEE(StockAttributes):
             choice=problem.choice,
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = storage.current(state)
         spec, data = Specification.from_state(state["specification"]), state["observations"]
         self.missing = state["missing"]

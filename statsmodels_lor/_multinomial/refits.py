@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._data.columns import take
 from .._data.covariates import ArrayCovariates
@@ -30,7 +32,7 @@ from .results import MultinomialLORGEEResults
 _LEAST_MAXITER = 100
 
 
-def twin_of(results: Any) -> MultinomialFit:
+def twin_of(results: GEEResults) -> MultinomialFit:
     """Solve a stock fit's equations again in the full model, from its estimates."""
     host, structure = results.model, results.cov_struct
     if not isinstance(structure, LocalOddsRatio):
@@ -92,7 +94,7 @@ class MultinomialRefits(Refits):
         design = self.problem.spec.columns.design
         return {} if design is None or design.stored else design.namespace
 
-    def with_structure(self, structure: Any) -> MultinomialLORGEEResults:
+    def with_structure(self, structure: CovStruct) -> MultinomialLORGEEResults:
         namespace = {**caller_namespace(), **self.known_names()}
         return self.solve(
             self.problem.with_structure(WorkingAssociation.of(structure), namespace)
@@ -136,7 +138,7 @@ class MultinomialRefits(Refits):
         return columns | {"offset": self.problem.spec.offset_column or columns["offset"]}
 
     def with_formula(
-        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
     ) -> MultinomialLORGEEResults:
         spec, frame = self.problem.spec, take(self.source()[1], rows)
         arguments = formula_arguments(

@@ -15,7 +15,7 @@ from .._inference.results import NOT_INHERITED, Inference
 from .._messages import checks_keywords
 from .._stock.unsupported import Unsupported, unsupported
 from .._structures.working_association import WorkingAssociation
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 from .attributes import StockAttributes
 from .fit import MultinomialFit, MultinomialPosed
 from .problem import Outcome, Problem
@@ -433,10 +433,10 @@ class MultinomialLORGEEResults(Inference):
         self.model = self.model._with(self._problem.without_data(association))
         self.cov_struct = association.structure
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return super().__getstate__() | {"floor": self._floor}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
         self._floor = state["floor"]
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._inference.nested import ComparisonResult
+from .._inference.tables import Table, facts_table
 from .._messages import label
 from .._specification.specification import Specification
-from .._tables import Table, facts_table
 from .fit import MultinomialFit
 
 

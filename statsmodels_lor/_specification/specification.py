@@ -1,6 +1,6 @@
 """What a multinomial model says, apart from its data."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from .._marginal.links import (
 from .._marginal.predictor import Slots
 from .._messages import label, listing, suggestion
 from .._stock import internals
-from .._typing import BoolArray, FloatArray
+from .._typing import BoolArray, FloatArray, State
 from .links import LinkChoice, make_link
 
 
@@ -85,7 +85,7 @@ class Specification:
     #: Whether results carry pandas labels.
     labelled: bool
     has_offset: bool
-    offset_column: Any
+    offset_column: Hashable
     weighted: bool
     #: How many clusters have 0, 1, 2, ... responses.
     size_counts: list[int]
@@ -125,7 +125,7 @@ class Specification:
                     names[index[c]] = f"{name}[{event}]"
         return names
 
-    def params_of(self, columns: Any) -> list[int]:
+    def params_of(self, columns: list[int] | slice) -> list[int]:
         """The positions of the parameters of some columns of the design."""
         return sorted(set(self.slots.index[:, columns].ravel().tolist()))
 
@@ -142,14 +142,14 @@ class Specification:
         fixed = 0 if self.constraint is None else len(self.constraint[0])
         return self.slots.n_params - fixed
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         state["columns"] = self.columns.state()
         state["categories"] = storage.pack(self.categories)
         return state
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Specification":
+    def from_state(cls, state: State) -> "Specification":
         columns = Columns.from_state(state["columns"])
         categories = storage.unpack(state["categories"])
         state = state | {"columns": columns, "categories": categories}

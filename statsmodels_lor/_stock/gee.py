@@ -202,7 +202,7 @@ class StockModel:
         self,
         formula: str,
         rows: IntArray,
-        namespace: Mapping[str, Any],
+        namespace: Mapping[str, object],
         structure: CovStruct,
         update: bool,
     ) -> GEE:

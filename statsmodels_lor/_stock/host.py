@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import OrdinalGEE
+from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
 from .._association.joint import Joint
 from .._data.sample import Sample, make_sample
@@ -32,7 +32,7 @@ _RESOLUTION = 1e-15
 class Host:
     """The sample and the marginal model of a stock fit, and its weight matrices."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: GEE) -> None:
         check_input(model)
         self.model = model
         self.joint: Joint | None = None
@@ -57,7 +57,7 @@ class Host:
         self._n_shrunk = 0
 
     @classmethod
-    def adopting(cls, model: Any) -> "Host":
+    def adopting(cls, model: GEE) -> "Host":
         """The view of a model that is being built, once its input is checked and mended."""
         prepare(model)
         return cls(model)

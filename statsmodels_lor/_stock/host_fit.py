@@ -5,7 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
+from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from .._association.joint import Joint
@@ -49,7 +49,7 @@ class HostMethods:
     A pickled stock model refers to them by name, so they keep their names.
     """
 
-    model: Any
+    model: GEE
     _n_shrunk: int
     _owned: bool
     _host: Host | None = None
@@ -62,12 +62,6 @@ class HostMethods:
     def _objections(self) -> list[str]:
         """Warn of whatever is wrong with the estimate, and return what may bias the fit."""
         raise NotImplementedError
-
-    def _adopt(self, host: Host) -> None:
-        """Become the structure of a model that is being built."""
-        host.equations()  # This names any collinear columns.
-        self._lend(host.model)
-        self._host = host.under(self._joint(host.sample), self._floor)
 
     def _attached(self) -> Host:
         if self._host is None:
@@ -90,7 +84,7 @@ class HostMethods:
         """What the pickle of a stock model's results is loaded into."""
         return blank_results(ordinal)
 
-    def _lend(self, model: Any) -> None:
+    def _lend(self, model: GEE) -> None:
         """Make this the structure of a model, and change that one instance to suit it."""
         self.model, model.cov_struct = model, self
         internals.replace_start(model, self._start_host)
@@ -260,3 +254,10 @@ class HostMethods:
 def host_of(structure: HostMethods) -> Host:
     """The stock model that a structure is attached to."""
     return structure._attached()
+
+
+def attach(structure: HostMethods, host: Host) -> None:
+    """Make a fitted structure that of a model that is being built."""
+    host.equations()  # This names any collinear columns.
+    structure._lend(host.model)
+    structure._host = host.under(structure._joint(host.sample), structure._floor)

@@ -1,11 +1,10 @@
 """What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
+from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import limits
@@ -17,22 +16,22 @@ from .._messages import warn
 from . import internals
 
 
-def full_model(model: Any) -> str:
+def full_model(model: GEE) -> str:
     """This package's counterpart of a stock model."""
     ordinal = isinstance(model, OrdinalGEE)
     return f"statsmodels_lor.{'ordinal' if ordinal else 'nominal'}_gee"
 
 
-def refuse(problem: str, model: Any) -> ValueError:
+def refuse(problem: str, model: GEE) -> ValueError:
     return ValueError(f"{problem} Or use {full_model(model)}, which handles this.")
 
 
-def require_data(model: Any) -> None:
+def require_data(model: GEE) -> None:
     if model.exog is None:
         raise refuse("This needs the data, which remove_data has discarded. Refit.", model)
 
 
-def given_time(model: Any) -> pd.Series | None:
+def given_time(model: GEE) -> pd.Series | None:
     """Each response's time. The host has made floats of dates, so they come as given."""
     width = max(len(model.endog_values) - 1, 1)
     if model.time_orig is None:
@@ -45,7 +44,7 @@ def given_time(model: Any) -> pd.Series | None:
     return given.reset_index(drop=True) if dated else time
 
 
-def check_input(model: Any) -> None:
+def check_input(model: GEE) -> None:
     """Refuse a model whose input the host has already damaged."""
     if not isinstance(model, OrdinalGEE | NominalGEE):
         raise TypeError(
@@ -97,7 +96,7 @@ def check_input(model: Any) -> None:
         raise refuse("time has missing values. Drop those rows first.", model)
 
 
-def column_names(model: Any) -> list[str]:
+def column_names(model: GEE) -> list[str]:
     """The names of the columns as they were before the host expanded them."""
     width, names = len(model.endog_values) - 1, [str(name) for name in model.exog_names]
     if isinstance(model, OrdinalGEE):
@@ -105,7 +104,7 @@ def column_names(model: Any) -> list[str]:
     return [name.rpartition("[")[0] for name in names[: len(names) // max(width, 1)]]
 
 
-def prepare(model: Any) -> None:
+def prepare(model: GEE) -> None:
     """Check a model that is being built, and drop what its cut points make redundant."""
     check_input(model)
     keywords = internals.discarded_keywords(model)
@@ -136,7 +135,7 @@ def prepare(model: Any) -> None:
     warn_of_stray_codes(pd.Index(model.endog_values), response, ordinal, insist)
 
 
-def warn_of_misread_factors(model: Any) -> None:
+def warn_of_misread_factors(model: GEE) -> None:
     """Look at the data behind a formula, which a model gets only after it is built."""
     frame = internals.frame_of(model)
     if not isinstance(frame, pd.DataFrame):
@@ -151,10 +150,10 @@ def warn_of_misread_factors(model: Any) -> None:
                 warn(message, ValueWarning)
 
 
-def given_labels(model: Any) -> pd.Index:
+def given_labels(model: GEE) -> pd.Index:
     """The index of the responses as the user gave them, or an empty one."""
     return pd.Index(getattr(model.endog_orig, "index", []))
 
 
-def has_offset(model: Any) -> bool:
+def has_offset(model: GEE) -> bool:
     return model.offset_orig is not None

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 from statsmodels.genmod import generalized_estimating_equations as stock
+from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.graphics.utils import create_mpl_ax
 
 from .._fitting.solved import Solved
 from .._messages import listing, whole
-from .._tables import TextSummary
 from .._typing import FloatArray
 from . import internals
 from .host_input import full_model, require_data
+from .tables import TextSummary
 from .unsupported import NO_LIKELIHOOD, refusal, unsupported
 
 _FULL = "Use statsmodels_lor.ordinal_gee or nominal_gee, whose results have it."
@@ -172,7 +173,7 @@ def blank_results(ordinal: bool) -> Any:
 
 
 def host_results(
-    model: Any, solved: Solved, score: FloatArray, options: dict[str, Any]
+    model: GEE, solved: Solved, score: FloatArray, options: dict[str, Any]
 ) -> Any:
     """Results in statsmodels' own wrapper, with some ``options`` as further attributes."""
     shown = {kind: solved.shown(kind) for kind in solved.covariances}

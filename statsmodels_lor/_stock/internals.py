@@ -12,7 +12,7 @@ import patsy
 import statsmodels
 from statsmodels.base.data import handle_data
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.genmod.cov_struct import Exchangeable, Independence
+from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
 from statsmodels.genmod.families import links
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
@@ -42,12 +42,12 @@ def link_distribution(link: Any) -> Distribution:
     return Distribution(f"inverse {name}", tails, link)
 
 
-def replace_start(model: Any, start: Callable[[], FloatArray]) -> None:
+def replace_start(model: GEE, start: Callable[[], FloatArray]) -> None:
     """Make one stock GEE model take its default starting values from ``start``."""
     model._starting_params = start
 
 
-def _constructor_arguments(model: Any, *kinds: Any) -> dict[str, Any]:
+def _constructor_arguments(model: GEE, *kinds: Any) -> dict[str, Any]:
     """The variables of the constructor, of one of these kinds, that builds a model."""
     constructors = [kind.__init__.__code__ for kind in kinds]
     frame: FrameType | None = sys._getframe()
@@ -58,7 +58,7 @@ def _constructor_arguments(model: Any, *kinds: Any) -> dict[str, Any]:
     return {}
 
 
-def discarded_keywords(model: Any) -> dict[str, Any]:
+def discarded_keywords(model: GEE) -> dict[str, Any]:
     """The keywords that a stock OrdinalGEE or NominalGEE under construction ignores.
 
     Its constructor passes them to nothing, so only its frame has them.
@@ -66,12 +66,12 @@ def discarded_keywords(model: Any) -> dict[str, Any]:
     return dict(_constructor_arguments(model, OrdinalGEE, NominalGEE).get("kwargs", {}))
 
 
-def was_given_time(model: Any) -> bool:
+def was_given_time(model: GEE) -> bool:
     """Whether a stock GEE under construction has ``time``, for which it puts positions."""
     return _constructor_arguments(model, GEE).get("time", True) is not None
 
 
-def drop_columns(model: Any, columns: list[int]) -> None:
+def drop_columns(model: GEE, columns: list[int]) -> None:
     """Take columns out of the design of a stock OrdinalGEE that is being built."""
     kept = np.delete(np.arange(model.exog.shape[1]), columns)
     exog = pd.DataFrame(model.exog[:, kept], model.data.row_labels)
@@ -83,7 +83,7 @@ def drop_columns(model: Any, columns: list[int]) -> None:
     model.exog, model.exog_li = model.data.exog, model.cluster_list(model.data.exog)
 
 
-def leave_fitted(model: Any, params: FloatArray) -> None:
+def leave_fitted(model: GEE, params: FloatArray) -> None:
     """Leave a stock GEE model as its own ``fit`` would, for the methods that rely on it."""
     model.scaletype, model.scaling_factor, model.ddof_scale = None, 1.0, len(params)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -165,17 +165,17 @@ def blank_tests(tests: Any, lost: BoolArray) -> Any:
     return tests
 
 
-def total_offset(model: Any) -> FloatArray:
+def total_offset(model: GEE) -> FloatArray:
     """A stock GEE model's offset plus its log exposure."""
     return np.zeros(len(model.endog)) + model._offset_exposure
 
 
-def frame_of(model: Any) -> Any:
+def frame_of(model: GEE) -> Any:
     """The data that a stock model's formula was given, or None."""
     return getattr(model.data, "frame", None)
 
 
-def share_formula(source: Any, target: Any) -> None:
+def share_formula(source: GEE, target: GEE) -> None:
     """Give a stock model the formula of another with the same design, if it has one."""
     if hasattr(source, "formula"):
         target.formula = source.formula
@@ -191,7 +191,7 @@ def formula_environment(namespace: Mapping[str, Any]) -> Any:
     return dict(namespace)
 
 
-def unfitted(structure: Any) -> Any:
+def unfitted(structure: CovStruct) -> CovStruct:
     """A copy of a structure on statsmodels' protocol, for another model."""
     if type(structure) in (Independence, Exchangeable):
         return type(structure)()

@@ -81,7 +81,7 @@ class Association(Structure, CategoricalCovStruct):
         self._estimate, self._owned, self._n_shrunk = None, True, 0
 
     def _prepared(
-        self: A, sample: Sample, lookup: Lookup, namespace: Mapping[str, Any]
+        self: A, sample: Sample, lookup: Lookup, namespace: Mapping[str, object]
     ) -> A:
         """A blank copy that holds whatever it needs from a model's data."""
         return self._blank()

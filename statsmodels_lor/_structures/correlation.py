@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.cov_struct import CovStruct, Exchangeable
+from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.tools.sm_exceptions import EstimationWarning, SingularMatrixWarning
 
 from .._association import correlation as moment
@@ -17,7 +18,7 @@ from .._fitting.checks import check_response
 from .._messages import listing, warn, whole
 from .._stock import internals
 from .._stock.gee import current_rows, times_by_cluster, warn_of_thin_terms
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray, IntArray, State
 from .objections import follows_sorting, is_too_rich, sorted_responses, too_rich
 from .options import Structure
 
@@ -47,11 +48,13 @@ class VisitCorrelation(Structure):
     #: Whether the stock model was given ``time``, and whether its terms have been checked.
     _timed, _checked_terms = True, False
     #: The ``dep_params`` that the matrix stands for.
-    _applied: Any = None
+    _applied: FloatArray = np.zeros(0)
     _origin: "VisitCorrelation | None" = None
-    _visits_li: list[IntArray] | None = None
+    _cluster_visits: list[IntArray] | None = None
 
-    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+    def _from_moments(
+        self, moments: Moments, n_params: int
+    ) -> tuple[FloatArray | float, FloatArray]:
         """The parameters and the matrix, from moments already divided by the scale."""
         raise NotImplementedError
 
@@ -144,14 +147,14 @@ class VisitCorrelation(Structure):
             "shrunk",
             "_warned",
             "_origin",
-            "_visits_li",
+            "_cluster_visits",
             "_checked_terms",
         ):
             self.__dict__.pop(name, None)
         self._restore(self._option_values())
         super()._reset()
 
-    def initialize(self, model: Any) -> None:
+    def initialize(self, model: GEE) -> None:
         """Attach a copy of the structure to a stock model.
 
         Parameters
@@ -184,13 +187,13 @@ class VisitCorrelation(Structure):
                 setattr(self._origin, name, getattr(self, name))
 
     def _visits_by_cluster(self) -> list[IntArray]:
-        if self._visits_li is None:
+        if self._cluster_visits is None:
             time, cluster = times_by_cluster(self.model)
             if time.shape[1] != 1:
                 raise ValueError(f"{self!r} needs one column as time=.")
             visits = self._visits(time[:, 0], cluster)
-            self._visits_li = np.split(visits, np.cumsum(np.bincount(cluster))[:-1])
-        return self._visits_li
+            self._cluster_visits = np.split(visits, np.cumsum(np.bincount(cluster))[:-1])
+        return self._cluster_visits
 
     def update(self, params: FloatArray) -> None:
         """Estimate the correlations from the model's current residuals.
@@ -257,14 +260,14 @@ class VisitCorrelation(Structure):
         shown = ", ".join(f"<{v.shape}>" if np.ndim(v) else repr(v) for v in values)
         return f"{type(self).__name__.lstrip('_')}({shown})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         kept = ("dep_params", "correlation", "shrunk", "model")
         return storage.stamp(
             options=self._option_values(),
             fitted={name: value for name, value in vars(self).items() if name in kept},
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         self._restore(storage.current(state)["options"])
         self.__dict__.update(state["fitted"])
         self._applied = np.copy(self.dep_params)
@@ -307,7 +310,9 @@ class AutoregressiveM(VisitCorrelation):
         self.order = whole("order", order)
         self.dep_params = np.zeros(order)
 
-    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+    def _from_moments(
+        self, moments: Moments, n_params: int
+    ) -> tuple[FloatArray | float, FloatArray]:
         first = moment.by_lag(moments, n_params, self.order)
         return first, moment.autoregressive_matrix(first, len(moments.counts))
 
@@ -333,7 +338,9 @@ class StationaryM(VisitCorrelation):
         self.max_lag = whole("max_lag", max_lag)
         self.dep_params = np.zeros(max_lag)
 
-    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+    def _from_moments(
+        self, moments: Moments, n_params: int
+    ) -> tuple[FloatArray | float, FloatArray]:
         first = moment.by_lag(moments, n_params, self.max_lag)
         return first, moment.stationary_matrix(first, len(moments.counts))
 
@@ -360,7 +367,9 @@ class NonStationaryM(VisitCorrelation):
         self.max_lag = whole("max_lag", max_lag)
         self.dep_params = np.zeros(0)
 
-    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+    def _from_moments(
+        self, moments: Moments, n_params: int
+    ) -> tuple[FloatArray | float, FloatArray]:
         matrix = moment.by_pair(moments, n_params, self.max_lag)
         return matrix[np.tril(np.triu(moments.counts > 0, 1), self.max_lag)], matrix
 
@@ -432,7 +441,9 @@ class _Exchangeable(VisitCorrelation):
             )
         return visits
 
-    def _from_moments(self, moments: Moments, n_params: int) -> tuple[Any, FloatArray]:
+    def _from_moments(
+        self, moments: Moments, n_params: int
+    ) -> tuple[FloatArray | float, FloatArray]:
         value = moment.exchangeable(moments, n_params)
         return value, moment.exchangeable_matrix(value, len(moments.counts))
 

@@ -152,13 +152,14 @@ class LORDecay(LocalOddsRatio):
         return None if self._estimate is None else np.array(self._estimate.curve[:3])
 
     @dep_params.setter
-    def dep_params(self, values: Any) -> None:
+    def dep_params(self, values: ArrayLike) -> None:
         old, given = self._settable(), np.asarray(values, dtype=float)
         if given.shape != (3,) or not (np.isfinite(given[:2]).all() and given[2] > 0):
             raise ValueError(
                 "The dep_params of LORDecay are an array of three: the log odds ratio at "
                 "the shortest lag, its floor, and a positive half-life."
             )
+        assert isinstance(old, DecayOdds)
         curve = Curve(given[0], given[1], given[2], old.curve[3])
         changes = _tabulated(curve, old.lags, old.log_odds.shape[1])
         self._estimate, self._host = replace(old, **changes), None

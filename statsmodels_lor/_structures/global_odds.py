@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
@@ -23,7 +24,7 @@ from .._fitting.checks import naming_collinear
 from .._fitting.driver import Task, solve_global
 from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import between, checks_keywords, flag, label, listing, warn
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray, IntArray, State
 from .association import Association, Lookup
 
 
@@ -112,7 +113,7 @@ class GlobalOddsRatioModel(Association):
     _design: PairDesign | None = None
     _names: list[str]
     #: What the formula took from outside the data, which a model's copy keeps for refits.
-    _namespace: Mapping[str, Any] = MappingProxyType({})
+    _namespace: Mapping[str, object] = MappingProxyType({})
     smoothed = False
 
     @checks_keywords
@@ -152,7 +153,7 @@ class GlobalOddsRatioModel(Association):
         super()._check(sample, ordinal)
 
     def _prepared(
-        self, sample: Sample, lookup: Lookup, namespace: Mapping[str, Any]
+        self, sample: Sample, lookup: Lookup, namespace: Mapping[str, object]
     ) -> "GlobalOddsRatioModel":
         rows, starts = _all_pairs(sample)
         namespace = {**namespace, **self._namespace}
@@ -274,13 +275,13 @@ class GlobalOddsRatioModel(Association):
         lines = table.to_string(float_format="{:.4f}".format).splitlines()
         return "\n".join([title, *(f"  {line}" for line in lines), *self._notes()])
 
-    def initialize(self, model: Any) -> None:
+    def initialize(self, model: GEE) -> None:
         """Refuse a stock model, which cannot solve the second set of equations."""
         raise TypeError(
             "GlobalOddsRatioModel needs MultinomialLORGEE or statsmodels_lor.ordinal_gee."
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return storage.stamp(
             options=self._option_values(),
             estimate=self._estimate and vars(self._estimate),
@@ -290,7 +291,7 @@ class GlobalOddsRatioModel(Association):
             n_shrunk=self._n_shrunk,
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         self._restore(storage.current(state)["options"])
         self._estimate = state["estimate"] and _GlobalOdds(**state["estimate"])
         self._design = state["design"] and PairDesign(**state["design"])

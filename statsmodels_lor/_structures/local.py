@@ -1,7 +1,6 @@
 """The local odds ratio structures of Touloumis, Agresti and Kateri."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -302,5 +301,5 @@ class LORFixed(LocalOddsRatio):
         return LocalOdds(log_odds, listed_occasions(sample.panel))
 
     def __repr__(self) -> str:
-        ratios: Any = self.odds_ratios
+        ratios = self.odds_ratios
         return f"LORFixed({ratios:g})" if not ratios.ndim else f"LORFixed(<{ratios.shape}>)"

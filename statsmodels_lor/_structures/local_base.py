@@ -1,10 +1,12 @@
 """The base class of the local odds ratio structures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .._association.goodman import Scores, intrinsic
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
@@ -17,8 +19,8 @@ from .._estimation.weight_matrix import FLOORS
 from .._fitting.driver import Task, solve_multinomial
 from .._messages import label
 from .._stock.host import Host
-from .._stock.host_fit import HostMethods
-from .._typing import FloatArray, IntArray
+from .._stock.host_fit import HostMethods, attach
+from .._typing import FloatArray, IntArray, State
 from .association import Association
 from .objections import SCORE_BURDEN, objections
 
@@ -222,7 +224,7 @@ class LocalOddsRatio(Association, HostMethods):
         self._estimate = replace(old, log_odds=log_odds)
         self._host = None
 
-    def _settable(self) -> Any:
+    def _settable(self) -> LocalOdds:
         if self._estimate is None:
             raise ValueError(_NOT_SETTABLE)
         return self._estimate
@@ -298,7 +300,7 @@ class LocalOddsRatio(Association, HostMethods):
 
     # The protocol of statsmodels' CovStruct, for the stock models.
 
-    def initialize(self, model: Any) -> None:
+    def initialize(self, model: GEE) -> None:
         """Estimate the odds ratios for a stock model, and give it its own copy.
 
         Parameters
@@ -309,7 +311,7 @@ class LocalOddsRatio(Association, HostMethods):
         host = Host.adopting(model)
         self._check(host.sample, host.link.ordinal)
         fitted = self._fitted(host.sample)
-        fitted._adopt(host)
+        attach(fitted, host)
         self._show(fitted)
 
     def _objections(self) -> list[str]:
@@ -354,7 +356,7 @@ class LocalOddsRatio(Association, HostMethods):
         return self._attached().covariance(np.asarray(endog_expval), index), False
 
     def covariance_matrix_solve(
-        self, expval: FloatArray, index: int, stdev: FloatArray, rhs: Any
+        self, expval: FloatArray, index: int, stdev: FloatArray, rhs: Sequence[FloatArray]
     ) -> list[FloatArray]:
         """Solve with the weight matrix of one cluster of a stock model.
 
@@ -377,7 +379,7 @@ class LocalOddsRatio(Association, HostMethods):
         root = self._attached().inverse_root(expval, index)
         return [root.T @ (root @ x) for x in rhs]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         estimate = self._estimate and vars(self._estimate)
         return storage.stamp(
             options=self._option_values(),
@@ -388,7 +390,7 @@ class LocalOddsRatio(Association, HostMethods):
             model=self.model if self._owned else None,
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = storage.current(state)
         self._restore(state["options"])
         if estimate := state["estimate"]:
@@ -400,5 +402,5 @@ class LocalOddsRatio(Association, HostMethods):
             self._lend(self.model)  # It was saved with fewer of the methods.
 
 
-def _pair_name(pair: Any) -> str:
+def _pair_name(pair: tuple[object, object]) -> str:
     return f"({label(pair[0])}, {label(pair[1])})"

@@ -16,7 +16,7 @@ from .._fitting.checks import check_response, mean_bounds, naming_collinear
 from .._fitting.weighting import Weighting
 from .._stock import internals
 from .._structures.working_correlation import WorkingCorrelation
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 from .responses import Responses
 
 UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
@@ -112,10 +112,10 @@ class OrdinaryBase(ABC):
         vars(other).update(vars(self))
         return other
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return storage.stamp(**vars(self) | {"_rows": self._rows and self._rows.state()})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = {k: v for k, v in storage.current(state).items() if k != "format"}
         rows = state["_rows"]
         vars(self).update(state, _rows=rows and Responses.from_state(rows))

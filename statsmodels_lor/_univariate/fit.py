@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.clusters import Batch
 from .._estimation.nesting import Linear
@@ -46,7 +47,7 @@ class OrdinaryFit(Fit):
 
     equations: OrdinaryEquations
 
-    def __init__(self, results: Any, estimated_scale: bool) -> None:
+    def __init__(self, results: GEEResults, estimated_scale: bool) -> None:
         self.results, self.estimated_scale = results, estimated_scale
         self.structure: CovStruct = results.cov_struct
         self.structure_name = type(self.structure).__name__
@@ -118,7 +119,9 @@ class OrdinaryFit(Fit):
 class ModelFit(OrdinaryFit):
     """The results of `WeightedGEE` or `NonlinearGEE`."""
 
-    def __init__(self, results: Any, solved: Solved, known_scale: float | None) -> None:
+    def __init__(
+        self, results: GEEResults, solved: Solved, known_scale: float | None
+    ) -> None:
         super().__init__(results, known_scale is None)
         self.model: OrdinaryBase = results.model
         self.solved, self.weighting = solved, self.model._weighting

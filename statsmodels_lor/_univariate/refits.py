@@ -2,10 +2,10 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from .._inference.refits import Refits, Terms, no_formula
 from .._structures.options import unfitted
@@ -23,7 +23,7 @@ class ModelRefits(Refits):
     def __init__(self, fit: ModelFit) -> None:
         self.fit = fit
 
-    def with_structure(self, structure: Any) -> OrdinaryGEEResults:
+    def with_structure(self, structure: CovStruct) -> OrdinaryGEEResults:
         solved, model = self.fit.solved, copy.copy(self.fit.results.model)
         model._configure(model.family, structure, model._data.endog)
         return model.fit(
@@ -49,7 +49,7 @@ class StockRefits(Refits):
             structure.dep_params = self.fit.structure.dep_params
         return structure, update
 
-    def _fit(self, model: Any) -> Any:
+    def _fit(self, model: GEE) -> GEEResults:
         solved = self.fit.solved
         return model.fit(
             max(solved.control.maxiter, _STOCK_MAXITER),
@@ -58,13 +58,13 @@ class StockRefits(Refits):
             scale=self.stock.scale_option,
         )
 
-    def with_structure(self, structure: Any) -> Any:
+    def with_structure(self, structure: CovStruct) -> GEEResults:
         return self._fit(self.stock.with_columns(None, unfitted(structure), True))
 
     def terms(self) -> Terms:
         return Terms.by_name(self.fit.names, self.fit.exog)
 
-    def with_columns(self, columns: list[int]) -> Any:
+    def with_columns(self, columns: list[int]) -> GEEResults:
         return self._fit(self.stock.with_columns(columns, *self._same_structure()))
 
     def source(self) -> tuple[str, pd.DataFrame]:
@@ -73,8 +73,8 @@ class StockRefits(Refits):
         return self.fit.formula, self.stock.frame()
 
     def with_formula(
-        self, formula: str, rows: IntArray, namespace: Mapping[str, Any]
-    ) -> Any:
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
+    ) -> GEEResults:
         return self._fit(
             self.stock.with_formula(formula, rows, namespace, *self._same_structure())
         )

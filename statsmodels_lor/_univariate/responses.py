@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._data import storage
 from .._estimation.clusters import Clusters
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ class Responses:
     #: Whether the user gave the times.
     timed: bool = True
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         layout = {"cluster": self.clusters.cluster, "occasion": self.clusters.occasion}
         others = {k: storage.pack(v) for k, v in vars(self).items() if k != "clusters"}
         return layout | others
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Responses":
+    def from_state(cls, state: State) -> "Responses":
         values = {name: storage.unpack(value) for name, value in state.items()}
         return cls(
             clusters=Clusters(values.pop("cluster"), values.pop("occasion")), **values

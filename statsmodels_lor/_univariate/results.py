@@ -9,9 +9,10 @@ from statsmodels.genmod.cov_struct import CovStruct
 
 from .._fitting.solved import Solved
 from .._inference.results import NOT_INHERITED, Inference
+from .._inference.tables import facts_table
 from .._messages import checks_keywords, one_of
 from .._stock.unsupported import unsupported
-from .._tables import facts_table
+from .._typing import State
 from .base import OrdinaryBase
 from .fit import ModelFit
 
@@ -157,12 +158,12 @@ class OrdinaryGEEResults(Inference):
         self.model, self.cov_struct = self.model._without_data(), copy.copy(self.cov_struct)
         self.cov_struct.model = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return super().__getstate__() | {
             "scale": self.scale,
             "known_scale": self._known_scale,
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
         self._known_scale = state["known_scale"]

@@ -1,9 +1,8 @@
 """The view that the diagnostics take of a fit of statsmodels' GEE."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import InvalidMean
 from .._estimation.nesting import Linear
@@ -24,7 +23,7 @@ from .fit import OrdinaryFit
 class StockFit(OrdinaryFit):
     """The results of statsmodels' ``GEE``."""
 
-    def __init__(self, results: Any) -> None:
+    def __init__(self, results: GEEResults) -> None:
         self.stock, self.exog = StockModel(results.model), results.model.exog
         option = self.stock.scale_option
         continuous = not isinstance(results.model.family, UNIT_SCALE)

@@ -19,7 +19,7 @@ from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._messages import checks_keywords
 from .._stock.gee import is_independence
 from .._structures.working_correlation import WorkingCorrelation
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 from .model import OrdinaryModel
 from .responses import Responses
 
@@ -164,8 +164,8 @@ class WeightedGEE(OrdinaryModel):
         )
         return rows.exog @ params + rows.offset, rows.index
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return super().__getstate__() | {"_columns": self._columns.state()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         super().__setstate__(state | {"_columns": Columns.from_state(state["_columns"])})

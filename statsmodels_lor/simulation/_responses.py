@@ -108,7 +108,9 @@ def simulate_responses(
         raise ValueError("exog must be (clusters, occasions, q), and intercepts a vector.")
     count, size, width = x.shape
     link = check_link(link, reverse, None, None)
-    shapes = [(len(cuts), width)] + [(width,)] * (is_ordinal(link) or len(cuts) == 1)
+    shapes: list[tuple[int, ...]] = [(len(cuts), width)]
+    if is_ordinal(link) or len(cuts) == 1:
+        shapes.append((width,))
     if slopes.shape not in shapes:
         raise ValueError(
             f"coefficients must have shape {' or '.join(map(str, shapes))}, not "

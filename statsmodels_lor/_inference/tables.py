@@ -1,105 +1,14 @@
-"""Summary tables in which users' labels stay text in every format."""
+"""The layout of this package's summaries."""
 
-import copy
 import html
-import re
 import textwrap
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
 
-from ._typing import FloatArray
-
-_WIDTH = 78
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        # After a line break, these would be read as its arguments.
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-        "\n": " ",
-    }
-)
-
-
-def _csv_field(text: str, separator: str = ",") -> str:
-    """Text that a spreadsheet reads as one cell, and never as a formula."""
-    text = text.strip(" ")
-    number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+|inf)(e[-+]?\d+)?", text)
-    if text.lstrip().startswith(("=", "+", "-", "@")) and not number:
-        text = f"'{text}"
-    quoted = any(mark in text for mark in (separator, *'",;\t\r\n'))
-    return '"' + text.replace('"', '""') + '"' if quoted else text
-
-
-class TextTable(SimpleTable):
-    """A statsmodels table whose cells stay text in HTML, LaTeX and CSV."""
-
-    def _escaped(self, escape: Callable[[str], str]) -> Any:
-        plain = copy.deepcopy(self)
-        plain.__class__, plain.title = SimpleTable, escape(self.title or "")
-        for row in plain:
-            row.table._colwidths = {}
-            for cell in row:
-                cell.data = escape(str(cell.data))
-        return plain
-
-    def as_html(self, **fmt_dict: Any) -> str:
-        return self._escaped(html.escape).as_html(**fmt_dict)
-
-    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
-        plain = self._escaped(lambda text: text.translate(_LATEX))
-        return plain.as_latex_tabular(center, **{"replacements": {}} | fmt_dict)
-
-    def as_csv(self, **fmt_dict: Any) -> str:
-        separator = fmt_dict.get("colsep", ",")
-        plain = self._escaped(lambda text: _csv_field(text, separator))
-        plain.title = ""
-        return plain.as_csv(**{"colwidths": 0, "header": "%s", "stub": "%s"} | fmt_dict)
-
-
-class TextSummary(Summary):
-    """A statsmodels ``Summary`` whose tables and notes stay text in every format."""
-
-    @classmethod
-    def of(cls, summary: Any, notes: list[str]) -> "TextSummary":
-        """A stock summary, with some notes."""
-        safe = cls()
-        for table in summary.tables:
-            table.__class__ = TextTable
-            safe.tables.append(table)
-        lines = [line for note in notes for line in textwrap.wrap(note, _WIDTH)]
-        safe.extra_txt = "\n".join(lines) or None
-        return safe
-
-    def _with_notes(self, escape: Callable[[str], str]) -> Any:
-        plain = Summary()
-        lines = map(escape, (self.extra_txt or "").splitlines())
-        plain.tables, plain.extra_txt = self.tables, "\n".join(lines) or None
-        return plain
-
-    def as_html(self) -> str:
-        return self._with_notes(html.escape).as_html()
-
-    def as_latex(self) -> str:
-        return self._with_notes(lambda text: text.translate(_LATEX)).as_latex()
-
-    def as_csv(self) -> str:
-        rows = [row for table in self.tables for row in table.data]
-        rows += [[note] for note in (self.extra_txt or "").splitlines()]
-        width = max(map(len, rows))
-        fields = [[_csv_field(str(cell)) for cell in row] for row in rows]
-        return "\n".join(",".join(row + [""] * (width - len(row))) for row in fields)
+from .._stock.tables import LATEX, WIDTH, TextSummary, TextTable
+from .._typing import FloatArray
 
 
 class Table(NamedTuple):
@@ -143,7 +52,7 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         rows = [
-            " & ".join(c.translate(_LATEX) for c in r) + r" \\" for r in self._all_rows()
+            " & ".join(c.translate(LATEX) for c in r) + r" \\" for r in self._all_rows()
         ]
         if self.header is not None:
             rows.insert(1, r"\midrule")
@@ -198,7 +107,7 @@ class Report(TextSummary):
         self.extra_txt = "\n".join(notes)
 
     def as_text(self) -> str:
-        width = max(_WIDTH, *(part.width() for part in self._parts))
+        width = max(WIDTH, *(part.width() for part in self._parts))
         lines = [self._title.center(width).rstrip(), "=" * width]
         for part in self._parts:
             lines += [*part.text(width), "=" * width]
@@ -216,7 +125,7 @@ class Report(TextSummary):
         return "\n".join(parts)
 
     def as_latex(self) -> str:
-        title = rf"\textbf{{{self._title.translate(_LATEX)}}}"
+        title = rf"\textbf{{{self._title.translate(LATEX)}}}"
         body = "\n\n\\medskip\n".join([title, *(part.latex() for part in self._parts)])
-        notes = [note.translate(_LATEX) for note in self.extra_txt.splitlines()]
+        notes = [note.translate(LATEX) for note in self.extra_txt.splitlines()]
         return "\n\n".join([f"\\begin{{center}}\n{body}\n\\end{{center}}", *notes])
