@@ -1,6 +1,7 @@
 """A slow, direct implementation of the paper's equations, sharing no code with ours.
 
-It works one cluster at a time in the cell coding, with numerical derivatives.
+It works one cluster at a time in the cell coding, with numerical derivatives. The tables
+and the weight matrices are those of the candidate for statsmodels.
 """
 
 import itertools
@@ -8,7 +9,9 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
-from .helpers import jacobian
+from tests.helpers import jacobian
+from upstream.local_odds_ratio import fit_margins as joint
+from upstream.local_odds_ratio import indicator_covariance as weight_matrix
 
 CDFS = {
     "logit": special.expit,
@@ -29,28 +32,6 @@ def probabilities(link, eta):
     if link == "adjacent":
         eta = np.cumsum(eta[:, ::-1], axis=1)[:, ::-1]
     return special.softmax(np.c_[eta, np.zeros(len(eta))], axis=1)
-
-
-def joint(odds_ratios, rows, columns):
-    table = np.ones((len(rows), len(rows)))
-    table[1:, 1:] = np.cumprod(np.cumprod(odds_ratios, axis=0), axis=1)
-    for _ in range(10_000):
-        table *= (rows / table.sum(axis=1))[:, None]
-        table *= columns / table.sum(axis=0)
-        if np.abs(table.sum(axis=1) - rows).max() < 1e-14:
-            break
-    return table
-
-
-def weight_matrix(cells, table_of):
-    """V from (m, J) probabilities and a function giving the table of two positions."""
-    mean, width = cells[:, :-1].ravel(), cells.shape[1] - 1
-    second = np.diag(mean)
-    for s, t in itertools.combinations(range(len(cells)), 2):
-        block = table_of(s, t)[:-1, :-1]
-        second[s * width : (s + 1) * width, t * width : (t + 1) * width] = block
-        second[t * width : (t + 1) * width, s * width : (s + 1) * width] = block.T
-    return second - np.outer(mean, mean)
 
 
 def cluster_terms(data, columns, link, params, odds_ratios):

@@ -1,0 +1,382 @@
+"""
+Local odds ratio dependence structures for OrdinalGEE and NominalGEE.
+
+This module is a candidate for statsmodels.genmod.cov_struct. It works one
+cluster at a time, through the public CovStruct protocol.
+
+References
+----------
+A Touloumis, A Agresti and M Kateri (2013). GEE for multinomial responses
+using a local odds ratios parameterization. Biometrics 69, 633-640.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+from statsmodels.genmod import generalized_estimating_equations as gee
+from statsmodels.genmod.cov_struct import CategoricalCovStruct
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.validation import bool_like, float_like, string_like
+
+_STRUCTURES = ("uniform", "category_exchangeable", "time_exchangeable", "row_column")
+
+
+def fit_margins(
+    odds_ratios: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    tol: float = 1e-14,
+    maxiter: int = 10000,
+) -> np.ndarray:
+    """
+    Find the table with given local odds ratios and margins.
+
+    Parameters
+    ----------
+    odds_ratios : ndarray
+        The (J - 1, J - 1) local odds ratios.
+    rows, columns : ndarray
+        The two margins, each of length J and with the same total.
+    tol : float
+        The largest error in a margin, as a share of the total.
+    maxiter : int
+        The most sweeps of iterative proportional fitting.
+
+    Returns
+    -------
+    ndarray
+        The (J, J) table.
+    """
+    table = np.ones((len(rows), len(columns)))
+    table[1:, 1:] = np.cumprod(np.cumprod(odds_ratios, axis=0), axis=1)
+    tiny = np.finfo(float).tiny
+    for _ in range(maxiter):
+        table *= (rows / np.maximum(table.sum(axis=1), tiny))[:, None]
+        table *= columns / np.maximum(table.sum(axis=0), tiny)
+        if np.abs(table.sum(axis=1) - rows).max() < tol * rows.sum():
+            return table
+    warnings.warn(
+        "Iterative proportional fitting did not converge.", ConvergenceWarning, stacklevel=2
+    )
+    return table
+
+
+def indicator_covariance(
+    probs: np.ndarray, table_of: Callable[[int, int], np.ndarray]
+) -> np.ndarray:
+    """
+    Covariance of the indicators of all categories but the last.
+
+    Parameters
+    ----------
+    probs : ndarray
+        The (m, J) probabilities of the m responses of a cluster.
+    table_of : callable
+        Takes the positions s < t of two responses, and returns their
+        (J, J) joint probabilities, with s in the rows.
+
+    Returns
+    -------
+    ndarray
+        The covariance, with J - 1 consecutive rows for each response.
+    """
+    size, ncut = probs.shape[0], probs.shape[1] - 1
+    mean = probs[:, :-1].ravel()
+    moments = np.diag(mean).reshape(size, ncut, size, ncut)
+    for s, t in itertools.combinations(range(size), 2):
+        block = table_of(s, t)[:-1, :-1]
+        moments[s, :, t] = block
+        moments[t, :, s] = block.T
+    return moments.reshape(len(mean), len(mean)) - np.outer(mean, mean)
+
+
+def _log_odds(theta: np.ndarray, ncut: int, scores: str) -> tuple[np.ndarray, np.ndarray]:
+    """
+    Log local odds ratios of Goodman's models, and their derivative in theta.
+
+    They are a product of the steps between neighbouring row scores and those
+    between neighbouring column scores. Homogeneous steps come with a factor
+    theta[-1], which gives the association its sign.
+    """
+    eye = np.eye(ncut)
+    if scores == "unit":
+        return np.full((ncut, ncut), theta[0]), np.ones((1, ncut, ncut))
+    if scores == "homogeneous":
+        steps, factor = theta[:-1], theta[-1]
+        product = np.outer(steps, steps)
+        deriv = [factor * (np.outer(e, steps) + np.outer(steps, e)) for e in eye]
+        return factor * product, np.array([*deriv, product])
+    rows, columns = theta[:ncut], theta[ncut:]
+    deriv = [np.outer(e, columns) for e in eye] + [np.outer(rows, e) for e in eye]
+    return np.outer(rows, columns), np.array(deriv)
+
+
+def fit_association(tables: np.ndarray, scores: str = "unit") -> np.ndarray:
+    """
+    Fit one set of local odds ratios to some tables, by maximum likelihood.
+
+    Parameters
+    ----------
+    tables : ndarray
+        The (n, J, J) counts. Each table has its own margins.
+    scores : {"unit", "homogeneous", "heterogeneous"}
+        Whether the category scores are equally spaced, estimated and the same
+        for rows and columns, or estimated for each.
+
+    Returns
+    -------
+    ndarray
+        The (J - 1, J - 1) log local odds ratios.
+
+    Notes
+    -----
+    The margins are profiled out. Estimated scores give the likelihood local
+    maxima, so the search starts from equal spacing and from each step alone.
+    """
+    ncut = tables.shape[-1] - 1
+    tables = tables / tables.sum()
+    seen = tables > 0
+
+    def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        log_odds, deriv = _log_odds(theta, ncut, scores)
+        ratios = np.exp(np.clip(log_odds, -15, 15))
+        margins = zip(tables.sum(axis=2), tables.sum(axis=1), strict=True)
+        fitted = np.array([fit_margins(ratios, *pair, maxiter=300) for pair in margins])
+        # A local odds ratio multiplies every cell below and to the right of it.
+        resid = (tables - fitted).sum(axis=0)[:0:-1, :0:-1]
+        score = resid.cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
+        return -np.sum(tables[seen] * np.log(fitted[seen])), -np.tensordot(deriv, score, 2)
+
+    steps = 0.3 + 0.5 * np.vstack([np.zeros(ncut), np.eye(ncut)])
+    starts = {
+        "unit": [np.zeros(1)],
+        "homogeneous": [np.r_[step, sign] for step in steps for sign in (1, -1)],
+        "heterogeneous": [np.r_[step, sign * step] for step in steps for sign in (1, -1)],
+    }[scores]
+    with warnings.catch_warnings():
+        # A trial step may have extreme odds ratios.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fits = [optimize.minimize(loss, start, jac=True, tol=1e-10) for start in starts]
+    log_odds = _log_odds(min(fits, key=lambda fit: fit.fun).x, ncut, scores)[0]
+    if np.abs(log_odds).max() > 10:
+        raise ValueError(
+            "The tables are too sparse for finite local odds ratios. Use a positive "
+            "`add`, or a structure with fewer parameters."
+        )
+    return log_odds
+
+
+class LocalOddsRatio(CategoricalCovStruct):
+    """
+    Local odds ratio dependence for ordinal and nominal responses.
+
+    Parameters
+    ----------
+    structure : str
+        One of "uniform" (one odds ratio), "category_exchangeable" (one for
+        each pair of times), "time_exchangeable" (estimated category scores)
+        and "row_column" (estimated scores for each pair of times). The first
+        two need an ordinal response.
+    method : {"3way", "2way"}
+        For the structures that all pairs of times share, whether to fit one
+        model to all their tables, or to average separate fits.
+    add : float
+        Added to every cell of every table if any cell is empty.
+    homogeneous : bool
+        Whether estimated scores are the same at the earlier and later time.
+
+    Attributes
+    ----------
+    dep_params : ndarray
+        The (pairs, J - 1, J - 1) local odds ratios. The pairs of times are in
+        the order (1, 2), (1, 3), ..., with the earlier time in the rows.
+
+    See Also
+    --------
+    statsmodels.genmod.cov_struct.GlobalOddsRatio
+
+    Notes
+    -----
+    The odds ratios are estimated once, from the tables that cross-classify
+    the responses at each pair of times. Without `time`, a response's time is
+    its position in its cluster.
+
+    Structures with an estimate for each pair of times bias the regression
+    coefficients unless there are many clusters. Keep the number of their
+    parameters below a third of the square root of the number of responses.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> rng = np.random.default_rng(0)
+    >>> groups, x = np.repeat(np.arange(100), 3), rng.normal(size=(300, 1))
+    >>> latent = x[:, 0] + rng.normal(size=100)[groups] + rng.normal(size=300)
+    >>> y = np.digitize(latent, [-1, 1])
+    >>> result = sm.OrdinalGEE(y, x, groups, cov_struct=LocalOddsRatio()).fit()
+    >>> print(result.cov_struct.summary())
+    Local odds ratios (uniform): from 1.555 to 1.555
+    """
+
+    def __init__(
+        self,
+        structure: str = "uniform",
+        method: str = "3way",
+        add: float = 0.0,
+        homogeneous: bool = True,
+    ) -> None:
+        super().__init__()
+        self.structure = string_like(structure, "structure", options=_STRUCTURES)
+        self.method = string_like(method, "method", options=("3way", "2way"))
+        self.add = float_like(add, "add")
+        self.homogeneous = bool_like(homogeneous, "homogeneous")
+        if self.add < 0:
+            raise ValueError("`add` must not be negative.")
+
+    def initialize(self, model: Any) -> None:
+        """
+        Estimate the odds ratios. The model calls this method itself.
+
+        Parameters
+        ----------
+        model : OrdinalGEE or NominalGEE
+            The model.
+        """
+        if not isinstance(model, gee.OrdinalGEE | gee.NominalGEE):
+            raise TypeError("LocalOddsRatio needs OrdinalGEE or NominalGEE.")
+        super().initialize(model)
+        self._ordinal = isinstance(model, gee.OrdinalGEE)
+        self._ncut = ncut = len(model.endog_values) - 1
+        if not self._ordinal and self.structure in _STRUCTURES[:2]:
+            raise ValueError(f"The {self.structure} structure needs an ordinal response.")
+
+        # Each response has been expanded into ncut rows of indicators.
+        if model.time_orig is None:
+            times = [np.arange(len(endog) // ncut) for endog in model.endog_li]
+        else:
+            times = [time[::ncut, 0] for time in model.time_li]
+        if any(len(np.unique(time)) < len(time) for time in times):
+            raise ValueError("A cluster has two responses at the same time.")
+        levels = np.unique(np.concatenate(times))
+        if len(levels) < 2:
+            raise ValueError("No cluster has two responses.")
+        self._times = [np.searchsorted(levels, time) for time in times]
+        pairs = itertools.combinations(range(len(levels)), 2)
+        self._pairs = {pair: index for index, pair in enumerate(pairs)}
+        self.dep_params = np.exp(self._estimate(self._tables()))
+
+    def _probabilities(self, means: np.ndarray) -> np.ndarray:
+        """The (m, J) category probabilities from the means of the indicators."""
+        means = means.reshape(-1, self._ncut)
+        if self._ordinal:
+            return -np.diff(means, prepend=1, append=0)
+        return np.column_stack([means, 1 - means.sum(axis=1)])
+
+    def _tables(self) -> np.ndarray:
+        """The (pairs, J, J) counts of the responses at each pair of times."""
+        tables = np.zeros((len(self._pairs), self._ncut + 1, self._ncut + 1))
+        for endog, times in zip(self.model.endog_li, self._times, strict=True):
+            categories = self._probabilities(endog).argmax(axis=1)
+            for s, t in itertools.combinations(np.argsort(times), 2):
+                tables[self._pairs[times[s], times[t]], categories[s], categories[t]] += 1
+        return tables if tables.all() else tables + self.add
+
+    def _estimate(self, tables: np.ndarray) -> np.ndarray:
+        """The (pairs, J - 1, J - 1) log odds ratios."""
+        scores = "homogeneous" if self.homogeneous else "heterogeneous"
+        if self.structure in _STRUCTURES[:2]:
+            scores = "unit"
+        shape = (len(tables), self._ncut, self._ncut)
+        shared = self.structure in ("uniform", "time_exchangeable")
+        if shared and self.method == "3way":
+            return np.broadcast_to(fit_association(tables, scores), shape)
+        if not tables.any(axis=(1, 2)).all():
+            raise ValueError("Some pair of times is in no cluster. Use a positive `add`.")
+        separate = np.array([fit_association(table[None], scores) for table in tables])
+        return np.broadcast_to(separate.mean(axis=0), shape) if shared else separate
+
+    def update(self, params: np.ndarray) -> None:
+        """
+        Do nothing, since the odds ratios do not depend on the regression.
+
+        Parameters
+        ----------
+        params : ndarray
+            The current regression parameters.
+        """
+
+    def covariance_matrix(
+        self, endog_expval: np.ndarray, index: int
+    ) -> tuple[np.ndarray, bool]:
+        """
+        Return the working covariance of one cluster's indicators.
+
+        Parameters
+        ----------
+        endog_expval : ndarray
+            The means of the indicators.
+        index : int
+            The position of the cluster.
+
+        Returns
+        -------
+        M : ndarray
+            The covariance matrix.
+        is_cor : bool
+            False.
+        """
+        probs, times = self._probabilities(endog_expval), self._times[index]
+        if probs.min() < 0:
+            raise ValueError("The cumulative probabilities cross. Try other start_params.")
+
+        def table_of(s: int, t: int) -> np.ndarray:
+            if times[s] > times[t]:
+                return table_of(t, s).T
+            ratios = self.dep_params[self._pairs[times[s], times[t]]]
+            return fit_margins(ratios, probs[s], probs[t])
+
+        cov = indicator_covariance(probs, table_of)
+        if self._ordinal:
+            # The indicator of y > j is one less those of the categories up to j.
+            sums = np.kron(np.eye(len(probs)), np.tri(self._ncut))
+            cov = sums @ cov @ sums.T
+        return cov, False
+
+    def summary(self) -> str:
+        """Return a description of the odds ratios."""
+        low, high = self.dep_params.min(), self.dep_params.max()
+        return f"Local odds ratios ({self.structure}): from {low:.3f} to {high:.3f}"
+
+
+class NominalGEE(gee.NominalGEE):
+    """NominalGEE with the full derivative of the multinomial probabilities."""
+
+    def mean_deriv(self, exog: np.ndarray, lin_pred: np.ndarray) -> np.ndarray:
+        """
+        Derivative of the expected endog with respect to the parameters.
+
+        Parameters
+        ----------
+        exog : ndarray
+            The expanded design of one cluster.
+        lin_pred : ndarray
+            The values of the linear predictor.
+
+        Returns
+        -------
+        ndarray
+            The derivative, with the shape of `exog`.
+
+        Notes
+        -----
+        The derivative of p_j in the k-th linear predictor of the same
+        response is p_j * ([j = k] - p_k), which is not zero for j != k.
+        """
+        probs = self.family.link.inverse(lin_pred).reshape(-1, self.ncut, 1)
+        rows = exog.reshape(-1, self.ncut, exog.shape[1])
+        centered = rows - (probs * rows).sum(axis=1, keepdims=True)
+        return (probs * centered).reshape(exog.shape)
