@@ -35,6 +35,11 @@ class Dropout:
         weights are always in the outer factor, and so are weights of which some were
         capped, since those no longer average one.
 
+    See Also
+    --------
+    DropoutResults : The fitted model for staying.
+    WeightedGEE : The same weights for single responses.
+
     Notes
     -----
     The observation-weighted equations are :math:`\sum D' V^{-1} \Lambda (y - \mu) = 0`
@@ -45,6 +50,16 @@ class Dropout:
     ----------
     .. [1] Vanegas, L. H., Rondón, L. M. and Paula, G. A. (2023). Generalized estimating
        equations using the new R package glmtoolbox. The R Journal 15(2).
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> data = data[data["time"] <= 1 + data["id"] % 6]
+    >>> dropout = lor.Dropout("previous + C(time)")
+    >>> results = lor.ordinal_gee("y ~ time", "id", data, dropout=dropout).fit()
+    >>> results.bse.round(2).tolist()
+    [0.21, 0.17, 0.18, 0.2, 0.06]
     """
 
     @checks_keywords
@@ -109,6 +124,19 @@ class DropoutResults:
         The least, the quartiles and the greatest of the weights, and their mean.
     n_capped : int
         How many weights were capped.
+
+    See Also
+    --------
+    Dropout : The description of the model.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> data = data[data["time"] <= 1 + data["id"] % 6]
+    >>> model = lor.ordinal_gee("y ~ time", "id", data, dropout=lor.Dropout("1"))
+    >>> model.fit().dropout.patterns.to_dict()
+    {1: 33, 2: 34, 3: 34, 4: 99}
     """
 
     level: str

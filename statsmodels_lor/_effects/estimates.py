@@ -25,6 +25,20 @@ class Estimates:
         The estimates: one row for each case, and one column for each category.
     se : DataFrame or Series
         Their delta-method standard errors.
+
+    See Also
+    --------
+    MultinomialLORGEEResults.get_prediction : Predictions for rows.
+    MultinomialLORGEEResults.get_average_prediction : Their averages.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> averages = results.get_average_prediction({"x1": [0, 1]}, which="mean_score")
+    >>> averages.contrast("x1").predicted.round(2).to_dict()
+    {1: -0.91}
     """
 
     def __init__(

@@ -37,6 +37,19 @@ class MarginalEffects:
         ``at="all"``.
     margeff_options : dict
         The ``at`` and ``method`` used.
+
+    See Also
+    --------
+    MultinomialLORGEEResults.get_margeff : Computes these.
+    Estimates : The effect of a variable that enters several columns.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> results.get_margeff().margeff[0].round(2).tolist()
+    [0.16, 0.1, -0.01, -0.1, -0.16]
     """
 
     def __init__(

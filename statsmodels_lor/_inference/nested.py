@@ -19,6 +19,19 @@ class ComparisonResult(NamedTuple):
     """A test between nested models.
 
     With ``use_t=True`` the p-value refers ``statistic / df`` to an F distribution.
+
+    See Also
+    --------
+    MultinomialLORGEEResults.compare_wald_test : Test against a smaller fit.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> statistic, pvalue, df = results.wald_test_null()
+    >>> df
+    2
     """
 
     #: The chi-squared statistic.

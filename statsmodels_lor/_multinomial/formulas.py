@@ -77,6 +77,19 @@ def ordinal_gee(
     -------
     MultinomialLORGEE
         The model.
+
+    See Also
+    --------
+    nominal_gee : The same for a nominal response.
+    MultinomialLORGEE : The model that this builds.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=lor.LORUniform())
+    >>> model.fit().params.round(2).tolist()
+    [2.53, 0.79, -0.93, -2.65, -1.68]
     """
     if family is not None:
         if not isinstance(family, families.Binomial) or "link" in kwargs:
@@ -121,6 +134,19 @@ def nominal_gee(
     -------
     MultinomialLORGEE
         The model.
+
+    See Also
+    --------
+    ordinal_gee : The same for an ordinal response.
+    MultinomialLORGEE : The model that this builds.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> params = lor.nominal_gee("y ~ x1", "id", data).fit().params
+    >>> params.filter(like="x1").round(1).tolist()
+    [4.3, 3.1, 2.3, 1.4]
     """
     link = check_link(kwargs.get("link", "baseline"), False, None, None)
     if family is not None or is_ordinal(link):

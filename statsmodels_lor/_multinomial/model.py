@@ -104,6 +104,11 @@ class MultinomialLORGEE(StockAttributes):
     dropout : Dropout, optional
         A model for dropout, by which the fit is weighted.
 
+    See Also
+    --------
+    ordinal_gee, nominal_gee : The same model, with the conventions of statsmodels.
+    MultinomialLORGEEResults : What ``fit`` returns.
+
     Notes
     -----
     With J categories, and :math:`j = 1, \ldots, J - 1`, the models are
@@ -123,6 +128,16 @@ class MultinomialLORGEE(StockAttributes):
     ----------
     .. [1] Touloumis, A., Agresti, A. and Kateri, M. (2013). GEE for multinomial
        responses using a local odds ratios parameterization. Biometrics 69, 633-640.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> model = lor.MultinomialLORGEE.from_formula(
+    ...     "y ~ x1", "id", data, time="time", link="probit"
+    ... )
+    >>> model.fit().params.round(2).tolist()
+    [-1.53, -0.52, 0.51, 1.53, 1.0]
     """
 
     #: The user's own instance of the structure.

@@ -43,6 +43,21 @@ class MultinomialLORGEEResults(Inference):
     fit_history : dict
         Lists with an entry for each iteration: the ``"score"`` at its start, the
         ``"step_size"`` that is compared with ``ctol``, and the ``"params"`` reached.
+
+    See Also
+    --------
+    MultinomialLORGEE : The model.
+    statsmodels_lor.diagnostics : Checks of a fit.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> results.odds_ratios()["odds_ratio"].round(2).to_dict()
+    {'x1': 0.18, 'time': 1.0}
+    >>> results.predict({"x1": 0, "time": 1}).iloc[0].round(2).tolist()
+    [0.07, 0.24, 0.41, 0.22, 0.06]
     """
 
     family = None

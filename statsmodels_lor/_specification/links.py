@@ -54,7 +54,7 @@ class Link(ABC):
     >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
     >>> model = lor.MultinomialLORGEE.from_formula("y ~ x1", "id", data, link=Hazards())
     >>> print(round(model.fit().params["x1"], 2))
-    1.04
+    0.95
     """
 
     ordinal = True

@@ -296,11 +296,26 @@ class AutoregressiveM(VisitCorrelation):
     order : int
         The order of the process.
 
+    See Also
+    --------
+    StationaryM : No correlation after some lag.
+    LORDecay : The counterpart for an ordinal response.
+
     Notes
     -----
     The correlation at a lag is the sum of the products of the standardised residuals
     that far apart, over their number less the number of regression parameters. Later
     lags follow from the Yule-Walker equations.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.AutoregressiveM(1)
+    >>> model = smf.gee("y ~ x1", "id", data, time="time", cov_struct=structure)
+    >>> model.fit().cov_struct.correlation[0].round(2).tolist()
+    [1.0, 0.75, 0.56, 0.42]
     """
 
     _options = ("order",)
@@ -329,6 +344,21 @@ class StationaryM(VisitCorrelation):
     ----------
     max_lag : int
         The longest lag with a correlation.
+
+    See Also
+    --------
+    NonStationaryM : A correlation for each pair of visits.
+    AutoregressiveM : Correlations at every lag.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.StationaryM(3)
+    >>> model = smf.gee("y ~ x1", "id", data, time="time", cov_struct=structure)
+    >>> model.fit().cov_struct.dep_params.round(2).tolist()
+    [0.75, 0.45, 0.15]
     """
 
     _options = ("max_lag",)
@@ -358,6 +388,20 @@ class NonStationaryM(VisitCorrelation):
     ----------
     max_lag : int
         The longest lag with a correlation.
+
+    See Also
+    --------
+    StationaryM : One correlation for each lag.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.NonStationaryM(3)
+    >>> model = smf.gee("y ~ x1", "id", data, time="time", cov_struct=structure)
+    >>> model.fit().cov_struct.dep_params.round(2).tolist()
+    [0.76, 0.44, 0.15, 0.78, 0.47, 0.73]
     """
 
     _options = ("max_lag",)
@@ -382,6 +426,21 @@ class FixedCorrelation(VisitCorrelation):
     matrix : array_like
         The correlation matrix, with a row for each distinct ``time`` in order, or for
         each visit number from the first on.
+
+    See Also
+    --------
+    LORFixed : The counterpart for a multinomial response.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.formula.api as smf
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.FixedCorrelation(0.5 + 0.5 * np.eye(4))
+    >>> model = smf.gee("y ~ x1", "id", data, time="time", cov_struct=structure)
+    >>> model.fit().params.round(2).to_dict()
+    {'Intercept': 2.97, 'x1': -0.82}
     """
 
     _options = ("matrix",)

@@ -59,7 +59,7 @@ class LORCustom(LocalOddsRatio, ABC):
     >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
     >>> results = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=LORNeighbours()).fit()
     >>> results.cov_struct.local_odds_ratios[:, 0, 0].round(1)
-    array([5.1, 1.8, 1.8, 5.1, 1.8, 5.1])
+    array([3.5, 1.7, 1.7, 3.5, 1.7, 3.5])
     """
 
     ordinal = True

@@ -38,6 +38,11 @@ class LORDecay(LocalOddsRatio):
     Lags between dates are in days. Those between the labels of an ordered categorical,
     or between rows if there is no ``time``, count occasions.
 
+    See Also
+    --------
+    LORUniform : An association that does not fade.
+    LORCategoryExchangeable : An odds ratio for each pair of occasions.
+
     Notes
     -----
     For two responses a lag :math:`d` apart,
@@ -64,7 +69,7 @@ class LORDecay(LocalOddsRatio):
     ...     "y ~ time", "id", diary, time="time", cov_struct=lor.LORDecay()
     ... ).fit()
     >>> results.cov_struct.at_lag([1, 3, 7]).round(1)
-    array([3.7, 1.6, 1.2])
+    array([2.5, 1.4, 1.2])
     """
 
     _title = "fading with the lag"

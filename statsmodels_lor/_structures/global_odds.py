@@ -91,6 +91,10 @@ class GlobalOddsRatioModel(Association):
     symmetric : bool
         Whether the earlier and the later response share those effects.
 
+    See Also
+    --------
+    LORDecay : Local odds ratios that fade with the lag.
+
     Notes
     -----
     The global odds ratio :math:`\psi_{jk}` is that of the events :math:`Y_s \le j` and
@@ -107,6 +111,16 @@ class GlobalOddsRatioModel(Association):
     ----------
     .. [1] Lin, K.-C. and Chen, Y.-J. Assessing GEE models with longitudinal ordinal
        data by global odds ratio.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.GlobalOddsRatioModel("lag")
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> fitted.params.round(1).to_dict()
+    {'Intercept': 4.8, 'lag': -1.5}
     """
 
     _options = ("formula", "cut_effects", "interaction", "symmetric")

@@ -113,6 +113,21 @@ class LORIndependence(LocalOddsRatio):
 
     The estimates are those of maximum likelihood for independent responses, and the
     robust standard errors allow for the clusters.
+
+    See Also
+    --------
+    LORUniform : The simplest association.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORIndependence()
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> print(fitted.summary())
+    Local odds ratios: independence, LORIndependence()
+    All pairs: 1.000
     """
 
     _title = "independence"
@@ -135,9 +150,24 @@ class LORUniform(_Estimated):
     add : float
         Added to every cell of every table when any cell is empty.
 
+    See Also
+    --------
+    LORDecay : An odds ratio that fades with the lag.
+    LORTimeExchangeable : The counterpart for a nominal response.
+
     Notes
     -----
     .. math:: \log \theta_{jk}^{(st)} = \phi
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORUniform()
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> round(fitted.dep_params, 2)
+    0.78
     """
 
     _title = "uniform"
@@ -156,9 +186,24 @@ class LORCategoryExchangeable(_Estimated):
     add : float
         Added to every cell of every table when any cell is empty.
 
+    See Also
+    --------
+    LORDecay : Fewer parameters, for many occasions.
+    LORUniform : One odds ratio for all the pairs.
+
     Notes
     -----
     .. math:: \log \theta_{jk}^{(st)} = \phi^{(st)}
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORCategoryExchangeable()
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> fitted.local_odds_ratios[:, 0, 0].round(1).tolist()
+    [3.1, 1.8, 1.5, 3.7, 2.0, 3.7]
     """
 
     _title = "category exchangeable"
@@ -185,11 +230,26 @@ class LORTimeExchangeable(_Estimated):
         Whether the scores must follow the order of the categories. This maximises
         the likelihood under that constraint, and is for ordinal responses.
 
+    See Also
+    --------
+    LORUniform : Equally spaced scores.
+    LORRowColumn : Scores for each pair of occasions.
+
     Notes
     -----
     .. math:: \log \theta_{jk}^{(st)} = \phi (\mu_j - \mu_{j+1}) (\nu_k - \nu_{k+1}),
 
     where homogeneous scores have :math:`\nu = \mu`.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORTimeExchangeable()
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> fitted.local_odds_ratios[0].diagonal().round(1).tolist()
+    [2.5, 1.8, 2.0, 3.8]
     """
 
     _title = "time exchangeable"
@@ -218,10 +278,24 @@ class LORRowColumn(_Estimated):
     monotone : bool
         Whether the scores must follow the order of the categories.
 
+    See Also
+    --------
+    LORTimeExchangeable : The same scores for all the pairs.
+
     Notes
     -----
     .. math:: \log \theta_{jk}^{(st)} = \phi^{(st)} (\mu_j^{(st)} - \mu_{j+1}^{(st)})
               (\nu_k^{(st)} - \nu_{k+1}^{(st)})
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORRowColumn(add=0.5)
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> fitted.local_odds_ratios.shape
+    (6, 4, 4)
     """
 
     _title = "row-column"
@@ -243,6 +317,21 @@ class LORFixed(LocalOddsRatio):
     odds_ratios : array_like
         One number, one (J - 1, J - 1) matrix, or a (pairs, J - 1, J - 1) array. Pairs
         are ordered (1, 2), (1, 3), ..., with the earlier occasion in the rows.
+
+    See Also
+    --------
+    table_from_odds_ratios : The table that some odds ratios describe.
+    LORCustom : Odds ratios that you estimate yourself.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORFixed(2.5)
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> fitted.local_odds_ratios.shape
+    (6, 4, 4)
     """
 
     _title = "fixed"

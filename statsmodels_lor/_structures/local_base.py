@@ -74,6 +74,10 @@ class LocalOddsRatio(Association, HostMethods):
     ``OrdinalGEE`` or ``NominalGEE``. Each fit works on its own copy, which is
     ``results.cov_struct``; the instance that you passed shows the latest estimate.
 
+    See Also
+    --------
+    LORCustom : The base class for a structure of your own.
+
     Notes
     -----
     For the responses at occasions :math:`s < t`, the local odds ratios are
@@ -92,6 +96,16 @@ class LocalOddsRatio(Association, HostMethods):
     ----------
     .. [1] Touloumis, A., Agresti, A. and Kateri, M. (2013). GEE for multinomial
        responses using a local odds ratios parameterization. Biometrics 69, 633-640.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> structure = lor.LORUniform()
+    >>> model = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=structure)
+    >>> fitted = model.fit().cov_struct
+    >>> fitted.pairs.tolist()
+    [(1, 2), (1, 3), (1, 4), (2, 3), (2, 4), (3, 4)]
     """
 
     _title: ClassVar[str]

@@ -49,10 +49,21 @@ def intrinsic_parameters(
     Series
         The intrinsic parameters, indexed by the pair of occasions.
 
+    See Also
+    --------
+    statsmodels_lor.diagnostics.select_structure : Compare structures by their fits.
+
     Notes
     -----
     Touloumis, Agresti and Kateri (2013) advise one set of odds ratios for all the
     pairs when the range of these values is below about 2.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> lor.intrinsic_parameters(data["y"], data["id"]).round(2).tolist()
+    [1.14, 0.61, 0.38, 1.31, 0.7, 1.32]
     """
     ordinal = one_of("scale", scale, ["ordinal", "nominal"]) == "ordinal"
     index = row_index(endog)
@@ -82,6 +93,10 @@ def table_from_odds_ratios(matrix: ArrayLike) -> FloatArray:
     -------
     ndarray
         The (J, J) table that has those odds ratios and uniform margins.
+
+    See Also
+    --------
+    LORFixed.from_tables : The odds ratios of a table, as a structure.
 
     Examples
     --------

@@ -97,10 +97,26 @@ class NonlinearGEE(OrdinaryModel):
     missing : {"drop", "raise", "none"}
         Whether to drop rows with a missing value.
 
+    See Also
+    --------
+    OrdinaryGEEResults : What ``fit`` returns.
+
     Notes
     -----
     The model is :math:`g(\mu) = \eta(\beta, x)`, for the family's link :math:`g`
     (Vanegas, Rondón and Paula 2023, section 4.1).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> model = lor.NonlinearGEE(
+    ...     data["y"], data["x1"], data["id"], start_params={"level": 3, "rate": 0},
+    ...     function=lambda b, x: b[0] * np.exp(b[1] * x),
+    ... )
+    >>> model.fit().params.round(2).to_dict()
+    {'level': 2.88, 'rate': -0.25}
     """
 
     @checks_keywords

@@ -40,6 +40,21 @@ class OrdinaryGEEResults(Inference):
         Whether the estimating equations were solved.
     scale : float
         The scale.
+
+    See Also
+    --------
+    WeightedGEE, NonlinearGEE : The models.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> data = data[data["time"] <= 1 + data["id"] % 6]
+    >>> model = lor.WeightedGEE.from_formula(
+    ...     "y ~ time", "id", data, dropout=lor.Dropout("previous")
+    ... )
+    >>> model.fit().predict({"time": [1, 4]}).round(2).tolist()
+    [3.0, 3.02]
     """
 
     model: OrdinaryBase

@@ -48,10 +48,26 @@ class WeightedGEE(OrdinaryModel):
     offset : array_like, optional
         Added to the linear predictor.
 
+    See Also
+    --------
+    Dropout : The model for dropout.
+    MultinomialLORGEE : The same weights for ordinal and nominal responses.
+
     Notes
     -----
     With observation weights the correlation is estimated from the observed residuals
     as they are, and with cluster weights from residuals that carry the weights.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> data = data[data["time"] <= 1 + data["id"] % 6]
+    >>> model = lor.WeightedGEE.from_formula(
+    ...     "y ~ time", "id", data, dropout=lor.Dropout("previous")
+    ... )
+    >>> model.fit().params.round(2).to_dict()
+    {'Intercept': 2.99, 'time': 0.01}
     """
 
     @checks_keywords

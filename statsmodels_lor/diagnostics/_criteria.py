@@ -136,11 +136,23 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
         A row for each fit, named by its structure, with QIC, QICu, CIC, RJC, GHYC,
         PAC, AGPC and SGPC. GHYC and PAC are NaN for clusters with no order.
 
+    See Also
+    --------
+    select_structure, stepwise : Choose by these criteria.
+
     Notes
     -----
     The definitions are those of Vanegas, Rondón and Paula (2023), section 3.7. QICu
     suits the choice of terms alone, and CIC, RJC, GHYC and PAC that of a structure.
     Weights are rescaled to a mean of one, so their unit changes nothing.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.criteria(results)["QIC"].round().to_dict()
+    {'LORIndependence': 2031.0}
     """
     if not results:
         raise TypeError("criteria needs at least one fit.")

@@ -48,6 +48,10 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
         ``variance``, ``z`` and a two-sided ``pvalue``. If the design makes a statistic
         equal its mean whatever the data, the last two are NaN, with a warning.
 
+    See Also
+    --------
+    anova, proportional_odds_test : Tests against a stated alternative.
+
     Notes
     -----
     The statistics sum :math:`(y - p)^2 / (p (1 - p))` and :math:`(y - p)^2` over the
@@ -56,6 +60,14 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     :math:`c' (I - H) \operatorname{cov}(y) (I - H)' c` with
     :math:`H = D (D' V^{-1} D)^{-1} D' V^{-1}`. The mixed variance is that of independent
     responses, times the ratio of the empirical variance by cluster to that by response.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.goodness_of_fit(results)["pvalue"].round(2).to_dict()
+    {'pearson': 0.43, 'unweighted': 0.1}
     """
     one_of("covariance", covariance, ["mixed", "empirical", "working"])
     fit = adapt(results)

@@ -31,6 +31,18 @@ class Influence:
 
     Every method takes ``level``, ``"clusters"`` or ``"observations"``, whose default is
     that given to `influence`. A multinomial observation is a whole response.
+
+    See Also
+    --------
+    influence : Makes this object.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.influence(results).cooks_distance().nlargest(2).index.tolist()
+    [24, 74]
     """
 
     def __init__(self, fit: Fit, level: str) -> None:
@@ -384,5 +396,18 @@ def influence(results: Any, level: str = "clusters") -> Influence:
     Influence
         An object with ``dfbeta``, ``cooks_distance``, ``leverage``, ``local``, and a plot
         of each.
+
+    See Also
+    --------
+    Influence : The measures.
+    residuals : How far each response is from the fit.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> round(float(lor.diagnostics.influence(results, "observations").leverage().sum()))
+    6
     """
     return Influence(adapt(results), level)

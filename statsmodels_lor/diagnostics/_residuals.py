@@ -39,10 +39,22 @@ def residuals(results: Any, kind: str = "pearson") -> pd.Series | pd.DataFrame:
         The residuals. Pearson residuals of a multinomial fit have a column for each
         category.
 
+    See Also
+    --------
+    plot_residuals : Plot them.
+
     Notes
     -----
     The Mahalanobis residual is :math:`r' V^{-1} r` over the length of :math:`r`, and is
     about one when the working covariance is right.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.residuals(results, "mahalanobis").head(3).round(2).tolist()
+    [0.46, 0.46, 0.38]
     """
     return _residuals(adapt(results), kind)
 
@@ -68,6 +80,19 @@ def plot_residuals(
     -------
     matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    residuals : The values.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> figure = lor.diagnostics.plot_residuals(results)
+    >>> figure.axes[0].get_ylabel()
+    'Mahalanobis residual'
     """
     fit = adapt(results)
     values = _residuals(fit, kind)

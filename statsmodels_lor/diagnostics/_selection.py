@@ -24,7 +24,21 @@ _SMALL_RANGE = 2.0
 
 
 class Selection(NamedTuple):
-    """The outcome of `stepwise` or `select_structure`."""
+    """The outcome of `stepwise` or `select_structure`.
+
+    See Also
+    --------
+    stepwise, select_structure : The functions that return this.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> chosen, table = lor.diagnostics.stepwise(results)
+    >>> chosen.model.formula
+    'y ~ x1'
+    """
 
     #: The chosen fit.
     results: Any
@@ -120,6 +134,18 @@ def select_structure(
         with occasions, ``intrinsic_range`` is the range of the intrinsic parameters,
         and ``papers_rule`` marks the structure that it points to (Touloumis, Agresti
         and Kateri 2013): one set of odds ratios for all pairs if it is below 2.
+
+    See Also
+    --------
+    criteria : The criteria of fits that you have made.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.select_structure(results).results.cov_struct
+    LORDecay()
     """
     criterion, fit = criterion_name(criterion, CRITERIA), adapt(results)
     fit.weighting.require_known("An information criterion")

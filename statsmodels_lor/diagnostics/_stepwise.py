@@ -170,9 +170,22 @@ def stepwise(
     Selection
         The final fit, and a row for each candidate at each step.
 
+    See Also
+    --------
+    anova : Test terms in a fixed order.
+
     Notes
     -----
     Tests and intervals of the final fit do not allow for the selection.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> table = lor.diagnostics.stepwise(results, "backward").table
+    >>> table.loc[table["chosen"], "formula"].tolist()
+    ['y ~ x1 + time', 'y ~ x1']
     """
     criterion = criterion_name(criterion, ["pvalue", *_FOR_TERMS])
     one_of("test", test, TESTS)

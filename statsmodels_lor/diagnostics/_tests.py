@@ -43,12 +43,24 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
         The covariance. A robust one is NaN, with a warning, for a parameter that a
         single cluster decides.
 
+    See Also
+    --------
+    influence : The deletion steps behind the corrections.
+
     Notes
     -----
     ``"df_adjusted"`` multiplies the robust covariance by :math:`n / (n - p)`, for
     :math:`n` clusters. With :math:`d_i` the one-step change in the estimate when cluster
     :math:`i` is left out, ``"bias_reduced"`` (Mancl and DeRouen) is
     :math:`\sum d_i d_i'`, and ``"jackknife"`` is the same sum about the mean.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.covariance(results, "bias_reduced").shape
+    (6, 6)
     """
     one_of("kind", kind, COVARIANCES)
     fit = adapt(results)
@@ -70,6 +82,18 @@ def estimating_equations(results: Any) -> pd.Series:
     -------
     Series
         The score over the scale, which is zero at a solution.
+
+    See Also
+    --------
+    covariance : The covariance of the solution.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> bool(lor.diagnostics.estimating_equations(results).abs().max() < 1e-3)
+    True
     """
     fit = adapt(results)
     coords = fit.equations.locate(np.asarray(results.params))
@@ -135,6 +159,18 @@ def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
     -------
     DataFrame
         ``statistic``, ``df`` and ``pvalue``, with a row for each term or pair of fits.
+
+    See Also
+    --------
+    stepwise : Select terms by such tests.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.anova(results)["pvalue"].round(2).to_dict()
+    {'x1': 0.0, 'time': 0.97}
     """
     one_of("test", test, TESTS)
     if not results:
@@ -168,6 +204,18 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     DataFrame
         ``statistic``, ``df`` and ``pvalue``. The row ``overall`` frees all the parallel
         terms, and each other row frees one.
+
+    See Also
+    --------
+    goodness_of_fit : A test with no stated alternative.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.diagnostics.proportional_odds_test(results)["pvalue"].round(2).to_dict()
+    {'overall': 0.48, 'x1': 0.33, 'time': 0.56}
     """
     one_of("test", test, TESTS)
     fit = adapt(results)

@@ -91,6 +91,19 @@ def plot_probabilities(
     -------
     matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_fitted_proportions : Fitted against observed proportions.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> figure = lor.graphics.plot_probabilities(results, "x1", which="cumulative")
+    >>> len(figure.axes[0].lines)
+    4
     """
     fit = _view(results)
     relations = {"prob": "=", "cumulative": "≤", "exceedance": ">"}
@@ -162,6 +175,19 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     -------
     matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    plot_probabilities : The probabilities along a covariate.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> figure = lor.graphics.plot_fitted_proportions(results)
+    >>> figure.axes[0].get_xlabel()
+    'Occasion'
     """
     fit = _view(results)
     sample = fit.sample
@@ -223,6 +249,19 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
         The figure.
+
+    See Also
+    --------
+    statsmodels_lor.intrinsic_parameters : The strength of association, without a fit.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=lor.LORDecay()).fit()
+    >>> figure = lor.graphics.plot_local_odds_ratios(results)
+    >>> figure.axes[0].get_xlabel()
+    'Lag'
     """
     structure = getattr(results, "cov_struct", results)
     if not isinstance(structure, LocalOddsRatio):

@@ -34,6 +34,21 @@ class MonteCarloResults:
         Monte Carlo standard errors.
     samples : DataFrame
         A row for each sample, estimator and parameter, with any ``error`` raised.
+
+    See Also
+    --------
+    monte_carlo : Runs the study.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> study = lor.simulation.monte_carlo(
+    ...     lambda rng: lor.simulation.touloumis_scenario(2, 50, rng=rng),
+    ...     {"logit": lambda data: lor.ordinal_gee("y ~ x1", "id", data).fit()},
+    ...     {"x1": -1.8}, n_samples=5, seed=0, progress=False,
+    ... )
+    >>> study.samples["estimate"].round(1).tolist()
+    [-2.1, -2.0, -2.7, -1.7, -1.3]
     """
 
     table: pd.DataFrame
@@ -173,6 +188,25 @@ def monte_carlo(
     -------
     MonteCarloResults
         The measures and the single fits.
+
+    See Also
+    --------
+    MonteCarloResults : What this returns.
+    simulate_responses : Draws samples.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> def probit(data):
+    ...     return lor.MultinomialLORGEE.from_formula(
+    ...         "y ~ x1", "id", data, link="probit", cov_struct=lor.LORUniform()
+    ...     ).fit()
+    >>> study = lor.simulation.monte_carlo(
+    ...     lambda rng: lor.simulation.touloumis_scenario(2, 100, rng=rng),
+    ...     {"uniform": probit}, {"x1": 1}, n_samples=10, seed=0, progress=False,
+    ... )
+    >>> study.table["bias"].round(2).tolist()
+    [0.03]
     """
     truth = dict(truth)
     if not estimators or not truth:

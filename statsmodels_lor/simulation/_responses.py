@@ -93,12 +93,27 @@ def simulate_responses(
         One row for each response, with ``id`` and ``time`` counted from 1, the
         covariates ``x1``, ``x2``, ..., and ``y`` in 1, ..., J.
 
+    See Also
+    --------
+    monte_carlo : Measure estimators over such samples.
+
     Notes
     -----
     An ordinal response cuts one latent variable at the normal quantiles of its
     cumulative probabilities. A nominal one is the category with the greatest log
     probability plus Gumbel noise; each category's noise comes from its own latent
     vector, so the association does not put the categories in any order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_lor as lor
+    >>> exog = np.tile([0, 1, 2], (100, 1))
+    >>> data = lor.simulation.simulate_responses(
+    ...     exog, [-1, 1], [0.5], correlation=0.6, rng=0
+    ... )
+    >>> data["y"].value_counts(sort=False).sort_index().tolist()
+    [123, 113, 64]
     """
     generator = np.random.default_rng(rng)
     x = np.atleast_3d(np.array(exog, dtype=float))
@@ -163,6 +178,16 @@ def touloumis_scenario(
     -------
     DataFrame
         As from `simulate_responses`.
+
+    See Also
+    --------
+    simulate_responses : Any other design.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> lor.simulation.touloumis_scenario(1, 100, rng=0).shape
+    (400, 4)
     """
     if scenario not in (1, 2, 3, 4):
         raise ValueError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
