@@ -1,4 +1,4 @@
-"""The project's checks. ``nox`` runs them all, and ``nox -l`` lists them."""
+"""The project's checks. ``nox`` runs all but ``coverage``, and ``nox -l`` lists them."""
 
 import re
 import shutil
@@ -57,6 +57,14 @@ def oldest(session: nox.Session) -> None:
     ]
     session.install("-e", ".[test]", *floors)
     session.run("python", "-m", "pytest", "-q", *session.posargs)
+
+
+@nox.session(default=False)
+def coverage(session: nox.Session) -> None:
+    """The tests once more, with the lines and branches that they miss."""
+    session.install("-e", ".[test]", "coverage")
+    session.run("coverage", "run", "-m", "pytest", "-q", *session.posargs)
+    session.run("coverage", "report", "--show-missing")
 
 
 @nox.session

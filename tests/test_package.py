@@ -1,15 +1,15 @@
 """The layers, and what importing the package does."""
 
 import ast
-import inspect
+import graphlib
+import re
 import subprocess
 import sys
+from collections import defaultdict
 
 import pytest
 
-import statsmodels_lor as lor
-
-from .helpers import ROOT
+from tests.helpers import ROOT, load
 
 PACKAGE = ROOT / "statsmodels_lor"
 LAYERS = [
@@ -17,41 +17,99 @@ LAYERS = [
     {"_linalg"},
     {"_marginal", "_association"},
     {"_estimation"},
-    {"_messages", "_compat"},
+    {"_messages"},
     {"_data"},
-    {"_cov_struct"},
-    {"_models"},
+    {"_fitting"},
+    {"_stock", "_dropout"},
+    {"_structures", "_specification"},
+    {"_inference"},
+    {"_effects"},
+    {"_multinomial", "_univariate"},
     {"graphics", "simulation"},
     {"diagnostics"},
     {"__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+TREES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
 
 
-@pytest.mark.parametrize(
-    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda p: str(p.relative_to(PACKAGE))
-)
-def test_imports_point_down(path):
-    parts = path.relative_to(PACKAGE).with_suffix("").parts
+def imports(module):
+    """The package's modules and the outside packages that a module imports, anywhere."""
     inner, outer = set(), set()
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
             outer |= {alias.name.split(".")[0] for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
-            inner |= (
-                {node.module.split(".")[0]} if node.module else {a.name for a in node.names}
-            )
         elif isinstance(node, ast.ImportFrom) and not node.level:
             outer.add(node.module.split(".")[0])
-    assert all(LEVEL[name] < LEVEL[parts[0]] for name in inner - {parts[0]})
+        elif isinstance(node, ast.ImportFrom):
+            base = (
+                *module[: -node.level],
+                *(node.module.split(".") if node.module else ()),
+            )
+            for alias in node.names:
+                places = (*base, alias.name), (*base, alias.name, "__init__"), base
+                inner.add(next(place for place in places if place in TREES))
+    return inner, outer
+
+
+@pytest.mark.parametrize("module", TREES, ids=".".join)
+def test_imports_point_down(module):
+    inner, outer = imports(module)
+    folders = {other[0] for other in inner} - {module[0]}
+    assert all(LEVEL[name] < LEVEL[module[0]] for name in folders)
     assert "statsmodels_lor" not in outer
-    if LEVEL[parts[0]] <= LEVEL["_estimation"]:
+    if LEVEL[module[0]] <= LEVEL["_estimation"]:
         assert not outer & {"pandas", "statsmodels", "patsy"}
 
 
-@pytest.mark.parametrize("name", [n for n in lor.__all__ if callable(getattr(lor, n))])
-def test_the_source_of_public_objects_can_be_found(name):
-    assert name in inspect.getsource(getattr(lor, name))
+def test_no_circle_of_imports():
+    graph = {module: imports(module)[0] for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def attributes():
+    """Each use of an attribute: its folder, its name, and whether it is on self."""
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute):
+                own = ast.unparse(node.value) in ("self", "cls", "super()")
+                yield module[0], node.attr, own
+
+
+def test_private_members_stay_in_their_folder():
+    homes = defaultdict(set)
+    for module, tree in TREES.items():
+        for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+            for name in re.findall(r"(?:def |self\.|\n    )(_\w+)", ast.unparse(kind)):
+                homes[name].add(module[0])
+    python = {"_replace", "_make", "_fields", "_asdict", "_getframe"}
+    reaches = {
+        (folder, name)
+        for folder, name, own in attributes()
+        if re.match("_[^_]", name) and not own and name not in python
+    }
+    strays = {(folder, name) for folder, name in reaches if folder not in homes[name]}
+    # What is left is private to statsmodels.
+    assert {folder for folder, _ in strays} == {"_stock"}
+    assert not any(homes[name] for _, name in strays)
+
+
+def test_the_insides_of_stock_models_are_read_in_one_folder():
+    insides = r"\w+_li|\w+_orig|cached_means|scaletype|ddof_scale|orig_e\w+"
+    users = {folder for folder, name, _ in attributes() if re.fullmatch(insides, name)}
+    assert users == {"_stock"}
+
+
+@pytest.mark.parametrize(("ci", "outcome"), [("true", pytest.fail), ("", pytest.skip)])
+def test_missing_data_fail_in_ci(monkeypatch, ci, outcome):
+    monkeypatch.setenv("CI", ci)
+    monkeypatch.delenv("STATSMODELS_LOR_DATA", raising=False)
+    with pytest.raises((pytest.fail.Exception, pytest.skip.Exception)) as raised:
+        load("no such data")
+    assert raised.type is outcome.Exception
 
 
 def test_import_changes_nothing_and_needs_no_extra():

@@ -1,0 +1,42 @@
+"""The public names: their signatures, their source and their examples."""
+
+import doctest
+import inspect
+
+import pytest
+
+from tests import signatures
+from tests.helpers import ROOT
+
+PUBLIC = dict(signatures.public())
+# A corrected default, with the signature that replaces the released one.
+CORRECTED = {
+    "diagnostics.goodness_of_fit(results, covariance='empirical')": (
+        "diagnostics.goodness_of_fit(results, covariance='mixed')"
+    )
+}
+
+
+def test_the_released_signatures_stand():
+    released = (ROOT / "tests" / "saved" / "0.1.0.txt").read_text().splitlines()
+    assert len(released) > 300
+    assert {CORRECTED.get(line, line) for line in released} <= set(signatures.listing())
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_source_can_be_found(name):
+    assert name.split(".")[1] in inspect.getsource(PUBLIC[name])
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_has_an_example_that_runs(name):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    text = inspect.getdoc(PUBLIC[name])
+    assert "See Also\n" in text
+    example = doctest.DocTestParser().get_doctest(
+        text, {"__name__": "example"}, name, None, 0
+    )
+    outcome = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert outcome.attempted > 0 == outcome.failed
