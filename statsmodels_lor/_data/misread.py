@@ -104,6 +104,9 @@ def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
 def off_scale(values: Sequence[float], ordinal: bool) -> list[float]:
     """The distinct values of a response that lie far from the others, as -99 does."""
     ordered = np.sort(np.array(values, dtype=float))
+    gaps = np.diff(ordered)
+    if len(gaps) < 2 or gaps.max() < 3 * gaps.min():
+        return []
     coded = np.array([bool(_SENTINEL.fullmatch(f"{value:g}")) for value in ordered])
     found = np.zeros(len(ordered), dtype=bool)
     # Try each run of the values as the scale, and the rest as strays.
