@@ -5,6 +5,7 @@ import inspect
 
 import pytest
 
+from statsmodels_lor._structures.options import Structure
 from tests import signatures
 from tests.helpers import ROOT
 
@@ -21,6 +22,13 @@ def test_the_released_signatures_stand():
     released = (ROOT / "tests" / "saved" / "0.1.0.txt").read_text().splitlines()
     assert len(released) > 300
     assert {CORRECTED.get(line, line) for line in released} <= set(signatures.listing())
+
+
+def test_every_argument_of_a_structure_is_saved():
+    kinds = [c for c in PUBLIC.values() if inspect.isclass(c) and issubclass(c, Structure)]
+    assert len(kinds) > 10
+    for kind in kinds:
+        assert tuple(inspect.signature(kind).parameters) == kind._options, kind
 
 
 @pytest.mark.parametrize("name", PUBLIC)
