@@ -12,7 +12,8 @@ import numpy as np
 from .._typing import FloatArray
 from .blocks import Equations, Totals
 from .sandwich import cluster_deletions, cluster_df, sandwich
-from .support import Support, lone_steps
+from .shares import corrected_steps, inverse_root
+from .support import Support
 
 _NO_DELETION = (
     "This covariance leaves out each cluster in turn, but one cluster alone determines a "
@@ -28,6 +29,8 @@ class Evaluated(NamedTuple):
     totals: Totals
     support: Support
     scale: float = 1.0
+    #: What frees the model-based covariance of the unit of the weights.
+    weight_unit: float = 1.0
 
 
 class Covariance(ABC):
@@ -85,7 +88,8 @@ class BiasReduced(Covariance):
     def _steps(self, at: Evaluated) -> FloatArray:
         steps = cluster_deletions(at.equations, at.coords, at.totals.information)
         if (lone := at.support.lone).size:
-            steps[lone] = lone_steps(at.equations, at.coords, at.support)[lone]
+            root = inverse_root(at.totals.information)
+            steps[lone] = corrected_steps(at.equations, at.coords, root, 1, lone)[lone]
         if np.isnan(steps).any():
             raise ValueError(_NO_DELETION)
         return steps
@@ -105,10 +109,40 @@ class Jackknife(BiasReduced):
         return steps - steps.mean(axis=0)
 
 
+class KauermannCarroll(Covariance):
+    """The sandwich of scores corrected for leverage: unbiased under the working model."""
+
+    def compute(self, at: Evaluated) -> FloatArray:
+        root = inverse_root(at.totals.information)
+        steps = corrected_steps(at.equations, at.coords, root, 0.5)
+        return steps.T @ steps
+
+
+class Morel(Covariance):
+    """Morel, Bokossa and Neerchal's: the sandwich plus some of the model-based matrix."""
+
+    def check(self, n_clusters: int, n_params: int) -> None:
+        cluster_df(n_clusters, n_params)
+
+    def compute(self, at: Evaluated) -> FloatArray:
+        clusters, totals, size = at.equations.clusters, at.totals, len(at.coords)
+        count, nobs = clusters.count, len(clusters.cluster)
+        share = min(0.5, size / cluster_df(count, size))
+        meat = totals.meat - np.outer(totals.score, totals.score) / count
+        meat *= (nobs - 1) / (nobs - size) * count / (count - 1)
+        bread = np.linalg.inv(totals.information)
+        design_effect = max(at.scale * at.weight_unit, np.trace(bread @ meat) / size)
+        return np.asarray(
+            sandwich(totals.information, meat) + share * design_effect * bread
+        )
+
+
 COVARIANCES: dict[str, Covariance] = {
     "robust": Robust(),
     "naive": Naive(),
     "bias_reduced": BiasReduced(),
     "df_adjusted": DfAdjusted(),
     "jackknife": Jackknife(),
+    "kauermann_carroll": KauermannCarroll(),
+    "morel": Morel(),
 }

@@ -1,23 +1,17 @@
-"""How many clusters stand behind each robust standard error.
-
-With R a root of the inverse information, cluster i holds the share ``G_i = R' I_i R`` of
-it. An eigenvalue of one marks a direction that the cluster decides alone: its residual
-there is zero, and no sandwich can see the variance.
-"""
+"""How many clusters stand behind each robust standard error; see ``shares``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import gram, mix, solve_lower
 from .._typing import BoolArray, FloatArray, IntArray
 from .blocks import Block, Equations, Totals
+from .shares import ALONE, Shares, inverse_root
 
 #: Degrees of freedom are computed only as far as it takes to show that they exceed this.
 FEW_DF = 9.5
-_ALONE = 0.999
 # A contrast is lost when lone clusters hold this share of its model-based variance.
 _LOST_SHARE = 0.05
 _MOST_NUMBERS = 2_000_000
@@ -60,51 +54,12 @@ class Support:
         return np.where(lost | lost[:, None], np.nan, covariance)
 
 
-class _Shares(NamedTuple):
-    """For each of n clusters, the eigenvalues (n, r) and vectors (n, r, p) of G."""
-
-    values: FloatArray
-    vectors: FloatArray
-
-    @classmethod
-    def of(cls, rows: FloatArray) -> "_Shares":
-        """From (p, d, n) rows A with ``A'A = G``."""
-        _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
-        return cls(roots**2, vectors)
-
-    def corrected(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """For (p, c) contrasts, ``s = (1 - G)^(-1/2) c`` and ``h = G s`` in the vectors."""
-        rest = np.where(self.values < _ALONE, 1 - self.values, np.inf)
-        s = self.vectors @ contrasts / np.sqrt(rest)[..., None]
-        return s, self.values[..., None] * s
-
-
 def _derivatives(block: Block, weights: FloatArray | None) -> FloatArray:
     """The whitened (p, d, n) derivatives, with each row weighted."""
     if weights is None:
         return block.whitened[:-1]
     rows = block.system[:-1] * np.repeat(weights[block.batch.rows], block.width, 0) ** 0.5
     return rows if block.factor is None else solve_lower(block.factor, rows, block.width)
-
-
-def lone_steps(equations: Equations, coords: FloatArray, support: Support) -> FloatArray:
-    """The (clusters, p) deletion steps of lone clusters, and zero for the others.
-
-    They leave out the directions that the cluster decides, where its residual is zero.
-    """
-    root = support.root
-    assert root is not None
-
-    def steps(block: Block) -> FloatArray:
-        lone = np.isin(block.batch.clusters, support.lone)
-        shares = _Shares.of(mix(root.T, block.whitened[:-1, :, lone]))
-        rest = np.where(shares.values < _ALONE, 1 - shares.values, np.inf)
-        along = np.einsum("nrp,pn->nr", shares.vectors, root.T @ block.scores()[:, lone])
-        found = np.zeros((len(root), len(lone)))
-        found[:, lone] = root @ np.einsum("nrp,nr->pn", shares.vectors, along / rest)
-        return found
-
-    return equations.by_cluster(equations.map(steps, coords))
 
 
 def _satterthwaite(
@@ -120,7 +75,7 @@ def _satterthwaite(
     """
 
     def sums(block: Block) -> tuple[FloatArray, FloatArray]:
-        shares = _Shares.of(mix(root.T, _derivatives(block, weights)))
+        shares = Shares.of(mix(root.T, _derivatives(block, weights)))
         s, h = shares.corrected(contrasts)
         own, lengths = (s * h).sum(axis=1), (h**2).sum(axis=1)  # (n, c)
         h = (shares.vectors.swapaxes(1, 2) @ h).T  # (c, p, n)
@@ -148,13 +103,13 @@ def find_support(
     if weights is not None:
         parts = equations.map(lambda block: gram(_derivatives(block, weights)), coords)
         information = np.sum(parts, axis=0)
-    values, vectors = np.linalg.eigh(information)
+    values = np.linalg.eigvalsh(information)
     # No contrast has fewer than (1 - g) / g degrees of freedom, if every G_i is below g.
     if not values[0] > 0 or (
         weights is None and values[0] > (FEW_DF + 1) * totals.heaviest
     ):
         return Support()
-    root = vectors / np.sqrt(values)
+    root = inverse_root(information)
     contrasts = (equations.coordinates.basis @ root).T
     for members in bases:
         directions, lengths, _ = np.linalg.svd(contrasts[:, members], full_matrices=False)
@@ -167,9 +122,9 @@ def find_support(
         share = (mix(contrasts.T, rows) ** 2).sum(axis=1)  # (c, n)
         leverage = (rows**2).sum(axis=(0, 1))
         own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
-        shares = _Shares.of(rows[..., heavy])
+        shares = Shares.of(rows[..., heavy])
         own[:, heavy] = np.multiply(*shares.corrected(contrasts)).sum(axis=1).T
-        alone = shares.values >= _ALONE
+        alone = shares.values >= ALONE
         clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
         return np.array([own**2, own * share]).sum(axis=2), shares.vectors[alone], clusters
 

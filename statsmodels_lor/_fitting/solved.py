@@ -170,6 +170,7 @@ def conclude(
     labels: Labels,
     weighting: Weighting,
     scale: float = 1.0,
+    weight_unit: float = 1.0,
 ) -> Solved:
     """The last step of every fit: its covariances, and whether they can be trusted."""
     coordinates, coords, totals = (
@@ -193,7 +194,7 @@ def conclude(
     )
     # These survive remove_data.
     for kind in {"robust", "naive", request.cov_type} & set(weighting.covariances):
-        at = Evaluated(equations, coords, totals, solved.support, scale)
+        at = Evaluated(equations, coords, totals, solved.support, scale, weight_unit)
         solved.covariances[kind] = weighting.covariance(kind, at)
     solved.history = {
         "params": [coordinates.params(iterate) for iterate in solution.iterates],

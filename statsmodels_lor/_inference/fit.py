@@ -93,7 +93,12 @@ class Fit(Posed):
         if kind not in known:
             self.weighting.check_covariance(kind)
             at = Evaluated(
-                self.equations, self.coords, self.totals, self.solved.support, self.scale
+                self.equations,
+                self.coords,
+                self.totals,
+                self.solved.support,
+                self.scale,
+                self.weight_unit,
             )
             known[kind] = self.weighting.covariance(kind, at)
         return known[kind]

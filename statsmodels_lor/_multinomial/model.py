@@ -286,8 +286,11 @@ class MultinomialLORGEE(StockAttributes):
         params_niter, first_dep_update : int
             Accepted as in ``GEE.fit``. The association is estimated only once, so a
             value other than the default brings a warning.
-        cov_type : {"robust", "naive", "bias_reduced", "df_adjusted", "jackknife"}
-            The covariance behind standard errors, tests and intervals.
+        cov_type : str
+            The covariance behind standard errors, tests and intervals: ``"robust"``,
+            ``"naive"``, or one corrected for few clusters: ``"kauermann_carroll"``,
+            ``"bias_reduced"``, ``"jackknife"``, ``"morel"`` or ``"df_adjusted"``. See
+            `statsmodels_lor.diagnostics.covariance`.
         use_t : bool
             Refer tests to t and F distributions, with the number of clusters minus
             the number of parameters as degrees of freedom.

@@ -151,6 +151,14 @@ class Problem:
         converged = driver.report_multinomial(equations, solution, request.control)
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
         labels = Labels(spec.param_names, intercepts, sample.panel.groups)
-        solved = conclude(equations, solution, converged, request, labels, self.weighting)
+        solved = conclude(
+            equations,
+            solution,
+            converged,
+            request,
+            labels,
+            self.weighting,
+            weight_unit=sample.mean_weight,
+        )
         solved.cautions += objections
         return Outcome(fitted, equations.floor, solved)

@@ -75,7 +75,17 @@ class OrdinaryModel(OrdinaryBase):
         if known is None and weighting.estimated and equations.weights is not None:
             estimate /= float(equations.weights.mean())  # These weights are no precisions.
         labels = Labels(self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups)
+        unit = (
+            1.0 if known is None or equations.weights is None else equations.weights.mean()
+        )
         solved = conclude(
-            equations, solution, converged, request, labels, weighting, estimate
+            equations,
+            solution,
+            converged,
+            request,
+            labels,
+            weighting,
+            estimate,
+            float(unit),
         )
         return OrdinaryGEEResults(self, correlation.fitted(), solved, known)

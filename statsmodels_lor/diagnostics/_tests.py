@@ -34,8 +34,8 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     ----------
     results : results
         The fit.
-    kind : {"robust", "naive", "df_adjusted", "bias_reduced", "jackknife"}
-        The estimator.
+    kind : str
+        The estimator: ``"robust"``, ``"naive"``, or a correction in the notes.
 
     Returns
     -------
@@ -53,6 +53,16 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     :math:`n` clusters. With :math:`d_i` the one-step change in the estimate when cluster
     :math:`i` is left out, ``"bias_reduced"`` (Mancl and DeRouen) is
     :math:`\sum d_i d_i'`, and ``"jackknife"`` is the same sum about the mean.
+
+    With :math:`RR'` the inverse information :math:`B`, and :math:`I_i` and :math:`U_i` a
+    cluster's information and score, ``"kauermann_carroll"`` is :math:`\sum z_i z_i'` for
+    :math:`z_i = R (1 - R' I_i R)^{-1/2} R' U_i`. The power -1 would give :math:`d_i`.
+
+    ``"morel"`` (Morel, Bokossa and Neerchal) is :math:`BMB + \delta \xi B`. Here :math:`M`
+    is the sum of the squared centred scores times :math:`n (N - 1) / ((n - 1)(N - p))`,
+    for :math:`N` responses, :math:`\delta = \min(1/2, p / (n - p))`, and :math:`\xi` is
+    the greater of the scale and :math:`\operatorname{tr}(BM) / p`, with any weights
+    scaled to a mean of one.
 
     Examples
     --------

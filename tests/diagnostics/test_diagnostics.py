@@ -15,7 +15,15 @@ from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
 from tests.helpers import fit, jacobian, model, simulated
 
-KINDS = ["robust", "naive", "df_adjusted", "bias_reduced", "jackknife"]
+KINDS = [
+    "robust",
+    "naive",
+    "df_adjusted",
+    "bias_reduced",
+    "jackknife",
+    "kauermann_carroll",
+    "morel",
+]
 
 
 def measures(results):

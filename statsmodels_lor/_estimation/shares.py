@@ -1,0 +1,74 @@
+"""Each cluster's share of the information, and the corrections that follow from it.
+
+With R a root of the inverse information, cluster i holds the share ``G_i = R' I_i R``. An
+eigenvalue of one marks a direction that the cluster decides alone: its residual there is
+zero, and no sandwich can see the variance. The corrections leave such directions out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import mix
+from .._typing import FloatArray, IntArray
+from .blocks import Block, Equations
+
+ALONE = 0.999
+
+
+def inverse_root(information: FloatArray) -> FloatArray:
+    """An R with ``R R'`` the inverse of a positive definite information."""
+    values, vectors = np.linalg.eigh(information)
+    return np.asarray(vectors / np.sqrt(values))
+
+
+class Shares(NamedTuple):
+    """For each of n clusters, the eigenvalues (n, r) and vectors (n, r, p) of G."""
+
+    values: FloatArray
+    vectors: FloatArray
+
+    @classmethod
+    def of(cls, rows: FloatArray) -> "Shares":
+        """From (p, d, n) rows A with ``A'A = G``."""
+        _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
+        return cls(roots**2, vectors)
+
+    @property
+    def rest(self) -> FloatArray:
+        """The eigenvalues of ``1 - G``, and infinity where the cluster decides alone."""
+        return np.where(self.values < ALONE, 1 - self.values, np.inf)
+
+    def matrices(self, values: FloatArray) -> FloatArray:
+        """The (n, p, p) matrices with the vectors of G and these (n, r) eigenvalues."""
+        return self.vectors.swapaxes(1, 2) @ (values[..., None] * self.vectors)
+
+    def corrected(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For (p, c) contrasts, ``s = (1 - G)^(-1/2) c`` and ``h = G s`` in the vectors."""
+        s = self.vectors @ contrasts / np.sqrt(self.rest)[..., None]
+        return s, self.values[..., None] * s
+
+
+def corrected_steps(
+    equations: Equations,
+    coords: FloatArray,
+    root: FloatArray,
+    power: float,
+    only: IntArray | None = None,
+) -> FloatArray:
+    """The (clusters, p) values of ``R (1 - G_i)^-power R' U_i``.
+
+    A power of one gives the deletion steps. Clusters that are not in ``only`` get zero.
+    """
+
+    def steps(block: Block) -> FloatArray:
+        clusters = block.batch.clusters
+        taken = np.isin(clusters, clusters if only is None else only)
+        shares = Shares.of(mix(root.T, block.whitened[:-1, :, taken]))
+        along = np.einsum("nrp,pn->nr", shares.vectors, root.T @ block.scores()[:, taken])
+        along /= shares.rest**power
+        found = np.zeros((len(root), len(clusters)))
+        found[:, taken] = root @ np.einsum("nrp,nr->pn", shares.vectors, along)
+        return found
+
+    return equations.by_cluster(equations.map(steps, coords))
