@@ -10,3 +10,5 @@ IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
 #: What a pickle holds: plain values and arrays by name.
 State = dict[str, Any]
+#: One number, one for each contrast, or None for the normal distribution.
+DegreesOfFreedom = float | FloatArray | None

@@ -16,12 +16,18 @@ CORRECTED = {
         "diagnostics.goodness_of_fit(results, covariance='mixed')"
     )
 }
+# A keyword-only argument of ``fit`` that the release lacked.
+ADDED = ", df=None"
 
 
 def test_the_released_signatures_stand():
     released = (ROOT / "tests" / "saved" / "0.1.0.txt").read_text().splitlines()
     assert len(released) > 300
-    assert {CORRECTED.get(line, line) for line in released} <= set(signatures.listing())
+    listed = {
+        line.replace(ADDED, "") if ".fit(" in line else line
+        for line in signatures.listing()
+    }
+    assert {CORRECTED.get(line, line) for line in released} <= listed
 
 
 def test_every_argument_of_a_structure_is_saved():

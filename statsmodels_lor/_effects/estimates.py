@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.support import Support
 from .._fitting.solved import SamplingError
 from .._inference.distributions import critical_value, reference_distribution
 from .._messages import listing
-from .._typing import FloatArray, State
+from .._typing import DegreesOfFreedom, FloatArray, State
 
 
 class Estimates:
@@ -46,12 +47,13 @@ class Estimates:
         predicted: pd.DataFrame | pd.Series,
         se: FloatArray,
         bounds: tuple[float, float] | None,
-        df: int | None,
+        df: DegreesOfFreedom,
         influence: SamplingError | None = None,
     ) -> None:
         self.predicted = predicted
         self.se = predicted * 0.0 + se.reshape(predicted.shape)
-        self._bounds, self._df = bounds, df
+        self._bounds = bounds
+        self._df = df.reshape(predicted.shape) if isinstance(df, np.ndarray) else df
         self._influence = influence  # (rows, columns, p)
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
@@ -71,7 +73,7 @@ class Estimates:
             The shape of ``predicted``, with a last axis for the lower and upper limit.
         """
         values = self.predicted.to_numpy()[..., None]
-        reach = self.se.to_numpy()[..., None] * critical_value(alpha, self._df) * [-1, 1]
+        reach = (self.se.to_numpy() * critical_value(alpha, self._df))[..., None] * [-1, 1]
         if self._bounds is None:
             return np.asarray(values + reach)
         low, high = self._bounds
@@ -93,7 +95,8 @@ class Estimates:
         -------
         DataFrame
             ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, and for unbounded
-            quantities such as contrasts, the ``pvalue`` of a test of zero.
+            quantities such as contrasts, the ``pvalue`` of a test of zero. A fit with
+            ``df="satterthwaite"`` adds each row's ``df``.
         """
         index = self.predicted.index
         if isinstance(self.predicted, pd.DataFrame):
@@ -105,11 +108,12 @@ class Estimates:
         values, se = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
         lower, upper = self.conf_int(alpha).reshape(-1, 2).T
         table = {"predicted": values, "se": se, "ci_lower": lower, "ci_upper": upper}
+        df = self._df
+        if isinstance(df, np.ndarray):
+            table["df"] = df = np.where(np.isnan(se), np.nan, df.ravel())
         if self._bounds is None:
             with np.errstate(invalid="ignore", divide="ignore"):
-                table["pvalue"] = 2 * reference_distribution(self._df).sf(
-                    np.abs(values / se)
-                )
+                table["pvalue"] = 2 * reference_distribution(df).sf(np.abs(values / se))
         return pd.DataFrame(table, index)
 
     def contrast(self, variable: Hashable, reference: Any = None) -> "Estimates":
@@ -149,21 +153,30 @@ class Estimates:
         bases = [base[tuple(keys[i])] for i in rows]
         difference = self.predicted.iloc[rows] - self.predicted.to_numpy()[bases]
         influence = self._influence.differences(rows, bases)
-        return Estimates(difference, influence.errors(), None, self._df, influence)
+        _, gradient, _, own_df = influence
+        df = own_df.each(gradient) if own_df and gradient is not None else self._df
+        return Estimates(difference, influence.errors(), None, df, influence)
 
     def __getstate__(self) -> State:
         if self._influence is None:
             return vars(self)
-        values, gradient, support = self._influence
+        values, gradient, support, own_df = self._influence
         lone = {"_gradient": gradient, "_support": vars(support)}
-        return vars(self) | {"_influence": values} | lone
+        return (
+            vars(self) | {"_influence": values, "_own_df": own_df and tuple(own_df)} | lone
+        )
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(state)
-        gradient, support = (vars(self).pop(k, None) for k in ("_gradient", "_support"))
+        gradient, support, own_df = (
+            vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df")
+        )
         if state["_influence"] is not None:
             self._influence = SamplingError(
-                state["_influence"], gradient, Support(**support or {})
+                state["_influence"],
+                gradient,
+                Support(**support or {}),
+                own_df and Satterthwaite(*own_df),
             )
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from .._inference.distributions import critical_value, reference_distribution
 from .._inference.tables import Report, Table, coefficient_table
 from .._messages import flag, listing, one_of, warn
 from .._specification.specification import Specification
-from .._typing import FloatArray
+from .._typing import DegreesOfFreedom, FloatArray
 from .marginal import Marginal
 
 _TITLES = {
@@ -57,7 +57,7 @@ class MarginalEffects:
         spec: Specification,
         effects: FloatArray,
         influence: FloatArray | None,
-        df: int | None,
+        df: DegreesOfFreedom,
         **options: str,
     ) -> None:
         self.margeff, self.margeff_options = effects, options
@@ -130,6 +130,8 @@ class MarginalEffects:
             "Conf. Int. Low": lower,
             "Conf. Int. Hi.": upper,
         }
+        if isinstance(self._df, np.ndarray):
+            columns["df"] = np.where(np.isnan(self.margeff_se), np.nan, self._df)
         index = pd.MultiIndex.from_product(
             [self._spec.categories, self._names], names=["endog", "exog"]
         )
@@ -154,9 +156,8 @@ class MarginalEffects:
         names = [
             f"{self._spec.response}={category}: {name}" for category, name in frame.index
         ]
-        effects = coefficient_table(
-            names, frame.to_numpy(), alpha, self._df, frame.columns[0]
-        )
+        df = frame.pop("df").to_numpy() if "df" in frame else self._df
+        effects = coefficient_table(names, frame.to_numpy(), alpha, df, frame.columns[0])
         return Report("Marginal Effects", [Table(about, "lr"), effects], [])
 
 
@@ -301,11 +302,12 @@ def marginal_effects(
         each = (effect(params, c, jacobian) for c in covariates)
         return np.array([e if at == "all" else e @ weights / weights.sum() for e in each])
 
-    params, df = solved.params, solved.df
+    params = solved.params
     if at == "all":
         values = effects(params).transpose(2, 0, 1)
-        return MarginalEffects(spec, values, None, df, at=at, method=method)
+        return MarginalEffects(spec, values, None, None, at=at, method=method)
     steps = _STEP * solved.coordinates.basis.T
     gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
-    influence = solved.sampling_error(gradient / (2 * _STEP)).masked()
+    gradient /= 2 * _STEP
+    influence, df = solved.sampling_error(gradient).masked(), solved.df_of(gradient)
     return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)

@@ -192,13 +192,16 @@ def get_prediction(
 ) -> Estimates:
     quantity = _with_intervals(spec, which, scores)
     values, errors = [], []
+    dfs: list[Any] = []
     for _, part, gradient in quantity.evaluate(solved.params, rows, True):
         assert gradient is not None
         values.append(part)
         in_coords = np.moveaxis(gradient, 0, -1) @ solved.coordinates.basis
         errors.append(solved.sampling_error(in_coords).errors())
+        dfs.append(solved.df_of(in_coords))
+    df = np.hstack(dfs).T if isinstance(dfs[0], np.ndarray) else dfs[0]
     predicted = quantity.labelled(np.hstack(values).T, rows.index)
-    return Estimates(predicted, np.hstack(errors).T, quantity.bounds, solved.df)
+    return Estimates(predicted, np.hstack(errors).T, quantity.bounds, df)
 
 
 def variables(model: Marginal, extra: Sequence[Any] = ()) -> pd.DataFrame:
@@ -280,12 +283,13 @@ def average_prediction(
         pd.MultiIndex.from_tuples(labels, names=names) if names else pd.Index(["overall"])
     )
     index = index.get_level_values(0) if len(names) == 1 else index
-    influence = solved.sampling_error(stacked[..., 1:] @ solved.coordinates.basis)
+    in_coords = stacked[..., 1:] @ solved.coordinates.basis
+    influence = solved.sampling_error(in_coords)
     return Estimates(
         quantity.labelled(stacked[..., 0], index),
         influence.errors(),
         quantity.bounds,
-        solved.df,
+        solved.df_of(in_coords),
         influence,
     )
 

@@ -6,6 +6,8 @@ from .._linalg import cholesky, diagonals, solve_factored
 from .._typing import FloatArray
 from .blocks import Block, Equations, Totals
 
+#: The options of ``fit`` for few clusters.
+ADVISED = 'cov_type="kauermann_carroll" and df="satterthwaite"'
 _LEAST_REMAINING = 1e-10
 
 
@@ -56,7 +58,7 @@ def cluster_df(n_clusters: int, n_params: int) -> int:
     if n_clusters <= n_params:
         raise ValueError(
             f"Too few clusters: {n_clusters} clusters leave no degrees of freedom for "
-            f"{n_params} parameters. Fit fewer parameters."
+            f"{n_params} parameters. Fit fewer parameters, or use {ADVISED}."
         )
     return n_clusters - n_params
 

@@ -8,10 +8,11 @@ import numpy as np
 from .._linalg import gram, mix, solve_lower
 from .._typing import BoolArray, FloatArray, IntArray
 from .blocks import Block, Equations, Totals
+from .satterthwaite import degrees, spread
 from .shares import ALONE, Shares, inverse_root
 
 #: Degrees of freedom are computed only as far as it takes to show that they exceed this.
-FEW_DF = 9.5
+ENOUGH_DF = 29.5
 # A contrast is lost when lone clusters hold this share of its model-based variance.
 _LOST_SHARE = 0.05
 _MOST_NUMBERS = 2_000_000
@@ -21,7 +22,7 @@ _MOST_NUMBERS = 2_000_000
 class Support:
     """The degrees of freedom of the parameters, and the directions of lone clusters.
 
-    ``df`` is Satterthwaite's where it is under `FEW_DF`, and otherwise a lower bound.
+    ``df`` is Satterthwaite's where it is under `ENOUGH_DF`, and otherwise a lower bound.
     ``root`` is a (p, p) root of the inverse information in solver coordinates, whose
     first columns are the directions that the ``lone`` clusters decide, one for each.
     """
@@ -69,22 +70,16 @@ def _satterthwaite(
     root: FloatArray,
     contrasts: FloatArray,
 ) -> FloatArray:
-    """Bell and McCaffrey's degrees of freedom for (p, c) contrasts ``R'c``.
+    """The degrees of freedom of (p, c) contrasts ``R'c``, in memory for one batch."""
 
-    They are ``tr(Q)^2 / sum(Q^2)``, for ``Q_ij = [i = j] s_i'h_i - h_i'h_j``.
-    """
-
-    def sums(block: Block) -> tuple[FloatArray, FloatArray]:
+    def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
         shares = Shares.of(mix(root.T, _derivatives(block, weights)))
         s, h = shares.corrected(contrasts)
-        own, lengths = (s * h).sum(axis=1), (h**2).sum(axis=1)  # (n, c)
-        h = (shares.vectors.swapaxes(1, 2) @ h).T  # (c, p, n)
-        diagonal = np.array([own - lengths, own**2 - 2 * own * lengths]).sum(axis=1)
-        return diagonal, h @ h.swapaxes(1, 2)
+        own, trace = (s * h).sum(axis=1), ((s - h) * h).sum(axis=(0, 1))
+        return trace, *spread(own.T, (shares.vectors.swapaxes(1, 2) @ h).T)
 
-    diagonals, outers = zip(*equations.map(sums, coords), strict=True)
-    (trace, squares), outer = np.sum(diagonals, axis=0), np.sum(outers, axis=0)
-    return trace**2 / np.maximum(squares + (outer**2).sum(axis=(1, 2)), 1e-300)
+    parts = zip(*equations.map(sums, coords), strict=True)
+    return degrees(*(np.sum(part, axis=0) for part in parts))
 
 
 def find_support(
@@ -106,7 +101,7 @@ def find_support(
     values = np.linalg.eigvalsh(information)
     # No contrast has fewer than (1 - g) / g degrees of freedom, if every G_i is below g.
     if not values[0] > 0 or (
-        weights is None and values[0] > (FEW_DF + 1) * totals.heaviest
+        weights is None and values[0] > (ENOUGH_DF + 1) * totals.heaviest
     ):
         return Support()
     root = inverse_root(information)
@@ -130,9 +125,9 @@ def find_support(
 
     sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
     least, roughly = 1 / np.maximum(np.sum(sums, axis=0), 1e-300)
-    df = np.where(least < FEW_DF, roughly, least)
+    df = np.where(least < ENOUGH_DF, roughly, least)
     # The rough value is exact in balanced designs. It stands where more costs too much.
-    doubtful = np.argsort(least)[: np.count_nonzero(least < FEW_DF)]
+    doubtful = np.argsort(least)[: np.count_nonzero(least < ENOUGH_DF)]
     doubtful = doubtful[: max(_MOST_NUMBERS // len(root) ** 2, 1)]
     if doubtful.size:
         df[doubtful] = _satterthwaite(

@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.covariances import Covariance
-from .._estimation.support import FEW_DF, Support
+from .._estimation.sandwich import ADVISED
+from .._estimation.support import ENOUGH_DF, Support
 from .._messages import listing
 from .._typing import FloatArray
 
 _FEW_CLUSTERS = 15
+_FEW_DF = 9.5
+# Below this, Satterthwaite's approximation is itself rough.
+_LEAST_OWN_DF = 3.95
 LONE_HYPOTHESIS = (
     "A single cluster decides part of this hypothesis, so it has no robust test. Test the "
     "other terms, or merge the level that only that cluster has."
@@ -64,22 +68,57 @@ class Sandwich:
 
     kind: Covariance
     n_clusters: int
-    #: The degrees of freedom of t, or None for the normal distribution.
-    df: int | None = None
-    #: Whether clusters can be left out in turn, which dropout weights forbid.
-    deletable: bool = True
-    #: How to ask for the t distribution, if the model has it.
-    use_t: str | None = "use_t=True"
+    #: The degrees of freedom of t, if one number serves all contrasts.
+    df: float | None = None
+    #: Whether each contrast has Satterthwaite's.
+    own_df: bool = False
+    #: Whether there are dropout weights, which forbid corrections for leverage.
+    dropout: bool = False
+    #: As in `Labels`.
+    full_model: str | None = None
+    #: Whether this is statsmodels' ``GEE``, which has no such counterpart.
+    stock: bool = False
+
+    @property
+    def _allowed_for(self) -> bool:
+        """Whether the inference allows for few clusters, term by term."""
+        return self.own_df and self.kind.corrected
 
     def _advice(self) -> str:
-        wanted = []
-        if not self.kind.corrected:
-            wanted.append(
-                f'cov_type="{"bias_reduced" if self.deletable else "df_adjusted"}"'
-            )
-        if self.df is None and self.use_t:
-            wanted.append(self.use_t)
-        return " and ".join(wanted)
+        """A sentence on the call that does best with few clusters, unless this is it."""
+        if self._allowed_for:
+            return ""
+        if self.stock:
+            return 'It helps in part to use cov_type="bias_reduced".'
+        if not self.dropout:
+            return f"Fit {self.full_model or 'it'} with {ADVISED}."
+        if self.kind.corrected and self.df is not None:
+            return ""
+        return 'It helps in part to use cov_type="df_adjusted" and use_t=True.'
+
+    def _least_df(self) -> float:
+        """The effective degrees of freedom under which a coefficient brings a warning."""
+        if self._allowed_for:
+            return _LEAST_OWN_DF
+        if self.df is not None and self.kind.corrected:
+            return min(_FEW_DF, self.df - 0.5)
+        return _FEW_DF
+
+    def remarks(
+        self,
+        support: Support,
+        basis: FloatArray,
+        names: Sequence[str],
+        intercepts: Sequence[int],
+    ) -> list[str]:
+        """A note on the coefficients that are thin, but not enough so for a warning."""
+        thin = _between(self._least_df(), ENOUGH_DF, support, basis, names, intercepts)
+        if not thin or not self.kind.robust or self._allowed_for:
+            return []
+        return [
+            f"Under 30 effective degrees of freedom: {thin}. Robust intervals may be "
+            f"somewhat short there. {self._advice()}".strip()
+        ]
 
     def notes(
         self,
@@ -104,7 +143,7 @@ class Sandwich:
     ) -> list[str]:
         """A note on too few clusters, in all or for some terms, or none."""
         count, size, parts = self.n_clusters, basis.shape[1], []
-        if count <= size:
+        if count <= size and not self._allowed_for:
             parts.append(
                 f"Too few clusters for a robust covariance: {count} clusters for {size} "
                 "parameters make it singular, and its standard errors and tests are not "
@@ -113,33 +152,37 @@ class Sandwich:
         elif count < _FEW_CLUSTERS and not self.kind.corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: with {count} clusters its "
-                f"standard errors tend to be too small. Use {self._advice()}."
+                "standard errors tend to be too small."
             )
-        if weak := self._weak(support, basis, names, intercepts):
-            advice = "" if parts else self._advice()
+        if weak := _between(-1, self._least_df(), support, basis, names, intercepts):
+            harm = "robust intervals are too short and p-values too small"
+            if self._allowed_for:
+                harm = "even corrected intervals and p-values are rough"
             parts.append(
                 f"Few clusters inform {weak}: with so few effective degrees of freedom, "
-                "robust intervals are too short and p-values too small. Merge rare levels, "
-                "or simplify these terms."
+                f"{harm}. Merge rare levels, or simplify these terms."
             )
-            if advice:
-                parts.append(f"It helps in part to use {advice}.")
-        return [" ".join(parts)] if parts else []
+        hopeless = count <= size and (self.dropout or self.stock)
+        return (
+            [" ".join([*parts, "" if hopeless else self._advice()]).strip()]
+            if parts
+            else []
+        )
 
-    def _weak(
-        self,
-        support: Support,
-        basis: FloatArray,
-        names: Sequence[str],
-        intercepts: Sequence[int],
-    ) -> str:
-        """The coefficients with fewer degrees of freedom than the inference allows for."""
-        if support.df is None:
-            return ""
-        corrected = self.df is not None and self.kind.corrected
-        least = min(FEW_DF, (self.df or 0) - 0.5) if corrected else FEW_DF
-        weak = (support.df < least) & ~support.loses(basis)
-        weak[list(intercepts)] = False
-        order = np.flatnonzero(weak)[np.argsort(support.df[weak].round(1), kind="stable")]
-        shown = ", ".join(f"{names[at]!r} ({support.df[at]:.1f} df)" for at in order[:12])
-        return f"{shown} and {len(order) - 12} more" if len(order) > 12 else shown
+
+def _between(
+    low: float,
+    high: float,
+    support: Support,
+    basis: FloatArray,
+    names: Sequence[str],
+    intercepts: Sequence[int],
+) -> str:
+    """The coefficients whose degrees of freedom are in a range, the fewest first."""
+    if support.df is None:
+        return ""
+    found = (low <= support.df) & (support.df < high) & ~support.loses(basis)
+    found[list(intercepts)] = False
+    order = np.flatnonzero(found)[np.argsort(support.df[found].round(1), kind="stable")]
+    shown = ", ".join(f"{names[at]!r} ({support.df[at]:.1f} df)" for at in order[:12])
+    return f"{shown} and {len(order) - 12} more" if len(order) > 12 else shown

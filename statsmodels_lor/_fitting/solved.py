@@ -11,10 +11,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._estimation.blocks import Coordinates, Equations
 from .._estimation.covariances import COVARIANCES, Evaluated
 from .._estimation.sandwich import cluster_df
+from .._estimation.satterthwaite import MOST_NUMBERS, Satterthwaite
 from .._estimation.solver import Solution
 from .._estimation.support import Support, find_support
-from .._messages import flag, warn
-from .._typing import FloatArray, State
+from .._messages import between, flag, warn
+from .._typing import DegreesOfFreedom, FloatArray, State
 from .driver import Control
 from .few_clusters import Sandwich, basis_parameters
 from .weighting import Weighting
@@ -27,13 +28,40 @@ class Request:
     control: Control
     cov_type: str = "robust"
     use_t: bool = False
+    df: float | str | None = None
 
     def check(self, n_clusters: int, n_params: int, weighting: Weighting) -> None:
         """Refuse, before any work, inference that the model cannot give."""
         weighting.check_covariance(self.cov_type)
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
-        if flag("use_t", self.use_t):
+        if flag("use_t", self.use_t) and self.df is None:
             cluster_df(n_clusters, n_params)
+        if isinstance(self.df, str | bool):
+            self._check_satterthwaite(n_clusters, n_params, weighting)
+        elif self.df is not None:
+            between("df", self.df)
+
+    def _check_satterthwaite(
+        self, n_clusters: int, n_params: int, weighting: Weighting
+    ) -> None:
+        if self.df != "satterthwaite":
+            raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
+        if weighting.estimated:
+            raise NotImplementedError(
+                'df="satterthwaite" would take the dropout weights as known, so it is not '
+                "valid for this fit. Use use_t=True, or give df a number."
+            )
+        if not COVARIANCES[self.cov_type].robust:
+            raise ValueError(
+                f'df="satterthwaite" measures the noise in a robust covariance, which '
+                f'{self.cov_type!r} is not. Use cov_type="kauermann_carroll".'
+            )
+        if n_clusters * n_params**2 > MOST_NUMBERS:
+            raise ValueError(
+                f'df="satterthwaite" keeps a matrix for each cluster, and {n_clusters:,} '
+                f"clusters with {n_params} parameters are too many. Leave df out: the fit "
+                "then warns of any term that rests on few clusters."
+            )
 
 
 class Labels(NamedTuple):
@@ -42,20 +70,29 @@ class Labels(NamedTuple):
     names: Sequence[str]
     intercepts: Sequence[int]
     clusters: pd.Index
-    #: How the user of this model asks for the t distribution.
-    use_t: str = "use_t=True"
+    #: The function whose model has our options of ``fit``, if this model lacks them.
+    full_model: str | None = None
+
+
+class FReference(NamedTuple):
+    """The Wald statistic of q restrictions, times ``factor`` over q, is F(q, ``df``)."""
+
+    df: float
+    factor: float = 1.0
 
 
 class SamplingError(NamedTuple):
     """The sampling error of some functions of the parameters.
 
     Their covariances are inner products of the last axis of ``values``. If a lone cluster
-    may decide some of them, ``gradient`` is theirs in solver coordinates.
+    may decide some of them, or each has its own degrees of freedom, ``gradient`` is theirs
+    in solver coordinates.
     """
 
     values: FloatArray
     gradient: FloatArray | None
     support: Support
+    satterthwaite: Satterthwaite | None = None
 
     def masked(self) -> FloatArray:
         """``values``, with NaN for the functions that have no sandwich."""
@@ -68,10 +105,9 @@ class SamplingError(NamedTuple):
 
     def differences(self, rows: list[int], bases: list[int]) -> "SamplingError":
         gradient = self.gradient
-        return SamplingError(
-            self.values[rows] - self.values[bases],
-            None if gradient is None else gradient[rows] - gradient[bases],
-            self.support,
+        return self._replace(
+            values=self.values[rows] - self.values[bases],
+            gradient=None if gradient is None else gradient[rows] - gradient[bases],
         )
 
 
@@ -93,23 +129,47 @@ class Solved:
     #: Why some results cannot be trusted, as the fit's warnings said.
     cautions: list[str] = field(default_factory=list)
     history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
+    #: The option ``df`` of the fit, and what it takes if that is "satterthwaite".
+    df: float | str | None = None
+    satterthwaite: Satterthwaite | None = None
+    #: What the summary adds that is not worth a warning.
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def params(self) -> FloatArray:
         return self.coordinates.params(self.coords)
 
     @property
-    def df(self) -> int | None:
-        """The degrees of freedom of t and F, or None for the normal distribution."""
-        return cluster_df(self.n_clusters, len(self.coords)) if self.use_t else None
+    def common_df(self) -> float:
+        """The degrees of freedom of t and F, where one number serves all contrasts."""
+        if isinstance(self.df, float):
+            return self.df
+        return cluster_df(self.n_clusters, len(self.coords))
+
+    def t_df(self, contrasts: FloatArray) -> float | FloatArray:
+        """The degrees of freedom of (..., p) contrasts in solver coordinates."""
+        return self.satterthwaite.each(contrasts) if self.satterthwaite else self.common_df
+
+    def df_of(self, contrasts: FloatArray) -> DegreesOfFreedom:
+        """`t_df`, or None if the fit uses the normal distribution."""
+        return self.t_df(contrasts) if self.use_t else None
+
+    def f_reference(self, contrasts: FloatArray) -> FReference:
+        """How to refer the Wald statistic of (q, p) contrasts to an F distribution."""
+        if self.satterthwaite is None:
+            return FReference(self.common_df)
+        wishart, q = self.satterthwaite.joint(contrasts)
+        if not wishart > q - 1:
+            raise ValueError(
+                f"Too few clusters to test these {q} restrictions together: they leave no "
+                "degrees of freedom. Test fewer at a time."
+            )
+        return FReference(wishart - q + 1, 1 - (q - 1) / wishart)
 
     def notes(self) -> list[str]:
         """What a summary must say before anything else."""
-        return (
-            self.cautions
-            if self.converged
-            else ["THE FIT DID NOT CONVERGE.", *self.cautions]
-        )
+        failed = [] if self.converged else ["THE FIT DID NOT CONVERGE."]
+        return [*failed, *self.cautions, *self.remarks]
 
     def support_of(self, kind: str | None = None) -> Support:
         """What lone clusters take from a covariance, by default that of the fit."""
@@ -124,9 +184,9 @@ class Solved:
         """That of functions with a (..., p) gradient in solver coordinates."""
         values, vectors = np.linalg.eigh(self.covariances[self.cov_type])
         root, support = vectors * np.sqrt(np.maximum(values, 0)), self.support_of()
-        return SamplingError(
-            gradient @ root, gradient if support.lone.size else None, support
-        )
+        own_df = self.satterthwaite if self.use_t else None
+        kept = gradient if support.lone.size or own_df else None
+        return SamplingError(gradient @ root, kept, support, own_df)
 
     def state(self) -> State:
         """Plain values, for a pickle."""
@@ -142,6 +202,9 @@ class Solved:
             "fit_history": self.history,
             "support": vars(self.support),
             "cautions": self.cautions,
+            "df": self.df,
+            "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
+            "remarks": self.remarks,
         }
 
     @classmethod
@@ -159,6 +222,9 @@ class Solved:
             Support(**state.get("support", {})),
             state.get("cautions", []),
             state["fit_history"],
+            state.get("df"),
+            Satterthwaite(*state["satterthwaite"]) if state.get("satterthwaite") else None,
+            state.get("remarks", []),
         )
 
 
@@ -184,10 +250,13 @@ def conclude(
         len(labels.clusters),
         request.control,
         request.cov_type,
-        bool(request.use_t),
+        bool(request.use_t) or request.df is not None,
         converged,
         scale,
+        df=request.df if isinstance(request.df, str | None) else float(request.df),
     )
+    if request.df == "satterthwaite":
+        solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
     bases = basis_parameters(labels.names)
     solved.support = find_support(
         equations, coords, totals, weighting.residual_weights, bases
@@ -201,9 +270,17 @@ def conclude(
         "score": [coordinates.score(score) for score in solution.scores],
         "step_size": solution.step_sizes,
     }
-    deletable = "bias_reduced" in weighting.covariances
+    own_df = solved.satterthwaite is not None
     asked = Sandwich(
-        COVARIANCES[request.cov_type], solved.n_clusters, solved.df, deletable, labels.use_t
+        COVARIANCES[request.cov_type],
+        solved.n_clusters,
+        solved.common_df if solved.use_t and not own_df else None,
+        own_df,
+        weighting.estimated,
+        labels.full_model,
+    )
+    solved.remarks = asked.remarks(
+        solved.support, coordinates.basis, labels.names, labels.intercepts
     )
     solved.cautions = asked.notes(
         solved.support, coordinates.basis, labels.names, labels.intercepts, labels.clusters

@@ -10,6 +10,7 @@ from .._estimation.nesting import Embedding, embed
 from .._estimation.sandwich import quadratic_form, score_statistic
 from .._estimation.support import find_support
 from .._fitting.few_clusters import refuse_lone
+from .._fitting.solved import FReference
 from .._messages import warn
 from .._typing import FloatArray
 from .fit import Fit, Posed
@@ -19,6 +20,8 @@ class ComparisonResult(NamedTuple):
     """A test between nested models.
 
     With ``use_t=True`` the p-value refers ``statistic / df`` to an F distribution.
+    With ``df="satterthwaite"`` that ratio is first shrunk, as in Hotelling's test. A score
+    test always refers to chi-squared.
 
     See Also
     --------
@@ -42,16 +45,18 @@ class ComparisonResult(NamedTuple):
     df: int
 
 
-def comparison(statistic: float, df: int, df_denom: int | None = None) -> ComparisonResult:
-    """Refer a statistic to chi-squared, or to F if it has ``df_denom``."""
+def comparison(statistic: float, df: int, f: FReference | None = None) -> ComparisonResult:
+    """Refer a statistic to chi-squared, or to F if ``f`` says how."""
     if np.isnan(statistic):
         raise ValueError(
             f"The covariance of the {df} restrictions is singular, so they cannot be "
-            "tested together. There are too few clusters for so many restrictions."
+            "tested together. There are too few clusters for so many restrictions. "
+            "Test fewer at a time."
         )
-    if df_denom is None:
+    if f is None:
         return ComparisonResult(statistic, float(stats.chi2.sf(statistic, df)), df)
-    return ComparisonResult(statistic, float(stats.f.sf(statistic / df, df, df_denom)), df)
+    pvalue = stats.f.sf(statistic * f.factor / df, df, f.df)
+    return ComparisonResult(statistic, float(pvalue), df)
 
 
 def warn_unless_converged(converged: bool) -> None:
@@ -89,18 +94,31 @@ def _embedding(small: Fit, large: Posed) -> Embedding:
     return embedding
 
 
-def wald(fit: Fit, contrast: FloatArray, values: FloatArray) -> ComparisonResult:
+class Wald(NamedTuple):
+    """A Wald test, with the F distribution that its p-value comes from, if any."""
+
+    test: ComparisonResult
+    f: FReference | None
+
+    @property
+    def statistic(self) -> float:
+        """F if there is one, and otherwise chi-squared."""
+        return self.test.statistic * (self.f.factor / self.test.df if self.f else 1)
+
+
+def wald(fit: Fit, contrast: FloatArray, values: FloatArray) -> Wald:
     """Test that (q, p) contrasts in solver coordinates, with these values, are zero."""
     refuse_lone(fit.solved.support_of(), contrast)
     statistic = quadratic_form(values, contrast @ fit.covariance() @ contrast.T)
-    return comparison(statistic, len(contrast), fit.solved.df)
+    f = fit.solved.f_reference(contrast) if fit.solved.use_t else None
+    return Wald(comparison(statistic, len(contrast), f), f)
 
 
 def wald_test(small: Fit, large: Fit) -> ComparisonResult:
     """The test from the larger fit and its covariance."""
     embedding = _embedding(small, large)
     contrast = embedding.contrast
-    return wald(large, contrast, contrast @ (large.coords - embedding.shift))
+    return wald(large, contrast, contrast @ (large.coords - embedding.shift)).test
 
 
 def score_test(small: Fit, large: Posed) -> ComparisonResult:

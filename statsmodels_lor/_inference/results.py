@@ -12,16 +12,15 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from .._data import pickles, storage
 from .._estimation.covariances import COVARIANCES
-from .._estimation.sandwich import cluster_df
 from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import Solved
 from .._messages import listing, one_of
 from .._stock import internals
-from .._stock.unsupported import NO_LIKELIHOOD
-from .._typing import FloatArray, State
+from .._stock.unsupported import NO_LIKELIHOOD, Unsupported
+from .._typing import DegreesOfFreedom, FloatArray, State
 from .distributions import critical_value, reference_distribution
 from .fit import Fit
-from .nested import ComparisonResult, wald
+from .nested import Wald, wald
 from .tables import Report, Table, coefficient_table
 
 #: Members of GLM and GEE results that none of these models has, and the way out.
@@ -147,9 +146,23 @@ class Inference(GEEResults):
         return self.nobs - len(self._solved.coords)
 
     @property
-    def df_resid_inference(self) -> int:
-        """The degrees of freedom of t and F: clusters less free parameters."""
-        return cluster_df(self.model.num_group, len(self._solved.coords))
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F: by default, clusters less free parameters."""
+        if self._solved.satterthwaite:
+            raise Unsupported(
+                "Each contrast has its own degrees of freedom. See df_params."
+            )
+        return self._solved.common_df
+
+    @property
+    def _df(self) -> DegreesOfFreedom:
+        return self._solved.df_of(self._solved.coordinates.basis)
+
+    @property
+    def df_params(self) -> Any:
+        """The degrees of freedom of each coefficient's t; infinite for a normal test."""
+        df = np.where(np.isnan(self.bse), np.nan, np.inf if self._df is None else self._df)
+        return self._by_param(df)
 
     @property
     def cov_robust(self) -> FloatArray:
@@ -238,7 +251,7 @@ class Inference(GEEResults):
     def pvalues(self) -> Any:
         """The two-sided p-values."""
         size = np.abs(np.asarray(self.tvalues))
-        return self._by_param(2 * reference_distribution(self._solved.df).sf(size))
+        return self._by_param(2 * reference_distribution(self._df).sf(size))
 
     def conf_int(
         self, alpha: float = 0.05, cols: Any = None, cov_type: str | None = None
@@ -260,7 +273,7 @@ class Inference(GEEResults):
             The lower and upper limits.
         """
         errors = self.standard_errors(cov_type or self.cov_type)
-        reach = critical_value(alpha, self._solved.df) * np.outer(errors, [-1, 1])
+        reach = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
         limits = self._by_param(self._solved.params[:, None] + reach)
         if cols is None:
             return limits
@@ -268,10 +281,11 @@ class Inference(GEEResults):
         wanted = [names.index(c) if c in names else c for c in np.atleast_1d(cols).tolist()]
         return limits.take(wanted, axis=0)
 
-    def _machinery(self, with_df: bool) -> LikelihoodModelResults:
-        df = self.df_resid_inference if with_df else self.df_resid
+    def _machinery(self, df: DegreesOfFreedom) -> LikelihoodModelResults:
         matrix = self._solved.coordinates.covariance(self._view().covariance())
-        return internals.wald_machinery(self._solved.params, matrix, with_df, df)
+        return internals.wald_machinery(
+            self._solved.params, matrix, df is not None, self.df_resid if df is None else df
+        )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time.
@@ -292,11 +306,15 @@ class Inference(GEEResults):
         """
         hypothesis = internals.linear_hypothesis(r_matrix, self.model.exog_names)
         cov_p = None if cov_p is None else np.asarray(cov_p)
-        machinery = self._machinery(self.use_t if use_t is None else use_t)
-        lost = self._solved.support_of().loses(
-            hypothesis[0] @ self._solved.coordinates.basis
+        rows, use_t = (
+            hypothesis[0] @ self._solved.coordinates.basis,
+            self.use_t if use_t is None else use_t,
         )
-        test = machinery.t_test(hypothesis, cov_p)
+        df = self._solved.t_df(rows) if use_t else None
+        if isinstance(df, np.ndarray) and df.size == 1:
+            df = df.item()
+        lost = self._solved.support_of().loses(rows)
+        test = self._machinery(df).t_test(hypothesis, cov_p)
         return test if cov_p is not None else internals.blank_tests(test, lost)
 
     def wald_test(
@@ -325,20 +343,25 @@ class Inference(GEEResults):
             The test.
         """
         lhs, rhs = internals.linear_hypothesis(r_matrix, self.model.exog_names)
-        machinery = self._machinery(self.use_t if use_f is None else use_f)
+        rows = lhs @ self._solved.coordinates.basis
         if cov_p is None and invcov is None:
-            refuse_lone(self._solved.support_of(), lhs @ self._solved.coordinates.basis)
-        cov_p = machinery.cov_params() if cov_p is None else np.asarray(cov_p)
+            refuse_lone(self._solved.support_of(), rows)
+        use_f = self.use_t if use_f is None else use_f
+        df, factor = self._solved.f_reference(rows) if use_f else (None, 1.0)
+        machinery = self._machinery(df)
+        cov_p = (machinery.cov_params() if cov_p is None else np.asarray(cov_p)) / factor
         if invcov is None:
             # statsmodels judges the rank of the covariance, so remove the units first.
             spread = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))
             spread[spread == 0] = 1
             lhs, rhs = lhs / spread[:, None], rhs / spread
+        else:
+            invcov = np.asarray(invcov) * factor
         return machinery.wald_test(
             (lhs, rhs), cov_p, invcov, df_constraints=df_constraints, scalar=scalar
         )
 
-    def _test_zero(self, positions: list[int]) -> ComparisonResult:
+    def _test_zero(self, positions: list[int]) -> Wald:
         """Test that some parameters are zero, as far as a constraint leaves them free."""
         rows = self._solved.coordinates.basis[positions]
         lengths = np.linalg.norm(rows, axis=1)
@@ -387,19 +410,26 @@ class Inference(GEEResults):
         rows = []
         for _, positions in tests:
             try:
-                test = self._test_zero(positions)
+                zero = self._test_zero(positions)
             except ValueError:
-                test = ComparisonResult(np.nan, np.nan, len(positions))
-            rows.append([test.statistic / (test.df if self.use_t else 1), *test[1:]])
+                common = self._df if np.isscalar(self._df) else np.nan
+                rows.append([np.nan, np.nan, len(positions), common])
+            else:
+                test, f = zero
+                rows.append([zero.statistic, test.pvalue, test.df, f.df if f else np.nan])
         for name, hypothesis in extra_constraints or []:
             extra = self.wald_test(hypothesis)
             df = extra.df_num if self.use_t else extra.df_denom
-            rows.append([float(extra.statistic), float(extra.pvalue), int(df)])
+            rows.append(
+                [float(extra.statistic), float(extra.pvalue), int(df), extra.df_denom]
+            )
             tests.append((name, []))
         names = [name for name, _ in tests]
-        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
-        if self.use_t:
-            table["df_denom"] = self._solved.df
+        table = pd.DataFrame(
+            rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"]
+        )
+        if not self.use_t:
+            del table["df_denom"]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def _report(
@@ -412,10 +442,12 @@ class Inference(GEEResults):
                 f"xname needs {len(self._solved.params)} names, not {len(names)}."
             )
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        table = coefficient_table(names, np.column_stack(columns), alpha, self._solved.df)
+        df = np.asarray(self.df_params) if isinstance(self._df, np.ndarray) else self._df
+        table = coefficient_table(names, np.column_stack(columns), alpha, df)
         notes = [*self._solved.notes(), *notes, *self._view().weighting.notes()]
         if self.use_t:
-            notes.append(f"Tests and intervals use {self._solved.df} degrees of freedom.")
+            which = "Satterthwaite's" if isinstance(df, np.ndarray) else f"{df:.12g}"
+            notes.append(f"Tests and intervals use {which} degrees of freedom.")
         return Report(title, [facts, table], notes)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._stock.tables import LATEX, WIDTH, TextSummary, TextTable
-from .._typing import FloatArray
+from .._typing import DegreesOfFreedom, FloatArray
 
 
 class Table(NamedTuple):
@@ -70,10 +70,13 @@ def coefficient_table(
     names: Sequence[str],
     values: FloatArray,
     alpha: float,
-    df: int | None,
+    df: DegreesOfFreedom,
     title: str = "coef",
 ) -> Table:
-    """Rows of estimate, standard error, statistic, p-value, lower and upper limit."""
+    """Rows of estimate, standard error, statistic, p-value, lower and upper limit.
+
+    Degrees of freedom that differ by row get a column.
+    """
     z = "z" if df is None else "t"
     header = ["", title, "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
@@ -81,7 +84,11 @@ def coefficient_table(
         + [_number(limit, 3) for limit in limits]
         for name, (b, se, t, p, *limits) in zip(names, values, strict=True)
     ]
-    return Table(rows, "lrrrrrr", header)
+    if isinstance(df, np.ndarray):
+        header.insert(4, "df")
+        for row, value in zip(rows, df, strict=True):
+            row.insert(4, f"{value:.1f}")
+    return Table(rows, "l" + "r" * (len(header) - 1), header)
 
 
 def facts_table(left: dict[str, object], right: dict[str, object]) -> Table:

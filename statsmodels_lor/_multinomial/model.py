@@ -268,6 +268,7 @@ class MultinomialLORGEE(StockAttributes):
         cov_type: str = "robust",
         *,
         use_t: bool = False,
+        df: float | str | None = None,
         ipf_maxiter: int = IPF_MAXITER,
         ipf_tol: float = IPF_TOLERANCE,
         n_threads: int | None = None,
@@ -294,6 +295,10 @@ class MultinomialLORGEE(StockAttributes):
         use_t : bool
             Refer tests to t and F distributions, with the number of clusters minus
             the number of parameters as degrees of freedom.
+        df : "satterthwaite" or float, optional
+            Other degrees of freedom, which imply ``use_t``. With ``"satterthwaite"``
+            each coefficient, contrast and Wald test has its own, from the clusters that
+            inform it. With few clusters, use that with ``cov_type="kauermann_carroll"``.
         ipf_maxiter : int
             The most iterations of proportional fitting for one table.
         ipf_tol : float
@@ -315,7 +320,7 @@ class MultinomialLORGEE(StockAttributes):
         """
         problem, spec = self._problem, self._spec
         control = driver.Control.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
-        request = Request(control, cov_type, use_t)
+        request = Request(control, cov_type, use_t, df)
         request.check(spec.n_clusters, spec.n_free, problem.weighting)
         driver.warn_of_update_options(params_niter, first_dep_update)
         start = driver.checked_start(start_params, spec.param_names)

@@ -80,7 +80,12 @@ class MultinomialRefits(Refits):
         control = replace(
             solved.control, maxiter=max(solved.control.maxiter, _LEAST_MAXITER)
         )
-        return model.fit(cov_type=solved.cov_type, use_t=solved.use_t, **vars(control))
+        return model.fit(
+            cov_type=solved.cov_type,
+            use_t=solved.use_t,
+            df=solved.df if solved.use_t else None,
+            **vars(control),
+        )
 
     def _refuse_constraint(self) -> None:
         if self.problem.spec.constraint is not None:

@@ -327,6 +327,9 @@ class MultinomialLORGEEResults(Inference):
         ComparisonResult
             The Wald test of all the parameters but the intercepts.
         """
+        return self._test_null().test
+
+    def _test_null(self) -> nested.Wald:
         spec = self._problem.spec
         return self._test_zero(spec.params_of(spec.columns.covariates))
 
@@ -430,7 +433,7 @@ class MultinomialLORGEEResults(Inference):
             The tables, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         try:
-            null_test = self.wald_test_null()
+            null_test = self._test_null()
         except ValueError:
             null_test = None
         facts, notes = describe(self._view(), yname, null_test)

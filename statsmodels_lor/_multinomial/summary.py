@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._inference.nested import ComparisonResult
+from .._inference.nested import Wald
 from .._inference.tables import Table, facts_table
 from .._messages import label
 from .._specification.specification import Specification
@@ -32,15 +32,15 @@ def _equation(spec: Specification) -> list[str]:
     return lines
 
 
-def _null_test(test: ComparisonResult, df: int | None) -> str:
-    statistic = f"chi2({test.df}) = {test.statistic:.3f}"
-    if df is not None:
-        statistic = f"F({test.df}, {df}) = {test.statistic / test.df:.3f}"
+def _null_test(wald: Wald) -> str:
+    test, f = wald
+    name = f"F({test.df}, {round(f.df, 1):.12g})" if f else f"chi2({test.df})"
+    statistic = f"{name} = {wald.statistic:.3f}"
     return f"Wald test that no covariate matters: {statistic}, p = {test.pvalue:.3g}"
 
 
 def describe(
-    fit: MultinomialFit, yname: str | None, null_test: ComparisonResult | None
+    fit: MultinomialFit, yname: str | None, null_test: Wald | None
 ) -> tuple[Table, list[str]]:
     """The table of facts, and the notes."""
     spec, solved = fit.problem.spec, fit.solved
@@ -63,7 +63,7 @@ def describe(
     )
     notes = _equation(spec)
     if null_test is not None:
-        notes.append(_null_test(null_test, solved.df))
+        notes.append(_null_test(null_test))
     notes.append(fit.association.structure.summary())
     if fit.problem.choice:
         notes.append(fit.problem.choice)

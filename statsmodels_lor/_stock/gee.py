@@ -80,7 +80,7 @@ def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
             ValueWarning,
         )
     intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
-    asked = Sandwich(COVARIANCES["robust"], stock.clusters.count, use_t=None)
+    asked = Sandwich(COVARIANCES["robust"], stock.clusters.count, stock=True)
     for note in asked.few_notes(support, basis, names, intercepts):
         warn(note, ValueWarning)
 

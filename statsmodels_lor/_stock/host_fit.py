@@ -235,8 +235,8 @@ class HostMethods:
         intercepts = (
             equations.regression.slots.index[:, 0].tolist() if has_intercept else []
         )
-        use_t = f"{full_model(model)}'s use_t=True"
-        labels = Labels(model.exog_names, intercepts, host.sample.panel.groups, use_t)
+        groups = host.sample.panel.groups
+        labels = Labels(model.exog_names, intercepts, groups, full_model(model))
         solved = conclude(equations, solution, converged, request, labels, Weighting())
         self._n_shrunk = solution.point.totals.n_shrunk
         self._floor = host.floor = equations.floor

@@ -147,7 +147,7 @@ def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, Fl
 
 
 def wald_machinery(
-    params: FloatArray, covariance: FloatArray, use_t: bool, df: float
+    params: FloatArray, covariance: FloatArray, use_t: bool, df: float | FloatArray
 ) -> Any:
     """statsmodels' own t and Wald tests, over plain arrays."""
     model = SimpleNamespace(data=model_data(xnames=[f"p{i}" for i in range(len(params))]))

@@ -28,6 +28,7 @@ class OrdinaryModel(OrdinaryBase):
         cov_type: str = "robust",
         scale: float | str | None = None,
         use_t: bool = False,
+        df: float | str | None = None,
     ) -> OrdinaryGEEResults:
         """Solve the estimating equations, updating the correlation in turn.
 
@@ -46,7 +47,7 @@ class OrdinaryModel(OrdinaryBase):
         scale : float or "X2", optional
             A known scale, or ``"X2"`` for Pearson's estimate. The default is one for the
             binomial, Poisson and negative binomial families, and ``"X2"`` for others.
-        use_t : bool
+        use_t, df : optional
             As in `MultinomialLORGEE.fit`.
 
         Returns
@@ -55,7 +56,7 @@ class OrdinaryModel(OrdinaryBase):
             The results.
         """
         control = driver.Control.checked(whole("maxiter", maxiter), ctol)
-        request, weighting = Request(control, cov_type, use_t), self._weighting
+        request, weighting = Request(control, cov_type, use_t, df), self._weighting
         request.check(self.num_group, len(self.exog_names), weighting)
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"

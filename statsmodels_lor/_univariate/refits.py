@@ -33,6 +33,7 @@ class ModelRefits(Refits):
             cov_type=solved.cov_type,
             scale="X2" if self.fit.estimated_scale else solved.scale,
             use_t=solved.use_t,
+            df=solved.df if solved.use_t else None,
         )
 
 

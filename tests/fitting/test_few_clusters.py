@@ -231,7 +231,7 @@ def test_the_covariance_that_a_warning_recommends_exists(case):
     with pytest.warns(ValueWarning) as caught:
         results = built.fit()
     (kind,) = re.findall('cov_type="(.*?)"', " ".join(str(w.message) for w in caught))
-    assert (kind == "bias_reduced") == (case != "dropout")
+    assert (kind == "kauermann_carroll") == (case != "dropout")
     assert results.standard_errors(kind)[-1] > 0
     if case == "lone":
         with pytest.raises(ValueError, match="alone determines") as error:
