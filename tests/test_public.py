@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 
 import pytest
 
@@ -16,16 +17,18 @@ CORRECTED = {
         "diagnostics.goodness_of_fit(results, covariance='mixed')"
     )
 }
-# A keyword-only argument of ``fit`` that the release lacked.
-ADDED = ", df=None"
+FIT_DEFAULT = re.compile(r"(MultinomialLORGEE\.fit\(.*cov_type=)'robust'")
+# Keyword-only arguments of ``fit`` that the release lacked.
+ADDED = re.compile(", df=None|, firth=False")
 
 
 def test_the_released_signatures_stand():
     released = (ROOT / "tests" / "saved" / "0.1.0.txt").read_text().splitlines()
     assert len(released) > 300
+    # The default covariance now depends on firth, and is still "robust" without it.
+    released = [FIT_DEFAULT.sub(r"\1None", line) for line in released]
     listed = {
-        line.replace(ADDED, "") if ".fit(" in line else line
-        for line in signatures.listing()
+        ADDED.sub("", line) if ".fit(" in line else line for line in signatures.listing()
     }
     assert {CORRECTED.get(line, line) for line in released} <= listed
 

@@ -118,6 +118,22 @@ class KauermannCarroll(Covariance):
         return steps.T @ steps
 
 
+class Floored(KauermannCarroll):
+    """Kauermann and Carroll's, raised to the model-based variance where it is less.
+
+    The residuals of a separated term are all near zero, and so is its sandwich.
+    """
+
+    def compute(self, at: Evaluated) -> FloatArray:
+        information = at.totals.information
+        root = inverse_root(information)
+        values, vectors = np.linalg.eigh(
+            root.T @ information @ super().compute(at) @ information @ root
+        )
+        root = root @ vectors * np.sqrt(np.maximum(values, at.scale * at.weight_unit))
+        return np.asarray(root @ root.T)
+
+
 class Morel(Covariance):
     """Morel, Bokossa and Neerchal's: the sandwich plus some of the model-based matrix."""
 
@@ -128,7 +144,11 @@ class Morel(Covariance):
         clusters, totals, size = at.equations.clusters, at.totals, len(at.coords)
         count, nobs = clusters.count, len(clusters.cluster)
         share = min(0.5, size / cluster_df(count, size))
-        meat = totals.meat - np.outer(totals.score, totals.score) / count
+        # This is not zero after one step, or at a solution of adjusted equations.
+        score = np.sum(
+            at.equations.map(lambda b: b.scores().sum(axis=1), at.coords), axis=0
+        )
+        meat = totals.meat - np.outer(score, score) / count
         meat *= (nobs - 1) / (nobs - size) * count / (count - 1)
         bread = np.linalg.inv(totals.information)
         design_effect = max(at.scale * at.weight_unit, np.trace(bread @ meat) / size)
@@ -145,4 +165,5 @@ COVARIANCES: dict[str, Covariance] = {
     "jackknife": Jackknife(),
     "kauermann_carroll": KauermannCarroll(),
     "morel": Morel(),
+    "floored": Floored(),
 }

@@ -158,14 +158,17 @@ class MultinomialEquations(Equations):
         ]
         return other
 
-    def marginal(self, index: int, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """A batch's probabilities (J, m, n) and their Jacobian in eta (J, K, m, n)."""
+    def _predictors(self, index: int, coords: FloatArray) -> FloatArray:
         data, rows = self.regression, self.batches[index].rows
-        eta = data.slots.linear_predictor(
+        return data.slots.linear_predictor(
             self._shift + self._expand(coords),
             self._columns[index],
             None if data.offset is None else data.offset[rows],
         )
+
+    def marginal(self, index: int, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A batch's probabilities (J, m, n) and their Jacobian in eta (J, K, m, n)."""
+        data, eta = self.regression, self._predictors(index, coords)
         cells, jacobian = data.link.evaluate(eta)
         if not cells.min() >= 0:
             raise InvalidMean

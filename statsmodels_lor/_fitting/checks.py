@@ -11,6 +11,7 @@ from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from .._estimation.blocks import InvalidMean
+from .._estimation.firth import FirthEquations
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution, solve
 from .._marginal.predictor import Collinear
@@ -50,11 +51,11 @@ def naming_collinear(names: list[str]) -> Iterator[None]:
 
 
 def build_equations(
-    regression: Regression, names: list[str], independent: bool
+    regression: Regression, names: list[str], independent: bool, firth: bool = False
 ) -> MultinomialEquations:
     """The equations under independence, for a design of full rank."""
     with naming_collinear(names):
-        return MultinomialEquations(regression, independent)
+        return (FirthEquations if firth else MultinomialEquations)(regression, independent)
 
 
 def independence_fit(
@@ -76,22 +77,30 @@ def independence_fit(
     return solution
 
 
+def separating(data: Regression, names: list[str]) -> str:
+    """The columns that separate the categories, as text, which is empty if none does."""
+    fixed = None if data.constraint is None else data.constraint[0]
+    columns = separating_columns(data.link, data.slots, data.exog, data.codes, fixed)
+    return listing([names[c] for c in columns], 12) if columns else ""
+
+
 def check_separation(
     equations: MultinomialEquations, names: list[str], solution: Solution
 ) -> None:
     """Look for separation if a fit failed, or has lost its information somewhere."""
+    if isinstance(equations, FirthEquations):
+        return
     data = equations.regression
     least = np.linalg.eigvalsh(solution.point.totals.information)[0]
     total = len(data.codes) if data.weights is None else data.weights.sum()
     if solution.converged and least > _SUSPECT_INFORMATION * total / len(data.codes):
         return
-    fixed = None if data.constraint is None else data.constraint[0]
-    columns = separating_columns(data.link, data.slots, data.exog, data.codes, fixed)
-    if columns:
+    if columns := separating(data, names):
         raise SeparationError(
-            f"Perfect separation by {listing([names[c] for c in columns], 12)}: some "
-            "categories of the response never occur on one side, so the coefficients "
-            "are infinite. Drop or coarsen these terms, or merge rare categories."
+            f"Perfect separation by {columns}: some categories of the response never "
+            "occur on one side, so the coefficients are infinite. Drop or coarsen these "
+            "terms, or merge rare categories. Without dropout weights, MultinomialLORGEE's "
+            "fit(firth=True) gives finite estimates."
         )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._estimation.covariances import Covariance
+from .._estimation.covariances import Covariance, KauermannCarroll
 from .._estimation.sandwich import ADVISED
 from .._estimation.support import ENOUGH_DF, Support
 from .._messages import listing
@@ -90,6 +90,8 @@ class Sandwich:
             return ""
         if self.stock:
             return 'It helps in part to use cov_type="bias_reduced".'
+        if isinstance(self.kind, KauermannCarroll):
+            return 'Fit it with df="satterthwaite".'
         if not self.dropout:
             return f"Fit {self.full_model or 'it'} with {ADVISED}."
         if self.kind.corrected and self.df is not None:

@@ -29,9 +29,15 @@ class Request:
     cov_type: str = "robust"
     use_t: bool = False
     df: float | str | None = None
+    firth: bool = False
 
     def check(self, n_clusters: int, n_params: int, weighting: Weighting) -> None:
         """Refuse, before any work, inference that the model cannot give."""
+        if self.firth and weighting.estimated:
+            raise NotImplementedError(
+                "firth=True would take the dropout weights as known, so it is not valid "
+                "for this fit. Leave it out, and merge rare levels or categories."
+            )
         weighting.check_covariance(self.cov_type)
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
         if flag("use_t", self.use_t) and self.df is None:
@@ -134,6 +140,8 @@ class Solved:
     satterthwaite: Satterthwaite | None = None
     #: What the summary adds that is not worth a warning.
     remarks: list[str] = field(default_factory=list)
+    #: Whether the equations were adjusted for bias.
+    firth: bool = False
 
     @property
     def params(self) -> FloatArray:
@@ -205,6 +213,7 @@ class Solved:
             "df": self.df,
             "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
             "remarks": self.remarks,
+            "firth": self.firth,
         }
 
     @classmethod
@@ -225,6 +234,7 @@ class Solved:
             state.get("df"),
             Satterthwaite(*state["satterthwaite"]) if state.get("satterthwaite") else None,
             state.get("remarks", []),
+            state.get("firth", False),
         )
 
 
@@ -254,6 +264,7 @@ def conclude(
         converged,
         scale,
         df=request.df if isinstance(request.df, str | None) else float(request.df),
+        firth=request.firth,
     )
     if request.df == "satterthwaite":
         solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
@@ -289,3 +300,21 @@ def conclude(
     for caution in solved.cautions:
         warn(caution, ValueWarning)
     return solved
+
+
+def note_separation(solved: Solved, columns: str) -> None:
+    """Say in the summary that a fit is adjusted, and whether it rests on that."""
+    solved.remarks.append("The estimates are bias-reduced (firth=True).")
+    if not columns:
+        return
+    solved.remarks.append(
+        f"The categories are separated by {columns}. Only the adjustment keeps those "
+        "coefficients finite: the data bound them on one side, so trust the limit of an "
+        "interval that is nearer to zero."
+    )
+    if solved.cov_type not in ("floored", "naive"):
+        solved.cautions.append(
+            f"The {solved.cov_type} standard errors are far too small where {columns} "
+            'separates the categories. Use cov_type="floored", the default with firth=True.'
+        )
+        warn(solved.cautions[-1], ValueWarning)

@@ -29,6 +29,10 @@ class Posed(ABC):
 
     weighting = Weighting()
 
+    def require_plain(self, what: str) -> None:
+        """Stop where something needs known weights, and equations without adjustment."""
+        self.weighting.require_known(what)
+
     @abstractmethod
     def build_equations(self) -> Equations:
         """The equations, built from the data."""
@@ -70,6 +74,14 @@ class Fit(Posed):
     continuous = False
     #: Whether the estimated scale absorbs the lack of fit that QIC should measure.
     scale_fits_the_data = False
+
+    def require_plain(self, what: str) -> None:
+        super().require_plain(what)
+        if self.solved.firth:
+            raise NotImplementedError(
+                f"{what} is not valid for a fit with firth=True: it takes the estimates to "
+                "solve the plain equations. Use Wald tests, or diagnose the plain fit."
+            )
 
     @property
     def coords(self) -> FloatArray:

@@ -124,7 +124,7 @@ def wald_test(small: Fit, large: Fit) -> ComparisonResult:
 def score_test(small: Fit, large: Posed) -> ComparisonResult:
     """The test at the smaller fit, under its association."""
     for model in (small, large):
-        model.weighting.require_known("The score test")
+        model.require_plain("The score test")
     embedding, equations = _embedding(small, large), large.equations_under(small)
     coords, contrast = embedding.shift + embedding.matrix @ small.coords, embedding.contrast
     totals = equations.totals(coords)

@@ -79,7 +79,8 @@ class MultinomialFit(MultinomialPosed, Fit):
         return equations.with_joint(joint, self.floor)
 
     def build_equations(self) -> MultinomialEquations:
-        return self.associated(super().build_equations(), self.problem)
+        independent = self.problem.independent_equations(self.solved.firth)
+        return self.associated(independent, self.problem)
 
     @property
     def formula(self) -> str | None:

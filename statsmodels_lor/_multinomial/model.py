@@ -19,7 +19,7 @@ from .._effects import prediction
 from .._fitting import driver
 from .._fitting.solved import Request
 from .._fitting.weighting import Weighting
-from .._messages import checks_keywords, whole
+from .._messages import checks_keywords, flag, whole
 from .._specification.links import check_link, is_ordinal
 from .._specification.specification import (
     Specification,
@@ -265,10 +265,11 @@ class MultinomialLORGEE(StockAttributes):
         start_params: ArrayLike | None = None,
         params_niter: int = 1,
         first_dep_update: int = 0,
-        cov_type: str = "robust",
+        cov_type: str | None = None,
         *,
         use_t: bool = False,
         df: float | str | None = None,
+        firth: bool = False,
         ipf_maxiter: int = IPF_MAXITER,
         ipf_tol: float = IPF_TOLERANCE,
         n_threads: int | None = None,
@@ -287,11 +288,12 @@ class MultinomialLORGEE(StockAttributes):
         params_niter, first_dep_update : int
             Accepted as in ``GEE.fit``. The association is estimated only once, so a
             value other than the default brings a warning.
-        cov_type : str
+        cov_type : str, optional
             The covariance behind standard errors, tests and intervals: ``"robust"``,
             ``"naive"``, or one corrected for few clusters: ``"kauermann_carroll"``,
-            ``"bias_reduced"``, ``"jackknife"``, ``"morel"`` or ``"df_adjusted"``. See
-            `statsmodels_lor.diagnostics.covariance`.
+            ``"bias_reduced"``, ``"jackknife"``, ``"morel"``, ``"df_adjusted"`` or
+            ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. The default is
+            ``"robust"``, and ``"floored"`` with ``firth=True``.
         use_t : bool
             Refer tests to t and F distributions, with the number of clusters minus
             the number of parameters as degrees of freedom.
@@ -299,6 +301,9 @@ class MultinomialLORGEE(StockAttributes):
             Other degrees of freedom, which imply ``use_t``. With ``"satterthwaite"``
             each coefficient, contrast and Wald test has its own, from the clusters that
             inform it. With few clusters, use that with ``cov_type="kauermann_carroll"``.
+        firth : bool
+            Adjust the equations for bias, which gives finite estimates when terms
+            separate the categories.
         ipf_maxiter : int
             The most iterations of proportional fitting for one table.
         ipf_tol : float
@@ -316,11 +321,14 @@ class MultinomialLORGEE(StockAttributes):
         Raises
         ------
         ValueError
-            If columns are collinear, or separate the categories.
+            If columns are collinear, or separate the categories without ``firth``.
         """
         problem, spec = self._problem, self._spec
         control = driver.Control.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
-        request = Request(control, cov_type, use_t, df)
+        firth = flag("firth", firth)
+        if cov_type is None:
+            cov_type = "floored" if firth else "robust"
+        request = Request(control, cov_type, use_t, df, firth)
         request.check(spec.n_clusters, spec.n_free, problem.weighting)
         driver.warn_of_update_options(params_niter, first_dep_update)
         start = driver.checked_start(start_params, spec.param_names)

@@ -13,8 +13,8 @@ from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._fitting import driver
-from .._fitting.checks import build_equations
-from .._fitting.solved import Labels, Request, Solved, conclude
+from .._fitting.checks import build_equations, separating
+from .._fitting.solved import Labels, Request, Solved, conclude, note_separation
 from .._fitting.weighting import Weighting
 from .._messages import warn
 from .._specification.specification import Specification
@@ -115,13 +115,13 @@ class Problem:
             spec.constraint,
         )
 
-    def _equations_of(self, regression: Regression) -> MultinomialEquations:
+    def _equations_of(self, regression: Regression, firth: bool) -> MultinomialEquations:
         return build_equations(
-            regression, self.spec.columns.names, self.association.independent
+            regression, self.spec.columns.names, self.association.independent, firth
         )
 
-    def independent_equations(self) -> MultinomialEquations:
-        return self._equations_of(self.weighting.regression(self._regression()))
+    def independent_equations(self, firth: bool = False) -> MultinomialEquations:
+        return self._equations_of(self.weighting.regression(self._regression()), firth)
 
     @property
     def planned(self) -> Sample:
@@ -139,8 +139,15 @@ class Problem:
     ) -> Outcome:
         """Estimate the association, solve the equations, and warn of whatever is wrong."""
         spec, sample, rows = self.spec, self.data.sample, self._regression()
-        planned_rows, observed = self.weighting.regression(rows), self._equations_of(rows)
-        independent = observed if planned_rows is rows else self._equations_of(planned_rows)
+        planned_rows, observed = (
+            self.weighting.regression(rows),
+            self._equations_of(rows, request.firth),
+        )
+        independent = (
+            observed
+            if planned_rows is rows
+            else self._equations_of(planned_rows, request.firth)
+        )
         observed.threads = independent.threads = threads
         task = driver.Task(
             observed, independent, spec.columns.names, start, request.control
@@ -161,4 +168,6 @@ class Problem:
             weight_unit=sample.mean_weight,
         )
         solved.cautions += objections
+        if request.firth:
+            note_separation(solved, separating(rows, spec.columns.names))
         return Outcome(fitted, equations.floor, solved)

@@ -84,6 +84,7 @@ class MultinomialRefits(Refits):
             cov_type=solved.cov_type,
             use_t=solved.use_t,
             df=solved.df if solved.use_t else None,
+            firth=solved.firth,
             **vars(control),
         )
 

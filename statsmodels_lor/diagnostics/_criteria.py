@@ -93,7 +93,7 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 
 def measure(fit: Fit, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
-    fit.weighting.require_known("An information criterion")
+    fit.require_plain("An information criterion")
     layout, size = fit.equations.clusters, len(fit.coords)
     scale = float(fit.results.scale) * fit.weight_unit
     common_scale = common_scale and common_scale * fit.weight_unit

@@ -71,7 +71,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     """
     one_of("covariance", covariance, ["mixed", "empirical", "working"])
     fit = adapt(results)
-    fit.weighting.require_known("The test of fit")
+    fit.require_plain("The test of fit")
     means = fit.indicator_means()
     variances = means * (1 - means)
     coefficients = np.stack(

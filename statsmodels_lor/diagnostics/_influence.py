@@ -46,7 +46,7 @@ class Influence:
     """
 
     def __init__(self, fit: Fit, level: str) -> None:
-        fit.weighting.require_known("An influence measure")
+        fit.require_plain("An influence measure")
         self._fit, self._level = fit, one_of("level", level, LEVELS)
         self._equations = fit.equations
 

@@ -148,7 +148,7 @@ def select_structure(
     LORDecay()
     """
     criterion, fit = criterion_name(criterion, CRITERIA), adapt(results)
-    fit.weighting.require_known("An information criterion")
+    fit.require_plain("An information criterion")
     candidates = _default_structures(fit) if structures is None else list(structures)
     names = [
         repr(s) if isinstance(s, AutoregressiveM) else type(s).__name__ for s in candidates

@@ -192,7 +192,7 @@ def stepwise(
     enter, remove = between("enter", enter, 0, 1), between("remove", remove, 0, 1)
     forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
     fit = adapt(results)
-    fit.weighting.require_known("Stepwise selection")
+    fit.require_plain("Stepwise selection")
     search = _Search(fit, lower, upper, eval_env)
     current = search.lower if forward else search.upper
     if criterion in ("QIC", "QICu") and fit.scale_fits_the_data:

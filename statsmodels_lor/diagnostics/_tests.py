@@ -64,6 +64,9 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     the greater of the scale and :math:`\operatorname{tr}(BM) / p`, with any weights
     scaled to a mean of one.
 
+    ``"floored"`` raises the eigenvalues of the Kauermann-Carroll covariance, relative to
+    the model-based one, to at least one. No contrast then has a variance below either.
+
     Examples
     --------
     >>> import statsmodels_lor as lor

@@ -23,6 +23,7 @@ KINDS = [
     "jackknife",
     "kauermann_carroll",
     "morel",
+    "floored",
 ]
 
 

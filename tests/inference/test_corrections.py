@@ -1,4 +1,4 @@
-"""The Kauermann-Carroll and Morel covariances."""
+"""The Kauermann-Carroll, Morel and floored covariances."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ from tests.helpers import bacteria, model, reference, simulated
 
 PEERS = reference("small_samples")
 KINDS = {"KC": "kauermann_carroll", "MB": "morel", "MD": "bias_reduced", "SA": "robust"}
-NEW = ["kauermann_carroll", "morel"]
+NEW = ["kauermann_carroll", "morel", "floored"]
 
 
 @pytest.mark.parametrize("structure", ["independence", "exchangeable"])
@@ -49,6 +49,18 @@ def test_against_residuals_corrected_by_the_hat_matrix(link):
         root = linalg.sqrtm(np.eye(len(x)) - x @ bread @ x.T)
         steps.append(bread @ x.T @ np.linalg.solve(root, r))
     assert_allclose(results.cov_params(), np.real(np.transpose(steps) @ steps), atol=1e-7)
+
+
+def test_the_floored_covariance_has_the_greater_variance_in_each_direction():
+    results = model(simulated(30)).fit(ctol=1e-10)
+    naive, corrected, floored = (
+        diagnostics.covariance(results, k)
+        for k in ("naive", "kauermann_carroll", "floored")
+    )
+    ratios, directions = linalg.eigh(corrected, naive)
+    assert ratios.min() < 1 < ratios.max()
+    expected = np.diag(np.maximum(ratios, 1))
+    assert_allclose(directions.T @ floored @ directions, expected, atol=1e-8)
 
 
 def test_two_arms_of_equal_clusters_give_welchs_standard_error():

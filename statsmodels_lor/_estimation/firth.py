@@ -1,0 +1,60 @@
+"""Equations adjusted for the bias of order 1/n, whose solution is finite under separation.
+
+Each residual gains half the trace of B times the Hessian of its mean, where B is the
+inverse information. Only the total score is adjusted. The blocks, and with them the
+covariances, stay those of the plain equations.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._marginal.contrasts import Contrasts
+from .._marginal.links import MultinomialLink
+from .._typing import FloatArray
+from .blocks import Block, InvalidMean, Totals
+from .multinomial import MultinomialEquations
+
+_STEP = 1e-4
+
+
+def curvature(link: MultinomialLink, eta: FloatArray, covariance: FloatArray) -> FloatArray:
+    """The (J, ...) half traces of a (K, K, ...) covariance times the Hessians in eta."""
+    total = np.zeros((link.n_categories, *eta.shape[1:]))
+    for k, step in enumerate(_STEP * np.eye(len(eta))[..., None, None]):
+        change = link.evaluate(eta + step)[1] - link.evaluate(eta - step)[1]
+        total += (change * covariance[k]).sum(axis=1)
+    return total / (4 * _STEP)
+
+
+class FirthEquations(MultinomialEquations):
+    """The adjusted equations. Weights count as if their mean were one."""
+
+    def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
+        plain, data = super().totals(coords, accuracy), self.regression
+        try:
+            inverse = np.linalg.inv(plain.information).astype(float)
+        except np.linalg.LinAlgError:
+            raise InvalidMean from None
+        if data.weights is not None:
+            inverse *= data.weights.mean()
+        slots = data.slots.index
+        coefficients = self._expand(self._expand(inverse).T)[slots[..., None, None], slots]
+        position = {id(batch): index for index, batch in enumerate(self.batches)}
+
+        def adjustment(block: Block) -> FloatArray:
+            index = position[id(block.batch)]
+            columns, eta = self._columns[index], self._predictors(index, coords)
+            covariance = np.einsum(
+                "kclmn,cmn->klmn", np.tensordot(coefficients, columns, 1), columns
+            )
+            contrasts = Contrasts.at(self.marginal(index, coords)[0])
+            added = contrasts.apply(curvature(data.link, eta, covariance))
+            if data.weights is not None:
+                added *= np.sqrt(data.weights[block.batch.rows])
+            return np.tensordot(
+                block.weighted[:-1], added.swapaxes(0, 1).reshape(block.system.shape[1:])
+            )
+
+        score = plain.score + np.sum(self.map(adjustment, coords, accuracy), axis=0)
+        return replace(plain, score=score, loglike=None)
