@@ -6,8 +6,6 @@ from .._linalg import cholesky, diagonals, solve_factored
 from .._typing import FloatArray
 from .blocks import Block, Equations, Totals
 
-#: The options of ``fit`` for few clusters.
-ADVISED = 'cov_type="kauermann_carroll" and df="satterthwaite"'
 _LEAST_REMAINING = 1e-10
 
 
@@ -53,12 +51,19 @@ def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
     return -equations.by_cluster(parts)
 
 
+def advised(firth: bool = False) -> str:
+    """The options of ``fit`` for few clusters."""
+    return (
+        f'cov_type="{"floored" if firth else "kauermann_carroll"}" and df="satterthwaite"'
+    )
+
+
 def cluster_df(n_clusters: int, n_params: int) -> int:
     """Degrees of freedom for small-sample inference."""
     if n_clusters <= n_params:
         raise ValueError(
             f"Too few clusters: {n_clusters} clusters leave no degrees of freedom for "
-            f"{n_params} parameters. Fit fewer parameters, or use {ADVISED}."
+            f"{n_params} parameters. Fit fewer parameters, or use {advised()}."
         )
     return n_clusters - n_params
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.covariances import Covariance, KauermannCarroll
-from .._estimation.sandwich import ADVISED
+from .._estimation.sandwich import advised
 from .._estimation.support import ENOUGH_DF, Support
 from .._messages import listing
 from .._typing import FloatArray
@@ -78,6 +78,7 @@ class Sandwich:
     full_model: str | None = None
     #: Whether this is statsmodels' ``GEE``, which has no such counterpart.
     stock: bool = False
+    firth: bool = False
 
     @property
     def _allowed_for(self) -> bool:
@@ -93,7 +94,7 @@ class Sandwich:
         if isinstance(self.kind, KauermannCarroll):
             return 'Fit it with df="satterthwaite".'
         if not self.dropout:
-            return f"Fit {self.full_model or 'it'} with {ADVISED}."
+            return f"Fit {self.full_model or 'it'} with {advised(self.firth)}."
         if self.kind.corrected and self.df is not None:
             return ""
         return 'It helps in part to use cov_type="df_adjusted" and use_t=True.'

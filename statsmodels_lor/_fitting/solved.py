@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Coordinates, Equations
 from .._estimation.covariances import COVARIANCES, Evaluated
-from .._estimation.sandwich import cluster_df
+from .._estimation.sandwich import advised, cluster_df
 from .._estimation.satterthwaite import MOST_NUMBERS, Satterthwaite
 from .._estimation.solver import Solution
 from .._estimation.support import Support, find_support
@@ -60,7 +60,7 @@ class Request:
         if not COVARIANCES[self.cov_type].robust:
             raise ValueError(
                 f'df="satterthwaite" measures the noise in a robust covariance, which '
-                f'{self.cov_type!r} is not. Use cov_type="kauermann_carroll".'
+                f"{self.cov_type!r} is not. Use {advised(self.firth)}."
             )
         if n_clusters * n_params**2 > MOST_NUMBERS:
             raise ValueError(
@@ -142,6 +142,8 @@ class Solved:
     remarks: list[str] = field(default_factory=list)
     #: Whether the equations were adjusted for bias.
     firth: bool = False
+    #: For such a fit, words for what may separate the categories.
+    separating: str = ""
 
     @property
     def params(self) -> FloatArray:
@@ -179,6 +181,17 @@ class Solved:
         failed = [] if self.converged else ["THE FIT DID NOT CONVERGE."]
         return [*failed, *self.cautions, *self.remarks]
 
+    def warn_if_separated(self, kind: str) -> list[str]:
+        """Warn of a covariance that separation spoils, and return what was said."""
+        if not self.separating or kind in ("floored", "naive"):
+            return []
+        caution = (
+            f"The {kind} standard errors are far too small for {self.separating} separates "
+            'the categories. Use cov_type="floored", the default with firth=True.'
+        )
+        warn(caution, ValueWarning)
+        return [caution]
+
     def support_of(self, kind: str | None = None) -> Support:
         """What lone clusters take from a covariance, by default that of the fit."""
         return self.support if COVARIANCES[kind or self.cov_type].robust else Support()
@@ -214,6 +227,7 @@ class Solved:
             "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
             "remarks": self.remarks,
             "firth": self.firth,
+            "separating": self.separating,
         }
 
     @classmethod
@@ -235,6 +249,7 @@ class Solved:
             Satterthwaite(*state["satterthwaite"]) if state.get("satterthwaite") else None,
             state.get("remarks", []),
             state.get("firth", False),
+            state.get("separating", ""),
         )
 
 
@@ -289,6 +304,7 @@ def conclude(
         own_df,
         weighting.estimated,
         labels.full_model,
+        firth=request.firth,
     )
     solved.remarks = asked.remarks(
         solved.support, coordinates.basis, labels.names, labels.intercepts
@@ -302,19 +318,16 @@ def conclude(
     return solved
 
 
-def note_separation(solved: Solved, columns: str) -> None:
-    """Say in the summary that a fit is adjusted, and whether it rests on that."""
-    solved.remarks.append("The estimates are bias-reduced (firth=True).")
-    if not columns:
-        return
-    solved.remarks.append(
-        f"The categories are separated by {columns}. Only the adjustment keeps those "
-        "coefficients finite: the data bound them on one side, so trust the limit of an "
-        "interval that is nearer to zero."
+def note_separation(solved: Solved, columns: str | None) -> None:
+    """Say that a fit is adjusted, and whether it rests on that. None is for not known."""
+    solved.separating = (
+        "any term that" if columns is None else columns and f"{columns}, which"
     )
-    if solved.cov_type not in ("floored", "naive"):
-        solved.cautions.append(
-            f"The {solved.cov_type} standard errors are far too small where {columns} "
-            'separates the categories. Use cov_type="floored", the default with firth=True.'
+    solved.remarks.append("The estimates are bias-reduced (firth=True).")
+    if columns:
+        solved.remarks.append(
+            f"The categories are separated by {columns}. Only the adjustment keeps those "
+            "coefficients finite: the data bound them on one side, so trust the limit of "
+            "an interval that is nearer to zero."
         )
-        warn(solved.cautions[-1], ValueWarning)
+    solved.cautions += solved.warn_if_separated(solved.cov_type)

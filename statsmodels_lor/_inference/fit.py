@@ -118,6 +118,8 @@ class Fit(Posed):
     def shown_covariance(self, kind: str) -> FloatArray:
         """A covariance of the user's parameters, with NaN for those it cannot measure."""
         self.covariance(kind)
+        if kind != self.solved.cov_type:
+            self.solved.warn_if_separated(kind)
         return self.solved.shown(kind)
 
     @property

@@ -169,5 +169,6 @@ class Problem:
         )
         solved.cautions += objections
         if request.firth:
-            note_separation(solved, separating(rows, spec.columns.names))
+            columns = separating(rows, spec.columns.names) if spec.link.directed else None
+            note_separation(solved, columns)
         return Outcome(fitted, equations.floor, solved)

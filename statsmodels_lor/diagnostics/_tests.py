@@ -254,9 +254,10 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
         with quietly():
             free = relatives.solve(larger)
         if not free.converged:
+            other = 'link="adjacent"' if fit.solved.firth else 'test="score"'
             raise ValueError(
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
-                'its cumulative probabilities cross. Use test="score".'
+                f"its cumulative probabilities cross. Use {other}."
             )
         tests[name] = partial(wald_test, fit, adapt(free))
     return _table(tests)

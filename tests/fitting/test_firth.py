@@ -2,11 +2,13 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import statsmodels_lor as lor
@@ -57,8 +59,9 @@ def test_against_geer(case, more):
         reverse=True, cov_struct=lor.LORFixed(expected["odds_ratios"][0]),
     ).fit(firth=True, df="satterthwaite")  # fmt: skip
     assert_allclose(results.params, expected["params"], atol=1e-6)
-    for kind in ("robust", "naive"):
-        assert_allclose(results.standard_errors(kind), expected[f"se_{kind}"], atol=1e-6)
+    assert_allclose(results.standard_errors("naive"), expected["se_naive"], atol=1e-6)
+    with pytest.warns(ValueWarning, match="far too small") if more else nullcontext():
+        assert_allclose(results.standard_errors("robust"), expected["se_robust"], atol=1e-6)
 
 
 def test_the_wine_ratings_clustered_by_judge():
@@ -173,9 +176,36 @@ def test_cumulative_probabilities_that_must_meet_are_no_solution():
 
 
 def test_a_sandwich_under_separation_warns():
-    with pytest.warns(ValueWarning, match="far too small where 'x2'"):
+    with pytest.warns(ValueWarning, match="far too small for 'x2'"):
         model(separated(n=80)).fit(firth=True, cov_type="robust")
     assert model(simulated()).fit(firth=True, cov_type="robust").converged
+    results = pickle.loads(pickle.dumps(model(separated(n=80)).fit(firth=True)))
+    with pytest.warns(ValueWarning, match="far too small"):
+        results.conf_int(cov_type="robust")
+    with pytest.warns(ValueWarning, match="far too small"):
+        diagnostics.covariance(results, "morel")
+    few = model(separated(n=12), cov_struct=lor.LORIndependence())
+    with pytest.warns(ValueWarning) as caught:
+        few.fit(firth=True, cov_type="robust")
+    assert ['cov_type="floored"' in str(w.message) for w in caught] == [True, True]
+
+
+class Logits(lor.Link):
+    def probabilities(self, eta):
+        return np.diff(special.expit(eta), prepend=0, append=1)
+
+    def predictors(self, probabilities):
+        return special.logit(np.cumsum(probabilities)[:-1])
+
+
+def test_a_users_link_under_which_separation_is_not_seen():
+    data = separated(n=80)
+    built = model(data, link=Logits())
+    assert_allclose(
+        built.fit(firth=True).conf_int(), model(data).fit(firth=True).conf_int(), atol=1e-4
+    )
+    with pytest.warns(ValueWarning, match="any term that separates"):
+        built.fit(firth=True, cov_type="kauermann_carroll")
 
 
 def test_diagnostics_follow_the_adjustment_or_refuse():
