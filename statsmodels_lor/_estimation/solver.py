@@ -118,8 +118,8 @@ def _progress(old: Point, new: Point, scoring: bool) -> bool:
             return after > before
     if new.decrement < old.decrement:
         return True
-    along = float(old.step @ new.totals.score) / old.decrement
-    return scoring and along > -0.5 and new.decrement < 4 * old.decrement
+    along = float(old.step @ new.totals.score)
+    return scoring and along > -0.5 * old.decrement and new.decrement < 4 * old.decrement
 
 
 def _trials(recent: list[Point], size: float) -> Iterator[tuple[FloatArray, bool]]:
