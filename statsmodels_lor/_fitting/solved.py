@@ -1,83 +1,19 @@
-"""What a fit was asked for and what it found, apart from its model and its data."""
+"""What a fit found, apart from its model and its data."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._estimation.blocks import Coordinates, Equations
-from .._estimation.covariances import COVARIANCES, Evaluated
-from .._estimation.sandwich import advised, cluster_df
-from .._estimation.satterthwaite import MOST_NUMBERS, Satterthwaite
-from .._estimation.solver import Solution
-from .._estimation.support import Support, find_support
-from .._messages import between, flag, warn
+from .._estimation.blocks import Coordinates
+from .._estimation.covariances import COVARIANCES
+from .._estimation.sandwich import cluster_df
+from .._estimation.satterthwaite import Satterthwaite
+from .._estimation.support import Support
+from .._messages import warn
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .driver import Control
-from .few_clusters import Sandwich, basis_parameters
-from .weighting import Weighting
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of ``fit`` that all the models share."""
-
-    control: Control
-    cov_type: str = "robust"
-    use_t: bool = False
-    df: float | str | None = None
-    firth: bool = False
-
-    def check(self, n_clusters: int, n_params: int, weighting: Weighting) -> None:
-        """Refuse, before any work, inference that the model cannot give."""
-        if self.firth and weighting.estimated:
-            raise NotImplementedError(
-                "firth=True would take the dropout weights as known, so it is not valid "
-                "for this fit. Leave it out, and merge rare levels or categories."
-            )
-        weighting.check_covariance(self.cov_type)
-        COVARIANCES[self.cov_type].check(n_clusters, n_params)
-        if flag("use_t", self.use_t) and self.df is None:
-            cluster_df(n_clusters, n_params)
-        if isinstance(self.df, str | bool):
-            self._check_satterthwaite(n_clusters, n_params, weighting)
-        elif self.df is not None:
-            between("df", self.df)
-
-    def _check_satterthwaite(
-        self, n_clusters: int, n_params: int, weighting: Weighting
-    ) -> None:
-        if self.df != "satterthwaite":
-            raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
-        if weighting.estimated:
-            raise NotImplementedError(
-                'df="satterthwaite" would take the dropout weights as known, so it is not '
-                "valid for this fit. Use use_t=True, or give df a number."
-            )
-        if not COVARIANCES[self.cov_type].robust:
-            raise ValueError(
-                f'df="satterthwaite" measures the noise in a robust covariance, which '
-                f"{self.cov_type!r} is not. Use {advised(self.firth)}."
-            )
-        if n_clusters * n_params**2 > MOST_NUMBERS:
-            raise ValueError(
-                f'df="satterthwaite" keeps a matrix for each cluster, and {n_clusters:,} '
-                f"clusters with {n_params} parameters are too many. Leave df out: the fit "
-                "then warns of any term that rests on few clusters."
-            )
-
-
-class Labels(NamedTuple):
-    """The names of the parameters, the positions of the intercepts, and the clusters."""
-
-    names: Sequence[str]
-    intercepts: Sequence[int]
-    clusters: pd.Index
-    #: The function whose model has our options of ``fit``, if this model lacks them.
-    full_model: str | None = None
 
 
 class FReference(NamedTuple):
@@ -251,83 +187,3 @@ class Solved:
             state.get("firth", False),
             state.get("separating", ""),
         )
-
-
-def conclude(
-    equations: Equations,
-    solution: Solution,
-    converged: bool,
-    request: Request,
-    labels: Labels,
-    weighting: Weighting,
-    scale: float = 1.0,
-    weight_unit: float = 1.0,
-) -> Solved:
-    """The last step of every fit: its covariances, and whether they can be trusted."""
-    coordinates, coords, totals = (
-        equations.coordinates,
-        solution.coords,
-        solution.point.totals,
-    )
-    solved = Solved(
-        coordinates,
-        coords,
-        len(labels.clusters),
-        request.control,
-        request.cov_type,
-        bool(request.use_t) or request.df is not None,
-        converged,
-        scale,
-        df=request.df if isinstance(request.df, str | None) else float(request.df),
-        firth=request.firth,
-    )
-    if request.df == "satterthwaite":
-        solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
-    bases = basis_parameters(labels.names)
-    solved.support = find_support(
-        equations, coords, totals, weighting.residual_weights, bases
-    )
-    # These survive remove_data.
-    for kind in {"robust", "naive", request.cov_type} & set(weighting.covariances):
-        at = Evaluated(equations, coords, totals, solved.support, scale, weight_unit)
-        solved.covariances[kind] = weighting.covariance(kind, at)
-    solved.history = {
-        "params": [coordinates.params(iterate) for iterate in solution.iterates],
-        "score": [coordinates.score(score) for score in solution.scores],
-        "step_size": solution.step_sizes,
-    }
-    own_df = solved.satterthwaite is not None
-    asked = Sandwich(
-        COVARIANCES[request.cov_type],
-        solved.n_clusters,
-        solved.common_df if solved.use_t and not own_df else None,
-        own_df,
-        weighting.estimated,
-        labels.full_model,
-        firth=request.firth,
-    )
-    solved.remarks = asked.remarks(
-        solved.support, coordinates.basis, labels.names, labels.intercepts
-    )
-    solved.cautions = asked.notes(
-        solved.support, coordinates.basis, labels.names, labels.intercepts, labels.clusters
-    )
-    weighting.warn()
-    for caution in solved.cautions:
-        warn(caution, ValueWarning)
-    return solved
-
-
-def note_separation(solved: Solved, columns: str | None) -> None:
-    """Say that a fit is adjusted, and whether it rests on that. None is for not known."""
-    solved.separating = (
-        "any term that" if columns is None else columns and f"{columns}, which"
-    )
-    solved.remarks.append("The estimates are bias-reduced (firth=True).")
-    if columns:
-        solved.remarks.append(
-            f"The categories are separated by {columns}. Only the adjustment keeps those "
-            "coefficients finite: the data bound them on one side, so trust the limit of "
-            "an interval that is nearer to zero."
-        )
-    solved.cautions += solved.warn_if_separated(solved.cov_type)

@@ -17,7 +17,7 @@ from .._dropout.staying import fit_dropout
 from .._dropout.weighting import weighting_of
 from .._effects import prediction
 from .._fitting import driver
-from .._fitting.solved import Request
+from .._fitting.request import Request
 from .._fitting.weighting import Weighting
 from .._messages import checks_keywords, flag, whole
 from .._specification.links import check_link, is_ordinal

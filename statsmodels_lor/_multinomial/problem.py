@@ -14,7 +14,9 @@ from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._fitting import driver
 from .._fitting.checks import build_equations, separating
-from .._fitting.solved import Labels, Request, Solved, conclude, note_separation
+from .._fitting.conclusion import Labels, conclude, note_separation
+from .._fitting.request import Request
+from .._fitting.solved import Solved
 from .._fitting.weighting import Weighting
 from .._messages import warn
 from .._specification.specification import Specification

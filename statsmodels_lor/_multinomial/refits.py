@@ -16,7 +16,7 @@ from .._data.intake import formula_arguments
 from .._data.intercept import INTERCEPT
 from .._data.namespace import caller_namespace
 from .._fitting.driver import Control
-from .._fitting.solved import Request
+from .._fitting.request import Request
 from .._inference.refits import Refits, Terms, no_formula, quietly
 from .._stock import internals
 from .._stock.host_fit import host_of

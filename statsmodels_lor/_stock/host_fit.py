@@ -17,8 +17,10 @@ from .._estimation.solver import Point, Solution, solve
 from .._estimation.support import find_support
 from .._estimation.weight_matrix import FLOORS
 from .._fitting import driver
+from .._fitting.conclusion import Labels, conclude
 from .._fitting.few_clusters import LONE_HYPOTHESIS, LoneClusterError
-from .._fitting.solved import Labels, Request, Solved, conclude
+from .._fitting.request import Request
+from .._fitting.solved import Solved
 from .._fitting.weighting import Weighting
 from .._messages import between, checks_keywords, one_of, warn
 from .._typing import FloatArray

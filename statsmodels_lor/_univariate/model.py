@@ -4,7 +4,8 @@ from numpy.typing import ArrayLike
 
 from .._data.intercept import INTERCEPT
 from .._fitting import driver
-from .._fitting.solved import Labels, Request, conclude
+from .._fitting.conclusion import Labels, conclude
+from .._fitting.request import Request
 from .._messages import between, checks_keywords, whole
 from .base import UNIT_SCALE, OrdinaryBase
 from .results import OrdinaryGEEResults

@@ -1,0 +1,108 @@
+"""The last step of a fit: from a solution to its covariances and its cautions."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._estimation.blocks import Equations
+from .._estimation.covariances import COVARIANCES, Evaluated
+from .._estimation.satterthwaite import Satterthwaite
+from .._estimation.solver import Solution
+from .._estimation.support import find_support
+from .._messages import warn
+from .few_clusters import Sandwich, basis_parameters
+from .request import Request
+from .solved import Solved
+from .weighting import Weighting
+
+
+class Labels(NamedTuple):
+    """The names of the parameters, the positions of the intercepts, and the clusters."""
+
+    names: Sequence[str]
+    intercepts: Sequence[int]
+    clusters: pd.Index
+    #: The function whose model has our options of ``fit``, if this model lacks them.
+    full_model: str | None = None
+
+
+def conclude(
+    equations: Equations,
+    solution: Solution,
+    converged: bool,
+    request: Request,
+    labels: Labels,
+    weighting: Weighting,
+    scale: float = 1.0,
+    weight_unit: float = 1.0,
+) -> Solved:
+    """The last step of every fit: its covariances, and whether they can be trusted."""
+    coordinates, coords, totals = (
+        equations.coordinates,
+        solution.coords,
+        solution.point.totals,
+    )
+    solved = Solved(
+        coordinates,
+        coords,
+        len(labels.clusters),
+        request.control,
+        request.cov_type,
+        bool(request.use_t) or request.df is not None,
+        converged,
+        scale,
+        df=request.df if isinstance(request.df, str | None) else float(request.df),
+        firth=request.firth,
+    )
+    if request.df == "satterthwaite":
+        solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
+    bases = basis_parameters(labels.names)
+    solved.support = find_support(
+        equations, coords, totals, weighting.residual_weights, bases
+    )
+    # These survive remove_data.
+    for kind in {"robust", "naive", request.cov_type} & set(weighting.covariances):
+        at = Evaluated(equations, coords, totals, solved.support, scale, weight_unit)
+        solved.covariances[kind] = weighting.covariance(kind, at)
+    solved.history = {
+        "params": [coordinates.params(iterate) for iterate in solution.iterates],
+        "score": [coordinates.score(score) for score in solution.scores],
+        "step_size": solution.step_sizes,
+    }
+    own_df = solved.satterthwaite is not None
+    asked = Sandwich(
+        COVARIANCES[request.cov_type],
+        solved.n_clusters,
+        solved.common_df if solved.use_t and not own_df else None,
+        own_df,
+        weighting.estimated,
+        labels.full_model,
+        firth=request.firth,
+    )
+    solved.remarks = asked.remarks(
+        solved.support, coordinates.basis, labels.names, labels.intercepts
+    )
+    solved.cautions = asked.notes(
+        solved.support, coordinates.basis, labels.names, labels.intercepts, labels.clusters
+    )
+    weighting.warn()
+    for caution in solved.cautions:
+        warn(caution, ValueWarning)
+    return solved
+
+
+def note_separation(solved: Solved, columns: str | None) -> None:
+    """Say that a fit is adjusted, and whether it rests on that. None is for not known."""
+    solved.separating = (
+        "any term that" if columns is None else columns and f"{columns}, which"
+    )
+    solved.remarks.append("The estimates are bias-reduced (firth=True).")
+    if columns:
+        solved.remarks.append(
+            f"The categories are separated by {columns}. Only the adjustment keeps those "
+            "coefficients finite: the data bound them on one side, so trust the limit of "
+            "an interval that is nearer to zero."
+        )
+    solved.cautions += solved.warn_if_separated(solved.cov_type)

@@ -1,0 +1,59 @@
+"""What a fit is asked for, and whether the model can give it."""
+
+from dataclasses import dataclass
+
+from .._estimation.covariances import COVARIANCES
+from .._estimation.sandwich import advised, cluster_df
+from .._estimation.satterthwaite import MOST_NUMBERS
+from .._messages import between, flag
+from .driver import Control
+from .weighting import Weighting
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of ``fit`` that all the models share."""
+
+    control: Control
+    cov_type: str = "robust"
+    use_t: bool = False
+    df: float | str | None = None
+    firth: bool = False
+
+    def check(self, n_clusters: int, n_params: int, weighting: Weighting) -> None:
+        """Refuse, before any work, inference that the model cannot give."""
+        if self.firth and weighting.estimated:
+            raise NotImplementedError(
+                "firth=True would take the dropout weights as known, so it is not valid "
+                "for this fit. Leave it out, and merge rare levels or categories."
+            )
+        weighting.check_covariance(self.cov_type)
+        COVARIANCES[self.cov_type].check(n_clusters, n_params)
+        if flag("use_t", self.use_t) and self.df is None:
+            cluster_df(n_clusters, n_params)
+        if isinstance(self.df, str | bool):
+            self._check_satterthwaite(n_clusters, n_params, weighting)
+        elif self.df is not None:
+            between("df", self.df)
+
+    def _check_satterthwaite(
+        self, n_clusters: int, n_params: int, weighting: Weighting
+    ) -> None:
+        if self.df != "satterthwaite":
+            raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
+        if weighting.estimated:
+            raise NotImplementedError(
+                'df="satterthwaite" would take the dropout weights as known, so it is not '
+                "valid for this fit. Use use_t=True, or give df a number."
+            )
+        if not COVARIANCES[self.cov_type].robust:
+            raise ValueError(
+                f'df="satterthwaite" measures the noise in a robust covariance, which '
+                f"{self.cov_type!r} is not. Use {advised(self.firth)}."
+            )
+        if n_clusters * n_params**2 > MOST_NUMBERS:
+            raise ValueError(
+                f'df="satterthwaite" keeps a matrix for each cluster, and {n_clusters:,} '
+                f"clusters with {n_params} parameters are too many. Leave df out: the fit "
+                "then warns of any term that rests on few clusters."
+            )
