@@ -3,7 +3,8 @@
     python benchmarks/calibration.py                # every study
     python benchmarks/calibration.py separation     # only the named ones
 
-Each writes a table to ``docs/results``, as ``studies.py`` does.
+Each writes a table to ``docs/results``, as ``studies.py`` does. The figure needs
+the extra ``plot``.
 """
 
 import functools
@@ -14,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from designs import ASSOCIATIONS, SLOPE
+from matplotlib.figure import Figure
 from scipy import special, stats
-from studies import main, repeat
+from studies import RESULTS, main, repeat
 
 import statsmodels_lor as lor
 
@@ -157,6 +159,31 @@ def calibration(samples: int = 400) -> list[dict]:
     return rows
 
 
+def draw() -> None:
+    """The coverage in every cell of the stored table."""
+    table = pd.read_csv(RESULTS / "calibration.csv")
+    counts = table["Clusters"].unique()
+    place = (
+        counts.searchsorted(table["Clusters"])
+        + table.groupby("Clusters").cumcount() / 14
+        - 0.25
+    )
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, call in zip(axes, ("Default", "Advised"), strict=True):
+        ax.axhspan(93, 97, color="0.92")
+        for effect, marker in [("within", "o"), ("between", "^")]:
+            coverage = table[f"{call} {effect}"].str.split().str[0].astype(float)
+            ax.plot(
+                place, coverage, marker, markersize=4, label=f"Effect {effect} clusters"
+            )
+        ax.set_xticks(range(len(counts)), counts)
+        ax.set(title=f"{call} call", xlabel="Clusters")
+    axes[0].set_ylabel("Coverage of 95% intervals")
+    axes[1].legend(loc="lower right")
+    figure.savefig(RESULTS / "calibration.png", dpi=100)
+
+
 KINDS = ("robust", "kauermann_carroll", "morel", "naive", "floored")
 
 
@@ -243,3 +270,4 @@ def finite(samples: int = 150) -> list[dict]:
 
 if __name__ == "__main__":
     main([calibration, separation, finite], __doc__)
+    draw()
