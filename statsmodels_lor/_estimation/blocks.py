@@ -154,6 +154,8 @@ class Equations(ABC):
     coordinates: Coordinates
     #: Threads to use, or None to choose.
     threads: int | None = None
+    #: The size beyond which the solver does not try an extrapolated step, if any.
+    longest_secant: float | None = None
 
     @abstractmethod
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:

@@ -30,6 +30,9 @@ def curvature(link: MultinomialLink, eta: FloatArray, covariance: FloatArray) ->
 class FirthEquations(MultinomialEquations):
     """The adjusted equations. Weights count as if their mean were one."""
 
+    # No likelihood vetoes a leap to where the information is lost in rounding.
+    longest_secant = 3.0
+
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         plain, data = super().totals(coords, accuracy), self.regression
         try:

@@ -162,6 +162,9 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
         accuracy = 0.0 if final else min(size * size / 10, _LOOSEST_ACCURACY)
         solution.at_boundary, rejected = False, 0
         for step, scoring in _trials(recent, size):
+            limit = None if scoring else equations.longest_secant
+            if limit and equations.step_size(step) > limit:
+                continue
             try:
                 new = _evaluate(equations, point.coords + step, accuracy)
                 if maxiter == 1 or _progress(point, new, scoring):

@@ -237,3 +237,15 @@ def test_bad_options():
         model(data, dropout=lor.Dropout("1", "clusters")).fit(firth=True)
     with pytest.raises((TypeError, ValueError), match="firth"):
         model(data).fit(firth="no")
+
+
+def test_a_large_separated_arm_is_not_overshot():
+    rng, lags = np.random.default_rng([2, 317]), 0.5 + 0.5 * np.eye(3)
+    data = pd.DataFrame({"id": np.repeat(range(100), 3), "x": rng.standard_normal(300)})
+    latent = (rng.standard_normal((100, 3)) @ np.linalg.cholesky(lags).T).ravel()
+    data["arm"] = data["id"] % 2
+    eta = (0.5 * data["x"] + 6 * data["arm"]).to_numpy()[:, None]
+    below = special.expit(eta + np.log([0.5, 2]))
+    data["y"] = (special.ndtr(latent)[:, None] > below).sum(axis=1)
+    results = lor.MultinomialLORGEE.from_formula("y ~ x + arm", "id", data).fit(firth=True)
+    assert results.converged and 5 < results.params["arm"] < 8
