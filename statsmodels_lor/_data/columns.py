@@ -12,6 +12,7 @@ from .misread import numbers_as_text
 
 #: The name of an index that stands for the rows of unlabelled arrays.
 UNLABELLED = "position of the row"
+_USUAL = np.dtype(np.float64), np.dtype(np.int64)
 
 
 def _is_polars(value: Any) -> bool:
@@ -69,6 +70,18 @@ def is_table(value: Any) -> bool:
     return isinstance(value, pd.DataFrame | Mapping) or hasattr(value, "get_columns")
 
 
+def is_numeric(values: Any) -> bool:
+    """Whether a value is a column of NumPy's usual floats or integers."""
+    return isinstance(values, pd.Series) and values.dtype in _USUAL
+
+
+def renumbered(values: Any) -> Any:
+    """A Series or a frame with the index 0, 1, ..."""
+    index = values.index
+    numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return values if numbered and index.name is None else values.reset_index(drop=True)
+
+
 def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """One column of a frame, by name."""
     if name not in frame.columns:
@@ -84,6 +97,8 @@ def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Series:
     """One value for each row of ``index``, matched by position."""
+    if index is None and is_numeric(values):
+        return values
     if is_table(values):
         values = as_frame(values).squeeze(axis="columns")
     elif _is_polars(values):
@@ -148,7 +163,7 @@ def row_index(*values: Any) -> pd.Index:
 
 def plain(series: pd.Series) -> pd.Series:
     """A column with no missing values, renumbered, in NumPy types where it has one."""
-    series = series.reset_index(drop=True)
+    series = renumbered(series)
     if isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype):
         return series
     if not isinstance(series.dtype, np.dtype):
@@ -165,7 +180,7 @@ def take(values: Any, rows: IntArray) -> Any:
 
 def missing_rows(values: Any) -> BoolArray:
     """Which rows hold NaN, None, NaT or ``pd.NA``."""
-    missing = np.asarray(pd.isna(values))
+    missing = np.asarray(pd.isna(values.array if isinstance(values, pd.Series) else values))
     return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 

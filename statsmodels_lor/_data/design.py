@@ -4,11 +4,12 @@ patsy chooses the coding and the names. The matrix is built here, from a descrip
 in plain arrays: that can be saved, and it codes categories without a loop over rows.
 """
 
+import functools
 import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,15 @@ from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray, IntArray, State
 from . import foreign
 from . import namespace as names
-from .columns import as_series, missing_rows, named_column, plain, take
+from .columns import (
+    as_series,
+    is_numeric,
+    missing_rows,
+    named_column,
+    plain,
+    renumbered,
+    take,
+)
 from .labels import code
 from .limits import MAX_PARAMETERS, check_parameters, count_distinct, looks_continuous
 from .misread import Misread, numbers_as_text
@@ -158,6 +167,8 @@ def evaluate(expression: str, table: Variables, namespace: Mapping[str, object])
 
 
 def _evaluate(factor: Factor, table: Variables, namespace: Mapping[str, object]) -> Any:
+    if factor.code.isidentifier() and factor.code in table:
+        return table[factor.code]
     evaluator = patsy.EvalFactor(factor.code)
     environment = patsy.EvalEnvironment([namespace])
     try:
@@ -173,11 +184,11 @@ def table_rows(table: Variables, rows: IntArray) -> Variables:
     part = {}
     for name, values in table.items():
         values = take(values, rows)
-        if isinstance(values, pd.Series) and not values.hasnans:
+        if isinstance(values, pd.Series) and not is_numeric(values) and not values.hasnans:
             values = plain(values)
             if values.dtype.kind in "iu" and values.dtype.itemsize < 8:
                 values = values.astype(np.int64)  # A square would overflow in silence.
-        part[name] = values.reset_index(drop=True) if hasattr(values, "iloc") else values
+        part[name] = renumbered(values) if hasattr(values, "iloc") else values
     return part
 
 
@@ -210,6 +221,19 @@ class Design:
         cls, terms: Sequence[Any], table: Variables, namespace: dict[str, Any]
     ) -> "Design":
         """Learn levels, codings and stateful transforms for a list of patsy terms."""
+        codes = tuple(tuple(f.code for f in term.factors) for term in terms)
+        used = {code for term in codes for code in term}
+        if all(code.isidentifier() and is_numeric(table.get(code)) for code in used):
+            known = _of_numbers(codes)
+            factors = [replace(factor) for factor in known.factors]
+            variables = [name for name in table if name in used]
+            return cls(list(known.columns), list(known.terms), factors, variables, {})
+        return cls._by_patsy(terms, table, namespace)
+
+    @classmethod
+    def _by_patsy(
+        cls, terms: Sequence[Any], table: Variables, namespace: dict[str, Any]
+    ) -> "Design":
         widths = _Widths(terms)
         sniffed = [
             patsy.Term([_SniffedFactor(f, widths) for f in t.factors]) for t in terms
@@ -255,6 +279,8 @@ class Design:
         if self.stored:
             self.namespace, self.stored = names.restore(self.namespace.items()), False
         value = _evaluate(factor, table, self.namespace)
+        if factor.levels is None and is_numeric(value) and len(value) == n_rows:
+            return value.to_numpy(float)[:, None]
         parts = _categorical_parts(value)
         if np.ndim(value if parts is None else parts[0]) == 0 or n_rows != len(
             value if parts is None else parts[0]
@@ -366,3 +392,10 @@ class Design:
         factors = [Factor(**factor) for factor in state["factors"]]
         variables, namespace = state["variables"], state["namespace"]
         return cls(state["columns"], terms, factors, variables, namespace, stored=True)
+
+
+@functools.lru_cache(maxsize=64)
+def _of_numbers(codes: tuple[tuple[str, ...], ...]) -> Design:
+    """The design of products of numeric columns, which does not depend on their values."""
+    terms = [patsy.Term(map(patsy.EvalFactor, term)) for term in codes]
+    return Design._by_patsy(terms, {c: np.zeros(1) for term in codes for c in term}, {})

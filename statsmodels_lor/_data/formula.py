@@ -2,7 +2,8 @@
 
 import builtins
 import contextlib
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ def parse(formula: Any) -> Any:
         return formula
     if not isinstance(formula, str):
         raise TypeError(f'The formula must be text such as "y ~ x", not {formula!r}.')
+    return _parsed(formula)
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(formula: str) -> Any:
     try:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
@@ -67,8 +73,8 @@ class BoundFormula:
         for term in self.description.lhs_termlist + self.description.rhs_termlist:
             # What Q took its names from, so that the formula's text can be read again.
             quoting = (f.name() for f in term.factors if f.name() != f.code)
-            used = [name for text in quoting for name in names_in(text)[0]]
-            self.namespace |= {n: namespace[n] for n in used if n in namespace}
+            quoted = [name for text in quoting for name in names_in(text)[0]]
+            self.namespace |= {n: namespace[n] for n in quoted if n in namespace}
         self._left = _codes(self.description.lhs_termlist)
         self._right = _codes(self.description.rhs_termlist)
         for expression in self._left + self._right:
@@ -80,15 +86,16 @@ class BoundFormula:
     def _release_constants(
         self,
         expression: str,
-        used: list[str],
+        used: Sequence[str],
         frame: pd.DataFrame,
         namespace: Mapping[str, Any],
     ) -> None:
         """Stop aligning outside arrays that only give a constant: ``x - d.x.mean()``."""
         outside = {n: namespace[n] for n in used if n in self.table and n not in frame}
-        inside = {n: self.table[n].iloc[:1] for n in used if n in self.table and n in frame}
-        if not outside or not inside:
+        columns = [n for n in used if n in self.table and n not in outside]
+        if not outside or not columns:
             return
+        inside = {n: self.table[n].iloc[:1] for n in columns}
         with contextlib.suppress(ValueError, TypeError, KeyError):
             value = evaluate(expression, inside, self.namespace | outside)
             if np.shape(value)[:1] == (1,):

@@ -22,12 +22,24 @@ class Coded(NamedTuple):
     ordered: bool
 
 
+def _counted(values: pd.Series) -> Coded | None:
+    """Code whole numbers by counting, which is fastest if they are close together."""
+    given = values.to_numpy()
+    if not given.size or int(given.max()) - (least := int(given.min())) > 4 * len(given):
+        return None
+    seen = np.bincount(given - least) > 0
+    levels = pd.Index(np.flatnonzero(seen) + least)
+    return Coded((np.cumsum(seen) - 1)[given - least], levels, True)
+
+
 def code(values: pd.Series, role: str) -> Coded:
     """Code a column with no missing values, keeping only the levels that occur.
 
     Numbers, dates, digits stored as text and ordered categoricals have an order.
     Other text is sorted, and an unordered categorical keeps the order of its levels.
     """
+    if values.dtype == np.int64 and (counted := _counted(values)):
+        return counted
     values = plain(values)
     try:
         codes, found = pd.factorize(values, sort=True)

@@ -2,9 +2,10 @@
 
 import ast
 import contextlib
+import functools
 import importlib
 import pickle
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence, Set
 from types import ModuleType
 from typing import Any
 
@@ -34,7 +35,8 @@ def _callee(node: ast.AST) -> str | None:
     return getattr(node.func, "id", getattr(node.func, "attr", None))
 
 
-def names_in(code: str) -> tuple[list[str], set[str], set[str]]:
+@functools.lru_cache(maxsize=1024)
+def names_in(code: str) -> tuple[Sequence[str], Set[str], Set[str]]:
     """A term's names, those that it calls, and those whose missing values it handles."""
     try:
         tree = ast.parse(code, mode="eval")
