@@ -1,5 +1,6 @@
 """Draw correlated responses through latent normal vectors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,26 @@ from .._typing import FloatArray, IntArray
 
 _CLUSTERS_AT_ONCE = 20_000
 
+Mixer = Callable[[FloatArray], FloatArray]
 
-def _correlation_root(correlation: ArrayLike, size: int) -> FloatArray:
+
+def _roots(values: FloatArray) -> FloatArray:
+    return np.sqrt(np.where(values > 1e-12, values, 0))
+
+
+def _correlating(correlation: ArrayLike, size: int) -> Mixer:
+    """What gives (..., size) independent normals this correlation.
+
+    It uses the symmetric root, which is unique, so a seed gives the same draws everywhere.
+    """
     matrix = np.array(correlation, dtype=float)
     if matrix.ndim == 0:
-        matrix = np.where(np.eye(size, dtype=bool), 1.0, matrix)
+        values = np.array([1 - matrix * (size > 1), 1 + (size - 1) * matrix])
+        if values.min() > -1e-10:
+            within, between = _roots(values)
+            return lambda z: (
+                within * z + (between - within) * z.mean(axis=-1, keepdims=True)
+            )
     if not (
         matrix.shape == (size, size)
         and np.allclose(matrix, matrix.T)
@@ -30,12 +46,12 @@ def _correlation_root(correlation: ArrayLike, size: int) -> FloatArray:
             "correlation matrix: symmetric, positive semidefinite, with a unit diagonal."
         )
     values, vectors = np.linalg.eigh(matrix)
-    # The symmetric root is unique, so a seed gives the same draws everywhere.
-    return (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
+    root = (vectors * _roots(values)) @ vectors.T
+    return lambda z: z @ root
 
 
 def _draw(
-    link: MultinomialLink, eta: FloatArray, root: FloatArray, generator: np.random.Generator
+    link: MultinomialLink, eta: FloatArray, mix: Mixer, generator: np.random.Generator
 ) -> IntArray:
     """The (n, T) categories for (K, n, T) linear predictors."""
     cells, _ = link.evaluate(eta)
@@ -45,9 +61,9 @@ def _draw(
             "with reverse=True), and nonparallel coefficients must keep that order."
         )
     if link.ordinal:
-        uniform = special.ndtr(generator.standard_normal(eta.shape[1:]) @ root)
+        uniform = special.ndtr(mix(generator.standard_normal(eta.shape[1:])))
         return (uniform > np.cumsum(cells[:-1], axis=0)).sum(axis=0)
-    latent = generator.standard_normal(cells.shape) @ root
+    latent = mix(generator.standard_normal(cells.shape))
     with np.errstate(divide="ignore"):
         return np.argmax(np.log(cells) - np.log(-special.log_ndtr(latent)), axis=0)
 
@@ -136,9 +152,9 @@ def simulate_responses(
     if not np.isfinite(eta).all():
         raise ValueError("exog, intercepts, coefficients and offset must be finite.")
     model = make_link(link, len(cuts) + 1, reverse, len(cuts))
-    root = _correlation_root(correlation, size)
+    mix = _correlating(correlation, size)
     parts = np.array_split(eta, count // _CLUSTERS_AT_ONCE + 1, axis=1)
-    codes = np.concatenate([_draw(model, part, root, generator) for part in parts])
+    codes = np.concatenate([_draw(model, part, mix, generator) for part in parts])
     return pd.DataFrame(
         {
             "id": np.repeat(np.arange(1, count + 1), size),
@@ -192,9 +208,9 @@ def touloumis_scenario(
     if scenario not in (1, 2, 3, 4):
         raise ValueError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
     generator, count = np.random.default_rng(rng), whole("n_clusters", n_clusters)
-    root = _correlation_root(1.0 if scenario in (1, 3) else 0.8, 4)
+    mix = _correlating(1.0 if scenario in (1, 3) else 0.8, 4)
     data = simulate_responses(
-        generator.standard_normal((count, 4)) @ root,
+        mix(generator.standard_normal((count, 4))),
         [-1.5, -0.5, 0.5, 1.5],
         [1.0],
         link="probit",
