@@ -9,6 +9,7 @@ from ._inference.nested import ComparisonResult
 from ._multinomial.formulas import nominal_gee, ordinal_gee
 from ._multinomial.model import MultinomialLORGEE
 from ._multinomial.results import MultinomialLORGEEResults
+from ._progress import show_progress
 from ._specification.links import Link
 from ._structures.correlation import (
     AutoregressiveM,
@@ -66,6 +67,7 @@ __all__ = [
     "intrinsic_parameters",
     "nominal_gee",
     "ordinal_gee",
+    "show_progress",
     "simulation",
     "table_from_odds_ratios",
 ]

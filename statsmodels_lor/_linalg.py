@@ -32,13 +32,34 @@ def cholesky(matrices: FloatArray, identity: int = 0) -> FloatArray:
             if lapack.dpotrf(matrix.T, overwrite_a=True)[1]:
                 matrix[:] = np.nan
         return factors.transpose(1, 2, 0)
-    factors = np.zeros(matrices.shape)
+    return _by_columns(matrices, np.zeros((0, size, count)), identity)
+
+
+def factor_and_solve(
+    matrices: FloatArray, rhs: FloatArray, identity: int = 0
+) -> tuple[FloatArray, FloatArray]:
+    """`cholesky`, and `solve_lower` with its factors, in one sweep if that is faster."""
+    size, _, count = matrices.shape
+    if _use_lapack(size, count):
+        factors = cholesky(matrices)
+        return factors, solve_lower(factors, rhs)
+    both = _by_columns(matrices, rhs, identity)
+    return both[:size], both[size:]
+
+
+def _by_columns(matrices: FloatArray, rhs: FloatArray, identity: int) -> FloatArray:
+    """The factors, and below them the solutions, which follow the same recursion."""
+    size, _, count = matrices.shape
+    factors = np.zeros((size + len(rhs), size, count))
+    factors[size:, :identity] = rhs[:, :identity]
     for j in range(identity):
-        factors[j:, j] = matrices[j:, j]
+        factors[j:size, j] = matrices[j:, j]
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         for j in range(identity, size):
             column = np.einsum("ikn,kn->in", factors[j:, :j], factors[j, :j])
-            np.subtract(matrices[j:, j], column, out=column)
+            own, below = column[: size - j], column[size - j :]
+            np.subtract(matrices[j:, j], own, out=own)
+            np.subtract(rhs[:, j], below, out=below)
             np.multiply(column, 1 / np.sqrt(column[0]), out=factors[j:, j])
     return factors
 
@@ -53,10 +74,11 @@ def solve_lower(factors: FloatArray, rhs: FloatArray, identity: int = 0) -> Floa
             solution[..., i] = lapack.dtrtrs(upper, rhs[..., i].T, trans=1)[0].T
         return solution
     solution[:, :identity] = rhs[:, :identity]
+    reciprocals = 1 / diagonals(factors)
     for j in range(identity, size):
         row = np.einsum("pkn,kn->pn", solution[:, :j], factors[j, :j])
         np.subtract(rhs[:, j], row, out=row)
-        np.multiply(row, 1 / factors[j, j], out=solution[:, j])
+        np.multiply(row, reciprocals[j], out=solution[:, j])
     return solution
 
 
@@ -78,6 +100,9 @@ def gram(rows: FloatArray) -> FloatArray:
     compete with those that run the batches. A few rows are fastest as dot products.
     """
     size, _, count = rows.shape
+    if size * rows.size <= _UNTHREADED_PRODUCT:
+        flat = rows.reshape(size, -1)
+        return flat @ flat.T
     if size > _MOST_DOT_PRODUCTS or count < 20 * size:
         flat = rows.reshape(size, -1)
         length = max(_UNTHREADED_PRODUCT // size**2, 2 * size)
@@ -101,6 +126,13 @@ def mix(matrix: FloatArray, stack: FloatArray) -> FloatArray:
         return np.matmul(matrix, stack, out=product)
     np.matmul(matrix, stack.swapaxes(0, -2), out=product.swapaxes(0, -2))
     return product
+
+
+def row_space(rows: FloatArray) -> FloatArray:
+    """Orthonormal rows with the same span, whatever the lengths of those given."""
+    unit = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+    _, lengths, span = np.linalg.svd(unit, full_matrices=False)
+    return np.asarray(span[lengths > 1e-10])
 
 
 def tail_sums(cells: FloatArray) -> FloatArray:

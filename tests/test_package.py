@@ -14,7 +14,7 @@ from tests.helpers import ROOT, load
 PACKAGE = ROOT / "statsmodels_lor"
 LAYERS = [
     {"_typing"},
-    {"_linalg"},
+    {"_linalg", "_progress"},
     {"_marginal", "_association"},
     {"_estimation"},
     {"_messages"},

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _progress
 from .._typing import BoolArray, FloatArray
 from .tables import concordance, interaction, local_log_odds, score_basis
 
 _MAXITER = 200
 _TOLERANCE = 1e-9
-_LONGEST_STEP = 3.0
+_LONGEST_STEP, _LAST_STEP = 3.0, 1e-5
 # Beyond this log odds ratio, or below this curvature, a fit counts as diverging.
 _LARGEST_LOG_ODDS = 50.0
 _FLATTEST = 1e-8
@@ -105,6 +106,17 @@ def _best_of_starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, Boo
     return form.log_odds(search.theta, sign)[best], search.converged[best]
 
 
+def _normal_log_odds(counts: FloatArray) -> FloatArray:
+    """The log odds ratio of a normal with the tables' moments, kept to a modest size."""
+    table, scores = counts.sum(axis=1), np.arange(counts.shape[-1])
+    rows, columns = table.sum(axis=2), table.sum(axis=1)
+    a, b = (scores - margin @ scores[:, None] for margin in (rows, columns))
+    covariance = (table * a[:, :, None] * b[:, None]).sum(axis=(1, 2))
+    variances = (rows * a**2).sum(axis=1) * (columns * b**2).sum(axis=1)
+    reach = _LONGEST_STEP / scores[-1]
+    return np.clip(covariance / (variances - covariance**2 + 1e-300), -reach, reach)
+
+
 def _starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, FloatArray]:
     """Fixed starting values (problems, starts, d) and their signs (problems, starts).
 
@@ -113,7 +125,7 @@ def _starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, FloatArray]
     """
     problems, _, size, _ = counts.shape
     if not scores.estimated:
-        return np.zeros((problems, 1, 1)), np.ones((problems, 1))
+        return _normal_log_odds(counts)[:, None, None], np.ones((problems, 1))
     table = counts.sum(axis=1)
     expected = table.sum(axis=2)[:, :, None] * table.sum(axis=1)[:, None, :]
     logs = interaction(local_log_odds(np.log(table + 0.05 * expected + 1e-3 / size**2)))
@@ -223,7 +235,10 @@ class _Search:
         self, theta: FloatArray, gradient: FloatArray, curvature: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """An ascent step, and the least curvature in the directions that are free."""
-        if self.scores.estimated and not self.scores.homogeneous:
+        if not self.scores.estimated:
+            least = np.abs(gradient) / _LONGEST_STEP + 1e-15
+            return gradient / np.maximum(np.abs(curvature[:, 0]), least), curvature[:, 0, 0]
+        if not self.scores.homogeneous:
             # Stretching a while shrinking b changes nothing, so do not move that way.
             gauge = theta * np.repeat([1.0, -1.0], theta.shape[1] // 2)
             gauge /= np.linalg.norm(gauge, axis=1, keepdims=True) + 1e-300
@@ -265,17 +280,23 @@ class _Search:
         at = np.arange(len(self.theta))
         idle = np.zeros(len(at), dtype=int)
         for _ in range(_MAXITER):
+            _progress.count("steps")
             gradient, curvature, drift, response = self._derivatives(at)
             step, flattest = self._direction(self.theta[at], gradient, curvature)
+            length, moved = np.abs(step).max(axis=1), np.ptp(drift, axis=2).max(axis=1)
+            if not self.scores.estimated and max(length.max(), moved.max()) < _LAST_STEP:
+                # The likelihood is concave, so the error is now the square of the step.
+                self.theta[at] += step
+                self.converged[at] = True
+                return
             before = self.loglike[at]
             self._advance(at, step, drift, response)
             idle[at] = np.where(self.loglike[at] - before < 1e-13, idle[at] + 1, 0)
             log_odds = self.form.log_odds(self.theta[at], self.sign[at])
             size = np.abs(log_odds).max(axis=(1, 2))
-            length = np.abs(step).max(axis=1)
             curved = (flattest > _FLATTEST * self.smallest[at]) | (size < _TOLERANCE)
             stalled = idle[at] >= 4
-            still = (length < _TOLERANCE) & (np.ptp(drift, axis=2).max(axis=1) < 1e3)
+            still = (length < _TOLERANCE) & (moved < 1e3)
             still &= idle[at] > 0
             self.converged[at] = curved & (still | (stalled & (length < 1e-5)))
             at = at[~(still | stalled | (size > _LARGEST_LOG_ODDS))]

@@ -28,6 +28,9 @@ class Kernel(NamedTuple):
         values = self.values.swapaxes(0, 1) if transpose else self.values
         if values.shape[3] > 1:
             return np.asarray(np.einsum("jkpn,kpn->jpn", values, vectors))
+        if values.shape[2] == 1:
+            flat = values[:, :, 0, 0] @ vectors.reshape(len(vectors), -1)
+            return flat.reshape(vectors.shape)
         product = np.empty(vectors.shape)
         matrices = np.ascontiguousarray(values[..., 0].transpose(2, 0, 1))
         np.matmul(matrices, vectors.swapaxes(0, 1), out=product.swapaxes(0, 1))
@@ -93,15 +96,15 @@ def _sweep(
         worst = max(ratio.max() - 1, 1 - ratio.min())
         if worst <= tolerance:
             return v, None, used
-        pending = ~(np.abs(ratio - 1).max(axis=0) <= tolerance)
         needed = 2.0
         if last is not None:
             needed = planned * np.log(worst / tolerance) / np.log(last / worst)
-        newton = (
-            _NEWTON_COST * (np.count_nonzero(pending) + _NEWTON_OVERHEAD) / pending.size
-        )
-        if not 0 < needed < newton or 2 * used >= maxiter:
-            return v, pending, used
+        late = 2 * used >= maxiter
+        if late or not 0 < needed < _NEWTON_COST * _NEWTON_OVERHEAD / ratio[0].size:
+            pending = ~(np.abs(ratio - 1).max(axis=0) <= tolerance)
+            newton = _NEWTON_COST * (np.count_nonzero(pending) + _NEWTON_OVERHEAD)
+            if late or not 0 < needed < newton / pending.size:
+                return v, pending, used
         planned, last = min(int(needed) + 1, used + 2, maxiter - used), worst
 
 

@@ -19,6 +19,8 @@ class Memory:
     """What a batch keeps from one iteration to start the next."""
 
     scaling: FloatArray | None = None
+    #: The least eigenvalues of its weight matrices, if those were sought.
+    least: FloatArray | None = None
 
 
 class Joint(ABC):
@@ -26,6 +28,10 @@ class Joint(ABC):
 
     #: Whether every table is a distribution.
     proper = True
+    #: Whether tables are cheaper at a coarser accuracy.
+    approximates = False
+    #: The same association, if it is one symmetric table for all pairs.
+    exchangeable: "Exchangeable | None" = None
 
     @abstractmethod
     def tables(
@@ -42,8 +48,28 @@ class Joint(ABC):
         """
 
 
+@dataclass(frozen=True)
+class Exchangeable:
+    """A symmetric kernel, and the most iterations of its scaling."""
+
+    kernel: Kernel
+    maxiter: int
+
+    def between(
+        self, first: FloatArray, second: FloatArray, tolerance: float
+    ) -> tuple[FloatArray, int]:
+        """The (J, J, a, b) tables of margins that broadcast, and how many fell short."""
+        first, second = map(np.ascontiguousarray, np.broadcast_arrays(first, second))
+        tables, _, unsolved = fit_margins(
+            self.kernel, first, second, tolerance, self.maxiter
+        )
+        return tables, unsolved
+
+
 class _ScaledJoint(Joint):
     """Tables that are kernels with the wanted odds ratios, scaled to the margins."""
+
+    approximates = True
 
     def __init__(self, tolerance: float, maxiter: int) -> None:
         self._tolerance, self._maxiter = tolerance, maxiter
@@ -91,6 +117,8 @@ class LocalOddsJoint(_ScaledJoint):
         self._values = np.exp(self._logs)
         self._occasions = occasions
         self._n_occasions = int(occasions.max()) + 1
+        if len(logs) == 1 and np.abs(logs[0] - logs[0].T).max() < 1e-10:
+            self.exchangeable = Exchangeable(self._kernel(occasions), maxiter)
 
     def _kernel(self, rows: IntArray) -> Kernel:
         if self._logs.shape[2] == 1:

@@ -1,6 +1,7 @@
 """Plackett's joint probabilities, from margins and global odds ratios."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,29 +13,65 @@ from .tables import pairs_of
 _LARGEST_LOG_ODDS = 100.0
 
 
+def sides(cells: FloatArray) -> FloatArray:
+    """The (2, K, ...) probabilities up to and above each cut, from (J, ...) cells."""
+    return np.array([tail_sums(cells[::-1])[:0:-1], tail_sums(cells)[1:]])
+
+
+def around(cells: FloatArray, codes: IntArray) -> tuple[FloatArray, FloatArray]:
+    """The (2, 2, ...) `sides` of the cuts on either side of each response, and its cell."""
+    at = codes * codes.size + np.arange(codes.size).reshape(codes.shape)
+    padded = np.empty((2, len(cells) + 1, *codes.shape))
+    padded[:, 1:-1], padded[0, 0], padded[1, -1] = sides(cells), 0, 0
+    padded[0, -1] = padded[1, 0] = 1
+    return padded.reshape(2, -1).take([at, at + codes.size], axis=1), cells.take(at)
+
+
 def cut_covariances(
     rows: FloatArray, columns: FloatArray, log_odds: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The (K, K, ...) covariances of ``Y_s <= j`` and ``Y_t <= k``, and their slopes.
 
-    The margins are (J, ...), and the slopes are in the log odds ratios. Plackett's
-    quadratic is solved for the covariance, not the joint probability, which keeps its
-    digits in the tails and needs no special case at an odds ratio of one.
+    The margins are the `sides` of the cuts, and the slopes are in the log odds ratios.
+    Plackett's quadratic is solved for the covariance, not the joint probability, which
+    keeps its digits in the tails and needs no special case at an odds ratio of one.
     """
-    a, not_a = np.cumsum(rows[:-1], axis=0)[:, None], tail_sums(rows)[1:, None]
-    b, not_b = np.cumsum(columns[:-1], axis=0), tail_sums(columns)[1:]
+    (a, not_a), (b, not_b) = rows[:, :, None], columns
     ratio = np.exp(np.clip(log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
-    product = a * not_a * b * not_b
-    linear = ratio * (a * not_b + not_a * b) + a * b + not_a * not_b
-    root = np.sqrt(np.maximum(linear**2 - 4 * (ratio - 1) ** 2 * product, 1e-300))
-    covariance = 2 * (ratio - 1) * product / (linear + root)
-    return covariance, (a * b + covariance) * (not_a * not_b + covariance) / root
+    both, neither, excess = a * b, not_a * not_b, 2 * (ratio - 1)
+    linear = a * (ratio * not_b + b)
+    linear += not_a * (ratio * b + not_b)
+    covariance = both * neither * excess
+    root = linear**2 - excess * covariance
+    np.sqrt(np.maximum(root, 1e-300, out=root), out=root)
+    covariance /= np.add(linear, root, out=linear)
+    both += covariance
+    both *= np.add(neither, covariance, out=neither)
+    return covariance, np.divide(both, root, out=both)
 
 
 def to_cells(at_cuts: FloatArray) -> FloatArray:
     """Difference (K, K, ...) values at the cuts into (J, J, ...) values of the cells."""
-    padded = np.pad(at_cuts, [(1, 1), (1, 1)] + [(0, 0)] * (at_cuts.ndim - 2))
-    return np.diff(np.diff(padded, axis=0), axis=1)
+    for _ in range(2):
+        steps = np.empty((len(at_cuts) + 1, *at_cuts.shape[1:]))
+        steps[0], steps[-1] = at_cuts[0], -at_cuts[-1]
+        np.subtract(at_cuts[1:], at_cuts[:-1], out=steps[1:-1])
+        at_cuts = steps.swapaxes(0, 1)
+    return at_cuts
+
+
+class Pairs(NamedTuple):
+    """The `sides` of the earlier and the later responses, and their independent tables."""
+
+    sides: tuple[FloatArray, FloatArray]
+    independent: FloatArray
+
+    @classmethod
+    def of(cls, cells: FloatArray) -> "Pairs":
+        """From the (J, m, n) probabilities of a batch."""
+        (first, second), cuts = pairs_of(cells.shape[1]), sides(cells)
+        tables = cells.take(first, axis=1)[:, None] * cells.take(second, axis=1)
+        return cls((cuts.take(first, axis=2), cuts.take(second, axis=2)), tables)
 
 
 def cut_design(
@@ -79,11 +116,10 @@ class PairDesign:
         return self.covariates[self.first_pair[self.cluster[rows[0]]] + within]
 
     def log_odds(self, params: FloatArray, rows: IntArray) -> FloatArray:
-        """The (K, K, pairs, n) log odds ratios of a batch."""
+        """The (K or 1, K or 1, pairs, n) log odds ratios of a batch."""
         split = self.covariates.shape[1]
-        return (self.cuts @ params[split:])[..., None, None] + self.of(rows) @ params[
-            :split
-        ]
+        by_cut = self.cuts @ params[split:] if self.cuts.size else np.zeros((1, 1))
+        return by_cut[..., None, None] + np.dot(self.of(rows), params[:split])
 
 
 @dataclass(frozen=True)
@@ -101,8 +137,8 @@ class PlackettJoint(Joint):
         accuracy: float = 0.0,
         memory: Memory | None = None,
     ) -> tuple[FloatArray, int]:
-        first, second = (probabilities.take(side, axis=1) for side in pairs_of(len(rows)))
+        pairs = Pairs.of(probabilities)
         covariance, _ = cut_covariances(
-            first, second, self.design.log_odds(self.params, rows)
+            *pairs.sides, self.design.log_odds(self.params, rows)
         )
-        return first[:, None] * second + to_cells(covariance), 0
+        return pairs.independent + to_cells(covariance), 0

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from .._estimation.weight_matrix import largest_whole
+
 MAX_CATEGORIES = 50
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
-#: These two bound clusters under any structure but independence.
-MAX_CLUSTER_SIZE = 2000
-MAX_CLUSTER_ENTRIES = 6000
 
 # A few values, each seen less than twice on average, are a measurement too.
 _FEW = 15
@@ -24,7 +23,7 @@ def looks_continuous(distinct: int, rows: int, limit: float = float("inf")) -> b
 def count_distinct(values: pd.Series, quick: bool = False) -> int:
     """A quick count looks at evenly spaced rows, and so gives a lower bound."""
     stride = max(len(values) // _ROWS_SAMPLED, 1) if quick else 1
-    return int(values.iloc[::stride].nunique())
+    return int((values.iloc[::stride] if stride > 1 else values).nunique())
 
 
 def check_categories(response: pd.Series, quick: bool = False) -> None:
@@ -74,14 +73,10 @@ def check_parameters(counts: Mapping[str, int], cause: str = "") -> None:
         )
 
 
-def largest_cluster(n_categories: int) -> int:
-    return min(MAX_CLUSTER_SIZE, MAX_CLUSTER_ENTRIES // (n_categories - 1))
-
-
 def check_cluster_size(name: str, size: int, n_categories: int) -> None:
-    if size > (most := largest_cluster(n_categories)):
+    if size > (most := largest_whole(n_categories)):
         raise ValueError(
             f"Cluster {name} has {size} responses; with {n_categories} categories the "
-            f"limit is {most}. Check groups=, or use LORIndependence(), which has no "
-            "limit and still gives cluster-robust standard errors."
+            f"limit is {most} for this structure. Check groups=, or use a structure with "
+            'method="pooled" or LORIndependence(), which have no limit.'
         )

@@ -6,15 +6,18 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from .._linalg import gram, solve_lower, solve_upper
+from .. import _progress
+from .._linalg import gram
 from .._typing import FloatArray
 from .clusters import Batch, Clusters
+from .matrices import IDENTITY, WeightMatrices
 
 T = TypeVar("T")
 
@@ -37,8 +40,8 @@ class Block:
     ----------
     system : (p + 1, d, n) array
         The p columns of D, then r.
-    factor : (d, d, n) array or None
-        The Cholesky factor of V, or None for the identity.
+    matrices : WeightMatrices
+        V.
     n_shrunk, n_unsolved : int
         Clusters whose V was shrunk, and joint tables that fell short.
     loglike : float or None
@@ -47,7 +50,7 @@ class Block:
 
     batch: Batch
     system: FloatArray
-    factor: FloatArray | None
+    matrices: WeightMatrices = IDENTITY
     n_shrunk: int = 0
     n_unsolved: int = 0
     loglike: float | None = None
@@ -58,17 +61,13 @@ class Block:
 
     @cached_property
     def whitened(self) -> FloatArray:
-        """``L^-1 [D, r]``, whose inner products are those weighted by V^-1."""
-        if self.factor is None:
-            return self.system
-        return solve_lower(self.factor, self.system, self.width)
+        """(p + 1, any, n) vectors with the inner products of ``[D, r]`` under V^-1."""
+        return self.matrices.whiten(self.system)
 
     @cached_property
     def weighted(self) -> FloatArray:
         """``V^-1 [D, r]``."""
-        return (
-            self.system if self.factor is None else solve_upper(self.factor, self.whitened)
-        )
+        return self.matrices.solve(self.system)
 
     def by_observation(self, values: FloatArray) -> FloatArray:
         """Sum (..., d, n) values over each observation's entries, to (..., m, n)."""
@@ -135,11 +134,15 @@ class Coordinates:
     def params(self, coords: FloatArray) -> FloatArray:
         return self.origin + self.basis @ coords
 
-    def score(self, coords: FloatArray) -> FloatArray:
-        """A score in the user's parameters, within the directions that are free."""
+    @cached_property
+    def _dual(self) -> FloatArray:
         lengths = np.linalg.norm(self.basis, axis=1)
         lengths[lengths == 0] = 1
-        return np.linalg.pinv(self.basis.T / lengths) @ coords / lengths
+        return np.linalg.pinv(self.basis.T / lengths) / lengths[:, None]
+
+    def score(self, coords: FloatArray) -> FloatArray:
+        """A score in the user's parameters, within the directions that are free."""
+        return self._dual @ coords
 
     def covariance(self, coords: FloatArray) -> FloatArray:
         product = self.basis @ coords @ self.basis.T
@@ -156,6 +159,8 @@ class Equations(ABC):
     threads: int | None = None
     #: The size beyond which the solver does not try an extrapolated step, if any.
     longest_secant: float | None = None
+    #: Whether blocks are cheaper at a coarser accuracy.
+    approximates = False
 
     @abstractmethod
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
@@ -194,15 +199,18 @@ class Equations(ABC):
         np.empty(30_000_000, dtype=np.uint8)
         indices = range(len(self.batches))
         threads = self.threads or self._useful_threads()
-        if threads <= 1:
-            return [run(index) for index in indices]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(run, indices))
+        parts = []
+        with ThreadPoolExecutor(threads) if threads > 1 else nullcontext() as pool:
+            for part in (pool.map if pool else map)(run, indices):
+                parts.append(part)
+                _progress.count()
+        _progress.count("passes")
+        return parts
 
     def _useful_threads(self) -> int:
         """Threads pay on many batches of many clusters; LAPACK has its own."""
         full = sum(len(batch.clusters) >= _LONG_BATCH for batch in self.batches)
-        return min(_allowed_threads(), _MOST_THREADS, full // 3)
+        return min(_allowed_threads(), _MOST_THREADS, full // 3) if full else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         first, *rest = self.map(Totals.of, coords, accuracy)

@@ -47,12 +47,11 @@ class FirthEquations(MultinomialEquations):
 
         def adjustment(block: Block) -> FloatArray:
             index = position[id(block.batch)]
-            columns, eta = self._columns[index], self._predictors(index, coords)
+            columns, (eta, cells, _) = self._columns[index], self.marginal(index, coords)
             covariance = np.einsum(
                 "kclmn,cmn->klmn", np.tensordot(coefficients, columns, 1), columns
             )
-            contrasts = Contrasts.at(self.marginal(index, coords)[0])
-            added = contrasts.apply(curvature(data.link, eta, covariance))
+            added = Contrasts.at(cells).apply(curvature(data.link, eta, covariance))
             if data.weights is not None:
                 added *= np.sqrt(data.weights[block.batch.rows])
             return np.tensordot(

@@ -9,17 +9,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._association.plackett import PairDesign, PlackettJoint, cut_covariances, to_cells
+from .._association.plackett import (
+    PairDesign,
+    Pairs,
+    PlackettJoint,
+    around,
+    cut_covariances,
+    to_cells,
+)
 from .._association.tables import pairs_of
-from .._typing import FloatArray
-from .blocks import Block, Coordinates, Equations
+from .._typing import FloatArray, IntArray
+from .blocks import Block, Coordinates, Equations, Totals
 from .multinomial import MultinomialEquations
 from .solver import Solution, solve
 from .support import find_support
 
 # A cell's variance is kept above this share of its value under a uniform odds ratio.
 _LEAST_SHARE = 0.05
+# A cell counts as at least the first share of its value under independence. Above the
+# second it is well clear of that.
+_LEAST_RATIO, _CLEAR_RATIO = 1e-12, 1e-6
 _STEP = 1e-5
+# Neither set is solved far beyond what the other's next move will undo.
+_FIRST_TOLERANCE, _NEXT_TOLERANCE = 0.05, 0.01
 
 
 class PairEquations(Equations):
@@ -44,34 +56,82 @@ class PairEquations(Equations):
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         batch, data = self.batches[index], self.marginal.regression
-        rows, sides = batch.rows, pairs_of(len(batch.rows))
-        cells, _ = self.marginal.marginal(index, self.regression)
-        first, second = (cells.take(side, axis=1) for side in sides)
-        log_odds, independent = self.design.log_odds(coords, rows), first[:, None] * second
-        covariance, slope = cut_covariances(first, second, log_odds)
-        table = independent + to_cells(covariance)
-        uniform = cut_covariances(first, second, log_odds.mean(axis=(0, 1)))[0]
-        floor = _LEAST_SHARE * np.maximum(
-            independent + to_cells(uniform), 1e-12 * independent
-        )
+        rows, (first, second) = batch.rows, pairs_of(len(batch.rows))
+        pairs = Pairs.of(self.marginal.marginal(index, self.regression).cells)
+        log_odds = self.design.log_odds(coords, rows)
+        covariance, slope = cut_covariances(*pairs.sides, log_odds)
+        uniform = table = pairs.independent + to_cells(covariance)
+        if self.design.cuts.size:
+            covariance = cut_covariances(*pairs.sides, log_odds.mean(axis=(0, 1)))[0]
+            uniform = pairs.independent + to_cells(covariance)
+        floor = _LEAST_SHARE * np.maximum(uniform, _LEAST_RATIO * pairs.independent)
         # Any positive variance leaves the equations unbiased, and this one has no jumps.
-        variance = floor + np.abs(table - floor)
+        scale = np.sqrt(self._weights(rows) / (floor + np.abs(table - floor)))
 
-        levels = np.arange(len(cells))[:, None, None]
-        earlier, later = (data.codes[rows[side]] == levels for side in sides)
-        by_pair = np.moveaxis(self.design.of(rows), -1, 0)[:, None, None] * to_cells(slope)
-        by_cut = [
-            to_cells(slope * cut[..., None, None])
-            for cut in np.moveaxis(self.design.cuts, -1, 0)
-        ]
-        system = np.array(
-            [*by_pair, *by_cut, (earlier[:, None] & later) - table]
-        ) / np.sqrt(variance)
-        if data.weights is not None:
-            system *= (data.weights[rows[sides[0]]] * data.weights[rows[sides[1]]]) ** 0.25
-        system = system.reshape(len(system), len(cells) ** 2 * len(sides[0]), rows.shape[1])
-        negative = (table < -1e-12).any(axis=(0, 1))
-        return Block(batch, system, None, n_shrunk=int(negative.sum()))
+        split, system = (
+            self.design.covariates.shape[1],
+            np.empty((len(coords) + 1, *table.shape)),
+        )
+        covariates = np.moveaxis(self.design.of(rows), -1, 0)[:, None, None]
+        np.multiply(covariates, to_cells(slope), out=system[:split])
+        for at, cut in enumerate(np.moveaxis(self.design.cuts, -1, 0), split):
+            system[at] = to_cells(slope * cut[..., None, None])
+        levels = np.arange(len(table))[:, None, None]
+        earlier, later = (data.codes[rows[side]] == levels for side in (first, second))
+        np.subtract(earlier[:, None] & later, table, out=system[-1])
+        system *= scale
+        negative = int((table.min(axis=(0, 1)) < -1e-12).sum())
+        entries = len(table) ** 2 * len(first)
+        return Block(
+            batch, system.reshape(len(system), entries, rows.shape[1]), n_shrunk=negative
+        )
+
+    def _weights(self, rows: IntArray) -> FloatArray | float:
+        """The (pairs, n) weights of a batch."""
+        weights, (first, second) = self.marginal.regression.weights, pairs_of(len(rows))
+        return (
+            1.0
+            if weights is None
+            else np.sqrt(weights[rows[first]] * weights[rows[second]])
+        )
+
+    def sensitivity(self, coords: FloatArray) -> FloatArray:
+        """The derivative of the score in the regression, by central differences."""
+        steps = _STEP * np.eye(len(self.regression))
+        points = self.regression + np.concatenate([steps, -steps])
+        scores = None if self.design.cuts.size else self._likelihood_scores(coords, points)
+        if scores is None:
+            moved = (PairEquations(self.marginal, self.design, at) for at in points)
+            scores = np.array([equations.totals(coords).score for equations in moved])
+        return (scores[: len(steps)] - scores[len(steps) :]).T / (2 * _STEP)
+
+    def _likelihood_scores(
+        self, coords: FloatArray, points: FloatArray
+    ) -> FloatArray | None:
+        """The scores at several regressions, from the observed cells alone.
+
+        That needs one odds ratio for all cuts, and gives None if a cell all but vanishes.
+        """
+        scores = np.zeros((len(points), len(coords)))
+        for index, batch in enumerate(self.batches):
+            rows, (first, second) = batch.rows, pairs_of(len(batch.rows))
+            codes, log_odds = (
+                self.marginal.regression.codes[rows],
+                self.design.log_odds(coords, rows),
+            )
+            covariates = self.design.of(rows) * np.expand_dims(self._weights(rows), -1)
+            for score, point in zip(scores, points, strict=True):
+                cuts, own = around(self.marginal.marginal(index, point).cells, codes)
+                margins = cuts.take(first, axis=2), cuts.take(second, axis=2)
+                covariance, slope = (
+                    v[1, 1] - v[1, 0] - v[0, 1] + v[0, 0]
+                    for v in cut_covariances(*margins, log_odds)
+                )
+                independent = own[first] * own[second]
+                if (independent + covariance < _CLEAR_RATIO * independent).any():
+                    return None
+                score += np.tensordot(slope / (independent + covariance), covariates)
+        return scores
 
 
 @dataclass(frozen=True)
@@ -94,15 +154,19 @@ def solve_both(
 ) -> JointSolution:
     """Solve each set in turn until neither moves."""
     params = np.zeros(design.covariates.shape[1] + design.cuts.shape[2])
-    coords, history = start, None
-    for _ in range(max(maxiter, 1)):
-        association = solve(PairEquations(marginal, design, coords), params, 50, ctol)
+    # With effects of the cuts the equations have kinks, which a rough start can end in.
+    coords, history, tolerance = start, None, 0.0 if design.cuts.size else _FIRST_TOLERANCE
+    equations = marginal.with_joint(PlackettJoint(design, params))
+    for left in reversed(range(max(maxiter, 1))):
+        tolerance = max(tolerance, ctol) if left else ctol
+        association = solve(PairEquations(equations, design, coords), params, 50, tolerance)
         params = association.coords
-        equations = marginal.with_joint(PlackettJoint(design, params))
-        latest = solve(equations, coords, min(maxiter, 20), ctol)
-        settled = len(association.iterates) == len(latest.iterates) == 1
+        equations = equations.with_joint(PlackettJoint(design, params))
+        latest = solve(equations, coords, min(maxiter, 20), tolerance)
+        moved = max([*association.step_sizes, *latest.step_sizes], default=np.inf)
+        tolerance = min(_NEXT_TOLERANCE * moved, tolerance / 2)
         coords, history = latest.coords, Solution.continued(history, latest)
-        history.converged = settled and association.converged and latest.converged
+        history.converged = moved < ctol and association.converged and latest.converged
         if history.converged or not association.converged or latest.at_boundary:
             break
     assert history is not None
@@ -119,23 +183,17 @@ def _covariance(
 ) -> tuple[FloatArray, int]:
     """The sandwich of the stacked equations, which allows for the estimated regression."""
     coords = solution.coords
-
-    def pairs(at: FloatArray) -> PairEquations:
-        return PairEquations(equations, design, at)
-
-    totals = pairs(coords).totals(params)
+    pairs = PairEquations(equations, design, coords)
+    parts = pairs.map(lambda block: (Totals.of(block), block.scores()), params)
+    totals = sum((part for part, _ in parts[1:]), parts[0][0])
     if not solution.converged:
         return np.full(totals.information.shape, np.nan), totals.n_shrunk
-    sensitivity = np.column_stack(
-        [
-            pairs(coords + step).totals(params).score
-            - pairs(coords - step).totals(params).score
-            for step in _STEP * np.eye(len(coords))
-        ]
-    ) / (2 * _STEP)
-    first = equations.by_cluster(equations.map(Block.scores, coords))
-    second = equations.by_cluster(pairs(coords).map(Block.scores, params))
+    first = equations.by_cluster(equations.map(Block.scores, solution.point.coords))
+    second, sensitivity = (
+        equations.by_cluster([s for _, s in parts]),
+        pairs.sensitivity(params),
+    )
     moved = np.linalg.solve(solution.point.totals.information, first.T)
     influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
-    support = find_support(pairs(coords), params, totals)
+    support = find_support(pairs, params, totals)
     return support.masked(influence @ influence.T, np.eye(len(params))), totals.n_shrunk

@@ -25,15 +25,10 @@ def observation_deletions(block: Block, information: FloatArray) -> FloatArray:
     """
     (size, count), width = block.batch.rows.shape, block.width
     split = block.weighted.reshape(-1, size, width, count).swapaxes(1, 2)
-    rows: FloatArray = split.reshape(len(split), width, size * count)
-    if block.factor is not None:
-        entries = size * width
-        unit = np.broadcast_to(np.eye(entries)[..., None], (entries, entries, count))
-        inverse = solve_lower(block.factor, unit).reshape(size, width, entries, count)
-        precision = np.einsum("mjdn,mkdn->jkmn", inverse, inverse)
-        rows = solve_lower(cholesky(precision.reshape(width, width, -1)), rows)
+    precision = block.matrices.inverse_blocks(size, width, count).reshape(width, width, -1)
+    rows = solve_lower(cholesky(precision), split.reshape(len(split), width, size * count))
     single = block.batch.rows.reshape(1, -1)
-    alone = Block(Batch(single[0], single), rows, None)
+    alone = Block(Batch(single[0], single), rows)
     return deletion_steps(alone, information).reshape(-1, size, count)
 
 

@@ -2,26 +2,31 @@
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from .._association.joint import Joint, Memory
+from .._association.joint import Joint
 from .._linalg import mix
 from .._marginal.contrasts import Contrasts
 from .._marginal.links import CumulativeLink, MultinomialLink
 from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
-from .clusters import Clusters
-from .weight_matrix import FLOORS, correlation, safe_factor
+from .clusters import Batch, Clusters
+from .weighing import Weigher, matrix_numbers
+from .weight_matrix import FLOORS
 
 #: Probabilities are kept above this, so that products of them cannot underflow.
 SMALLEST_PROBABILITY = 1e-150
 # Cumulative predictors closer than this could cross by rounding.
 _LEAST_GAP = 1e-10
-# Numbers that all the batches together may keep from one iteration to the next.
-_MEMORY_NUMBERS = 40_000_000
+_THINNED_BATCH = 16_000
+# The blocks at the last point are kept if they hold no more numbers than this. Those of
+# independent responses cost little more to make than to keep.
+_KEPT_NUMBERS, _KEPT_INDEPENDENT = 10_000_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,20 @@ class Regression:
     constraint: tuple[FloatArray, FloatArray] | None = None
     residual_weights: FloatArray | None = None
 
-    @property
+    @cached_property
     def can_cross(self) -> bool:
         """Whether covariates can change the order of cumulative probabilities."""
         return isinstance(self.link, CumulativeLink) and bool(
             (~self.slots.shared).sum() > 1
         )
+
+
+class Marginal(NamedTuple):
+    """(K, m, n) predictors, (J, m, n) probabilities, and the (J, K, m, n) Jacobian."""
+
+    eta: FloatArray
+    cells: FloatArray
+    jacobian: FloatArray
 
 
 class MultinomialEquations(Equations):
@@ -57,29 +70,39 @@ class MultinomialEquations(Equations):
     The responses are independent until `with_joint` gives them an association.
     """
 
-    def __init__(self, regression: Regression, independent: bool = False) -> None:
+    def __init__(self, regression: Regression) -> None:
         self.regression = regression
         self.clusters = regression.clusters
         self.joint: Joint | None = None
         self.floor = FLOORS[0]
-        slots, size = regression.slots, regression.link.n_categories
-
-        def numbers(m: int) -> int:
-            square = 0 if independent else (m * size) ** 2
-            return square + m * size * (slots.n_params + size)
-
-        self.batches = self.clusters.batches(numbers)
+        self._weigher: Weigher | None = None
+        slots = regression.slots
         self._mixing, self._transform = orthonormaliser(regression.exog, slots)
-        self._columns = [
-            mix(self._mixing.T, regression.exog.take(batch.rows, 0).transpose(2, 0, 1))
-            for batch in self.batches
-        ]
-        self._memory: list[Memory | None] = [None] * len(self.batches)
+        self._lay_out(self.clusters.batches(self._numbers))
         self._shift = np.zeros(slots.n_params)
         self._free: FloatArray | None = None
         self.coordinates = Coordinates(self._transform, self._shift)
         if regression.constraint is not None:
             self._constrain(*regression.constraint)
+
+    def _numbers(self, size: int) -> int:
+        """About how many numbers the block of one cluster takes."""
+        data, n_categories = self.regression, self.regression.link.n_categories
+        own = size * n_categories * (data.slots.n_params + n_categories)
+        return own + matrix_numbers(self.joint, size, n_categories)
+
+    def _lay_out(
+        self, batches: list[Batch], columns: list[FloatArray] | None = None
+    ) -> None:
+        """Take these batches, with their (q, m, n) columns of the orthonormal design."""
+        exog, self.batches = self.regression.exog, batches
+        self._columns = columns or [
+            mix(self._mixing.T, exog.take(batch.rows, 0).transpose(2, 0, 1))
+            for batch in batches
+        ]
+        numbers = sum(self._numbers(len(b.rows)) * len(b.clusters) for b in batches)
+        self._keeps = numbers <= (_KEPT_NUMBERS if self.joint else _KEPT_INDEPENDENT)
+        self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
 
     def _constrain(self, lhs: FloatArray, rhs: FloatArray) -> None:
         lhs = lhs @ self._transform
@@ -98,17 +121,19 @@ class MultinomialEquations(Equations):
         """The same regression under a working association, and perhaps another floor."""
         other = copy.copy(self)
         other.joint, other.floor = joint, floor or self.floor
-        size = self.regression.link.n_categories
-        kept = np.cumsum(
-            [b.rows.size * (len(b.rows) - 1) // 2 * size for b in self.batches]
-        )
-        other._memory = [Memory() if n < _MEMORY_NUMBERS else None for n in kept]
+        other.approximates = joint is not None and joint.approximates
+        batches = self.clusters.batches(other._numbers)
+        same = [b.rows.shape for b in batches] == [b.rows.shape for b in self.batches]
+        other._lay_out(batches, self._columns if same else None)
+        link = self.regression.link
+        other._weigher = Weigher(joint, other.floor, link, batches) if joint else None
         return other
 
     def thinned(self, stride: int) -> "MultinomialEquations":
-        """Independence equations over every so-manyth batch, for starting values."""
-        other = copy.copy(self)
-        other.batches, other._columns = self.batches[::stride], self._columns[::stride]
+        """Independence equations over every so-manyth response, for starting values."""
+        other, rows = copy.copy(self), np.arange(0, len(self.clusters.cluster), stride)
+        parts = np.array_split(rows, -(-len(rows) // _THINNED_BATCH))
+        other._lay_out([Batch(part, part[None]) for part in parts])
         return other
 
     def _project(self, full: FloatArray) -> FloatArray:
@@ -166,8 +191,8 @@ class MultinomialEquations(Equations):
             None if data.offset is None else data.offset[rows],
         )
 
-    def marginal(self, index: int, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """A batch's probabilities (J, m, n) and their Jacobian in eta (J, K, m, n)."""
+    def marginal(self, index: int, coords: FloatArray) -> Marginal:
+        """The marginal model of a batch."""
         data, eta = self.regression, self._predictors(index, coords)
         cells, jacobian = data.link.evaluate(eta)
         if not cells.min() >= 0:
@@ -178,11 +203,21 @@ class MultinomialEquations(Equations):
             and np.abs(np.diff(eta, axis=0)).min() < _LEAST_GAP
         ):
             raise InvalidMean
-        return np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
+        return Marginal(eta, np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian)
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
+        point = coords.tobytes(), accuracy if self.approximates else 0.0
+        if index in self._kept and self._kept[index][0] == point:
+            return self._kept[index][1]
+        self._kept.pop(index, None)
+        block = self._new_block(index, coords, accuracy)
+        if self._keeps:
+            self._kept[index] = point, block
+        return block
+
+    def _new_block(self, index: int, coords: FloatArray, accuracy: float) -> Block:
         data, batch = self.regression, self.batches[index]
-        cells, jacobian = self.marginal(index, coords)
+        eta, cells, jacobian = self.marginal(index, coords)
         width, (size, count) = len(cells) - 1, batch.rows.shape
         observed = data.codes[batch.rows] == np.arange(width + 1)[:, None, None]
         indicators = observed.astype(float)
@@ -191,7 +226,7 @@ class MultinomialEquations(Equations):
             raise InvalidMean
 
         contrasts = Contrasts.at(cells)
-        system = np.empty((data.slots.n_params + 1, size, width, count))
+        system: FloatArray = np.empty((data.slots.n_params + 1, size, width, count))
         slopes = contrasts.apply(jacobian).transpose(1, 2, 0, 3)
         data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
         contrasts.apply(indicators, out=system[-1].swapaxes(0, 1))
@@ -206,17 +241,14 @@ class MultinomialEquations(Equations):
             free = np.tensordot(self._free.T, system[:-1], 1)
             system = np.concatenate([free, system[-1:]])
 
-        block = Block(batch, system.reshape(len(system), size * width, count), None)
-        if self.joint is None:
-            block.loglike = float(np.sum(weights * np.log(likelihood)))
-        elif size > 1:
-            tables, block.n_unsolved = self.joint.tables(
-                cells, batch.rows, accuracy, self._memory[index]
-            )
-            if block.n_unsolved and not np.isfinite(tables.sum()):
-                raise InvalidMean
-            matrices = correlation(tables, contrasts)
-            block.factor, block.n_shrunk = safe_factor(
-                matrices, width, self.floor, self.joint.proper
-            )
-        return block
+        system = system.reshape(len(system), size * width, count)
+        if self._weigher is None:
+            return Block(batch, system, loglike=float(np.sum(weights * np.log(likelihood))))
+        self._weigher.prepare(
+            coords.tobytes(), lambda i: self._predictors(i, coords), accuracy
+        )
+        return Block(
+            batch,
+            system,
+            *self._weigher.weigh(index, eta, cells, contrasts, system, accuracy),
+        )

@@ -11,6 +11,7 @@ from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
 from .clusters import Batch, Clusters
+from .matrices import Dense
 
 _DIFFERENCE = 2e-5
 
@@ -152,8 +153,8 @@ class OrdinaryEquations(Equations):
             for weights in (self.weights, self.residual_weights):
                 deviances = deviances * (1.0 if weights is None else weights[rows])
             deviances = deviances * self.family.resid_dev(self.endog[rows], mean[rows]) ** 2
-            return Block(batch, system, None, loglike=-float(np.sum(deviances)) / 2)
+            return Block(batch, system, loglike=-float(np.sum(deviances)) / 2)
         factor = cholesky(self.correlation(batch, mean))
         if not (factor[-1, -1] > 0).all():
             raise InvalidMean
-        return Block(batch, system, factor)
+        return Block(batch, system, Dense(factor))

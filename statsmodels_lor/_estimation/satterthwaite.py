@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import mix
+from .._linalg import mix, row_space
 from .._typing import FloatArray
 from .blocks import Block, Equations
-from .shares import Shares, inverse_root
+from .shares import Shares, inverse_root, series
 
 #: The most that clusters times the square of the parameters may be.
 MOST_NUMBERS = 20_000_000
@@ -22,7 +22,7 @@ _CHUNK_NUMBERS = 2_000_000
 
 def spread(own: FloatArray, h: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Two sums over clusters for `degrees`, from (c, n) d_i and (c, p, n) h_i."""
-    lengths = (h**2).sum(axis=1)
+    lengths = np.einsum("cpn,cpn->cn", h, h)
     return (own**2 - 2 * own * lengths).sum(axis=1), h @ h.swapaxes(1, 2)
 
 
@@ -50,13 +50,23 @@ class Satterthwaite(NamedTuple):
         root = inverse_root(information)
 
         def matrices(block: Block) -> FloatArray:
-            shares = Shares.of(mix(root.T, block.whitened[:-1]))
+            rows = mix(root.T, block.whitened[:-1])
+            if coefficients := series(rows, 0.5):
+                stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
+                share, unit = stacked @ stacked.swapaxes(1, 2), np.eye(len(rows))
+                total = coefficients.pop() * unit
+                while coefficients:
+                    total = share @ total + coefficients.pop() * unit
+                half = share @ total
+                return np.array([half @ total, half])
+            shares = Shares.of(rows)
             return np.array(
                 [shares.matrices(shares.values / shares.rest**k) for k in (1, 0.5)]
             )
 
         own, half = np.concatenate(equations.map(matrices, coords), axis=1)
-        return cls(root, (own - half @ half).sum(axis=0), own, half)
+        stacked = half.reshape(-1, len(root))
+        return cls(root, own.sum(axis=0) - stacked.T @ stacked, own, half)
 
     def each(self, contrasts: FloatArray) -> FloatArray:
         """The degrees of freedom of (..., p) contrasts. One that is zero has infinity."""
@@ -68,8 +78,12 @@ class Satterthwaite(NamedTuple):
         for start in range(0, len(wanted), size):
             part = wanted[start : start + size]
             c = (rows[part] / lengths[part, None]).T
-            own, trace = ((m @ c * c).sum(axis=-2) for m in (self.own, self.trace))
-            df[part] = degrees(trace, *spread(own.T, (self.half @ c).T))
+            squares = (c[:, None] * c).reshape(-1, len(part)).T
+            own, trace = (
+                squares @ m.reshape(-1, len(c) ** 2).T for m in (self.own, self.trace)
+            )
+            h = (c.T @ self.half.reshape(-1, len(c)).T).reshape(len(part), -1, len(c))
+            df[part] = degrees(trace[:, 0], *spread(own, h.swapaxes(1, 2)))
         return np.where(df > 0, df, np.nan).reshape(contrasts.shape[:-1])
 
     def joint(self, contrasts: FloatArray) -> tuple[float, int]:
@@ -77,10 +91,7 @@ class Satterthwaite(NamedTuple):
 
         Rows that depend on the others do not count.
         """
-        rows = contrasts @ self.root
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        _, lengths, span = np.linalg.svd(rows, full_matrices=False)
-        c = span[lengths > 1e-10].T
+        c = row_space(contrasts @ self.root).T
         q, h = c.shape[1], self.half @ c
         if not q:
             return np.inf, 0

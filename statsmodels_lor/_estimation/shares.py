@@ -14,6 +14,22 @@ from .._typing import FloatArray, IntArray
 from .blocks import Block, Equations
 
 ALONE = 0.999
+# Under this trace of every G, a power series is faster than its eigenvectors.
+_SMALL_SHARE = 0.05
+
+
+def series(rows: FloatArray, power: float) -> list[float] | None:
+    """The coefficients of ``(1 - G)^-power`` in G, if few reach the last digit.
+
+    ``rows`` are as in `Shares.of`.
+    """
+    largest = float(np.einsum("pdn,pdn->n", rows, rows).max(initial=0))
+    if not largest < _SMALL_SHARE:
+        return None
+    coefficients = [1.0]
+    while largest ** (k := len(coefficients)) > 1e-14:
+        coefficients.append(coefficients[-1] * (power + k - 1) / k)
+    return coefficients
 
 
 def inverse_root(information: FloatArray) -> FloatArray:
@@ -64,8 +80,15 @@ def corrected_steps(
     def steps(block: Block) -> FloatArray:
         clusters = block.batch.clusters
         taken = np.isin(clusters, clusters if only is None else only)
-        shares = Shares.of(mix(root.T, block.whitened[:-1, :, taken]))
-        along = np.einsum("nrp,pn->nr", shares.vectors, root.T @ block.scores()[:, taken])
+        rows, scores = mix(root.T, block.whitened[:-1]), root.T @ block.scores()
+        if coefficients := series(rows, power):
+            total = coefficients.pop() * scores
+            while coefficients:
+                total = np.einsum("pdn,dn->pn", rows, np.einsum("pdn,pn->dn", rows, total))
+                total += coefficients.pop() * scores
+            return root @ total * taken
+        shares = Shares.of(rows[..., taken])
+        along = np.einsum("nrp,pn->nr", shares.vectors, scores[:, taken])
         along /= shares.rest**power
         found = np.zeros((len(root), len(clusters)))
         found[:, taken] = root @ np.einsum("nrp,nr->pn", shares.vectors, along)

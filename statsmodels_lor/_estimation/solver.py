@@ -10,17 +10,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._typing import FloatArray
 from .blocks import Equations, InvalidMean, Totals
 
 _SECANTS = 6
+_RIDGE = 1 + 1e-12
 _HALVINGS = 30
 # Iterations in a row that may be pressed against invalid means.
 _PATIENCE = 3
 _PRESSED = 1e-9
 _LONGEST_STEP = 10.0
 _LOOSEST_ACCURACY = 1e-3
+_ERROR_REACH = 4.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,12 @@ class Point:
     def decrement(self) -> float:
         """The squared length of the score, in standard errors."""
         return float(self.step @ self.totals.score)
+
+    @property
+    def blurred(self) -> bool:
+        """Whether the score is no longer than the error that the accuracy leaves in it."""
+        spread = np.trace(np.linalg.solve(self.totals.information, self.totals.meat))
+        return bool(self.decrement < _ERROR_REACH * self.accuracy**2 * spread)
 
 
 @dataclass
@@ -75,13 +84,10 @@ class Solution:
 
 def _evaluate(equations: Equations, coords: FloatArray, accuracy: float) -> Point:
     totals = equations.totals(coords, accuracy)
-    try:
-        step = np.linalg.solve(totals.information, totals.score).astype(float)
-    except np.linalg.LinAlgError:
-        raise InvalidMean from None
-    if not np.isfinite(step).all():
+    _, _, step, singular = lapack.dgesv(totals.information, totals.score)
+    if singular or not np.isfinite(step).all():
         raise InvalidMean
-    return Point(coords, totals, step, accuracy if totals.loglike is None else 0.0)
+    return Point(coords, totals, step, accuracy if equations.approximates else 0.0)
 
 
 def _refine(equations: Equations, solution: Solution) -> bool:
@@ -96,13 +102,14 @@ def _refine(equations: Equations, solution: Solution) -> bool:
 def _secant_step(recent: list[Point]) -> FloatArray:
     """The mixture of the recent steps whose predicted score is least."""
     last = recent[-1]
-    moves = np.diff([point.coords for point in recent], axis=0).T
-    changes = np.diff([point.step for point in recent], axis=0).T
-    values, vectors = np.linalg.eigh(last.totals.information)
-    root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-    lengths = np.linalg.norm(root @ changes, axis=0) + 1e-300
-    mixture = np.linalg.lstsq(root @ changes / lengths, root @ last.step, rcond=1e-6)[0]
-    return np.asarray(last.step - (moves + changes) @ (mixture / lengths))
+    history = np.array([(point.coords, point.step) for point in recent])
+    moves, changes = (history[1:] - history[:-1]).transpose(1, 2, 0)
+    weighted = changes.T @ last.totals.information
+    products = weighted @ changes
+    # A slight ridge leaves out the changes that repeat one another.
+    products.flat[:: len(products) + 1] = _RIDGE * np.abs(products.diagonal()) + 1e-300
+    mixture = lapack.dgesv(products, weighted @ last.step)[2]
+    return np.asarray(last.step - (moves + changes) @ mixture)
 
 
 def _progress(old: Point, new: Point, scoring: bool) -> bool:
@@ -141,7 +148,7 @@ def solve(equations: Equations, start: FloatArray, maxiter: int, ctol: float) ->
     while len(solution.iterates) < maxiter and blocked < _PATIENCE:
         point = solution.point
         size = equations.step_size(point.step)
-        if point.accuracy and size < max(ctol, point.accuracy):
+        if point.accuracy and (size < ctol or (size < point.accuracy and point.blurred)):
             if not _refine(equations, solution):
                 return solution
             recent[-1] = solution.point

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._linalg import gram, mix, solve_lower
+from .._linalg import gram, mix, row_space
 from .._typing import BoolArray, FloatArray, IntArray
 from .blocks import Block, Equations, Totals
 from .satterthwaite import degrees, spread
@@ -43,10 +43,7 @@ class Support:
         """Whether some combination of (q, p) contrasts has no sandwich."""
         if self.root is None:
             return False
-        rows = contrasts @ self.root
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        _, lengths, span = np.linalg.svd(rows, full_matrices=False)
-        unseen = span[lengths > 1e-10, : len(self.lone)]
+        unseen = row_space(contrasts @ self.root)[:, : len(self.lone)]
         return bool(unseen.size and np.linalg.norm(unseen, 2) ** 2 > _LOST_SHARE)
 
     def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
@@ -60,7 +57,11 @@ def _derivatives(block: Block, weights: FloatArray | None) -> FloatArray:
     if weights is None:
         return block.whitened[:-1]
     rows = block.system[:-1] * np.repeat(weights[block.batch.rows], block.width, 0) ** 0.5
-    return rows if block.factor is None else solve_lower(block.factor, rows, block.width)
+    return block.matrices.whiten(rows)
+
+
+def _squares(rows: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("pdn,pdn->pn", rows, rows))
 
 
 def _satterthwaite(
@@ -114,14 +115,17 @@ def find_support(
     def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray]:
         """Sums of squares that bound ``sum(Q^2)``, and the lone directions and clusters."""
         rows = mix(root.T, _derivatives(block, weights))
-        share = (mix(contrasts.T, rows) ** 2).sum(axis=1)  # (c, n)
-        leverage = (rows**2).sum(axis=(0, 1))
+        share = _squares(mix(contrasts.T, rows))  # (c, n)
+        leverage = _squares(rows).sum(axis=0)
         own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
-        shares = Shares.of(rows[..., heavy])
-        own[:, heavy] = np.multiply(*shares.corrected(contrasts)).sum(axis=1).T
-        alone = shares.values >= ALONE
-        clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
-        return np.array([own**2, own * share]).sum(axis=2), shares.vectors[alone], clusters
+        directions, clusters = np.zeros((0, len(root))), heavy
+        if heavy.size:
+            shares = Shares.of(rows[..., heavy])
+            own[:, heavy] = np.multiply(*shares.corrected(contrasts)).sum(axis=1).T
+            alone = shares.values >= ALONE
+            directions = shares.vectors[alone]
+            clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
+        return np.array([own**2, own * share]).sum(axis=2), directions, clusters
 
     sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
     least, roughly = 1 / np.maximum(np.sum(sums, axis=0), 1e-300)

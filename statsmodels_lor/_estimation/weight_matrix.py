@@ -12,14 +12,20 @@ from .._typing import FloatArray
 FLOORS = (0.01, 0.1, 0.4)
 _RESTORED_EIGENVALUE = 0.2
 _NUMERICALLY_SAFE = 1e-8
+_MOST_RESPONSES, _MOST_ENTRIES = 2000, 6000
+
+
+def largest_whole(n_categories: int) -> int:
+    """The most responses in a cluster whose V is formed whole."""
+    return min(_MOST_RESPONSES, _MOST_ENTRIES // (n_categories - 1))
 
 
 def correlation(tables: FloatArray, contrasts: Contrasts) -> FloatArray:
     """The lower triangle of V, (m K, m K, n), from (J, J, pairs, n) joint tables."""
     width, size, count = contrasts.own.shape
     first, second = pairs_of(size)
-    half = contrasts[first].apply(tables)
-    blocks = contrasts[second].apply(half.swapaxes(0, 1))
+    half = contrasts.apply(tables, of=first)
+    blocks = contrasts.apply(half.swapaxes(0, 1), of=second)
     matrices = np.zeros((size, width, size, width, count))
     matrices[second, :, first] = blocks.transpose(2, 0, 1, 3)
     stack = matrices.reshape(size * width, size * width, count)
@@ -38,7 +44,11 @@ def shrinkage(least: FloatArray, floor: float) -> FloatArray:
 
 
 def safe_factor(
-    matrices: FloatArray, width: int, floor: float = FLOORS[0], proper: bool = True
+    matrices: FloatArray,
+    width: int,
+    floor: float = FLOORS[0],
+    proper: bool = True,
+    factors: FloatArray | None = None,
 ) -> tuple[FloatArray, int]:
     """Cholesky factors of V, shrunk where needed, and the number of clusters shrunk.
 
@@ -46,10 +56,12 @@ def safe_factor(
     distribution, so V may be indefinite. It then becomes ``I + s (V - I)``. The
     factor s is a continuous function of V alone: the equations have no jumps for
     the iteration to cycle around, and do not depend on its path.
+
+    The plain ``factors`` may be given, and are then changed in place.
     """
     if proper and len(matrices) == 2 * width and floor == FLOORS[0]:
         floor = _NUMERICALLY_SAFE  # One table that is a distribution gives a valid V.
-    factors = cholesky(matrices, width)
+    factors = cholesky(matrices, width) if factors is None else factors
     # The other eigenvalues of a correlation matrix multiply to less than e.
     determinant = diagonals(factors).prod(axis=0) ** 2
     doubtful = np.flatnonzero(~(determinant > np.e * floor))

@@ -51,11 +51,11 @@ def naming_collinear(names: list[str]) -> Iterator[None]:
 
 
 def build_equations(
-    regression: Regression, names: list[str], independent: bool, firth: bool = False
+    regression: Regression, names: list[str], firth: bool = False
 ) -> MultinomialEquations:
     """The equations under independence, for a design of full rank."""
     with naming_collinear(names):
-        return (FirthEquations if firth else MultinomialEquations)(regression, independent)
+        return (FirthEquations if firth else MultinomialEquations)(regression)
 
 
 def independence_fit(

@@ -56,12 +56,12 @@ def conclude(
         df=request.df if isinstance(request.df, str | None) else float(request.df),
         firth=request.firth,
     )
-    if request.df == "satterthwaite":
-        solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
     bases = basis_parameters(labels.names)
     solved.support = find_support(
-        equations, coords, totals, weighting.residual_weights, bases
+        equations, solution.point.coords, totals, weighting.residual_weights, bases
     )
+    if request.df == "satterthwaite":
+        solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
     # These survive remove_data.
     for kind in {"robust", "naive", request.cov_type} & set(weighting.covariances):
         at = Evaluated(equations, coords, totals, solved.support, scale, weight_unit)

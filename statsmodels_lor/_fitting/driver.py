@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
+from .. import _progress
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._association.plackett import PairDesign
 from .._estimation.blocks import Equations, InvalidMean
@@ -26,10 +27,12 @@ from .._messages import between, listing, warn, whole
 from .._typing import FloatArray
 from .checks import check_separation, independence_fit
 
-_START_TOLERANCE = 0.05
+# The last step toward a start may be so long. Effects of the cuts need a close one.
+_ROUGH_START, _CLOSE_START = 0.4, 0.05
 _INNER_MAXITER = 30
-# Large data get their first steps from one batch in so many.
-_THINNING = 8
+# Data of so many rows get their first steps from one row in so many: a prime, so that
+# every occasion has its turn.
+_LARGE, _THINNING = 20_000, 11
 # With fewer iterations than this, a failure says nothing about the weight matrices.
 _FAIR_TRIAL = 20
 # A fit has wandered if it took more than so many steps of at least this size.
@@ -103,26 +106,26 @@ def warn_of_update_options(params_niter: int, first_dep_update: int) -> None:
         )
 
 
-def _starting_point(task: Task) -> FloatArray:
+def _starting_point(task: Task, tolerance: float = _ROUGH_START) -> FloatArray:
     """The user's start or the default, in the coordinates of the equations to solve."""
     if task.start is not None:
         return task.independent.locate(task.start)
-    coords = _default_start(task.observed, task.names, task.control)
+    coords = _default_start(task.observed, task.names, task.control, tolerance)
     if task.independent is task.observed:
         return coords
     return task.independent.locate(task.observed.coordinates.params(coords))
 
 
 def _default_start(
-    independent: MultinomialEquations, names: list[str], control: Control
+    independent: MultinomialEquations, names: list[str], control: Control, tolerance: float
 ) -> FloatArray:
     """The independence estimate: exact for the one-step estimator, else close."""
     if control.maxiter > 1 and not independent.regression.can_cross:
         with contextlib.suppress(InvalidMean):
-            start, tolerance = independent.start(), _START_TOLERANCE
-            if len(independent.batches) >= _THINNING // 2:
+            start = independent.start()
+            if len(independent.regression.codes) >= _LARGE:
                 thinned = independent.thinned(_THINNING)
-                start, tolerance = solve(thinned, start, 8, tolerance).coords, 0.25
+                start = solve(thinned, start, 8, _ROUGH_START).coords
             solution = solve(independent, start, 8, tolerance)
             independent.marginal(0, solution.coords)
             if solution.converged:
@@ -154,7 +157,7 @@ def solve_multinomial(
     equations = task.independent.with_joint(joint, floor)
     solution = iterate(equations, start, control)
     check_separation(task.observed, task.names, solution)
-    shrunk = solution.point.totals.n_shrunk
+    shrunk = solution.ever_shrunk or solution.point.totals.n_shrunk
     if shrunk and not solution.converged and control.maxiter >= _FAIR_TRIAL:
         # Nearly singular weight matrices can leave the equations without a stable root.
         for higher in FLOORS[1:]:
@@ -167,7 +170,8 @@ def solve_multinomial(
 
 def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
     """Solve for the regression and the global odds ratios of a named structure."""
-    start, control = _starting_point(task), task.control
+    start = _starting_point(task, _CLOSE_START if design.cuts.size else _ROUGH_START)
+    control = task.control
     try:
         both = solve_both(task.independent, design, start, control.maxiter, control.ctol)
     except InvalidMean:
@@ -180,6 +184,7 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
     return both
 
 
+@_progress.task("Fitting", "passes")
 def solve_ordinary(
     equations_at: Callable[[FloatArray], OrdinaryEquations],
     update: Callable[[OrdinaryEquations, FloatArray], Correlation | None],

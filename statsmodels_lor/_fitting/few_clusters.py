@@ -40,6 +40,8 @@ def basis_parameters(names: Sequence[str]) -> list[list[int]]:
     """The positions of the parameters of each basis, named as in ``bs(x, df=3)[0]``."""
     groups: dict[str, list[int]] = {}
     for at, name in enumerate(names):
+        if ")[" not in name:
+            continue
         parts = [re.sub(r"^(?![CQI]\()(.*\))\[\d+\]", r"\1", p) for p in name.split(":")]
         groups.setdefault(":".join(parts), []).append(at)
     return [members for members in groups.values() if len(members) > 1]

@@ -7,11 +7,20 @@ a correlation matrix, whose eigenvalues do not depend on the order of the catego
 """
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from .._linalg import tail_sums
 from .._typing import FloatArray, IntArray
+
+# For so few numbers one call with many zeros is faster than several without.
+_FEW_NUMBERS = 15_000
+
+
+@cache
+def _minus_above(width: int) -> FloatArray:
+    return np.tri(width, width + 1) - 1
 
 
 @dataclass(frozen=True)
@@ -29,18 +38,31 @@ class Contrasts:
         scale = 1 / np.sqrt(tails[:-1])
         return cls(scale * ratio, scale / ratio)
 
-    def __getitem__(self, index: IntArray) -> "Contrasts":
-        return Contrasts(self.own.take(index, axis=1), self.above.take(index, axis=1))
+    @cached_property
+    def _matrices(self) -> FloatArray:
+        """The (K, J, ...) contrasts in full."""
+        width, spread = len(self.own), (..., *[None] * (self.own.ndim - 1))
+        matrices = self.above[:, None] * _minus_above(width)[spread]
+        np.einsum("jj...->j...", matrices[:, :-1])[:] = self.own
+        return matrices
 
-    def apply(self, cells: FloatArray, out: FloatArray | None = None) -> FloatArray:
-        """Map the leading axis of ``cells`` from J categories to K contrasts."""
+    def apply(
+        self, cells: FloatArray, out: FloatArray | None = None, of: IntArray | None = None
+    ) -> FloatArray:
+        """Map the leading axis of ``cells`` from J categories to K contrasts.
+
+        ``of`` picks the contrasts, by their position on the next axis.
+        """
+        if self.own.size * len(self.own) < _FEW_NUMBERS:
+            matrices = self._matrices if of is None else self._matrices.take(of, axis=2)
+            return np.einsum("jk...,k...->j...", matrices, cells, out=out)
+        own, above = (v if of is None else v.take(of, 1) for v in (self.own, self.above))
         if out is None:
-            shape = np.broadcast_shapes(cells.shape[1:], self.own.shape[1:])
-            out = np.empty((len(self.own), *shape))
+            out = np.empty((len(own), *np.broadcast_shapes(cells.shape[1:], own.shape[1:])))
         tail = cells[-1].copy()
-        for j in range(len(self.own) - 1, -1, -1):
-            np.multiply(self.own[j], cells[j], out=out[j])
-            out[j] -= self.above[j] * tail
+        for j in range(len(own) - 1, -1, -1):
+            np.multiply(own[j], cells[j], out=out[j])
+            out[j] -= above[j] * tail
             if j:
                 tail += cells[j]
         return out

@@ -1,9 +1,10 @@
 """Linear predictors whose columns have one coefficient, or one for each category."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from .._linalg import mix
 from .._typing import BoolArray, FloatArray, IntArray
@@ -43,11 +44,11 @@ class Slots:
         """Predictor after predictor, with no parameter shared."""
         return cls(np.arange(n_predictors * n_columns).reshape(n_predictors, -1))
 
-    @property
+    @cached_property
     def n_params(self) -> int:
         return int(self.index.max()) + 1
 
-    @property
+    @cached_property
     def shared(self) -> BoolArray:
         """Which columns have one coefficient in all the predictors."""
         return np.asarray(self.index[0] == self.index[-1])
@@ -73,7 +74,7 @@ class Slots:
             out = np.empty((self.n_params, *shape))
         shared = self.shared
         total = jacobian.sum(axis=0) if shared.any() else jacobian
-        for column, slots, one in zip(columns, self.index.T, shared, strict=True):
+        for column, slots, one in zip(columns, self.index.T.tolist(), shared, strict=True):
             if one:
                 np.multiply(total, column, out=out[slots[0]])
             else:
@@ -93,7 +94,8 @@ def triangular_factor(exog: FloatArray) -> FloatArray:
             for at in range(0, len(exog) - whole + 1, whole)
         ]
         exog = np.vstack([*np.concatenate(pieces), exog[len(pieces) * whole :]])
-    return np.asarray(np.linalg.qr(np.vstack([exog, np.zeros((width, width))]), mode="r"))
+    padded = np.vstack([exog, np.zeros((width, width))])
+    return np.triu(lapack.dgeqrf(padded, overwrite_a=True)[0][:width])
 
 
 def orthonormaliser(exog: FloatArray, slots: Slots) -> tuple[FloatArray, FloatArray]:
@@ -104,7 +106,7 @@ def orthonormaliser(exog: FloatArray, slots: Slots) -> tuple[FloatArray, FloatAr
     """
     # With the shared columns last, no shared coefficient mixes with a specific one.
     order = np.argsort(slots.shared, kind="stable")
-    factor = np.asarray(np.linalg.qr(triangular_factor(exog)[:, order], mode="r"))
+    factor = triangular_factor(triangular_factor(exog)[:, order])
     norms = np.linalg.norm(factor, axis=0)
     for c in np.flatnonzero(np.abs(np.diag(factor)) <= _RANK_TOLERANCE * norms):
         parts = np.linalg.solve(factor[:c, :c], factor[:c, c]) * norms[:c]
@@ -112,7 +114,7 @@ def orthonormaliser(exog: FloatArray, slots: Slots) -> tuple[FloatArray, FloatAr
         raise Collinear(sorted(order[[*involved, c]].tolist()))
     mixing = np.empty(factor.shape)
     root = np.sqrt(len(exog)) * np.diag(np.sign(np.diag(factor)))
-    mixing[np.ix_(order, order)] = linalg.solve_triangular(factor, root)
+    mixing[np.ix_(order, order)] = lapack.dtrtrs(factor, root)[0]
     transform = np.zeros((slots.n_params, slots.n_params))
     for index in slots.index:
         transform[np.ix_(index, index)] = mixing

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
+from .. import _progress
 from .._data.sample import Sample
 from .._effects import prediction
 from .._estimation.clusters import Batch
@@ -175,6 +176,7 @@ class MultinomialFit(MultinomialPosed, Fit):
             fitted = self.association.estimated(replace(sample, weights=kept))
             equations = self.equations.with_joint(fitted.joint(sample, self.solved.control))
             steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
+            _progress.count("clusters", len(members))
         return steps
 
     def covariate(self, name: str) -> FloatArray:

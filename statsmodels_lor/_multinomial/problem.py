@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .. import _progress
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
@@ -118,9 +119,7 @@ class Problem:
         )
 
     def _equations_of(self, regression: Regression, firth: bool) -> MultinomialEquations:
-        return build_equations(
-            regression, self.spec.columns.names, self.association.independent, firth
-        )
+        return build_equations(regression, self.spec.columns.names, firth)
 
     def independent_equations(self, firth: bool = False) -> MultinomialEquations:
         return self._equations_of(self.weighting.regression(self._regression()), firth)
@@ -136,6 +135,7 @@ class Problem:
         """Why a fitted structure may bias the coefficients."""
         return fitted.objections(self.data.sample, self.spec.link.ordinal, self.data.exog)
 
+    @_progress.task("Fitting", "passes")
     def solve(
         self, request: Request, start: FloatArray | None = None, threads: int | None = None
     ) -> Outcome:

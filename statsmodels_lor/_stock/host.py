@@ -15,7 +15,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 from .._association.joint import Joint
 from .._data.sample import Sample, make_sample
 from .._estimation.multinomial import MultinomialEquations, Regression
-from .._estimation.weight_matrix import FLOORS, correlation, safe_factor
+from .._estimation.weight_matrix import FLOORS, correlation, largest_whole, safe_factor
 from .._fitting.checks import build_equations
 from .._linalg import solve_lower
 from .._marginal.contrasts import Contrasts
@@ -101,7 +101,7 @@ class Host:
 
     def equations(self) -> MultinomialEquations:
         """The model's estimating equations under independence."""
-        return build_equations(*self.regression(), self.joint is None)
+        return build_equations(*self.regression())
 
     def under(self, joint: Joint | None, floor: float) -> "Host":
         """The same model under a working association."""
@@ -122,6 +122,12 @@ class Host:
         W in the host's order.
         """
         width, size, count = means.shape
+        if size > largest_whole(width + 1):
+            raise refuse(
+                f"This method of statsmodels needs the whole weight matrix of a cluster of "
+                f"{size:,} responses, which is too large.",
+                self.model,
+            )
         cells = np.tensordot(self._recoding, means, 1)
         cells[0 if self._ordinal else -1] += 1
         if not cells.min() > -1e-12:

@@ -5,9 +5,11 @@ import functools
 from typing import Any
 
 import numpy as np
+from pandas.errors import PerformanceWarning
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
+from .. import _progress
 from .._association.joint import Joint
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
@@ -33,6 +35,7 @@ from .unsupported import NO_LIKELIHOOD, refusal
 _COVARIANCES = ("robust", "naive", "bias_reduced")
 # statsmodels' ctol bounds the score, which asks for a more exact solution than a step does.
 _FINISHING_STEPS, _FINISHED = 8, 1e-10
+_LARGE_CLUSTER = 100
 
 #: Members of the stock models that would take the indicators for independent responses.
 _REFUSED = {
@@ -77,10 +80,12 @@ class HostMethods:
         return self._host
 
     def _shrunk(self) -> int:
-        """How many clusters' matrices were shrunk, at the model's means if it has any."""
+        """How many clusters' matrices were shrunk, at the model's means or in its fit."""
         if getattr(self.model, "cached_means", None) is None:
             return self._n_shrunk
-        return self._attached().n_shrunk()
+        host = self._attached()
+        large = host.sample.panel.clusters.sizes.max() > _LARGE_CLUSTER
+        return self._n_shrunk if large else host.n_shrunk()
 
     def _blank_results(self, ordinal: bool) -> Any:
         """What the pickle of a stock model's results is loaded into."""
@@ -135,6 +140,7 @@ class HostMethods:
         return self._attached()
 
     @checks_keywords
+    @_progress.task("Fitting", "passes")
     def _fit_host(
         self,
         maxiter: int = 100,
@@ -165,6 +171,7 @@ class HostMethods:
         return host_results(self.model, solved, solution.point.totals.score, options)
 
     @checks_keywords
+    @_progress.task("Fitting", "passes")
     def _fit_host_regularized(
         self,
         pen_wt: float,
@@ -219,6 +226,13 @@ class HostMethods:
             start = equations.start()
             return int(find_support(equations, start, equations.totals(start)).lone.size)
 
+        if self._attached().sample.panel.clusters.sizes.max() > _LARGE_CLUSTER:
+            warn(
+                "statsmodels' score test forms each cluster's weight matrix whole, so its "
+                "time is not linear in the cluster size. That of diagnostics.anova(small, "
+                'large, test="score") is.',
+                PerformanceWarning,
+            )
         smaller = submodel.cov_struct
         if isinstance(smaller, HostMethods) and n_lone(self) > n_lone(smaller):
             raise LoneClusterError(LONE_HYPOTHESIS)

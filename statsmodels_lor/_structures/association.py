@@ -59,6 +59,11 @@ class Association(Structure, CategoricalCovStruct):
         """Whether the structure has something for each pair of occasions."""
         return False
 
+    @property
+    def _takes_any_size(self) -> bool:
+        """Whether all pairs are alike, so that no weight matrix need be formed whole."""
+        return self._independent or self._pooled
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         """Refuse a model that the structure does not suit."""
         self._refuse_overrides("To define a structure, subclass statsmodels_lor.LORCustom.")
@@ -70,7 +75,7 @@ class Association(Structure, CategoricalCovStruct):
                 f"{self!r} depends on which occasion is earlier, but time holds text. "
                 "Use numbers, dates or an ordered categorical."
             )
-        if not self._independent:
+        if not self._takes_any_size:
             largest = int(panel.clusters.sizes.argmax())
             size = int(panel.clusters.sizes[largest])
             name = label(panel.groups[largest])

@@ -1,7 +1,7 @@
 """The structure that a model gets by default."""
 
-from .._data import limits
 from .._data.sample import Sample
+from .._estimation.weight_matrix import largest_whole
 from .._typing import FloatArray
 from .decay import LORDecay
 from .local import (
@@ -28,8 +28,10 @@ _STRUCTURES = {
 def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
     """The call that makes the structure, and the reason for it."""
     panel, simple = sample.panel, simple_structure(sample, ordinal)
-    if panel.clusters.sizes.max() > limits.largest_cluster(len(sample.categories)):
-        return "LORIndependence()", "the clusters are too large for any other structure"
+    if panel.clusters.sizes.max() > largest_whole(len(sample.categories)):
+        if ordinal:
+            return 'LORUniform(method="pooled")', "the clusters are too large for any order"
+        return "LORIndependence()", "a pooled nominal fit of such large clusters is slow"
     if sorted_by_response(sample, exog):
         return simple, "there is no time= and the rows are sorted by the response"
     usual = "LORCategoryExchangeable()" if ordinal else "LORTimeExchangeable()"

@@ -368,6 +368,10 @@ class LORFixed(LocalOddsRatio):
         return ratios.ndim == 3 or not np.allclose(ratios, ratios.T)
 
     @property
+    def _takes_any_size(self) -> bool:
+        return not self._needs_order
+
+    @property
     def _needs_shared_times(self) -> bool:
         return self.odds_ratios.ndim == 3 and len(self.odds_ratios) > 1
 

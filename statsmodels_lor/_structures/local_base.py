@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
+from .. import _progress
 from .._association.goodman import Scores, intrinsic
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
 from .._association.tables import pair_tables, pairs_of
@@ -130,6 +131,7 @@ class LocalOddsRatio(Association, HostMethods):
 
     # What a model calls.
 
+    @_progress.task("Estimating the odds ratios", "steps")
     def _fitted(self: S, sample: Sample) -> S:
         """A copy that holds the estimate from a sample."""
         fitted = self._blank()

@@ -9,6 +9,7 @@ from statsmodels.genmod.cov_struct import (
     Unstructured,
 )
 
+from .. import _progress
 from .._association.correlation import Moments, exchangeable_matrix
 from .._estimation.clusters import Clusters
 from .._estimation.ordinary import Correlation, OrdinaryEquations, over_visits
@@ -162,4 +163,5 @@ def deleted_steps(
         total = total - own.T @ np.linalg.solve(matrix[cells], own)
         singular = np.linalg.matrix_rank(total[:-1, :-1]) < size
         steps[at] = np.nan if singular else np.linalg.solve(total[:-1, :-1], total[:-1, -1])
+        _progress.count("clusters")
     return steps

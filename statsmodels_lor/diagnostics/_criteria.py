@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._estimation.blocks import Block
 from .._estimation.clusters import Batch
 from .._inference.fit import Fit
-from .._linalg import diagonals, gram, solve_lower
+from .._linalg import gram
 from .._messages import between, warn
 from .._typing import FloatArray
 from ._adapt import adapt
@@ -34,8 +34,7 @@ def _moments(fit: Fit, block: Block, roots: FloatArray) -> FloatArray:
         "mjkn,mkn->mjn", roots, block.system[-1].reshape(size, width, count)
     )
     residual = residual.reshape(entries, count)
-    factor = np.eye(entries)[..., None] if block.factor is None else block.factor
-    factor = np.broadcast_to(factor, (entries, entries, count))
+    factor = block.matrices.root(entries, count)
     root = np.einsum("mjkn,mkdn->mjdn", roots, factor.reshape(size, width, entries, count))
     root = root.reshape(entries, entries, count)
     place = layout.occasion[block.batch.rows][:, None] * width + np.arange(width)[:, None]
@@ -67,15 +66,10 @@ def _sums(fit: Fit, block: Block, by_occasion: bool) -> _Sums:
     roots = fit.roots(block.batch)
     # Each root is triangular.
     log_determinant = np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum()
-    if block.factor is not None:
-        log_determinant += np.log(diagonals(block.factor)).sum()
-    residual = block.system[-1:]
-    if block.factor is not None:
-        residual = solve_lower(block.factor, residual, block.width)
     return _Sums(
         gram(block.system[:-1]),
-        float((residual**2).sum()),
-        2 * float(log_determinant),
+        float((block.matrices.whiten(block.system[-1:]) ** 2).sum()),
+        2 * float(log_determinant) + block.matrices.log_determinant(),
         _moments(fit, block, roots) if by_occasion else 0.0,
     )
 

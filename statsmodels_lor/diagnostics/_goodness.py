@@ -9,7 +9,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Block
 from .._inference.fit import Fit
-from .._linalg import solve_upper
 from .._messages import checks_keywords, one_of, warn
 from .._typing import FloatArray
 from ._adapt import adapt
@@ -18,13 +17,14 @@ _DEGENERATE = 1e-9
 
 
 def _loadings(fit: Fit, block: Block, coefficients: FloatArray) -> FloatArray:
-    """Vectors g such that ``coefficients' (y - p)`` is g times the whitened residual."""
+    """Vectors g such that ``coefficients' (y - p)`` is g times the block's residual."""
     values = coefficients[block.batch.rows]  # (m, n, tests, K)
     loadings = np.einsum("mjkn,mntj->tmkn", fit.roots(block.batch), values)
-    loadings = loadings.reshape(len(loadings), *block.system.shape[1:])
-    if block.factor is None:
-        return loadings
-    return np.einsum("den,tdn->ten", block.factor, loadings)
+    return loadings.reshape(len(loadings), *block.system.shape[1:])
+
+
+def _working_variance(block: Block, loadings: FloatArray) -> FloatArray:
+    return (loadings * block.matrices.times(loadings)).sum(axis=(1, 2))
 
 
 @checks_keywords
@@ -80,8 +80,8 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
 
     def first(block: Block) -> FloatArray:
         loadings = _loadings(fit, block, coefficients)
-        products = np.einsum("tdn,pdn->tp", loadings, block.whitened)
-        return np.column_stack([products, (loadings**2).sum(axis=(1, 2))])
+        products = np.einsum("tdn,pdn->tp", loadings, block.system)
+        return np.column_stack([products, _working_variance(block, loadings)])
 
     sums = np.sum(fit.equations.map(first, fit.coords), axis=0)
     projection = np.linalg.solve(fit.totals.information, sums[:, :-2].T).T
@@ -89,14 +89,12 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
 
     def second(block: Block) -> FloatArray:
         free = _loadings(fit, block, coefficients) - np.tensordot(
-            projection, block.whitened[:-1], 1
+            projection, block.weighted[:-1], 1
         )
-        by_cluster = (free * block.whitened[-1]).sum(axis=1)
-        # The same loadings, on the residuals as they are before whitening.
-        own = free if block.factor is None else solve_upper(block.factor, free)
-        by_row = block.by_observation(own * block.system[-1])
-        parts = free, by_cluster, own, by_row
-        return np.array([(part**2).reshape(len(part), -1).sum(axis=1) for part in parts])
+        by_row = block.by_observation(free * block.system[-1])
+        parts = by_row.sum(axis=1, keepdims=True), free, by_row
+        squares = [(part**2).sum(axis=(1, 2)) for part in parts]
+        return np.array([_working_variance(block, free), *squares])
 
     sums = np.sum(fit.equations.map(second, fit.coords), axis=0)
     working, empirical, independent, unclustered = sums

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .. import _progress
 from .._estimation import influence as measures
 from .._estimation.blocks import Block
 from .._estimation.covariances import COVARIANCES
@@ -22,6 +23,7 @@ from ._adapt import adapt
 LEVELS = ("clusters", "observations")
 PERTURBATIONS = ("cluster_weights", "observation_weights", "response", "covariate")
 _STEP = 1e-4
+_LARGE_CLUSTER = 100
 
 Coefficients = str | Sequence[str] | None
 
@@ -93,7 +95,8 @@ class Influence:
             )
         information = fit.totals.information
         if method == "full":
-            steps = -fit.deleted_steps(at)
+            with _progress.task("Leaving out", "clusters", len(at)):
+                steps = -fit.deleted_steps(at)
         elif by_cluster:
             steps = cluster_deletions(self._equations, fit.coords, information)[at]
         else:
@@ -198,6 +201,7 @@ class Influence:
         return pd.Series(values, self._labels(by_cluster), name="leverage")
 
     @cached_property
+    @_progress.task("Differentiating", "passes")
     def _observed(self) -> FloatArray:
         fit = self._fit
         return measures.observed_information(
@@ -212,9 +216,17 @@ class Influence:
             raise ValueError(
                 f"{name!r} takes at most two values. Perturb a continuous covariate."
             )
+        if (size := layout.sizes.max()) > _LARGE_CLUSTER:
+            warn(
+                "Perturbing a covariate takes two passes over the data for each response "
+                f"of the largest cluster, {2 * size:,} in all, so its time is not linear "
+                'in the cluster size. That of "observation_weights" is.',
+                pd.errors.PerformanceWarning,
+            )
         derivative = np.empty((len(values), len(fit.coords)))
         starts = np.cumsum(layout.sizes) - layout.sizes
         for position in range(layout.sizes.max()):
+            _progress.count("positions")
             members = np.flatnonzero(layout.sizes > position)
             rows = layout.order[starts[members] + position]
             amounts = np.zeros(len(values))
@@ -243,7 +255,9 @@ class Influence:
         """The derivative of the score in a perturbation, and whether it is by cluster."""
         fit, name = self._fit, self._scheme(name, covariate)
         if covariate is not None:
-            return self._covariate_derivative(covariate), False
+            size = int(self._equations.clusters.sizes.max())
+            with _progress.task("Perturbing", "positions", size):
+                return self._covariate_derivative(covariate), False
         if name == "cluster_weights":
             return self._equations.by_cluster(
                 self._equations.map(Block.scores, fit.coords)

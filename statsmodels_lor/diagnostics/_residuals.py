@@ -15,7 +15,9 @@ from ._adapt import adapt
 def _residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
     if one_of("kind", kind, [*KINDS, "mahalanobis"]) == "mahalanobis":
         fit.weighting.require_known("The Mahalanobis residual")
-        parts = fit.equations.map(lambda b: (b.whitened[-1] ** 2).mean(axis=0), fit.coords)
+        parts = fit.equations.map(
+            lambda b: (b.whitened[-1] ** 2).sum(axis=0) / b.system.shape[1], fit.coords
+        )
         return pd.Series(
             fit.equations.by_cluster(parts) / fit.scale, fit.cluster_labels, name=kind
         )

@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.genmod.cov_struct import Exchangeable, Independence
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .. import _progress
 from .._inference.fit import Fit
 from .._inference.refits import quietly
 from .._messages import checks_keywords, listing, one_of, warn
@@ -63,6 +64,8 @@ def attempt(run: Any, name: str, failures: dict[str, str]) -> Fit | None:
         failures[name] = "it did not converge"
     except (ValueError, ArithmeticError, NotImplementedError) as error:
         failures[name] = str(error)
+    finally:
+        _progress.count("models")
     return None
 
 
@@ -155,11 +158,12 @@ def select_structure(
     ]
     names = distinct(names)
     failures: dict[str, str] = {}
-    fits = {
-        name: attempt(lambda s=structure: refits(fit).with_structure(s), name, failures)
-        for name, structure in zip(names, candidates, strict=True)
-    }
-    rows = [{} if one is None else measure(one) for one in fits.values()]
+    with _progress.task("Comparing structures", "models", len(names)):
+        fits = {
+            name: attempt(lambda s=structure: refits(fit).with_structure(s), name, failures)
+            for name, structure in zip(names, candidates, strict=True)
+        }
+        rows = [{} if one is None else measure(one) for one in fits.values()]
     table = pd.DataFrame(rows, names, CRITERIA, dtype=float)
     report(failures)
     objections = [[] if one is None else one.objections() for one in fits.values()]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _progress
 from .._data.formula import BoundFormula, parse
 from .._data.namespace import caller_namespace
 from .._inference.fit import Fit
@@ -128,6 +129,7 @@ def _choose(
 
 
 @checks_keywords
+@_progress.task("Selecting terms", "models")
 def stepwise(
     results: Any,
     direction: str = "forward",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _progress
 from .._messages import between, checks_keywords, listing, whole
 
 _SAMPLES_PER_TASK = 5
@@ -182,7 +183,7 @@ def monte_carlo(
         joblib's number of workers. The default follows ``joblib.parallel_config``,
         which can also choose a Dask cluster.
     progress : bool
-        Whether to count the finished samples on standard error.
+        Whether to show the finished samples on standard error, with tqdm if it is there.
 
     Returns
     -------
@@ -219,14 +220,12 @@ def monte_carlo(
     ]
     records: list[Record] = []
     # Workers that are threads share the filters, and restore them out of order.
-    with warnings.catch_warnings():
+    shown = _progress.task("Simulating", "samples", n_samples, bool(progress))
+    with warnings.catch_warnings(), shown:
         warnings.simplefilter("ignore")
-        for part in _rounds(study, tasks, n_jobs):
+        for seeds, part in zip(tasks, _rounds(study, tasks, n_jobs), strict=True):
             records += part
-            if progress:
-                done = records[-1]["sample"] + 1
-                end = "\n" if done == n_samples else ""
-                print(f"\r{done}/{n_samples} samples", end=end, file=sys.stderr, flush=True)
+            _progress.count("samples", len(seeds))
 
     samples = pd.DataFrame(records)
     fits = dict(

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from statsmodels_lor._association.plackett import cut_covariances
+from statsmodels_lor._association.plackett import cut_covariances, sides
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
 from tests.helpers import LINKS, assert_same_fit, fit, jacobian, load, model, simulated
@@ -47,7 +47,7 @@ def plackett_pairs(n, log_odds, seed=0):
 def test_plackett_formula_and_its_slope():
     rng = np.random.default_rng(0)
     first, second, log_odds = *rng.dirichlet(np.ones(4), 2), rng.normal(0, 2, (3, 3))
-    covariance, slope = cut_covariances(first, second, log_odds)
+    covariance, slope = cut_covariances(sides(first), sides(second), log_odds)
     joint = (
         plackett_table(first, second, np.exp(log_odds))
         .cumsum(axis=0)
@@ -57,7 +57,8 @@ def test_plackett_formula_and_its_slope():
         covariance, joint - np.outer(first.cumsum(), second.cumsum())[:-1, :-1], atol=1e-12
     )
     numeric = jacobian(
-        lambda shift: cut_covariances(first, second, log_odds + shift)[0], [0.0]
+        lambda shift: cut_covariances(sides(first), sides(second), log_odds + shift)[0],
+        [0.0],
     )
     assert_allclose(slope, numeric[..., 0], atol=1e-9)
 

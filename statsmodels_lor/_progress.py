@@ -1,0 +1,151 @@
+"""Progress of slow work, at a terminal or in a notebook.
+
+The outermost `task` owns the display. Inner code calls `count` as it goes, which advances
+the task if the unit is its own, and otherwise only shows that it is alive.
+"""
+
+import importlib
+import importlib.util
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+#: Seconds before anything is shown.
+DELAY = 3.0
+_INTERVAL = 0.2
+_VARIABLE = "STATSMODELS_LOR_PROGRESS"
+
+_setting: bool | None = None
+_current: ContextVar["_Task | None"] = ContextVar("task", default=None)
+
+
+def show_progress(show: bool | None) -> bool | None:
+    """Say whether slow fits and diagnostics show their progress.
+
+    Parameters
+    ----------
+    show : bool or None
+        False silences them, and `~statsmodels_lor.simulation.monte_carlo` too. True shows
+        progress even in a log file. None, the default, shows it at a terminal or in a
+        notebook, unless the environment variable ``STATSMODELS_LOR_PROGRESS`` is ``0``.
+
+    Returns
+    -------
+    bool or None
+        The setting until now.
+
+    See Also
+    --------
+    MultinomialLORGEE.fit : The work that most often shows it.
+
+    Notes
+    -----
+    Progress appears on standard error after three seconds: as a bar if tqdm is installed
+    (the extra ``progress``), and otherwise as a count.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> before = lor.show_progress(False)
+    >>> lor.show_progress(before)
+    False
+    """
+    global _setting
+    if not (show is None or isinstance(show, bool)):
+        raise TypeError(f"show must be True, False or None, not {show!r}.")
+    before, _setting = _setting, show
+    return before
+
+
+def _wanted(asked: bool) -> bool:
+    if sys.stderr is None or _setting is False:
+        return False
+    if _setting is None and os.environ.get(_VARIABLE) == "0":
+        return False
+    if asked:
+        return True
+    main = threading.current_thread() is threading.main_thread()
+    if not main or multiprocessing.parent_process() is not None:
+        return False
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return bool(_setting or notebook or getattr(sys.stderr, "isatty", bool)())
+
+
+class _Task:
+    def __init__(
+        self, title: str, unit: str, total: int | None, asked: bool | None
+    ) -> None:
+        self.title, self.unit, self.total, self.asked = title, unit, total, asked
+        self.done, self.shown = 0, False
+        self.started = time.monotonic()
+        self.due = self.started + (0 if asked else DELAY)
+        self.bar: Any = None
+
+    def show(self) -> None:
+        if not self.shown:
+            if self.asked is False or not _wanted(bool(self.asked)):
+                self.due = float("inf")
+                return
+            self.shown, self.bar = True, self._new_bar()
+        self.due = time.monotonic() + _INTERVAL
+        if self.bar is None:
+            total = "" if self.total is None else f"/{self.total}"
+            line = f"\r{self.title}: {self.done}{total} {self.unit}"
+            print(line, end="", file=sys.stderr, flush=True)
+        else:
+            self.bar.n = self.done
+            self.bar.refresh()
+
+    def _new_bar(self) -> Any:
+        if importlib.util.find_spec("tqdm") is None:
+            return None
+        # The bar for notebooks warns if it has no widgets to draw with.
+        module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"
+        bar = importlib.import_module(module).tqdm(
+            desc=self.title, total=self.total, unit=f" {self.unit}", leave=bool(self.asked)
+        )
+        bar.start_t = time.time() - (time.monotonic() - self.started)
+        return bar
+
+    def close(self) -> None:
+        if not self.shown:
+            return
+        self.show()
+        if self.bar is None:
+            print(file=sys.stderr, flush=True)
+        else:
+            self.bar.close()
+
+
+@contextmanager
+def task(
+    title: str, unit: str, total: int | None = None, asked: bool | None = None
+) -> Iterator[None]:
+    """Show the progress of some work, unless it is part of another task.
+
+    ``asked`` is a user's own wish to see it, from the start, or not at all.
+    """
+    if _current.get() is not None:
+        yield
+        return
+    own = _Task(title, unit, total, asked)
+    token = _current.set(own)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        own.close()
+
+
+def count(unit: str = "", done: int = 1) -> None:
+    """Note that some work is done."""
+    if (current := _current.get()) is not None:
+        current.done += done if unit == current.unit else 0
+        if time.monotonic() >= current.due:
+            current.show()
