@@ -4,10 +4,13 @@
     python benchmarks/speed.py stock      # only the named cases
 
 Every covariate is continuous and varies within clusters, so no two clusters share
-work. The geepack case needs Rscript and that R package, and is skipped without them.
+work. The geepack case needs Rscript and that R package, and is skipped without them. The
+release case needs a clone with its history.
 """
 
 import argparse
+import functools
+import os
 import platform
 import shutil
 import subprocess
@@ -22,6 +25,7 @@ import numpy as np
 import pandas as pd
 import statsmodels
 import statsmodels.formula.api as smf
+from release import then_and_now
 from scipy import special
 from statsmodels.genmod.cov_struct import GlobalOddsRatio
 
@@ -31,6 +35,7 @@ from statsmodels_lor.simulation import simulate_responses
 
 TERMS = "x1 + x2 + x3 + x4 + x5"
 SLOPES = [0.5, -0.4, 0.3, -0.2, 0.1]
+POOLED = {"time": None, "cov_struct": lor.LORUniform("pooled")}
 ORDGEE = f"""
 suppressMessages(library(geepack))
 d <- read.csv(commandArgs(TRUE)[1])
@@ -41,28 +46,38 @@ cat(min(one(), one()))
 """
 
 
-def make_data(clusters: int, occasions: int = 4, categories: int = 5) -> pd.DataFrame:
+def make_data(
+    clusters: int, occasions: int = 4, categories: int = 5, correlation: float = 0.5
+) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     cuts = special.logit(np.arange(1, categories) / categories)
     exog = rng.standard_normal((clusters, occasions, len(SLOPES)))
-    return simulate_responses(exog, cuts, SLOPES, correlation=0.5, rng=rng)
+    return simulate_responses(exog, cuts, SLOPES, correlation=correlation, rng=rng)
 
 
 def best_time(run: Callable[[], Any], repeats: int = 5) -> float:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        result = run()
+        converged = getattr(run(), "converged", True)
         times.append(time.perf_counter() - start)
-        if not getattr(result, "converged", True):
+        if not converged:
             raise RuntimeError("A timed fit did not converge.")
     return min(times)
 
 
-def fit(data: pd.DataFrame, n_threads: int | None = None, **options: Any) -> Any:
+def in_turn(first: Callable[[], Any], second: Callable[[], Any], rounds: int = 7) -> Any:
+    """The best times of two runs that take turns, so that a slow spell hits both."""
+    return np.min([(best_time(first, 1), best_time(second, 1)) for _ in range(rounds)], 0)
+
+
+def model(data: pd.DataFrame, **options: Any) -> Any:
     options = {"cov_struct": lor.LORUniform(), "time": "time"} | options
-    model = lor.MultinomialLORGEE.from_formula(f"y ~ {TERMS}", "id", data, **options)
-    return model.fit(n_threads=n_threads)
+    return lor.MultinomialLORGEE.from_formula(f"y ~ {TERMS}", "id", data, **options)
+
+
+def fit(data: pd.DataFrame, n_threads: int | None = None, **options: Any) -> Any:
+    return model(data, **options).fit(n_threads=n_threads)
 
 
 def stock_fit(data: pd.DataFrame, structure: Any) -> Any:
@@ -101,8 +116,9 @@ def geepack() -> None:
 
 def nominal() -> None:
     data = make_data(20_000)
-    ordinal = best_time(lambda: fit(data))
-    baseline = best_time(lambda: fit(data, link="baseline", cov_struct=None))
+    ordinal, baseline = in_turn(
+        lambda: fit(data), lambda: fit(data, link="baseline", cov_struct=None)
+    )
     print(f"Baseline {baseline:.3f} s, ordinal {ordinal:.3f} s, {baseline / ordinal:.2f}x")
 
 
@@ -156,50 +172,133 @@ def toolbox() -> None:
 
 
 def pooled() -> None:
-    """28 clusters of 20 to 137 responses, as of pupils in schools."""
-    sizes = np.linspace(20, 137, 28).astype(int)
-    data = make_data(28, 137, 4)
-    data = data[data["time"] <= sizes[data["id"] - 1]]
-    seconds = best_time(
-        lambda: fit(data, cov_struct=lor.LORUniform("pooled"), time=None), 3
+    for size in (200, 400):
+        data = make_data(40, size)
+        plain, ours = in_turn(
+            lambda d=data: fit(d, time=None, cov_struct=lor.LORIndependence()),
+            lambda d=data: fit(d, **POOLED),
+        )
+        print(
+            f"Pooled, 40 clusters of {size}: {ours:.3f} s, {ours / plain:.1f}x independence"
+        )
+
+
+def global_odds() -> None:
+    data = make_data(5000)
+    for structure in (
+        lor.GlobalOddsRatioModel(),
+        lor.GlobalOddsRatioModel(cut_effects=True),
+    ):
+        uniform, ours = in_turn(
+            lambda: fit(data), lambda s=structure: fit(data, cov_struct=s)
+        )
+        print(
+            f"Global odds ratios, cut_effects={structure.cut_effects}: {ours:.2f} s, "
+            f"{ours / uniform:.1f}x uniform"
+        )
+
+
+def decay() -> None:
+    data = make_data(5000, 8)
+    data["time"] += np.random.default_rng(1).uniform(-0.45, 0.45, len(data))
+    uniform, ours = in_turn(
+        lambda: fit(data, **POOLED), lambda: fit(data, cov_struct=lor.LORDecay())
     )
-    print(f"Pooled, {len(data)} responses in 28 clusters: {seconds:.2f} s")
+    print(
+        f"LORDecay at irregular times: {ours:.2f} s, {ours / uniform:.2f}x pooled uniform"
+    )
 
 
-def scaling() -> None:
+def corrected() -> None:
+    data, how = make_data(100_000), {"cov_type": "kauermann_carroll", "df": "satterthwaite"}
+    plain, ours = in_turn(lambda: fit(data), lambda: model(data).fit(**how).summary(), 3)
+    print(f"Kauermann-Carroll, Satterthwaite and summary: {ours / plain - 1:.1f} more fits")
+
+
+#: The clusters, their size and the options of the fits that run in processes of their own.
+APART = {
+    "100 clusters of 4": (100, 4, {}),
+    "20,000 clusters of 4": (20_000, 4, {}),
+    "Pooled baseline logits, 40 clusters of 400": (
+        40,
+        400,
+        {"time": None, "link": "baseline", "cov_struct": lor.LORTimeExchangeable("pooled")},
+    ),
+}
+
+
+def release() -> None:
+    for case, (rounds, repeats) in zip(APART, [(30, 10), (10, 2), (1, 1)], strict=True):
+        then, now = then_and_now(case, rounds, repeats)
+        print(f"{case}: {now:.3g} s, {then:.3g} s in 0.1.0, {then / now:.2f}x faster")
+
+
+def serve() -> None:
+    """Time the cases that arrive on standard input, for `then_and_now`."""
+    print(lor.__file__, flush=True)
+    for line in sys.stdin:
+        case, _, repeats = line.rpartition(" ")
+        clusters, size, options = APART[case]
+        run = functools.partial(fit, make_data(clusters, size), **options)
+        print(best_time(run, int(repeats)), flush=True)
+
+
+def growth(*sizes: tuple[int, int, float]) -> None:
     """Each size runs in a process of its own, so that its peak memory is its own."""
     seconds = []
-    for clusters in (100_000, 1_000_000):
-        command = [sys.executable, __file__, "--clusters", str(clusters)]
+    for size in sizes:
+        command = [sys.executable, __file__, "--size", *map(str, size)]
         elapsed, peak = map(float, subprocess.check_output(command, text=True).split())
         seconds.append(elapsed)
-        print(f"{clusters:,} clusters: {elapsed:.2f} s, peak {peak:.2f} GB with the data")
+        print(
+            f"{size[0]:,} clusters of {size[1]:,}, correlation {size[2]}: {elapsed:.2f} s, "
+            f"peak {peak:.2f} GB with the data"
+        )
     print(f"Time grows {seconds[1] / seconds[0]:.1f}x")
 
 
-def one_size(clusters: int) -> None:
+def scaling() -> None:
+    growth((100_000, 4, 0.5), (1_000_000, 4, 0.5))
+
+
+def sizes() -> None:
+    """With a correlation of 0.5 these clusters have indefinite weight matrices."""
+    for correlation in (0.1, 0.5):
+        growth((100, 1000, correlation), (100, 10_000, correlation))
+
+
+def one_size(clusters: float, size: float, correlation: float) -> None:
     import resource
 
-    data = make_data(clusters)
-    seconds = best_time(lambda: fit(data).converged or sys.exit("No convergence."), 2)
+    data = make_data(int(clusters), int(size), correlation=correlation)
+    seconds = best_time(lambda: fit(data, **(POOLED if size > 100 else {})), 2)
     unit = 1 if sys.platform == "darwin" else 1024
     print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9)
 
 
 CASES = {
     f.__name__: f
-    for f in (stock, geepack, nominal, gaps, shapes, arthritis, pooled, toolbox, scaling)
+    for f in (
+        # These come first, since a process starts with the peak memory of its parent.
+        *(scaling, sizes),
+        *(stock, geepack, release, nominal, gaps, global_odds, decay, pooled),
+        *(toolbox, corrected, shapes, arthritis),
+    )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
-    parser.add_argument("--clusters", type=int, help="time one fit of this size")
+    parser.add_argument("--size", type=float, nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
-    if arguments.clusters:
-        one_size(arguments.clusters)
+    os.environ["STATSMODELS_LOR_PROGRESS"] = "0"
+    if arguments.serve:
+        serve()
+    elif arguments.size:
+        one_size(*arguments.size)
     else:
         print(
             f"{platform.machine()}, Python {platform.python_version()}, NumPy "
