@@ -5,6 +5,8 @@ from ._data import pickles as _pickles
 from ._dropout.results import Dropout, DropoutResults
 from ._effects.estimates import Estimates
 from ._effects.margins import MarginalEffects
+from ._effects.pool import pool
+from ._effects.pooling import PooledEstimates
 from ._inference.nested import ComparisonResult
 from ._multinomial.formulas import nominal_gee, ordinal_gee
 from ._multinomial.model import MultinomialLORGEE
@@ -60,6 +62,7 @@ __all__ = [
     "NonStationaryM",
     "NonlinearGEE",
     "OrdinaryGEEResults",
+    "PooledEstimates",
     "StationaryM",
     "WeightedGEE",
     "diagnostics",
@@ -67,6 +70,7 @@ __all__ = [
     "intrinsic_parameters",
     "nominal_gee",
     "ordinal_gee",
+    "pool",
     "show_progress",
     "simulation",
     "table_from_odds_ratios",

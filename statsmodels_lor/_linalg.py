@@ -128,6 +128,12 @@ def mix(matrix: FloatArray, stack: FloatArray) -> FloatArray:
     return product
 
 
+def square_root(covariance: FloatArray) -> FloatArray:
+    """An R with ``R R'`` a covariance, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+
 def row_space(rows: FloatArray) -> FloatArray:
     """Orthonormal rows with the same span, whatever the lengths of those given."""
     unit = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)

@@ -97,6 +97,11 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for keyword in kwargs:
+            if keyword == "freq_weights" and keyword not in known:
+                raise TypeError(
+                    f"{name}() does not take freq_weights. Give it when you build a "
+                    "MultinomialLORGEE. For another model, repeat the clusters."
+                )
             if keyword not in known:
                 raise TypeError(
                     f"{name}() got an unexpected keyword argument {keyword!r}."

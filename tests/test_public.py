@@ -18,8 +18,14 @@ CORRECTED = {
     )
 }
 FIT_DEFAULT = re.compile(r"(MultinomialLORGEE\.fit\(.*cov_type=)'robust'")
-# Keyword-only arguments of ``fit`` that the release lacked.
-ADDED = re.compile(", df=None|, firth=False")
+# Optional arguments that the release lacked, by the functions that gained them.
+ADDED = {
+    ".fit(": ", df=None|, firth=False",
+    "MultinomialLORGEE": ", freq_weights=None",
+    "get_average_prediction(": ", unconditional=False",
+    "Estimates.": r", adjust=None|, \*, pairs='reference', scale='difference'",
+    "anova(": ", type=1",
+}
 
 
 def test_the_released_signatures_stand():
@@ -27,9 +33,9 @@ def test_the_released_signatures_stand():
     assert len(released) > 300
     # The default covariance now depends on firth, and is still "robust" without it.
     released = [FIT_DEFAULT.sub(r"\1None", line) for line in released]
-    listed = {
-        ADDED.sub("", line) if ".fit(" in line else line for line in signatures.listing()
-    }
+    listed = set(signatures.listing())
+    for where, added in ADDED.items():
+        listed = {re.sub(added, "", line) if where in line else line for line in listed}
     assert {CORRECTED.get(line, line) for line in released} <= listed
 
 

@@ -274,7 +274,7 @@ class Design:
             {name: value for name, value in namespace.items() if name in used},
         )
 
-    def _values(self, factor: Factor, table: Variables, n_rows: int) -> Any:
+    def values(self, factor: Factor, table: Variables, n_rows: int) -> Any:
         """A numeric factor's (rows, k) values, or a categorical one's codes (-1: NaN)."""
         if self.stored:
             self.namespace, self.stored = names.restore(self.namespace.items()), False
@@ -311,11 +311,11 @@ class Design:
         for factor in self.factors:
             if re.fullmatch(r"\w+|C\(\w+\)", factor.code):
                 continue
-            whole = self._values(factor, table, n_rows)
+            whole = self.values(factor, table, n_rows)
             first = whole.reshape(n_rows, -1)[:, 0]
             for row in {0, int(np.argmin(first)), int(np.argmax(first))}:
                 try:
-                    alone = self._values(factor, table_rows(table, np.array([row])), 1)
+                    alone = self.values(factor, table_rows(table, np.array([row])), 1)
                     same = np.allclose(alone, whole[[row]], 1e-9, 1e-12, equal_nan=True)
                 except (ValueError, TypeError):
                     same = False
@@ -329,7 +329,7 @@ class Design:
                 f"The design would have {n_rows:,} rows and {len(self.columns)} columns, "
                 f"which is too large. Merge the levels of {widest.name}, or drop it."
             )
-        values = [self._values(factor, table, n_rows) for factor in self.factors]
+        values = [self.values(factor, table, n_rows) for factor in self.factors]
         matrix = np.ones((n_rows, len(self.columns)))
         for term in self.terms:
             targets = iter(matrix.T[term.start : term.stop])
@@ -351,6 +351,13 @@ class Design:
         """The names that enter a categorical factor."""
         coded = (factor for factor in self.factors if factor.levels is not None)
         return {name for factor in coded for name in names.names_in(factor.code)[0]}
+
+    def factors_of(self, name: str) -> list[Factor]:
+        """The factors that a variable enters."""
+        return [factor for factor in self.factors if name in self.variables_of(factor)]
+
+    def variables_of(self, factor: Factor) -> list[str]:
+        return [name for name in names.names_in(factor.code)[0] if name in self.variables]
 
     def table(self, frame: pd.DataFrame) -> Variables:
         """The columns of a frame that the design needs."""

@@ -2,6 +2,7 @@
 
 import builtins
 import contextlib
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -131,6 +132,12 @@ class BoundFormula:
                     or f" The data has {listing(frame, 12)}."
                 )
             )
+
+    def with_table(self, table: Variables, index: pd.Index) -> "BoundFormula":
+        """The same formula, bound to other rows."""
+        other = copy.copy(self)
+        other.table, other.index = table, index
+        return other
 
     @property
     def text(self) -> str:

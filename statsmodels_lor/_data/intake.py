@@ -1,8 +1,9 @@
 """From a model's arguments to the validated rows that it fits."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,9 @@ from .formula import BoundFormula
 from .labels import code_response
 from .namespace import caller_namespace
 from .sample import Panel, Sample, complete_rows, make_panel
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,19 @@ class Observations:
             storage.unpack(state["index"]),
             {name: storage.unpack(value) for name, value in state["table"].items()},
         )
+
+
+def data_may_come_second(from_formula: Callable[P, T]) -> Callable[P, T]:
+    """Take ``from_formula(formula, data, groups=...)`` too, which is how ``MICE`` calls."""
+
+    @functools.wraps(from_formula)
+    def either(*args: P.args, **kwargs: P.kwargs) -> T:
+        if len(args) == 3 and "groups" in kwargs and "data" not in kwargs:
+            given: Any = args[:2], kwargs | {"data": args[2]}
+            return from_formula(*given[0], **given[1])
+        return from_formula(*args, **kwargs)
+
+    return either
 
 
 def formula_arguments(

@@ -90,7 +90,7 @@ class Planned:
 
     ``source`` is each row's position among the observed rows, or -1 after dropout.
     ``residual_weights`` is None when the weights act as ordinary ones on observed rows.
-    ``gains`` is None unless some weights were capped; see `weighted_totals`.
+    ``gains`` is None unless some weights were capped; see `allow_for_weights`.
     """
 
     cluster: IntArray

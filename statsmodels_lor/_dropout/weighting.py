@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from .._estimation.blocks import Totals
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import Evaluated
-from .._estimation.dropout import weighted_totals
+from .._estimation.dropout import allow_for_weights
 from .._estimation.multinomial import Regression
 from .._fitting.weighting import Weighting
 from .._linalg import tail_sums
@@ -35,10 +34,18 @@ class DropoutWeighting(Weighting):
             raise ValueError("This needs the data, which remove_data has discarded.")
         return self.results._planned
 
-    def adjusted(self, at: Evaluated) -> Totals:
+    def adjusted(self, at: Evaluated) -> Evaluated:
         planned = self.planned
         weights = planned.residual_weights if planned.weighted_bread else None
-        return weighted_totals(at, planned.scores, weights, planned.gains)
+        return allow_for_weights(at, planned.scores, weights, planned.gains)
+
+    def allowed_for(self, sums: FloatArray) -> FloatArray:
+        if self.results.n_capped:
+            raise NotImplementedError(
+                "Under capped dropout weights the rows do not stand for the population. "
+                "Leave out max_weight= or unconditional=True."
+            )
+        return sums - self.planned.scores @ (self.planned.scores.T @ sums)
 
     @property
     def residual_weights(self) -> FloatArray | None:

@@ -1,24 +1,35 @@
 """Functions of the parameters, with delta-method standard errors and intervals."""
 
-from collections.abc import Hashable
+import html
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import stats
 
+from .._estimation.sandwich import quadratic_form
 from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.support import Support
-from .._fitting.solved import SamplingError
-from .._inference.distributions import critical_value, reference_distribution
-from .._messages import listing
-from .._typing import DegreesOfFreedom, FloatArray, State
+from .._fitting.few_clusters import refuse_lone
+from .._fitting.solved import FReference, SamplingError
+from .._inference.multiplicity import ADJUSTMENTS, adjusted
+from .._inference.nested import ComparisonResult, comparison
+from .._messages import between, checks_keywords, listing, one_of, suggestion
+from .._typing import DegreesOfFreedom, FloatArray, IntArray, State
+from .joint import Restrictions
+from .meaning import UNBOUNDED, Meaning, Scale, scale_within
+from .pairs import chosen, find_pairs
+
+# A difference under this share of its terms is rounding.
+_ROUNDING = 1e-10
 
 
 class Estimates:
-    """Predictions or contrasts with their standard errors.
+    """Predictions, means or contrasts, with their covariance.
 
     The methods of `MultinomialLORGEEResults` return these; they are not built directly.
+    They take the covariance and the degrees of freedom of the fit.
 
     Attributes
     ----------
@@ -31,6 +42,7 @@ class Estimates:
     --------
     MultinomialLORGEEResults.get_prediction : Predictions for rows.
     MultinomialLORGEEResults.get_average_prediction : Their averages.
+    MultinomialLORGEEResults.marginal_means : Averages over a balanced grid.
 
     Examples
     --------
@@ -46,131 +58,327 @@ class Estimates:
         self,
         predicted: pd.DataFrame | pd.Series,
         se: FloatArray,
-        bounds: tuple[float, float] | None,
+        meaning: Meaning,
         df: DegreesOfFreedom,
         influence: SamplingError | None = None,
+        pairs: IntArray | None = None,
     ) -> None:
         self.predicted = predicted
         self.se = predicted * 0.0 + se.reshape(predicted.shape)
-        self._bounds = bounds
+        self._meaning = meaning
         self._df = df.reshape(predicted.shape) if isinstance(df, np.ndarray) else df
-        self._influence = influence  # (rows, columns, p)
+        self._influence = influence  # (rows, columns, any)
+        self._pairs = pairs  # The (2, rows) rows that a contrast compared.
 
-    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+    def _table(self, values: Any) -> FloatArray:
+        """Values in the shape of ``predicted``, or one number, as (rows, columns)."""
+        full = np.broadcast_to(np.asarray(values, dtype=float), self.predicted.shape)
+        return full.reshape(len(full), len(self._meaning.scales))
+
+    @property
+    def _values(self) -> FloatArray:
+        return self._table(self.predicted)
+
+    @property
+    def _degrees(self) -> FloatArray:
+        return self._table(np.inf if self._df is None else self._df)
+
+    @property
+    def _error(self) -> SamplingError:
+        if self._influence is None:
+            raise ValueError(
+                "These predictions do not keep their covariances, since they are many or "
+                "were saved by release 0.1.0. Predict again, for fewer rows."
+            )
+        return self._influence
+
+    def _like(self, values: FloatArray, index: pd.Index, columns: Any = slice(None)) -> Any:
+        """(rows, columns) values with the labels of some of these columns."""
+        if isinstance(self.predicted, pd.Series):
+            return pd.Series(values[:, 0], index, name=self.predicted.name)
+        return pd.DataFrame(values, index, self.predicted.columns[columns])
+
+    def _derived(
+        self, predicted: Any, error: SamplingError, meaning: Meaning, pairs: IntArray | None
+    ) -> "Estimates":
+        """Functions of these estimates, with their own degrees of freedom."""
+        _, gradient, _, own_df = error
+        df = own_df.each(gradient) if own_df and gradient is not None else self._df
+        return Estimates(predicted, error.errors(), meaning, df, error, pairs)
+
+    @property
+    def description(self) -> str:
+        """What is estimated, and which way any contrast points."""
+        return self._meaning.text
+
+    @property
+    def _flat_index(self) -> pd.Index:
+        index = self.predicted.index
+        if isinstance(self.predicted, pd.Series):
+            return index
+        columns = self.predicted.columns
+        repeated = index.repeat(len(columns))
+        levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
+        tiled = columns[np.tile(np.arange(len(columns)), len(index))]
+        return pd.MultiIndex.from_arrays([*levels, tiled])
+
+    def _columns_repeat(self) -> bool:
+        """Whether every column has the same test statistics as the first, for any data."""
+        values = self._error.values
+        unit = values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300)
+        return bool((np.abs((unit * unit[:, :1]).sum(axis=-1)) > 1 - 1e-12).all())
+
+    def _count_means(self) -> int:
+        """How many means there are, if these are all their pairs."""
+        count = 0 if self._pairs is None else len(np.unique(self._pairs))
+        if 2 * len(self.predicted) != count * (count - 1) or not self._columns_repeat():
+            raise ValueError(
+                "Tukey's method is for all the pairs of one set of means. Take a contrast "
+                'with pairs="all", and select one column and one value of any other '
+                'variable. Or use adjust="max_t", which suits any family.'
+            )
+        return count
+
+    def _inference(self, alpha: float, adjust: str | None) -> tuple[FloatArray, FloatArray]:
+        """The (rows, columns) p-values, and the (rows, columns, 2) limits."""
+        meaning, values, df = self._meaning, self._values, self._degrees
+        working, slopes = meaning.forward(values)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            errors = self._table(self.se) * slopes
+            sizes = np.abs(working - meaning.nulls) / errors
+        pvalues = 2 * stats.t.sf(sizes, df)
+        each = df if isinstance(self._df, np.ndarray) else df[:1, :1]
+        critical = stats.t.isf(between("alpha", alpha, 0, 1) / 2, each) + np.zeros(df.shape)
+        if adjust is not None:
+            one_of("adjust", adjust, ADJUSTMENTS)
+            count = self._count_means() if adjust == "tukey" else 0
+            if (tested := (errors > 0) & (df > 0)).any():
+                influence = self._error.values[tested] if adjust == "max_t" else None
+                family = np.nan_to_num(sizes[tested]), df[tested], alpha, influence, count
+                pvalues[tested], critical[tested] = adjusted(adjust, *family)
+        lower, upper = (meaning.back(working + s * critical * errors) for s in (-1, 1))
+        limits = np.stack([np.minimum(lower, values), np.maximum(upper, values)], axis=-1)
+        return np.where(np.isnan(sizes), np.nan, pvalues), limits
+
+    def conf_int(self, alpha: float = 0.05, adjust: str | None = None) -> FloatArray:
         """Compute confidence intervals.
 
         Those of a bounded quantity are formed on the logit scale, and so stay within
-        its bounds.
+        its bounds. Those of a ratio are formed on the log scale.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        adjust : str, optional
+            Make the intervals simultaneous, as in `summary_frame`.
 
         Returns
         -------
         ndarray
             The shape of ``predicted``, with a last axis for the lower and upper limit.
         """
-        values = self.predicted.to_numpy()[..., None]
-        reach = (self.se.to_numpy() * critical_value(alpha, self._df))[..., None] * [-1, 1]
-        if self._bounds is None:
-            return np.asarray(values + reach)
-        low, high = self._bounds
-        share = np.clip((values - low) / (high - low), 1e-300, 1 - 1e-16)
-        logits = special.logit(share) + reach / (high - low) / (share * (1 - share))
-        limits = low + (high - low) * special.expit(logits)
-        lower, upper = limits[..., :1], limits[..., 1:]
-        return np.concatenate([np.minimum(lower, values), np.maximum(upper, values)], -1)
+        return self._inference(alpha, adjust)[1].reshape(*self.predicted.shape, 2)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
         """Tabulate the estimates, one in each row.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        adjust : {"holm", "bonferroni", "tukey", "max_t"}, optional
+            Adjust the p-values and intervals for all the rows of the table; use `select`
+            for a smaller family. ``"max_t"`` is the single-step method, which uses the
+            correlations. ``"tukey"`` is for all the pairs of one set of means. Holm's
+            method has no intervals, and gives Bonferroni's.
 
         Returns
         -------
         DataFrame
-            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, and for unbounded
-            quantities such as contrasts, the ``pvalue`` of a test of zero. A fit with
-            ``df="satterthwaite"`` adds each row's ``df``.
+            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``. Unbounded quantities add
+            the ``pvalue`` of a test of zero, and ratios that of one. Where each row has
+            its own degrees of freedom, they are in ``df``.
         """
-        index = self.predicted.index
-        if isinstance(self.predicted, pd.DataFrame):
-            columns = self.predicted.columns
-            repeated = index.repeat(len(columns))
-            levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
-            tiled = columns[np.tile(np.arange(len(columns)), len(index))]
-            index = pd.MultiIndex.from_arrays([*levels, tiled])
-        values, se = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
-        lower, upper = self.conf_int(alpha).reshape(-1, 2).T
+        pvalues, limits = self._inference(alpha, adjust)
+        values, se = self._values.ravel(), self.se.to_numpy().ravel()
+        lower, upper = limits.reshape(-1, 2).T
         table = {"predicted": values, "se": se, "ci_lower": lower, "ci_upper": upper}
-        df = self._df
-        if isinstance(df, np.ndarray):
-            table["df"] = df = np.where(np.isnan(se), np.nan, df.ravel())
-        if self._bounds is None:
-            with np.errstate(invalid="ignore", divide="ignore"):
-                table["pvalue"] = 2 * reference_distribution(df).sf(np.abs(values / se))
-        return pd.DataFrame(table, index)
+        if isinstance(self._df, np.ndarray):
+            table["df"] = np.where(np.isnan(se), np.nan, self._df.ravel())
+        if not np.isnan(self._meaning.nulls).all():
+            table["pvalue"] = pvalues.ravel()
+        frame = pd.DataFrame(table, self._flat_index)
+        if any(sign != "-" for _, sign, _ in self._meaning.comparisons):
+            frame.columns.name = self.description
+        return frame
 
-    def contrast(self, variable: Hashable, reference: Any = None) -> "Estimates":
-        """Subtract the averaged predictions at one value of a variable from the others.
+    def cov(self) -> pd.DataFrame:
+        """Return their covariance, labelled as the rows of `summary_frame` are."""
+        values, index = self._error.masked(), self._flat_index
+        flat = values.reshape(len(index), -1) + 0 * self._values.reshape(-1, 1)
+        return pd.DataFrame(flat @ flat.T, index, index)
+
+    def _against_null(self) -> tuple[FloatArray, SamplingError]:
+        """The flat working values less their null values, and their error."""
+        if np.isnan(self._meaning.nulls).any():
+            raise ValueError("These estimates have no null value. Take a contrast first.")
+        working, slopes = self._meaning.forward(self._values)
+        flat = self._error.mapped(
+            lambda v: (v * slopes[..., None]).reshape(slopes.size, -1)
+        )
+        return (working - self._meaning.nulls).ravel(), flat
+
+    def wald_test(self) -> ComparisonResult:
+        """Test that all the differences are zero, or all the ratios one.
+
+        Returns
+        -------
+        ComparisonResult
+            The test. Estimates that follow from the others do not count in its ``df``.
+        """
+        values, error = self._against_null()
+        gradient = error.values if error.gradient is None else error.gradient
+        (mixing,) = Restrictions.of(gradient + 0 * values[:, None], self._meaning.linear)
+        refuse_lone(error.support, mixing @ gradient)
+        f = None
+        if error.satterthwaite:
+            f = FReference.hotelling(error.satterthwaite, mixing @ gradient)
+        elif self._df is not None:
+            f = FReference(float(self._degrees.min()))
+        spread = mixing @ error.values
+        return comparison(
+            quadratic_form(mixing @ values, spread @ spread.T), len(mixing), f
+        )
+
+    @checks_keywords
+    def contrast(
+        self,
+        variable: Any,
+        reference: Any = None,
+        *,
+        pairs: str = "reference",
+        scale: str = "difference",
+    ) -> "Estimates":
+        """Compare the estimates at different values of a variable.
+
+        The result can be contrasted again, along another variable.
 
         Parameters
         ----------
-        variable : str
-            One of the variables in ``at`` or ``by``. The others are held equal.
-        reference : scalar, optional
+        variable : str or list of str
+            A variable of the index; the others are held equal. For a list, the values
+            are the combinations.
+        reference : scalar or tuple, optional
             The value to compare with. The default is the first.
+        pairs : {"reference", "all", "consecutive"}
+            Compare each value with the reference, with each earlier value, or with the
+            one before it. The first keeps the values as labels, and the others have
+            labels such as ``"3 - 1"``.
+        scale : {"difference", "ratio", "odds_ratio"}
+            Odds ratios are of probabilities, or of linear predictors that are log odds.
+            If those are the same at every cut point, there is one column for all.
 
         Returns
         -------
         Estimates
-            The differences.
+            The contrasts. Their `description` says which way they point.
         """
-        index = self.predicted.index
-        if self._influence is None or variable not in index.names:
-            raise ValueError(
-                f"contrast needs a variable given in at= or by= of "
-                f"get_average_prediction, and {variable!r} is not one."
-            )
-        position = index.names.index(variable)
-        keys = [list(key) if index.nlevels > 1 else [key] for key in index]
-        values = [key.pop(position) for key in keys]
-        reference = values[0] if reference is None else reference
-        base = {tuple(keys[i]): i for i, value in enumerate(values) if value == reference}
-        rows = [
-            i for i, v in enumerate(values) if v != reference and tuple(keys[i]) in base
-        ]
-        if not rows:
-            raise ValueError(
-                f"Nothing can be compared with {variable}={reference!r}. Its values are "
-                f"{listing(dict.fromkeys(values))}."
-            )
-        bases = [base[tuple(keys[i])] for i in rows]
-        difference = self.predicted.iloc[rows] - self.predicted.to_numpy()[bases]
-        influence = self._influence.differences(rows, bases)
-        _, gradient, _, own_df = influence
-        df = own_df.each(gradient) if own_df and gradient is not None else self._df
-        return Estimates(difference, influence.errors(), None, df, influence)
+        one_of("scale", scale, ["difference", "ratio", "odds_ratio"])
+        sign = "-" if scale == "difference" else "/"
+        found = find_pairs(self.predicted.index, variable, reference, pairs, sign)
+        inner, meaning = self._meaning.compared_on(scale)
+        comparisons = (*meaning.comparisons, (found.variable, sign, found.reference))
+        meaning, (rows, bases) = meaning._replace(comparisons=comparisons), found.rows
+        working, slopes = inner.forward(self._values)
+
+        def subtracted(values: FloatArray) -> FloatArray:
+            """For (rows, columns, any) values. What the model fixes at zero is zero."""
+            first, second = values[rows], values[bases]
+            sizes = np.abs([first - second, first]).max(axis=-1, keepdims=True)
+            return np.asarray((first - second) * ~(sizes[0] <= _ROUNDING * sizes[1]))
+
+        values = meaning.back(subtracted(working[..., None])[..., 0])
+        outer = (1 if scale == "difference" else values[..., None]) + np.zeros((1, 1, 1))
+        error = self._error.mapped(lambda v: subtracted(v * slopes[..., None]) * outer)
+        result = self._derived(self._like(values, found.labels), error, meaning, found.rows)
+        return result._merged() if inner == UNBOUNDED and scale == "odds_ratio" else result
+
+    def _merged(self) -> "Estimates":
+        """With one column for all, if the model makes them equal."""
+        values, error = self._values, self._error.values
+        if values.shape[1] == 1 or not all(
+            np.allclose(v, v[:, :1], rtol=0, atol=1e-9 * np.abs(v).max())
+            for v in (values, error)
+        ):
+            return self
+        merged = self._part(np.arange(len(values)), np.arange(1))
+        merged.predicted.columns = merged.se.columns = pd.Index(["all"], name="predictor")
+        return merged
+
+    def _part(self, rows: IntArray, columns: IntArray) -> "Estimates":
+        cells, meaning = np.ix_(rows, columns), self._meaning
+        return Estimates(
+            self._like(self._values[cells], self.predicted.index[rows], columns),
+            self._table(self.se)[cells],
+            meaning._replace(scales=tuple(meaning.scales[j] for j in columns)),
+            self._degrees[cells] if isinstance(self._df, np.ndarray) else self._df,
+            self._influence and self._influence.mapped(lambda values: values[cells]),
+            None if self._pairs is None else self._pairs[:, rows],
+        )
+
+    def select(
+        self, labels: Mapping[Any, Any] | None = None, /, **named: Any
+    ) -> "Estimates":
+        """Keep some of the estimates, as for a smaller family of tests or for a plot.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            For levels of the index of `summary_frame`, the value or values to keep.
+        **named
+            The same, as in ``select(time=[3, 5], y=4)``.
+
+        Returns
+        -------
+        Estimates
+            Those estimates.
+        """
+        index, across = self.predicted.index, getattr(self.predicted, "columns", None)
+        rows, columns = np.arange(len(index)), np.arange(len(self._meaning.scales))
+        for name, wanted in {**(labels or {}), **named}.items():
+            if name in index.names:
+                rows = np.intersect1d(rows, chosen(index.get_level_values(name), wanted))
+            elif across is not None and name == across.name:
+                columns = chosen(across, wanted)
+            else:
+                known = [level for level in self._flat_index.names if level is not None]
+                raise ValueError(
+                    f"These estimates are labelled by {listing(known) or 'no variable'}, "
+                    f"and not by {name!r}." + suggestion(name, known)
+                )
+        if not rows.size:
+            raise ValueError("No estimate has all these labels.")
+        return self._part(rows, columns)
 
     def __getstate__(self) -> State:
+        scales = [tuple(scale) for scale in self._meaning.scales]
+        state = vars(self) | {"_meaning": self._meaning._asdict() | {"scales": scales}}
         if self._influence is None:
-            return vars(self)
+            return state
         values, gradient, support, own_df = self._influence
         lone = {"_gradient": gradient, "_support": vars(support)}
-        return (
-            vars(self) | {"_influence": values, "_own_df": own_df and tuple(own_df)} | lone
-        )
+        return state | {"_influence": values, "_own_df": own_df and tuple(own_df)} | lone
 
     def __setstate__(self, state: State) -> None:
-        vars(self).update(state)
-        gradient, support, own_df = (
-            vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df")
+        vars(self).update({"_pairs": None} | state)
+        gradient, support, own_df, bounds = (
+            vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df", "_bounds")
         )
+        width = 1 if self.predicted.ndim == 1 else self.predicted.shape[1]
+        meaning = state.get("_meaning", {"scales": [scale_within(bounds)] * width})
+        scales = tuple(Scale(*scale) for scale in meaning["scales"])
+        self._meaning = Meaning(**meaning | {"scales": scales})
         if state["_influence"] is not None:
             self._influence = SamplingError(
                 state["_influence"],
@@ -179,8 +387,21 @@ class Estimates:
                 own_df and Satterthwaite(*own_df),
             )
 
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        title = self.description if self._meaning.comparisons else ""
+        return title, self.summary_frame().rename_axis(columns=None)
+
     def __repr__(self) -> str:
-        return repr(self.summary_frame())
+        title, frame = self._shown()
+        return f"{title}\n{frame!r}" if title else repr(frame)
 
     def _repr_html_(self) -> str:
-        return self.summary_frame().to_html(max_rows=60)
+        title, frame = self._shown()
+        return (title and f"<p>{html.escape(title)}</p>\n") + str(
+            frame.to_html(max_rows=60)
+        )
+
+
+def meaning_of(estimates: Estimates) -> Meaning:
+    """What some estimates are."""
+    return estimates._meaning

@@ -1,6 +1,5 @@
-"""Predictions for rows of data, and their averages over groups."""
+"""Predictions for rows of data."""
 
-import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,16 +12,19 @@ from .._data.columns import as_frame, as_series, is_table, named_column, numbers
 from .._data.covariates import Columns
 from .._fitting.solved import Solved
 from .._linalg import tail_sums
-from .._messages import listing, one_of, suggestion, warn
+from .._messages import listing, one_of, warn
 from .._specification.specification import Specification
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray
 from .estimates import Estimates
 from .marginal import Marginal
+from .meaning import Meaning, scale_within
 
 QUANTITIES = ("prob", "cumulative", "exceedance", "linear", "category", "mean_score")
 # The names that statsmodels' GLM and OrderedModel use.
 _SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
 _ROWS_AT_ONCE = 20_000
+# Predictions keep their covariances if their gradient has no more numbers than this.
+_KEPT_NUMBERS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,20 @@ class Quantity:
             self.weights = above if which == "exceedance" else 1 - above
             self.columns = categories[:-1]
 
+    @property
+    def meaning(self) -> Meaning:
+        link, linear = self.spec.link, self.which == "linear"
+        relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
+        words = link.equation() if linear else "mean score"
+        return Meaning(
+            (scale_within(self.bounds),)
+            * (1 if self.columns is None else len(self.columns)),
+            f"P(Y {relation} j)" if relation else words,
+            linear,
+            linear and link.log_odds,
+            ordered=link.ordinal,
+        )
+
     def _scores(self, scores: Any) -> FloatArray:
         categories = self.spec.categories
         if scores is None:
@@ -181,7 +197,7 @@ def predict(
     return result.to_numpy() if rows.index is None else result
 
 
-def _with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
+def with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
     if which == "category":
         raise ValueError('The most likely category has no interval. Use which="prob".')
     return Quantity(spec, which, scores)
@@ -190,8 +206,10 @@ def _with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
 def get_prediction(
     spec: Specification, solved: Solved, rows: Rows, which: str, scores: Any
 ) -> Estimates:
-    quantity = _with_intervals(spec, which, scores)
-    values, errors = [], []
+    quantity = with_intervals(spec, which, scores)
+    values, errors, gradients = [], [], []
+    meaning, error = quantity.meaning, None
+    keeps = len(rows.exog) * len(meaning.scales) * len(solved.coords) <= _KEPT_NUMBERS
     dfs: list[Any] = []
     for _, part, gradient in quantity.evaluate(solved.params, rows, True):
         assert gradient is not None
@@ -199,9 +217,13 @@ def get_prediction(
         in_coords = np.moveaxis(gradient, 0, -1) @ solved.coordinates.basis
         errors.append(solved.sampling_error(in_coords).errors())
         dfs.append(solved.df_of(in_coords))
+        if keeps:
+            gradients.append(in_coords)
+    if keeps:
+        error = solved.sampling_error(np.concatenate(gradients, axis=1).swapaxes(0, 1))
     df = np.hstack(dfs).T if isinstance(dfs[0], np.ndarray) else dfs[0]
     predicted = quantity.labelled(np.hstack(values).T, rows.index)
-    return Estimates(predicted, np.hstack(errors).T, quantity.bounds, df)
+    return Estimates(predicted, np.hstack(errors).T, meaning, df, error)
 
 
 def variables(model: Marginal, extra: Sequence[Any] = ()) -> pd.DataFrame:
@@ -220,95 +242,3 @@ def variables(model: Marginal, extra: Sequence[Any] = ()) -> pd.DataFrame:
         if (column := data.column(name)) is not None:
             frame[name] = column
     return frame
-
-
-def average_prediction(
-    model: Marginal,
-    solved: Solved,
-    at: Mapping[str, Any] | None,
-    by: Any,
-    data: Any,
-    which: str,
-    scores: Any,
-    offset: Any,
-) -> Estimates:
-    spec = model.spec
-    quantity = _with_intervals(spec, which, scores)
-    by = [] if by is None else [by] if isinstance(by, str) else list(by)
-    grid = {
-        k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in (at or {}).items()
-    }
-    design = spec.columns.design
-    settable = spec.columns.supplied if design is None else design.variables
-    for name, values in grid.items():
-        if name not in settable or name in by or not values:
-            raise ValueError(
-                f"at= needs values for variables of the model ({listing(settable)}) that "
-                f"are not in by=, but got {name!r}."
-                + suggestion(name, set(settable) - {name})
-            )
-    weights = None
-    if data is None:
-        frame, weights = variables(model, by), model.population_weights
-        if offset is None and spec.offset_column not in grid:
-            offset = model.data.offset
-    else:
-        frame = as_frame(data).reset_index(drop=True)
-    weights = np.ones(len(frame)) if weights is None else weights
-    groups = np.zeros(len(frame), dtype=np.intp)
-    keys: list[tuple[Any, ...]] = [()]
-    if by:
-        for name in by:
-            named_column(frame, name, "by=")
-        grouped = frame.groupby(by, observed=True)
-        groups = grouped.ngroup().fillna(-1).to_numpy(np.intp)
-        keys = [key if len(by) > 1 else (key,) for key in grouped.size().index]
-
-    labels, means = [], []
-    for setting in itertools.product(*grid.values()):
-        changed = frame.assign(**dict(zip(grid, setting, strict=True)))
-        rows = rows_for(model, changed, True, offset)
-        complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
-        kept = np.flatnonzero(complete & (groups >= 0))
-        rows = Rows(rows.exog[kept], rows.offset[kept], None)
-        means.append(
-            _group_means(
-                quantity, solved.params, rows, groups[kept], weights[kept], len(keys)
-            )
-        )
-        labels += [(*setting, *key) for key in keys]
-    stacked = np.concatenate(means)
-    names = [*grid, *by]
-    index = (
-        pd.MultiIndex.from_tuples(labels, names=names) if names else pd.Index(["overall"])
-    )
-    index = index.get_level_values(0) if len(names) == 1 else index
-    in_coords = stacked[..., 1:] @ solved.coordinates.basis
-    influence = solved.sampling_error(in_coords)
-    return Estimates(
-        quantity.labelled(stacked[..., 0], index),
-        influence.errors(),
-        quantity.bounds,
-        solved.df_of(in_coords),
-        influence,
-    )
-
-
-def _group_means(
-    quantity: Quantity,
-    params: FloatArray,
-    rows: Rows,
-    groups: IntArray,
-    weights: FloatArray,
-    count: int,
-) -> FloatArray:
-    """The (groups, c, 1 + p) weighted means of the values and of their gradient."""
-    sums: Any = 0.0
-    for part, values, gradient in quantity.evaluate(params, rows, True):
-        assert gradient is not None
-        both = np.concatenate([values[None], gradient]) * weights[part]
-        sums += np.apply_along_axis(
-            lambda x, g: np.bincount(g, x, count), 2, both, groups[part]
-        )
-    with np.errstate(invalid="ignore"):
-        return np.asarray((sums / np.bincount(groups, weights, count)).T)

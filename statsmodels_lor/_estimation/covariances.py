@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray
-from .blocks import Equations, Totals
+from .blocks import Block, Equations, Totals
 from .sandwich import cluster_deletions, cluster_df, sandwich
 from .shares import corrected_steps, inverse_root
 from .support import Support
@@ -31,6 +31,15 @@ class Evaluated(NamedTuple):
     scale: float = 1.0
     #: What frees the model-based covariance of the unit of the weights.
     weight_unit: float = 1.0
+    #: The (clusters, p) scores, if dropout weights have adjusted them.
+    scores: FloatArray | None = None
+
+    def plain_steps(self) -> FloatArray:
+        """The (clusters, p) scores over the information, whose squares are the sandwich."""
+        scores, equations = self.scores, self.equations
+        if scores is None:
+            scores = equations.by_cluster(equations.map(Block.scores, self.coords))
+        return np.asarray(np.linalg.solve(self.totals.information, scores.T).T)
 
 
 class Covariance(ABC):
@@ -47,14 +56,25 @@ class Covariance(ABC):
         """Refuse, before the fit, a model for which the estimator does not exist."""
 
     @abstractmethod
+    def steps(self, at: Evaluated) -> FloatArray:
+        """Each cluster's (clusters, p) share of the error in the estimate.
+
+        Their sum of squares is the covariance, or the part of it that the residuals give.
+        """
+
     def compute(self, at: Evaluated) -> FloatArray:
         """The (p, p) covariance."""
+        steps = self.steps(at)
+        return steps.T @ steps
 
 
 class Naive(Covariance):
     """The inverse information, which is right only if the association is."""
 
     robust = False
+
+    def steps(self, at: Evaluated) -> FloatArray:
+        return np.zeros((at.equations.clusters.count, len(at.coords)))
 
     def compute(self, at: Evaluated) -> FloatArray:
         return np.asarray(np.linalg.inv(at.totals.information)) * at.scale
@@ -64,6 +84,9 @@ class Robust(Covariance):
     """The sandwich."""
 
     corrected, from_totals = False, True
+
+    def steps(self, at: Evaluated) -> FloatArray:
+        return at.plain_steps()
 
     def compute(self, at: Evaluated) -> FloatArray:
         return sandwich(at.totals.information, at.totals.meat)
@@ -77,15 +100,22 @@ class DfAdjusted(Robust):
     def check(self, n_clusters: int, n_params: int) -> None:
         cluster_df(n_clusters, n_params)
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    @staticmethod
+    def _factor(at: Evaluated) -> float:
         count = at.equations.clusters.count
-        return super().compute(at) * count / cluster_df(count, len(at.coords))
+        return count / cluster_df(count, len(at.coords))
+
+    def steps(self, at: Evaluated) -> FloatArray:
+        return super().steps(at) * self._factor(at) ** 0.5
+
+    def compute(self, at: Evaluated) -> FloatArray:
+        return super().compute(at) * self._factor(at)
 
 
 class BiasReduced(Covariance):
     """Mancl and DeRouen's: the sum of squares of the steps that delete each cluster."""
 
-    def _steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: Evaluated) -> FloatArray:
         steps = cluster_deletions(at.equations, at.coords, at.totals.information)
         if (lone := at.support.lone).size:
             root = inverse_root(at.totals.information)
@@ -94,28 +124,23 @@ class BiasReduced(Covariance):
             raise ValueError(_NO_DELETION)
         return steps
 
-    def compute(self, at: Evaluated) -> FloatArray:
-        steps = self._steps(at)
-        return steps.T @ steps
-
 
 class Jackknife(BiasReduced):
     """The same sum, about the mean step."""
 
-    def _steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: Evaluated) -> FloatArray:
         if at.support.lone.size:
             raise ValueError(_NO_DELETION)
-        steps = super()._steps(at)
+        steps = super().steps(at)
         return steps - steps.mean(axis=0)
 
 
 class KauermannCarroll(Covariance):
     """The sandwich of scores corrected for leverage: unbiased under the working model."""
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: Evaluated) -> FloatArray:
         root = inverse_root(at.totals.information)
-        steps = corrected_steps(at.equations, at.coords, root, 0.5)
-        return steps.T @ steps
+        return corrected_steps(at.equations, at.coords, root, 0.5)
 
 
 class Floored(KauermannCarroll):
@@ -140,21 +165,21 @@ class Morel(Covariance):
     def check(self, n_clusters: int, n_params: int) -> None:
         cluster_df(n_clusters, n_params)
 
+    def steps(self, at: Evaluated) -> FloatArray:
+        steps, nobs = at.plain_steps(), len(at.equations.clusters.cluster)
+        count, size = steps.shape
+        factor = (nobs - 1) / (nobs - size) * count / (count - 1)
+        # Their mean is not zero after one step, or at a solution of adjusted equations.
+        return np.asarray((steps - steps.mean(axis=0)) * np.sqrt(factor))
+
     def compute(self, at: Evaluated) -> FloatArray:
-        clusters, totals, size = at.equations.clusters, at.totals, len(at.coords)
-        count, nobs = clusters.count, len(clusters.cluster)
-        share = min(0.5, size / cluster_df(count, size))
-        # This is not zero after one step, or at a solution of adjusted equations.
-        score = np.sum(
-            at.equations.map(lambda b: b.scores().sum(axis=1), at.coords), axis=0
+        robust, information = super().compute(at), at.totals.information
+        size = len(robust)
+        share = min(0.5, size / cluster_df(at.equations.clusters.count, size))
+        design_effect = max(
+            at.scale * at.weight_unit, np.trace(information @ robust) / size
         )
-        meat = totals.meat - np.outer(score, score) / count
-        meat *= (nobs - 1) / (nobs - size) * count / (count - 1)
-        bread = np.linalg.inv(totals.information)
-        design_effect = max(at.scale * at.weight_unit, np.trace(bread @ meat) / size)
-        return np.asarray(
-            sandwich(totals.information, meat) + share * design_effect * bread
-        )
+        return np.asarray(robust + share * design_effect * np.linalg.inv(information))
 
 
 COVARIANCES: dict[str, Covariance] = {

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import BoolArray, FloatArray
-from .blocks import Block, Totals
+from .blocks import Block
 from .covariances import Evaluated
 
 
@@ -36,13 +36,13 @@ def weight_slopes(
     return -np.cumsum(scores, axis=1)
 
 
-def weighted_totals(
+def allow_for_weights(
     at: Evaluated,
     dropout_scores: FloatArray,
     weights: FloatArray | None,
     gains: FloatArray | None = None,
-) -> Totals:
-    """Totals whose meat has the scores less their projection on the dropout model's.
+) -> Evaluated:
+    """The same, with the scores less their projection on the dropout model's.
 
     Those come as orthonormal columns. ``weights`` for the rows, if given, enter
     the outer factor too.
@@ -72,4 +72,5 @@ def weighted_totals(
             )
 
         information = np.sum(equations.map(outer, coords), axis=0)
-    return replace(totals, information=information, meat=scores.T @ scores)
+    totals = replace(totals, information=information, meat=scores.T @ scores)
+    return at._replace(totals=totals, scores=scores)

@@ -1,5 +1,6 @@
 """What a fit found, apart from its model and its data."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from .._estimation.covariances import COVARIANCES
 from .._estimation.sandwich import cluster_df
 from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.support import Support
+from .._linalg import square_root
 from .._messages import warn
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .driver import Control
@@ -22,13 +24,23 @@ class FReference(NamedTuple):
     df: float
     factor: float = 1.0
 
+    @classmethod
+    def hotelling(cls, own: Satterthwaite, contrasts: FloatArray) -> "FReference":
+        """That of (q, p) contrasts in solver coordinates, from the clusters behind them."""
+        wishart, q = own.joint(contrasts)
+        if not wishart > q - 1:
+            raise ValueError(
+                f"Too few clusters to test these {q} restrictions together: they leave no "
+                "degrees of freedom. Test fewer at a time."
+            )
+        return cls(wishart - q + 1, 1 - (q - 1) / wishart)
+
 
 class SamplingError(NamedTuple):
     """The sampling error of some functions of the parameters.
 
-    Their covariances are inner products of the last axis of ``values``. If a lone cluster
-    may decide some of them, or each has its own degrees of freedom, ``gradient`` is theirs
-    in solver coordinates.
+    Their covariances are inner products of the last axis of ``values``. ``gradient`` is
+    theirs in solver coordinates, if they come from one fit.
     """
 
     values: FloatArray
@@ -38,19 +50,17 @@ class SamplingError(NamedTuple):
 
     def masked(self) -> FloatArray:
         """``values``, with NaN for the functions that have no sandwich."""
-        if self.gradient is None:
+        if self.gradient is None or not self.support.lone.size:
             return self.values
         return np.where(self.support.loses(self.gradient)[..., None], np.nan, self.values)
 
     def errors(self) -> FloatArray:
         return np.asarray(np.linalg.norm(self.masked(), axis=-1))
 
-    def differences(self, rows: list[int], bases: list[int]) -> "SamplingError":
-        gradient = self.gradient
-        return self._replace(
-            values=self.values[rows] - self.values[bases],
-            gradient=None if gradient is None else gradient[rows] - gradient[bases],
-        )
+    def mapped(self, linear: Callable[[FloatArray], FloatArray]) -> "SamplingError":
+        """That of other functions, whose derivatives are a linear map of these."""
+        gradient = None if self.gradient is None else linear(self.gradient)
+        return self._replace(values=linear(self.values), gradient=gradient)
 
 
 @dataclass
@@ -104,13 +114,7 @@ class Solved:
         """How to refer the Wald statistic of (q, p) contrasts to an F distribution."""
         if self.satterthwaite is None:
             return FReference(self.common_df)
-        wishart, q = self.satterthwaite.joint(contrasts)
-        if not wishart > q - 1:
-            raise ValueError(
-                f"Too few clusters to test these {q} restrictions together: they leave no "
-                "degrees of freedom. Test fewer at a time."
-            )
-        return FReference(wishart - q + 1, 1 - (q - 1) / wishart)
+        return FReference.hotelling(self.satterthwaite, contrasts)
 
     def notes(self) -> list[str]:
         """What a summary must say before anything else."""
@@ -139,11 +143,9 @@ class Solved:
 
     def sampling_error(self, gradient: FloatArray) -> SamplingError:
         """That of functions with a (..., p) gradient in solver coordinates."""
-        values, vectors = np.linalg.eigh(self.covariances[self.cov_type])
-        root, support = vectors * np.sqrt(np.maximum(values, 0)), self.support_of()
+        root = square_root(self.covariances[self.cov_type])
         own_df = self.satterthwaite if self.use_t else None
-        kept = gradient if support.lone.size or own_df else None
-        return SamplingError(gradient @ root, kept, support, own_df)
+        return SamplingError(gradient @ root, gradient, self.support_of(), own_df)
 
     def state(self) -> State:
         """Plain values, for a pickle."""

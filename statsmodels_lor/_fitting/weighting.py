@@ -1,6 +1,5 @@
 """The one seam through which dropout weights reach a fit."""
 
-from .._estimation.blocks import Totals
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import COVARIANCES, Evaluated
 from .._estimation.multinomial import Regression
@@ -38,11 +37,15 @@ class Weighting:
     def covariance(self, kind: str, at: Evaluated) -> FloatArray:
         """A covariance that allows for the weights."""
         self.check_covariance(kind)
-        return COVARIANCES[kind].compute(at._replace(totals=self.adjusted(at)))
+        return COVARIANCES[kind].compute(self.adjusted(at))
 
-    def adjusted(self, at: Evaluated) -> Totals:
-        """The totals whose sandwich allows for the weights."""
-        return at.totals
+    def adjusted(self, at: Evaluated) -> Evaluated:
+        """The totals and scores whose sandwich allows for the weights."""
+        return at
+
+    def allowed_for(self, sums: FloatArray) -> FloatArray:
+        """The influence of (clusters, k) sums, less what estimating the weights undoes."""
+        return sums
 
     @property
     def residual_weights(self) -> FloatArray | None:

@@ -10,7 +10,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.clusters import Batch
-from .._estimation.covariances import Evaluated
+from .._estimation.covariances import COVARIANCES, Evaluated
 from .._estimation.nesting import Linear
 from .._fitting.solved import Solved
 from .._fitting.weighting import Weighting
@@ -22,6 +22,18 @@ class Identity(NamedTuple):
 
     rows: list[NDArray[Any] | pd.Index]
     kind: object
+
+
+class TermDesign(NamedTuple):
+    """The design of the observed rows, with its terms other than the intercept.
+
+    ``params[slots]`` are the (predictors, columns) coefficients.
+    """
+
+    exog: FloatArray
+    slots: IntArray
+    terms: dict[str, list[int]]
+    weights: FloatArray
 
 
 class Posed(ABC):
@@ -104,16 +116,19 @@ class Fit(Posed):
         known, kind = self.solved.covariances, kind or self.solved.cov_type
         if kind not in known:
             self.weighting.check_covariance(kind)
-            at = Evaluated(
-                self.equations,
-                self.coords,
-                self.totals,
-                self.solved.support,
-                self.scale,
-                self.weight_unit,
-            )
-            known[kind] = self.weighting.covariance(kind, at)
+            known[kind] = self.weighting.covariance(kind, self._evaluated())
         return known[kind]
+
+    def _evaluated(self) -> Evaluated:
+        support, unit = self.solved.support, self.weight_unit
+        return Evaluated(
+            self.equations, self.coords, self.totals, support, self.scale, unit
+        )
+
+    def cluster_steps(self) -> FloatArray:
+        """The `Covariance.steps` of the fit's own covariance."""
+        adjusted = self.weighting.adjusted(self._evaluated())
+        return COVARIANCES[self.solved.cov_type].steps(adjusted)
 
     def shown_covariance(self, kind: str) -> FloatArray:
         """A covariance of the user's parameters, with NaN for those it cannot measure."""
@@ -153,6 +168,13 @@ class Fit(Posed):
     @abstractmethod
     def row_clusters(self) -> IntArray:
         """The cluster of each row that has a response."""
+
+    def definition(self) -> dict[str, Any]:
+        """What gives the parameters their meaning, beyond their names."""
+        return {}
+
+    @abstractmethod
+    def term_design(self) -> TermDesign: ...
 
     @abstractmethod
     def objections(self) -> list[str]:

@@ -45,6 +45,10 @@ class Refits(ABC):
         """The results for some of the columns."""
         raise no_terms()
 
+    def restricted(self, lhs: FloatArray) -> GEEResults:
+        """The results with ``lhs @ params = 0``."""
+        raise no_terms()
+
     def source(self) -> tuple[str, pd.DataFrame]:
         """The formula, and the rows of the data frame that the fit used."""
         raise no_terms()

@@ -14,13 +14,14 @@ from .._data import pickles, storage
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import Solved
-from .._messages import listing, one_of
+from .._messages import listing, one_of, suggestion
 from .._stock import internals
 from .._stock.unsupported import NO_LIKELIHOOD, Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .distributions import critical_value, reference_distribution
 from .fit import Fit
 from .nested import Wald, wald
+from .pairwise import Coding, pairwise
 from .tables import Report, Table, coefficient_table
 
 #: Members of GLM and GEE results that none of these models has, and the way out.
@@ -38,7 +39,6 @@ NOT_INHERITED = {
     "sensitivity_params params_sensitivity": (
         "Use LORFixed or FixedCorrelation to refit the model at each value."
     ),
-    "t_test_pairwise": "Use t_test, or get_average_prediction and its contrast.",
     "summary2": "Use summary, or statsmodels' summary_col for several fits.",
     "initialize": "Use a model's fit to make results.",
 }
@@ -383,6 +383,10 @@ class Inference(GEEResults):
     ) -> Any:
         """Test each term of the model, over all its parameters.
 
+        Beside an interaction, a term is tested at the reference levels of the other
+        factors, and at zero of other covariates, so the test depends on those. The tests of
+        ``diagnostics.anova(results, type=3)`` do not.
+
         Parameters
         ----------
         skip_single : bool
@@ -431,6 +435,48 @@ class Inference(GEEResults):
         if not self.use_t:
             del table["df_denom"]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _coding(self, term: str) -> Coding:
+        """How a term is coded, if it is the main effect of a factor."""
+        raise Unsupported("This model has no factors to compare. Use t_test.")
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+    ) -> Any:
+        """Test the differences between the coefficients of all the levels of a factor.
+
+        Beside an interaction these are the differences at the other factors' reference
+        levels. For those on average, take a contrast of ``marginal_means``.
+
+        Parameters
+        ----------
+        term_name : str
+            The term, such as ``"C(time)"``.
+        method : str or list of str
+            The adjustment, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the tests.
+        factor_labels : list of str, optional
+            Other labels for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The tests, in ``.result_frame``. A term with coefficients for each category or
+            cut point has rows for each.
+        """
+        if term_name not in self._terms:
+            raise ValueError(
+                f"{term_name!r} is not one of the terms {listing(self._terms, 20)}."
+                + suggestion(term_name, self._terms)
+            )
+        return pairwise(
+            self, term_name, self._coding(term_name), method, alpha, factor_labels
+        )
 
     def _report(
         self, title: str, facts: Table, notes: list[str], xname: Any, alpha: float

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from .. import _progress
+from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
 from .._effects import prediction
 from .._estimation.clusters import Batch
@@ -15,7 +17,8 @@ from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
 from .._estimation.nesting import Linear
 from .._estimation.residuals import multinomial_residuals
 from .._estimation.sandwich import steps_without_each
-from .._inference.fit import Fit, Identity, Posed
+from .._inference.fit import Fit, Identity, Posed, TermDesign
+from .._inference.refits import Terms
 from .._marginal.contrasts import Contrasts
 from .._messages import listing
 from .._typing import FloatArray, IntArray
@@ -110,6 +113,29 @@ class MultinomialFit(MultinomialPosed, Fit):
     @property
     def row_clusters(self) -> IntArray:
         return self.sample.panel.clusters.cluster
+
+    def definition(self) -> dict[str, Any]:
+        spec = self.problem.spec
+        factors = [] if spec.columns.design is None else spec.columns.design.factors
+        return {
+            "model": spec.link.equation(),
+            "categories": (spec.categories.tolist(), spec.reference),
+            "constraint": spec.constraint,
+            "levels": {factor.code: factor.levels for factor in factors if factor.levels},
+            "knots or centres": {f.code: f.learned for f in factors if f.learned},
+        }
+
+    def terms(self) -> Terms:
+        columns = self.problem.spec.columns
+        if columns.design is None:
+            return Terms.by_name(columns.names, self.problem.data.exog)
+        others = dict(columns.terms)
+        return Terms(others.pop(INTERCEPT, []), others)
+
+    def term_design(self) -> TermDesign:
+        problem = self.problem
+        slots, weights = problem.spec.slots.index, problem.population_weights
+        return TermDesign(problem.data.exog, slots, self.terms().others, weights)
 
     def objections(self) -> list[str]:
         return self.problem.objections(self.association)

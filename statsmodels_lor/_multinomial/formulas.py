@@ -36,7 +36,7 @@ def _build(
             "update_dep=False asks for an association that is not estimated. Give it as "
             "cov_struct=LORFixed(odds_ratios), or leave out update_dep."
         )
-    columns["weights"] = kwargs.pop("weights", None)
+    columns |= {name: kwargs.pop(name, None) for name in ("weights", "freq_weights")}
     arguments = formula_arguments(
         formula, data, subset, kwargs.pop("eval_env", 0), **columns
     )

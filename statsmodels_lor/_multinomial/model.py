@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._data import limits, storage
 from .._data.covariates import FormulaCovariates
-from .._data.intake import Observations, Selected, formula_arguments, observe, select
+from .._data.frequencies import repeated
+from .._data.intake import (
+    Observations,
+    Selected,
+    data_may_come_second,
+    formula_arguments,
+    observe,
+    select,
+)
 from .._dropout.results import Dropout
 from .._dropout.staying import fit_dropout
 from .._dropout.weighting import weighting_of
@@ -88,6 +96,10 @@ class MultinomialLORGEE(StockAttributes):
         Weights of the rows, usually constant within a cluster. Whole numbers give
         the estimates of repeated clusters. The robust covariance treats them as
         sampling weights, and the naive one as frequencies.
+    freq_weights : array_like, optional
+        How many identical clusters each cluster stands for, as in a table of response
+        patterns with counts. The model repeats them, so every result is that of the
+        repeated data, including those with a value for each row or cluster.
     missing : {"drop", "raise", "none"}
         Whether to drop rows with a missing value. ``"none"`` also raises.
     constraint : tuple or str, optional
@@ -162,11 +174,16 @@ class MultinomialLORGEE(StockAttributes):
         reference: Any = None,
         nonparallel: Iterable[str] | bool | None = None,
         dropout: Dropout | None = None,
+        freq_weights: ArrayLike | None = None,
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = is_ordinal(link)
         given = None if cov_struct is None else WorkingAssociation.of(cov_struct)
         shared = given is not None and given.needs_shared_times
+        if freq_weights is not None:
+            table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
+            table = repeated(freq_weights, table | {"offset": offset, "weights": weights})
+            endog, exog, groups, time, offset, weights = table.values()
         selected = select(
             endog, exog, groups, time, offset, weights, missing, shared_times=shared
         )
@@ -209,6 +226,7 @@ class MultinomialLORGEE(StockAttributes):
         self._problem, self._given, self.missing = problem, given, missing
 
     @classmethod
+    @data_may_come_second
     def from_formula(
         cls,
         formula: str,
@@ -220,6 +238,7 @@ class MultinomialLORGEE(StockAttributes):
         *,
         weights: Any = None,
         eval_env: Any = 0,
+        freq_weights: Any = None,
         **kwargs: Any,
     ) -> "MultinomialLORGEE":
         """Build a model from a formula and a data frame.
@@ -235,7 +254,7 @@ class MultinomialLORGEE(StockAttributes):
             response.
         subset : array_like, optional
             The rows to use: a Boolean mask, or labels of the index.
-        time, offset, weights : str or array_like, optional
+        time, offset, weights, freq_weights : str or array_like, optional
             As in the constructor, or the names of columns.
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find the names that are not columns: that many frames above the
@@ -255,6 +274,8 @@ class MultinomialLORGEE(StockAttributes):
         stateful terms, such as splines, are learned from the rows that remain.
         """
         columns = {"groups": groups, "time": time, "offset": offset, "weights": weights}
+        if freq_weights is not None:
+            columns["freq_weights"] = freq_weights
         return cls(**formula_arguments(formula, data, subset, eval_env, **columns) | kwargs)
 
     @checks_keywords

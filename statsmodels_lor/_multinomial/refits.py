@@ -13,7 +13,6 @@ from .._data.columns import take
 from .._data.covariates import ArrayCovariates
 from .._data.formula import term_key
 from .._data.intake import formula_arguments
-from .._data.intercept import INTERCEPT
 from .._data.namespace import caller_namespace
 from .._fitting.driver import Control
 from .._fitting.request import Request
@@ -23,7 +22,7 @@ from .._stock.host_fit import host_of
 from .._stock.host_input import given_labels, has_offset
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
-from .._typing import IntArray
+from .._typing import FloatArray, IntArray
 from .fit import MultinomialFit
 from .model import MultinomialLORGEE
 from .problem import Problem
@@ -107,11 +106,12 @@ class MultinomialRefits(Refits):
         )
 
     def terms(self) -> Terms:
-        columns = self.problem.spec.columns
-        if columns.design is None:
-            return Terms.by_name(columns.names, self.problem.data.exog)
-        others = dict(columns.terms)
-        return Terms(others.pop(INTERCEPT, []), others)
+        return self.fit.terms()
+
+    def restricted(self, lhs: FloatArray) -> MultinomialLORGEEResults:
+        old = self.problem.spec.constraint or (lhs[:0], np.zeros(0))
+        both = np.vstack([old[0], lhs]), np.r_[old[1], np.zeros(len(lhs))]
+        return self.solve(self.problem.variant(constraint=both))
 
     def with_columns(self, columns: list[int]) -> MultinomialLORGEEResults:
         self._refuse_constraint()

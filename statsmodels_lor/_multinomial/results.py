@@ -1,29 +1,28 @@
 """The results of a multinomial fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._effects import prediction
-from .._effects.estimates import Estimates
-from .._effects.margins import MarginalEffects, marginal_effects
 from .._inference import nested
 from .._inference.nested import ComparisonResult
-from .._inference.results import NOT_INHERITED, Inference
+from .._inference.pairwise import Coding
+from .._inference.results import NOT_INHERITED
 from .._messages import checks_keywords
 from .._stock.unsupported import Unsupported, unsupported
 from .._structures.working_association import WorkingAssociation
 from .._typing import FloatArray, State
 from .attributes import StockAttributes
 from .fit import MultinomialFit, MultinomialPosed
+from .predictions import Predictions
 from .problem import Outcome, Problem
 from .summary import describe
 
 
 @unsupported(NOT_INHERITED)
-class MultinomialLORGEEResults(Inference):
+class MultinomialLORGEEResults(Predictions):
     """The results of `MultinomialLORGEE.fit`.
 
     Values are pandas objects when the model had a formula or pandas input, and arrays
@@ -63,15 +62,9 @@ class MultinomialLORGEEResults(Inference):
     family = None
     k_constant = 1
 
-    model: StockAttributes
-
     def __init__(self, model: StockAttributes, outcome: Outcome) -> None:
         super().__init__(model, outcome.association.structure, outcome.solved)
         self._floor = outcome.floor
-
-    @property
-    def _problem(self) -> Problem:
-        return self.model._problem
 
     def _view(self) -> MultinomialFit:
         outcome = Outcome(WorkingAssociation(self.cov_struct), self._floor, self._solved)
@@ -81,6 +74,14 @@ class MultinomialLORGEEResults(Inference):
     def _terms(self) -> dict[str, list[int]]:
         spec = self._problem.spec
         return {name: spec.params_of(term) for name, term in spec.columns.terms.items()}
+
+    def _coding(self, term: str) -> Coding:
+        spec = self._problem.spec
+        slots = spec.slots.index[:, spec.columns.terms[term]]
+        if (slots == slots[0]).all():
+            return Coding.of(spec.columns, term, {"": slots[0]})
+        by_event = {f"[{e}]": own for e, own in zip(spec.events, slots, strict=True)}
+        return Coding.of(spec.columns, term, by_event)
 
     @property
     def _labelled(self) -> bool:
@@ -173,149 +174,6 @@ class MultinomialLORGEEResults(Inference):
         """The sum of ``(y - p) ** 2 / p`` over responses and categories."""
         observed, fitted = self._cells()
         return self._weighted_sum(1 / (observed * fitted).sum(axis=1) - 1)
-
-    # Prediction.
-
-    @checks_keywords
-    def predict(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        which: str = "prob",
-        offset: Any = None,
-        scores: Any = None,
-    ) -> Any:
-        """Predict for each row of the data.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict or array_like, optional
-            New data. By default, the rows of the fit.
-        transform : bool
-            Whether to apply the model's formula. If not, ``exog`` is a design matrix.
-        which : str
-            ``"prob"`` for P(Y = j); ``"cumulative"`` for P(Y <= j) and
-            ``"exceedance"`` for P(Y > j), each for all categories but the last;
-            ``"linear"`` for the linear predictors; ``"category"`` for the most likely
-            category; ``"mean_score"`` for the expected score.
-        offset : array_like or str, optional
-            The offset. One that the model took from a column is read from that column.
-        scores : array_like or dict, optional
-            The categories' scores for ``"mean_score"``. The default is their values if
-            they are numbers, and 1, 2, ... otherwise.
-
-        Returns
-        -------
-        DataFrame, Series or ndarray
-            One row for each row of ``exog``, with NaN where a covariate is missing.
-        """
-        rows = prediction.rows_for(self._problem, exog, transform, offset)
-        return prediction.predict(
-            self._problem.spec, self._solved.params, rows, which, scores
-        )
-
-    @checks_keywords
-    def get_prediction(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        which: str = "prob",
-        offset: Any = None,
-        scores: Any = None,
-    ) -> Estimates:
-        """Predict with standard errors and confidence intervals.
-
-        Parameters
-        ----------
-        exog, transform, which, offset, scores : optional
-            As in `predict`. The most likely category has no interval.
-
-        Returns
-        -------
-        Estimates
-            The predictions; see their ``summary_frame``.
-        """
-        rows = prediction.rows_for(self._problem, exog, transform, offset)
-        return prediction.get_prediction(
-            self._problem.spec, self._solved, rows, which, scores
-        )
-
-    @checks_keywords
-    def get_average_prediction(
-        self,
-        at: Mapping[str, Any] | None = None,
-        by: str | Sequence[str] | None = None,
-        *,
-        data: Any = None,
-        which: str = "prob",
-        offset: Any = None,
-        scores: Any = None,
-    ) -> Estimates:
-        """Average the predictions over rows, by group or at chosen values.
-
-        Parameters
-        ----------
-        at : dict, optional
-            Values to give variables in every row, such as ``{"trt": [1, 2]}``. There
-            is one average for each combination, all over the same rows, so they are
-            adjusted for the other covariates.
-        by : str or list of str, optional
-            Columns that divide the rows into groups, each averaged as it is.
-        data : DataFrame, optional
-            The rows to average; incomplete ones are left out. By default, those of the
-            fit, with their weights.
-        which, offset, scores : optional
-            As in `predict`.
-
-        Returns
-        -------
-        Estimates
-            The averages. Their ``contrast`` method compares them.
-
-        Notes
-        -----
-        The standard errors take the covariates of the rows as fixed.
-        """
-        return prediction.average_prediction(
-            self._problem, self._solved, at, by, data, which, scores, offset
-        )
-
-    @checks_keywords
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Any = None,
-        dummy: bool = False,
-        count: bool = False,
-    ) -> MarginalEffects:
-        """Compute the effect of each column of the design on each category's probability.
-
-        Parameters
-        ----------
-        at : {"overall", "mean", "median", "zero", "all"}
-            Average the effects over the rows, take them at one point, or keep them all.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            The derivative, the elasticity or one of the semi-elasticities.
-        atexog : dict or array_like, optional
-            Values to hold columns at, by name or by position in ``model.exog``; or
-            whole rows of the design, which take the mean offset.
-        dummy : bool
-            For a 0/1 column, give the change from 0 to 1. The level of a factor is
-            compared with its reference level.
-        count : bool
-            For a column of counts, give half the change from one less to one more.
-
-        Returns
-        -------
-        MarginalEffects
-            The effects, with delta-method standard errors.
-        """
-        return marginal_effects(
-            self._problem, self._solved, at, method, atexog, dummy, count
-        )
 
     # Tests and tables.
 

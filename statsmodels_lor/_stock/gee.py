@@ -184,13 +184,14 @@ class StockModel:
         }
 
     def with_columns(
-        self, columns: list[int] | None, structure: CovStruct, update: bool
+        self, columns: list[int] | FloatArray | None, structure: CovStruct, update: bool
     ) -> GEE:
-        """A new model of the same rows, with all the columns or some."""
+        """A new model of the same rows: with all the columns, some, or combinations."""
         model = self.model
         exog = pd.DataFrame(model.exog, self.row_labels, model.exog_names)
         endog = pd.Series(model.endog, self.row_labels, name=str(model.endog_names))
-        exog = exog if columns is None else exog.iloc[:, columns]
+        if columns is not None:
+            exog = exog.iloc[:, columns] if isinstance(columns, list) else exog @ columns
         other = GEE(
             endog, exog, **self._arguments(np.arange(len(endog)), structure, update)
         )

@@ -10,12 +10,13 @@ from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
+from .._data.intercept import INTERCEPT
 from .._estimation.clusters import Batch
 from .._estimation.nesting import Linear
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.residuals import ordinary_residuals
 from .._fitting.solved import Solved
-from .._inference.fit import Fit, Identity
+from .._inference.fit import Fit, Identity, TermDesign
 from .._inference.refits import no_terms
 from .._messages import listing
 from .._structures.correlation import too_many_correlations
@@ -178,6 +179,18 @@ class ModelFit(OrdinaryFit):
             exog[:, int(name)] = moved
         return self.equations.changed(
             predictor=self.model._predictor(self.solved.params, exog)
+        )
+
+    def term_design(self) -> TermDesign:
+        if not hasattr(self.model, "_columns"):
+            raise no_terms()
+        exog, slots = np.asarray(self.model._data.exog), np.arange(len(self.names))[None]
+        terms = {
+            name: term for name, term in self.model._terms.items() if name != INTERCEPT
+        }
+        weights = self.weighting.representing(None)
+        return TermDesign(
+            exog, slots, terms, np.ones(len(exog)) if weights is None else weights
         )
 
     def linear(self) -> Linear:

@@ -3,13 +3,15 @@
 import copy
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from .._inference.refits import Refits, Terms, no_formula
 from .._structures.options import unfitted
-from .._typing import IntArray
+from .._typing import FloatArray, IntArray
 from .fit import ModelFit
 from .results import OrdinaryGEEResults
 from .stock_fit import StockFit
@@ -67,6 +69,11 @@ class StockRefits(Refits):
 
     def with_columns(self, columns: list[int]) -> GEEResults:
         return self._fit(self.stock.with_columns(columns, *self._same_structure()))
+
+    def restricted(self, lhs: FloatArray) -> GEEResults:
+        sizes = np.linalg.norm(self.fit.exog, axis=0)
+        free = linalg.null_space(lhs / sizes) / sizes[:, None] * np.sqrt(len(self.fit.exog))
+        return self._fit(self.stock.with_columns(free, *self._same_structure()))
 
     def source(self) -> tuple[str, pd.DataFrame]:
         if self.fit.formula is None:

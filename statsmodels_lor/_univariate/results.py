@@ -4,10 +4,12 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.genmod.cov_struct import CovStruct
 
 from .._fitting.solved import Solved
+from .._inference.pairwise import Coding
 from .._inference.results import NOT_INHERITED, Inference
 from .._inference.tables import facts_table
 from .._messages import checks_keywords, one_of
@@ -68,6 +70,12 @@ class OrdinaryGEEResults(Inference):
     ) -> None:
         super().__init__(model, structure, solved)
         self._known_scale = known_scale
+
+    def _coding(self, term: str) -> Coding:
+        columns = getattr(self.model, "_columns", None)
+        if columns is None:
+            return super()._coding(term)
+        return Coding.of(columns, term, {"": np.array(columns.terms[term])})
 
     def _view(self) -> ModelFit:
         return ModelFit(self, self._solved, self._known_scale)

@@ -12,7 +12,8 @@ from .._estimation.support import find_support
 from .._fitting.checks import naming_collinear
 from .._fitting.driver import Control
 from .._fitting.solved import Solved
-from .._inference.fit import Fit
+from .._inference.fit import Fit, TermDesign
+from .._inference.refits import Terms
 from .._messages import listing
 from .._stock.gee import StockModel, is_independence, stock_correlation
 from .._typing import FloatArray, IntArray
@@ -113,6 +114,13 @@ class StockFit(OrdinaryFit):
         exog = np.array(self.exog, float)
         exog[:, self.names.index(name)] += amounts
         return self.equations.changed(predictor=linear_predictor(exog, self.stock.offset))
+
+    def term_design(self) -> TermDesign:
+        terms, slots = (
+            Terms.by_name(self.names, self.exog).others,
+            np.arange(len(self.names)),
+        )
+        return TermDesign(self.exog, slots[None], terms, self._weights)
 
     def linear(self) -> Linear:
         order, slots = self.equations.clusters.order, np.arange(len(self.names))[None]

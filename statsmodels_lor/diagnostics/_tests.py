@@ -12,12 +12,14 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data.formula import parse, term_key
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import LoneClusterError, lone_notes
+from .._inference import type3
 from .._inference.fit import Fit
-from .._inference.nested import ComparisonResult, score_test, wald_test
+from .._inference.nested import ComparisonResult, score_test, wald, wald_test
 from .._inference.refits import quietly
 from .._messages import checks_keywords, one_of, warn
 from .._multinomial.fit import MultinomialFit, MultinomialPosed
 from .._multinomial.refits import MultinomialRefits
+from .._typing import FloatArray
 from ._adapt import adapt, refits
 
 #: Each takes the smaller fit and the larger.
@@ -156,8 +158,35 @@ def _sequential(fit: Fit, test: str) -> Tests:
     }
 
 
-def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
-    """Test nested models against each other.
+def _type_three(fit: Fit, test: str) -> Tests:
+    design = fit.term_design()
+    if not design.terms:
+        raise ValueError("The model has no terms to test.")
+    if test == "score":
+        fit.require_plain("The score test")
+
+    def run(name: str, rows: FloatArray) -> ComparisonResult:
+        lhs, contrast = type3.Restriction.of(rows, fit.coordinates.basis)
+        if not len(lhs):  # The model's constraint has settled it.
+            return ComparisonResult(np.nan, np.nan, 0)
+        if test == "wald":
+            return wald(fit, contrast, lhs @ fit.solved.params).test
+        with quietly():
+            smaller = refits(fit).restricted(lhs)
+        if not smaller.converged:
+            raise ValueError(f'The fit without {name} did not converge. Use test="wald".')
+        return score_test(adapt(smaller), fit)
+
+    return {
+        name: partial(run, name, rows) for name, rows in type3.hypotheses(design).items()
+    }
+
+
+_TYPES = {1: _sequential, "I": _sequential, 3: _type_three, "III": _type_three}
+
+
+def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFrame:
+    """Test the terms of a model, or nested models against each other.
 
     Parameters
     ----------
@@ -167,6 +196,9 @@ def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
     test : {"wald", "score"}
         The Wald test uses the larger fit and its covariance. The generalised score
         test uses the smaller fit and its association.
+    type : {1, 3}
+        For a single fit, 3 tests each term beside all the others, on average over the
+        terms that it interacts with. These tests do not depend on the reference levels.
 
     Returns
     -------
@@ -176,6 +208,12 @@ def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
     See Also
     --------
     stepwise : Select terms by such tests.
+
+    Notes
+    -----
+    A Type III test averages with equal weights over the levels of a factor, or of a
+    variable with two values, and takes other covariates at their mean. It equals
+    ``wald_test_terms`` under ``Sum`` coding, with those covariates centred.
 
     Examples
     --------
@@ -188,9 +226,14 @@ def anova(*results: Any, test: str = "wald") -> pd.DataFrame:
     one_of("test", test, TESTS)
     if not results:
         raise TypeError("anova needs at least one fit.")
+    if type not in _TYPES or (_TYPES[type] is _type_three and len(results) > 1):
+        raise ValueError(
+            f"type must be 1, or 3 for the terms of a single fit; got {type!r} for "
+            f"{len(results)} fit(s)."
+        )
     fits = [adapt(one) for one in results]
     if len(fits) == 1:
-        return _table(_sequential(fits[0], test))
+        return _table(_TYPES[type](fits[0], test))
     order = sorted(range(len(fits)), key=lambda i: len(fits[i].coords))
     return _table(
         {

@@ -16,7 +16,7 @@ from .._multinomial.results import MultinomialLORGEEResults
 from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
-from ._axes import axes, text
+from ._axes import axes, colours, legend, text
 
 _GRID_POINTS = 40
 _MOST_MARKED = 8
@@ -36,21 +36,7 @@ def _view(results: object) -> MultinomialFit:
 
 
 def _colours(fit: MultinomialFit) -> list[Any]:
-    """A ramp for ordered categories, and distinct colours for nominal ones."""
-    from matplotlib import colormaps
-
-    size = len(fit.problem.spec.categories)
-    if fit.problem.spec.link.ordinal:
-        return list(colormaps["viridis"](np.linspace(0, 0.88, size)))
-    return [f"C{j}" for j in range(size)]
-
-
-def _legend(ax: Any, handles: list[Any], labels: list[str], title: str | None) -> None:
-    # matplotlib leaves out a label that starts with an underscore, so set them afterwards.
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    legend = ax.legend(handles, ["label"] * len(handles), title=title, **place)
-    for entry, name in zip(legend.get_texts(), labels, strict=True):
-        entry.set_text(name)
+    return colours(len(fit.problem.spec.categories), fit.problem.spec.link.ordinal)
 
 
 @checks_keywords
@@ -127,7 +113,7 @@ def plot_probabilities(
     estimates = results.get_average_prediction({variable: grid, **held}, which=which)
     limits = estimates.conf_int(alpha)
 
-    ax, handles = axes(ax), []
+    inside, ax, handles = ax is not None, axes(ax), []
     x = grid if numeric else range(len(grid))
     for j, colour in enumerate(_colours(fit)[: limits.shape[1]]):
         style = "-" if smooth else "o-"
@@ -143,7 +129,7 @@ def plot_probabilities(
     ax.set(xlabel=text(variable), ylabel="Probability", ylim=(0, None))
     response = text(results.model.endog_names)
     labels = [f"{response} {relation} {text(c)}" for c in estimates.predicted.columns]
-    _legend(ax, handles, labels, None)
+    legend(ax, handles, labels, None, inside)
     return ax.figure
 
 
@@ -200,7 +186,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
         ]
         for cells in (np.eye(len(sample.categories))[sample.codes], fit.fitted)
     )
-    ax, handles = axes(ax), []
+    inside, ax, handles = ax is not None, axes(ax), []
     x = occasions.to_numpy() if occasions.dtype.kind in "iuf" else np.arange(len(occasions))
     for seen, expected, colour in zip(observed, fitted, _colours(fit), strict=True):
         handles += ax.plot(x, expected, "_-", color=colour)
@@ -214,7 +200,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     ax.set(xlabel="Occasion", ylabel="Proportion", ylim=(0, None))
     ax.set_title("Observed (points) and fitted (lines)")
     labels = [text(category) for category in sample.categories]
-    _legend(ax, handles, labels, text(results.model.endog_names))
+    legend(ax, handles, labels, text(results.model.endog_names), inside)
     return ax.figure
 
 

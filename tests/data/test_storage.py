@@ -135,7 +135,7 @@ WORKING = {
     "get_margeff get_prediction load mu normalized_cov_params pearson_chi2 predict pvalues "
     "remove_data resid resid_centered resid_centered_split resid_deviance resid_pearson "
     "resid_response resid_split save split_centered_resid split_resid standard_errors "
-    "summary t_test tvalues use_t wald_test wald_test_terms",
+    "summary t_test t_test_pairwise tvalues use_t wald_test wald_test_terms",
 }
 
 

@@ -1,0 +1,160 @@
+"""Rubin's rules, over the fits to several imputations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.sandwich import quadratic_form
+from .._estimation.support import Support
+from .._fitting.solved import FReference, SamplingError
+from .._inference.nested import ComparisonResult, comparison
+from .._messages import checks_keywords
+from .._typing import FloatArray, State
+from .estimates import Estimates
+from .joint import Restrictions
+from .meaning import UNBOUNDED
+
+
+def _with_complete(df: Any, complete: Any, missing: Any) -> Any:
+    """Barnard and Rubin's degrees of freedom, given the share of the variance missing."""
+    with np.errstate(divide="ignore"):
+        observed = complete * (1 - missing) * (1 - 2 / (complete + 3))
+        return 1 / (1 / df + 1 / observed)
+
+
+class PooledEstimates(Estimates):
+    """Estimates pooled over imputations, as returned by `pool`.
+
+    They have every method of `Estimates`. A contrast is taken in each imputation, and then
+    pooled.
+
+    Attributes
+    ----------
+    df : DataFrame or Series
+        The degrees of freedom of each estimate.
+    missing_information : DataFrame or Series
+        The fraction of its information that is missing.
+
+    See Also
+    --------
+    pool : Makes these.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> imputed = [lor.simulation.touloumis_scenario(2, 200, rng=k) for k in range(3)]
+    >>> pooled = lor.pool([lor.ordinal_gee("y ~ x1", "id", d).fit() for d in imputed])
+    >>> pooled.summary_frame().columns.tolist()
+    ['predicted', 'se', 'ci_lower', 'ci_upper', 'df', 'pvalue']
+    """
+
+    def __init__(self, members: Sequence[Estimates]) -> None:
+        self._members, first, count = list(members), members[0], len(members)
+        # Whatever is tested is pooled on the scale of its test: a ratio on the log scale.
+        scales = (UNBOUNDED if np.isnan(s.null) else s for s in first._meaning.scales)
+        on = first._meaning._replace(scales=tuple(scales))
+        working, slopes = np.stack([on.forward(one._values) for one in members], axis=1)
+        mean, errors = working.mean(axis=0), [one._table(one.se) for one in members]
+        deviations = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+        between = (deviations**2).sum(axis=0)
+        total = ((errors * slopes) ** 2).mean(axis=0) + between
+        missing = between / np.maximum(total, 1e-300)
+        with np.errstate(divide="ignore"):
+            df = (count - 1) / missing**2
+        df = _with_complete(df, np.mean([one._degrees for one in members], axis=0), missing)
+
+        values, index, error = on.back(mean), first.predicted.index, None
+        slope = on.forward(values)[1]
+        if all(one._influence for one in members):
+            within = [
+                one._error.masked() * own[..., None] / np.sqrt(count)
+                for one, own in zip(members, slopes, strict=True)
+            ]
+            parts = np.concatenate([*within, np.moveaxis(deviations, 0, -1)], axis=-1)
+            error = SamplingError(parts / slope[..., None], None, Support())
+        predicted, se = first._like(values, index), np.sqrt(total) / slope
+        super().__init__(predicted, se, first._meaning, df, error, first._pairs)
+        self.df = first._like(df, index)
+        self.missing_information = first._like(
+            missing + 2 * (1 - missing) / (df + 3), index
+        )
+
+    @property
+    def params(self) -> Any:
+        """``predicted``, under the name that results use."""
+        return self.predicted
+
+    @property
+    def bse(self) -> Any:
+        """``se``, under the name that results use."""
+        return self.se
+
+    @checks_keywords
+    def contrast(
+        self,
+        variable: Any,
+        reference: Any = None,
+        *,
+        pairs: str = "reference",
+        scale: str = "difference",
+    ) -> "PooledEstimates":
+        """Pool the `Estimates.contrast` of each imputation."""
+        return PooledEstimates(
+            [
+                e.contrast(variable, reference, pairs=pairs, scale=scale)
+                for e in self._members
+            ]
+        )
+
+    def select(
+        self, labels: Mapping[Any, Any] | None = None, /, **named: Any
+    ) -> "PooledEstimates":
+        """Keep some of the estimates, as `Estimates.select` does."""
+        return PooledEstimates([one.select(labels, **named) for one in self._members])
+
+    def wald_test(self) -> ComparisonResult:
+        """Test all the estimates together, by the F test of Li, Raghunathan and Rubin.
+
+        Returns
+        -------
+        ComparisonResult
+            The test. Its p-value refers ``statistic / df`` to F.
+        """
+        values, errors = zip(*(one._against_null() for one in self._members), strict=True)
+        first, count = errors[0], len(values)
+        gradient = first.masked() if first.gradient is None else first.gradient
+        lost = 0 * self._table(self.se).reshape(-1, 1)
+        (mixing,) = Restrictions.of(gradient + lost, self._meaning.linear)
+        each: FloatArray = np.array(values) @ mixing.T
+        spread = mixing @ np.hstack([error.masked() for error in errors])
+        within, size = spread @ spread.T / count, len(mixing)
+        mean = each.mean(axis=0)
+        increase = sum(quadratic_form(row - mean, within) for row in each)
+        increase *= (1 + 1 / count) / (t := size * (count - 1))
+        inverse = 1 / max(increase, 1e-12)
+        df = t * (1 + 1 / size) * (1 + inverse) ** 2 / 2
+        if t > 4:
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2
+        complete = np.nanmin(np.mean([one._degrees for one in self._members], axis=0))
+        df = _with_complete(df, complete, 1 / (1 + inverse))
+        statistic = quadratic_form(mean, within) / (1 + increase)
+        return comparison(statistic, size, FReference(min(df, 1e9)))
+
+    def __getstate__(self) -> State:
+        return {"members": self._members}
+
+    def __setstate__(self, state: State) -> None:
+        PooledEstimates.__init__(self, state["members"])
+
+
+def facts_of(estimates: Estimates) -> dict[str, Any]:
+    """What estimates must share to be pooled."""
+    return {
+        "quantity": estimates.description,
+        "range": [scale[:2] for scale in estimates._meaning.scales],
+        "unconditional=": estimates._meaning.unconditional,
+        "labels": pd.Index(estimates._flat_index).tolist(),
+        "variables": list(estimates._flat_index.names),
+    }

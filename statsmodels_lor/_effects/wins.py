@@ -1,0 +1,51 @@
+"""How often a response under one value of a variable beats one under another."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import FloatArray
+from .estimates import Estimates
+from .meaning import RATIO, Scale
+from .pairs import find_pairs
+
+_MEASURES = {
+    "probability": Scale(0, 1, 0.5),
+    "net_benefit": Scale(-1, 1, 0),
+    "win_odds": RATIO,
+    "win_ratio": RATIO,
+}
+
+
+def win_measures(
+    cells: Estimates, variable: Any, reference: Any, higher: bool
+) -> Estimates:
+    """From averaged probabilities p and, at the reference, q.
+
+    With ``wins = P(Y_p > Y_q)`` and ``losses = P(Y_p < Y_q)``, the net benefit is their
+    difference and the win ratio their ratio. The other two follow from the net benefit.
+    """
+    pairs = find_pairs(cells.predicted.index, variable, reference, "reference", "")
+    (rows, bases), size = pairs.rows, cells.predicted.shape[1]
+    beats = np.tri(size, k=-1) if higher else np.tri(size, k=-1).T
+    forms, (p, q) = np.array([beats, beats.T]), cells._values[pairs.rows]
+    wins, losses = np.einsum("nj,sjk,nk->sn", p, forms, q)
+    net, ratio = wins - losses, wins / losses
+    values = np.column_stack([(1 + net) / 2, net, (1 + net) / (1 - net), ratio])
+
+    def derivative(moves: FloatArray) -> FloatArray:
+        up, down = np.einsum("njr,sjk,nk->snr", moves[rows], forms, q) + np.einsum(
+            "nj,sjk,nkr->snr", p, forms, moves[bases]
+        )
+        change, odds = up - down, 2 / (1 - net[:, None]) ** 2
+        by_ratio = (up - ratio[:, None] * down) / losses[:, None]
+        return np.stack([change / 2, change, odds * change, by_ratio], axis=1)
+
+    meaning = cells._meaning._replace(
+        scales=tuple(_MEASURES.values()),
+        quantity=f"{'higher' if higher else 'lower'} categories win",
+        comparisons=((pairs.variable, "vs", pairs.reference),),
+    )
+    predicted = pd.DataFrame(values, pairs.labels, pd.Index(_MEASURES, name="measure"))
+    return cells._derived(predicted, cells._error.mapped(derivative), meaning, None)

@@ -1,0 +1,291 @@
+"""Plots of estimates for a report: a forest, means by arm, and stacked categories."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._effects.estimates import Estimates, meaning_of
+from .._effects.meaning import RATIO, Scale, odds_of
+from .._messages import checks_keywords, label, listing
+from .._multinomial.results import MultinomialLORGEEResults
+from ._axes import axes, colours, legend, text
+
+_LEAST_LABELLED_SHARE = 0.08
+_MOST_TICKS = 15
+
+
+def _require(estimates: object, name: str) -> None:
+    if not isinstance(estimates, Estimates):
+        raise TypeError(
+            f"{name} takes Estimates, such as results.marginal_means([...]), not "
+            f"{type(estimates).__name__}."
+        )
+
+
+def _one_scale(estimates: Estimates) -> Scale:
+    first, *rest = set(meaning_of(estimates).scales)
+    if rest:
+        raise ValueError(
+            "These columns have different scales. Pick one, as with "
+            '.select(measure="win_odds").'
+        )
+    return first
+
+
+def _words(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
+    """Words for each row, and for the comparisons that all rows share."""
+    comparisons = meaning_of(estimates).comparisons
+    against = {
+        name: f" {sign} {base}" for name, sign, base in comparisons if base is not None
+    }
+    own, shared = [], []
+    for level, name in enumerate(index.names):
+        values = index.get_level_values(level)
+        # A word speaks for itself, and a number needs the name of its variable.
+        named = name not in (None, "predictor") and not all(
+            label(v)[:1].isalpha() for v in values
+        )
+        words = [
+            text(f"{name} " * named + label(v) + against.get(name, "")) for v in values
+        ]
+        if len(set(words)) > 1:
+            own.append(words)
+        elif name in estimates.predicted.index.names:
+            shared.append(words[0])
+    rows = [", ".join(words) for words in zip(*own, strict=True)]
+    return rows or [""] * len(index), ", ".join(shared)
+
+
+def _plain_log_ticks(axis: Any, low: float, high: float) -> None:
+    from matplotlib import ticker
+
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 8 * low else (1, 2, 5)
+    locator: Any = ticker.LogLocator(subs=steps if high < 300 * low else (1,))
+    axis.set_major_locator(locator if high > 2.5 * low else ticker.MaxNLocator(5))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+@checks_keywords
+def plot_forest(
+    estimates: Any, *, alpha: float = 0.05, adjust: str | None = None, ax: Any = None
+) -> Any:
+    """Plot estimates with their intervals, one in each row.
+
+    Parameters
+    ----------
+    estimates : Estimates or MultinomialLORGEEResults
+        Any contrasts or means. A fit gives its odds ratios. Ratios get a log axis.
+    alpha : float
+        One minus the confidence level.
+    adjust : str, optional
+        Make the intervals of `~statsmodels_lor.Estimates` simultaneous.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    See Also
+    --------
+    plot_means : Estimates along time.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> lor.graphics.plot_forest(results).axes[0].get_xscale()
+    'log'
+    """
+    if isinstance(estimates, MultinomialLORGEEResults):
+        if adjust is not None:
+            raise ValueError("adjust= needs Estimates. Take a contrast of marginal_means.")
+        frame, scale = estimates.odds_ratios(alpha), RATIO
+        labels = [text(name) for name in frame.index]
+        title = text(f"odds ratio of {odds_of(frame.index.name)}")
+    else:
+        _require(estimates, "plot_forest")
+        frame, scale = estimates.summary_frame(alpha, adjust), _one_scale(estimates)
+        labels, shared = _words(estimates, frame.index)
+        title = f"{text(_title(estimates))}\n{shared}".strip()
+    if frame.empty:
+        raise ValueError("The model has no covariates, so there is nothing to plot.")
+    ax, rows = axes(ax), np.arange(len(frame))
+    if not np.isnan(scale.null):
+        ax.axvline(scale.null, color="0.7", linewidth=0.8)
+    ax.hlines(rows, frame["ci_lower"], frame["ci_upper"], color="C0")
+    ax.plot(frame.iloc[:, 0].to_numpy(), rows, "s", color="C0")
+    ax.set_yticks(rows, labels)
+    ax.set(xlabel=title, ylim=(len(rows) - 0.5, -0.5))
+    if scale.is_ratio:
+        ax.set_xscale("log")
+        _plain_log_ticks(ax.xaxis, *ax.get_xlim())
+    return ax.figure
+
+
+def _title(estimates: Estimates) -> str:
+    """The quantity, with its category or measure if there is only one."""
+    meaning, columns = meaning_of(estimates), pd.DataFrame(estimates.predicted).columns
+    words = meaning.quantity
+    if len(columns) == 1 < estimates.predicted.ndim and columns[0] != "all":
+        name = label(columns[0])
+        if words.endswith(" j)") and columns.name != "predictor":
+            words = f"{words[:-2]}{name})"
+        else:
+            words = f"{name.replace('_', ' ')} ({words})"
+    signs = {sign for _, sign, _ in meaning.comparisons}
+    return f"difference in {words}" if signs == {"-"} else words
+
+
+def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[str]]:
+    """Each row's place along the axis, the level itself, and each row's group in words."""
+    index = estimates.predicted.index
+    along = index.names[0] if along is None else along
+    if along is None or along not in index.names:
+        known = listing(name for name in index.names if name is not None)
+        raise ValueError(
+            f"x must be a variable of the estimates: {known or 'they have none'}."
+        )
+    places = index.get_level_values(along)
+    groups = [""] * len(index)
+    if index.nlevels > 1:
+        groups, shared = _words(estimates, index.droplevel(along))
+        groups = [words or shared for words in groups]
+    return places, places.unique(), groups
+
+
+@checks_keywords
+def plot_means(
+    estimates: Estimates,
+    x: str | None = None,
+    *,
+    alpha: float = 0.05,
+    adjust: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot means along time with their intervals, with a line for each arm.
+
+    Parameters
+    ----------
+    estimates : Estimates
+        Means or contrasts with one column, such as a mean score. Use their ``select`` to
+        pick a category.
+    x : str, optional
+        The variable along the axis. The default is the first. The others make the lines.
+    alpha, adjust, ax : optional
+        As in `plot_forest`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    See Also
+    --------
+    plot_categories : The whole distribution.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0).eval("arm = id % 2")
+    >>> results = lor.ordinal_gee("y ~ C(time) * C(arm)", "id", data).fit()
+    >>> means = results.marginal_means(["time", "arm"], which="mean_score")
+    >>> lor.graphics.plot_means(means).axes[0].get_ylabel()
+    'mean score'
+    """
+    _require(estimates, "plot_means")
+    if len(meaning_of(estimates).scales) > 1:
+        columns = estimates.predicted.columns
+        raise ValueError(
+            f"plot_means draws one column. Pick one, as with .select({{{columns.name!r}: "
+            f'{listing(columns[-1:])}}}), or use which="mean_score".'
+        )
+    (places, seen, groups), scale = _layout(estimates, x), _one_scale(estimates)
+    frame, names = estimates.summary_frame(alpha, adjust), list(dict.fromkeys(groups))
+    ticks = seen.to_numpy(float) if seen.dtype.kind in "iuf" else np.arange(len(seen))
+    gap = np.diff(np.sort(ticks)).min() if len(ticks) > 1 else 1
+    inside, ax, handles = ax is not None, axes(ax), []
+    if not np.isnan(scale.null) and meaning_of(estimates).comparisons:
+        ax.axhline(scale.null, color="0.7", linewidth=0.8)
+    for k, name in enumerate(names):
+        rows = np.flatnonzero(np.array(groups) == name)
+        at = ticks[seen.get_indexer(places[rows])] + gap * (k - (len(names) - 1) / 2) / (
+            6 + len(names)
+        )
+        own, at = frame.iloc[rows[np.argsort(at)]], np.sort(at)
+        ax.vlines(at, own["ci_lower"], own["ci_upper"], color=f"C{k}")
+        marker = "os^Dv"[k % 5]
+        handles += ax.plot(at, own["predicted"].to_numpy(), marker=marker, color=f"C{k}")
+    if len(seen) <= _MOST_TICKS:
+        ax.set_xticks(ticks, [text(value) for value in seen])
+    ax.set(xlabel=text(seen.name), ylabel=text(_title(estimates)))
+    if scale.is_ratio:
+        ax.set_yscale("log")
+        _plain_log_ticks(ax.yaxis, *ax.get_ylim())
+    if any(names):
+        legend(ax, handles, names, None, inside)
+    return ax.figure
+
+
+@checks_keywords
+def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
+    """Plot the probabilities of the categories as stacked bars, by visit and arm.
+
+    Parameters
+    ----------
+    estimates : Estimates
+        Marginal means or average predictions with ``which="prob"``. There is a bar for each
+        row, in groups by the first variable.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    See Also
+    --------
+    plot_means : One summary of each bar, with its interval.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0).eval("arm = id % 2")
+    >>> results = lor.ordinal_gee("y ~ C(time) * C(arm)", "id", data).fit()
+    >>> figure = lor.graphics.plot_categories(results.marginal_means(["time", "arm"]))
+    >>> len(figure.axes[0].patches)
+    40
+    """
+    _require(estimates, "plot_categories")
+    shares, meaning = estimates.predicted, meaning_of(estimates)
+    if shares.ndim < 2 or meaning.comparisons or not np.allclose(shares.sum(axis=1), 1):
+        raise ValueError(
+            'plot_categories needs the probabilities of all the categories: which="prob".'
+        )
+    index, inside, ax = shares.index, ax is not None, axes(ax)
+    first = pd.factorize(index.get_level_values(0))[0]
+    changes = np.r_[0, np.diff(first) != 0] * (index.nlevels > 1)
+    rows, handles = np.arange(len(index)) + 0.5 * np.cumsum(changes), []
+    ends = shares.cumsum(axis=1).to_numpy()
+    for j, colour in enumerate(colours(shares.shape[1], meaning.ordered)):
+        widths = shares.iloc[:, j].to_numpy()
+        bars = ax.barh(
+            -rows, widths, left=ends[:, j] - widths, color=colour, edgecolor="white"
+        )
+        words = [f"{100 * w:.0f}" if w >= _LEAST_LABELLED_SHARE else "" for w in widths]
+        dark = np.dot(bars[0].get_facecolor()[:3], [0.3, 0.6, 0.1]) < 0.55
+        ink = "white" if dark else "black"
+        ax.bar_label(bars, words, label_type="center", color=ink, size="small")
+        handles.append(bars)
+    ax.set_yticks(-rows, _words(estimates, index)[0])
+    ax.set_xticks(np.linspace(0, 1, 6), range(0, 101, 20))
+    ax.set(xlabel="Percent", xlim=(0, 1), ylim=(-rows[-1] - 0.6, 0.6))
+    legend(
+        ax, handles, [text(c) for c in shares.columns], text(shares.columns.name), inside
+    )
+    return ax.figure

@@ -1,0 +1,103 @@
+"""The plots of estimates, and what must not overprint."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from statsmodels_lor import diagnostics, graphics
+from tests.helpers import fit, simulated
+
+
+@pytest.fixture(scope="module")
+def results():
+    data = simulated().assign(arm=lambda d: d["x2"].map({0: "control", 1: "drug $5$"}))
+    return fit(data, "y ~ C(time) * arm + x1")
+
+
+def spans(ax, axis):
+    return np.vstack([np.array(c.get_segments())[..., axis] for c in ax.collections])
+
+
+def words(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_forest_of_a_fit(results, ax):
+    graphics.plot_forest(results, alpha=0.1, ax=ax)
+    assert_allclose(spans(ax, 0), results.odds_ratios(0.1)[["ci_lower", "ci_upper"]])
+    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "odds ratio of P(Y <= j)")
+
+
+def test_forest_of_contrasts(results, ax):
+    means = results.marginal_means(["time", "arm"], which="exceedance")
+    contrasts = means.contrast("arm").select(y=2)
+    graphics.plot_forest(contrasts, adjust="max_t", ax=ax).draw_without_rendering()
+    assert_allclose(spans(ax, 0), contrasts.conf_int(adjust="max_t")[:, 0])
+    assert words(ax.get_yticklabels()) == ["time 1", "time 2", "time 3"]
+    assert ax.get_xlabel() == "difference in P(Y > 2)\ndrug \\$5\\$ - control"
+
+
+def test_means(results, ax):
+    means = results.marginal_means(["arm", "time"], which="mean_score")
+    graphics.plot_means(means, "time", ax=ax)
+    assert_allclose(spans(ax, 1), means.conf_int())
+    assert_allclose([line.get_ydata() for line in ax.lines], means.predicted.unstack())
+    assert words(ax.get_legend().get_texts()) == ["control", "drug \\$5\\$"]
+
+
+def test_categories(results, ax):
+    shares = results.get_average_prediction({"time": [1, 3]}, by="arm")
+    graphics.plot_categories(shares, ax=ax)
+    assert_allclose([bar.get_width() for bar in ax.patches], np.ravel(shares.predicted.T))
+    assert words(ax.get_yticklabels())[2] == "time 3, control"
+
+
+def test_legends_stay_in_their_panel_and_off_the_data(results):
+    figure = pytest.importorskip("matplotlib.figure").Figure(figsize=(8, 6))
+    panels = figure.subplots(2, 2).ravel()
+    graphics.plot_probabilities(results, "x1", ax=panels[0])
+    graphics.plot_fitted_proportions(results, ax=panels[1])
+    graphics.plot_means(results.marginal_means(["time", "arm"]).select(y=1), ax=panels[2])
+    graphics.plot_categories(results.marginal_means(["time", "arm"]), ax=panels[3])
+    figure.draw_without_rendering()
+    for ax in panels:
+        box = ax.get_legend().get_window_extent()
+        assert ax.get_window_extent().count_contains(box.corners()) == 4
+        assert box.y0 > ax.transData.transform(ax.dataLim.max)[1]
+
+
+@pytest.mark.parametrize("level", ["clusters", "observations"])
+def test_the_names_of_close_points_do_not_overprint(results, ax, level):
+    diagnostics.influence(results, level).plot_leverage(identify=15, ax=ax)
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()]
+    assert len(boxes) == 15
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_refusals(results, ax):
+    means = results.marginal_means(["time", "arm"])
+    for draw, error, message in [
+        (lambda: graphics.plot_means(results, ax=ax), TypeError, "takes Estimates"),
+        (lambda: graphics.plot_means(means, ax=ax), ValueError, r"select\(\{'y': 4\}\)"),
+        (
+            lambda: graphics.plot_means(means.select(y=1), "x1", ax=ax),
+            ValueError,
+            "x must be",
+        ),
+        (lambda: graphics.plot_categories(means.select(y=1), ax=ax), ValueError, "all the"),
+        (
+            lambda: graphics.plot_forest(results.win_odds("arm"), ax=ax),
+            ValueError,
+            "scales",
+        ),
+        (
+            lambda: graphics.plot_forest(results, adjust="holm", ax=ax),
+            ValueError,
+            "Estimates",
+        ),
+    ]:
+        with pytest.raises(error, match=message):
+            draw()
