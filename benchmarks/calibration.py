@@ -132,12 +132,10 @@ GRID = [
 ]
 
 
-def calibration(samples: int = 400) -> list[dict]:
+def calibration() -> list[dict]:
     rows = []
     for count, shape in itertools.product((8, 12, 20, 40, 300), GRID):
-        design = Design(count, *shape)
-        if design.unequal and count > 40:
-            continue  # These would take longer than all the rest.
+        design, samples = Design(count, *shape), 1000 if count <= 20 else 400
         found = repeat(functools.partial(both_calls, design), samples)
         found = found[~np.isnan(found).any(axis=(1, 2))]
         error = found[:, 0, :2] / found[:, 0, :2].std(axis=0)
@@ -237,6 +235,35 @@ def separation(samples: int = 500) -> list[dict]:
     return rows
 
 
+def both_errors(design: Design, structure: Any, rng: np.random.Generator) -> np.ndarray:
+    """The errors in the two effects, of the plain fit and then of the adjusted one."""
+    model = design.model(design.sample(rng, 2 * SLOPE), structure)
+    try:
+        fits = [model.fit(ctol=1e-3), model.fit(ctol=1e-3, firth=True)]
+    except ValueError:
+        return np.full((2, 2), np.nan)
+    return np.array([r.params.iloc[effects(r)] for r in fits]) - [SLOPE, 2 * SLOPE]
+
+
+def adjusted_bias(samples: int = 1000) -> list[dict]:
+    rows = []
+    for design in [
+        Design(12, 4, False, "5, one rare", "steady"),
+        Design(20, 2, False, "3", "steady"),
+        Design(20, 4, False, "3 nominal", "steady"),
+    ]:
+        for name, structure in [("default", None), ("independence", lor.LORIndependence())]:
+            found = repeat(functools.partial(both_errors, design, structure), samples)
+            found = found[~np.isnan(found).any(axis=(1, 2))]
+            row = {"Clusters": design.count, "Size": design.size}
+            row |= {"Categories": design.scale, "Structure": name}
+            for j, effect in enumerate(("within", "between")):
+                for fit, error in zip(("Plain", "Firth"), found[:, :, j].T, strict=True):
+                    row[f"{fit} {effect}"] = f"{error.mean():.3f} ({stats.sem(error):.3f})"
+            rows.append(row)
+    return rows
+
+
 LINKS = ("logit", "probit", "cloglog", "cauchit", "adjacent", "continuation", "baseline")
 
 
@@ -269,5 +296,5 @@ def finite(samples: int = 150) -> list[dict]:
 
 
 if __name__ == "__main__":
-    main([calibration, separation, finite], __doc__)
+    main([calibration, separation, adjusted_bias, finite], __doc__)
     draw()

@@ -1,5 +1,7 @@
 """P-values and critical values for a family of two-sided tests."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,9 +53,16 @@ class Maximum(NamedTuple):
             return float(self.shares @ special.chdtrc(self.rank, squares))
         return float(self.shares @ special.fdtrc(self.rank, df, squares / self.rank))
 
-    def isf(self, alpha: float, df: float) -> float:
-        most = np.sqrt(self.rank * stats.f.isf(alpha / 2, self.rank, min(df, 1e6)))
-        return float(optimize.brentq(lambda size: self.sf(size, df) - alpha, 0, most))
+
+def _critical(
+    sf: Callable[[float, float], float], alpha: float, df: float, count: int
+) -> float:
+    """Where a tail reaches alpha: between the value for one test and Bonferroni's."""
+    low, high = stats.t.isf([alpha / 2, alpha / 2 / count], df)
+    excess = functools.cache(lambda size: np.log(max(sf(size, df), 1e-300) / alpha))
+    if excess(low) <= 0 or excess(high) >= 0:
+        return float(low if excess(low) <= 0 else high)
+    return float(optimize.brentq(excess, low, high, xtol=1e-9))
 
 
 def adjusted(
@@ -69,17 +78,16 @@ def adjusted(
     ``"max_t"`` needs their ``influence``, and ``"tukey"`` the number of means.
     """
     plain, count = 2 * stats.t.sf(sizes, df), len(sizes)
-    distinct, at = np.unique(df, return_inverse=True)
-    if method == "tukey":
-        critical = stats.studentized_range.isf(alpha, n_means, distinct)[at] / np.sqrt(2)
-        pvalues = stats.studentized_range.sf(np.sqrt(2) * sizes, n_means, df)
-    elif method == "max_t":
-        assert influence is not None
-        maximum = Maximum.of(influence)
-        critical = np.array([maximum.isf(alpha, one) for one in distinct])[at]
-        pvalues = np.array([maximum.sf(*both) for both in zip(sizes, df, strict=True)])
-    else:
+    if method in ("holm", "bonferroni"):
         # Holm's method has no intervals of its own.
         return multipletests(plain, alpha, method)[1], stats.t.isf(alpha / 2 / count, df)
+
+    def of_range(size: float, df: float) -> float:
+        return float(stats.studentized_range.sf(np.sqrt(2) * size, n_means, df))
+
+    sf = of_range if influence is None else Maximum.of(influence).sf
+    distinct, at = np.unique(df.round(9), return_inverse=True)
+    critical = np.array([_critical(sf, alpha, one, count) for one in distinct])[at]
+    pvalues = [sf(size, one) for size, one in zip(sizes, df, strict=True)]
     # These bounds hold exactly, and mend the integrals far in the tail.
     return np.clip(pvalues, plain, np.minimum(count * plain, 1)), critical

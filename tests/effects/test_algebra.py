@@ -255,7 +255,6 @@ def test_the_greatest_statistic_where_its_distribution_is_known(df):
     pairs = Maximum.of(np.array([b - a for a, b in itertools.combinations(unit, 2)]))
     expected = stats.studentized_range.sf(np.sqrt(2) * sizes, 6, df)
     assert_allclose([pairs.sf(size, df) for size in sizes], expected, atol=3e-4)
-    assert_allclose(pairs.sf(pairs.isf(0.05, df), df), 0.05)
     assert_allclose(Maximum.of(np.ones((3, 2))).sf(2, df), 2 * stats.t.sf(2, df))
     independent = [Maximum.of(np.eye(40)).sf(size, np.inf) for size in sizes]
     assert_allclose(independent, 1 - (1 - 2 * stats.norm.sf(sizes)) ** 40, atol=1e-3)
