@@ -32,6 +32,7 @@ from ._structures.local import (
 )
 from ._structures.local_base import LocalOddsRatio
 from ._structures.utilities import intrinsic_parameters, table_from_odds_ratios
+from ._survey.design import SurveyDesign
 from ._univariate.nonlinear import NonlinearGEE
 from ._univariate.results import OrdinaryGEEResults
 from ._univariate.weighted import WeightedGEE
@@ -64,6 +65,7 @@ __all__ = [
     "OrdinaryGEEResults",
     "PooledEstimates",
     "StationaryM",
+    "SurveyDesign",
     "WeightedGEE",
     "diagnostics",
     "graphics",

@@ -5,9 +5,10 @@ every operation is one long vector loop. Few or large ones go to LAPACK one by o
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from ._typing import FloatArray
+from ._typing import FloatArray, IntArray
 
 _LARGEST_VECTORISED = 48
 _MOST_DOT_PRODUCTS = 12
@@ -126,6 +127,19 @@ def mix(matrix: FloatArray, stack: FloatArray) -> FloatArray:
         return np.matmul(matrix, stack, out=product)
     np.matmul(matrix, stack.swapaxes(0, -2), out=product.swapaxes(0, -2))
     return product
+
+
+def group_sums(
+    values: FloatArray, groups: IntArray, count: int, weights: FloatArray | None = None
+) -> FloatArray:
+    """The sums of (rows, ...) values in each of ``count`` groups, perhaps weighted."""
+    rows = np.arange(len(groups))
+    entries = np.ones(len(rows)) if weights is None else weights
+    summing = sparse.csc_array(
+        (entries, groups, np.r_[rows, len(rows)]), (count, len(rows))
+    )
+    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    return np.asarray(summing @ flat).reshape(count, *values.shape[1:])
 
 
 def square_root(covariance: FloatArray) -> FloatArray:

@@ -49,6 +49,7 @@ def _load(name):
         "Soybean": "nlme",
         "bacteria": "MASS",
         "wine": "ordinal",
+        "CES11": "carData",
         "respiratory": "geepack",
     }
     if name in packages:

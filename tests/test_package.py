@@ -20,13 +20,13 @@ LAYERS = [
     {"_messages"},
     {"_data"},
     {"_fitting"},
-    {"_stock", "_dropout"},
+    {"_stock", "_dropout", "_survey"},
     {"_structures", "_specification"},
     {"_inference"},
     {"_effects"},
     {"_multinomial", "_univariate"},
     {"graphics", "simulation"},
-    {"diagnostics"},
+    {"diagnostics", "planning"},
     {"__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

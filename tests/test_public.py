@@ -21,7 +21,7 @@ FIT_DEFAULT = re.compile(r"(MultinomialLORGEE\.fit\(.*cov_type=)'robust'")
 # Optional arguments that the release lacked, by the functions that gained them.
 ADDED = {
     ".fit(": ", df=None|, firth=False",
-    "MultinomialLORGEE": ", freq_weights=None",
+    "MultinomialLORGEE": ", freq_weights=None|, design=None",
     "get_average_prediction(": ", unconditional=False",
     "Estimates.": r", adjust=None|, \*, pairs='reference', scale='difference'",
     "anova(": ", type=1",

@@ -9,8 +9,9 @@ import pandas as pd
 
 from .._messages import label, listing
 from .._typing import IntArray
-from .columns import as_frame, as_series, check_rows, is_table, numbers, row_index
+from .columns import as_frame, as_series, check_rows, is_table, numbers
 from .covariates import FormulaCovariates
+from .intake import all_rows
 from .labels import code_groups
 
 MAX_REPEATED_ROWS = 20_000_000
@@ -54,12 +55,7 @@ def _counts(values: pd.Series, cluster: IntArray, names: pd.Index) -> IntArray:
 def repeated(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """The ``given`` endog, exog, groups and other columns, with each cluster repeated."""
     exog = given["exog"]
-    as_series(given["endog"], "The response")
-    if isinstance(exog, FormulaCovariates):
-        index, chosen = exog.frame.index, exog.chosen
-    else:
-        index = row_index(given["endog"], exog)
-        chosen = np.arange(len(index))
+    index, chosen = all_rows(given["endog"], exog)
     groups = as_series(given["groups"], "groups", index).iloc[chosen]
     if groups.isna().any():
         raise ValueError(

@@ -206,6 +206,15 @@ class Selected(Complete):
         return time | self.source.variables()
 
 
+def all_rows(endog: Any, exog: Any) -> tuple[pd.Index, IntArray]:
+    """The index of a model's data, and the rows that any ``subset`` chose."""
+    as_series(endog, "The response")  # This explains a wrong shape.
+    if isinstance(exog, FormulaCovariates):
+        return exog.frame.index, exog.chosen
+    index = row_index(endog, exog)
+    return index, np.arange(len(index))
+
+
 def select(
     endog: Any,
     exog: Any,
@@ -216,18 +225,14 @@ def select(
     missing: str,
     categorical: bool = True,
     shared_times: bool = False,
+    within: BoolArray | None = None,
 ) -> Selected:
-    """Check the data, and find the complete rows."""
-    as_series(
-        endog, "The response"
-    )  # This explains a wrong shape before its length is used.
-    source: ArrayCovariates | FormulaCovariates
-    if isinstance(exog, FormulaCovariates):
-        source, index, chosen = exog, exog.frame.index, exog.chosen
-    else:
-        index = row_index(endog, exog)
-        source = exog if isinstance(exog, ArrayCovariates) else ArrayCovariates(exog, index)
-        chosen = np.arange(len(index))
+    """Check the data, and find the complete rows, perhaps ``within`` a domain."""
+    index, chosen = all_rows(endog, exog)
+    known = isinstance(exog, ArrayCovariates | FormulaCovariates)
+    source = exog if known else ArrayCovariates(exog, index)
+    if within is not None:
+        chosen = chosen[within[chosen]]
     given = {
         "endog": endog,
         "groups": groups,

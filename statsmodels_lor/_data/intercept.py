@@ -54,3 +54,17 @@ def absorbed_columns(
             ValueWarning,
         )
     return absorbed
+
+
+def linked_columns(matrix: FloatArray, column: int, others: Sequence[int]) -> list[int]:
+    """Those that cannot stay as they are when a 0/1 column changes.
+
+    They are zero wherever it is one, like other dummies of a factor, or wherever it is
+    zero.
+    """
+    own = matrix[:, column]
+    if not np.isin(own, [0, 1]).all():
+        return []
+    return [
+        c for c in others if not (matrix[own == 0, c].any() and matrix[own == 1, c].any())
+    ]

@@ -23,7 +23,8 @@ _EXTREME = 10.0
 class DropoutWeighting(Weighting):
     """The inner interface of `DropoutResults`."""
 
-    estimated = True
+    estimated, allows_scores = True, False
+    ignored = "take the dropout weights as known"
 
     def __init__(self, results: DropoutResults) -> None:
         self.results = results

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._data.columns import as_frame, named_column
 from .._estimation.covariances import COVARIANCES
 from .._fitting.solved import Solved
 from .._inference.fit import Fit
-from .._linalg import square_root
+from .._linalg import group_sums, square_root
 from .._messages import listing, suggestion
 from .._specification.specification import Specification
 from .._typing import FloatArray, IntArray
@@ -68,7 +67,9 @@ def grid_of(spec: Specification, at: Mapping[str, Any] | None, by: list[Any]) ->
         if name not in known or name in by or not values:
             raise ValueError(
                 f"at= needs values for variables of the model ({listing(known)}) that "
-                f"are not in by=, but got {name!r}." + suggestion(name, set(known) - {name})
+                f"are not in by=, but got {name!r}."
+                + suggestion(name, set(known) - {name})
+                + (" Set the offset with offset=." if name == spec.offset_column else "")
             )
     return grid
 
@@ -99,7 +100,9 @@ def average_prediction(
             "data= was sampled is not known. Leave one of them out."
         )
     population = Population.of(frame, weights, offset, by)
-    return averages(model, solved, quantity, grid, population, sampled)
+    return averages(
+        model, solved, quantity, grid, population, "average predictions", sampled
+    )
 
 
 def averages(
@@ -108,6 +111,7 @@ def averages(
     quantity: Quantity,
     grid: Grid,
     population: Population,
+    how: str,
     sampled: Fit | None = None,
 ) -> Estimates:
     """The average in each group of a population, at each point of a grid."""
@@ -126,18 +130,18 @@ def averages(
         for part, values, gradient in quantity.evaluate(solved.params, rows, True):
             assert gradient is not None
             both = np.concatenate([values[None], gradient]).T
-            mean = mean + _sums(both, shares[part], groups[part], len(totals))
+            mean = mean + group_sums(both, groups[part], len(totals), shares[part])
             parts.append(values.T)
         means.append(mean)
         labels += [(*setting, *key) for key in population.keys]
         if sampled is not None:
             cell = sampled.row_clusters[kept] * len(totals) + groups
             deviations = np.concatenate(parts) - mean[groups, :, 0]
-            sums = _sums(deviations, shares, cell, solved.n_clusters * len(totals))
+            sums = group_sums(deviations, cell, solved.n_clusters * len(totals), shares)
             spreads.append(sums.reshape(solved.n_clusters, -1))
     stacked = np.concatenate(means)
     gradient = stacked[..., 1:] @ solved.coordinates.basis
-    error, meaning = solved.sampling_error(gradient), quantity.meaning
+    error, meaning = solved.sampling_error(gradient), quantity.meaning(solved, how)
     if sampled is not None:
         error = error._replace(values=_unconditional(sampled, gradient, np.hstack(spreads)))
         meaning = meaning._replace(unconditional=True)
@@ -145,17 +149,6 @@ def averages(
         stacked[..., 0], index_of(labels, [*grid, *population.by])
     )
     return Estimates(predicted, error.errors(), meaning, solved.df_of(gradient), error)
-
-
-def _sums(
-    values: FloatArray, weights: FloatArray, groups: IntArray, count: int
-) -> FloatArray:
-    """The weighted sums of (rows, ...) values in each group."""
-    summing = sparse.csr_array(
-        (weights, (groups, np.arange(len(groups)))), (count, len(groups))
-    )
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-    return np.asarray(summing @ flat).reshape(count, *values.shape[1:])
 
 
 def _unconditional(fit: Fit, gradient: FloatArray, spreads: FloatArray) -> FloatArray:

@@ -15,6 +15,7 @@ from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import FReference, SamplingError
 from .._inference.multiplicity import ADJUSTMENTS, adjusted
 from .._inference.nested import ComparisonResult, comparison
+from .._linalg import row_space
 from .._messages import between, checks_keywords, listing, one_of, suggestion
 from .._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from .joint import Restrictions
@@ -239,10 +240,11 @@ class Estimates:
         """
         values, error = self._against_null()
         gradient = error.values if error.gradient is None else error.gradient
-        (mixing,) = Restrictions.of(gradient + 0 * values[:, None], self._meaning.linear)
+        spanning = error.values if self._meaning.unconditional else gradient
+        (mixing,) = Restrictions.of(spanning + 0 * values[:, None], self._meaning.linear)
         refuse_lone(error.support, mixing @ gradient)
         f = None
-        if error.satterthwaite:
+        if error.satterthwaite and len(row_space(gradient)) == len(mixing):
             f = FReference.hotelling(error.satterthwaite, mixing @ gradient)
         elif self._df is not None:
             f = FReference(float(self._degrees.min()))
@@ -270,7 +272,7 @@ class Estimates:
             A variable of the index; the others are held equal. For a list, the values
             are the combinations.
         reference : scalar or tuple, optional
-            The value to compare with. The default is the first.
+            The value to compare with. The default is the first, whatever the coding.
         pairs : {"reference", "all", "consecutive"}
             Compare each value with the reference, with each earlier value, or with the
             one before it. The first keeps the values as labels, and the others have

@@ -76,6 +76,8 @@ class Meaning(NamedTuple):
     unconditional: bool = False
     #: Whether the categories have an order.
     ordered: bool = True
+    #: Facts of the fit and the method, by name, which imputations must share.
+    origin: tuple[tuple[str, object], ...] = ()
 
     @property
     def text(self) -> str:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .._data.intercept import linked_columns
 from .._data.labels import code
 from .._fitting.solved import Solved
-from .._messages import listing, one_of, suggestion
+from .._messages import listing, one_of, suggestion, warn
 from .._typing import FloatArray
 from .averages import Population, averages, grid_of, settable
 from .estimates import Estimates
@@ -28,6 +30,19 @@ def require_variable(model: Marginal, name: Any) -> None:
             f"{name!r} is not a variable of the model, which has {listing(known, 20)}."
             + suggestion(name, known)
         )
+    names = model.spec.columns.names
+    if model.spec.columns.design is None and name in names:
+        others = [c for c, other in enumerate(names) if other != name]
+        linked = linked_columns(model.data.exog, names.index(name), others)
+        linked += [c for c in others if name in names[c].split(":") and c not in linked]
+        if linked:
+            warn(
+                f"{listing(names[c] for c in linked)} should change with {name!r}, as "
+                "another dummy or an interaction, but a model from arrays holds it as it "
+                "is. Use a "
+                "formula.",
+                SpecificationWarning,
+            )
 
 
 def _is_factor(model: Marginal, column: pd.Series) -> bool:
@@ -136,4 +151,5 @@ def marginal_means(
     if offset is None and spec.has_offset and spec.offset_column not in [*grid, *frame]:
         offset = np.average(np.asarray(model.data.offset), weights=weights)
     population = Population.of(cells.reset_index(drop=True), shares, offset, [])
-    return averages(model, solved, quantity, grid, population)
+    how = f"marginal means with {weighting} weights, at {held}"
+    return averages(model, solved, quantity, grid, population, how)

@@ -37,6 +37,13 @@ def names_of(variables: Any) -> list[Any]:
     return list(variables) if pd.api.types.is_list_like(variables) else [variables]
 
 
+def _as_in(value: Any, example: Any) -> Any:
+    """A user's value, with text read as a date if the labels are dates."""
+    if isinstance(value, str) and isinstance(example, pd.Timestamp):
+        return pd.Timestamp(value, tz=example.tz)
+    return value
+
+
 def _words(value: Key) -> str:
     words = ", ".join(map(label, value))
     compound = len(value) > 1 or " - " in words or " / " in words or words[:1] == "-"
@@ -76,6 +83,8 @@ def find_pairs(
 
     if kind == "reference":
         base = seen[0] if reference is None else tuple(names_of(reference))
+        if len(base) == len(seen[0]):
+            base = tuple(map(_as_in, base, seen[0]))
         rows = [
             (row, place[group, base])
             for (group, value), row in place.items()
@@ -112,7 +121,7 @@ def find_pairs(
 
 def chosen(labels: pd.Index, wanted: Any) -> IntArray:
     """The positions that hold a value, or one of a list of values."""
-    values = names_of(wanted)
+    values = [_as_in(value, labels[0]) for value in names_of(wanted)]
     if absent := [value for value in values if value not in labels.tolist()]:
         raise ValueError(
             f"{labels.name} has no value {listing(absent)}. Its values are "

@@ -24,7 +24,11 @@ def _coefficients(results: Any) -> Estimates:
     if df is None:
         df = results.df_resid if getattr(results, "use_t", False) else np.inf
     return Estimates(
-        pd.Series(np.asarray(results.params), results.model.exog_names, name="coefficient"),
+        pd.Series(
+            np.asarray(results.params),
+            pd.Index(results.model.exog_names, name="name"),
+            name="coefficient",
+        ),
         se,
         Meaning((UNBOUNDED,), "coefficient", linear=True),
         np.asarray(df) + np.zeros(len(se)),
@@ -40,11 +44,10 @@ def _facts(one: Any) -> dict[str, Any]:
         return {"kind": "Estimates"} | facts_of(one)
     if not all(hasattr(one, name) for name in ("params", "cov_params", "model")):
         raise TypeError(f"pool takes results or Estimates, not {type(one).__name__}.")
-    if not getattr(one, "converged", True):
-        raise ValueError("One of the fits did not converge. Refit it before pooling.")
     model, family = one.model, getattr(one.model, "family", None)
     return {
         "kind": type(model).__name__,
+        "converged": getattr(one, "converged", True),
         "response": model.endog_names,
         "link": family and (type(family).__name__, type(family.link).__name__),
         **(view_of(one).definition() if isinstance(one, Inference) else {}),
@@ -107,6 +110,8 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     if len(members) < 2:
         raise ValueError(f"Pooling needs at least two imputations, not {len(members)}.")
     first, *rest = map(_facts, members)
+    if not all(facts.get("converged", True) for facts in (first, *rest)):
+        raise ValueError("One of the fits did not converge. Refit it before pooling.")
     for number, other in enumerate(rest, 2):
         for name in first:
             if not _same(first[name], other.get(name)):

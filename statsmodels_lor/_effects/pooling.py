@@ -124,7 +124,8 @@ class PooledEstimates(Estimates):
         """
         values, errors = zip(*(one._against_null() for one in self._members), strict=True)
         first, count = errors[0], len(values)
-        gradient = first.masked() if first.gradient is None else first.gradient
+        by_values = first.gradient is None or self._meaning.unconditional
+        gradient: Any = first.masked() if by_values else first.gradient
         lost = 0 * self._table(self.se).reshape(-1, 1)
         (mixing,) = Restrictions.of(gradient + lost, self._meaning.linear)
         each: FloatArray = np.array(values) @ mixing.T
@@ -157,4 +158,5 @@ def facts_of(estimates: Estimates) -> dict[str, Any]:
         "unconditional=": estimates._meaning.unconditional,
         "labels": pd.Index(estimates._flat_index).tolist(),
         "variables": list(estimates._flat_index.names),
+        **dict(estimates._meaning.origin),
     }

@@ -111,8 +111,17 @@ class Quantity:
             self.weights = above if which == "exceedance" else 1 - above
             self.columns = categories[:-1]
 
-    @property
-    def meaning(self) -> Meaning:
+    def meaning(self, solved: Solved, how: str) -> Meaning:
+        """That of estimates from a fit, which were made as the words ``how`` say."""
+        origin = {
+            "method": how,
+            "model": self.spec.link.equation(),
+            "parameters": self.spec.param_names,
+            "number of responses": self.spec.nobs,
+            "number of clusters": solved.n_clusters,
+            "cov_type": solved.cov_type,
+            "converged": bool(solved.converged),
+        }
         link, linear = self.spec.link, self.which == "linear"
         relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
         words = link.equation() if linear else "mean score"
@@ -123,6 +132,7 @@ class Quantity:
             linear,
             linear and link.log_odds,
             ordered=link.ordinal,
+            origin=tuple(origin.items()),
         )
 
     def _scores(self, scores: Any) -> FloatArray:
@@ -208,7 +218,7 @@ def get_prediction(
 ) -> Estimates:
     quantity = with_intervals(spec, which, scores)
     values, errors, gradients = [], [], []
-    meaning, error = quantity.meaning, None
+    meaning, error = quantity.meaning(solved, "predictions"), None
     keeps = len(rows.exog) * len(meaning.scales) * len(solved.coords) <= _KEPT_NUMBERS
     dfs: list[Any] = []
     for _, part, gradient in quantity.evaluate(solved.params, rows, True):

@@ -57,8 +57,9 @@ def conclude(
         firth=request.firth,
     )
     bases = basis_parameters(labels.names)
+    units, over_units = weighting.sampled(equations, solution.point.coords, totals)
     solved.support = find_support(
-        equations, solution.point.coords, totals, weighting.residual_weights, bases
+        units, solution.point.coords, over_units, weighting.residual_weights, bases
     )
     if request.df == "satterthwaite":
         solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
@@ -74,18 +75,20 @@ def conclude(
     own_df = solved.satterthwaite is not None
     asked = Sandwich(
         COVARIANCES[request.cov_type],
-        solved.n_clusters,
+        solved.n_clusters if weighting.df is None else int(weighting.df) + 1,
         solved.common_df if solved.use_t and not own_df else None,
         own_df,
         weighting.estimated,
         labels.full_model,
         firth=request.firth,
+        survey=weighting.df is not None,
     )
+    clusters = labels.clusters if weighting.labels is None else weighting.labels
     solved.remarks = asked.remarks(
         solved.support, coordinates.basis, labels.names, labels.intercepts
     )
     solved.cautions = asked.notes(
-        solved.support, coordinates.basis, labels.names, labels.intercepts, labels.clusters
+        solved.support, coordinates.basis, labels.names, labels.intercepts, clusters
     )
     weighting.warn()
     for caution in solved.cautions:

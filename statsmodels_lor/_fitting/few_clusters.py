@@ -81,6 +81,8 @@ class Sandwich:
     #: Whether this is statsmodels' ``GEE``, which has no such counterpart.
     stock: bool = False
     firth: bool = False
+    #: Whether there is a survey design. Its degrees of freedom plus one are the clusters.
+    survey: bool = False
 
     @property
     def _allowed_for(self) -> bool:
@@ -91,6 +93,8 @@ class Sandwich:
         """A sentence on the call that does best with few clusters, unless this is it."""
         if self._allowed_for:
             return ""
+        if self.survey:
+            return "Under the survey design, the clusters here are its sampling units."
         if self.stock:
             return 'It helps in part to use cov_type="bias_reduced".'
         if isinstance(self.kind, KauermannCarroll):

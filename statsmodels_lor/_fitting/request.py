@@ -22,10 +22,10 @@ class Request:
 
     def check(self, n_clusters: int, n_params: int, weighting: Weighting) -> None:
         """Refuse, before any work, inference that the model cannot give."""
-        if self.firth and weighting.estimated:
+        if self.firth and weighting.ignored:
             raise NotImplementedError(
-                "firth=True would take the dropout weights as known, so it is not valid "
-                "for this fit. Leave it out, and merge rare levels or categories."
+                f"firth=True would {weighting.ignored}, so it is not valid for this fit. "
+                "Leave it out, and merge rare levels or categories."
             )
         weighting.check_covariance(self.cov_type)
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
@@ -41,10 +41,10 @@ class Request:
     ) -> None:
         if self.df != "satterthwaite":
             raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
-        if weighting.estimated:
+        if weighting.ignored:
             raise NotImplementedError(
-                'df="satterthwaite" would take the dropout weights as known, so it is not '
-                "valid for this fit. Use use_t=True, or give df a number."
+                f'df="satterthwaite" would {weighting.ignored}, so it is not valid for '
+                "this fit. Use use_t=True, or give df a number."
             )
         if not COVARIANCES[self.cov_type].robust:
             raise ValueError(

@@ -1,17 +1,41 @@
-"""The one seam through which dropout weights reach a fit."""
+"""The one seam through which dropout weights or a survey design reach a fit."""
 
+import pandas as pd
+
+from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import COVARIANCES, Evaluated
 from .._estimation.multinomial import Regression
 from .._messages import listing, one_of
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 
 
 class Weighting:
-    """How a fit allows for dropout. This base does not; see ``_dropout`` for the other."""
+    """How the rows came to be observed. See ``_dropout`` and ``_survey`` for the others."""
 
     #: Whether the fit has estimated weights, which most measures would take as known.
     estimated = False
+    #: What a method would do that takes the clusters as they are, if that is wrong.
+    ignored = ""
+    #: Whether the generalised score test holds with the `adjusted` totals.
+    allows_scores = True
+    #: Labels for the units that were sampled, if those are not the clusters.
+    labels: pd.Index | None = None
+
+    @property
+    def df(self) -> float | None:
+        """The degrees of freedom that tests have by default, if they are not normal."""
+        return None
+
+    def sampled(
+        self, equations: Equations, coords: FloatArray, totals: Totals
+    ) -> tuple[Equations, Totals]:
+        """The same, with the units that were sampled for their clusters."""
+        return equations, totals
+
+    def identity(self) -> list[FloatArray | IntArray]:
+        """What nested models must share."""
+        return []
 
     def require_known(self, what: str) -> None:
         """Stop where something is not valid with estimated weights."""
@@ -30,8 +54,8 @@ class Weighting:
     def check_covariance(self, kind: str, option: str = "cov_type") -> None:
         if one_of(option, kind, COVARIANCES) not in self.covariances:
             raise NotImplementedError(
-                f"The {kind} covariance would take the dropout weights as known, so it is "
-                f"not valid for this fit. Use one of {listing(self.covariances)}."
+                f"The {kind} covariance would {self.ignored}, so it is not valid for this "
+                f"fit. Use one of {listing(self.covariances)}."
             )
 
     def covariance(self, kind: str, at: Evaluated) -> FloatArray:
@@ -44,7 +68,7 @@ class Weighting:
         return at
 
     def allowed_for(self, sums: FloatArray) -> FloatArray:
-        """The influence of (clusters, k) sums, less what estimating the weights undoes."""
+        """The influence of (clusters, k) sums, in the rows of the `adjusted` scores."""
         return sums
 
     @property

@@ -41,9 +41,10 @@ class Posed(ABC):
 
     weighting = Weighting()
 
-    def require_plain(self, what: str) -> None:
+    def require_plain(self, what: str, scores_alone: bool = False) -> None:
         """Stop where something needs known weights, and equations without adjustment."""
-        self.weighting.require_known(what)
+        if not (scores_alone and self.weighting.allows_scores):
+            self.weighting.require_known(what)
 
     @abstractmethod
     def build_equations(self) -> Equations:
@@ -87,8 +88,8 @@ class Fit(Posed):
     #: Whether the estimated scale absorbs the lack of fit that QIC should measure.
     scale_fits_the_data = False
 
-    def require_plain(self, what: str) -> None:
-        super().require_plain(what)
+    def require_plain(self, what: str, scores_alone: bool = False) -> None:
+        super().require_plain(what, scores_alone)
         if self.solved.firth:
             raise NotImplementedError(
                 f"{what} is not valid for a fit with firth=True: it takes the estimates to "

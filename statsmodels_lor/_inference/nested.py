@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._estimation.covariances import Evaluated
 from .._estimation.nesting import Embedding, embed
 from .._estimation.sandwich import quadratic_form, score_statistic
 from .._estimation.support import find_support
@@ -73,7 +74,7 @@ def _embedding(small: Fit, large: Posed) -> Embedding:
     if not same:
         raise ValueError(
             f"The models were not fitted to the same rows ({len(first.rows[0])} and "
-            f"{len(second.rows[0])} responses), or differ in their clusters or weights. "
+            f"{len(second.rows[0])} responses), or differ in clusters, weights or design. "
             "Drop the rows with a missing value in either model, then fit both."
         )
     if first.kind != second.kind:
@@ -124,9 +125,12 @@ def wald_test(small: Fit, large: Fit) -> ComparisonResult:
 def score_test(small: Fit, large: Posed) -> ComparisonResult:
     """The test at the smaller fit, under its association."""
     for model in (small, large):
-        model.require_plain("The score test")
+        model.require_plain("The score test", scores_alone=True)
     embedding, equations = _embedding(small, large), large.equations_under(small)
     coords, contrast = embedding.shift + embedding.matrix @ small.coords, embedding.contrast
     totals = equations.totals(coords)
-    refuse_lone(find_support(equations, coords, totals), contrast)
+    units, over_units = small.weighting.sampled(equations, coords, totals)
+    support = find_support(units, coords, over_units)
+    refuse_lone(support, contrast)
+    totals = small.weighting.adjusted(Evaluated(equations, coords, totals, support)).totals
     return comparison(score_statistic(totals, contrast), len(contrast))

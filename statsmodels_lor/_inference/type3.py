@@ -12,16 +12,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from .._messages import listing
+from .._data.intercept import linked_columns
+from .._messages import listing, warn
 from .._typing import FloatArray
 from .fit import TermDesign
 
 
 def _factors(term: str) -> frozenset[str]:
-    """The parts of a term's name, between the colons that no bracket encloses."""
+    """The parts of a term's name, between the colons that no bracket or quote encloses."""
     parts, depth = [""], 0
-    for piece in re.split(r"([][():])", term):
+    for piece in re.split(r"""('[^']*'|"[^"]*"|[][():])""", term):
         depth += (piece in ("(", "[")) - (piece in (")", "]"))
         if piece == ":" and not depth:
             parts.append("")
@@ -65,6 +67,21 @@ def _balanced(design: TermDesign) -> dict[str, FloatArray]:
         name: functools.reduce(_product, [mains[factor] for factor in sorted(key)])
         for name, key in keys.items()
     }
+
+
+def warn_of_unnamed_links(design: TermDesign) -> None:
+    """For a model from arrays, whose main effects may be dummies or products."""
+    mains = {name: own for name, own in design.terms.items() if len(_factors(name)) == 1}
+    for name, own in mains.items():
+        others = [c for term in mains.values() if term is not own for c in term]
+        if len(own) == 1 and linked_columns(design.exog, own[0], others):
+            warn(
+                f"{name!r} and another column look like dummies of one factor, or like "
+                "parts "
+                "of an interaction, but are tested as unrelated terms. Use a formula.",
+                SpecificationWarning,
+            )
+            return
 
 
 def hypotheses(design: TermDesign) -> dict[str, FloatArray]:

@@ -45,7 +45,9 @@ class MultinomialPosed(Posed):
         clusters, order = sample.panel.clusters, sample.panel.clusters.order
         weights = np.ones(len(order)) if sample.weights is None else sample.weights[order]
         rows = [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
-        return Identity(rows, (spec.link.equation(), spec.reference))
+        return Identity(
+            rows + self.weighting.identity(), (spec.link.equation(), spec.reference)
+        )
 
     def linear(self) -> Linear:
         data, order = self.problem.data, self.sample.panel.clusters.order

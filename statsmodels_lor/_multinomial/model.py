@@ -15,6 +15,7 @@ from .._data.frequencies import repeated
 from .._data.intake import (
     Observations,
     Selected,
+    all_rows,
     data_may_come_second,
     formula_arguments,
     observe,
@@ -39,6 +40,8 @@ from .._structures.choice import default_structure
 from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
+from .._survey.design import SurveyDesign, read_design
+from .._survey.weighting import SurveyWeighting
 from .._typing import State
 from .attributes import StockAttributes
 from .problem import Problem
@@ -115,6 +118,9 @@ class MultinomialLORGEE(StockAttributes):
         The terms, or True for all, that get a coefficient for each cut point.
     dropout : Dropout, optional
         A model for dropout, by which the fit is weighted.
+    design : SurveyDesign, optional
+        The strata and sampling units of a survey, from which the covariance and the degrees
+        of freedom then come.
 
     See Also
     --------
@@ -175,6 +181,7 @@ class MultinomialLORGEE(StockAttributes):
         nonparallel: Iterable[str] | bool | None = None,
         dropout: Dropout | None = None,
         freq_weights: ArrayLike | None = None,
+        design: SurveyDesign | None = None,
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = is_ordinal(link)
@@ -184,9 +191,19 @@ class MultinomialLORGEE(StockAttributes):
             table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
             table = repeated(freq_weights, table | {"offset": offset, "weights": weights})
             endog, exog, groups, time, offset, weights = table.values()
-        selected = select(
-            endog, exog, groups, time, offset, weights, missing, shared_times=shared
-        )
+        units = None
+        if design is not None:
+            if dropout is not None or freq_weights is not None:
+                raise ValueError(
+                    "design= cannot be combined with dropout= or freq_weights=. Give the "
+                    "survey's weights, with any correction for attrition, as weights=."
+                )
+            frame = exog.frame if isinstance(exog, FormulaCovariates) else None
+            units = read_design(design, groups, all_rows(endog, exog)[0], frame)
+            groups = units.groups
+        columns_given = endog, exog, groups, time, offset, weights
+        within = None if units is None else units.within
+        selected = select(*columns_given, missing, shared_times=shared, within=within)
         data, columns = observe(selected, ordinal, categories)
         sample = data.sample
         source = exog if isinstance(exog, FormulaCovariates) else None
@@ -223,6 +240,9 @@ class MultinomialLORGEE(StockAttributes):
         problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
         if dropout is not None:
             problem = replace(problem, weighting=_weighting(dropout, problem, selected))
+        if units is not None:
+            survey = SurveyWeighting.of(units, sample.panel, selected.rows)
+            problem = replace(problem, weighting=survey)
         self._problem, self._given, self.missing = problem, given, missing
 
     @classmethod
@@ -322,6 +342,7 @@ class MultinomialLORGEE(StockAttributes):
             Other degrees of freedom, which imply ``use_t``. With ``"satterthwaite"``
             each coefficient, contrast and Wald test has its own, from the clusters that
             inform it. With few clusters, use that with ``cov_type="kauermann_carroll"``.
+            Under a survey design the default is the design's.
         firth : bool
             Adjust the equations for bias, which gives finite estimates when terms
             separate the categories.
@@ -349,6 +370,7 @@ class MultinomialLORGEE(StockAttributes):
         firth = flag("firth", firth)
         if cov_type is None:
             cov_type = "floored" if firth else "robust"
+        df = problem.weighting.df if df is None else df
         request = Request(control, cov_type, use_t, df, firth)
         request.check(spec.n_clusters, spec.n_free, problem.weighting)
         driver.warn_of_update_options(params_niter, first_dep_update)
@@ -438,7 +460,7 @@ class MultinomialLORGEE(StockAttributes):
         """Do nothing: the constructor has prepared the model."""
 
     def __getstate__(self) -> State:
-        problem = self._problem
+        problem, survey = self._problem, self._problem.weighting
         return storage.stamp(
             specification=problem.spec.state(),
             observations=problem.observations and problem.observations.state(),
@@ -446,16 +468,19 @@ class MultinomialLORGEE(StockAttributes):
             missing=self.missing,
             dropout=self.dropout,
             choice=problem.choice,
+            survey=survey.state() if isinstance(survey, SurveyWeighting) else None,
         )
 
     def __setstate__(self, state: State) -> None:
         state = storage.current(state)
         spec, data = Specification.from_state(state["specification"]), state["observations"]
-        self.missing = state["missing"]
+        self.missing, survey = state["missing"], state.get("survey")
         self._problem = Problem(
             spec,
             data and Observations.from_state(data, spec.categories),
             WorkingAssociation(state["cov_struct"]),
-            weighting_of(state["dropout"]),
+            SurveyWeighting.from_state(survey)
+            if survey
+            else weighting_of(state["dropout"]),
             state.get("choice"),
         )

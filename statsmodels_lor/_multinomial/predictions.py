@@ -148,8 +148,8 @@ class Predictions(Inference):
         """Average the predictions over a grid of the factors, as R's emmeans does.
 
         The grid has every combination of the factors' levels, with numeric variables at
-        their mean. The quantity is computed in each cell, and then averaged over the
-        factors that were not asked for.
+        their mean, even 0/1 ones. The quantity is computed in each cell, and then averaged
+        over the factors that were not asked for.
 
         Parameters
         ----------

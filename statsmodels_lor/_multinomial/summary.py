@@ -76,7 +76,7 @@ def describe(
         notes.append(
             f"The parameters obey {spec.slots.n_params - spec.n_free} linear constraint(s)."
         )
-    if spec.weighted:
+    if spec.weighted and fit.weighting.df is None:
         kind = "frequencies" if solved.cov_type == "naive" else "sampling weights"
         notes.append(f"The standard errors treat the weights as {kind}.")
     return facts, notes

@@ -108,8 +108,9 @@ def prepare(model: GEE) -> None:
     """Check a model that is being built, and drop what its cut points make redundant."""
     check_input(model)
     keywords = internals.discarded_keywords(model)
-    if keywords.get("freq_weights") is not None:
-        raise refuse("statsmodels ignores freq_weights= here. Repeat the clusters.", model)
+    for name in ("freq_weights", "design"):
+        if keywords.get(name) is not None:
+            raise refuse(f"statsmodels ignores {name}= here. Leave it out.", model)
     for name in ("weights", "exposure"):
         values = keywords.get(name)
         if values is not None and (np.ndim(values) == 0 or np.ptp(np.asarray(values))):

@@ -162,8 +162,10 @@ def _type_three(fit: Fit, test: str) -> Tests:
     design = fit.term_design()
     if not design.terms:
         raise ValueError("The model has no terms to test.")
+    if fit.formula is None:
+        type3.warn_of_unnamed_links(design)
     if test == "score":
-        fit.require_plain("The score test")
+        fit.require_plain("The score test", scores_alone=True)
 
     def run(name: str, rows: FloatArray) -> ComparisonResult:
         lhs, contrast = type3.Restriction.of(rows, fit.coordinates.basis)
@@ -212,8 +214,8 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
     Notes
     -----
     A Type III test averages with equal weights over the levels of a factor, or of a
-    variable with two values, and takes other covariates at their mean. It equals
-    ``wald_test_terms`` under ``Sum`` coding, with those covariates centred.
+    variable with two values, and over the rows for other terms, which for a linear one is
+    its mean. It equals ``wald_test_terms`` under ``Sum`` coding, with those terms centred.
 
     Examples
     --------

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor.diagnostics import anova
@@ -120,3 +121,17 @@ def test_pairs_for_each_category():
     ]:
         with pytest.raises(ValueError, match=message):
             results.t_test_pairwise(term)
+
+
+def test_brackets_and_colons_in_labels():
+    data = DATA.assign(arm=DATA["x2"].map({0: "1) a:b", 1: "2) c"}))
+    odd = anova(fit(data, "y ~ C(arm, Treatment('1) a:b')) * C(time)"), type=3)
+    assert_allclose(odd, anova(fit(data, "y ~ C(x2) * C(time)"), type=3))
+
+
+def test_arrays_whose_columns_are_linked():
+    exog = DATA[["x2"]].assign(late=DATA["time"] // 3, both=lambda d: d["x2"] * d["late"])
+    results = lor.MultinomialLORGEE(DATA["y"], exog, DATA["id"], DATA["time"]).fit()
+    for use in (lambda: anova(results, type=3), lambda: results.win_odds("x2")):
+        with pytest.warns(SpecificationWarning, match="interaction.*Use a formula"):
+            use()

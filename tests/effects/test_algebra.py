@@ -398,3 +398,21 @@ def test_refusals_that_depend_on_the_model():
     capped = fit(leaving(trial()), dropout=lor.Dropout("previous", max_weight=1.2))
     with pytest.raises(NotImplementedError, match="capped"):
         capped.win_odds("x2", unconditional=True)
+
+
+def test_a_joint_test_counts_what_the_sampled_covariates_add():
+    results = fit(trial(), "y ~ x1")
+    groups = results.get_average_prediction(by="site", which="linear", unconditional=True)
+    contrasts = groups.select(predictor="y<=1").contrast("site")
+    values = np.ravel(contrasts.predicted)
+    statistic, _, df = contrasts.wald_test()
+    assert_allclose([statistic, df], [values @ np.linalg.solve(contrasts.cov(), values), 2])
+
+
+def test_dates_as_text():
+    data = trial().assign(
+        day=lambda d: pd.to_datetime("2020-01-01") + pd.to_timedelta(d["time"], "D")
+    )
+    means = fit(data, "y ~ C(day)").marginal_means("day", which="mean_score")
+    found = means.contrast("day", "2020-01-03").select(day="2020-01-04").predicted
+    assert found.tolist() == [means.predicted.iloc[2] - means.predicted.iloc[1]]

@@ -43,6 +43,7 @@ def test_coefficients(how):
     pooled = pickle.loads(pickle.dumps(lor.pool(fits)))
     assert pooled.params.index.equals(fits[0].params.index)
     assert_allclose(pooled.params, mean)
+    assert pooled.select(name=["C(time)[T.2]", "C(time)[T.3]"]).wald_test().df == 2
     assert_allclose(pooled.cov(), total, atol=1e-12)
     assert_allclose(pooled.df, 1 / inverse)
     assert_allclose(
@@ -104,6 +105,8 @@ def test_unlike_fits_are_refused():
         ),
         ([first.marginal_means("x1", at={"x1": v}) for v in (0, 1)], "their labels"),
         ([first.win_odds("x2", unconditional=u) for u in (True, False)], "unconditional"),
+        ([first.marginal_means("x2", at={"x1": v}) for v in (0, 1)], "their method"),
+        ([r.win_odds("x2") for r in (first, fit(data, link="probit"))], "their model"),
         ([first], "at least two"),
         ([lor.pool([first, first])] * 2, "already pooled"),
     ]:

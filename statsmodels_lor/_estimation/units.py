@@ -1,0 +1,59 @@
+"""The information of sampling units that each hold several clusters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import FloatArray, IntArray
+from .blocks import Block, Equations, Totals
+from .clusters import Batch, Clusters
+
+
+class _UnitEquations(Equations):
+    """One block, whose "clusters" are the units, with their information and no residual.
+
+    It stays at the point where it was made, and serves only to find the `Support`.
+    """
+
+    def __init__(self, equations: Equations, coords: FloatArray, unit: IntArray) -> None:
+        self._equations, self._coords, self._unit = equations, coords, unit
+        numbers = np.arange(unit.max() + 1)
+        self.clusters, self.coordinates = (
+            Clusters(numbers, 0 * numbers),
+            equations.coordinates,
+        )
+        self.batches, self.threads = [Batch(numbers, numbers[None])], 1
+        self._block: Block | None = None
+
+    def _information(self) -> FloatArray:
+        size = len(self._coords)
+        total = np.zeros((self.clusters.count, size, size))
+        for index, batch in enumerate(self._equations.batches):
+            order = np.argsort(self._unit[batch.clusters], kind="stable")
+            rows = self._equations.block(index, self._coords).whitened[:-1].T[order]
+            units, starts = np.unique(self._unit[batch.clusters[order]], return_index=True)
+            for unit, own in zip(units, np.split(rows, starts[1:]), strict=True):
+                flat = own.reshape(-1, size)
+                total[unit] += flat.T @ flat
+        return total
+
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
+        if self._block is None:
+            values, vectors = np.linalg.eigh(self._information())
+            roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).transpose(1, 2, 0)
+            self._block = Block(self.batches[0], np.concatenate([roots, 0 * roots[:1]]))
+        return self._block
+
+    def step_size(self, step: FloatArray) -> float:
+        return self._equations.step_size(step)
+
+    def locate(self, params: FloatArray) -> FloatArray:
+        return self._equations.locate(params)
+
+
+def over_units(
+    equations: Equations, coords: FloatArray, totals: Totals, unit: IntArray
+) -> tuple[Equations, Totals]:
+    """Equations and totals in which the clusters of each ``unit`` count as one."""
+    bound = totals.heaviest * np.bincount(unit).max()
+    return _UnitEquations(equations, coords, unit), replace(totals, heaviest=bound)

@@ -1,0 +1,215 @@
+"""The description of a survey's design, and its reading against the data."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import as_series, named_column, numbers
+from .._data.labels import code, code_groups
+from .._messages import checks_keywords, label, listing, one_of
+from .._typing import BoolArray, FloatArray, IntArray
+
+
+class SurveyDesign:
+    r"""The strata and sampling units of a survey, for design-based standard errors.
+
+    Pass it as ``design`` to `MultinomialLORGEE`, with the survey's ``weights``. Give the
+    model every row of the survey: rows outside the ``domain`` or ``subset``, or with
+    missing values, are left out of the fit but still count in the design.
+
+    Parameters
+    ----------
+    strata : str or array_like, optional
+        The stratum of each row, or the name of that column.
+    psu : str or array_like, optional
+        The primary sampling unit of each row. Labels may restart in each stratum. The
+        default is the model's ``groups``. Each cluster must lie within one unit.
+    fpc : str or array_like, optional
+        The number of units in the population of the row's stratum. Without it, units are
+        taken as drawn with replacement.
+    domain : str or array_like, optional
+        True for the rows to analyse.
+    single : {"error", "certainty", "center"}
+        What to do with a stratum that has one unit. ``"certainty"`` takes the unit as sure
+        to be drawn, so that it adds no variance. ``"center"`` measures its total from the
+        mean of all the units, which errs on the large side.
+
+    See Also
+    --------
+    MultinomialLORGEE : The model that takes this.
+
+    Notes
+    -----
+    With :math:`t_{hk}` the total of the weighted scores in unit k of stratum h, which has
+    :math:`n_h` units out of :math:`N_h`, the middle of the sandwich is
+
+    .. math:: \sum_h \left(1 - \frac{n_h}{N_h}\right) \frac{n_h}{n_h - 1}
+              \sum_k (t_{hk} - \bar t_h)(t_{hk} - \bar t_h)'.
+
+    Tests and intervals use t and F. Their degrees of freedom are the units less the strata,
+    counting those that have rows in the fit.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> data = data.eval("region = id % 4").eval("town = id % 40").eval("w = 1 + region")
+    >>> design = lor.SurveyDesign(strata="region", psu="town")
+    >>> results = lor.ordinal_gee("y ~ x1", "id", data, weights="w", design=design).fit()
+    >>> results.df_resid_inference
+    36.0
+    """
+
+    @checks_keywords
+    def __init__(
+        self,
+        strata: Any = None,
+        psu: Any = None,
+        fpc: Any = None,
+        domain: Any = None,
+        *,
+        single: str = "error",
+    ) -> None:
+        self.strata, self.psu, self.fpc, self.domain = strata, psu, fpc, domain
+        self.single = one_of("single", single, ["error", "certainty", "center"])
+
+    def __repr__(self) -> str:
+        given = (
+            f"{name}={value!r}" if np.ndim(value) == 0 else f"{name}=<array>"
+            for name, value in vars(self).items()
+            if value is not None
+        )
+        return f"SurveyDesign({', '.join(given)})"
+
+
+class Units(NamedTuple):
+    """A design read from all the rows of the data. A row with no place has the unit -1."""
+
+    of_row: IntArray
+    #: Each unit's stratum, and its own label within that.
+    stratum: IntArray
+    labels: pd.Index
+    strata: pd.Index | None
+    #: What multiplies each stratum's sum of squares.
+    factors: FloatArray
+    within: BoolArray | None
+    #: The model's groups, with labels that no longer restart if they are the units.
+    groups: pd.Series
+
+    def names(self, units: IntArray) -> list[str]:
+        own = [label(value) for value in self.labels[units]]
+        if self.strata is None:
+            return own
+        strata = self.strata[self.stratum[units]]
+        return [
+            f"{unit} of stratum {label(h)}" for unit, h in zip(own, strata, strict=True)
+        ]
+
+
+def _domain(values: pd.Series) -> BoolArray:
+    seen = values.dropna().unique().tolist()
+    if others := [value for value in seen if value not in (0, 1)]:
+        raise ValueError(
+            f"domain must be True or False in each row, but has {listing(others, 3)}. Pass "
+            'a mask, such as data["age"] >= 65.'
+        )
+    inside = np.asarray(values.astype(object).where(values.notna(), False), dtype=bool)
+    if not inside.any():
+        raise ValueError("No row is in the domain. Check its mask.")
+    return inside
+
+
+def _populations(
+    fpc: pd.Series, stratum: IntArray, counts: IntArray, names: Any
+) -> FloatArray:
+    """Each stratum's number of units in the population."""
+    given, sizes = numbers(fpc, "fpc"), np.full(len(counts), np.nan)
+    known = ~np.isnan(given)
+    sizes[stratum[known]] = given[known]
+    if (
+        wrong := np.union1d(
+            stratum[known & (sizes[stratum] != given)], np.flatnonzero(np.isnan(sizes))
+        )
+    ).size:
+        raise ValueError(
+            f"fpc must have one value in each stratum, and does not in {names(wrong[0])}. "
+            "It is the number of units in the stratum's population."
+        )
+    if (short := np.flatnonzero(sizes < counts)).size:
+        h = short[0]
+        raise ValueError(
+            f"fpc gives {names(h)} a population of {label(sizes[h])} units, but the sample "
+            f"has {counts[h]}. Give the number of units in the population, not a fraction."
+        )
+    return sizes
+
+
+def read_design(
+    design: object, groups: Any, index: pd.Index, frame: pd.DataFrame | None
+) -> Units:
+    """Number the strata and units, before any row is dropped."""
+    if not isinstance(design, SurveyDesign):
+        raise TypeError('design must be a SurveyDesign, such as SurveyDesign("stratum").')
+
+    def column(role: str) -> Any:
+        values = getattr(design, role)
+        if isinstance(values, str) and frame is not None:
+            values = named_column(frame, values, f"The design's {role}=")
+        elif role == "fpc" and np.ndim(values) == 0 and not isinstance(values, str | None):
+            values = np.full(len(index), values)
+        return None if values is None else as_series(values, role, index)
+
+    groups, strata, psu = (
+        as_series(groups, "groups", index),
+        column("strata"),
+        column("psu"),
+    )
+    own = groups if psu is None else psu
+    placed = own.notna().to_numpy() & (
+        True if strata is None else strata.notna().to_numpy()
+    )
+    if not placed.any():
+        raise ValueError("No row has both a stratum and a sampling unit. Check the design.")
+    within, labels, _ = code_groups(own[placed])
+    stratum, levels = np.zeros(len(within), dtype=np.intp), None
+    if strata is not None:
+        stratum, levels, _ = code(strata[placed], "strata")
+    unit, keys = pd.factorize(stratum * len(labels) + within, sort=True)
+    counts = np.bincount(keys // len(labels))
+
+    def names(h: int) -> str:
+        return "the sample" if levels is None else f"stratum {listing(levels[[h]])}"
+
+    sampled = np.zeros(len(counts))
+    if (fpc := column("fpc")) is not None:
+        sampled = counts / _populations(fpc[placed], stratum, counts, names)
+    single = (counts == 1) & (sampled < 1)
+    if single.any() and design.single == "error":
+        more = f", as have {single.sum() - 1} more" if single.sum() > 1 else ""
+        raise ValueError(
+            f"There is one sampling unit in {names(int(single.argmax()))}{more}, which "
+            "gives no variance. Merge it with a similar stratum, or pass "
+            'single="certainty" or "center" to SurveyDesign. If you removed rows, keep '
+            "them and use domain=."
+        )
+    factors = (1 - sampled) * np.where(
+        counts > 1, counts / np.maximum(counts - 1, 1), design.single == "center"
+    )
+    of_row = np.full(len(index), -1)
+    of_row[placed] = unit
+    domain = column("domain")
+    units = Units(
+        of_row,
+        keys // len(labels),
+        labels[keys % len(labels)],
+        levels,
+        factors,
+        None if domain is None else _domain(domain),
+        groups,
+    )
+    restart = len(keys) > len(labels)
+    if restart and psu is not None and psu.array.equals(groups.array):
+        nested = pd.Categorical.from_codes(of_row, units.names(np.arange(len(keys))), True)
+        return units._replace(groups=pd.Series(nested, groups.index, name=groups.name))
+    return units

@@ -1,0 +1,138 @@
+"""A survey's design, as a fit uses it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._data import storage
+from .._data.sample import Panel
+from .._estimation.blocks import Block, Equations, Totals
+from .._estimation.covariances import Evaluated
+from .._estimation.units import over_units
+from .._fitting.weighting import Weighting
+from .._linalg import group_sums
+from .._messages import label, listing
+from .._typing import FloatArray, IntArray, State
+from .design import Units
+
+
+@dataclass(frozen=True)
+class SurveyWeighting(Weighting):
+    """Each cluster's ``unit``, each unit's ``stratum``, and each stratum's factor.
+
+    ``labels`` name the units with rows, if those are not the clusters. The ``unit`` is None
+    after ``remove_data``.
+    """
+
+    unit: IntArray | None
+    stratum: IntArray
+    factors: FloatArray
+    design_df: int
+    description: str
+    labels: pd.Index | None = None
+
+    ignored = "ignore the survey design"
+
+    @classmethod
+    def of(cls, units: Units, panel: Panel, rows: IntArray) -> "SurveyWeighting":
+        """For a model with these ``rows`` of the data."""
+        of_row, cluster = units.of_row[rows], panel.clusters.cluster
+        if (of_row < 0).any():
+            raise ValueError(
+                f"The design has no stratum or unit for {np.sum(of_row < 0)} rows, as in "
+                f"cluster {label(panel.groups[cluster[of_row.argmin()]])}. Fill them in."
+            )
+        unit = np.empty(panel.clusters.count, dtype=np.intp)
+        unit[cluster] = of_row
+        if (spans := unit[cluster] != of_row).any():
+            row = int(spans.argmax())
+            both = " and ".join(units.names(np.array([of_row[row], unit[cluster[row]]])))
+            raise ValueError(
+                f"Cluster {listing(panel.groups[[cluster[row]]])} spans the sampling units "
+                f"{both}, and must lie within one. If the labels of groups restart, make "
+                "them unique or, if the clusters are the units, pass that column as psu= "
+                "too."
+            )
+        used = np.flatnonzero(np.bincount(unit))
+        n_strata = len(np.unique(units.stratum[used]))
+        if len(used) == n_strata:
+            raise ValueError(
+                "No stratum has rows from two sampling units, so the design has no degrees "
+                "of freedom. Merge strata, or widen the domain."
+            )
+        counts = np.bincount(units.stratum)
+        words = f"Survey design: {len(units.stratum):,} units in {len(counts):,} strata"
+        if len(used) < len(units.stratum):
+            words += f", of which {len(used):,} in {n_strata:,} have rows in this fit"
+        if (units.factors * (counts - 1) < counts)[counts > 1].any():
+            words += "; with a finite population correction"
+        if single := np.count_nonzero((counts == 1) & (units.factors == 0)):
+            words += f"; {single} with one unit, taken as certain"
+        elif single := np.count_nonzero(counts == 1):
+            words += f"; {single} with one unit, centred on the mean of all"
+        labels = pd.Index(units.names(used)) if len(used) < len(unit) else None
+        return cls(
+            unit, units.stratum, units.factors, len(used) - n_strata, words + ".", labels
+        )
+
+    @property
+    def df(self) -> float:
+        return float(self.design_df)
+
+    @property
+    def covariances(self) -> list[str]:
+        return ["robust"]
+
+    def require_known(self, what: str) -> None:
+        raise NotImplementedError(
+            f"{what} is not valid under a survey design: it would take the clusters as "
+            "independent draws. Use Wald or score tests, or diagnose the fit without "
+            "design=."
+        )
+
+    @property
+    def _unit(self) -> IntArray:
+        if self.unit is None:
+            raise ValueError("This needs the data, which remove_data has discarded.")
+        return self.unit
+
+    def allowed_for(self, sums: FloatArray) -> FloatArray:
+        """A row for each unit, whose sum of squares is the variance of the total."""
+        totals = group_sums(sums, self._unit, len(self.stratum))
+        counts = np.bincount(self.stratum)[:, None]
+        means = group_sums(totals, self.stratum, len(counts)) / counts
+        means = np.where(counts > 1, means, totals.mean(axis=0))
+        return np.asarray(
+            (totals - means[self.stratum]) * np.sqrt(self.factors[self.stratum, None])
+        )
+
+    def adjusted(self, at: Evaluated) -> Evaluated:
+        scores = at.equations.by_cluster(at.equations.map(Block.scores, at.coords))
+        scores = self.allowed_for(scores)
+        return at._replace(totals=replace(at.totals, meat=scores.T @ scores), scores=scores)
+
+    def sampled(
+        self, equations: Equations, coords: FloatArray, totals: Totals
+    ) -> tuple[Equations, Totals]:
+        if self.labels is None:
+            return equations, totals
+        return over_units(
+            equations, coords, totals, np.unique(self._unit, return_inverse=True)[1]
+        )
+
+    def identity(self) -> list[FloatArray | IntArray]:
+        return [self._unit, self.stratum, self.factors]
+
+    def without_data(self) -> "SurveyWeighting":
+        return replace(self, unit=None, labels=None)
+
+    def notes(self) -> list[str]:
+        return [self.description]
+
+    def state(self) -> State:
+        return vars(self) | {"labels": storage.pack(self.labels)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "SurveyWeighting":
+        return cls(**state | {"labels": storage.unpack(state["labels"])})
