@@ -1,6 +1,6 @@
 """Local odds ratio GEE for correlated ordinal and nominal responses."""
 
-from . import diagnostics, graphics, simulation
+from . import diagnostics, graphics, planning, simulation
 from ._data import pickles as _pickles
 from ._dropout.results import Dropout, DropoutResults
 from ._effects.estimates import Estimates
@@ -72,6 +72,7 @@ __all__ = [
     "intrinsic_parameters",
     "nominal_gee",
     "ordinal_gee",
+    "planning",
     "pool",
     "show_progress",
     "simulation",

@@ -20,14 +20,14 @@ def _describe(name, member):
 
 def public():
     """Every public function and class, by its qualified name."""
-    for module in (lor, lor.diagnostics, lor.graphics, lor.simulation):
+    for module in (lor, lor.diagnostics, lor.graphics, lor.planning, lor.simulation):
         for name in module.__all__:
             if callable(getattr(module, name)):
                 yield f"{module.__name__.split('.')[-1]}.{name}", getattr(module, name)
 
 
 # Users get these from a fit, and never call their constructors.
-RETURNED = ("Results", "Estimates", "MarginalEffects", "Influence")
+RETURNED = ("Results", "Estimates", "MarginalEffects", "Influence", "Plan")
 
 
 def listing():

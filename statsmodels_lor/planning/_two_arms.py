@@ -1,0 +1,294 @@
+"""Plans for a trial with two arms, and their assumptions from a pilot."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._effects.prediction import variables
+from .._inference.nested import warn_unless_converged
+from .._inference.results import view_of
+from .._messages import between, checks_keywords, flag
+from .._multinomial.fit import MultinomialFit
+from .._multinomial.results import MultinomialLORGEEResults
+from ._study import Plan, Study, two_arms
+
+_LARGEST_SIZE = 100_000
+
+
+@checks_keywords
+def _trial(
+    probabilities: ArrayLike,
+    odds_ratio: float,
+    size: ArrayLike = 1,
+    association: ArrayLike = 1.0,
+    correlation: ArrayLike | None = None,
+    icc: ArrayLike | None = None,
+    allocation: float = 0.5,
+    dropout: ArrayLike = 0.0,
+    reverse: bool = False,
+) -> Study:
+    cells, sizes = (
+        np.array(probabilities, dtype=float),
+        np.array(size, dtype=float, ndmin=1),
+    )
+    if (
+        cells.ndim != 1
+        or len(cells) < 2
+        or not (cells.min() > 0 and abs(cells.sum() - 1) < 0.021)
+    ):
+        raise ValueError(
+            "probabilities must be the control arm's: a positive number for each category, "
+            f"with a sum of one. These sum to {cells.sum():g}."
+        )
+    if (
+        sizes.ndim != 1
+        or not sizes.size
+        or not ((sizes >= 1) & (sizes <= _LARGEST_SIZE) & (sizes % 1 == 0)).all()
+    ):
+        raise ValueError(
+            f"size must be a whole number of responses from 1 to {_LARGEST_SIZE:,}, or a "
+            "list of the sizes that clusters have."
+        )
+    cuts = special.logit(np.cumsum(cells / cells.sum())[:-1])
+    return two_arms(
+        float(np.log(between("odds_ratio", odds_ratio))),
+        sizes.astype(np.intp),
+        between("allocation", allocation, 0, 1),
+        intercepts=-cuts if flag("reverse", reverse) else cuts,
+        association=association,
+        correlation=correlation,
+        icc=icc,
+        dropout=dropout,
+        reverse=reverse,
+    )
+
+
+@checks_keywords
+def sample_size(
+    probabilities: ArrayLike,
+    odds_ratio: float,
+    *,
+    size: ArrayLike = 1,
+    association: ArrayLike = 1.0,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    correlation: ArrayLike | None = None,
+    icc: ArrayLike | None = None,
+    allocation: float = 0.5,
+    dropout: ArrayLike = 0.0,
+    reverse: bool = False,
+) -> Plan:
+    """Find how many clusters a trial with two arms needs, under proportional odds.
+
+    A cluster is a patient with repeated ratings, or a practice or school.
+
+    Parameters
+    ----------
+    probabilities : array_like
+        Those of the categories in the control arm, from the lowest to the highest.
+    odds_ratio : float
+        The treated arm's odds of P(Y <= j) over the control arm's. Above one it favours
+        lower categories, as in `~statsmodels_lor.MultinomialLORGEE`.
+    size : int or list of int
+        The responses in a cluster, or a list of equally likely sizes.
+    association : float or array_like
+        The local odds ratio of any two responses of a cluster, or a matrix of them.
+    power : float
+        The power wanted.
+    alpha : float
+        The level of the two-sided test.
+    correlation, icc : float or array_like, optional
+        The association as a latent correlation, or as the intraclass correlation of the
+        scores 1, ..., J in the control arm.
+    allocation : float
+        The share of the clusters that is treated.
+    dropout : float or array_like
+        As in `Study`.
+    reverse : bool
+        Whether the odds ratio is of P(Y > j) instead.
+
+    Returns
+    -------
+    Plan
+        The plan, with ``n_clusters`` in all.
+
+    See Also
+    --------
+    power, detectable_odds_ratio : For a given number of clusters.
+    assumptions : The first arguments, from a pilot.
+    Study : Any other design.
+
+    Examples
+    --------
+    >>> from statsmodels_lor import planning
+    >>> planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05).n_clusters
+    26
+    """
+    design = size, association, correlation, icc, allocation, dropout, reverse
+    return _trial(probabilities, odds_ratio, *design).sample_size(power=power, alpha=alpha)
+
+
+def power(
+    probabilities: ArrayLike,
+    odds_ratio: float,
+    n_clusters: int,
+    *,
+    alpha: float = 0.05,
+    **design: Any,
+) -> Plan:
+    """Compute the power of a trial with two arms.
+
+    Parameters
+    ----------
+    probabilities, odds_ratio, alpha
+        As in `sample_size`.
+    n_clusters : int
+        The clusters in all.
+    **design
+        ``size``, ``association``, ``correlation``, ``icc``, ``allocation``, ``dropout`` and
+        ``reverse``, as in `sample_size`.
+
+    Returns
+    -------
+    Plan
+        The plan, with its ``power``.
+
+    See Also
+    --------
+    sample_size : The clusters for a given power.
+
+    Examples
+    --------
+    >>> from statsmodels_lor import planning
+    >>> round(planning.power([0.2, 0.5, 0.3], 2, 16, size=20, icc=0.05).power, 2)
+    0.58
+    """
+    return _trial(probabilities, odds_ratio, **design).power(n_clusters, alpha=alpha)
+
+
+def detectable_odds_ratio(
+    probabilities: ArrayLike,
+    n_clusters: int,
+    *,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    **design: Any,
+) -> Plan:
+    """Find the smallest odds ratio above one that a trial with two arms can detect.
+
+    Parameters
+    ----------
+    probabilities, power, alpha
+        As in `sample_size`.
+    n_clusters : int
+        The clusters in all.
+    **design
+        As in `power`. With ``reverse=True`` the effect is toward higher categories.
+
+    Returns
+    -------
+    Plan
+        The plan, with its ``odds_ratio``.
+
+    See Also
+    --------
+    sample_size : The clusters for a given odds ratio.
+
+    Examples
+    --------
+    >>> from statsmodels_lor import planning
+    >>> plan = planning.detectable_odds_ratio([0.2, 0.5, 0.3], 16, size=20, icc=0.05)
+    >>> round(plan.odds_ratio, 1)
+    2.5
+    """
+    return _trial(probabilities, 1.0, **design).detectable(
+        n_clusters, power=power, alpha=alpha
+    )
+
+
+@checks_keywords
+def assumptions(
+    pilot: MultinomialLORGEEResults, control: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Take the assumptions of a trial with two arms from the fit of a pilot.
+
+    Parameters
+    ----------
+    pilot : MultinomialLORGEEResults
+        The fit of an ordinal model, under any structure.
+    control : dict, optional
+        The value of the variable that marks the control arm, such as ``{"trt": 0}``. Leave
+        it out if the pilot had one arm.
+
+    Returns
+    -------
+    dict
+        The ``probabilities``, ``size``, ``icc`` and ``reverse`` to pass on, or to change
+        first. They are the control arm's average probabilities, the sizes of the pilot's
+        clusters, and the correlation of two scores of a cluster, about the mean of their
+        arm.
+
+    See Also
+    --------
+    sample_size : Takes these.
+
+    Notes
+    -----
+    The odds ratio to plan for is then that between the arms as a whole, not adjusted for
+    the pilot's other covariates.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 60, rng=0).eval("arm = id % 2")
+    >>> pilot = lor.ordinal_gee("y ~ arm", "id", data).fit()
+    >>> known = lor.planning.assumptions(pilot, {"arm": 0})
+    >>> lor.planning.sample_size(odds_ratio=1.5, **known).n_clusters
+    458
+    """
+    if not isinstance(pilot, MultinomialLORGEEResults):
+        raise TypeError(
+            "pilot must be the results of MultinomialLORGEE or lor.ordinal_gee."
+        )
+    fit = view_of(pilot)
+    assert isinstance(fit, MultinomialFit)
+    problem, clusters = fit.problem, fit.sample.panel.clusters
+    if not problem.spec.link.ordinal:
+        raise ValueError(
+            "Planning is for ordinal responses. Fit the pilot with such a link."
+        )
+    warn_unless_converged(pilot.converged)
+    cells = pilot.get_average_prediction(control).predicted
+    if len(cells) > 1:
+        raise ValueError("control takes one value for each variable.")
+    frame, weights = variables(problem), problem.population_weights
+    arm = np.zeros(len(weights), dtype=np.intp)
+    if control:
+        arm = frame.groupby(list(control), observed=True, dropna=False).ngroup().to_numpy()
+        if clusters.varies(arm.astype(float)):
+            raise ValueError(
+                "The pilot's arms differ within its clusters, so it is not a trial of "
+                "whole clusters. Describe the design with Study."
+            )
+    scores = fit.sample.codes.astype(float)
+    scores = scores - (np.bincount(arm, weights * scores) / np.bincount(arm, weights))[arm]
+    roots = np.sqrt(weights)
+    products, pairs = (
+        np.sum(np.bincount(clusters.cluster, v) ** 2) - v @ v
+        for v in (roots * scores, roots)
+    )
+    icc = (
+        products / pairs / np.average(scores**2, weights=weights)
+        if clusters.sizes.max() > 1
+        else 0
+    )
+    return {
+        "probabilities": cells.iloc[0].to_numpy(),
+        "size": clusters.sizes.copy(),
+        # A negative estimate is noise, and would promise too much.
+        "icc": max(float(icc), 0.0),
+        "reverse": problem.spec.reverse,
+    }
