@@ -37,7 +37,7 @@ from ._univariate.nonlinear import NonlinearGEE
 from ._univariate.results import OrdinaryGEEResults
 from ._univariate.weighted import WeightedGEE
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AutoregressiveM",

@@ -390,7 +390,9 @@ class Estimates:
             )
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
-        title = self.description if self._meaning.comparisons else ""
+        title = (
+            self.description if self._meaning.origin or self._meaning.comparisons else ""
+        )
         return title, self.summary_frame().rename_axis(columns=None)
 
     def __repr__(self) -> str:
