@@ -120,6 +120,7 @@ class Quantity:
             "number of responses": self.spec.nobs,
             "number of clusters": solved.n_clusters,
             "cov_type": solved.cov_type,
+            "design or df=": solved.df,
             "converged": bool(solved.converged),
         }
         link, linear = self.spec.link, self.which == "linear"

@@ -5,6 +5,7 @@ multinomial within a pair and zero between pairs, so the score is that of the pa
 likelihood wherever all the cells are comfortably positive.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -151,8 +152,12 @@ def solve_both(
     start: FloatArray,
     maxiter: int,
     ctol: float,
+    allowed_for: Callable[[FloatArray], FloatArray],
 ) -> JointSolution:
-    """Solve each set in turn until neither moves."""
+    """Solve each set in turn until neither moves.
+
+    ``allowed_for`` takes the clusters' influence to rows whose squares are its variance.
+    """
     params = np.zeros(design.covariates.shape[1] + design.cuts.shape[2])
     # With effects of the cuts the equations have kinks, which a rough start can end in.
     coords, history, tolerance = start, None, 0.0 if design.cuts.size else _FIRST_TOLERANCE
@@ -171,7 +176,10 @@ def solve_both(
             break
     assert history is not None
     return JointSolution(
-        equations, history, params, *_covariance(equations, design, history, params)
+        equations,
+        history,
+        params,
+        *_covariance(equations, design, history, params, allowed_for),
     )
 
 
@@ -180,6 +188,7 @@ def _covariance(
     design: PairDesign,
     solution: Solution,
     params: FloatArray,
+    allowed_for: Callable[[FloatArray], FloatArray],
 ) -> tuple[FloatArray, int]:
     """The sandwich of the stacked equations, which allows for the estimated regression."""
     coords = solution.coords
@@ -195,5 +204,6 @@ def _covariance(
     )
     moved = np.linalg.solve(solution.point.totals.information, first.T)
     influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
+    influence = allowed_for(influence.T.astype(float)).T
     support = find_support(pairs, params, totals)
     return support.masked(influence @ influence.T, np.eye(len(params))), totals.n_shrunk

@@ -78,6 +78,8 @@ class Task(NamedTuple):
     names: list[str]
     start: FloatArray | None
     control: Control
+    #: `Weighting.allowed_for`, for the standard errors of an association.
+    allowed_for: Callable[[FloatArray], FloatArray] = np.asarray
 
 
 def parameter_vector(values: object, names: list[str], role: str) -> FloatArray:
@@ -173,7 +175,9 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
     start = _starting_point(task, _CLOSE_START if design.cuts.size else _ROUGH_START)
     control = task.control
     try:
-        both = solve_both(task.independent, design, start, control.maxiter, control.ctol)
+        both = solve_both(
+            task.independent, design, start, control.maxiter, control.ctol, task.allowed_for
+        )
     except InvalidMean:
         independence_fit(task.independent, task.names, control.ctol)
         raise ValueError(

@@ -123,6 +123,7 @@ class MultinomialFit(MultinomialPosed, Fit):
             "model": spec.link.equation(),
             "categories": (spec.categories.tolist(), spec.reference),
             "constraint": spec.constraint,
+            "design or df=": self.solved.df,
             "levels": {factor.code: factor.levels for factor in factors if factor.levels},
             "knots or centres": {f.code: f.learned for f in factors if f.learned},
         }

@@ -152,7 +152,12 @@ class Problem:
         )
         observed.threads = independent.threads = threads
         task = driver.Task(
-            observed, independent, spec.columns.names, start, request.control
+            observed,
+            independent,
+            spec.columns.names,
+            start,
+            request.control,
+            self.weighting.allowed_for,
         )
         fitted, equations, solution = self.association.solve(task, sample, self.planned)
         objections = self.objections(fitted)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import storage
 from .._data.sample import Panel
@@ -12,9 +13,11 @@ from .._estimation.covariances import Evaluated
 from .._estimation.units import over_units
 from .._fitting.weighting import Weighting
 from .._linalg import group_sums
-from .._messages import label, listing
+from .._messages import label, listing, warn
 from .._typing import FloatArray, IntArray, State
 from .design import Units
+
+_FEW_DF = 30
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class SurveyWeighting(Weighting):
             )
         counts = np.bincount(units.stratum)
         words = f"Survey design: {len(units.stratum):,} units in {len(counts):,} strata"
+        words = words.replace(" 1 strata", " one stratum")
         if len(used) < len(units.stratum):
             words += f", of which {len(used):,} in {n_strata:,} have rows in this fit"
         if (units.factors * (counts - 1) < counts)[counts > 1].any():
@@ -126,6 +130,18 @@ class SurveyWeighting(Weighting):
 
     def without_data(self) -> "SurveyWeighting":
         return replace(self, unit=None, labels=None)
+
+    def warn(self) -> None:
+        strata = self.stratum[np.flatnonzero(np.bincount(self._unit))]
+        strata = strata[self.factors[strata] > 0]
+        left = len(strata) - len(np.unique(strata))
+        if left < min(self.design_df / 2, _FEW_DF):
+            warn(
+                "Strata that were sampled whole add no variance, and the others have "
+                f"{left} degrees of freedom, not the design's {self.design_df}. "
+                + (f"Fit with df={left}." if left else "For a census, leave out fpc=."),
+                ValueWarning,
+            )
 
     def notes(self) -> list[str]:
         return [self.description]

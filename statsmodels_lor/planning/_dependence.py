@@ -90,6 +90,17 @@ class Dependence(NamedTuple):
             np.log(values) if name == "association" else values, name != "association"
         )
 
+    def check(self, size: int) -> None:
+        """Refuse latent correlations that so many responses cannot have."""
+        least = 1 + (size - 1) * self.values
+        if self.values.ndim:
+            least = np.linalg.eigvalsh(self.values + np.eye(size))[0]
+        if self.latent and least < -1e-9:
+            raise ValueError(
+                f"No {size} variables have these latent correlations: their matrix is not "
+                "positive semidefinite. Make them weaker, or more even."
+            )
+
     def tables(self, cells: FloatArray) -> FloatArray:
         """The (J, J, g, g) tables of any two responses with (J, g) probabilities."""
         size, count = cells.shape

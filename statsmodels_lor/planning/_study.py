@@ -1,5 +1,6 @@
 """A planned study of any design, and what it can find."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,19 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._effects.meaning import odds_of
-from .._messages import between, checks_keywords, whole
+from .._messages import between, checks_keywords, warn, whole
 from .._specification.links import check_link, is_ordinal, make_link
 from .._typing import FloatArray, IntArray, State
 from ..graphics._axes import axes
 from ._dependence import Dependence
-from ._information import Kind, Precision, lengths_of
+from ._information import Kind, Precision, System, lengths_of, plain_variance
 
 _FEWEST_CLUSTERS = 4
 _MOST_CLUSTERS = 10**9
 _LARGEST_EFFECT = 8.0
 _CURVE_POINTS = 60
+_FRAGILE = 1.15
+# Up to so many clusters are added to make a whole number of each kind.
+_MOST_ADDED = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,7 +115,7 @@ class Plan:
 
 def _power(precision: Precision, effect: float, n_clusters: float, alpha: float) -> float:
     df, shift = precision.df(n_clusters), abs(effect) / precision.se(n_clusters)
-    if not df > 0.5:
+    if df < 1:
         return 0.0
     # The square of a noncentral t is a noncentral F, whose tails SciPy gives more reliably.
     critical = stats.t.isf(alpha / 2, df) ** 2
@@ -138,7 +143,8 @@ class Study:
     correlation : float or array_like, optional
         Instead, the correlation of their latent normal variables.
     icc : float or array_like, optional
-        Instead, the correlation of their scores 1, ..., J, where the covariates are zero.
+        Instead, the correlation of their scores 1, ..., J, at the mean row of the first
+        kind.
     dropout : float or array_like
         The chance of leaving before each response after the first, or the share that has
         left by each response. Leaving is taken as completely at random.
@@ -211,9 +217,7 @@ class Study:
         )
         kinds = [np.array(rows, dtype=float) for rows in exog]
         kinds = [rows[:, None] if rows.ndim == 1 else rows for rows in kinds]
-        shaped = all(
-            len(rows) and rows.shape[1:] == slopes.shape for rows in kinds if rows.ndim
-        )
+        shaped = all(rows.shape[1:] == slopes.shape and len(rows) for rows in kinds)
         finite = all(
             np.isfinite(values).all() for values in (cuts, slopes, weights, *kinds)
         )
@@ -232,7 +236,8 @@ class Study:
         if not is_ordinal(link := check_link(link, reverse, None, None)):
             raise ValueError("Planning is for ordinal responses. Use a link such as logit.")
         self._link = make_link(link, len(cuts) + 1, reverse, len(cuts))
-        cells = np.maximum(self._link.evaluate(cuts[:, None])[0][:, 0], 0)
+        typical = cuts[:, None] + kinds[0].mean(axis=0) @ slopes
+        cells = np.maximum(self._link.evaluate(typical)[0][:, 0], 0)
         self._dependence = Dependence.of(**dependence, cells=cells)
         longest, matrix = max(map(len, kinds)), self._dependence.values
         if matrix.ndim and len(matrix) != longest:
@@ -240,6 +245,7 @@ class Study:
                 f"The association is a matrix for {len(matrix)} responses, but the largest "
                 f"cluster has {longest}."
             )
+        self._dependence.check(longest)
         self._mix, self._kinds = mix / mix.sum(), []
         for rows, share in zip(kinds, self._mix, strict=True):
             planned = np.array([len(rows)]) if sizes is None else sizes
@@ -252,14 +258,33 @@ class Study:
             self._kinds.append(Kind.of(rows, lengths, share * own, bool(matrix.ndim)))
         self._params, self._contrast = np.r_[cuts, slopes], np.r_[0 * cuts, weights]
         self._effect = float(self._contrast @ self._params)
-        self._precision = functools.lru_cache(maxsize=2)(self._precision_at)
+        self._precision = functools.lru_cache(maxsize=2)(
+            lambda effect: Precision.of(*self._systems(effect))
+        )
         self._precision(self._effect)  # This checks the assumptions.
 
-    def _precision_at(self, effect: float) -> Precision:
+    def _systems(self, effect: float) -> tuple[list[System], FloatArray, FloatArray]:
         """With the coefficients moved along the contrast until it has this value."""
-        contrast = self._contrast
+        contrast, shares = self._contrast, np.concatenate([k.shares for k in self._kinds])
         params = self._params + (effect - self._effect) * contrast / (contrast @ contrast)
-        return Precision.of(self._kinds, self._link, params, self._dependence, contrast)
+        systems = [
+            kind.system(self._link, params, self._dependence) for kind in self._kinds
+        ]
+        return systems, shares, contrast
+
+    def _warn_if_fragile(self, effect: float, count: int) -> None:
+        """In large clusters the shape of an association can carry much of the power."""
+        if self._dependence.values.ndim:
+            return
+        ratio = plain_variance(*self._systems(effect)) / self._precision(effect).variance
+        if ratio > _FRAGILE:
+            warn(
+                "This plan gains much from the exact shape of the assumed association, "
+                "which real clusters may not have. With its strength alone, as in the "
+                f"usual design effect, the same precision takes {ratio * count:,.0f} "
+                f"clusters, not {count:,}.",
+                SpecificationWarning,
+            )
 
     def _words(self, effect: float) -> str:
         if not self._link.log_odds:
@@ -267,6 +292,7 @@ class Study:
         return f"an odds ratio of {np.exp(effect):.3g} for {odds_of(self._link.equation())}"
 
     def _plan(self, asked: str, effect: float, count: int, alpha: float) -> Plan:
+        self._warn_if_fragile(effect, count)
         precision = self._precision(effect)
         size = sum(kind.shares @ kind.counts.sum(axis=1) for kind in self._kinds)
         found = _power(precision, effect, count, alpha)
@@ -294,7 +320,7 @@ class Study:
 
     @checks_keywords
     def sample_size(self, *, power: float = 0.8, alpha: float = 0.05) -> Plan:
-        """Find the fewest clusters that give some power, with a whole number of each kind.
+        """Find the fewest clusters that give some power, in whole kinds if that is near.
 
         Parameters
         ----------
@@ -323,8 +349,7 @@ class Study:
             middle = max(int(np.sqrt(low * high)), low + 1)
             enough = _power(precision, self._effect, middle, alpha) >= target
             low, high = (low, middle) if enough else (middle, high)
-        # Round up to whole numbers of each kind, if the shares are simple enough for that.
-        counts = np.arange(high, high + 2 * len(self._mix) + 6)
+        counts = np.arange(high, high + _MOST_ADDED + 1)
         each = np.outer(counts, self._mix)
         exact = np.abs(each - each.round()).max(axis=1) < 1e-6
         return self._plan("n_clusters", self._effect, int(counts[exact.argmax()]), alpha)
@@ -371,8 +396,8 @@ class Study:
         return self._given
 
     def __setstate__(self, state: State) -> None:
-        self._given = state
-        self._build(**state)
+        self._given = copy.deepcopy(state)
+        self._build(**self._given)
 
 
 def two_arms(effect: float, sizes: IntArray, allocation: float, **others: Any) -> Study:

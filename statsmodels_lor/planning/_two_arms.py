@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -13,13 +14,14 @@ from .._inference.results import view_of
 from .._messages import between, checks_keywords, flag
 from .._multinomial.fit import MultinomialFit
 from .._multinomial.results import MultinomialLORGEEResults
+from .._typing import FloatArray, IntArray
 from ._study import Plan, Study, two_arms
 
 _LARGEST_SIZE = 100_000
 
 
 @checks_keywords
-def _trial(
+def trial(
     probabilities: ArrayLike,
     odds_ratio: float,
     size: ArrayLike = 1,
@@ -41,7 +43,8 @@ def _trial(
     ):
         raise ValueError(
             "probabilities must be the control arm's: a positive number for each category, "
-            f"with a sum of one. These sum to {cells.sum():g}."
+            f"with a sum of one. The least is {cells.min():g}, and they sum to "
+            f"{cells.sum():g}."
         )
     if (
         sizes.ndim != 1
@@ -128,7 +131,7 @@ def sample_size(
     26
     """
     design = size, association, correlation, icc, allocation, dropout, reverse
-    return _trial(probabilities, odds_ratio, *design).sample_size(power=power, alpha=alpha)
+    return trial(probabilities, odds_ratio, *design).sample_size(power=power, alpha=alpha)
 
 
 def power(
@@ -166,7 +169,7 @@ def power(
     >>> round(planning.power([0.2, 0.5, 0.3], 2, 16, size=20, icc=0.05).power, 2)
     0.58
     """
-    return _trial(probabilities, odds_ratio, **design).power(n_clusters, alpha=alpha)
+    return trial(probabilities, odds_ratio, **design).power(n_clusters, alpha=alpha)
 
 
 def detectable_odds_ratio(
@@ -204,9 +207,28 @@ def detectable_odds_ratio(
     >>> round(plan.odds_ratio, 1)
     2.5
     """
-    return _trial(probabilities, 1.0, **design).detectable(
+    return trial(probabilities, 1.0, **design).detectable(
         n_clusters, power=power, alpha=alpha
     )
+
+
+def _intraclass(
+    scores: IntArray, cluster: IntArray, arm: IntArray, weights: FloatArray
+) -> float:
+    """The estimate from an analysis of variance, with clusters nested in arms."""
+    weights, count = weights / weights.mean(), cluster.max() + 1
+    if count == len(scores):
+        return 0.0
+    if (df := count - arm.max() - 1) < 1:
+        raise ValueError(
+            "The pilot needs more clusters than arms, to show how clusters vary."
+        )
+    own, totals = (np.bincount(g, weights)[g] for g in (cluster, arm))
+    by_cluster, by_arm = (np.bincount(g, weights * scores)[g] for g in (cluster, arm))
+    between = weights @ (by_cluster / own - by_arm / totals) ** 2 / df
+    within = weights @ (scores - by_cluster / own) ** 2 / (len(scores) - count)
+    size = weights @ (1 - own / totals) / df
+    return float((between - within) / (between + (size - 1) * within))
 
 
 @checks_keywords
@@ -247,7 +269,7 @@ def assumptions(
     >>> pilot = lor.ordinal_gee("y ~ arm", "id", data).fit()
     >>> known = lor.planning.assumptions(pilot, {"arm": 0})
     >>> lor.planning.sample_size(odds_ratio=1.5, **known).n_clusters
-    458
+    462
     """
     if not isinstance(pilot, MultinomialLORGEEResults):
         raise TypeError(
@@ -261,30 +283,29 @@ def assumptions(
             "Planning is for ordinal responses. Fit the pilot with such a link."
         )
     warn_unless_converged(pilot.converged)
-    cells = pilot.get_average_prediction(control).predicted
-    if len(cells) > 1:
-        raise ValueError("control takes one value for each variable.")
-    frame, weights = variables(problem), problem.population_weights
-    arm = np.zeros(len(weights), dtype=np.intp)
+    arm = np.zeros(len(clusters.cluster), dtype=np.intp)
     if control:
-        arm = frame.groupby(list(control), observed=True, dropna=False).ngroup().to_numpy()
+        column = variables(problem).get(next(iter(control)))
+        value = next(iter(control.values()))
+        if (
+            len(control) > 1
+            or column is None
+            or np.ndim(value)
+            or value not in column.tolist()
+        ):
+            raise ValueError(
+                "control must name one variable of the model, and the value that it has in "
+                "the "
+                'control arm, as in {"trt": 0}.'
+            )
+        arm = pd.factorize(column, use_na_sentinel=False)[0]
         if clusters.varies(arm.astype(float)):
             raise ValueError(
                 "The pilot's arms differ within its clusters, so it is not a trial of "
                 "whole clusters. Describe the design with Study."
             )
-    scores = fit.sample.codes.astype(float)
-    scores = scores - (np.bincount(arm, weights * scores) / np.bincount(arm, weights))[arm]
-    roots = np.sqrt(weights)
-    products, pairs = (
-        np.sum(np.bincount(clusters.cluster, v) ** 2) - v @ v
-        for v in (roots * scores, roots)
-    )
-    icc = (
-        products / pairs / np.average(scores**2, weights=weights)
-        if clusters.sizes.max() > 1
-        else 0
-    )
+    cells = pilot.get_average_prediction(control).predicted
+    icc = _intraclass(fit.sample.codes, clusters.cluster, arm, problem.population_weights)
     return {
         "probabilities": cells.iloc[0].to_numpy(),
         "size": clusters.sizes.copy(),

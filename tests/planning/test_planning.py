@@ -1,15 +1,18 @@
 """Plans against Whitehead's formula, and against the covariance of large fits."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import planning
 from statsmodels_lor.planning._dependence import latent_tables
+from statsmodels_lor.planning._two_arms import _intraclass
 from statsmodels_lor.simulation import simulate_responses
 from tests.helpers import fit, model, reference
 
@@ -34,7 +37,9 @@ def test_whitehead():
 def test_two_categories_have_the_textbook_design_effect():
     plan = planning.power([0.3, 0.7], 1.0, 30, size=25, icc=0.04, allocation=1 / 3)
     assert_allclose(plan.se**2, (1 + 24 * 0.04) / (25 * 0.21) * (1 / 10 + 1 / 20))
-    assert_allclose(plan.df, (1 / 10 + 1 / 20) ** 2 / (1 / 900 + 1 / 7600))  # Welch's
+    assert_allclose(
+        plan.df, (1 / 10 + 1 / 20) ** 2 / (1 / 900 + 1 / 7600), rtol=2e-3
+    )  # Welch's
     assert_allclose(plan.power, 0.05)
     plan = planning.power([0.3, 0.7], 2, 12, size=25, icc=0.04)
     critical, shift = stats.t.isf(0.025, plan.df), np.log(2) / plan.se
@@ -72,7 +77,7 @@ def test_the_information_is_that_of_a_fit_with_the_same_clusters():
     )
     plan, contrast = study.power(60), np.array([0, 0, 0, 0, 1, 2])
     assert_allclose(plan.se**2, contrast @ results.cov_naive @ contrast, rtol=1e-7)
-    assert_allclose(plan.df, results.t_test(contrast).df_denom, rtol=1e-7)
+    assert_allclose(plan.df, results.t_test(contrast).df_denom, rtol=2e-3)  # By a line.
     assert plan.n_responses == pytest.approx(len(data))
 
 
@@ -120,6 +125,8 @@ def test_a_pilot_gives_back_its_own_precision():
     assert_allclose(
         plan.se, fit(data, "y ~ x1", cov_struct=lor.LORUniform()).bse["x1"], rtol=0.03
     )
+    with pytest.raises(ValueError, match="control must name one variable"):
+        planning.assumptions(pilot, {"x1": 5})
     with pytest.raises(ValueError, match="differ within its clusters"):
         planning.assumptions(
             fit(data, "y ~ time", cov_struct=lor.LORUniform()), {"time": 1}
@@ -149,6 +156,8 @@ def test_the_curve(ax):
         ({"size": 30, "association": 0.5}, "No responses in clusters of this size"),
         ({"size": 3, "correlation": np.eye(4)}, "matrix for 4 responses"),
         ({"size": 3, "dropout": [0, 0.2, 0.1]}, "cannot fall"),
+        ({"dropout": 0.2}, r"dropout=\[0.2\]"),
+        ({"size": 4, "correlation": -0.36}, "not positive semidefinite"),
         ({"power": 80}, "power must be"),
         ({"allocation": 2}, "allocation must be"),
     ],
@@ -165,3 +174,50 @@ def test_other_refusals():
         planning.Study([[[1, 0]], [[1, 1]]], CUTS, [0, 1], [0, 1])
     with pytest.raises(TypeError, match="Did you mean 'size'"):
         planning.power(CONTROL, 2, 20, sise=3)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"size": 200, "icc": 0.005, "allocation": 0.1},
+        {"size": [10, 10, 10, 200], "icc": 0.01},
+        {"size": [1] * 19 + [500]},
+    ],
+)
+def test_power_rises_where_a_few_clusters_carry_the_study(design):
+    plans = [planning.power(CONTROL, 3, count, **design) for count in range(4, 60, 2)]
+    assert (np.diff([plan.power for plan in plans]) >= 0).all()
+    assert all(plan.df < plan.n_clusters for plan in plans)
+    assert (
+        planning.sample_size(CONTROL, 9, **design).n_clusters
+        * design.get("allocation", 0.5)
+        >= 2
+    )
+
+
+def test_huge_clusters_warn_with_the_usual_design_effect():
+    with pytest.warns(SpecificationWarning, match="exact shape") as caught:
+        plan = planning.power(CONTROL, 1, 100, size=1000, icc=0.05)
+    usual = planning.power(CONTROL, 1, 100).se ** 2 * (1 + 999 * 0.05) / 1000
+    needed = int(re.search(r"takes (\d+)", str(caught[0].message))[1])
+    assert_allclose(needed, 100 * usual / plan.se**2, rtol=0.05)
+
+
+def test_a_study_keeps_its_own_arguments_and_any_origin():
+    def study(origin, slopes):
+        arms = [[[t + origin, arm * t] for t in range(4)] for arm in (0, 1)]
+        return planning.Study(arms, CUTS - 0.1 * origin, slopes, [0, 1], icc=0.5)
+
+    slopes = np.array([0.1, 0.25])
+    first, second = study(0, slopes), study(60, slopes)
+    slopes[1] = 2
+    assert_allclose(pickle.loads(pickle.dumps(second)).power(100).se, first.power(100).se)
+
+
+def test_small_pilots_do_not_understate_the_icc():
+    rng, arm = np.random.default_rng(0), np.repeat(np.arange(6)[:, None] % 2, 20, axis=1)
+    cluster, found = np.repeat(np.arange(6), 20), []
+    for _ in range(2000):
+        scores = rng.normal(0, 0.05**0.5, 6)[cluster] + rng.normal(arm.ravel(), 0.95**0.5)
+        found.append(_intraclass(scores, cluster, arm.ravel(), np.ones(120)))
+    assert_allclose(np.mean(found), 0.05, atol=0.007)

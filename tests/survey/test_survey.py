@@ -307,3 +307,21 @@ def test_what_would_ignore_the_design_is_refused():
         with pytest.raises(NotImplementedError, match="survey design"):
             use()
     assert built.fit(df=7).df_resid_inference == 7
+
+
+def test_the_errors_of_global_odds_ratios_follow_the_design():
+    data, structure = survey().assign(N=20), {"cov_struct": lor.GlobalOddsRatioModel("lag")}
+    designs = None, SurveyDesign(), SurveyDesign("stratum", "psu"), DESIGN
+    plain, simple, whole, half = (
+        fit(data, design=d, **structure).cov_struct.bse for d in designs
+    )
+    assert_allclose(simple, plain * np.sqrt(360 / 359))
+    assert_allclose(half, whole / np.sqrt(2))
+
+
+def test_strata_that_were_sampled_whole():
+    data = survey().assign(N=lambda d: np.where(d["stratum"] > 0, 10, 40))
+    with pytest.warns(ValueWarning, match="others have 9 degrees of freedom.*df=9"):
+        results = fit(data, design=DESIGN)
+    with pytest.raises(ValueError, match="their design or df="):
+        lor.pool([results, fit(data)])
