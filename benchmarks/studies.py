@@ -150,34 +150,6 @@ def two_covariates(rng: np.random.Generator, count: int, size: int) -> np.ndarra
     return exog
 
 
-def small_samples() -> list[dict]:
-    def generate(rng: np.random.Generator) -> pd.DataFrame:
-        return simulate_responses(
-            two_covariates(rng, 20, 4), [-1, 0, 1], [0.5, 0.5], correlation=0.5, rng=rng
-        )
-
-    kinds = ["naive", "robust", "df_adjusted", "bias_reduced", "jackknife"]
-    fits = {
-        f"{kind} {use_t}": estimator(
-            "y ~ x1 + x2", {"cov_type": kind, "use_t": use_t}, cov_struct=lor.LORUniform()
-        )
-        for kind in kinds
-        for use_t in (False, True)
-    }
-    table = study(generate, fits, {"x1": 0.5, "x2": 0.5}, 2000)
-    return [
-        {"Covariance": kind}
-        | {
-            f"{title}, {'t' if use_t else 'z'}": with_error(
-                table.loc[f"{kind} {use_t}", name], "coverage", 1, 100
-            )
-            for name, title in [("x1", "Within clusters"), ("x2", "Between clusters")]
-            for use_t in (False, True)
-        }
-        for kind in kinds
-    ]
-
-
 def proportional_odds() -> list[dict]:
     def rejects(spread: float, rng: np.random.Generator) -> np.ndarray:
         slopes = np.column_stack([0.5 + spread * np.array([1, 0, -1]), np.full(3, 0.5)])
@@ -364,4 +336,4 @@ def main(studies: list[Callable[[], list[dict]]], description: str) -> None:
 
 if __name__ == "__main__":
     checks = [proportional_odds, goodness, rare_categories]
-    main([table1, hardest, small_samples, dropout, global_odds, *checks], __doc__)
+    main([table1, hardest, dropout, global_odds, *checks], __doc__)
