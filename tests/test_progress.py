@@ -43,7 +43,7 @@ def one_fit():
 def study(**options):
     estimators = {"fit": lambda data: fit(data)}
     lor.simulation.monte_carlo(
-        lambda rng: simulated(60), estimators, {"x1": 0.6}, 6, **options
+        lambda rng: simulated(60, seed=rng), estimators, {"x1": 0.6}, 6, **options
     )
 
 

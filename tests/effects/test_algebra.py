@@ -303,7 +303,7 @@ def test_a_lone_cluster_spoils_only_its_own_contrasts():
         pvalues = contrasts.summary_frame(adjust=adjust)["pvalue"]
         assert_allclose(pvalues, contrasts.summary_frame()["pvalue"])
         assert pvalues.isna().tolist() == [False, True]
-    assert contrasts.cov().isna().sum(axis=None).sum() == 3
+    assert contrasts.cov().isna().to_numpy().sum() == 3
     with pytest.raises(ValueError, match="single cluster"):
         contrasts.wald_test()
     frame = results.t_test_pairwise("C(site)").result_frame
