@@ -215,6 +215,15 @@ def corrected() -> None:
     print(f"Kauermann-Carroll, Satterthwaite and summary: {ours / plain - 1:.1f} more fits")
 
 
+def survey() -> None:
+    data = make_data(250_000).eval("psu = id % 2000").eval("stratum = psu % 50")
+    data, design = data.eval("w = 1 + stratum % 7"), lor.SurveyDesign("stratum", "psu")
+    plain, ours = in_turn(
+        lambda: fit(data, weights="w"), lambda: fit(data, weights="w", design=design), 3
+    )
+    print(f"A survey of a million rows: {ours:.2f} s, {ours / plain:.2f}x the weighted fit")
+
+
 #: The clusters, their size and the options of the fits that run in processes of their own.
 APART = {
     "100 clusters of 4": (100, 4, {}),
@@ -282,7 +291,7 @@ CASES = {
         # These come first, since a process starts with the peak memory of its parent.
         *(scaling, sizes),
         *(stock, geepack, release, nominal, gaps, global_odds, decay, pooled),
-        *(toolbox, corrected, shapes, arthritis),
+        *(toolbox, corrected, survey, shapes, arthritis),
     )
 }
 

@@ -6,6 +6,7 @@ the block has ``:faulty:``, in which case it is shown.
 
 import ast
 import contextlib
+import html
 import io
 import textwrap
 import warnings
@@ -13,10 +14,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import matplotlib
+import pandas as pd
 from docutils import nodes
 from docutils.parsers.rst import directives
+from matplotlib import pyplot
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
+from statsmodels.stats.contrast import WaldTestResults
 
 matplotlib.use("agg")
 NAMESPACES: dict[str, dict[str, Any]] = {}
@@ -30,6 +34,21 @@ def execute(code: str, namespace: dict[str, Any]) -> Any:
     if isinstance(last, ast.Expr):
         return eval(compile(ast.Expression(last.value), "<example>", "eval"), namespace)
     return None
+
+
+def as_table(value: Any) -> str | None:
+    """A value as a notebook would show it, if that is as a table."""
+    if isinstance(value, WaldTestResults):
+        value = value.table
+    if isinstance(value, pd.Series):
+        value = value.to_frame(value.name or "")
+    if isinstance(value, pd.DataFrame) and ";" in str(value.columns.name):
+        # The description of a contrast reads better above its table.
+        table = value.rename_axis(columns=None).to_html()
+        return f"<p>{html.escape(value.columns.name)}</p>{table}"
+    if hasattr(value, "savefig") or not hasattr(value, "_repr_html_"):
+        return None
+    return value._repr_html_()
 
 
 class Run(SphinxDirective):
@@ -55,16 +74,21 @@ class Run(SphinxDirective):
             for warning in seen:
                 print(textwrap.fill(f"{warning.category.__name__}: {warning.message}", 80))
         shown: list[nodes.Node] = [nodes.literal_block(code, code, language="python")]
+        table = as_table(value)
         if hasattr(value, "savefig"):
             name = f"_build/figures/{self.env.docname}-{self.lineno}.png"
             path = Path(self.env.srcdir, name)
             path.parent.mkdir(parents=True, exist_ok=True)
             value.savefig(path, dpi=100)
+            pyplot.close(value)
             shown.append(nodes.image(uri=f"/{name}", alt=self.options.get("alt", "A plot")))
-        elif value is not None:
+        elif value is not None and table is None:
             print(value, file=printed)
         if output := printed.getvalue().rstrip():
             shown.append(nodes.literal_block(output, output, language="none"))
+        if table is not None:
+            page = f'<div class="example-output">{table}</div>'
+            shown.append(nodes.raw("", page, format="html"))
         return shown
 
 
