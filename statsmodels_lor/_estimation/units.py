@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._linalg import mix
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Equations, Totals
 from .clusters import Batch, Clusters
+from .shares import inverse_root
 
 
 class _UnitEquations(Equations):
@@ -54,6 +56,17 @@ class _UnitEquations(Equations):
 def over_units(
     equations: Equations, coords: FloatArray, totals: Totals, unit: IntArray
 ) -> tuple[Equations, Totals]:
-    """Equations and totals in which the clusters of each ``unit`` count as one."""
-    bound = totals.heaviest * np.bincount(unit).max()
-    return _UnitEquations(equations, coords, unit), replace(totals, heaviest=bound)
+    """Equations and totals in which the clusters of each ``unit`` count as one.
+
+    `find_support` reads ``heaviest`` over the least eigenvalue as a bound on leverage.
+    One pass gives that exactly, and spares large surveys the units' own information.
+    """
+    least = np.linalg.eigvalsh(totals.information)[0]
+    if least > 0:
+        root = inverse_root(totals.information)
+        parts = equations.map(
+            lambda block: np.sum(mix(root.T, block.whitened[:-1]) ** 2, axis=(0, 1)), coords
+        )
+        leverage = np.bincount(unit, equations.by_cluster(parts)).max()
+        totals = replace(totals, heaviest=float(least * leverage))
+    return _UnitEquations(equations, coords, unit), totals
