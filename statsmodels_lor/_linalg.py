@@ -143,9 +143,9 @@ def group_sums(
 
 
 def square_root(covariance: FloatArray) -> FloatArray:
-    """An R with ``R R'`` a covariance, which may be singular."""
+    """An R with ``R R'`` a covariance, which may be singular, or each of a stack."""
     values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
 
 
 def row_space(rows: FloatArray) -> FloatArray:

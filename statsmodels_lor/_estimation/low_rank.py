@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._association.joint import Memory
-from .._linalg import cholesky, diagonals, solve_factored, solve_lower
+from .._linalg import cholesky, diagonals, solve_factored, solve_lower, square_root
 from .._typing import FloatArray
 from .matrices import WeightMatrices
 from .weight_matrix import shrinkage
@@ -150,8 +150,7 @@ class LowRank(WeightMatrices):
         taken = along.swapaxes(1, 2) @ np.linalg.solve(shifted.capacitance, along)
         products = (_inner(given, divided) - taken) / self._scale[:, None, None]
         lengths = np.sqrt(np.maximum(np.einsum("nkk->nk", products), 1e-300))[..., None]
-        values, axes = np.linalg.eigh(products / lengths / lengths.swapaxes(1, 2))
-        roots = lengths * axes * np.sqrt(np.maximum(values, 0))[:, None]
+        roots = lengths * square_root(products / lengths / lengths.swapaxes(1, 2))
         return np.ascontiguousarray(roots.transpose(1, 2, 0))
 
     def log_determinant(self) -> float:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import mix
+from .._linalg import mix, square_root
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Equations, Totals
 from .clusters import Batch, Clusters
@@ -41,8 +41,7 @@ class _UnitEquations(Equations):
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         if self._block is None:
-            values, vectors = np.linalg.eigh(self._information())
-            roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).transpose(1, 2, 0)
+            roots = square_root(self._information()).transpose(1, 2, 0)
             self._block = Block(self.batches[0], np.concatenate([roots, 0 * roots[:1]]))
         return self._block
 
