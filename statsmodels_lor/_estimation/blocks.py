@@ -216,6 +216,10 @@ class Equations(ABC):
         first, *rest = self.map(Totals.of, coords, accuracy)
         return sum(rest, first)
 
+    def scores(self, coords: FloatArray) -> FloatArray:
+        """The (clusters, p) terms of the score."""
+        return self.by_cluster(self.map(Block.scores, coords))
+
     def by_cluster(self, parts: list[FloatArray]) -> FloatArray:
         """Gather each batch's (..., n) values into one (clusters, ...) array."""
         whole = np.empty((self.clusters.count, *parts[0].shape[:-1]))

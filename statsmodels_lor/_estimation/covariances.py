@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray
-from .blocks import Block, Equations, Totals
+from .blocks import Equations, Totals
 from .sandwich import cluster_deletions, cluster_df, sandwich
 from .shares import corrected_steps, inverse_root
 from .support import Support
@@ -36,9 +36,7 @@ class Evaluated(NamedTuple):
 
     def plain_steps(self) -> FloatArray:
         """The (clusters, p) scores over the information, whose squares are the sandwich."""
-        scores, equations = self.scores, self.equations
-        if scores is None:
-            scores = equations.by_cluster(equations.map(Block.scores, self.coords))
+        scores = self.equations.scores(self.coords) if self.scores is None else self.scores
         return np.asarray(np.linalg.solve(self.totals.information, scores.T).T)
 
 

@@ -52,7 +52,7 @@ def allow_for_weights(
     ``gains`` (rows, a) take a cluster's dropout scores to its effect on each log weight.
     """
     equations, coords, totals = at.equations, at.coords, at.totals
-    scores = equations.by_cluster(equations.map(Block.scores, coords))
+    scores = equations.scores(coords)
     if gains is None:
         scores -= dropout_scores @ (dropout_scores.T @ scores)
     else:

@@ -197,7 +197,7 @@ def _covariance(
     totals = sum((part for part, _ in parts[1:]), parts[0][0])
     if not solution.converged:
         return np.full(totals.information.shape, np.nan), totals.n_shrunk
-    first = equations.by_cluster(equations.map(Block.scores, solution.point.coords))
+    first = equations.scores(solution.point.coords)
     second, sensitivity = (
         equations.by_cluster([s for _, s in parts]),
         pairs.sensitivity(params),

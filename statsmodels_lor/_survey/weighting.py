@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import storage
 from .._data.sample import Panel
-from .._estimation.blocks import Block, Equations, Totals
+from .._estimation.blocks import Equations, Totals
 from .._estimation.covariances import Evaluated
 from .._estimation.units import over_units
 from .._fitting.weighting import Weighting
@@ -112,8 +112,7 @@ class SurveyWeighting(Weighting):
         )
 
     def adjusted(self, at: Evaluated) -> Evaluated:
-        scores = at.equations.by_cluster(at.equations.map(Block.scores, at.coords))
-        scores = self.allowed_for(scores)
+        scores = self.allowed_for(at.equations.scores(at.coords))
         return at._replace(totals=replace(at.totals, meat=scores.T @ scores), scores=scores)
 
     def sampled(

@@ -259,9 +259,7 @@ class Influence:
             with _progress.task("Perturbing", "positions", size):
                 return self._covariate_derivative(covariate), False
         if name == "cluster_weights":
-            return self._equations.by_cluster(
-                self._equations.map(Block.scores, fit.coords)
-            ), True
+            return self._equations.scores(fit.coords), True
         if name == "observation_weights":
             return self._rows(measures.observation_scores), False
         if not fit.continuous:
