@@ -11,15 +11,11 @@ from .estimate import estimate_log_odds, pseudo_counts
 from .goodman import Scores
 from .ipf import fit_margins
 from .joint import IPF_MAXITER, uniform_kernel
-from .tables import concordance, pairs_of
+from .tables import LAG_CLASSES, concordance, lag_classes, pairs_of
 
 #: A lag is estimated from at least so many pairs of responses.
 _LEAST_PAIRS = 30
 _MOST_CLASSES = 40
-# Lags are first sorted into classes of this width in their logarithm. It is irrational,
-# so that no lag of a regular design falls on an edge, where rounding would place it.
-_LOG_WIDTH = np.sqrt(2) / 30
-_FINE_CLASSES = 400
 _GRID_POINTS = 40
 _MAXITER = 60
 _TOLERANCE = 1e-7
@@ -50,16 +46,15 @@ def lag_tables(
     Batches and weights are as in `pair_tables`; the weights should average one.
     """
     longest = max(float((times[rows[-1]] - times[rows[0]]).max()) for rows in batches)
-    counts, sums = np.zeros(_FINE_CLASSES * n_categories**2), np.zeros(_FINE_CLASSES)
+    counts, sums = np.zeros(LAG_CLASSES * n_categories**2), np.zeros(LAG_CLASSES)
     for rows in batches:
         first, second = (rows[side].ravel() for side in pairs_of(len(rows)))
         lags = times[second] - times[first]
         weight = np.sqrt(weights[first] * weights[second])
-        below = np.log(longest / np.maximum(lags, 1e-300)) / _LOG_WIDTH
-        fine = _FINE_CLASSES - 1 - np.minimum(below, _FINE_CLASSES - 1).astype(np.intp)
+        fine = lag_classes(lags, longest)
         cell = (fine * n_categories + codes[first]) * n_categories + codes[second]
         counts += np.bincount(cell, weight, len(counts))
-        sums += np.bincount(fine, weight * lags, _FINE_CLASSES)
+        sums += np.bincount(fine, weight * lags, LAG_CLASSES)
     tables = counts.reshape(-1, n_categories, n_categories)
     starts = _class_starts(tables.sum(axis=(1, 2)))
     tables = np.add.reduceat(tables, starts)

@@ -7,6 +7,11 @@ import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
 
+LAG_CLASSES = 400
+# Classes have this width in the logarithm of the lag. It is irrational, so that no lag of
+# a regular design falls on an edge, where rounding would place it.
+_LOG_WIDTH = np.sqrt(2) / 30
+
 
 @lru_cache(maxsize=64)
 def pairs_of(size: int) -> tuple[IntArray, IntArray]:
@@ -20,6 +25,12 @@ def pair_index(occasions: IntArray, n_occasions: int) -> IntArray:
     first, second = pairs_of(len(occasions))
     before = occasions * (2 * n_occasions - occasions - 3) // 2 - 1
     return before[first] + occasions[second]
+
+
+def lag_classes(lags: FloatArray, longest: float) -> IntArray:
+    """Number lags by narrow classes, of which the last has the longest."""
+    below = np.log(longest / np.maximum(lags, 1e-30 * longest)) / _LOG_WIDTH
+    return LAG_CLASSES - 1 - np.minimum(below, LAG_CLASSES - 1).astype(np.intp)
 
 
 def pair_tables(
