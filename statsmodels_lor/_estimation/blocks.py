@@ -34,7 +34,7 @@ class Block:
     """The terms of ``D' V^-1 r`` for a batch of n clusters of m observations.
 
     An observation takes ``width`` consecutive of the d = m * width entries, and is
-    standardised, so that V has identity blocks on its diagonal.
+    standardised, so that V is the identity under independence.
 
     Attributes
     ----------
@@ -99,9 +99,10 @@ class Totals:
     heaviest: float
 
     @classmethod
-    def of(cls, block: Block) -> "Totals":
+    def with_scores(cls, block: Block) -> tuple["Totals", FloatArray]:
+        """Those of one block, and its clusters' scores."""
         scores, derivative = block.scores(), block.whitened[:-1]
-        return cls(
+        totals = cls(
             scores.sum(axis=1),
             block.information(),
             gram(scores[:, None]),
@@ -110,6 +111,7 @@ class Totals:
             block.loglike,
             float(np.einsum("pdn,pdn->n", derivative, derivative).max()),
         )
+        return totals, scores
 
     def __add__(self, other: "Totals") -> "Totals":
         both = self.loglike, other.loglike
@@ -161,6 +163,8 @@ class Equations(ABC):
     longest_secant: float | None = None
     #: Whether blocks are cheaper at a coarser accuracy.
     approximates = False
+    #: The point of the latest exact `totals`, and each batch's scores there.
+    _scored: tuple[bytes, tuple[FloatArray, ...]] | None = None
 
     @abstractmethod
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
@@ -213,11 +217,17 @@ class Equations(ABC):
         return min(_allowed_threads(), _MOST_THREADS, full // 3) if full else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
-        first, *rest = self.map(Totals.of, coords, accuracy)
+        self._scored = None
+        parts = self.map(Totals.with_scores, coords, accuracy)
+        (first, *rest), scores = zip(*parts, strict=True)
+        if not (accuracy and self.approximates):
+            self._scored = coords.tobytes(), scores
         return sum(rest, first)
 
     def scores(self, coords: FloatArray) -> FloatArray:
         """The (clusters, p) terms of the score."""
+        if self._scored is not None and self._scored[0] == coords.tobytes():
+            return self.by_cluster(list(self._scored[1]))
         return self.by_cluster(self.map(Block.scores, coords))
 
     def by_cluster(self, parts: list[FloatArray]) -> FloatArray:

@@ -193,7 +193,7 @@ def _covariance(
     """The sandwich of the stacked equations, which allows for the estimated regression."""
     coords = solution.coords
     pairs = PairEquations(equations, design, coords)
-    parts = pairs.map(lambda block: (Totals.of(block), block.scores()), params)
+    parts = pairs.map(Totals.with_scores, params)
     totals = sum((part for part, _ in parts[1:]), parts[0][0])
     if not solution.converged:
         return np.full(totals.information.shape, np.nan), totals.n_shrunk

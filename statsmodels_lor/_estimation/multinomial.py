@@ -102,6 +102,7 @@ class MultinomialEquations(Equations):
         ]
         numbers = sum(self._numbers(len(b.rows)) * len(b.clusters) for b in batches)
         self._keeps = numbers <= (_KEPT_NUMBERS if self.joint else _KEPT_INDEPENDENT)
+        self._scored = None
         self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
 
     def _constrain(self, lhs: FloatArray, rhs: FloatArray) -> None:

@@ -107,7 +107,7 @@ class OrdinaryEquations(Equations):
         """The same equations with another ``correlation`` or ``predictor``."""
         other = copy.copy(self)
         vars(other).update(attributes)
-        other._last = None
+        other._last = other._scored = None
         return other
 
     def locate(self, params: FloatArray) -> FloatArray:
