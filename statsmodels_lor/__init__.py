@@ -31,6 +31,7 @@ from ._structures.local import (
     LORUniform,
 )
 from ._structures.local_base import LocalOddsRatio
+from ._structures.shift import SharedShift
 from ._structures.utilities import intrinsic_parameters, table_from_odds_ratios
 from ._survey.design import SurveyDesign
 from ._univariate.nonlinear import NonlinearGEE
@@ -64,6 +65,7 @@ __all__ = [
     "NonlinearGEE",
     "OrdinaryGEEResults",
     "PooledEstimates",
+    "SharedShift",
     "StationaryM",
     "SurveyDesign",
     "WeightedGEE",

@@ -61,7 +61,7 @@ def test_slow_work_shows_one_display(shown, monkeypatch, with_tqdm):
     for work, expected in [
         (one_fit, ["Fitting", "3 passes"]),
         (lambda: diagnostics.stepwise(results), ["Selecting terms", "2 models"]),
-        (lambda: diagnostics.select_structure(results), ["Comparing structures", "6/6"]),
+        (lambda: diagnostics.select_structure(results), ["Comparing structures", "8/8"]),
         (lambda: influence.dfbeta(method="full"), ["Leaving out", "60/60"]),
         (study, ["Simulating", "6/6"]),
     ]:

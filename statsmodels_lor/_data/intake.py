@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._estimation.clusters import Clusters
 from .._typing import BoolArray, FloatArray, IntArray, State
@@ -38,7 +39,8 @@ class Observations:
     """The rows that a model uses, in the user's order.
 
     ``table`` holds the formula's variables. ``frame`` is the user's data and ``rows``
-    the positions in it; they serve to fit other formulas, and are not saved.
+    the positions in it; they serve to fit other formulas, and are not saved. Nor is
+    ``origin``: the data's index and the rows' positions, before ``freq_weights`` acted.
     """
 
     sample: Sample
@@ -48,6 +50,14 @@ class Observations:
     table: Variables
     frame: pd.DataFrame | None = None
     rows: IntArray | None = None
+    origin: tuple[pd.Index, IntArray] | None = None
+
+    def used(self, values: pd.Series | ArrayLike, role: str) -> pd.Series:
+        """Of a value for each row of the user's data, those in the rows used."""
+        if self.origin is None:
+            return as_series(values, role, self.index)
+        index, positions = self.origin
+        return as_series(values, role, index).iloc[positions]
 
     def column(self, name: str) -> pd.Series | None:
         """A named variable in the rows used, if the model knows it."""
@@ -261,12 +271,14 @@ def select(
     return Selected(**vars(replace(found, rows=rows)), source=source, built=built)
 
 
-def observe(data: Selected, ordinal: bool, categories: Any) -> tuple[Observations, Columns]:
+def observe(
+    data: Selected, ordinal: bool, categories: Any, ties: bool = False
+) -> tuple[Observations, Columns]:
     """Code the complete rows for a multinomial model."""
     rows, built = data.rows, data.built
     codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
-    panel = make_panel(data.groups, data.time, rows, data.chosen)
+    panel = make_panel(data.groups, data.time, rows, data.chosen, ties)
     observations = Observations(
         Sample(codes, levels, panel, None if data.weights is None else data.weights[rows]),
         design,
@@ -275,5 +287,6 @@ def observe(data: Selected, ordinal: bool, categories: Any) -> tuple[Observation
         {name: foreign.snapshot(values) for name, values in (built.table or {}).items()},
         getattr(data.source, "frame", None),
         rows,
+        (data.index, rows),
     )
     return observations, columns

@@ -160,15 +160,15 @@ def _declared(categories: Iterable[Any]) -> pd.Index:
     return declared
 
 
-def code_groups(values: pd.Series) -> Coded:
-    """Code the cluster labels."""
-    coded = code(values, "groups")
+def code_groups(values: pd.Series, role: str = "groups") -> Coded:
+    """Code the labels of clusters, or of other groups."""
+    coded = code(values, role)
     if (
         coded.levels.dtype.kind == "O"
         and (blank := coded.levels.isin([*BLANKS, "-"])).any()
     ):
         warn(
-            f"groups has the label {listing(coded.levels[blank])}, and its rows became one "
+            f"{role} has the label {listing(coded.levels[blank])}, and its rows became one "
             "cluster. If it stands for a missing value, replace it by NaN.",
             ValueWarning,
         )
@@ -176,7 +176,7 @@ def code_groups(values: pd.Series) -> Coded:
         floats = coded.levels.to_numpy()
         if np.abs(floats).max() >= 2.0 ** (np.finfo(floats.dtype).nmant + 1):
             raise ValueError(
-                "groups holds floats too large to be exact, so different clusters may "
+                f"{role} holds floats too large to be exact, so different clusters may "
                 'have merged. Read the identifiers as text or as "Int64".'
             )
     return coded

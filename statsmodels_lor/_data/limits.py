@@ -4,8 +4,6 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from .._estimation.weight_matrix import largest_whole
-
 MAX_CATEGORIES = 50
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
@@ -41,7 +39,7 @@ def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:
     """Refuse times that the clusters do not share, where they must."""
     if looks_continuous(distinct, rows, MAX_OCCASIONS):
         needs = "dropout weights need" if dropout else "this structure needs"
-        others = ', or use LORDecay() or a structure with method="pooled"'
+        others = ', or use SharedShift(fading=True), LORDecay() or method="pooled"'
         raise ValueError(
             f"time has at least {distinct} distinct values, so it looks continuous; "
             f"{needs} at most {MAX_OCCASIONS} occasions that the clusters share. Pass the "
@@ -55,7 +53,7 @@ def check_positions(n_occasions: int) -> None:
         raise ValueError(
             f"A cluster has {n_occasions} rows, each taken as an occasion; the limit is "
             f"{MAX_OCCASIONS} occasions. For clusters with no time order use "
-            'LORUniform(method="pooled") or LORTimeExchangeable(method="pooled").'
+            'SharedShift(), or a structure with method="pooled".'
         )
 
 
@@ -73,10 +71,11 @@ def check_parameters(counts: Mapping[str, int], cause: str = "") -> None:
         )
 
 
-def check_cluster_size(name: str, size: int, n_categories: int) -> None:
-    if size > (most := largest_whole(n_categories)):
+def check_cluster_size(name: str, size: int, most: int, ordinal: bool) -> None:
+    if size > most:
+        other = "SharedShift() without fading" if ordinal else 'method="pooled"'
         raise ValueError(
-            f"Cluster {name} has {size} responses; with {n_categories} categories the "
-            f"limit is {most} for this structure. Check groups=, or use a structure with "
-            'method="pooled" or LORIndependence(), which have no limit.'
+            f"Cluster {name} has {size} responses; with these categories the limit is "
+            f"{most} for this structure. Check groups=, or use {other} or "
+            "LORIndependence(), which have no limit."
         )

@@ -35,11 +35,36 @@ class Panel:
     ordered: bool = True
     timed: bool = True
 
+    @cached_property
+    def _tied_rows(self) -> IntArray:
+        cluster, occasion, order = (
+            self.clusters.cluster,
+            self.clusters.occasion,
+            self.clusters.order,
+        )
+        return order[1:][(np.diff(cluster[order]) == 0) & (np.diff(occasion[order]) == 0)]
+
+    @property
+    def tied(self) -> bool:
+        """Whether some cluster has two rows at one time, as nested groups may."""
+        return bool(self._tied_rows.size)
+
+    def refuse_ties(self) -> None:
+        if self.tied:
+            row, clusters = self._tied_rows[0], self.clusters
+            raise ValueError(
+                f"Cluster {label(self.groups[clusters.cluster[row]])} has two rows at time "
+                f"{label(self.occasions[clusters.occasion[row]])}. Drop one, or leave out "
+                "time=. For ordinal responses of several people or eyes at each time, "
+                "name those groups, or the time's column, in "
+                "cov_struct=SharedShift(nested=...)."
+            )
+
     @property
     def shared(self) -> bool:
-        """Whether the occasions are few enough to list their pairs."""
+        """Whether the occasions tell the rows of a cluster apart, and are few."""
         rows = len(self.clusters.cluster)
-        return not looks_continuous(len(self.occasions), rows, MAX_OCCASIONS)
+        return not (self.tied or looks_continuous(len(self.occasions), rows, MAX_OCCASIONS))
 
     @property
     def fills_its_tables(self) -> bool:
@@ -95,9 +120,16 @@ def complete_rows(
 
 
 def make_panel(
-    groups: pd.Series, time: pd.Series | None, rows: IntArray, chosen: IntArray
+    groups: pd.Series,
+    time: pd.Series | None,
+    rows: IntArray,
+    chosen: IntArray,
+    ties: bool = False,
 ) -> Panel:
-    """The panel of ``rows``. Positions stand in for time, counted over ``chosen``."""
+    """The panel of ``rows``. Positions stand in for time, counted over ``chosen``.
+
+    Two rows of a cluster may have the same time only with ``ties``.
+    """
     cluster, names, _ = code_groups(take(groups, rows))
     if time is not None:
         occasion, occasions, ordered = code_occasions(take(time, rows))
@@ -109,17 +141,11 @@ def make_panel(
             place = positions(everyone)[np.searchsorted(chosen, rows)]
         occasion, seen = pd.factorize(place, sort=True)
         occasions, ordered = pd.Index(seen + 1), True
-    clusters = Clusters(cluster, occasion)
-    order = clusters.order
-    repeated = (np.diff(cluster[order]) == 0) & (np.diff(occasion[order]) == 0)
-    if repeated.any():
-        row = order[np.argmax(repeated)]
-        raise ValueError(
-            f"Cluster {label(names[cluster[row]])} has two rows at time "
-            f"{label(occasions[occasion[row]])}. Drop one, or leave out time= and use "
-            'LORUniform(method="pooled").'
-        )
-    return Panel(clusters, names.rename(groups.name), occasions, ordered, time is not None)
+    clusters, names = Clusters(cluster, occasion), names.rename(groups.name)
+    panel = Panel(clusters, names, occasions, ordered, time is not None)
+    if not ties:
+        panel.refuse_ties()
+    return panel
 
 
 def make_sample(
@@ -128,6 +154,7 @@ def make_sample(
     time: pd.Series | None,
     ordinal: bool,
     categories: Iterable[Any] | None = None,
+    ties: bool = False,
 ) -> Sample:
     """The sample of the rows that have a response, a cluster and an occasion."""
     columns = {"the response": endog, "groups": groups, "time": time}
@@ -135,7 +162,7 @@ def make_sample(
     chosen = np.arange(len(endog))
     rows = complete_rows(gaps, "drop", chosen)
     codes, levels, _ = code_response(take(endog, rows), ordinal, categories)
-    return Sample(codes, levels, make_panel(groups, time, rows, chosen))
+    return Sample(codes, levels, make_panel(groups, time, rows, chosen, ties))
 
 
 def layout_of(cluster: IntArray, time: NDArray[Any]) -> Clusters:

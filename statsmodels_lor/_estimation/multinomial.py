@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from .._association.joint import Joint
+from .._association.shift import Layout, Shift, estimate_shift
 from .._linalg import mix
 from .._marginal.contrasts import Contrasts
 from .._marginal.links import CumulativeLink, MultinomialLink
@@ -16,6 +17,7 @@ from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
 from .clusters import Batch, Clusters
+from .shift_matrices import shift_matrices
 from .weighing import Weigher, matrix_numbers
 from .weight_matrix import FLOORS
 
@@ -73,7 +75,7 @@ class MultinomialEquations(Equations):
     def __init__(self, regression: Regression) -> None:
         self.regression = regression
         self.clusters = regression.clusters
-        self.joint: Joint | None = None
+        self.joint: Joint | Shift | None = None
         self.floor = FLOORS[0]
         self._weigher: Weigher | None = None
         slots = regression.slots
@@ -117,17 +119,18 @@ class MultinomialEquations(Equations):
         self.coordinates = Coordinates(basis, self._transform @ self._shift)
 
     def with_joint(
-        self, joint: Joint | None, floor: float | None = None
+        self, joint: Joint | Shift | None, floor: float | None = None
     ) -> "MultinomialEquations":
         """The same regression under a working association, and perhaps another floor."""
         other = copy.copy(self)
         other.joint, other.floor = joint, floor or self.floor
-        other.approximates = joint is not None and joint.approximates
+        other.approximates = isinstance(joint, Joint) and joint.approximates
         batches = self.clusters.batches(other._numbers)
         same = [b.rows.shape for b in batches] == [b.rows.shape for b in self.batches]
         other._lay_out(batches, self._columns if same else None)
-        link = self.regression.link
-        other._weigher = Weigher(joint, other.floor, link, batches) if joint else None
+        other._weigher = None
+        if isinstance(joint, Joint):
+            other._weigher = Weigher(joint, other.floor, self.regression.link, batches)
         return other
 
     def thinned(self, stride: int) -> "MultinomialEquations":
@@ -206,6 +209,21 @@ class MultinomialEquations(Equations):
             raise InvalidMean
         return Marginal(eta, np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian)
 
+    def estimate_shift(self, coords: FloatArray, layout: Layout) -> Shift:
+        """The correlations of a shared shift, from the responses' scores at a point."""
+        data, parts = self.regression, []
+        for index, batch in enumerate(self.batches):
+            _, cells, jacobian = self.marginal(index, coords)
+            moved = jacobian.sum(axis=1)
+            scores = moved / cells
+            information = np.maximum(np.einsum("jmn,jmn->mn", scores, moved), 1e-300)
+            own = np.take_along_axis(scores, data.codes[batch.rows][None], 0)[0]
+            parts.append(np.array([own / np.sqrt(information), information]))
+        batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
+        scores, information = self.by_row(parts).T
+        rows = (batch.rows for batch in batches)
+        return estimate_shift(layout, scores, information, data.weights, rows)
+
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         point = coords.tobytes(), accuracy if self.approximates else 0.0
         if index in self._kept and self._kept[index][0] == point:
@@ -243,6 +261,9 @@ class MultinomialEquations(Equations):
             system = np.concatenate([free, system[-1:]])
 
         system = system.reshape(len(system), size * width, count)
+        if isinstance(self.joint, Shift):
+            own = None if data.weights is None else data.weights[batch.rows]
+            return Block(batch, system, shift_matrices(self.joint, batch.rows, slopes, own))
         if self._weigher is None:
             return Block(batch, system, loglike=float(np.sum(weights * np.log(likelihood))))
         self._weigher.prepare(

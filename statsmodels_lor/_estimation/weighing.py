@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._association.joint import Joint, Memory
+from .._association.shift import Shift
 from .._linalg import factor_and_solve
 from .._marginal.contrasts import Contrasts
 from .._marginal.links import MultinomialLink
@@ -15,6 +16,7 @@ from .clusters import Batch
 from .features import Series, by_landmarks
 from .low_rank import Features, safe_low_rank
 from .matrices import IDENTITY, Dense, WeightMatrices
+from .shift_matrices import shift_numbers
 from .weight_matrix import correlation, largest_whole, safe_factor
 
 #: Features pay in clusters of so many responses: by a series, and by landmarks.
@@ -39,11 +41,13 @@ class Weighed(NamedTuple):
     n_unsolved: int = 0
 
 
-def matrix_numbers(joint: Joint | None, size: int, n_categories: int) -> int:
+def matrix_numbers(joint: Joint | Shift | None, size: int, n_categories: int) -> int:
     """About how many numbers the weight matrix of one cluster takes."""
     whole = (size * n_categories) ** 2
     if size < SERIES_SIZE:  # Small clusters keep their batches under every association.
         return whole
+    if isinstance(joint, Shift):
+        return shift_numbers(joint, size)
     if joint is None or joint.exchangeable is None:
         return 0 if joint is None else whole
     # If the features fail, the whole matrices must still fit.

@@ -28,6 +28,10 @@ class SeparationError(PerfectSeparationError, ValueError):
     """Some terms separate the categories, so no finite estimate exists."""
 
 
+class InvalidStart(ValueError):
+    """The default starting values give invalid probabilities."""
+
+
 def _collinearity_error(columns: list[int], names: list[str]) -> ValueError:
     at_fault = listing([names[c] for c in columns], 12)
     if len(columns) == 1:
@@ -69,7 +73,7 @@ def independence_fit(
         start = equations.start() if start is None else start
         solution = solve(equations, start, _INDEPENDENCE_MAXITER, ctol)
     except InvalidMean:
-        raise ValueError(
+        raise InvalidStart(
             "The default starting values give invalid probabilities. Check the offset "
             "and the constraint, or pass start_params."
         ) from None

@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 from .. import _progress
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._association.plackett import PairDesign
+from .._association.shift import Shift
 from .._estimation.blocks import Equations, InvalidMean
 from .._estimation.global_odds import JointSolution, solve_both
 from .._estimation.multinomial import MultinomialEquations
@@ -25,10 +26,12 @@ from .._estimation.solver import Solution, solve
 from .._estimation.weight_matrix import FLOORS
 from .._messages import between, listing, warn, whole
 from .._typing import FloatArray
-from .checks import check_separation, independence_fit
+from .checks import InvalidStart, check_separation, independence_fit
 
 # The last step toward a start may be so long. Effects of the cuts need a close one.
 _ROUGH_START, _CLOSE_START = 0.4, 0.05
+# A shared shift is estimated at its start, so the result depends on that a little.
+_EXACT_START = 1e-4
 _INNER_MAXITER = 30
 # Data of so many rows get their first steps from one row in so many: a prime, so that
 # every occasion has its turn.
@@ -139,6 +142,19 @@ def _default_start(
     return 0.9 * solution.coords + 0.1 * independent.start()
 
 
+def independence_estimate(task: Task) -> FloatArray:
+    """The fit of the observed rows under independence, in their coordinates."""
+    observed, tolerance = task.observed, min(task.control.ctol, _EXACT_START)
+    try:
+        return _default_start(observed, task.names, task.control, tolerance)
+    except InvalidStart:
+        if task.start is None:
+            raise
+    return independence_fit(
+        observed, task.names, tolerance, observed.locate(task.start)
+    ).coords
+
+
 def iterate(equations: Equations, start: FloatArray, control: Control) -> Solution:
     """Solve from a start that the user may have chosen."""
     try:
@@ -152,7 +168,7 @@ def iterate(equations: Equations, start: FloatArray, control: Control) -> Soluti
 
 
 def solve_multinomial(
-    task: Task, joint: Joint | None, floor: float = FLOORS[0]
+    task: Task, joint: Joint | Shift | None, floor: float = FLOORS[0]
 ) -> tuple[MultinomialEquations, Solution]:
     """The equations under an association, and their solution, which must be finite."""
     start, control = _starting_point(task), task.control

@@ -196,13 +196,16 @@ class MultinomialFit(MultinomialPosed, Fit):
         record = np.column_stack([layout.occasion, sample.codes, weights])[layout.order]
         records = np.split(record, np.cumsum(layout.sizes)[:-1])
         # Clusters with the same responses leave the same tables behind.
-        alike: dict[bytes, list[int]] = {}
+        alike: dict[bytes | int, list[int]] = {}
         for at, cluster in enumerate(clusters):
-            alike.setdefault(records[cluster].tobytes(), []).append(at)
+            key = records[cluster].tobytes() if self.association.from_tables else at
+            alike.setdefault(key, []).append(at)
         steps = np.empty((len(clusters), len(self.coords)))
         for members in alike.values():
             kept = weights * (layout.cluster != clusters[members[0]])
-            fitted = self.association.estimated(replace(sample, weights=kept))
+            fitted = self.association.reweighted(
+                replace(sample, weights=kept), self.equations, self.coords
+            )
             equations = self.equations.with_joint(fitted.joint(sample, self.solved.control))
             steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
             _progress.count("clusters", len(members))

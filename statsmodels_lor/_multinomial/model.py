@@ -44,7 +44,7 @@ from .._survey.design import SurveyDesign, read_design
 from .._survey.weighting import SurveyWeighting
 from .._typing import State
 from .attributes import StockAttributes
-from .problem import Problem
+from .problem import NESTED_DROPOUT, Problem
 from .results import MultinomialLORGEEResults, score_comparison
 
 
@@ -55,6 +55,8 @@ def _weighting(dropout: Dropout, problem: Problem, selected: Selected) -> Weight
             "The equations of GlobalOddsRatioModel are not weighted for dropout. Use a "
             "local odds ratio structure with dropout=."
         )
+    if problem.association.nested:
+        raise ValueError(NESTED_DROPOUT)
     spec, data = problem.spec, problem.data
     previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
     if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
@@ -88,7 +90,7 @@ class MultinomialLORGEE(StockAttributes):
         statsmodels CDF link for a cumulative model; ``"adjacent"``,
         ``"continuation"``, or ``"baseline"`` for a nominal response; or a `Link` of
         your own.
-    cov_struct : LocalOddsRatio or GlobalOddsRatioModel, optional
+    cov_struct : LocalOddsRatio, SharedShift or GlobalOddsRatioModel, optional
         The working association. The default is `LORCategoryExchangeable`, or
         `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
         Otherwise it is `LORDecay` for an ordinal response with ``time``, and else a
@@ -188,9 +190,11 @@ class MultinomialLORGEE(StockAttributes):
         given = None if cov_struct is None else WorkingAssociation.of(cov_struct)
         shared = given is not None and given.needs_shared_times
         if freq_weights is not None:
+            index = all_rows(endog, exog)[0]
             table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
-            table = repeated(freq_weights, table | {"offset": offset, "weights": weights})
-            endog, exog, groups, time, offset, weights = table.values()
+            table |= {"offset": offset, "weights": weights, "row": np.arange(len(index))}
+            table = repeated(freq_weights, table)
+            endog, exog, groups, time, offset, weights, positions = table.values()
         units = None
         if design is not None:
             if dropout is not None or freq_weights is not None:
@@ -204,7 +208,10 @@ class MultinomialLORGEE(StockAttributes):
         columns_given = endog, exog, groups, time, offset, weights
         within = None if units is None else units.within
         selected = select(*columns_given, missing, shared_times=shared, within=within)
-        data, columns = observe(selected, ordinal, categories)
+        ties = given is not None and given.nested
+        data, columns = observe(selected, ordinal, categories, ties)
+        if freq_weights is not None:
+            data = replace(data, origin=(index, np.asarray(positions)[selected.rows]))
         sample = data.sample
         source = exog if isinstance(exog, FormulaCovariates) else None
         name = getattr(endog, "name", None)

@@ -24,6 +24,11 @@ from .._specification.specification import Specification
 from .._structures.working_association import WorkingAssociation
 from .._typing import FloatArray
 
+NESTED_DROPOUT = (
+    "dropout= is for clusters that give one response at each visit until they leave, so it "
+    "does not suit nested groups. Leave out nested=, and make each person a cluster."
+)
+
 
 class Outcome(NamedTuple):
     """A fitted association, the floor of its weight matrices, and the estimate."""
@@ -82,6 +87,8 @@ class Problem:
     ) -> "Problem":
         """With a copy of a structure, if that suits the model."""
         sample = self.data.sample
+        if given.nested and self.weighting.estimated:
+            raise ValueError(NESTED_DROPOUT)
         own = given.for_model(sample, self.spec.link.ordinal, self._variable, namespace)
         weights, clusters = sample.weights, sample.panel.clusters
         if weights is not None and not own.independent and clusters.varies(weights):
@@ -97,11 +104,14 @@ class Problem:
         weighting = self.weighting.without_data()
         return Problem(self.spec, None, association, weighting, self.choice)
 
-    def _variable(self, name: str) -> pd.Series | None:
+    def _variable(self, name: str, values: Any = None) -> pd.Series | None:
+        if values is not None:
+            return self.data.used(values, name)
         columns = self.spec.columns
         if columns.design is None and name in columns.names:
             return pd.Series(self.data.exog[:, columns.names.index(name)])
-        return self.data.column(name)
+        found = self.data.column(name)
+        return self.association.column(name) if found is None else found
 
     # Its equations.
 

@@ -53,7 +53,7 @@ def twin_of(results: GEEResults) -> MultinomialFit:
             panel.occasions[panel.clusters.occasion] if panel.timed else None,
             link=host.family.link if ordinal else "baseline",
             reverse=ordinal,
-            cov_struct=structure,
+            cov_struct=WorkingAssociation(structure).for_rows(slice(None)),
             offset=regression.offset if has_offset(host) else None,
         )
         # The odds ratios may be those that a sensitivity sweep has set.
@@ -100,6 +100,8 @@ class MultinomialRefits(Refits):
         return {} if design is None or design.stored else design.namespace
 
     def with_structure(self, structure: CovStruct) -> MultinomialLORGEEResults:
+        if structure is self.problem.association.structure and self.fit.association.nested:
+            return self.solve(replace(self.problem.variant(), choice=None))
         namespace = {**caller_namespace(), **self.known_names()}
         return self.solve(
             self.problem.with_structure(WorkingAssociation.of(structure), namespace)
@@ -138,7 +140,8 @@ class MultinomialRefits(Refits):
             "offset": data.offset,
             "weights": data.sample.weights,
         }
-        if not panel.timed and (association.pooled or association.independent):
+        unordered = association.pooled or association.independent
+        if unordered and (panel.tied or not panel.timed):
             columns["time"] = None
         columns = {name: None if v is None else v[rows] for name, v in columns.items()}
         return columns | {"offset": self.problem.spec.offset_column or columns["offset"]}
@@ -162,5 +165,7 @@ class MultinomialRefits(Refits):
             arguments["reverse"] = spec.reverse
         elif spec.link.directed:
             arguments["reference"] = spec.categories[spec.reference]
-        model = MultinomialLORGEE(**arguments, cov_struct=self.fit.association.structure)
+        model = MultinomialLORGEE(
+            **arguments, cov_struct=self.problem.association.for_rows(rows)
+        )
         return self._fit(model._with(replace(model._problem, choice=self.problem.choice)))

@@ -13,8 +13,10 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
 from .._association.joint import Joint
+from .._association.shift import Shift
 from .._data.sample import Sample, make_sample
 from .._estimation.multinomial import MultinomialEquations, Regression
+from .._estimation.shift_matrices import shift_matrices
 from .._estimation.weight_matrix import FLOORS, correlation, largest_whole, safe_factor
 from .._fitting.checks import build_equations
 from .._linalg import solve_lower
@@ -32,14 +34,14 @@ _RESOLUTION = 1e-15
 class Host:
     """The sample and the marginal model of a stock fit, and its weight matrices."""
 
-    def __init__(self, model: GEE) -> None:
+    def __init__(self, model: GEE, ties: bool = False) -> None:
         check_input(model)
         self.model = model
-        self.joint: Joint | None = None
+        self.joint: Joint | Shift | None = None
         self.floor = FLOORS[0]
         self._ordinal = isinstance(model, OrdinalGEE)
         self._width = width = len(model.endog_values) - 1
-        self.sample = self._sample()
+        self.sample = self._sample(ties)
         # Cell probabilities are recoding @ means, plus one in a single cell.
         self._recoding = np.eye(width + 1, width)
         self.link: MultinomialLink
@@ -57,12 +59,12 @@ class Host:
         self._n_shrunk = 0
 
     @classmethod
-    def adopting(cls, model: GEE) -> "Host":
+    def adopting(cls, model: GEE, ties: bool = False) -> "Host":
         """The view of a model that is being built, once its input is checked and mended."""
         prepare(model)
-        return cls(model)
+        return cls(model, ties)
 
-    def _sample(self) -> Sample:
+    def _sample(self, ties: bool) -> Sample:
         model, width = self.model, self._width
         if width < 1:
             raise ValueError("The response takes only one value. A model needs two.")
@@ -81,7 +83,7 @@ class Host:
         cluster = np.searchsorted(model.group_labels, model.groups[::width])
         groups = pd.Categorical.from_codes(cluster, model.group_labels, ordered=True)
         return make_sample(
-            endog, pd.Series(groups), given_time(model), True, model.endog_values
+            endog, pd.Series(groups), given_time(model), True, model.endog_values, ties
         )
 
     def regression(self) -> tuple[Regression, list[str]]:
@@ -103,7 +105,7 @@ class Host:
         """The model's estimating equations under independence."""
         return build_equations(*self.regression())
 
-    def under(self, joint: Joint | None, floor: float) -> "Host":
+    def under(self, joint: Joint | Shift | None, floor: float) -> "Host":
         """The same model under a working association."""
         other = copy.copy(self)
         other.joint, other.floor, other._means = joint, floor, None
@@ -144,7 +146,13 @@ class Host:
         at = place, slice(None), np.arange(size)[:, None], slice(None), np.arange(count)
         columns[at] = recoded.transpose(2, 3, 1, 0)
         roots, n_shrunk = columns.reshape(size * width, size * width, count), 0
-        if self.joint is not None and size > 1:
+        if isinstance(self.joint, Shift):
+            assert isinstance(self.link, CumulativeLink)
+            eta = self.link.distribution.quantile(np.clip(means, 1e-300, 1 - _RESOLUTION))
+            slopes = contrasts.apply(self.link.evaluate(eta)[1]).transpose(1, 2, 0, 3)
+            matrices = shift_matrices(self.joint, rows, slopes)
+            roots = solve_lower(matrices.root(size * width, count), roots)
+        elif self.joint is not None and size > 1:
             tables, _ = self.joint.tables(cells, rows)
             factors, n_shrunk = safe_factor(
                 correlation(tables, contrasts), width, self.floor

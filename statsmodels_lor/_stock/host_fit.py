@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from .. import _progress
 from .._association.joint import Joint
+from .._association.shift import Shift
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.penalised import Scad, solve_penalised
@@ -57,11 +58,12 @@ class HostMethods:
     model: GEE
     _n_shrunk: int
     _owned: bool
+    _nested: bool
     _host: Host | None = None
     #: The floor under which the model's weight matrices are shrunk.
     _floor = FLOORS[0]
 
-    def _joint(self, sample: Sample) -> Joint | None:
+    def _joint(self, sample: Sample) -> Joint | Shift | None:
         raise NotImplementedError
 
     def _objections(self) -> list[str]:
@@ -75,7 +77,7 @@ class HostMethods:
                     "Matrices for single clusters exist only on a stock OrdinalGEE or "
                     "NominalGEE. See local_odds_ratios for the fitted association."
                 )
-            host = Host(self.model)
+            host = Host(self.model, self._nested)
             self._host = host.under(self._joint(host.sample), self._floor)
         return self._host
 
@@ -86,6 +88,12 @@ class HostMethods:
         host = self._attached()
         large = host.sample.panel.clusters.sizes.max() > _LARGE_CLUSTER
         return self._n_shrunk if large else host.n_shrunk()
+
+    def _without_host(self) -> "HostMethods":
+        """A copy that holds nothing with rows."""
+        other = copy.copy(self)
+        other._host = None
+        return other
 
     def _blank_results(self, ordinal: bool) -> Any:
         """What the pickle of a stock model's results is loaded into."""

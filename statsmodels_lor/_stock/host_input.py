@@ -1,6 +1,7 @@
 """What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,14 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE,
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import limits
-from .._data.columns import reordered
+from .._data.columns import (
+    as_frame,
+    as_series,
+    is_table,
+    named_column,
+    reordered,
+    row_index,
+)
 from .._data.design import misread_factor
 from .._data.intercept import absorbed_columns, terms_by_name
 from .._data.labels import warn_of_stray_codes
@@ -156,6 +164,29 @@ def warn_of_misread_factors(model: GEE) -> None:
 def given_labels(model: GEE) -> pd.Index:
     """The index of the responses as the user gave them, or an empty one."""
     return pd.Index(getattr(model.endog_orig, "index", []))
+
+
+def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
+    """The given values, or else a named column of a fitted model's data, by response."""
+    labels, frame = given_labels(model), internals.frame_of(model)
+    count, width = len(model.endog_orig), len(model.endog_values) - 1
+    if values is not None:
+        return as_series(values, name, labels if len(labels) else row_index(range(count)))
+    if is_table(frame) and name in (frame := as_frame(frame)).columns:
+        column = named_column(frame, name, "nested=")
+        if len(column) == count:
+            return column
+        if not column.index.is_unique:
+            raise refuse(
+                f"statsmodels dropped rows, so {name!r} is out of step. Drop those rows "
+                "first, as with data.dropna().",
+                model,
+            )
+        return column.loc[labels]
+    names = column_names(model)
+    return (
+        pd.Series(model.exog[::width, width + names.index(name)]) if name in names else None
+    )
 
 
 def has_offset(model: GEE) -> bool:

@@ -1,6 +1,5 @@
 """The results of a stock model with our structure: each member is right, or refused."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -117,8 +116,7 @@ class _Results(stock.GEEResults):
     def remove_data(self) -> None:
         """Discard the data, keeping the estimates and tests."""
         internals.remove_data(self)
-        self.cov_struct: Any = copy.copy(self.cov_struct)
-        self.cov_struct._host = None
+        self.cov_struct: Any = self.cov_struct._without_host()
         self.cov_struct._lend(self.model)
 
     def sensitivity_params(

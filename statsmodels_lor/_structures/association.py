@@ -1,25 +1,32 @@
 """What a multinomial model asks of its working association."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 from statsmodels.genmod.cov_struct import CategoricalCovStruct
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._association.shift import Shift
 from .._data import limits
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
+from .._estimation.weight_matrix import largest_whole
 from .._fitting.driver import Task
 from .._messages import label, warn
 from .options import Structure
 
 A = TypeVar("A", bound="Association")
 
-#: Gives a named column of the data for the rows of a sample, or None if there is none.
-Lookup = Callable[[str], pd.Series | None]
+
+class Lookup(Protocol):
+    def __call__(self, name: str, values: Any = None) -> pd.Series | None:
+        """A named column in the rows of a sample, or None if the data have none.
+
+        If ``values`` are given, one for each row of the user's data, they are the column.
+        """
 
 
 class Association(Structure, CategoricalCovStruct):
@@ -34,6 +41,10 @@ class Association(Structure, CategoricalCovStruct):
     _estimate: Any = None
     _n_shrunk = 0
     _independent = False
+    #: Whether it has groups within the clusters, whose rows may then share a time.
+    _nested = False
+    #: Whether it can weight the cut points so that a slightly wrong model drifts.
+    _leans_on_the_model = True
 
     def __init__(self) -> None:
         self.cov_adjust: list[int] = []
@@ -68,6 +79,8 @@ class Association(Structure, CategoricalCovStruct):
         """Refuse a model that the structure does not suit."""
         self._refuse_overrides("To define a structure, subclass statsmodels_lor.LORCustom.")
         panel = sample.panel
+        if not (self._nested or self._takes_any_size):
+            panel.refuse_ties()
         if self._needs_shared_times and panel.timed:
             limits.check_occasions(len(panel.occasions), len(sample.codes))
         if self._needs_order and not panel.ordered:
@@ -79,7 +92,11 @@ class Association(Structure, CategoricalCovStruct):
             largest = int(panel.clusters.sizes.argmax())
             size = int(panel.clusters.sizes[largest])
             name = label(panel.groups[largest])
-            limits.check_cluster_size(name, size, len(sample.categories))
+            limits.check_cluster_size(name, size, self._largest_cluster(sample), ordinal)
+
+    def _largest_cluster(self, sample: Sample) -> int:
+        """The most responses whose weight matrix is formed whole."""
+        return largest_whole(len(sample.categories))
 
     def _reset(self) -> None:
         super()._reset()
@@ -108,8 +125,8 @@ class Association(Structure, CategoricalCovStruct):
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
-    ) -> Joint | None:
-        """The joint probabilities under the estimate, or None for independence."""
+    ) -> Joint | Shift | None:
+        """What makes the weight matrices under the estimate, or None for independence."""
         raise NotImplementedError
 
     def _doubts(self) -> tuple[list[str], str]:

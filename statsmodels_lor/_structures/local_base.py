@@ -11,6 +11,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from .. import _progress
 from .._association.goodman import Scores, intrinsic
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
+from .._association.shift import Shift
 from .._association.tables import pair_tables, pairs_of
 from .._data import storage
 from .._data.sample import Panel, Sample
@@ -162,7 +163,7 @@ class LocalOddsRatio(Association, HostMethods):
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
-    ) -> Joint | None:
+    ) -> Joint | Shift | None:
         if self._independent:
             return None
         occasions = sample.panel.clusters.occasion

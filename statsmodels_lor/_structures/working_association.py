@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import pandas as pd
+
 from .._association.joint import Joint
+from .._association.shift import Shift
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._fitting.driver import Control, Task
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .association import Association, Lookup
 from .decay import DecayOdds
 from .local_base import LocalOdds, LocalOddsRatio
 from .objections import objections
+from .shift import SharedShift
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,8 @@ class WorkingAssociation:
         if not isinstance(structure, Association):
             raise TypeError(
                 "cov_struct must be an instance of a local odds ratio structure, such as "
-                "LORUniform() or LORIndependence(), or GlobalOddsRatioModel(); not "
-                f"{structure!r}."
+                "LORUniform() or LORIndependence(), or SharedShift() or "
+                f"GlobalOddsRatioModel(); not {structure!r}."
             )
         return cls(structure)
 
@@ -44,6 +48,11 @@ class WorkingAssociation:
     def pooled(self) -> bool:
         """Whether the clusters have no order."""
         return self.structure._pooled
+
+    @property
+    def nested(self) -> bool:
+        """Whether it has groups within the clusters."""
+        return self.structure._nested
 
     @property
     def needs_shared_times(self) -> bool:
@@ -65,7 +74,7 @@ class WorkingAssociation:
     @property
     def local_odds(self) -> LocalOdds | DecayOdds:
         """The estimate of a `local` structure."""
-        return self.structure._result
+        return self.odds_ratios._result
 
     def for_model(
         self, sample: Sample, ordinal: bool, lookup: Lookup, namespace: Mapping[str, object]
@@ -74,16 +83,46 @@ class WorkingAssociation:
         self.structure._check(sample, ordinal)
         return WorkingAssociation(self.structure._prepared(sample, lookup, namespace))
 
+    def column(self, name: str) -> pd.Series | None:
+        """The groups that a model's copy keeps under a name, if any."""
+        own = self.structure
+        return own._column(name) if isinstance(own, SharedShift) else None
+
+    def for_rows(self, rows: IntArray | slice) -> Association:
+        """A model's copy as the ``cov_struct`` of a model for some of the same rows."""
+        own = self.structure
+        return own._for_rows(rows) if isinstance(own, SharedShift) else own
+
     def blank(self) -> "WorkingAssociation":
         return WorkingAssociation(self.structure._blank())
 
     def without_data(self) -> "WorkingAssociation":
         return WorkingAssociation(self.structure._without_data())
 
+    @property
+    def odds_ratios(self) -> LocalOddsRatio:
+        """The structure that holds the local odds ratios which a `local` one reports."""
+        structure = self.structure
+        assert isinstance(structure, LocalOddsRatio)
+        return structure._odds_ratios if isinstance(structure, SharedShift) else structure
+
     def estimated(self, sample: Sample) -> "WorkingAssociation":
         """A copy of a `local` structure that holds the estimate from a sample."""
         assert isinstance(self.structure, LocalOddsRatio)
         return WorkingAssociation(self.structure._fitted(sample))
+
+    def reweighted(
+        self, sample: Sample, independent: MultinomialEquations, start: FloatArray
+    ) -> "WorkingAssociation":
+        """`estimated`, for the sample of some equations under other weights."""
+        if not isinstance(self.structure, SharedShift):
+            return self.estimated(sample)
+        return WorkingAssociation(self.structure._reweighted(sample, independent, start))
+
+    @property
+    def from_tables(self) -> bool:
+        """Whether the estimate depends on the responses alone, and not on a regression."""
+        return self.local and not isinstance(self.structure, SharedShift)
 
     def solve(
         self, task: Task, observed: Sample, planned: Sample
@@ -99,8 +138,8 @@ class WorkingAssociation:
         fitted._n_shrunk = solution.point.totals.n_shrunk
         return WorkingAssociation(fitted), equations, solution
 
-    def joint(self, planned: Sample, control: Control) -> Joint | None:
-        """The joint probabilities under the estimate, or None for independence."""
+    def joint(self, planned: Sample, control: Control) -> Joint | Shift | None:
+        """What makes the weight matrices under the estimate, or None for independence."""
         return self.structure._joint(planned, control.ipf_tol, control.ipf_maxiter)
 
     def objections(self, sample: Sample, ordinal: bool, exog: FloatArray) -> list[str]:

@@ -16,6 +16,7 @@ from .._multinomial.fit import MultinomialFit
 from .._structures import local as lor
 from .._structures.correlation import AutoregressiveM
 from .._structures.decay import LORDecay
+from .._structures.shift import SharedShift
 from .._structures.working_association import WorkingAssociation
 from ._adapt import adapt, refits
 from ._criteria import CRITERIA, distinct, measure
@@ -86,9 +87,16 @@ def _default_structures(fit: Fit) -> list[Any]:
     method = "3way" if fit.aligned else "pooled"
     candidates: list[Any] = [lor.LORIndependence()]
     if fit.problem.spec.link.ordinal:
-        candidates.append(lor.LORUniform(method))
+        candidates.append(SharedShift())
         # A pooled fit says that the rows have no order, unless it was given times.
-        if panel.ordered and len(panel.occasions) > 2 and (panel.timed or fit.aligned):
+        fades = panel.ordered and len(panel.occasions) > 2 and (panel.timed or fit.aligned)
+        fades = fades and not panel.tied
+        if fades:
+            candidates.append(SharedShift(fading=True))
+        if fit.association.nested:
+            candidates.append(fit.problem.association.structure)
+        candidates.append(lor.LORUniform(method))
+        if fades:
             candidates.append(LORDecay())
         if fit.aligned:
             candidates.append(lor.LORCategoryExchangeable())
@@ -122,8 +130,8 @@ def select_structure(
     results : results
         A fit of the model under any structure.
     structures : list, optional
-        The candidates. The default is every local odds ratio structure that suits the
-        model or, for single responses, independence, exchangeability and the
+        The candidates. The default is every local odds ratio structure and shared shift
+        that suits the model or, for single responses, independence, exchangeability and the
         autoregressions of orders 1 and 2.
     criterion : str
         The column of `criteria` that decides.
@@ -153,9 +161,11 @@ def select_structure(
     criterion, fit = criterion_name(criterion, CRITERIA), adapt(results)
     fit.require_plain("An information criterion")
     candidates = _default_structures(fit) if structures is None else list(structures)
+    with_options = AutoregressiveM, SharedShift
     names = [
-        repr(s) if isinstance(s, AutoregressiveM) else type(s).__name__ for s in candidates
+        repr(s) if isinstance(s, with_options) else type(s).__name__ for s in candidates
     ]
+    names = [name.removesuffix("()") for name in names]
     names = distinct(names)
     failures: dict[str, str] = {}
     with _progress.task("Comparing structures", "models", len(names)):

@@ -222,7 +222,8 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
 
     Within a block, the categories rise downward for the earlier occasion and to the
     right for the later one. Odds ratios that all pairs share are shown once. `LORDecay`
-    is shown as a curve against the lag.
+    is shown as a curve against the lag. For `SharedShift` the odds ratios are those of the
+    data: one for all pairs or, with ``fading=True``, a curve.
 
     Parameters
     ----------
@@ -252,6 +253,7 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
     structure = getattr(results, "cov_struct", results)
     if not isinstance(structure, LocalOddsRatio):
         raise TypeError("This plot needs a fit with a local odds ratio structure.")
+    structure = WorkingAssociation(structure).odds_ratios
     estimate = WorkingAssociation(structure).local_odds
     ratios, occasions = np.exp(estimate.log_odds), estimate.occasions
     if len(occasions) == 1 or not len(ratios):

@@ -397,7 +397,7 @@ def test_select_structure():
         fit(data, cov_struct=lor.LORIndependence())
     )
     intrinsic = lor.intrinsic_parameters(data["y"], data["id"], data["time"])
-    assert len(table) == 6
+    assert len(table) == 8
     assert (
         type(chosen.cov_struct).__name__
         == table["SGPC"].idxmin()

@@ -275,7 +275,7 @@ def test_limits_on_cluster_size():
     assert repr(model(data, time=None).cov_struct) == repr(lor.LORUniform("pooled"))
     nominal = model(data, time=None, link="baseline")
     assert isinstance(nominal.cov_struct, lor.LORIndependence)
-    with pytest.raises(ValueError, match='2250 responses.*"pooled".*LORIndependence'):
+    with pytest.raises(ValueError, match="2250 responses.*SharedShift.*LORIndependence"):
         model(data, time=None, cov_struct=lor.LORDecay())
     assert (
         model(data, time=None, cov_struct=lor.LORIndependence())

@@ -1,0 +1,108 @@
+"""The groups within clusters that ``SharedShift(nested=...)`` names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._association.shift import Layout, intersect
+from .._data.columns import as_frame, as_series, is_table, missing_rows
+from .._data.labels import code_groups, elapsed
+from .._data.sample import Panel, Sample
+from .._messages import label
+from .._typing import IntArray
+from .association import Lookup
+
+_MOST_COLUMNS = 6
+
+
+def named_columns(nested: Any) -> dict[str, Any]:
+    """From the argument to each column's values by name, or None for those in the data."""
+    if nested is None:
+        return {}
+    if is_table(nested):
+        table = nested if isinstance(nested, Mapping) else as_frame(nested)
+        pairs = [(str(name), values) for name, values in table.items()]
+    else:
+        several = isinstance(nested, list | tuple) and all(
+            isinstance(item, str) or np.ndim(item) for item in nested
+        )
+        given = list(nested) if several else [nested]
+        pairs = [
+            (item, None)
+            if isinstance(item, str)
+            else (str(getattr(item, "name", None) or f"nested {at}"), item)
+            for at, item in enumerate(given, 1)
+        ]
+    columns = {name: _own_copy(values) for name, values in pairs}
+    if len(columns) < len(pairs) or len(columns) > _MOST_COLUMNS:
+        raise ValueError(
+            f"nested takes up to {_MOST_COLUMNS} columns, with different names. Give a "
+            "name, an array with a label for each row, or a list of those."
+        )
+    return columns
+
+
+def _own_copy(values: Any) -> Any:
+    if values is None:
+        return None
+    column = as_series(values, "nested").copy()
+    return column if hasattr(values, "iloc") else column.array
+
+
+def code_nested(columns: Mapping[str, Any], panel: Panel, lookup: Lookup) -> IntArray:
+    """The (columns, rows) groups. A label means something only within its cluster."""
+    cluster = panel.clusters.cluster
+    found: dict[str, IntArray] = {}
+    for name, values in columns.items():
+        column = lookup(name, values)
+        if column is None:
+            raise ValueError(
+                f"nested= needs the column {name!r}, which is not in the data. Check its "
+                "name. For a model built from arrays, pass the labels themselves."
+            )
+        if (gaps := missing_rows(column)).any():
+            raise ValueError(
+                f"The nested column {name!r} is missing in {gaps.sum()} rows, as in "
+                f"cluster {label(panel.groups[cluster[gaps.argmax()]])}. Fill them in, "
+                "with a label of its own for a row that is in no group, or drop them."
+            )
+        codes = code_groups(pd.Series(column), f"The nested column {name!r}").codes
+        groups = intersect(np.array([cluster, codes]))
+        _check_informative(name, groups, cluster, found)
+        found[name] = groups
+    return np.array(list(found.values()), dtype=np.intp).reshape(-1, len(cluster))
+
+
+def _check_informative(
+    name: str, groups: IntArray, cluster: IntArray, others: Mapping[str, IntArray]
+) -> None:
+    """Refuse groups whose correlation could not be told from another."""
+    if groups.max() == cluster.max():
+        raise ValueError(
+            f"The nested column {name!r} has one value in each cluster, so it marks no "
+            "groups within them. groups= takes the largest unit, such as the school, and "
+            "nested= the smaller ones, such as the class."
+        )
+    if groups.max() + 1 == len(groups):
+        raise ValueError(
+            f"No two rows of a cluster share a value of the nested column {name!r}. Leave "
+            "it out of nested=."
+        )
+    for other, known in others.items():
+        if known.max() == groups.max() == intersect(np.array([known, groups])).max():
+            raise ValueError(
+                f"The nested columns {other!r} and {name!r} mark the same groups. Leave "
+                "one out."
+            )
+
+
+def shift_layout(sample: Sample, fading: bool, groups: IntArray | None = None) -> Layout:
+    """The clusters of a sample, any (columns, rows) groups within them, and its times."""
+    clusters = sample.panel.clusters
+    levels = (
+        clusters.cluster[None] if groups is None else np.vstack([clusters.cluster, groups])
+    )
+    times = elapsed(sample.panel.occasions)[0][clusters.occasion] if fading else None
+    return Layout(levels, times)
