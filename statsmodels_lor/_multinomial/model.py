@@ -93,8 +93,9 @@ class MultinomialLORGEE(StockAttributes):
     cov_struct : LocalOddsRatio, SharedShift or GlobalOddsRatioModel, optional
         The working association. The default is `LORCategoryExchangeable`, or
         `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
-        Otherwise it is `LORDecay` for an ordinal response with ``time``, and else a
-        pooled structure. The summary says which, and why.
+        Otherwise it is `SharedShift` for an ordinal response, fading if there is a
+        ``time``, and a pooled structure for a nominal one. The summary says which, and
+        why.
     offset : array_like, optional
         Added to every linear predictor.
     weights : array_like, optional

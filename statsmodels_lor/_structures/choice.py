@@ -1,27 +1,24 @@
 """The structure that a model gets by default."""
 
+from collections.abc import Callable
+
 from .._data.sample import Sample
 from .._estimation.weight_matrix import largest_whole
 from .._typing import FloatArray
-from .decay import LORDecay
-from .local import (
-    LORCategoryExchangeable,
-    LORIndependence,
-    LORTimeExchangeable,
-    LORUniform,
-)
+from .local import LORCategoryExchangeable, LORIndependence, LORTimeExchangeable
 from .local_base import LocalOddsRatio
 from .objections import association_load, simple_structure, sorted_by_response
+from .shift import SharedShift
 
 #: The default has an odds ratio for each pair of occasions up to this load.
 DEFAULT_LOAD = 1 / 3
 _STRUCTURES = {
     "LORCategoryExchangeable()": LORCategoryExchangeable,
     "LORTimeExchangeable()": LORTimeExchangeable,
-    "LORDecay()": LORDecay,
+    "SharedShift()": SharedShift,
+    "SharedShift(fading=True)": lambda: SharedShift(fading=True),
     "LORIndependence()": LORIndependence,
-    'LORUniform(method="pooled")': LORUniform,
-    'LORTimeExchangeable(method="pooled")': LORTimeExchangeable,
+    'LORTimeExchangeable(method="pooled")': lambda: LORTimeExchangeable("pooled"),
 }
 
 
@@ -30,7 +27,7 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
     panel, simple = sample.panel, simple_structure(sample, ordinal)
     if panel.clusters.sizes.max() > largest_whole(len(sample.categories)):
         if ordinal:
-            return 'LORUniform(method="pooled")', "the clusters are too large for any order"
+            return "SharedShift()", "the clusters are too large for any order"
         return "LORIndependence()", "a pooled nominal fit of such large clusters is slow"
     if sorted_by_response(sample, exog):
         return simple, "there is no time= and the rows are sorted by the response"
@@ -46,7 +43,7 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
         reason = f"{count} odds ratios, one for each pair of occasions, would bias the fit"
     else:
         return usual, f"the data suffice for its {count} association parameter(s)"
-    if ordinal and "pooled" in simple:
+    if simple == "SharedShift()":
         reason += "; with time= as numbers or dates, the association could fade"
     return simple, reason
 
@@ -56,5 +53,4 @@ def default_structure(
 ) -> tuple[LocalOddsRatio, str]:
     """The structure for a model that was given none, and a sentence that says why."""
     call, reason = _choose(sample, ordinal, exog)
-    options = {"method": "pooled"} if "pooled" in call else {}
-    return _STRUCTURES[call](**options), f"{call} was chosen by default, because {reason}."
+    return _STRUCTURES[call](), f"{call} was chosen by default, because {reason}."

@@ -108,7 +108,7 @@ def simple_structure(sample: Sample, ordinal: bool) -> str:
     """The call for a structure with few parameters, whatever the number of occasions."""
     if ordinal:
         fades = sample.panel.timed and sample.panel.ordered
-        return "LORDecay()" if fades else 'LORUniform(method="pooled")'
+        return "SharedShift(fading=True)" if fades else "SharedShift()"
     if is_too_rich(SCORE_BURDEN * (len(sample.categories) - 1), sample.n_paired):
         return "LORIndependence()"
     return 'LORTimeExchangeable(method="pooled")'

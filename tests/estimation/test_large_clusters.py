@@ -191,11 +191,12 @@ def test_too_strong_an_association_takes_whole_matrices_or_says_so():
         fit(schools(4, 2100, 2), "y ~ x2", cov_struct=structure)
 
 
-def test_a_cluster_of_any_size_takes_linear_memory():
+@pytest.mark.parametrize("structure", [None, lor.LORUniform("pooled")], ids=repr)
+def test_a_cluster_of_any_size_takes_linear_memory(structure):
     data = schools(6, 8000, correlation=0.02)
     tracemalloc.start()
     try:
-        results = fit(data, cov_struct=None, how={"ctol": 1e-6, "df": "satterthwaite"})
+        results = fit(data, cov_struct=structure, how={"ctol": 1e-6, "df": "satterthwaite"})
         # One whole matrix would take 2 GB.
         assert tracemalloc.get_traced_memory()[1] < 150e6
     finally:
@@ -205,7 +206,7 @@ def test_a_cluster_of_any_size_takes_linear_memory():
     assert_allclose(
         loaded.standard_errors("jackknife"), results.standard_errors("jackknife")
     )
-    assert "pooled" in str(results.summary())
+    assert ("pooled" if structure else "SharedShift()") in str(results.summary())
 
 
 def test_the_drop_in_has_no_limit_either():

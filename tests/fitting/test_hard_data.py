@@ -272,7 +272,7 @@ def test_limits_on_cluster_size():
     data = simulated(1500).assign(id=lambda d: d["id"] % 2)
     with pytest.raises(ValueError, match='limit is 100 occasions.*"pooled"'):
         model(data, time=None, cov_struct=lor.LORCategoryExchangeable())
-    assert repr(model(data, time=None).cov_struct) == repr(lor.LORUniform("pooled"))
+    assert repr(model(data, time=None).cov_struct) == "SharedShift()"
     nominal = model(data, time=None, link="baseline")
     assert isinstance(nominal.cov_struct, lor.LORIndependence)
     with pytest.raises(ValueError, match="2250 responses.*SharedShift.*LORIndependence"):

@@ -14,6 +14,7 @@ from statsmodels_lor import diagnostics
 from tests.helpers import ARTHRITIS, assert_same_fit, diary, fit, load, model, simulated
 
 PAIRWISE, POOLED = lor.LORCategoryExchangeable(), lor.LORUniform("pooled")
+SHIFT, FADING = lor.SharedShift(), lor.SharedShift(fading=True)
 SCORED, SCORED_POOLED = lor.LORTimeExchangeable(), lor.LORTimeExchangeable("pooled")
 NOMINAL = {"link": "baseline"}
 
@@ -24,13 +25,13 @@ NOMINAL = {"link": "baseline"}
         (lambda: load("arthritis"), {"formula": ARTHRITIS}, PAIRWISE, "suffice for its 3"),
         (lambda: diary(100, 4), {}, PAIRWISE, "suffice for its 6"),
         (lambda: diary(100, 4), {"time": None}, PAIRWISE, "suffice for its 6"),
-        (lambda: diary(60, 20), {}, lor.LORDecay(), "190 odds ratios"),
-        (lambda: diary(24, 20), {"time": None}, POOLED, "190 odds ratios.*with time="),
-        (lambda: diary(irregular=True), {}, lor.LORDecay(), "distinct occasions"),
+        (lambda: diary(60, 20), {}, FADING, "190 odds ratios"),
+        (lambda: diary(24, 20), {"time": None}, SHIFT, "190 odds ratios.*with time="),
+        (lambda: diary(irregular=True), {}, FADING, "distinct occasions"),
         (
             lambda: diary().assign(time=lambda d: "day " + d["time"].astype(str)),
             {},
-            POOLED,
+            SHIFT,
             "numbers or dates",
         ),
         (diary, NOMINAL, SCORED, "suffice for its 3"),
@@ -86,12 +87,12 @@ def test_rows_sorted_by_the_response(order):
     data, options = simulated(400, 5), {"formula": "y ~ x1 + site", "time": None}
     ordered = SORTS[order](data)
     results = fit(ordered, **options)
-    assert_same_fit(results, fit(data, cov_struct=POOLED, **options))
+    assert_same_fit(results, fit(data, cov_struct=SHIFT, **options))
     assert "sorted by the response" in results.summary().extra_txt
     assert fit(ordered, link="baseline", **options).cov_struct.method == "pooled"
     assert repr(model(ordered).cov_struct) == repr(PAIRWISE)
-    for structure in (PAIRWISE, lor.LORDecay()):
-        with pytest.warns(EstimationWarning, match="sorted by the response.*pooled"):
+    for structure in (PAIRWISE, lor.LORDecay(), FADING):
+        with pytest.warns(EstimationWarning, match=r"sorted by the response.*Shift\(\)"):
             fit(ordered, cov_struct=structure, **options)
 
 
@@ -125,10 +126,10 @@ def test_a_trend_is_not_taken_for_sorting():
 @pytest.mark.parametrize(
     ("structure", "options", "alternative"),
     [
-        (PAIRWISE, {}, "LORDecay"),
-        (PAIRWISE, {"time": None}, 'LORUniform.method="pooled"'),
+        (PAIRWISE, {}, "SharedShift.fading=True"),
+        (PAIRWISE, {"time": None}, r"SharedShift\(\)"),
         (lor.LORRowColumn(0.5), NOMINAL, "LORTimeExchangeable"),
-        (lor.GlobalOddsRatioModel("C(first) + C(second) + C(lag > 1)"), {}, "LORDecay"),
+        (lor.GlobalOddsRatioModel("C(first) + C(second) + C(lag > 1)"), {}, "SharedShift"),
     ],
 )
 def test_a_rich_structure_is_kept_with_a_warning(structure, options, alternative):
@@ -156,13 +157,19 @@ def test_selection_passes_over_a_rich_structure():
     )
     assert table["CIC"].idxmin() == table["unsafe"].idxmax() == "LORCategoryExchangeable"
     assert isinstance(chosen.cov_struct, lor.LORUniform)
-    with pytest.raises(ValueError, match="No candidate is safe.*LORDecay"):
+    with pytest.raises(ValueError, match="No candidate is safe.*SharedShift"):
         diagnostics.select_structure(results, [PAIRWISE])
 
 
 @pytest.mark.parametrize(
     "structure",
-    [lor.LORIndependence(), POOLED, lor.LORFixed(2), lor.GlobalOddsRatioModel("lag")],
+    [
+        lor.LORIndependence(),
+        POOLED,
+        SHIFT,
+        lor.LORFixed(2),
+        lor.GlobalOddsRatioModel("lag"),
+    ],
     ids=repr,
 )
 def test_structures_that_need_no_shared_occasions(structure):
