@@ -35,6 +35,11 @@ class Clusters:
     def count(self) -> int:
         return len(self.sizes)
 
+    @property
+    def typical_size(self) -> float:
+        """The mean size of the cluster that a row is in."""
+        return float(self.sizes @ self.sizes / len(self.cluster))
+
     @cached_property
     def n_occasions(self) -> int:
         return int(self.occasion.max()) + 1

@@ -90,6 +90,8 @@ class Solved:
     firth: bool = False
     #: For such a fit, words for what may separate the categories.
     separating: str = ""
+    #: Whether the working association has moved a coefficient; see ``drift``.
+    drifted: bool = False
 
     @property
     def params(self) -> FloatArray:
@@ -166,6 +168,7 @@ class Solved:
             "remarks": self.remarks,
             "firth": self.firth,
             "separating": self.separating,
+            "drifted": self.drifted,
         }
 
     @classmethod
@@ -188,4 +191,5 @@ class Solved:
             state.get("remarks", []),
             state.get("firth", False),
             state.get("separating", ""),
+            state.get("drifted", False),
         )

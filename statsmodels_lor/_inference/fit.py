@@ -181,6 +181,10 @@ class Fit(Posed):
     def objections(self) -> list[str]:
         """Why the association may bias the coefficients."""
 
+    def drifted(self) -> bool:
+        """Whether the association has moved a coefficient by more than chance allows."""
+        return self.solved.drifted
+
     @abstractmethod
     def roots(self, batch: Batch) -> FloatArray:
         """(m, K, K, n) matrices that undo the standardising of a block's residuals."""

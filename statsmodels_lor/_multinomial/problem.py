@@ -16,6 +16,7 @@ from .._estimation.multinomial import MultinomialEquations, Regression
 from .._fitting import driver
 from .._fitting.checks import build_equations, separating
 from .._fitting.conclusion import Labels, conclude, note_separation
+from .._fitting.drift import check_drift
 from .._fitting.request import Request
 from .._fitting.solved import Solved
 from .._fitting.weighting import Weighting
@@ -188,4 +189,9 @@ class Problem:
         if request.firth:
             columns = separating(rows, spec.columns.names) if spec.link.directed else None
             note_separation(solved, columns)
+        # The size of a separated coefficient comes from the adjustment, not from the data.
+        if converged and not (objections or solved.separating):
+            point = solution.point
+            safer = fitted.references(task, sample, self.planned, point.coords)
+            check_drift(equations, point, solved, labels, self.weighting, safer)
         return Outcome(fitted, equations.floor, solved)

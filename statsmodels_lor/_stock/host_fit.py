@@ -21,6 +21,7 @@ from .._estimation.support import find_support
 from .._estimation.weight_matrix import FLOORS
 from .._fitting import driver
 from .._fitting.conclusion import Labels, conclude
+from .._fitting.drift import Reference, check_drift
 from .._fitting.few_clusters import LONE_HYPOTHESIS, LoneClusterError
 from .._fitting.request import Request
 from .._fitting.solved import Solved
@@ -68,6 +69,10 @@ class HostMethods:
 
     def _objections(self) -> list[str]:
         """Warn of whatever is wrong with the estimate, and return what may bias the fit."""
+        raise NotImplementedError
+
+    def _references(self, task: driver.Task, coords: FloatArray) -> list[Reference]:
+        """The safer equations with which to compare a solution."""
         raise NotImplementedError
 
     def _attached(self) -> Host:
@@ -175,6 +180,10 @@ class HostMethods:
             solution = Solution.continued(solution, last) if last.converged else solution
         solved = self._conclude(equations, solution, converged, Request(control, cov_type))
         solved.cautions += objections
+        if converged and not objections:
+            point, labels = solution.point, self._labels(equations)
+            safer = self._references(task, point.coords)
+            check_drift(equations, point, solved, labels, Weighting(), safer)
         options = {"params_niter": params_niter, "first_dep_update": first_dep_update}
         return host_results(self.model, solved, solution.point.totals.score, options)
 
@@ -246,6 +255,15 @@ class HostMethods:
             raise LoneClusterError(LONE_HYPOTHESIS)
         return type(self.model).compare_score_test(self.model, submodel)
 
+    def _labels(self, equations: MultinomialEquations) -> Labels:
+        model, host = self.model, self._attached()
+        has_intercept = host.regression()[1][0] in ("Intercept", "const")
+        intercepts = (
+            equations.regression.slots.index[:, 0].tolist() if has_intercept else []
+        )
+        groups = host.sample.panel.groups
+        return Labels(model.exog_names, intercepts, groups, full_model(model))
+
     def _conclude(
         self,
         equations: MultinomialEquations,
@@ -254,13 +272,7 @@ class HostMethods:
         request: Request,
     ) -> Solved:
         """The shared last step, with the model left as a stock fit would leave it."""
-        model, host = self.model, self._attached()
-        has_intercept = host.regression()[1][0] in ("Intercept", "const")
-        intercepts = (
-            equations.regression.slots.index[:, 0].tolist() if has_intercept else []
-        )
-        groups = host.sample.panel.groups
-        labels = Labels(model.exog_names, intercepts, groups, full_model(model))
+        model, host, labels = self.model, self._attached(), self._labels(equations)
         solved = conclude(equations, solution, converged, request, labels, Weighting())
         self._n_shrunk = solution.point.totals.n_shrunk
         self._floor = host.floor = equations.floor

@@ -10,12 +10,14 @@ from .._association.shift import Shift
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
+from .._fitting.drift import Reference
 from .._fitting.driver import Control, Task
 from .._typing import FloatArray, IntArray
 from .association import Association, Lookup
 from .decay import DecayOdds
 from .local_base import LocalOdds, LocalOddsRatio
 from .objections import objections
+from .references import references
 from .shift import SharedShift
 
 
@@ -145,6 +147,12 @@ class WorkingAssociation:
     def objections(self, sample: Sample, ordinal: bool, exog: FloatArray) -> list[str]:
         """Why the fitted structure may bias the coefficients."""
         return objections(self.structure, sample, ordinal, exog)
+
+    def references(
+        self, task: Task, observed: Sample, planned: Sample, coords: FloatArray
+    ) -> list[Reference]:
+        """The safer equations with which to compare a solution."""
+        return references(self.structure, task, observed, planned, coords)
 
     def warn(self, objections: list[str]) -> None:
         self.structure._warn_about_estimate(objections)

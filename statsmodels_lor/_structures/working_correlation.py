@@ -91,6 +91,14 @@ class WorkingCorrelation:
             return over_visits(matrix, self._visits)
         return stock_correlation(structure)
 
+    @property
+    def objected(self) -> bool:
+        """Whether `warn` has said that the structure biases the coefficients."""
+        own = self.structure
+        return isinstance(own, VisitCorrelation) and bool(
+            {"rich", "sorted"} & {*own._warned}
+        )
+
     def warn(self, equations: OrdinaryEquations, coords: FloatArray, timed: bool) -> None:
         """Warn of whatever is wrong with the estimate at a solution."""
         if isinstance(self.structure, VisitCorrelation):

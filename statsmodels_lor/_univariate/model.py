@@ -5,9 +5,11 @@ from numpy.typing import ArrayLike
 from .._data.intercept import INTERCEPT
 from .._fitting import driver
 from .._fitting.conclusion import Labels, conclude
+from .._fitting.drift import check_drift
 from .._fitting.request import Request
 from .._messages import between, checks_keywords, whole
 from .base import UNIT_SCALE, OrdinaryBase
+from .references import references
 from .results import OrdinaryGEEResults
 
 _AT_BOUNDARY = (
@@ -90,4 +92,7 @@ class OrdinaryModel(OrdinaryBase):
             estimate,
             float(unit),
         )
+        if converged and not correlation.objected:
+            safer = references(equations, self._data.timed and not weighting.estimated)
+            check_drift(equations, solution.point, solved, labels, weighting, safer)
         return OrdinaryGEEResults(self, correlation.fitted(), solved, known)

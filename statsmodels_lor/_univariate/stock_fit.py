@@ -8,17 +8,21 @@ from .._estimation.blocks import InvalidMean
 from .._estimation.nesting import Linear
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._estimation.residuals import ordinary_residuals
+from .._estimation.solver import Point
 from .._estimation.support import find_support
 from .._fitting.checks import naming_collinear
+from .._fitting.conclusion import Labels
+from .._fitting.drift import check_drift
 from .._fitting.driver import Control
 from .._fitting.solved import Solved
 from .._inference.fit import Fit, TermDesign
-from .._inference.refits import Terms
+from .._inference.refits import Terms, quietly
 from .._messages import listing
 from .._stock.gee import StockModel, is_independence, stock_correlation
 from .._typing import FloatArray, IntArray
 from .base import UNIT_SCALE
 from .fit import OrdinaryFit
+from .references import references
 
 
 class StockFit(OrdinaryFit):
@@ -79,6 +83,17 @@ class StockFit(OrdinaryFit):
             equations = self.stock.equations(np.asarray(self.results.params))
         equations.correlation = stock_correlation(self.structure)
         return equations
+
+    def drifted(self) -> bool:
+        """statsmodels' own ``fit`` has not checked."""
+        intercepts = np.flatnonzero(np.ptp(self.exog, axis=0) == 0).tolist()
+        labels = Labels(self.names, intercepts, self.cluster_labels)
+        safer = references(self.equations, timed=True)
+        point = Point(self.coords, self.totals, np.zeros(len(self.coords)), 0.0)
+        self.covariance()
+        with quietly():
+            check_drift(self.equations, point, self.solved, labels, self.weighting, safer)
+        return self.solved.drifted
 
     @property
     def time(self) -> FloatArray:

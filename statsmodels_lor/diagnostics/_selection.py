@@ -23,6 +23,10 @@ from ._criteria import CRITERIA, distinct, measure
 
 # Touloumis, Agresti and Kateri call a smaller range "nearly exchangeable".
 _SMALL_RANGE = 2.0
+_DRIFTED = (
+    "The estimates drift with the working association. Add independence to the candidates "
+    "and, for an ordinal response, SharedShift()."
+)
 
 
 class Selection(NamedTuple):
@@ -140,11 +144,12 @@ def select_structure(
     -------
     Selection
         The best fit, and a row of criteria for each candidate. One that is too rich for
-        the data, or that follows rows sorted by the response, is marked ``unsafe`` and
-        never chosen. For a multinomial model
-        with occasions, ``intrinsic_range`` is the range of the intrinsic parameters,
-        and ``papers_rule`` marks the structure that it points to (Touloumis, Agresti
-        and Kateri 2013): one set of odds ratios for all pairs if it is below 2.
+        the data, that follows rows sorted by the response, or whose estimates have
+        ``drifted`` from those of a safer structure, is marked ``unsafe`` and never
+        chosen. For a multinomial model with occasions, ``intrinsic_range`` is the range of
+        the intrinsic parameters, and ``papers_rule`` marks the structure that it points to
+        (Touloumis, Agresti and Kateri 2013): one set of odds ratios for all pairs if it is
+        below 2.
 
     See Also
     --------
@@ -177,10 +182,12 @@ def select_structure(
     table = pd.DataFrame(rows, names, CRITERIA, dtype=float)
     report(failures)
     objections = [[] if one is None else one.objections() for one in fits.values()]
-    unsafe = np.array([bool(found) for found in objections])
+    drifted = np.array([one is not None and one.drifted() for one in fits.values()])
+    unsafe = np.array([bool(found) for found in objections]) | drifted
     eligible = table[criterion].mask(unsafe)
     if eligible.isna().all():
-        cause = next((found[0] for found in objections if found), "Choose others.")
+        cause = _DRIFTED if drifted.any() else "Choose others."
+        cause = next((found[0] for found in objections if found), cause)
         raise ValueError(f"No candidate is safe and has a value of {criterion}. {cause}")
     best = eligible.idxmin()
     table["chosen"] = table.index == best
@@ -191,7 +198,7 @@ def select_structure(
         if fit.aligned and fit.equations.clusters.n_occasions > 1:
             table["intrinsic_range"], advised = _papers_rule(fit)
             table["papers_rule"] = [type(structure) is advised for structure in candidates]
-    table["unsafe"] = unsafe
+    table["drifted"], table["unsafe"] = drifted, unsafe
     chosen = fits[best]
     assert chosen is not None
     return Selection(chosen.results, table)

@@ -13,7 +13,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
-from tests.helpers import fit, jacobian, model, simulated
+from tests.helpers import FALSE_ALARM, fit, jacobian, model, simulated
 
 KINDS = [
     "robust",
@@ -380,6 +380,7 @@ def test_proportional_odds_test():
         diagnostics.proportional_odds_test(fit(data, link="baseline"))
 
 
+@pytest.mark.filterwarnings(FALSE_ALARM)
 def test_proportional_odds_test_keeps_its_size():
     tables = [
         diagnostics.proportional_odds_test(fit(simulated(150, seed=seed)))

@@ -213,6 +213,8 @@ def test_extreme_weights_warn_and_can_be_capped():
     ],
     ids=repr,
 )
+# Capped weights leave some bias, which differs between structures.
+@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_capped_weights_against_the_jackknife(level, cap, structure, bread):
     """The jackknife refits the dropout model too, and assumes nothing about the weights."""
     data = with_dropout(3000)[1].dropna()
