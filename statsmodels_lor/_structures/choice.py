@@ -12,7 +12,9 @@ from .shift import SharedShift
 
 #: The default has an odds ratio for each pair of occasions up to this load.
 DEFAULT_LOAD = 1 / 3
-_STRUCTURES = {
+# Beyond this typical cluster size, nominal odds ratios cost more by drift than they gain.
+_LARGE_NOMINAL = 200
+_STRUCTURES: dict[str, Callable[[], LocalOddsRatio]] = {
     "LORCategoryExchangeable()": LORCategoryExchangeable,
     "LORTimeExchangeable()": LORTimeExchangeable,
     "SharedShift()": SharedShift,
@@ -29,6 +31,9 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
         if ordinal:
             return "SharedShift()", "the clusters are too large for any order"
         return "LORIndependence()", "a pooled nominal fit of such large clusters is slow"
+    if not ordinal and panel.clusters.typical_size > _LARGE_NOMINAL:
+        reason = "odds ratios bias a slightly wrong model of such large clusters"
+        return "LORIndependence()", reason
     if sorted_by_response(sample, exog):
         return simple, "there is no time= and the rows are sorted by the response"
     usual = "LORCategoryExchangeable()" if ordinal else "LORTimeExchangeable()"

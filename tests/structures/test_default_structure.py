@@ -35,6 +35,7 @@ NOMINAL = {"link": "baseline"}
             "numbers or dates",
         ),
         (diary, NOMINAL, SCORED, "suffice for its 3"),
+        (lambda: diary(30, 201), NOMINAL, lor.LORIndependence(), "slightly wrong model"),
         (lambda: diary(irregular=True), NOMINAL, SCORED_POOLED, "distinct occasions"),
         (
             lambda: diary(60, 40).sample(frac=0.2, random_state=0),
