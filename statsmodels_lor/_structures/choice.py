@@ -24,6 +24,12 @@ _STRUCTURES: dict[str, Callable[[], LocalOddsRatio]] = {
 }
 
 
+def affords_each_pair(n_occasions: int, n_responses: float) -> bool:
+    """Whether responses in clusters of two or more bear an odds ratio for each pair."""
+    count = n_occasions * (n_occasions - 1) // 2
+    return count <= 1 or association_load(count, n_responses) <= DEFAULT_LOAD
+
+
 def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
     """The call that makes the structure, and the reason for it."""
     panel, simple = sample.panel, simple_structure(sample, ordinal)
@@ -44,7 +50,7 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
         reason = "there are too many distinct occasions for a table of each pair"
     elif not ordinal and not panel.fills_its_tables and sample.n_paired:
         reason = "too few clusters share each pair of occasions"
-    elif ordinal and count > 1 and association_load(count, sample.n_paired) > DEFAULT_LOAD:
+    elif ordinal and not affords_each_pair(len(panel.occasions), sample.n_paired):
         reason = f"{count} odds ratios, one for each pair of occasions, would bias the fit"
     else:
         return usual, f"the data suffice for its {count} association parameter(s)"

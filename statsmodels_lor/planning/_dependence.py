@@ -1,14 +1,20 @@
 """The assumed association of two responses, in the terms that a planner has."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
+from scipy.linalg import lapack
 
 from .._association.ipf import fit_margins
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, uniform_kernel
 from .._association.plackett import to_cells
-from .._typing import FloatArray
+from .._association.shift import Layout, intersect
+from .._data.columns import as_series
+from .._messages import listing
+from .._typing import BoolArray, FloatArray, IntArray
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _STRONGEST = 0.999
@@ -48,73 +54,163 @@ def _latent_for(icc: float, cells: FloatArray) -> float:
     return float(optimize.brentq(excess, -_STRONGEST, _STRONGEST, xtol=1e-12))
 
 
+def _nested_groups(nested: Any, size: int) -> tuple[list[str], IntArray]:
+    """The names of the nested levels, and the (levels, size) groups, the cluster's first."""
+    if not isinstance(nested, Mapping | pd.DataFrame | None):
+        raise TypeError(
+            "nested must map a name to the group of each response of a cluster, as in "
+            '{"period": [1, 1, 2, 2]}.'
+        )
+    levels = {} if nested is None else {str(k): v for k, v in nested.items()}
+    groups = [np.zeros(size, dtype=np.intp)]
+    for name, labels in levels.items():
+        codes = pd.factorize(as_series(labels, f"nested[{name!r}]"))[0]
+        if len(codes) != size or codes.min() < 0 or not 0 < codes.max() < size - 1:
+            raise ValueError(
+                f"nested[{name!r}] must have a label for each of the {size} "
+                "responses of the largest cluster, in two or more groups of several."
+            )
+        groups.append(codes)
+    return list(levels), np.array(groups)
+
+
+def _increments(values: FloatArray, groups: IntArray, names: list[str]) -> FloatArray:
+    """What each level adds, from the values of pairs that share it and no finer one."""
+    counts = groups.max(axis=1)
+    lies_in = [
+        [intersect(groups[[k, j]]).max() == counts[k] for j in range(len(groups))]
+        for k in range(len(groups))
+    ]
+    if np.linalg.matrix_rank(lies_in) < len(groups):
+        raise ValueError("Two of the nested levels mark the same groups. Leave one out.")
+    added = np.asarray(np.linalg.solve(lies_in, values), dtype=float)
+    if added.min() < -1e-12:
+        name = names[added.argmin()]
+        raise ValueError(
+            f"The association for {name!r} is too weak. Responses that share a group must "
+            "be at least as alike as those that share only a wider one, and the cluster's "
+            "association must not be negative."
+        )
+    return added
+
+
+def _fades_with_position(matrix: FloatArray) -> bool:
+    """Whether a matrix is one of visits: it falls with the lag, and has no blocks."""
+    size = len(matrix)
+    later = np.triu(np.ones((size, size), dtype=bool), 1)
+    steps = np.diff(matrix, axis=1)
+    falls = (steps[later[:, :-1]] < 1e-12).all() and (steps[later.T[:, 1:]] > -1e-12).all()
+    others = later[:, :-1] | later.T[:, 1:]
+    return bool(falls and ((np.abs(steps) > 1e-12) & others).any(axis=0).mean() > 0.75)
+
+
 class Dependence(NamedTuple):
-    """One value for all pairs, or a matrix by position: ``latent`` or log odds ratios."""
+    """``latent`` correlations, or log odds ratios, of the pairs in the largest cluster.
+
+    ``values`` are a matrix by position, or what each level of the (levels, m) ``groups``
+    adds for the pairs that share it. The first level is the cluster.
+    """
 
     values: FloatArray
     latent: bool
+    groups: IntArray
+    #: The names of the other levels.
+    nested: list[str]
+    #: Whether the responses are visits, between which the association fades.
+    timed: bool = False
 
     @classmethod
-    def of(
-        cls, association: Any, correlation: Any, icc: Any, cells: FloatArray
-    ) -> "Dependence":
+    def of(cls, cells: FloatArray, size: int, nested: Any, **given: Any) -> "Dependence":
         """From a user's arguments. An ``icc`` is that at the (J,) probabilities."""
-        given = {"association": association, "correlation": correlation, "icc": icc}
-        if np.ndim(association) == 0 and association == 1:
+        if np.ndim(given["association"]) == 0 and given["association"] == 1:
             del given["association"]
         given = {name: value for name, value in given.items() if value is not None}
         if len(given) > 1:
             raise ValueError(f"Give only one of {' and '.join(f'{n}=' for n in given)}.")
-        name, value = next(iter(given.items()), ("association", 1.0))
-        values = np.array(value, dtype=float)
-        if values.ndim == 2 and values.shape[0] == values.shape[1]:
-            np.fill_diagonal(values, name == "association")
-        low, high = (0, np.inf) if name == "association" else (-1, 1)
-        square = (
-            values.ndim == 2
-            and values.shape == values.T.shape
-            and np.allclose(values, values.T)
+        name, value = next(iter((given or {"association": 1.0}).items()))
+        names, groups = _nested_groups(nested, size)
+        levels = ["cluster", *names]
+        labelled = isinstance(value, Mapping) or (
+            bool(names) and isinstance(value, pd.Series)
         )
-        if not ((low < values) & (values < high)).all() or (values.ndim and not square):
-            allowed = "positive" if name == "association" else "between -1 and 1"
+        if (labelled or names) and not (
+            labelled and sorted(map(str, value.keys())) == sorted(levels)
+        ):
             raise ValueError(
-                f"{name} must be {allowed}: one number, or a symmetric matrix with a row "
-                "for each response of a cluster."
+                f"With these nested= groups, {name} must be a dict with the keys "
+                f"{listing(levels)}: the value for two responses that share that group and "
+                "no smaller one."
             )
-        if name == "icc":
-            distinct, at = np.unique(values, return_inverse=True)
-            values = np.array([_latent_for(v, cells) for v in distinct])[at].reshape(
-                values.shape
+        if labelled:
+            value = [{str(k): v for k, v in value.items()}[level] for level in levels]
+        values = _on_own_scale(name, np.array(value, dtype=float), labelled, cells)
+        latent = name != "association"
+        if values.ndim < 2:
+            added = _increments(values, groups, levels) if names else values.reshape(1)
+            return cls(added, latent, groups, names)._checked(size)
+        if len(values) != size:
+            raise ValueError(
+                f"The association is a matrix for {len(values)} responses, but the largest "
+                f"cluster has {size}."
             )
-        return cls(
-            np.log(values) if name == "association" else values, name != "association"
-        )
+        timed = size > 2 and _fades_with_position(values)
+        return cls(values, latent, groups, names, timed)._checked(size)
 
-    def check(self, size: int) -> None:
+    def _checked(self, size: int) -> "Dependence":
         """Refuse latent correlations that so many responses cannot have."""
-        least = 1 + (size - 1) * self.values
-        if self.values.ndim:
-            least = np.linalg.eigvalsh(self.values + np.eye(size))[0]
-        if self.latent and least < -1e-9:
+        if not self.latent:
+            return self
+        if self.values.ndim == 2:
+            valid = not lapack.dpotrf(self.values + (1 + 1e-9) * np.eye(size))[1]
+        else:
+            valid = self.values.sum() < 1 and (size - 1) * self.values[0] > -1 - 1e-9
+        if not valid:
             raise ValueError(
                 f"No {size} variables have these latent correlations: their matrix is not "
                 "positive semidefinite. Make them weaker, or more even."
             )
+        return self
 
-    def tables(self, cells: FloatArray) -> FloatArray:
-        """The (J, J, g, g) tables of any two responses with (J, g) probabilities."""
-        size, count = cells.shape
-        values = (
-            self.values[:count, :count]
-            if self.values.ndim
-            else np.full((count, count), self.values)
+    def between(self, first: IntArray, second: IntArray) -> tuple[FloatArray, BoolArray]:
+        """The values of pairs of positions, and the (levels, pairs) groups they share."""
+        shared = Layout(self.groups).between(first, second)[0]
+        if self.values.ndim == 2:
+            return self.values[first, second], shared
+        return self.values @ shared, shared
+
+    def tables(
+        self, first: FloatArray, second: FloatArray, values: FloatArray
+    ) -> FloatArray:
+        """The (J, J, n) tables of pairs with (J, n) probabilities and (n,) values."""
+        if self.latent or not values.size:
+            return latent_tables(first, second, values)
+        kernel = uniform_kernel(values[None], len(first))
+        fitted = fit_margins(
+            kernel, first[:, None], second[:, None], IPF_TOLERANCE, IPF_MAXITER
         )
-        first, second = np.repeat(cells, count, axis=1), np.tile(cells, count)
-        if self.latent:
-            tables = latent_tables(first, second, values.ravel())
-        else:
-            kernel = uniform_kernel(values.reshape(1, -1), size)
-            tables = fit_margins(
-                kernel, first[:, None], second[:, None], IPF_TOLERANCE, IPF_MAXITER
-            ).tables
-        return tables.reshape(size, size, count, count)
+        return fitted.tables[:, :, 0]
+
+
+def _on_own_scale(
+    name: str, values: FloatArray, by_level: bool, cells: FloatArray
+) -> FloatArray:
+    """Checked values of an argument, as latent correlations or log odds ratios."""
+    if values.ndim == 2 and values.shape[0] == values.shape[1]:
+        np.fill_diagonal(values, name == "association")
+    low, high = (0, np.inf) if name == "association" else (-1, 1)
+    square = (
+        values.ndim == 2
+        and values.shape == values.T.shape
+        and np.allclose(values, values.T)
+    )
+    shaped = values.ndim == 1 if by_level else square or not values.ndim
+    if not (shaped and ((low < values) & (values < high)).all()):
+        allowed = "positive" if name == "association" else "between -1 and 1"
+        raise ValueError(
+            f"{name} must be {allowed}: one number, a symmetric matrix with a row for each "
+            "response of a cluster, or with nested= a number for each level."
+        )
+    if name == "icc":
+        distinct, at = np.unique(values, return_inverse=True)
+        return np.array([_latent_for(v, cells) for v in distinct])[at].reshape(values.shape)
+    return np.log(values) if name == "association" else values

@@ -1,136 +1,133 @@
-"""The expected information of the kinds of cluster in a planned study."""
+"""The precision of a planned study, under the structure that its analysis will have."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from .._estimation.sandwich import sandwich
+from .._association.shift import Correlations, PairSums, fit_correlations
 from .._estimation.satterthwaite import degrees, spread
 from .._estimation.shares import Shares, inverse_root
+from .._estimation.shift_matrices import shift_direction
+from .._linalg import group_sums
 from .._marginal.contrasts import Contrasts
 from .._marginal.links import MultinomialLink
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray
 from ._dependence import Dependence
-
-_MOST_ROWS = 150
-
-
-def lengths_of(sizes: IntArray, dropout: Any) -> tuple[IntArray, FloatArray]:
-    """The numbers of responses that clusters end with, and their shares.
-
-    Each of the planned ``sizes`` is equally likely.
-    """
-    most, lost = int(sizes.max()), np.array(dropout, dtype=float)
-    if most == 1 and lost.ndim == 0 and lost:
-        raise ValueError(
-            "dropout is the chance of leaving after the first response, and there is only "
-            f"one. For the share that gives none, pass dropout=[{float(lost):g}]."
-        )
-    valid = ((lost >= 0) & (lost < 1)).all()
-    if valid and lost.ndim == 0:
-        lost = 1 - (1 - lost) ** np.arange(most)
-    if not valid or lost.shape != (most,) or (np.diff(lost) < 0).any():
-        raise ValueError(
-            "dropout must be the chance of leaving before each further response, or the "
-            f"{most} shares that have left by each response, which cannot fall. Both are "
-            "at least 0 and under 1."
-        )
-    planned = 1 - np.cumsum(np.bincount(sizes))[:most] / len(sizes)
-    shares = -np.diff(planned * (1 - lost), prepend=1, append=0)
-    lengths = np.flatnonzero(shares > 1e-14)
-    return lengths, shares[lengths]
+from ._pairs import Kind
 
 
-class Kind(NamedTuple):
-    """Clusters with the same (g, q) distinct rows of covariates.
+class System(NamedTuple):
+    """The terms of the estimating equations for one `Kind` of cluster.
 
-    They come in patterns, each with its ``counts`` (patterns, g) of responses in those rows
-    and its share of all the clusters.
+    The n responses of a class count as their sum over the root of n. So each pattern has
+    d = g K entries, and a (d, p) derivative.
     """
 
-    exog: FloatArray
-    counts: FloatArray
-    shares: FloatArray
+    kind: Kind
+    derivative: FloatArray
+    #: The true (sorts, K, K) covariances of the pairs, and their (sorts,) lags.
+    blocks: FloatArray
+    lags: FloatArray
+    #: Each class's (g, K) direction of a shift, and its (g,) information about it.
+    direction: FloatArray
+    information: FloatArray
 
     @classmethod
     def of(
-        cls, exog: FloatArray, lengths: IntArray, shares: FloatArray, by_position: bool
-    ) -> "Kind":
-        """From the (m, q) covariates of a whole cluster. Equal rows merge if they can."""
-        row = np.arange(len(exog))
-        if not by_position:
-            row = pd.DataFrame(exog).groupby(list(range(exog.shape[1]))).ngroup().to_numpy()
-        first = np.unique(row, return_index=True)[1]
-        if len(first) > _MOST_ROWS:
-            raise ValueError(
-                f"A cluster has {len(first)} different rows, and may have {_MOST_ROWS}. "
-                "Round its covariates to fewer values, and give one association for all "
-                "pairs."
-            )
-        counts = np.cumsum(
-            np.vstack([np.zeros(len(first)), np.eye(len(first))[row]]), axis=0
-        )
-        return cls(exog[first], counts[lengths], shares)
-
-    def system(
-        self, link: MultinomialLink, params: FloatArray, dependence: Dependence
+        cls, kind: Kind, link: MultinomialLink, params: FloatArray, dependence: Dependence
     ) -> "System":
-        """The terms of the estimating equations, with the n responses in a row as one."""
-        width, count = link.n_categories - 1, len(self.exog)
-        cells, jacobian = link.evaluate(params[:width, None] + self.exog @ params[width:])
+        width, pairs = link.n_categories - 1, kind.pairs
+        exog, row = np.unique(kind.exog, axis=0, return_inverse=True)
+        cells, jacobian = link.evaluate(params[:width, None] + exog @ params[width:])
         if not cells.min() > 1e-12:
             raise ValueError(
                 "Some category has no probability. The intercepts must increase (decrease, "
                 "with reverse=True), and the effects must be of a plausible size."
             )
-        codes = Contrasts.at(cells).apply(np.eye(width + 1)[..., None])  # (K, J, g)
-        slopes = np.einsum("kjg,jlg->gkl", codes, jacobian)
-        derivative = np.dstack([slopes, slopes.sum(axis=2)[..., None] * self.exog[:, None]])
-        half = np.einsum("kia,ijab->kjab", codes, dependence.tables(cells))
-        roots = np.repeat(np.sqrt(self.counts), width, axis=1)[..., None]
-        blocks = np.einsum("kjab,ljb->akbl", half, codes)
-        return System(roots * derivative.reshape(count * width, -1), roots, blocks)
+        codes = Contrasts.at(cells).apply(np.eye(width + 1)[..., None])  # (K, J, rows)
+        row = row.ravel()
+        slopes = np.einsum("kjg,jlg->gkl", codes, jacobian)[row]
+        derivative = np.dstack([slopes, slopes.sum(axis=2)[..., None] * kind.exog[:, None]])
+        roots = np.repeat(np.sqrt(kind.counts), width, axis=1)[..., None]
 
+        values, value = np.unique(pairs.values, return_inverse=True)
+        shape = len(exog), len(exog), max(len(values), 1)
+        keys = np.ravel_multi_index((row[pairs.first], row[pairs.second], value), shape)
+        keys, sort = np.unique(keys, return_inverse=True)
+        a, b, value = np.unravel_index(keys, shape)
+        tables = dependence.tables(cells[:, a], cells[:, b], values[value])
+        half = np.einsum("kis,ijs->kjs", codes[..., a], tables)
+        blocks = np.einsum("kjs,ljs->skl", half, codes[..., b])[sort]
+        lags = 1.0 * np.abs(pairs.first - pairs.second) * dependence.timed
+        direction, information = shift_direction(slopes.transpose(2, 0, 1)[..., None])
+        flat = derivative.reshape(roots.shape[1], -1)
+        return cls(kind, roots * flat, blocks, lags, direction[..., 0], information[:, 0])
 
-class System(NamedTuple):
-    """Each pattern's (d, p) derivative and (d, 1) roots of its counts, for d = g K.
+    def variances(self, blocks: FloatArray, own: FloatArray | None = None) -> FloatArray:
+        """The (patterns, d, d) matrices, from the pairs' blocks and (g, K, K) additions."""
+        pairs, counts = self.kind.pairs, np.maximum(self.kind.counts, 1)
+        size, width = self.direction.shape
+        factors = pairs.counts / np.sqrt(counts[:, pairs.first] * counts[:, pairs.second])
+        terms = factors.T[..., None, None] * blocks[:, None]
+        sums = group_sums(terms, pairs.first * size + pairs.second, size * size)
+        sums[:: size + 1] += np.eye(width) + (0 if own is None else own[:, None])
+        matrices = sums.reshape(size, size, -1, width, width).transpose(2, 0, 3, 1, 4)
+        return matrices.reshape(-1, size * width, size * width)
 
-    The n responses in a row count as their sum over the root of n. With C the (g, K, g, K)
-    ``blocks`` of two responses, the variance of that is ``I + (n - 1) C``.
-    """
+    def pair_sums(self, mean: float) -> PairSums:
+        """What one cluster of the study is expected to add to those of a shared shift."""
+        kind, pairs = self.kind, self.kind.pairs
+        weights = kind.shares / np.maximum(kind.counts.sum(axis=1) - 1, 1) @ pairs.counts
+        first, second = self.direction[pairs.first], self.direction[pairs.second]
+        scores = np.einsum("sk,skl,sl->s", first, self.blocks, second)
+        loadings = self._loadings(mean)
+        return PairSums(
+            pairs.shared, self.lags, weights * loadings * scores, weights * loadings**2
+        )
 
-    derivative: FloatArray
-    roots: FloatArray
-    blocks: FloatArray
+    def _loadings(self, mean: float) -> FloatArray:
+        pairs, information = self.kind.pairs, self.information
+        return np.sqrt(information[pairs.first] * information[pairs.second]) / mean
 
-    def variances(self, blocks: FloatArray) -> FloatArray:
-        size = self.roots.shape[1]
-        own = np.einsum("akal,ab->akbl", blocks, np.eye(len(blocks))).reshape(size, size)
-        matrices = self.roots * blocks.reshape(size, size) * self.roots.swapaxes(1, 2)
-        return np.asarray(matrices + np.eye(size) - own)
+    def under_shift(self, parts: Correlations, mean: float) -> FloatArray:
+        """The working `variances` of a shared shift."""
+        pairs, unit = self.kind.pairs, self.direction
+        between = parts.between(pairs.shared, self.lags, self._loadings(mean))
+        own = parts.steady.sum() * (self.information / mean - 1)
+        return self.variances(
+            np.einsum("s,sk,sl->skl", between, unit[pairs.first], unit[pairs.second]),
+            np.einsum("g,gk,gl->gkl", own, unit, unit),
+        )
 
-    def information(self) -> FloatArray:
-        """That of each pattern, if the working association is the true one."""
+    def bread_and_meat(self, working: FloatArray | None) -> FloatArray:
+        """(2, patterns, p, p), under some working variances or else the true ones."""
+        true = self.variances(self.blocks)
         try:
-            factors = np.linalg.cholesky(self.variances(self.blocks))
+            np.linalg.cholesky(true)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "No responses in clusters of this size can have this association. Make it "
                 "weaker, or give it as a latent correlation that is not negative."
             ) from None
-        whitened = np.linalg.solve(factors, self.derivative)
-        return np.asarray(whitened.swapaxes(1, 2) @ whitened)
+        weights = np.linalg.solve(true if working is None else working, self.derivative)
+        return np.asarray(
+            weights.swapaxes(1, 2) @ np.array([self.derivative, true @ weights])
+        )
 
-    def plain_sandwich(self) -> FloatArray:
-        """The (2, patterns, p, p) bread and meat, with one correlation throughout."""
-        count, width = self.blocks.shape[:2]
-        strength = np.clip(np.linalg.eigvalsh(self.blocks[0, :, 0])[-1], 0, 0.99)
-        plain = strength * np.ones((count, 1, count, 1)) * np.eye(width)[:, None]
-        weights = np.linalg.solve(self.variances(plain), self.derivative).swapaxes(1, 2)
-        meat = weights @ self.variances(self.blocks) @ weights.swapaxes(1, 2)
-        return np.array([weights @ self.derivative, meat])
+
+def shift_variances(systems: Sequence[System]) -> list[FloatArray]:
+    """Each system's working variances, at the correlations of a very large study."""
+    counts = [system.kind.shares @ system.kind.counts for system in systems]
+    information = np.concatenate([system.information for system in systems])
+    mean = float(np.average(information, weights=np.concatenate(counts)))
+    sums = zip(*(system.pair_sums(mean) for system in systems), strict=True)
+    shared, lags, *totals = (np.concatenate(part, axis=-1) for part in sums)
+    keys = lags * 2 ** len(shared) + 2 ** np.arange(len(shared)) @ shared
+    _, one, sort = np.unique(keys, return_index=True, return_inverse=True)
+    merged = (group_sums(total, sort, len(one)) for total in totals)
+    parts = fit_correlations(PairSums(shared[:, one], lags[one], *merged))
+    return [system.under_shift(parts, mean) for system in systems]
 
 
 class Precision(NamedTuple):
@@ -142,9 +139,12 @@ class Precision(NamedTuple):
 
     @classmethod
     def of(
-        cls, systems: Sequence[System], shares: FloatArray, contrast: FloatArray
+        cls, systems: Sequence[System], contrast: FloatArray, shift: bool
     ) -> "Precision":
-        each = np.concatenate([system.information() for system in systems])
+        """Under a shared ``shift``, or else under a structure that is about right."""
+        workings = shift_variances(systems) if shift else [None] * len(systems)
+        shares = np.concatenate([system.kind.shares for system in systems])
+        each, meats = np.concatenate(list(map(System.bread_and_meat, systems, workings)), 1)
         mean = np.tensordot(shares, each, 1)
         scales = np.sqrt(np.diag(mean)) + 1e-150
         mean /= np.outer(scales, scales)
@@ -163,9 +163,9 @@ class Precision(NamedTuple):
         # that some pattern would have less than one cluster.
         many = 1e4 * values.max()
         first, second = (_degrees(parts, shares, direction, n) for n in (many, 2 * many))
-        return cls(
-            float(direction @ direction), (second - first) / many, second - 2 * first
-        )
+        weights = root @ direction
+        variance = float(weights @ np.tensordot(shares, meats, 1) @ weights)
+        return cls(variance, (second - first) / many, second - 2 * first)
 
     def se(self, n_clusters: float) -> float:
         return float(np.sqrt(self.variance / n_clusters))
@@ -186,12 +186,3 @@ def _degrees(
     squares = np.sum((own**2 - 2 * own * (h**2).sum(axis=1)) / copies, keepdims=True)
     outer = spread(own[None], vectors[None])[1]
     return float(degrees(np.array([np.sum((s - h) * h)]), squares, outer)[0])
-
-
-def plain_variance(
-    systems: Sequence[System], shares: FloatArray, contrast: FloatArray
-) -> float:
-    """A contrast's variance if the analysis uses the association's strength alone."""
-    each = np.concatenate([system.plain_sandwich() for system in systems], axis=1)
-    bread, meat = np.tensordot(shares, each, (0, 1))
-    return float(contrast @ sandwich(bread, meat) @ contrast)

@@ -2,28 +2,31 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .._data.limits import MAX_OCCASIONS
 from .._effects.meaning import odds_of
-from .._messages import between, checks_keywords, warn, whole
+from .._estimation.sandwich import advised
+from .._messages import between, checks_keywords, whole
 from .._specification.links import check_link, is_ordinal, make_link
-from .._typing import FloatArray, IntArray, State
+from .._structures.choice import affords_each_pair
+from .._structures.shift import SharedShift
+from .._typing import IntArray, State
 from ..graphics._axes import axes
 from ._dependence import Dependence
-from ._information import Kind, Precision, System, lengths_of, plain_variance
+from ._information import Precision, System
+from ._pairs import kinds_of, lengths_of
 
 _FEWEST_CLUSTERS = 4
 _MOST_CLUSTERS = 10**9
 _LARGEST_EFFECT = 8.0
 _CURVE_POINTS = 60
-_FRAGILE = 1.15
 # Up to so many clusters are added to make a whole number of each kind.
 _MOST_ADDED = 4
 
@@ -47,6 +50,8 @@ class Plan:
         The level of the test.
     n_responses : float
         The responses to expect in all, after any dropout.
+    call : str
+        The analysis that the plan assumes. Another structure has another power.
 
     See Also
     --------
@@ -70,6 +75,7 @@ class Plan:
     n_responses: float
     _asked: str = field(compare=False)
     _study: "Study" = field(compare=False)
+    call: str = field(default="", compare=False)
 
     @property
     def odds_ratio(self) -> float:
@@ -84,6 +90,7 @@ class Plan:
             f"{self.n_clusters:,} clusters with {self.n_responses:,.0f} responses have a "
             f"power of {self.power:.1%}\nfor {self._study._words(self.effect)},\nby a "
             f"two-sided test at {self.alpha:g} with {self.df:.1f} degrees of freedom."
+            + (self.call and f"\nThe plan assumes this analysis:\n{self.call}")
         )
 
     @checks_keywords
@@ -103,23 +110,14 @@ class Plan:
             The figure.
         """
         counts = np.linspace(_FEWEST_CLUSTERS, 2 * self.n_clusters, _CURVE_POINTS).round()
-        counts, precision = np.unique(counts), self._study._precision(self.effect)
-        powers = [_power(precision, self.effect, count, self.alpha) for count in counts]
+        counts = np.unique(counts)
+        powers = [self._study._power(self.effect, count, self.alpha) for count in counts]
         ax = axes(ax)
         (line,) = ax.plot(counts, powers, label=label)
         ax.plot(self.n_clusters, self.power, "o", color=line.get_color())
         ax.set(xlabel="Clusters in all", ylabel="Power", ylim=(0, 1))
         ax.grid(True, color="0.9")
         return ax.figure
-
-
-def _power(precision: Precision, effect: float, n_clusters: float, alpha: float) -> float:
-    df, shift = precision.df(n_clusters), abs(effect) / precision.se(n_clusters)
-    if df < 1:
-        return 0.0
-    # The square of a noncentral t is a noncentral F, whose tails SciPy gives more reliably.
-    critical = stats.t.isf(alpha / 2, df) ** 2
-    return float(stats.ncf.sf(critical, 1, min(df, 1e7), min(shift**2, 1e6) + 1e-12))
 
 
 class Study:
@@ -145,6 +143,11 @@ class Study:
     icc : float or array_like, optional
         Instead, the correlation of their scores 1, ..., J, at the mean row of the first
         kind.
+    nested : dict, optional
+        Groups within a cluster, such as ``{"period": labels}``, with a label for each
+        response of the largest cluster. The association is then a dict too, with a value
+        for ``"cluster"`` and for each name: that of two responses which share that group
+        and no smaller one.
     dropout : float or array_like
         The chance of leaving before each response after the first, or the share that has
         left by each response. Leaving is taken as completely at random.
@@ -153,12 +156,13 @@ class Study:
 
     See Also
     --------
-    sample_size : The short way for two arms.
+    sample_size, stepped_wedge : The short ways for two arms, and for a stepped wedge.
 
     Notes
     -----
-    The variance is the inverse of the expected information, so the working association of
-    the analysis is taken to be about right. The test is that advised for few clusters, with
+    The variance is that of the structure which `~statsmodels_lor.MultinomialLORGEE` will
+    choose by default, or with ``nested`` that of a nested `~statsmodels_lor.SharedShift`.
+    Each plan prints that call. The test is that advised for few clusters, with
     Satterthwaite's degrees of freedom, and its power comes from the noncentral t.
 
     Examples
@@ -187,6 +191,7 @@ class Study:
         dropout: ArrayLike = 0.0,
         link: Any = "logit",
         reverse: bool = False,
+        nested: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given: State = {
             "exog": exog,
@@ -195,7 +200,8 @@ class Study:
         }
         given |= {"contrast": contrast, "shares": shares, "dropout": dropout}
         dependence = {"association": association, "correlation": correlation, "icc": icc}
-        self.__setstate__(given | dependence | {"link": link, "reverse": reverse})
+        given |= {"link": link, "reverse": reverse, "nested": nested}
+        self.__setstate__(given | dependence)
 
     def _build(
         self,
@@ -204,10 +210,13 @@ class Study:
         coefficients: ArrayLike,
         contrast: ArrayLike,
         shares: ArrayLike | None,
-        dropout: ArrayLike,
-        link: Any,
         reverse: bool,
+        dropout: ArrayLike = 0.0,
+        link: Any = "logit",
         sizes: IntArray | None = None,
+        formula: str | None = None,
+        nested: Any = None,
+        association: Any = 1.0,
         **dependence: Any,
     ) -> None:
         """``sizes``, if given, are those that clusters of every kind are cut to."""
@@ -238,14 +247,12 @@ class Study:
         self._link = make_link(link, len(cuts) + 1, reverse, len(cuts))
         typical = cuts[:, None] + kinds[0].mean(axis=0) @ slopes
         cells = np.maximum(self._link.evaluate(typical)[0][:, 0], 0)
-        self._dependence = Dependence.of(**dependence, cells=cells)
-        longest, matrix = max(map(len, kinds)), self._dependence.values
-        if matrix.ndim and len(matrix) != longest:
-            raise ValueError(
-                f"The association is a matrix for {len(matrix)} responses, but the largest "
-                f"cluster has {longest}."
-            )
-        self._dependence.check(longest)
+        self._longest = longest = max(map(len, kinds))
+        self._dependence = Dependence.of(
+            cells, longest, nested, association=association, **dependence
+        )
+        terms = " + ".join(f"x{at + 1}" for at in range(len(slopes)))
+        self._formula, self._options = formula or f"y ~ {terms}", (link, reverse)
         self._mix, self._kinds = mix / mix.sum(), []
         for rows, share in zip(kinds, self._mix, strict=True):
             planned = np.array([len(rows)]) if sizes is None else sizes
@@ -255,36 +262,52 @@ class Study:
                 else dropout
             )
             lengths, own = lengths_of(planned, lost)
-            self._kinds.append(Kind.of(rows, lengths, share * own, bool(matrix.ndim)))
+            self._kinds += kinds_of(rows, lengths, share * own, self._dependence)
         self._params, self._contrast = np.r_[cuts, slopes], np.r_[0 * cuts, weights]
         self._effect = float(self._contrast @ self._params)
-        self._precision = functools.lru_cache(maxsize=2)(
-            lambda effect: Precision.of(*self._systems(effect))
-        )
-        self._precision(self._effect)  # This checks the assumptions.
+        self._shares = np.concatenate([kind.shares for kind in self._kinds])
+        self._sizes = np.concatenate([kind.counts.sum(axis=1) for kind in self._kinds])
+        self._precision_under = functools.lru_cache(maxsize=4)(self._new_precision)
+        self._precision(self._effect, _FEWEST_CLUSTERS)  # This checks the assumptions.
 
-    def _systems(self, effect: float) -> tuple[list[System], FloatArray, FloatArray]:
+    def _new_precision(self, effect: float, shift: bool) -> Precision:
         """With the coefficients moved along the contrast until it has this value."""
-        contrast, shares = self._contrast, np.concatenate([k.shares for k in self._kinds])
+        contrast, dependence = self._contrast, self._dependence
         params = self._params + (effect - self._effect) * contrast / (contrast @ contrast)
-        systems = [
-            kind.system(self._link, params, self._dependence) for kind in self._kinds
-        ]
-        return systems, shares, contrast
+        systems = [System.of(kind, self._link, params, dependence) for kind in self._kinds]
+        return Precision.of(systems, contrast, shift)
 
-    def _warn_if_fragile(self, effect: float, count: int) -> None:
-        """In large clusters the shape of an association can carry much of the power."""
-        if self._dependence.values.ndim:
-            return
-        ratio = plain_variance(*self._systems(effect)) / self._precision(effect).variance
-        if ratio > _FRAGILE:
-            warn(
-                "This plan gains much from the exact shape of the assumed association, "
-                "which real clusters may not have. With its strength alone, as in the "
-                f"usual design effect, the same precision takes {ratio * count:,.0f} "
-                f"clusters, not {count:,}.",
-                SpecificationWarning,
-            )
+    def _has_shift(self, count: float) -> bool:
+        """Whether so many clusters are analysed with a shared shift, as by default."""
+        paired = count * self._shares @ (self._sizes * (self._sizes > 1))
+        short = self._longest <= MAX_OCCASIONS and affords_each_pair(self._longest, paired)
+        return bool(self._dependence.nested) or not short
+
+    def _precision(self, effect: float, count: float) -> Precision:
+        return self._precision_under(effect, self._has_shift(count))
+
+    def _power(self, effect: float, count: float, alpha: float) -> float:
+        precision = self._precision(effect, count)
+        df, shift = precision.df(count), abs(effect) / precision.se(count)
+        if df < 1:
+            return 0.0
+        # The square of a noncentral t is a noncentral F, whose tails SciPy gives better.
+        critical = stats.t.isf(alpha / 2, df) ** 2
+        return float(stats.ncf.sf(critical, 1, min(df, 1e7), min(shift**2, 1e6) + 1e-12))
+
+    def _call(self, count: int) -> str:
+        """The analysis of so many clusters, as code."""
+        (link, reverse), dependence = self._options, self._dependence
+        structure = "LORCategoryExchangeable()"
+        if self._has_shift(count):
+            structure = repr(SharedShift(dependence.timed, dependence.nested or None))
+        options = ['time="time"'] if dependence.timed else []
+        options += [f"link={link!r}"] * (link != "logit") + ["reverse=True"] * bool(reverse)
+        options.append(f"cov_struct=lor.{structure}")
+        return (
+            f'lor.MultinomialLORGEE.from_formula(\n    "{self._formula}", "id", data,\n'
+            f"    {', '.join(options)},\n).fit({advised().replace(' and', ',')})"
+        ).replace("'", '"')
 
     def _words(self, effect: float) -> str:
         if not self._link.log_odds:
@@ -292,12 +315,10 @@ class Study:
         return f"an odds ratio of {np.exp(effect):.3g} for {odds_of(self._link.equation())}"
 
     def _plan(self, asked: str, effect: float, count: int, alpha: float) -> Plan:
-        self._warn_if_fragile(effect, count)
-        precision = self._precision(effect)
-        size = sum(kind.shares @ kind.counts.sum(axis=1) for kind in self._kinds)
-        found = _power(precision, effect, count, alpha)
+        precision, found = self._precision(effect, count), self._power(effect, count, alpha)
         se, df = precision.se(count), precision.df(count)
-        return Plan(count, found, effect, se, df, alpha, float(count * size), asked, self)
+        size, call = float(count * self._shares @ self._sizes), self._call(count)
+        return Plan(count, found, effect, se, df, alpha, size, asked, self, call)
 
     @checks_keywords
     def power(self, n_clusters: int, *, alpha: float = 0.05) -> Plan:
@@ -335,19 +356,15 @@ class Study:
             The plan, with its ``n_clusters``.
         """
         target = between("power", power, between("alpha", alpha, 0, 1), 1)
-        precision, low, high = (
-            self._precision(self._effect),
-            _FEWEST_CLUSTERS - 1,
-            _MOST_CLUSTERS,
-        )
-        if _power(precision, self._effect, high, alpha) < target:
+        low, high = _FEWEST_CLUSTERS - 1, _MOST_CLUSTERS
+        if self._power(self._effect, high, alpha) < target:
             raise ValueError(
                 f"No study can find {self._words(self._effect)}, which is no effect. Give "
                 "the smallest effect that matters."
             )
         while high - low > 1:
             middle = max(int(np.sqrt(low * high)), low + 1)
-            enough = _power(precision, self._effect, middle, alpha) >= target
+            enough = self._power(self._effect, middle, alpha) >= target
             low, high = (low, middle) if enough else (middle, high)
         counts = np.arange(high, high + _MOST_ADDED + 1)
         each = np.outer(counts, self._mix)
@@ -376,15 +393,15 @@ class Study:
         target = between("power", power, between("alpha", alpha, 0, 1), 1)
 
         def excess(effect: float) -> float:
-            return _power(self._precision(effect), effect, count, alpha) - target
+            return self._power(effect, count, alpha) - target
 
         # The power of a Wald test falls again for huge effects, so approach from zero.
-        first = self._precision(0.0).se(count)
+        first = self._precision(0.0, count).se(count)
         low, high = 0.0, (-2 if self._effect < 0 else 2) * first
         while excess(high) < 0:
             low, high = high, 1.25 * high
             if abs(high) > _LARGEST_EFFECT * first * np.sqrt(_FEWEST_CLUSTERS) or (
-                self._precision(low).se(count) > _LARGEST_EFFECT * first / 2
+                self._precision(low, count).se(count) > _LARGEST_EFFECT * first / 2
             ):
                 raise ValueError(
                     f"No effect has a power of {target:g} with {count} clusters. Plan more."
@@ -400,16 +417,8 @@ class Study:
         self._build(**self._given)
 
 
-def two_arms(effect: float, sizes: IntArray, allocation: float, **others: Any) -> Study:
-    """The study of one covariate, which is 0 or 1 throughout clusters of some sizes."""
-    exog: list[FloatArray] = [np.full(sizes.max(), arm) for arm in (0.0, 1.0)]
+def study_of(**arguments: Any) -> Study:
+    """A study from the arguments of `Study._build`, which are more than a user's."""
     study = object.__new__(Study)
-    own = {
-        "exog": exog,
-        "coefficients": effect,
-        "contrast": 1,
-        "sizes": sizes,
-        "link": "logit",
-    }
-    study.__setstate__(own | {"shares": [1 - allocation, allocation]} | others)
+    study.__setstate__(arguments)
     return study

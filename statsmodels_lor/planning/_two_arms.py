@@ -15,27 +15,14 @@ from .._messages import between, checks_keywords, flag
 from .._multinomial.fit import MultinomialFit
 from .._multinomial.results import MultinomialLORGEEResults
 from .._typing import FloatArray, IntArray
-from ._study import Plan, Study, two_arms
+from ._study import Plan, Study, study_of
 
-_LARGEST_SIZE = 100_000
+LARGEST_SIZE = 100_000
 
 
-@checks_keywords
-def trial(
-    probabilities: ArrayLike,
-    odds_ratio: float,
-    size: ArrayLike = 1,
-    association: ArrayLike = 1.0,
-    correlation: ArrayLike | None = None,
-    icc: ArrayLike | None = None,
-    allocation: float = 0.5,
-    dropout: ArrayLike = 0.0,
-    reverse: bool = False,
-) -> Study:
-    cells, sizes = (
-        np.array(probabilities, dtype=float),
-        np.array(size, dtype=float, ndmin=1),
-    )
+def control_cuts(probabilities: ArrayLike, reverse: bool) -> FloatArray:
+    """The intercepts of a cumulative logit with these probabilities."""
+    cells = np.array(probabilities, dtype=float)
     if (
         cells.ndim != 1
         or len(cells) < 2
@@ -46,26 +33,49 @@ def trial(
             f"with a sum of one. The least is {cells.min():g}, and they sum to "
             f"{cells.sum():g}."
         )
+    cuts = special.logit(np.cumsum(cells / cells.sum())[:-1])
+    return np.asarray(-cuts if flag("reverse", reverse) else cuts)
+
+
+@checks_keywords
+def trial(
+    probabilities: ArrayLike,
+    odds_ratio: float,
+    size: ArrayLike = 1,
+    association: Any = 1.0,
+    correlation: Any = None,
+    icc: Any = None,
+    allocation: float = 0.5,
+    dropout: ArrayLike = 0.0,
+    reverse: bool = False,
+    nested: Mapping[str, ArrayLike] | None = None,
+) -> Study:
+    """The study of one covariate, which is 0 or 1 throughout clusters of some sizes."""
+    cuts, sizes = control_cuts(probabilities, reverse), np.array(size, float, ndmin=1)
     if (
         sizes.ndim != 1
         or not sizes.size
-        or not ((sizes >= 1) & (sizes <= _LARGEST_SIZE) & (sizes % 1 == 0)).all()
+        or not ((sizes >= 1) & (sizes <= LARGEST_SIZE) & (sizes % 1 == 0)).all()
     ):
         raise ValueError(
-            f"size must be a whole number of responses from 1 to {_LARGEST_SIZE:,}, or a "
+            f"size must be a whole number of responses from 1 to {LARGEST_SIZE:,}, or a "
             "list of the sizes that clusters have."
         )
-    cuts = special.logit(np.cumsum(cells / cells.sum())[:-1])
-    return two_arms(
-        float(np.log(between("odds_ratio", odds_ratio))),
-        sizes.astype(np.intp),
-        between("allocation", allocation, 0, 1),
-        intercepts=-cuts if flag("reverse", reverse) else cuts,
+    treated = between("allocation", allocation, 0, 1)
+    return study_of(
+        exog=[np.full(int(sizes.max()), arm) for arm in (0.0, 1.0)],
+        intercepts=cuts,
+        coefficients=float(np.log(between("odds_ratio", odds_ratio))),
+        contrast=1,
+        shares=[1 - treated, treated],
+        sizes=sizes.astype(np.intp),
         association=association,
         correlation=correlation,
         icc=icc,
         dropout=dropout,
         reverse=reverse,
+        nested=nested,
+        formula="y ~ arm",
     )
 
 
@@ -83,6 +93,7 @@ def sample_size(
     allocation: float = 0.5,
     dropout: ArrayLike = 0.0,
     reverse: bool = False,
+    nested: Mapping[str, ArrayLike] | None = None,
 ) -> Plan:
     """Find how many clusters a trial with two arms needs, under proportional odds.
 
@@ -112,6 +123,8 @@ def sample_size(
         As in `Study`.
     reverse : bool
         Whether the odds ratio is of P(Y > j) instead.
+    nested : dict, optional
+        Groups within a cluster, such as classes in a school, as in `Study`.
 
     Returns
     -------
@@ -130,7 +143,7 @@ def sample_size(
     >>> planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05).n_clusters
     26
     """
-    design = size, association, correlation, icc, allocation, dropout, reverse
+    design = size, association, correlation, icc, allocation, dropout, reverse, nested
     return trial(probabilities, odds_ratio, *design).sample_size(power=power, alpha=alpha)
 
 
@@ -151,8 +164,8 @@ def power(
     n_clusters : int
         The clusters in all.
     **design
-        ``size``, ``association``, ``correlation``, ``icc``, ``allocation``, ``dropout`` and
-        ``reverse``, as in `sample_size`.
+        ``size``, ``association``, ``correlation``, ``icc``, ``allocation``, ``dropout``,
+        ``reverse`` and ``nested``, as in `sample_size`.
 
     Returns
     -------

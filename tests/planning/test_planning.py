@@ -1,13 +1,11 @@
 """Plans against Whitehead's formula, and against the covariance of large fits."""
 
 import pickle
-import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import planning
@@ -59,6 +57,8 @@ def test_latent_tables():
         assert_allclose([table.sum(axis=1), table.sum(axis=0)], [first, second])
 
 
+# The copies make a chance difference between structures look real.
+@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_the_information_is_that_of_a_fit_with_the_same_clusters():
     """Three kinds of cluster, of two sizes, with repeated rows and an interaction."""
     kinds = [
@@ -69,16 +69,24 @@ def test_the_information_is_that_of_a_fit_with_the_same_clusters():
     data = simulate_responses(exog, CUTS, [0.2, 0.3, 0.4], link="probit", rng=rng)
     data = data[(data["id"] <= 50) | (data["time"] <= 3)]
     results = model(
-        data, "y ~ x1 + x2 + x3", link="probit", cov_struct=lor.LORFixed(1.6)
+        data.assign(n=7),
+        "y ~ x1 + x2 + x3",
+        link="probit",
+        cov_struct=lor.LORFixed(1.6),
+        freq_weights="n",
     ).fit(ctol=1e-10, df="satterthwaite")
     cuts, slopes = np.split(results.params.to_numpy(), [3])
     study = planning.Study(
         kinds, cuts, slopes, [0, 1, 2], shares=[2, 3, 1], association=1.6, link="probit"
     )
-    plan, contrast = study.power(60), np.array([0, 0, 0, 0, 1, 2])
+    plan, contrast = study.power(420), np.array([0, 0, 0, 0, 1, 2])
+    # So many clusters get an odds ratio for each pair, and 60 a shared shift.
+    few = study.power(60)
+    assert "LORCategoryExchangeable()" in plan.call and "SharedShift()" in few.call
+    assert 1 < few.se / plan.se / 7**0.5 < 1.01
     assert_allclose(plan.se**2, contrast @ results.cov_naive @ contrast, rtol=1e-7)
     assert_allclose(plan.df, results.t_test(contrast).df_denom, rtol=2e-3)  # By a line.
-    assert plan.n_responses == pytest.approx(len(data))
+    assert plan.n_responses == pytest.approx(7 * len(data))
 
 
 def test_a_latent_correlation_that_fades_with_dropout():
@@ -195,12 +203,10 @@ def test_power_rises_where_a_few_clusters_carry_the_study(design):
     )
 
 
-def test_huge_clusters_warn_with_the_usual_design_effect():
-    with pytest.warns(SpecificationWarning, match="exact shape") as caught:
-        plan = planning.power(CONTROL, 1, 100, size=1000, icc=0.05)
+def test_huge_clusters_have_the_usual_design_effect():
+    plan = planning.power(CONTROL, 1, 100, size=1000, icc=0.05)
     usual = planning.power(CONTROL, 1, 100).se ** 2 * (1 + 999 * 0.05) / 1000
-    needed = int(re.search(r"takes (\d+)", str(caught[0].message))[1])
-    assert_allclose(needed, 100 * usual / plan.se**2, rtol=0.05)
+    assert_allclose(plan.se**2, usual, rtol=0.02)
 
 
 def test_a_study_keeps_its_own_arguments_and_any_origin():
