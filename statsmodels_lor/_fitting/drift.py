@@ -14,9 +14,10 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._estimation.blocks import Equations, InvalidMean
+from .._estimation.clusters import Clusters
 from .._estimation.solver import Point, solve
 from .._messages import warn
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .conclusion import Labels
 from .solved import Solved
 from .weighting import Weighting
@@ -30,7 +31,9 @@ _EVEN_SHARE = 0.15
 _STEP_MATERIAL, _STEP_Z = 0.5, 2.0
 _MAXITER, _CTOL = 30, 1e-4
 _MOST_NAMED = 4
+_LEAST_MISSED = 0.02
 
+_DRIFT = "The estimates drift with the working association, by more than chance allows:"
 NOT_INDEPENDENCE = (
     "The likely causes are a curve or an interaction that the formula leaves out, a "
     "covariate whose effect differs within and between clusters or that reacts to earlier "
@@ -53,6 +56,15 @@ class Reference(NamedTuple):
     warns: bool = True
     #: A smaller difference than this many standard errors does not matter.
     material: float = 2 / 3
+
+
+def may_be_dropout(clusters: Clusters, responses: FloatArray | IntArray) -> bool:
+    """Whether enough visits are missed, by the responses, to bias independence."""
+    sizes = clusters.sizes
+    means = np.bincount(clusters.cluster, responses) / sizes
+    if sizes.mean() > (1 - _LEAST_MISSED) * sizes.max() or not np.ptp(means):
+        return False
+    return bool(abs(np.corrcoef(sizes, means)[0, 1]) * np.sqrt(len(sizes)) > 2)
 
 
 def _shares(noise: FloatArray) -> FloatArray:
@@ -79,6 +91,8 @@ class _Comparison:
         self.basis, self.names = solved.coordinates.basis, labels.names
         self.own = self._influence(equations, point.coords, point.totals.information)
         self.errors = np.sqrt(np.diag(solved.shown(solved.cov_type)))
+        #: The estimates that a difference has been reported from.
+        self.reported: list[FloatArray] = []
         self.errors[list(labels.intercepts)] = np.nan
         self.errors[~(self.errors > 0) | solved.support.loses(self.basis)] = np.nan
 
@@ -121,7 +135,10 @@ class _Comparison:
         critical = stats.t.isf(level * _shares(spread / self.errors) / 2, dfs)
         gaps = np.abs(params - solved.params)
         sizes = gaps / self.errors
-        found = np.flatnonzero((sizes > reference.material) & (gaps > critical * spread))
+        new = np.abs(params - np.reshape(self.reported, (-1, len(params)))) > self.errors
+        drifts = (sizes > reference.material) & (gaps > critical * spread) & new.all(axis=0)
+        found = np.flatnonzero(drifts)
+        self.reported += [params] if found.size else []
         shown = [
             f"{self.names[at]!r} is {solved.params[at]:.3g}, but {params[at]:.3g} under "
             f"{reference.name} ({sizes[at]:.1f} standard errors away)"
@@ -140,25 +157,23 @@ def check_drift(
     weighting: Weighting,
     references: Sequence[Reference],
 ) -> None:
-    """Compare a converged fit with each reference in turn, and report the first drift."""
+    """Compare a converged fit with each reference in turn, and report any drift."""
     if not references:
         return
     comparison = _Comparison(equations, point, solved, labels, weighting)
     large = equations.clusters.typical_size >= _COMMON_FROM
+    warned: list[str] = []
     for at, reference in enumerate(references):
         found, level = "", _LEVEL if large and not at else _STRICT_LEVEL
         with suppress(InvalidMean, np.linalg.LinAlgError):
             found = comparison.sentence(reference, level)
-        if not found:
-            continue
-        message = (
-            "The estimates drift with the working association, by more than chance "
-            f"allows: {found}. {reference.advice}"
-        )
-        solved.drifted = reference.trusted
-        if reference.trusted and reference.warns:
-            solved.cautions.append(message)
-            warn(message, EstimationWarning)
-        else:
-            solved.remarks.append(message)
-        return
+        if found:
+            solved.drifted |= reference.trusted
+            warns = reference.trusted and reference.warns
+            start = "Besides," if warned and warns else _DRIFT
+            (warned if warns else solved.remarks).append(
+                f"{start} {found}. {reference.advice}"
+            )
+    if warned:
+        solved.cautions.append(" ".join(warned))
+        warn(solved.cautions[-1], EstimationWarning)

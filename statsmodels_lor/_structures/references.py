@@ -1,7 +1,7 @@
 """The safer associations with which a multinomial fit is compared, to see if it drifted."""
 
 from .._data.sample import Sample
-from .._fitting.drift import NOT_INDEPENDENCE, Reference
+from .._fitting.drift import NOT_INDEPENDENCE, Reference, may_be_dropout
 from .._fitting.driver import Task
 from .._typing import FloatArray
 from .association import Association
@@ -31,8 +31,8 @@ def references(
     independence = Reference("independence", task.independent, advice)
     if not task.independent.regression.link.ordinal:
         return [independence]
-    # Where visits are missed, it may well be independence that is biased.
-    missed = sizes.min() < sizes.max() and (panel.timed or not structure._pooled)
+    missed = (panel.timed or not structure._pooled) and sizes.min() < sizes.max()
+    missed = missed and may_be_dropout(panel.clusters, observed.codes)
     if missed:
         independence = independence._replace(trusted=False)
     if not structure._leans_on_the_model:

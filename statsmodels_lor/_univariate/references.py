@@ -1,7 +1,7 @@
 """The safer equations with which a fit of single responses is compared for drift."""
 
 from .._estimation.ordinary import OrdinaryEquations
-from .._fitting.drift import NOT_INDEPENDENCE, Reference
+from .._fitting.drift import NOT_INDEPENDENCE, Reference, may_be_dropout
 
 
 def references(equations: OrdinaryEquations, timed: bool) -> list[Reference]:
@@ -9,8 +9,7 @@ def references(equations: OrdinaryEquations, timed: bool) -> list[Reference]:
     sizes = equations.clusters.sizes
     if equations.correlation is None or sizes.max() < 2:
         return []
-    # Where visits are missed, it may well be independence that is biased.
-    missed = timed and sizes.min() < sizes.max()
+    missed = timed and may_be_dropout(equations.clusters, equations.endog)
     advice = NOT_INDEPENDENCE.format("Independence()")
     return [
         Reference("independence", equations.changed(correlation=None), advice, not missed)

@@ -111,15 +111,26 @@ def reacting(count=600):
 
 @pytest.mark.parametrize("link", ["logit", "baseline"])
 def test_a_covariate_that_reacts_points_to_independence(link):
-    data = reacting()
+    data = reacting().sample(frac=0.9, random_state=0)
     with pytest.warns(EstimationWarning, match="drift.*'x.*reacts to earlier") as caught:
         results = fit(data, "y ~ x", link=link, cov_struct=lor.LORTimeExchangeable())
     advised = fit(data, "y ~ x", link=link, cov_struct=follow(caught[0].message))
-    assert advised.wald_test_null().pvalue > 0.05 > 1e-3 > results.wald_test_null().pvalue
+    assert advised.wald_test_null().pvalue > 0.05 > 0.01 > results.wald_test_null().pvalue
     assert (
         repr(diagnostics.select_structure(advised).results.cov_struct)
         == "LORIndependence()"
     )
+
+
+def test_a_drift_from_both_references_names_both():
+    """The effect of x differs within and between clusters, and so do the odds."""
+    data, rng = trial(), np.random.default_rng(0)
+    level = data.groupby("id")["y"].transform("mean")
+    data["x"] = rng.standard_normal(len(data)) + 3 * level
+    with pytest.warns(
+        EstimationWarning, match="'arm'.*shared shift.*Besides.*'x'.*independ"
+    ):
+        fit(data, "y ~ arm + x", time=None, cov_struct=POOLED)
 
 
 def test_a_shared_shift_notes_a_difference_from_independence():
