@@ -55,20 +55,24 @@ def _latent_for(icc: float, cells: FloatArray) -> float:
 
 
 def _nested_groups(nested: Any, size: int) -> tuple[list[str], IntArray]:
-    """The names of the nested levels, and the (levels, size) groups, the cluster's first."""
+    """The nested levels' names, and the (levels, size) groups, the cluster's first."""
     if not isinstance(nested, Mapping | pd.DataFrame | None):
         raise TypeError(
             "nested must map a name to the group of each response of a cluster, as in "
             '{"period": [1, 1, 2, 2]}.'
         )
     levels = {} if nested is None else {str(k): v for k, v in nested.items()}
+    if "cluster" in levels:
+        raise ValueError(
+            '"cluster" stands for the whole cluster. Rename that nested level.'
+        )
     groups = [np.zeros(size, dtype=np.intp)]
     for name, labels in levels.items():
         codes = pd.factorize(as_series(labels, f"nested[{name!r}]"))[0]
         if len(codes) != size or codes.min() < 0 or not 0 < codes.max() < size - 1:
             raise ValueError(
-                f"nested[{name!r}] must have a label for each of the {size} "
-                "responses of the largest cluster, in two or more groups of several."
+                f"nested[{name!r}] must have a label for each of the {size} responses "
+                "of the largest cluster, in two or more groups of several."
             )
         groups.append(codes)
     return list(levels), np.array(groups)
@@ -116,11 +120,13 @@ class Dependence(NamedTuple):
     groups: IntArray
     #: The names of the other levels.
     nested: list[str]
-    #: Whether the responses are visits, between which the association fades.
-    timed: bool = False
+    #: The times of the responses, if they are visits between which the association fades.
+    times: FloatArray | None = None
 
     @classmethod
-    def of(cls, cells: FloatArray, size: int, nested: Any, **given: Any) -> "Dependence":
+    def of(
+        cls, cells: FloatArray, size: int, nested: Any, time: Any, **given: Any
+    ) -> "Dependence":
         """From a user's arguments. An ``icc`` is that at the (J,) probabilities."""
         if np.ndim(given["association"]) == 0 and given["association"] == 1:
             del given["association"]
@@ -146,6 +152,8 @@ class Dependence(NamedTuple):
         values = _on_own_scale(name, np.array(value, dtype=float), labelled, cells)
         latent = name != "association"
         if values.ndim < 2:
+            if time is not None:
+                raise ValueError(f"time= is for a matrix of {name} by visit. Leave it out.")
             added = _increments(values, groups, levels) if names else values.reshape(1)
             return cls(added, latent, groups, names)._checked(size)
         if len(values) != size:
@@ -153,8 +161,14 @@ class Dependence(NamedTuple):
                 f"The association is a matrix for {len(values)} responses, but the largest "
                 f"cluster has {size}."
             )
-        timed = size > 2 and _fades_with_position(values)
-        return cls(values, latent, groups, names, timed)._checked(size)
+        if time is None and size > 2 and _fades_with_position(values):
+            time = np.arange(size)
+        times = None if time is None else np.array(time, dtype=float)
+        if times is not None and not (
+            times.shape == (size,) and (np.diff(times) > 0).all()
+        ):
+            raise ValueError(f"time must be {size} rising numbers, one for each visit.")
+        return cls(values, latent, groups, names, times)._checked(size)
 
     def _checked(self, size: int) -> "Dependence":
         """Refuse latent correlations that so many responses cannot have."""

@@ -59,7 +59,8 @@ class System(NamedTuple):
         tables = dependence.tables(cells[:, a], cells[:, b], values[value])
         half = np.einsum("kis,ijs->kjs", codes[..., a], tables)
         blocks = np.einsum("kjs,ljs->skl", half, codes[..., b])[sort]
-        lags = 1.0 * np.abs(pairs.first - pairs.second) * dependence.timed
+        times = np.zeros(len(row)) if dependence.times is None else dependence.times
+        lags = np.abs(times[pairs.first] - times[pairs.second])
         direction, information = shift_direction(slopes.transpose(2, 0, 1)[..., None])
         flat = derivative.reshape(roots.shape[1], -1)
         return cls(kind, roots * flat, blocks, lags, direction[..., 0], information[:, 0])
@@ -123,7 +124,8 @@ def shift_variances(systems: Sequence[System]) -> list[FloatArray]:
     mean = float(np.average(information, weights=np.concatenate(counts)))
     sums = zip(*(system.pair_sums(mean) for system in systems), strict=True)
     shared, lags, *totals = (np.concatenate(part, axis=-1) for part in sums)
-    keys = lags * 2 ** len(shared) + 2 ** np.arange(len(shared)) @ shared
+    ranks = np.unique(lags, return_inverse=True)[1]
+    keys = ranks * 2 ** len(shared) + 2 ** np.arange(len(shared)) @ shared
     _, one, sort = np.unique(keys, return_index=True, return_inverse=True)
     merged = (group_sums(total, sort, len(one)) for total in totals)
     parts = fit_correlations(PairSums(shared[:, one], lags[one], *merged))

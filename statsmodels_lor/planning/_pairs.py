@@ -101,10 +101,9 @@ def _check_size(n_classes: int, n_lengths: int) -> None:
 
 def _too_many(n_classes: int, n_lengths: int) -> ValueError:
     return ValueError(
-        f"A cluster has {n_classes:,} responses that differ in their covariates or "
-        f"correlations, and ends at {n_lengths:,} length(s), which is too many. Round "
-        "the covariates and correlations to fewer values, or leave out dropout= and "
-        "plan the size that remains."
+        f"A cluster has {n_classes:,} kinds of response, and ends at {n_lengths:,} "
+        "length(s), which is too many. Leave out dropout= and plan the sizes that remain, "
+        "or round the covariates and correlations to fewer values."
     )
 
 
@@ -165,7 +164,7 @@ def kinds_of(
         return exog[np.unique(classes, return_index=True)[1]]
 
     many = len(lengths) > 1 and len(exog) <= _MOST_LENGTHS
-    if dependence.values.size == 1 or dependence.timed or many:
+    if dependence.values.size == 1 or dependence.times is not None or many:
         classes, counts, pairs = _by_position(exog, lengths, dependence)
         return [Kind(rows(classes), counts, shares, pairs)]
     if len(lengths) > _MOST_LENGTHS:

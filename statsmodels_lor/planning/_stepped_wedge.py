@@ -88,6 +88,8 @@ def stepped_wedge(
     20
     """
     schedule, size = _schedule(sequences), whole("size", size)
+    between("within_period", within_period, -1, 1)
+    between("between_periods", between_periods, -1, 1)
     periods = schedule.shape[1]
     if size * periods > 10 * LARGEST_SIZE:
         raise ValueError(f"A cluster may have {10 * LARGEST_SIZE:,} responses. Lower size.")
@@ -110,6 +112,7 @@ def stepped_wedge(
         shares=shares,
         reverse=reverse,
         nested={name: labels for name, (labels, _) in levels.items()},
+        whole_kinds=True,
         formula="y ~ treated + C(period)",
         **dependence,
     )

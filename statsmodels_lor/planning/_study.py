@@ -109,7 +109,9 @@ class Plan:
         matplotlib.figure.Figure
             The figure.
         """
-        counts = np.linspace(_FEWEST_CLUSTERS, 2 * self.n_clusters, _CURVE_POINTS).round()
+        counts = np.linspace(
+            self._study._fewest, 2 * self.n_clusters, _CURVE_POINTS
+        ).round()
         counts = np.unique(counts)
         powers = [self._study._power(self.effect, count, self.alpha) for count in counts]
         ax = axes(ax)
@@ -148,6 +150,8 @@ class Study:
         response of the largest cluster. The association is then a dict too, with a value
         for ``"cluster"`` and for each name: that of two responses which share that group
         and no smaller one.
+    time : array_like, optional
+        The times of the visits that a matrix is for. By default they are evenly spaced.
     dropout : float or array_like
         The chance of leaving before each response after the first, or the share that has
         left by each response. Leaving is taken as completely at random.
@@ -192,6 +196,7 @@ class Study:
         link: Any = "logit",
         reverse: bool = False,
         nested: Mapping[str, ArrayLike] | None = None,
+        time: ArrayLike | None = None,
     ) -> None:
         given: State = {
             "exog": exog,
@@ -200,7 +205,7 @@ class Study:
         }
         given |= {"contrast": contrast, "shares": shares, "dropout": dropout}
         dependence = {"association": association, "correlation": correlation, "icc": icc}
-        given |= {"link": link, "reverse": reverse, "nested": nested}
+        given |= {"link": link, "reverse": reverse, "nested": nested, "time": time}
         self.__setstate__(given | dependence)
 
     def _build(
@@ -216,10 +221,15 @@ class Study:
         sizes: IntArray | None = None,
         formula: str | None = None,
         nested: Any = None,
+        time: Any = None,
+        whole_kinds: bool = False,
         association: Any = 1.0,
         **dependence: Any,
     ) -> None:
-        """``sizes``, if given, are those that clusters of every kind are cut to."""
+        """``sizes``, if given, are those that clusters of every kind are cut to.
+
+        With ``whole_kinds``, a plan must have some clusters of each kind.
+        """
         cuts, slopes, weights = (
             np.array(values, dtype=float, ndmin=1)
             for values in (intercepts, coefficients, contrast)
@@ -249,7 +259,7 @@ class Study:
         cells = np.maximum(self._link.evaluate(typical)[0][:, 0], 0)
         self._longest = longest = max(map(len, kinds))
         self._dependence = Dependence.of(
-            cells, longest, nested, association=association, **dependence
+            cells, longest, nested, time, association=association, **dependence
         )
         terms = " + ".join(f"x{at + 1}" for at in range(len(slopes)))
         self._formula, self._options = formula or f"y ~ {terms}", (link, reverse)
@@ -263,6 +273,8 @@ class Study:
             )
             lengths, own = lengths_of(planned, lost)
             self._kinds += kinds_of(rows, lengths, share * own, self._dependence)
+        self._fewest = max(_FEWEST_CLUSTERS, len(kinds) * whole_kinds)
+        self._spaced = time is not None
         self._params, self._contrast = np.r_[cuts, slopes], np.r_[0 * cuts, weights]
         self._effect = float(self._contrast @ self._params)
         self._shares = np.concatenate([kind.shares for kind in self._kinds])
@@ -298,16 +310,18 @@ class Study:
     def _call(self, count: int) -> str:
         """The analysis of so many clusters, as code."""
         (link, reverse), dependence = self._options, self._dependence
-        structure = "LORCategoryExchangeable()"
+        timed, structure = dependence.times is not None, "LORCategoryExchangeable()"
         if self._has_shift(count):
-            structure = repr(SharedShift(dependence.timed, dependence.nested or None))
-        options = ['time="time"'] if dependence.timed else []
-        options += [f"link={link!r}"] * (link != "logit") + ["reverse=True"] * bool(reverse)
-        options.append(f"cov_struct=lor.{structure}")
+            structure = repr(SharedShift(timed, dependence.nested or None))
+        options = ['time="time"'] if timed else []
+        if link != "logit":
+            options.append(f'link="{link}"' if isinstance(link, str) else "link=link")
+        options += ["reverse=True"] * bool(reverse) + [f"cov_struct=lor.{structure}"]
+        note = "  # The visits are evenly spaced." if timed and not self._spaced else ""
         return (
             f'lor.MultinomialLORGEE.from_formula(\n    "{self._formula}", "id", data,\n'
-            f"    {', '.join(options)},\n).fit({advised().replace(' and', ',')})"
-        ).replace("'", '"')
+            f"    {', '.join(options)},{note}\n).fit({advised().replace(' and', ',')})"
+        )
 
     def _words(self, effect: float) -> str:
         if not self._link.log_odds:
@@ -336,7 +350,7 @@ class Study:
         Plan
             The plan, with its ``power``.
         """
-        count = whole("n_clusters", n_clusters, _FEWEST_CLUSTERS)
+        count = whole("n_clusters", n_clusters, self._fewest)
         return self._plan("power", self._effect, count, between("alpha", alpha, 0, 1))
 
     @checks_keywords
@@ -356,7 +370,7 @@ class Study:
             The plan, with its ``n_clusters``.
         """
         target = between("power", power, between("alpha", alpha, 0, 1), 1)
-        low, high = _FEWEST_CLUSTERS - 1, _MOST_CLUSTERS
+        low, high = self._fewest - 1, _MOST_CLUSTERS
         if self._power(self._effect, high, alpha) < target:
             raise ValueError(
                 f"No study can find {self._words(self._effect)}, which is no effect. Give "
@@ -366,7 +380,7 @@ class Study:
             middle = max(int(np.sqrt(low * high)), low + 1)
             enough = self._power(self._effect, middle, alpha) >= target
             low, high = (low, middle) if enough else (middle, high)
-        counts = np.arange(high, high + _MOST_ADDED + 1)
+        counts = np.arange(high, high + max(_MOST_ADDED + 1, self._fewest))
         each = np.outer(counts, self._mix)
         exact = np.abs(each - each.round()).max(axis=1) < 1e-6
         return self._plan("n_clusters", self._effect, int(counts[exact.argmax()]), alpha)
@@ -389,7 +403,7 @@ class Study:
         Plan
             The plan, with its ``effect`` and ``odds_ratio``.
         """
-        count = whole("n_clusters", n_clusters, _FEWEST_CLUSTERS)
+        count = whole("n_clusters", n_clusters, self._fewest)
         target = between("power", power, between("alpha", alpha, 0, 1), 1)
 
         def excess(effect: float) -> float:

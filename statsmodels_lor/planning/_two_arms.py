@@ -49,6 +49,7 @@ def trial(
     dropout: ArrayLike = 0.0,
     reverse: bool = False,
     nested: Mapping[str, ArrayLike] | None = None,
+    time: ArrayLike | None = None,
 ) -> Study:
     """The study of one covariate, which is 0 or 1 throughout clusters of some sizes."""
     cuts, sizes = control_cuts(probabilities, reverse), np.array(size, float, ndmin=1)
@@ -75,6 +76,7 @@ def trial(
         dropout=dropout,
         reverse=reverse,
         nested=nested,
+        time=time,
         formula="y ~ arm",
     )
 
@@ -94,6 +96,7 @@ def sample_size(
     dropout: ArrayLike = 0.0,
     reverse: bool = False,
     nested: Mapping[str, ArrayLike] | None = None,
+    time: ArrayLike | None = None,
 ) -> Plan:
     """Find how many clusters a trial with two arms needs, under proportional odds.
 
@@ -125,6 +128,8 @@ def sample_size(
         Whether the odds ratio is of P(Y > j) instead.
     nested : dict, optional
         Groups within a cluster, such as classes in a school, as in `Study`.
+    time : array_like, optional
+        The times of the visits that a matrix is for. By default they are evenly spaced.
 
     Returns
     -------
@@ -143,7 +148,7 @@ def sample_size(
     >>> planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05).n_clusters
     26
     """
-    design = size, association, correlation, icc, allocation, dropout, reverse, nested
+    design = size, association, correlation, icc, allocation, dropout, reverse, nested, time
     return trial(probabilities, odds_ratio, *design).sample_size(power=power, alpha=alpha)
 
 
@@ -165,7 +170,7 @@ def power(
         The clusters in all.
     **design
         ``size``, ``association``, ``correlation``, ``icc``, ``allocation``, ``dropout``,
-        ``reverse`` and ``nested``, as in `sample_size`.
+        ``reverse``, ``nested`` and ``time``, as in `sample_size`.
 
     Returns
     -------

@@ -94,6 +94,26 @@ def test_a_diary_plans_for_a_fading_shift():
     assert_allclose(plan.se, results.bse["x1"], rtol=0.03)
 
 
+def test_visits_that_are_unevenly_spaced():
+    days = np.array([0, 1, 2, 3, 4, 5, 6, 7, 30, 60, 90, 180, 360])
+    matrix = 0.7 * 0.98 ** np.abs(days[:, None] - days)
+    options = {"size": 13, "correlation": matrix}
+    plan = planning.power(CONTROL, 1.5, 3000, time=days, **options)
+    exog = np.repeat([[[0]], [[1]]], 13, axis=1)
+    results, _ = printed_fit(plan, exog, matrix, time=days)
+    assert_allclose(plan.se, results.bse["arm"], rtol=0.025)
+    assert "evenly spaced" in planning.power(CONTROL, 1.5, 3000, **options).call
+
+
+def test_every_sequence_gets_as_many_clusters():
+    study = planning.stepped_wedge(
+        CONTROL, 2, 12, 50, within_period=0.05, between_periods=0
+    )
+    assert study.sample_size().n_clusters == 12
+    with pytest.raises(ValueError, match="at least 12"):
+        study.power(5)
+
+
 @pytest.mark.parametrize("visits", [2, 3, 4, 6])
 def test_the_plan_changes_structure_where_the_default_does(visits):
     for count in (26, 27, 80, 81, 337, 338):
@@ -170,7 +190,7 @@ def test_refusals(options, message):
 
 def test_what_is_too_large_is_refused_without_advice_to_flatten_it():
     matrix = 0.9 ** np.abs(np.subtract.outer(range(300), range(300)))
-    with pytest.raises(ValueError, match="too many.*leave out dropout="):
+    with pytest.raises(ValueError, match="too many.*Leave out dropout="):
         planning.power(CONTROL, 2, 20, size=300, correlation=matrix, dropout=0.01)
     with pytest.raises(ValueError, match="matrix of 0 and 1"):
         planning.stepped_wedge(CONTROL, 2, [0, 1], 10, within_period=0.1, between_periods=0)
