@@ -137,7 +137,10 @@ def _sums_by_lag(
 ) -> PairSums:
     """From every pair, with lags that differ by a few percent in one class."""
     assert layout.times is not None
-    patterns, longest = _patterns(len(layout.groups)), float(np.ptp(layout.times)) or 1.0
+    patterns, batches = _patterns(len(layout.groups)), list(batches)
+    longest = (
+        max(float(np.ptp(layout.times[rows], axis=0).max()) for rows in batches) or 1.0
+    )
     bits, size = 2 ** np.arange(len(patterns) - 1)[::-1], patterns.shape[1] * LAG_CLASSES
     sums = np.zeros((3, size))
     for rows in batches:

@@ -111,8 +111,7 @@ class Problem:
         columns = self.spec.columns
         if columns.design is None and name in columns.names:
             return pd.Series(self.data.exog[:, columns.names.index(name)])
-        found = self.data.column(name)
-        return self.association.column(name) if found is None else found
+        return self.data.column(name)
 
     # Its equations.
 

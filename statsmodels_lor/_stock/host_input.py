@@ -174,12 +174,12 @@ def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
         return as_series(values, name, labels if len(labels) else row_index(range(count)))
     if is_table(frame) and name in (frame := as_frame(frame)).columns:
         column = named_column(frame, name, "nested=")
-        if len(column) == count:
+        if column.index.equals(labels) or (len(column) == count and not len(labels)):
             return column
-        if not column.index.is_unique:
+        if not (column.index.is_unique and labels.isin(column.index).all()):
             raise refuse(
-                f"statsmodels dropped rows, so {name!r} is out of step. Drop those rows "
-                "first, as with data.dropna().",
+                f"{name!r} is out of step with the response: rows were dropped or moved. "
+                "Reset the data's index, and build the model again.",
                 model,
             )
         return column.loc[labels]

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._association.shift import Layout, intersect
+from .._data import storage
 from .._data.columns import as_frame, as_series, is_table, missing_rows
 from .._data.labels import code_groups, elapsed
 from .._data.sample import Panel, Sample
 from .._messages import label
-from .._typing import IntArray
+from .._typing import IntArray, State
 from .association import Lookup
 
 _MOST_COLUMNS = 6
@@ -25,9 +26,8 @@ def named_columns(nested: Any) -> dict[str, Any]:
         table = nested if isinstance(nested, Mapping) else as_frame(nested)
         pairs = [(str(name), values) for name, values in table.items()]
     else:
-        several = isinstance(nested, list | tuple) and all(
-            isinstance(item, str) or np.ndim(item) for item in nested
-        )
+        short = isinstance(nested, list | tuple) and len(nested) <= 2 * _MOST_COLUMNS
+        several = short and all(isinstance(item, str) or np.ndim(item) for item in nested)
         given = list(nested) if several else [nested]
         pairs = [
             (item, None)
@@ -49,6 +49,24 @@ def _own_copy(values: Any) -> Any:
         return None
     column = as_series(values, "nested").copy()
     return column if hasattr(values, "iloc") else column.array
+
+
+def packed(columns: Mapping[str, Any]) -> State:
+    """`named_columns` as plain values, with the index of any that has one."""
+
+    def one(values: Any) -> Any:
+        return storage.pack(pd.Series(values)), storage.pack(getattr(values, "index", None))
+
+    return {name: None if v is None else one(v) for name, v in columns.items()}
+
+
+def unpacked(state: State) -> dict[str, Any]:
+    """The inverse of `packed`."""
+
+    def one(values: Any, index: Any) -> Any:
+        return values.array if index is None else values.set_axis(index)
+
+    return {name: v and one(*map(storage.unpack, v)) for name, v in state.items()}
 
 
 def code_nested(columns: Mapping[str, Any], panel: Panel, lookup: Lookup) -> IntArray:

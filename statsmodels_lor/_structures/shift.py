@@ -27,7 +27,7 @@ from .association import Lookup
 from .decay import LORDecay
 from .local import LORUniform
 from .local_base import LocalOddsRatio
-from .nested_groups import code_nested, named_columns, shift_layout
+from .nested_groups import code_nested, named_columns, packed, shift_layout, unpacked
 
 _EXACT = driver.Control(maxiter=60, ctol=1e-9)
 
@@ -149,11 +149,6 @@ class SharedShift(LocalOddsRatio):
             prepared._groups = code_nested(self._columns, sample.panel, lookup)
         return prepared
 
-    def _column(self, name: str) -> pd.Series | None:
-        if self._groups is None or name not in self._columns:
-            return None
-        return pd.Series(self._groups[list(self._columns).index(name)])
-
     def _for_rows(self, rows: IntArray | slice) -> "SharedShift":
         if self._groups is None:
             return self
@@ -223,7 +218,8 @@ class SharedShift(LocalOddsRatio):
 
         With ``fading=True``, each also has a part that fades, given at a lag of zero.
         """
-        parts, names = self._result.correlations, ["cluster", *self._columns]
+        whole = "whole cluster" if "cluster" in self._columns else "cluster"
+        parts, names = self._result.correlations, [whole, *self._columns]
         if not self.fading:
             return pd.Series(parts.steady, names, name="correlation", copy=True)
         names += [f"{name}, fading" for name in names]
@@ -379,12 +375,8 @@ class SharedShift(LocalOddsRatio):
 
     def __getstate__(self) -> State:
         estimate = self._estimate
-        columns = {
-            name: None if values is None else storage.pack(pd.Series(values))
-            for name, values in self._columns.items()
-        }
         return storage.stamp(
-            options={"fading": self.fading, "nested": columns},
+            options={"fading": self.fading, "nested": packed(self._columns)},
             estimate=estimate
             and vars(estimate) | {"correlations": tuple(estimate.correlations)},
             groups=self._groups,
@@ -394,11 +386,7 @@ class SharedShift(LocalOddsRatio):
 
     def __setstate__(self, state: State) -> None:
         options = storage.current(state)["options"]
-        columns = {
-            name: None if values is None else storage.unpack(values).array
-            for name, values in options["nested"].items()
-        }
-        self._restore(options | {"nested": columns})
+        self._restore(options | {"nested": unpacked(options["nested"])})
         if found := state["estimate"]:
             parts = Correlations(*found["correlations"])
             self._estimate = ShiftEstimate(**found | {"correlations": parts})

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import pandas as pd
-
 from .._association.joint import Joint
 from .._association.shift import Shift
 from .._data.sample import Sample
@@ -84,11 +82,6 @@ class WorkingAssociation:
         """A model's own copy, if the structure suits it."""
         self.structure._check(sample, ordinal)
         return WorkingAssociation(self.structure._prepared(sample, lookup, namespace))
-
-    def column(self, name: str) -> pd.Series | None:
-        """The groups that a model's copy keeps under a name, if any."""
-        own = self.structure
-        return own._column(name) if isinstance(own, SharedShift) else None
 
     def for_rows(self, rows: IntArray | slice) -> Association:
         """A model's copy as the ``cov_struct`` of a model for some of the same rows."""

@@ -202,6 +202,8 @@ def test_the_half_life_is_in_the_unit_of_time():
     assert_same_fit(weeks, days, 1e-6)
     expected = days.cov_struct.dep_params * [1, 1, 7]
     assert_allclose(weeks.cov_struct.dep_params, expected, rtol=1e-5)
+    apart = data.assign(time=data["time"] + 1e8 * data["id"])
+    assert_same_fit(fit(apart, cov_struct=structure), days, 1e-5)
     assert f"half-life of {expected[2]:.3g} day(s)" in weeks.cov_struct.summary()
 
 
@@ -301,13 +303,14 @@ def test_every_way_to_give_the_groups():
         [data["person"], "period"],
         (data["person"].to_numpy(), data["period"].tolist()),
         data[["person", "period"]],
-        {"who": data["person"], "period": None},
+        {"cluster": data["person"], "period": None},
+        [data["person"], data["period"].astype(str).tolist()],
     ):
         structure = pickle.loads(pickle.dumps(lor.SharedShift(nested=nested)))
         assert_same_fit(fit(data, cov_struct=structure, **options), expected)
     used, structure = (
         data.dropna(),
-        lor.SharedShift(nested=data.dropna()["period"].tolist()),
+        lor.SharedShift(nested=data.dropna()["period"].astype(str).tolist()),
     )
     arrays = used["y"].to_numpy(), used[["x1", "x2"]].to_numpy(), used["id"].to_numpy()
     assert_same_fit(
@@ -340,6 +343,23 @@ def test_refusals(structure, options, message):
     data["again"], data["gappy"] = "p" + data["period"].astype(str), data["half"].shift()
     with pytest.raises(ValueError, match=message):
         model(data, cov_struct=lor.SharedShift(**structure), **{"time": None} | options)
+
+
+def test_groups_are_never_matched_to_other_rows_by_position():
+    data = cohort()
+    shuffled, by_name = (
+        data.sample(frac=1, random_state=0),
+        lor.SharedShift(nested="period"),
+    )
+    expected = fit(data, time=None, cov_struct=by_name)
+    with pytest.raises(ValueError, match="'period', which is not in the data"):
+        fit(shuffled.drop(columns="period"), time=None, cov_struct=expected.cov_struct)
+    copied = pickle.loads(pickle.dumps(lor.SharedShift(nested=data["period"])))
+    with pytest.raises(ValueError, match="in another order"):
+        fit(shuffled, time=None, cov_struct=copied)
+    stock = smf.ordinal_gee("y ~ x1 + x2", "id", data, cov_struct=by_name)
+    data.sort_values("x1", inplace=True)
+    assert_allclose(stock.fit().cov_struct.dep_params, expected.cov_struct.dep_params, 1e-6)
 
 
 def test_tied_times_stay_with_structures_that_can_take_them():
