@@ -13,6 +13,8 @@ from ._typing import FloatArray, IntArray
 _LARGEST_VECTORISED = 48
 _MOST_DOT_PRODUCTS = 12
 _UNTHREADED_PRODUCT = 230_000
+# A sum under this share of its terms is rounding.
+_ROUNDING = 1e-10
 
 
 def _use_lapack(size: int, count: int) -> bool:
@@ -153,6 +155,14 @@ def row_space(rows: FloatArray) -> FloatArray:
     unit = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
     _, lengths, span = np.linalg.svd(unit, full_matrices=False)
     return np.asarray(span[lengths > 1e-10])
+
+
+def without_rounding(sums: FloatArray, sizes: FloatArray) -> FloatArray:
+    """Make zero the (..., k) vectors that are rounding, given the sizes of their terms."""
+    largest, terms = (
+        np.abs(v).max(axis=-1, keepdims=True, initial=0) for v in (sums, sizes)
+    )
+    return np.where(largest <= _ROUNDING * terms, 0.0, sums)
 
 
 def tail_sums(cells: FloatArray) -> FloatArray:

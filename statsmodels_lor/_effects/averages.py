@@ -140,7 +140,7 @@ def averages(
             sums = group_sums(deviations, cell, solved.n_clusters * len(totals), shares)
             spreads.append(sums.reshape(solved.n_clusters, -1))
     stacked = np.concatenate(means)
-    gradient = stacked[..., 1:] @ solved.coordinates.basis
+    gradient = solved.coordinates.contrasts(stacked[..., 1:])
     error, meaning = solved.sampling_error(gradient), quantity.meaning(solved, how)
     if sampled is not None:
         error = error._replace(values=_unconditional(sampled, gradient, np.hstack(spreads)))

@@ -15,15 +15,12 @@ from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import FReference, SamplingError
 from .._inference.multiplicity import ADJUSTMENTS, adjusted
 from .._inference.nested import ComparisonResult, comparison
-from .._linalg import row_space
+from .._linalg import row_space, without_rounding
 from .._messages import between, checks_keywords, listing, one_of, suggestion
 from .._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from .joint import Restrictions
 from .meaning import UNBOUNDED, Meaning, Scale, scale_within
 from .pairs import chosen, find_pairs
-
-# A difference under this share of its terms is rounding.
-_ROUNDING = 1e-10
 
 
 class Estimates:
@@ -146,7 +143,8 @@ class Estimates:
         working, slopes = meaning.forward(values)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             errors = self._table(self.se) * slopes
-            sizes = np.abs(working - meaning.nulls) / errors
+            # What the model fixes has no test, whether or not it is at the null value.
+            sizes = np.abs(working - meaning.nulls) / np.where(errors > 0, errors, np.nan)
         pvalues = 2 * stats.t.sf(sizes, df)
         each = df if isinstance(self._df, np.ndarray) else df[:1, :1]
         critical = stats.t.isf(between("alpha", alpha, 0, 1) / 2, each) + np.zeros(df.shape)
@@ -296,9 +294,7 @@ class Estimates:
 
         def subtracted(values: FloatArray) -> FloatArray:
             """For (rows, columns, any) values. What the model fixes at zero is zero."""
-            first, second = values[rows], values[bases]
-            sizes = np.abs([first - second, first]).max(axis=-1, keepdims=True)
-            return np.asarray((first - second) * ~(sizes[0] <= _ROUNDING * sizes[1]))
+            return without_rounding(values[rows] - values[bases], values[rows])
 
         values = meaning.back(subtracted(working[..., None])[..., 0])
         outer = (1 if scale == "difference" else values[..., None]) + np.zeros((1, 1, 1))

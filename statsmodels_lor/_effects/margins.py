@@ -83,9 +83,9 @@ class MarginalEffects:
 
     @property
     def tvalues(self) -> FloatArray:
-        """The effects over their standard errors."""
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return self.margeff / self.margeff_se
+        """The effects over their standard errors; NaN for one that is fixed."""
+        errors = self.margeff_se
+        return np.asarray(self.margeff / np.where(errors > 0, errors, np.nan))
 
     @property
     def pvalues(self) -> FloatArray:

@@ -58,6 +58,8 @@ class PooledEstimates(Estimates):
         working, slopes = np.stack([on.forward(one._values) for one in members], axis=1)
         mean, errors = working.mean(axis=0), [one._table(one.se) for one in members]
         deviations = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+        fixed = ~np.any(errors, axis=0) & np.isclose(working, mean, 1e-9, 1e-12).all(axis=0)
+        deviations[:, fixed] = 0  # They differ by rounding alone.
         between = (deviations**2).sum(axis=0)
         total = ((errors * slopes) ** 2).mean(axis=0) + between
         missing = between / np.maximum(total, 1e-300)

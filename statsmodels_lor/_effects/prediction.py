@@ -225,7 +225,7 @@ def get_prediction(
     for _, part, gradient in quantity.evaluate(solved.params, rows, True):
         assert gradient is not None
         values.append(part)
-        in_coords = np.moveaxis(gradient, 0, -1) @ solved.coordinates.basis
+        in_coords = solved.coordinates.contrasts(np.moveaxis(gradient, 0, -1))
         errors.append(solved.sampling_error(in_coords).errors())
         dfs.append(solved.df_of(in_coords))
         if keeps:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._linalg import without_rounding
 from .._typing import FloatArray
 from .estimates import Estimates
 from .meaning import RATIO, Scale
@@ -31,15 +32,18 @@ def win_measures(
     beats = np.tri(size, k=-1) if higher else np.tri(size, k=-1).T
     forms, (p, q) = np.array([beats, beats.T]), cells._values[pairs.rows]
     wins, losses = np.einsum("nj,sjk,nk->sn", p, forms, q)
-    net, ratio = wins - losses, wins / losses
+    net = without_rounding((wins - losses)[:, None], wins[:, None])[:, 0]
+    ratio = np.where(net == 0, 1.0, wins / losses)
     values = np.column_stack([(1 + net) / 2, net, (1 + net) / (1 - net), ratio])
 
     def derivative(moves: FloatArray) -> FloatArray:
         up, down = np.einsum("njr,sjk,nk->snr", moves[rows], forms, q) + np.einsum(
             "nj,sjk,nkr->snr", p, forms, moves[bases]
         )
-        change, odds = up - down, 2 / (1 - net[:, None]) ** 2
-        by_ratio = (up - ratio[:, None] * down) / losses[:, None]
+        # Where the model makes the arms equal, the two move as one.
+        sizes = np.abs(moves[rows]).max(axis=1)
+        change, odds = without_rounding(up - down, sizes), 2 / (1 - net[:, None]) ** 2
+        by_ratio = without_rounding(up - ratio[:, None] * down, sizes) / losses[:, None]
         return np.stack([change / 2, change, odds * change, by_ratio], axis=1)
 
     meaning = cells._meaning._replace(

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from .. import _progress
-from .._linalg import gram
+from .._linalg import gram, without_rounding
 from .._typing import FloatArray
 from .clusters import Batch, Clusters
 from .matrices import IDENTITY, WeightMatrices
@@ -145,6 +145,13 @@ class Coordinates:
     def score(self, coords: FloatArray) -> FloatArray:
         """A score in the user's parameters, within the directions that are free."""
         return self._dual @ coords
+
+    def contrasts(self, rows: FloatArray) -> FloatArray:
+        """(..., p) contrasts of the parameters, as zeros if a constraint fixes them."""
+        found = rows @ self.basis
+        if len(self.basis) == self.basis.shape[1]:
+            return found
+        return without_rounding(found, np.abs(rows) @ np.abs(self.basis))
 
     def covariance(self, coords: FloatArray) -> FloatArray:
         product = self.basis @ coords @ self.basis.T

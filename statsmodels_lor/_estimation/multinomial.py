@@ -115,8 +115,10 @@ class MultinomialEquations(Equations):
         self._free = linalg.null_space(lhs)
         basis = self._transform @ self._free
         lengths = np.linalg.norm(self._transform, axis=1)
-        basis[np.linalg.norm(basis, axis=1) < 1e-12 * lengths] = 0
-        self.coordinates = Coordinates(basis, self._transform @ self._shift)
+        fixed = np.linalg.norm(basis, axis=1) < 1e-12 * lengths
+        origin, reach = self._transform @ self._shift, np.linalg.norm(self._shift)
+        basis[fixed] = origin[fixed & (np.abs(origin) < 1e-12 * lengths * reach)] = 0
+        self.coordinates = Coordinates(basis, origin)
 
     def with_joint(
         self, joint: Joint | Shift | None, floor: float | None = None

@@ -53,6 +53,16 @@ def _solved_field(name: str, doc: str) -> Any:
     )
 
 
+def _free_combinations(rows: FloatArray) -> FloatArray:
+    """The independent combinations of (q, p) contrasts in solver coordinates."""
+    lengths = np.linalg.norm(rows, axis=1)
+    if not lengths.any():
+        raise ValueError("The model fixes all of this, so there is nothing free to test.")
+    lengths[lengths == 0] = np.inf
+    mixing = linalg.orth(rows / lengths[:, None], 1e-13).T / lengths
+    return np.asarray(mixing / np.linalg.norm(mixing @ rows, axis=1, keepdims=True))
+
+
 class Inference(GEEResults):
     """The public face of a `Solved`. Whatever needs the data goes through `_view`."""
 
@@ -82,7 +92,7 @@ class Inference(GEEResults):
 
     def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
         """The covariance of (q, p) combinations of the parameters, with NaN if lost."""
-        rows = contrasts @ self._solved.coordinates.basis
+        rows = self._solved.coordinates.contrasts(contrasts)
         matrix = rows @ self._view().covariance() @ rows.T
         return self._solved.support_of().masked(matrix, rows)
 
@@ -307,15 +317,19 @@ class Inference(GEEResults):
         hypothesis = internals.linear_hypothesis(r_matrix, self.model.exog_names)
         cov_p = None if cov_p is None else np.asarray(cov_p)
         rows, use_t = (
-            hypothesis[0] @ self._solved.coordinates.basis,
+            self._solved.coordinates.contrasts(hypothesis[0]),
             self.use_t if use_t is None else use_t,
         )
         df = self._solved.t_df(rows) if use_t else None
         if isinstance(df, np.ndarray) and df.size == 1:
             df = df.item()
         lost = self._solved.support_of().loses(rows)
-        test = self._machinery(df).t_test(hypothesis, cov_p)
-        return test if cov_p is not None else internals.blank_tests(test, lost)
+        with np.errstate(invalid="ignore"):  # A fixed row's variance may round below zero.
+            test = self._machinery(df).t_test(hypothesis, cov_p)
+        if cov_p is not None:
+            return test
+        fixed = np.linalg.norm(rows, axis=1) == 0
+        return internals.blank_tests(internals.blank_tests(test, lost), fixed, 0)
 
     def wald_test(
         self,
@@ -343,8 +357,11 @@ class Inference(GEEResults):
             The test.
         """
         lhs, rhs = internals.linear_hypothesis(r_matrix, self.model.exog_names)
-        rows = lhs @ self._solved.coordinates.basis
+        rows = self._solved.coordinates.contrasts(lhs)
         if cov_p is None and invcov is None:
+            if rows.shape[1] < lhs.shape[1]:
+                mixing = _free_combinations(rows)
+                lhs, rhs, rows = mixing @ lhs, mixing @ rhs, mixing @ rows
             refuse_lone(self._solved.support_of(), rows)
         use_f = self.use_t if use_f is None else use_f
         df, factor = self._solved.f_reference(rows) if use_f else (None, 1.0)
@@ -364,15 +381,8 @@ class Inference(GEEResults):
     def _test_zero(self, positions: list[int]) -> Wald:
         """Test that some parameters are zero, as far as a constraint leaves them free."""
         rows = self._solved.coordinates.basis[positions]
-        lengths = np.linalg.norm(rows, axis=1)
-        if not lengths.any():
-            raise ValueError("There is no free coefficient to test.")
-        rows = rows[lengths > 0] / lengths[lengths > 0, None]
-        values = self._solved.params[positions][lengths > 0] / lengths[lengths > 0]
-        mixing = linalg.orth(rows, 1e-13)
-        mixing /= np.linalg.norm(rows.T @ mixing, axis=0)
-        contrast = mixing.T @ rows
-        return wald(self._view(), contrast, mixing.T @ values)
+        mixing = _free_combinations(rows)
+        return wald(self._view(), mixing @ rows, mixing @ self._solved.params[positions])
 
     def wald_test_terms(
         self,

@@ -156,12 +156,12 @@ def wald_machinery(
     return results
 
 
-def blank_tests(tests: Any, lost: BoolArray) -> Any:
-    """The results of a t or Wald test, with NaN for all but the estimates of some rows."""
+def blank_tests(tests: Any, rows: BoolArray, sd: float = np.nan) -> Any:
+    """The results of a t or Wald test, in which some rows have this error and no test."""
     for name in ("sd", "tvalue", "fvalue", "statistic", "pvalue"):
-        if lost.any() and getattr(tests, name, None) is not None:
-            values = np.asarray(getattr(tests, name))
-            setattr(tests, name, np.where(lost.reshape(values.shape), np.nan, values)[()])
+        if rows.any() and getattr(tests, name, None) is not None:
+            values, blank = np.asarray(getattr(tests, name)), sd if name == "sd" else np.nan
+            setattr(tests, name, np.where(rows.reshape(values.shape), blank, values)[()])
     return tests
 
 
