@@ -12,6 +12,7 @@ from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
 from .limits import check_categories
 from .misread import BLANKS, numbers_as_text, off_scale
+from .order import as_reported
 
 
 class Coded(NamedTuple):
@@ -186,6 +187,11 @@ def code_occasions(values: pd.Series) -> Coded:
     """Code the occasions."""
     coded = code(values, "time")
     _check_text(coded, values, "time", "an occasion", "use an ordered categorical of text")
+    if not coded.ordered:
+        # The labels still tell no lags, so a structure may not rely on this order.
+        levels = coded.levels.tolist()
+        order = coded.levels.get_indexer(as_reported(levels)[0])
+        return Coded(np.argsort(order)[coded.codes], coded.levels[order], False)
     return coded
 
 

@@ -1,13 +1,14 @@
 """Predictions averaged over rows, with the covariates taken as fixed or as sampled."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._data.columns import as_frame, named_column
+from .._data.order import as_reported
 from .._estimation.covariances import COVARIANCES
 from .._fitting.solved import Solved
 from .._inference.fit import Fit
@@ -17,6 +18,7 @@ from .._specification.specification import Specification
 from .._typing import FloatArray, IntArray
 from .estimates import Estimates
 from .marginal import Marginal
+from .meaning import Order
 from .pairs import Key, index_of, names_of
 from .prediction import Quantity, Rows, rows_for, variables
 
@@ -33,6 +35,7 @@ class Population(NamedTuple):
     groups: IntArray
     keys: list[Key]
     by: list[Any]
+    orders: tuple[Order, ...] = ()
 
     @classmethod
     def of(
@@ -40,13 +43,27 @@ class Population(NamedTuple):
     ) -> "Population":
         if not by:
             return cls(frame, weights, offset, np.zeros(len(frame), np.intp), [()], by)
-        for name in by:
-            named_column(frame, name, "by=")
-        grouped = frame.groupby(by, observed=True)
-        keys = [key if len(by) > 1 else (key,) for key in grouped.size().index]
-        return cls(
-            frame, weights, offset, grouped.ngroup().fillna(-1).to_numpy(np.intp), keys, by
+        orders = tuple(order_of(named_column(frame, name, "by=")) for name in by)
+        ranks = [
+            pd.Index(order[1], dtype=object).get_indexer(frame[order[0]].astype(object))
+            for order in orders
+        ]
+        kept, groups = np.min(ranks, axis=0) >= 0, np.full(len(frame), -1)
+        shape = [max(len(values), 1) for _, values, _ in orders]
+        cells, groups[kept] = np.unique(
+            np.ravel_multi_index([rank[kept] for rank in ranks], shape), return_inverse=True
         )
+        places = zip(orders, np.unravel_index(cells, shape), strict=True)
+        keys = zip(*([order[1][i] for i in at] for order, at in places), strict=True)
+        return cls(frame, weights, offset, groups, list(keys), by, orders)
+
+
+def order_of(column: pd.Series) -> Order:
+    """The values of a column, in the order in which to report them."""
+    levels = pd.factorize(column, sort=True)[1].tolist()
+    declared = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    values, real = (levels, True) if declared else as_reported(levels)
+    return column.name, tuple(values), real
 
 
 def settable(spec: Specification) -> list[str]:
@@ -113,8 +130,12 @@ def averages(
     population: Population,
     how: str,
     sampled: Fit | None = None,
+    unordered: Collection[Any] = (),
 ) -> Estimates:
-    """The average in each group of a population, at each point of a grid."""
+    """The average in each group of a population, at each point of a grid.
+
+    The values of the ``unordered`` variables of the grid are only in alphabetical order.
+    """
     labels, means, spreads = [], [], []
     for setting in itertools.product(*grid.values()):
         changed = population.frame.assign(**dict(zip(grid, setting, strict=True)))
@@ -142,6 +163,8 @@ def averages(
     stacked = np.concatenate(means)
     gradient = solved.coordinates.contrasts(stacked[..., 1:])
     error, meaning = solved.sampling_error(gradient), quantity.meaning(solved, how)
+    orders = [(name, tuple(values), name not in unordered) for name, values in grid.items()]
+    meaning = meaning._replace(orders=(*orders, *population.orders))
     if sampled is not None:
         error = error._replace(values=_unconditional(sampled, gradient, np.hstack(spreads)))
         meaning = meaning._replace(unconditional=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from .._estimation.sandwich import quadratic_form
 from .._estimation.satterthwaite import Satterthwaite
@@ -15,12 +15,14 @@ from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import FReference, SamplingError
 from .._inference.multiplicity import ADJUSTMENTS, adjusted
 from .._inference.nested import ComparisonResult, comparison
+from .._inference.tables import Report, estimates_table
 from .._linalg import row_space, without_rounding
 from .._messages import between, checks_keywords, listing, one_of, suggestion
 from .._typing import DegreesOfFreedom, FloatArray, IntArray, State
+from .combinations import find_combination
 from .joint import Restrictions
 from .meaning import UNBOUNDED, Meaning, Scale, scale_within
-from .pairs import chosen, find_pairs
+from .pairs import Arranged, chosen, find_pairs
 
 
 class Estimates:
@@ -208,9 +210,27 @@ class Estimates:
         if not np.isnan(self._meaning.nulls).all():
             table["pvalue"] = pvalues.ravel()
         frame = pd.DataFrame(table, self._flat_index)
-        if any(sign != "-" for _, sign, _ in self._meaning.comparisons):
+        if any(sign not in "-+" for _, sign, _ in self._meaning.comparisons):
             frame.columns.name = self.description
         return frame
+
+    def summary(self, alpha: float = 0.05, adjust: str | None = None) -> Report:
+        """Tabulate the estimates for a report.
+
+        Parameters
+        ----------
+        alpha, adjust : optional
+            As in `summary_frame`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            A table whose ``as_text``, ``as_html``, ``as_latex`` and ``as_csv`` keep your
+            labels as text. A data frame's own exports do not.
+        """
+        table = estimates_table(self.summary_frame(alpha, adjust), alpha)
+        notes = [f"P-values and intervals are adjusted by {adjust}."] if adjust else []
+        return Report(self.description, [table], notes)
 
     def cov(self) -> pd.DataFrame:
         """Return their covariance, labelled as the rows of `summary_frame` are."""
@@ -259,6 +279,7 @@ class Estimates:
         *,
         pairs: str = "reference",
         scale: str = "difference",
+        weights: Any = None,
     ) -> "Estimates":
         """Compare the estimates at different values of a variable.
 
@@ -271,13 +292,18 @@ class Estimates:
             are the combinations.
         reference : scalar or tuple, optional
             The value to compare with. The default is the first, whatever the coding.
-        pairs : {"reference", "all", "consecutive"}
+        pairs : {"reference", "all", "consecutive", "trend"}
             Compare each value with the reference, with each earlier value, or with the
             one before it. The first keeps the values as labels, and the others have
-            labels such as ``"3 - 1"``.
+            labels such as ``"3 - 1"``. ``"trend"`` gives the least-squares slope over the
+            variable's values: numbers, days, the numbers in labels such as ``"Week 2"``, or
+            else steps of one.
         scale : {"difference", "ratio", "odds_ratio"}
             Odds ratios are of probabilities, or of linear predictors that are log odds.
             If those are the same at every cut point, there is one column for all.
+        weights : list or dict, optional
+            Instead of pairs, a weight for each value of the variable: in their order, or by
+            label. On a ratio scale the weights apply to the logarithms.
 
         Returns
         -------
@@ -285,21 +311,36 @@ class Estimates:
             The contrasts. Their `description` says which way they point.
         """
         one_of("scale", scale, ["difference", "ratio", "odds_ratio"])
-        sign = "-" if scale == "difference" else "/"
-        found = find_pairs(self.predicted.index, variable, reference, pairs, sign)
-        inner, meaning = self._meaning.compared_on(scale)
-        comparisons = (*meaning.comparisons, (found.variable, sign, found.reference))
-        meaning, (rows, bases) = meaning._replace(comparisons=comparisons), found.rows
+        one_of("pairs", pairs, ["reference", "all", "consecutive", "trend"])
+        given = {"reference=": reference is not None, "weights=": weights is not None}
+        given[f'pairs="{pairs}"'] = pairs != "reference"
+        if len(both := [name for name, value in given.items() if value]) > 1:
+            raise ValueError(f"{both[0]} has no part in {both[1]}. Leave one out.")
+        arranged = Arranged.of(self.predicted.index, variable, self._meaning.orders)
+        (inner, meaning), compared = self._meaning.compared_on(scale), None
+        if pairs == "trend" or weights is not None:
+            sign = "+" if scale == "difference" else "*"
+            words: str | None
+            matrix, labels, name, words = find_combination(arranged, weights)
+            sums = sparse.csr_matrix(matrix)
+        else:
+            sign = "-" if scale == "difference" else "/"
+            compared, labels, name, words = find_pairs(arranged, reference, pairs, sign)
+            unit = sparse.identity(len(self.predicted), format="csr")
+            sums = unit[compared[0]] - unit[compared[1]]
+        meaning = meaning._replace(comparisons=(*meaning.comparisons, (name, sign, words)))
         working, slopes = inner.forward(self._values)
 
-        def subtracted(values: FloatArray) -> FloatArray:
+        def combined(values: FloatArray) -> FloatArray:
             """For (rows, columns, any) values. What the model fixes at zero is zero."""
-            return without_rounding(values[rows] - values[bases], values[rows])
+            flat, shape = values.reshape(len(values), -1), (-1, *values.shape[1:])
+            sizes = (abs(sums) @ np.abs(flat)).reshape(shape)
+            return without_rounding((sums @ flat).reshape(shape), sizes)
 
-        values = meaning.back(subtracted(working[..., None])[..., 0])
+        values = meaning.back(combined(working[..., None])[..., 0])
         outer = (1 if scale == "difference" else values[..., None]) + np.zeros((1, 1, 1))
-        error = self._error.mapped(lambda v: subtracted(v * slopes[..., None]) * outer)
-        result = self._derived(self._like(values, found.labels), error, meaning, found.rows)
+        error = self._error.mapped(lambda v: combined(v * slopes[..., None]) * outer)
+        result = self._derived(self._like(values, labels), error, meaning, compared)
         return result._merged() if inner == UNBOUNDED and scale == "odds_ratio" else result
 
     def _merged(self) -> "Estimates":

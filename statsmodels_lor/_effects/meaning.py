@@ -1,11 +1,14 @@
 """What some estimates are: their range, their null value, and words for them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._typing import FloatArray
+
+#: A variable, its values in order, and whether that order is more than alphabetical.
+Order = tuple[Any, tuple[Any, ...], bool]
 
 
 class Scale(NamedTuple):
@@ -71,13 +74,16 @@ class Meaning(NamedTuple):
     #: Whether the working values are linear in the parameters, and whether log odds.
     linear: bool = False
     log_odds: bool = False
-    #: For each comparison so far: its variable, its sign, and any one reference value.
+    #: For each comparison so far: its variable, its sign, and any one reference value. A
+    #: weighted sum has the sign "+", or "*" on a log scale, and words for its weights.
     comparisons: tuple[tuple[str, str, str | None], ...] = ()
     unconditional: bool = False
     #: Whether the categories have an order.
     ordered: bool = True
     #: Facts of the fit and the method, by name, which imputations must share.
     origin: tuple[tuple[str, object], ...] = ()
+    #: Those of the variables that label the rows.
+    orders: tuple[Order, ...] = ()
 
     @property
     def text(self) -> str:
@@ -85,6 +91,8 @@ class Meaning(NamedTuple):
         parts = [
             f"{variable}: later {sign} earlier"
             if reference is None
+            else f"{variable}: {reference}"
+            if sign in "+*"
             else f"{variable}: each {sign} {reference}"
             for variable, sign, reference in self.comparisons
         ]

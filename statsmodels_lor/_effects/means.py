@@ -9,11 +9,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.intercept import linked_columns
-from .._data.labels import code
+from .._data.order import as_reported
 from .._fitting.solved import Solved
 from .._messages import listing, one_of, suggestion, warn
 from .._typing import FloatArray
-from .averages import Population, averages, grid_of, settable
+from .averages import Population, averages, grid_of, order_of, settable
 from .estimates import Estimates
 from .marginal import Marginal
 from .pairs import names_of
@@ -51,19 +51,20 @@ def _is_factor(model: Marginal, column: pd.Series) -> bool:
     return coded or column.dtype.kind not in "iufmM"
 
 
-def values_of(model: Marginal, column: pd.Series) -> list[Any]:
-    """The values at which to compare a variable, if the user gives none."""
-    values = code(column.dropna(), str(column.name)).levels.tolist()
+def values_of(model: Marginal, column: pd.Series) -> tuple[list[Any], bool]:
+    """The values at which to compare a variable by default, and if they have an order."""
+    _, values, real = order_of(column)
     design = model.spec.columns.design
     for factor in [] if design is None else design.factors_of(str(column.name)):
         if factor.levels is not None and set(factor.levels) == set(values):
-            return list(factor.levels)
+            declared = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+            return (list(factor.levels), True) if declared else as_reported(factor.levels)
     if len(values) > _FEW_VALUES and column.dtype.kind in "iufmM":
         raise ValueError(
             f"{column.name!r} has {len(values)} values. Say which to compare, as in "
             f"at={{{column.name!r}: [{listing([values[0], values[-1]])}]}}."
         )
-    return list(values)
+    return list(values), real
 
 
 def _levels(model: Marginal, column: pd.Series) -> pd.DataFrame:
@@ -92,9 +93,14 @@ def _observed(
     kept = np.ones(len(frame), dtype=bool)
     for name in set(held) & set(frame):
         kept &= frame[name].isin(held[name]).to_numpy()
-    if not kept.any():
-        raise ValueError("No row has the values in at=, so they have no proportions.")
     frame = frame[kept]
+    for name in (name for name in frame if name in held):
+        if absent := [value for value in held[name] if not frame[name].isin([value]).any()]:
+            raise ValueError(
+                f"No row has {name}={listing(absent)} with the other values in at=, so "
+                'it has no proportions. Leave it out of at=, or use weights="equal" if '
+                "the model can predict there."
+            )
     cell = frame.groupby(list(frame), observed=True, dropna=False).ngroup().to_numpy()
     shares = np.bincount(cell, weights[kept]).astype(float)
     return frame.iloc[np.unique(cell, return_index=True)[1]], shares
@@ -120,7 +126,9 @@ def marginal_means(
     for name in wanted:
         require_variable(model, name)
     held, frame, weights = grid_of(spec, at, []), variables(model), model.population_weights
-    grid = {name: held.pop(name, []) or values_of(model, frame[name]) for name in wanted}
+    found = {name: values_of(model, frame[name]) for name in wanted if name not in held}
+    grid = {name: held.pop(name, []) or found[name][0] for name in wanted}
+    unordered = [name for name, (_, real) in found.items() if not real]
 
     others = [name for name in frame if name not in grid]
     factors = [name for name in others if _is_factor(model, frame[name])]
@@ -152,4 +160,4 @@ def marginal_means(
         offset = np.average(np.asarray(model.data.offset), weights=weights)
     population = Population.of(cells.reset_index(drop=True), shares, offset, [])
     how = f"marginal means with {weighting} weights, at {held}"
-    return averages(model, solved, quantity, grid, population, how)
+    return averages(model, solved, quantity, grid, population, how, None, unordered)

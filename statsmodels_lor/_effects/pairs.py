@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._messages import label, listing, one_of, suggestion
+from .._messages import label, listing, suggestion, warn
 from .._typing import IntArray
+from .meaning import Order
 
 Key = tuple[Any, ...]
 
@@ -62,25 +64,86 @@ def _levels(index: pd.Index, variables: list[Any]) -> list[int]:
     return [index.names.index(name) for name in dict.fromkeys(variables)]
 
 
-def find_pairs(
-    index: pd.Index, variable: Any, reference: Any, kind: str, sign: str
-) -> Pairs:
-    """Compare the rows that differ only in some variables: a later one with an earlier."""
-    own = _levels(index, names_of(variable))
-    if one_of("pairs", kind, ["reference", "all", "consecutive"]) != "reference" and (
-        reference is not None
-    ):
-        raise ValueError(f'reference= has no part in pairs="{kind}". Leave one out.')
-    keys = [key if isinstance(index, pd.MultiIndex) else (key,) for key in index]
-    others = [level for level in range(index.nlevels) if level not in own]
-    values, groups = (
-        [tuple(key[i] for i in part) for key in keys] for part in (own, others)
-    )
-    place = {both: row for row, both in enumerate(zip(groups, values, strict=True))}
-    if len(place) < len(keys):
-        raise ValueError("Some rows have the same labels. Give each value once.")
-    seen, name = list(dict.fromkeys(values)), ", ".join(str(index.names[i]) for i in own)
+class Arranged(NamedTuple):
+    """The rows of an index, by the values of some variables and those of the others."""
 
+    labels: pd.Index
+    #: The levels of those variables, and their values in order.
+    own: list[int]
+    seen: list[Key]
+    groups: list[Key]
+    #: The row of each (group, value).
+    place: dict[tuple[Key, Key], int]
+    ordered: bool
+
+    @classmethod
+    def of(cls, index: pd.Index, variable: Any, orders: Sequence[Order]) -> "Arranged":
+        own = _levels(index, names_of(variable))
+        keys = [key if isinstance(index, pd.MultiIndex) else (key,) for key in index]
+        others = [level for level in range(index.nlevels) if level not in own]
+        values, groups = (
+            [tuple(key[i] for i in part) for key in keys] for part in (own, others)
+        )
+        place = {both: row for row, both in enumerate(zip(groups, values, strict=True))}
+        if len(place) < len(keys):
+            raise ValueError("Some rows have the same labels. Give each value once.")
+        levels, flags = zip(
+            *(in_order(index, index.names[i], orders) for i in own), strict=True
+        )
+        ranks = [{value: rank for rank, value in enumerate(level)} for level in levels]
+        seen = sorted(set(values), key=lambda key: list(map(dict.get, ranks, key)))
+        return cls(index, own, seen, groups, place, all(flags))
+
+    @property
+    def name(self) -> str:
+        return ", ".join(str(self.labels.names[i]) for i in self.own)
+
+    @property
+    def before(self) -> int:
+        """How many other levels precede the first variable, whose place a result takes."""
+        return sum(level not in self.own for level in range(self.own[0]))
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The levels of a result."""
+        names = [name for i, name in enumerate(self.labels.names) if i not in self.own]
+        own = self.name if len(self.own) > 1 else self.labels.names[self.own[0]]
+        return [*names[: self.before], own, *names[self.before :]]
+
+    def key(self, group: Key, text: str) -> Key:
+        """The label of a result."""
+        return (*group[: self.before], text, *group[self.before :])
+
+    @property
+    def no_order(self) -> str:
+        return (
+            f"{self.name} holds text that has no order, so it is alphabetical: "
+            f"{listing(value[0] if len(value) == 1 else value for value in self.seen)}. "
+            "Make it an ordered categorical, or list its values in order in at=."
+        )
+
+    def warn_without_order(self) -> None:
+        if not self.ordered and len(self.seen) > 2:
+            warn(self.no_order, ValueWarning)
+
+
+def in_order(index: pd.Index, name: Any, orders: Sequence[Order]) -> tuple[list[Any], bool]:
+    """The values of a level in their order, and whether that is real."""
+    seen = index.get_level_values(name).unique().tolist()
+    for known, values, real in orders:
+        ranks = {value: rank for rank, value in enumerate(values)}
+        if known == name and all(value in ranks for value in seen):
+            return sorted(seen, key=ranks.__getitem__), real
+    return seen, True
+
+
+def find_pairs(arranged: Arranged, reference: Any, kind: str, sign: str) -> Pairs:
+    """Compare the rows that differ only in some variables: a later one with an earlier."""
+    (index, own, seen, groups, place, _), name = arranged, arranged.name
+    if pd.api.types.is_list_like(reference) and len(reference) > len(own):
+        raise ValueError(
+            f"reference= is one value of {name}. To weight its values, pass weights=."
+        )
     if kind == "reference":
         base = seen[0] if reference is None else tuple(names_of(reference))
         if len(base) == len(seen[0]):
@@ -96,22 +159,21 @@ def find_pairs(
             itertools.combinations(seen, 2) if kind == "all" else itertools.pairwise(seen)
         )
         texts = {(a, b): f"{_words(b)} {sign} {_words(a)}" for a, b in couples}
-        # The pairs take the place of the first variable among the levels.
-        before = sum(level < own[0] for level in others)
+        if kind == "consecutive":
+            arranged.warn_without_order()
+        before = arranged.before
         outer = {
             key: rank for rank, key in enumerate(dict.fromkeys(g[:before] for g in groups))
         }
         found = [
-            ((*group[:before], text, *group[before:]), place[group, b], place[group, a])
+            (arranged.key(group, text), place[group, b], place[group, a])
             for (a, b), text in texts.items()
             for group in dict.fromkeys(groups)
             if (group, a) in place and (group, b) in place
         ]
         found.sort(key=lambda pair: outer[pair[0][:before]])
-        names = [index.names[level] for level in others]
-        names.insert(before, name if len(own) > 1 else index.names[own[0]])
         rows, words = [pair[1:] for pair in found], None
-        labels = index_of([pair[0] for pair in found], names)
+        labels = index_of([pair[0] for pair in found], arranged.names)
     if not rows:
         against = f"{name}={words}" if words else f"along {name}"
         shown = listing(value[0] if len(own) == 1 else value for value in seen)

@@ -101,11 +101,12 @@ class PooledEstimates(Estimates):
         *,
         pairs: str = "reference",
         scale: str = "difference",
+        weights: Any = None,
     ) -> "PooledEstimates":
         """Pool the `Estimates.contrast` of each imputation."""
         return PooledEstimates(
             [
-                e.contrast(variable, reference, pairs=pairs, scale=scale)
+                e.contrast(variable, reference, pairs=pairs, scale=scale, weights=weights)
                 for e in self._members
             ]
         )

@@ -9,7 +9,7 @@ from .._linalg import without_rounding
 from .._typing import FloatArray
 from .estimates import Estimates
 from .meaning import RATIO, Scale
-from .pairs import find_pairs
+from .pairs import Arranged, find_pairs
 
 _MEASURES = {
     "probability": Scale(0, 1, 0.5),
@@ -27,7 +27,8 @@ def win_measures(
     With ``wins = P(Y_p > Y_q)`` and ``losses = P(Y_p < Y_q)``, the net benefit is their
     difference and the win ratio their ratio. The other two follow from the net benefit.
     """
-    pairs = find_pairs(cells.predicted.index, variable, reference, "reference", "")
+    arranged = Arranged.of(cells.predicted.index, variable, cells._meaning.orders)
+    pairs = find_pairs(arranged, reference, "reference", "")
     (rows, bases), size = pairs.rows, cells.predicted.shape[1]
     beats = np.tri(size, k=-1) if higher else np.tri(size, k=-1).T
     forms, (p, q) = np.array([beats, beats.T]), cells._values[pairs.rows]

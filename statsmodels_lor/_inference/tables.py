@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from .._messages import label
 from .._stock.tables import LATEX, WIDTH, TextSummary, TextTable
 from .._typing import DegreesOfFreedom, FloatArray
 
@@ -89,6 +91,20 @@ def coefficient_table(
         for row, value in zip(rows, df, strict=True):
             row.insert(4, f"{value:.1f}")
     return Table(rows, "l" + "r" * (len(header) - 1), header)
+
+
+def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
+    """The ``summary_frame`` of estimates, with a column for each level of its index."""
+    titles = {"predicted": "estimate", "se": "std err", "df": "df", "pvalue": "p-value"}
+    titles |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
+    formats = {"df": "{:.1f}".format, "pvalue": "{:.3g}".format}
+    index, columns = frame.index, [name for name in titles if name in frame]
+    cells = [list(map(label, index.get_level_values(i))) for i in range(index.nlevels)]
+    cells += [list(map(formats.get(c, lambda v: _number(v, 4)), frame[c])) for c in columns]
+    names = ["" if name is None else label(name) for name in index.names]
+    align = "l" * len(names) + "r" * len(columns)
+    rows = [list(row) for row in zip(*cells, strict=True)]
+    return Table(rows, align, names + [titles[name] for name in columns])
 
 
 def facts_table(left: dict[str, object], right: dict[str, object]) -> Table:

@@ -226,9 +226,8 @@ class Predictions(Inference):
             raise ValueError(f"{variable!r} is compared, so it cannot be in by= too.")
         warn_unless_converged(self.converged)
         grid = averages.grid_of(problem.spec, at, names_of(by))
-        arms = grid.pop(variable, None) or means.values_of(
-            problem, prediction.variables(problem)[variable]
-        )
+        column = prediction.variables(problem)[variable]
+        arms = grid.pop(variable, None) or means.values_of(problem, column)[0]
         cells = self.get_average_prediction(
             {variable: arms, **grid}, by, unconditional=unconditional
         )

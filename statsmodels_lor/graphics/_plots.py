@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._data.sample import Panel
+from .._effects.averages import order_of
 from .._effects.prediction import variables
 from .._inference.results import view_of
 from .._messages import checks_keywords, listing, one_of, suggestion
@@ -106,9 +107,10 @@ def plot_probabilities(
     numeric = column.dtype.kind in "iuf"
     coded = design is not None and variable in design.categorical_variables
     smooth = numeric and not coded and column.nunique() > _MOST_MARKED
-    if values is None:
-        values = column.dropna().drop_duplicates().sort_values()
-        values = np.linspace(column.min(), column.max(), _GRID_POINTS) if smooth else values
+    if values is None and smooth:
+        values = np.linspace(column.min(), column.max(), _GRID_POINTS)
+    elif values is None:
+        values = list(order_of(column)[1])
     grid = pd.Series(values).tolist()
     estimates = results.get_average_prediction({variable: grid, **held}, which=which)
     limits = estimates.conf_int(alpha)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._effects.estimates import Estimates, meaning_of
 from .._effects.meaning import RATIO, Scale, odds_of
+from .._effects.pairs import in_order
 from .._messages import checks_keywords, label, listing
 from .._multinomial.results import MultinomialLORGEEResults
 from ._axes import axes, colours, legend, text
@@ -37,7 +38,9 @@ def _words(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
     """Words for each row, and for the comparisons that all rows share."""
     comparisons = meaning_of(estimates).comparisons
     against = {
-        name: f" {sign} {base}" for name, sign, base in comparisons if base is not None
+        name: f" {sign} {base}"
+        for name, sign, base in comparisons
+        if base is not None and sign not in "+*"
     }
     own, shared = [], []
     for level, name in enumerate(index.names):
@@ -138,11 +141,15 @@ def _title(estimates: Estimates) -> str:
         else:
             words = f"{name.replace('_', ' ')} ({words})"
     signs = {sign for _, sign, _ in meaning.comparisons}
-    return f"difference in {words}" if signs == {"-"} else words
+    kind = {"-": "difference in ", "+": "contrast of "}.get("".join(signs), "")
+    return kind + words
 
 
-def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[str]]:
-    """Each row's place along the axis, the level itself, and each row's group in words."""
+def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[str], bool]:
+    """Each row's place along the axis, the level itself, and each row's group in words.
+
+    The last value says whether the level has an order.
+    """
     index = estimates.predicted.index
     along = index.names[0] if along is None else along
     if along is None or along not in index.names:
@@ -155,7 +162,8 @@ def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[
     if index.nlevels > 1:
         groups, shared = _words(estimates, index.droplevel(along))
         groups = [words or shared for words in groups]
-    return places, places.unique(), groups
+    values, ordered = in_order(index, along, meaning_of(estimates).orders)
+    return places, pd.Index(values, name=along), groups, ordered
 
 
 @checks_keywords
@@ -176,6 +184,7 @@ def plot_means(
         pick a category.
     x : str, optional
         The variable along the axis. The default is the first. The others make the lines.
+        Text that has no order gets points without lines.
     alpha, adjust, ax : optional
         As in `plot_forest`.
 
@@ -204,7 +213,7 @@ def plot_means(
             f"plot_means draws one column. Pick one, as with .select({{{columns.name!r}: "
             f'{listing(columns[-1:])}}}), or use which="mean_score".'
         )
-    (places, seen, groups), scale = _layout(estimates, x), _one_scale(estimates)
+    (places, seen, groups, ordered), scale = _layout(estimates, x), _one_scale(estimates)
     frame, names = estimates.summary_frame(alpha, adjust), list(dict.fromkeys(groups))
     ticks = seen.to_numpy(float) if seen.dtype.kind in "iuf" else np.arange(len(seen))
     gap = np.diff(np.sort(ticks)).min() if len(ticks) > 1 else 1
@@ -218,8 +227,8 @@ def plot_means(
         )
         own, at = frame.iloc[rows[np.argsort(at)]], np.sort(at)
         ax.vlines(at, own["ci_lower"], own["ci_upper"], color=f"C{k}")
-        marker = "os^Dv"[k % 5]
-        handles += ax.plot(at, own["predicted"].to_numpy(), marker=marker, color=f"C{k}")
+        style = "os^Dv"[k % 5] + ("-" if ordered or len(seen) < 3 else "")
+        handles += ax.plot(at, own["predicted"].to_numpy(), style, color=f"C{k}")
     if len(seen) <= _MOST_TICKS:
         ax.set_xticks(ticks, [text(value) for value in seen])
     ax.set(xlabel=text(seen.name), ylabel=text(_title(estimates)))
