@@ -153,6 +153,25 @@ def check_rows(values: Any, role: str, index: pd.Index) -> None:
         )
 
 
+def by_parameter(values: Any, names: list[str], role: str) -> Any:
+    """Put values that are labelled with the parameters' names in their order.
+
+    Labels that name some parameters in other places, but not all of them, are refused.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    labels = values.keys().tolist()
+    if set(labels) == set(names):
+        square = values.ndim == 2 and set(values.index) == set(names)
+        return values.loc[names, names] if square and role == "cov_p" else values[names]
+    if any(label in names and names.index(label) != at for at, label in enumerate(labels)):
+        raise ValueError(
+            f"{role} has the labels {listing(labels)}, but the parameters are "
+            f"{listing(names, 20)}. Label each of them, or pass .to_numpy() in their order."
+        )
+    return values
+
+
 def row_index(*values: Any) -> pd.Index:
     """The index of the first labelled value, or else a stand-in for the first's rows."""
     for value in values:

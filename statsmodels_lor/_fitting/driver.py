@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     IterationLimitWarning,
@@ -18,6 +17,7 @@ from .. import _progress
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
 from .._association.plackett import PairDesign
 from .._association.shift import Shift
+from .._data.columns import by_parameter
 from .._estimation.blocks import Equations, InvalidMean
 from .._estimation.global_odds import JointSolution, solve_both
 from .._estimation.multinomial import MultinomialEquations
@@ -87,9 +87,7 @@ class Task(NamedTuple):
 
 def parameter_vector(values: object, names: list[str], role: str) -> FloatArray:
     """Check a vector of parameters. A Series with their names is matched by name."""
-    if isinstance(values, pd.Series) and set(values.index) == set(names):
-        values = values[names]
-    vector = np.array(values, dtype=float)
+    vector = np.array(by_parameter(values, names, role), dtype=float)
     if vector.shape != (len(names),) or not np.isfinite(vector).all():
         raise ValueError(
             f"{role} must be {len(names)} finite numbers, for {listing(names, 20)}; got "

@@ -11,6 +11,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._data import pickles, storage
+from .._data.columns import by_parameter
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import Solved
@@ -95,6 +96,12 @@ class Inference(GEEResults):
         rows = self._solved.coordinates.contrasts(contrasts)
         matrix = rows @ self._view().covariance() @ rows.T
         return self._solved.support_of().masked(matrix, rows)
+
+    def _in_order(self, values: Any, role: str) -> Any:
+        """A user's vector or matrix as an array, in the order of the parameters."""
+        if values is None:
+            return None
+        return np.asarray(by_parameter(values, self.model.exog_names, role))
 
     def _by_param(self, values: FloatArray, square: bool = False) -> Any:
         names = self.model.exog_names
@@ -219,6 +226,10 @@ class Inference(GEEResults):
         DataFrame or ndarray
             The covariance chosen by ``cov_type``.
         """
+        r_matrix, other = (
+            self._in_order(r_matrix, "r_matrix"),
+            self._in_order(other, "other"),
+        )
         if r_matrix is not None and all(a is None for a in (column, scale, cov_p, other)):
             rows = np.asarray(r_matrix, dtype=float)
             matrix = self._covariance_of(np.atleast_2d(rows))
@@ -226,7 +237,7 @@ class Inference(GEEResults):
         machinery = internals.wald_machinery(
             self._solved.params, self.cov_params_default, False, 0
         )
-        cov_p = None if cov_p is None else np.asarray(cov_p)
+        cov_p = self._in_order(cov_p, "cov_p")
         matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
         whole = r_matrix is None and column is None
         return self._by_param(matrix, square=True) if whole else matrix
@@ -315,7 +326,7 @@ class Inference(GEEResults):
             The tests.
         """
         hypothesis = internals.linear_hypothesis(r_matrix, self.model.exog_names)
-        cov_p = None if cov_p is None else np.asarray(cov_p)
+        cov_p = self._in_order(cov_p, "cov_p")
         rows, use_t = (
             self._solved.coordinates.contrasts(hypothesis[0]),
             self.use_t if use_t is None else use_t,
@@ -366,7 +377,9 @@ class Inference(GEEResults):
         use_f = self.use_t if use_f is None else use_f
         df, factor = self._solved.f_reference(rows) if use_f else (None, 1.0)
         machinery = self._machinery(df)
-        cov_p = (machinery.cov_params() if cov_p is None else np.asarray(cov_p)) / factor
+        cov_p = (
+            machinery.cov_params() if cov_p is None else self._in_order(cov_p, "cov_p")
+        ) / factor
         if invcov is None:
             # statsmodels judges the rank of the covariance, so remove the units first.
             spread = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))

@@ -16,6 +16,7 @@ from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
 from statsmodels.genmod.families import links
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
+from .._data.columns import by_parameter
 from .._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
 from .._typing import BoolArray, FloatArray
 
@@ -119,22 +120,18 @@ def model_data(**attributes: Any) -> SimpleNamespace:
     return SimpleNamespace(param_names=names, cov_names=names, **attributes)
 
 
-def _in_order(matrix: Any, names: list[str]) -> Any:
-    """Put columns that are labelled with the parameters' names in their order."""
-    labelled = isinstance(matrix, pd.Series | pd.DataFrame)
-    return matrix[names] if labelled and set(matrix.keys()) == set(names) else matrix
-
-
 def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
     """(L, R) of ``L @ params = R`` from any form that statsmodels' tests take."""
     if isinstance(hypothesis, str):
         hypothesis = hypothesis.replace("`", "")  # formulaic's way to quote a name
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
-        lhs = np.atleast_2d(np.asarray(_in_order(hypothesis[0], names), float))
+        lhs = np.atleast_2d(
+            np.asarray(by_parameter(hypothesis[0], names, "The restriction"), float)
+        )
         rhs = np.asarray(hypothesis[1], float).ravel()
         hypothesis = lhs, np.repeat(rhs, len(lhs)) if rhs.size == 1 else rhs
     elif hasattr(hypothesis, "to_numpy"):
-        hypothesis = _in_order(hypothesis, names).to_numpy()
+        hypothesis = by_parameter(hypothesis, names, "The restriction").to_numpy()
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
     except (patsy.PatsyError, ValueError) as error:

@@ -1,5 +1,6 @@
 """The assumed association of two responses, in the terms that a planner has."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._association.shift import Layout, intersect
 from .._data.columns import as_series
 from .._messages import listing
 from .._typing import BoolArray, FloatArray, IntArray
+from ._labels import in_label_order
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _STRONGEST = 0.999
@@ -128,7 +130,7 @@ class Dependence(NamedTuple):
         cls, cells: FloatArray, size: int, nested: Any, time: Any, **given: Any
     ) -> "Dependence":
         """From a user's arguments. An ``icc`` is that at the (J,) probabilities."""
-        if np.ndim(given["association"]) == 0 and given["association"] == 1:
+        if isinstance(given["association"], numbers.Real) and given["association"] == 1:
             del given["association"]
         given = {name: value for name, value in given.items() if value is not None}
         if len(given) > 1:
@@ -149,7 +151,7 @@ class Dependence(NamedTuple):
             )
         if labelled:
             value = [{str(k): v for k, v in value.items()}[level] for level in levels]
-        values = _on_own_scale(name, np.array(value, dtype=float), labelled, cells)
+        values = _on_own_scale(name, in_label_order(value, name), labelled, cells)
         latent = name != "association"
         if values.ndim < 2:
             if time is not None:
@@ -163,7 +165,7 @@ class Dependence(NamedTuple):
             )
         if time is None and size > 2 and _fades_with_position(values):
             time = np.arange(size)
-        times = None if time is None else np.array(time, dtype=float)
+        times = None if time is None else in_label_order(time, "time")
         if times is not None and not (
             times.shape == (size,) and (np.diff(times) > 0).all()
         ):

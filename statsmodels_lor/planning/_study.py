@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
@@ -21,6 +22,7 @@ from .._typing import IntArray, State
 from ..graphics._axes import axes
 from ._dependence import Dependence
 from ._information import Precision, System
+from ._labels import by_covariate, floats, in_label_order
 from ._pairs import kinds_of, lengths_of
 
 _FEWEST_CLUSTERS = 4
@@ -129,7 +131,8 @@ class Study:
     ----------
     exog : list of array_like
         For each kind of cluster, such as each arm, the (responses, q) covariates of one, in
-        time order and with no constant.
+        time order and with no constant. Data frames, and Series or dicts of coefficients,
+        are matched by their names.
     intercepts : array_like
         The J - 1 intercepts.
     coefficients : array_like
@@ -230,12 +233,11 @@ class Study:
 
         With ``whole_kinds``, a plan must have some clusters of each kind.
         """
-        cuts, slopes, weights = (
-            np.array(values, dtype=float, ndmin=1)
-            for values in (intercepts, coefficients, contrast)
-        )
-        kinds = [np.array(rows, dtype=float) for rows in exog]
-        kinds = [rows[:, None] if rows.ndim == 1 else rows for rows in kinds]
+        kinds, slopes, weights = by_covariate(exog, coefficients, contrast)
+        cuts = np.atleast_1d(floats(intercepts, "intercepts"))
+        if isinstance(intercepts, pd.Series) and intercepts.index.dtype.kind in "iuf":
+            cuts = cuts[intercepts.index.argsort()]
+        dropout = in_label_order(dropout, "dropout")
         shaped = all(rows.shape[1:] == slopes.shape and len(rows) for rows in kinds)
         finite = all(
             np.isfinite(values).all() for values in (cuts, slopes, weights, *kinds)
@@ -247,7 +249,7 @@ class Study:
                 "Give finite numbers: in exog a (responses, q) matrix for each kind of "
                 "cluster, q coefficients, and a contrast of q weights, not all zero."
             )
-        mix = np.ones(len(kinds)) if shares is None else np.array(shares, dtype=float)
+        mix = np.ones(len(kinds)) if shares is None else in_label_order(shares, "shares")
         if mix.shape != (len(kinds),) or not ((mix > 0) & (mix < np.inf)).all():
             raise ValueError(
                 f"shares must be {len(kinds)} positive numbers, one for each kind."

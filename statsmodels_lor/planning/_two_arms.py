@@ -15,6 +15,7 @@ from .._messages import between, checks_keywords, flag
 from .._multinomial.fit import MultinomialFit
 from .._multinomial.results import MultinomialLORGEEResults
 from .._typing import FloatArray, IntArray
+from ._labels import floats, in_label_order
 from ._study import Plan, Study, study_of
 
 LARGEST_SIZE = 100_000
@@ -22,7 +23,7 @@ LARGEST_SIZE = 100_000
 
 def control_cuts(probabilities: ArrayLike, reverse: bool) -> FloatArray:
     """The intercepts of a cumulative logit with these probabilities."""
-    cells = np.array(probabilities, dtype=float)
+    cells = in_label_order(probabilities, "probabilities")
     if (
         cells.ndim != 1
         or len(cells) < 2
@@ -52,7 +53,7 @@ def trial(
     time: ArrayLike | None = None,
 ) -> Study:
     """The study of one covariate, which is 0 or 1 throughout clusters of some sizes."""
-    cuts, sizes = control_cuts(probabilities, reverse), np.array(size, float, ndmin=1)
+    cuts, sizes = control_cuts(probabilities, reverse), np.atleast_1d(floats(size, "size"))
     if (
         sizes.ndim != 1
         or not sizes.size
@@ -105,7 +106,8 @@ def sample_size(
     Parameters
     ----------
     probabilities : array_like
-        Those of the categories in the control arm, from the lowest to the highest.
+        Those of the categories in the control arm, from the lowest to the highest. A
+        Series or a dict is put in the order of its labels.
     odds_ratio : float
         The treated arm's odds of P(Y <= j) over the control arm's. Above one it favours
         lower categories, as in `~statsmodels_lor.MultinomialLORGEE`.
