@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,8 @@ class Plan:
         The level of the test.
     n_responses : float
         The responses to expect in all, after any dropout.
+    margin : float or None
+        The odds ratio that a non-inferiority trial must rule out.
     call : str
         The analysis that the plan assumes. Another structure has another power.
 
@@ -78,6 +80,7 @@ class Plan:
     _asked: str = field(compare=False)
     _study: "Study" = field(compare=False)
     call: str = field(default="", compare=False)
+    margin: float | None = None
 
     @property
     def odds_ratio(self) -> float:
@@ -88,10 +91,14 @@ class Plan:
         return float(getattr(self, self._asked))
 
     def __repr__(self) -> str:
+        test = f"by a two-sided test at {self.alpha:g}"
+        if self.margin is not None:
+            side = "below" if self.margin > 1 else "above"
+            test = f"to show it {side} {self.margin:g} by a one-sided test at {self.alpha / 2:g}"
         return (
             f"{self.n_clusters:,} clusters with {self.n_responses:,.0f} responses have a "
-            f"power of {self.power:.1%}\nfor {self._study._words(self.effect)},\nby a "
-            f"two-sided test at {self.alpha:g} with {self.df:.1f} degrees of freedom."
+            f"power of {self.power:.1%}\nfor {self._study._words(self.effect)},\n{test} "
+            f"with {self.df:.1f} degrees of freedom."
             + (self.call and f"\nThe plan assumes this analysis:\n{self.call}")
         )
 
@@ -115,13 +122,42 @@ class Plan:
             self._study._fewest, 2 * self.n_clusters, _CURVE_POINTS
         ).round()
         counts = np.unique(counts)
-        powers = [self._study._power(self.effect, count, self.alpha) for count in counts]
+        test = _Test(self.alpha, self.margin)
+        powers = [self._study._power(self.effect, count, test) for count in counts]
         ax = axes(ax)
         (line,) = ax.plot(counts, powers, label=label)
         ax.plot(self.n_clusters, self.power, "o", color=line.get_color())
         ax.set(xlabel="Clusters in all", ylabel="Power", ylim=(0, 1))
         ax.grid(True, color="0.9")
         return ax.figure
+
+
+class _Test(NamedTuple):
+    """The two-sided level, and any non-inferiority margin as an odds ratio."""
+
+    alpha: float
+    margin: float | None
+
+    @classmethod
+    def checked(cls, alpha: float, margin: float | None) -> "_Test":
+        if margin is not None and between("margin", margin) == 1:
+            raise ValueError("margin=1 is a test of superiority. Leave it out.")
+        return cls(between("alpha", alpha, 0, 1), margin)
+
+    @property
+    def null(self) -> float:
+        return float(np.log(self.margin or 1))
+
+    def power(self, effect: float, se: float, df: float) -> float:
+        shift, df = np.clip((effect - self.null) / se, -1e3, 1e3), min(df, 1e7)
+        critical = stats.t.isf(self.alpha / 2, df)
+        # The square of a noncentral t is a noncentral F, whose tails SciPy gives better.
+        both = float(stats.ncf.sf(critical**2, 1, df, shift**2 + 1e-12))
+        if self.margin is None:
+            return both
+        # Only one tail counts. The farther one has next to nothing beyond a few errors.
+        farther = float(stats.nct.sf(critical, df, -abs(shift))) if abs(shift) < 5 else 0.0
+        return both - farther if shift * self.null < 0 else farther
 
 
 class Study:
@@ -300,14 +336,10 @@ class Study:
     def _precision(self, effect: float, count: float) -> Precision:
         return self._precision_under(effect, self._has_shift(count))
 
-    def _power(self, effect: float, count: float, alpha: float) -> float:
+    def _power(self, effect: float, count: float, test: _Test) -> float:
         precision = self._precision(effect, count)
-        df, shift = precision.df(count), abs(effect) / precision.se(count)
-        if df < 1:
-            return 0.0
-        # The square of a noncentral t is a noncentral F, whose tails SciPy gives better.
-        critical = stats.t.isf(alpha / 2, df) ** 2
-        return float(stats.ncf.sf(critical, 1, min(df, 1e7), min(shift**2, 1e6) + 1e-12))
+        df = precision.df(count)
+        return 0.0 if df < 1 else test.power(effect, precision.se(count), df)
 
     def _call(self, count: int) -> str:
         """The analysis of so many clusters, as code."""
@@ -330,14 +362,17 @@ class Study:
             return f"an effect of {effect:.3g} on {self._link.equation()}"
         return f"an odds ratio of {np.exp(effect):.3g} for {odds_of(self._link.equation())}"
 
-    def _plan(self, asked: str, effect: float, count: int, alpha: float) -> Plan:
-        precision, found = self._precision(effect, count), self._power(effect, count, alpha)
+    def _plan(self, asked: str, effect: float, count: int, test: _Test) -> Plan:
+        precision, found = self._precision(effect, count), self._power(effect, count, test)
         se, df = precision.se(count), precision.df(count)
         size, call = float(count * self._shares @ self._sizes), self._call(count)
-        return Plan(count, found, effect, se, df, alpha, size, asked, self, call)
+        alpha, margin = test
+        return Plan(count, found, effect, se, df, alpha, size, asked, self, call, margin)
 
     @checks_keywords
-    def power(self, n_clusters: int, *, alpha: float = 0.05) -> Plan:
+    def power(
+        self, n_clusters: int, *, alpha: float = 0.05, margin: float | None = None
+    ) -> Plan:
         """Compute the power of so many clusters in all.
 
         Parameters
@@ -346,6 +381,9 @@ class Study:
             The number of clusters.
         alpha : float
             The level of the two-sided test.
+        margin : float, optional
+            For a non-inferiority trial, the odds ratio that the interval at the level
+            ``1 - alpha`` must rule out, on its side of one.
 
         Returns
         -------
@@ -353,43 +391,60 @@ class Study:
             The plan, with its ``power``.
         """
         count = whole("n_clusters", n_clusters, self._fewest)
-        return self._plan("power", self._effect, count, between("alpha", alpha, 0, 1))
+        return self._plan("power", self._effect, count, _Test.checked(alpha, margin))
 
     @checks_keywords
-    def sample_size(self, *, power: float = 0.8, alpha: float = 0.05) -> Plan:
+    def sample_size(
+        self, *, power: float = 0.8, alpha: float = 0.05, margin: float | None = None
+    ) -> Plan:
         """Find the fewest clusters that give some power, in whole kinds if that is near.
 
         Parameters
         ----------
         power : float
             The power wanted.
-        alpha : float
-            The level of the two-sided test.
+        alpha, margin : float, optional
+            As in `power`.
 
         Returns
         -------
         Plan
             The plan, with its ``n_clusters``.
         """
-        target = between("power", power, between("alpha", alpha, 0, 1), 1)
-        low, high = self._fewest - 1, _MOST_CLUSTERS
-        if self._power(self._effect, high, alpha) < target:
+        test = _Test.checked(alpha, margin)
+        target, low, high = (
+            between("power", power, alpha, 1),
+            self._fewest - 1,
+            _MOST_CLUSTERS,
+        )
+        if self._power(self._effect, high, test) < target:
+            if margin is not None:
+                raise ValueError(
+                    f"No study can rule out the margin {margin:g} if the truth is "
+                    f"{self._words(self._effect)}. Assume an effect that is short of the "
+                    "margin, usually an odds ratio of one."
+                )
             raise ValueError(
                 f"No study can find {self._words(self._effect)}, which is no effect. Give "
                 "the smallest effect that matters."
             )
         while high - low > 1:
             middle = max(int(np.sqrt(low * high)), low + 1)
-            enough = self._power(self._effect, middle, alpha) >= target
+            enough = self._power(self._effect, middle, test) >= target
             low, high = (low, middle) if enough else (middle, high)
         counts = np.arange(high, high + max(_MOST_ADDED + 1, self._fewest))
         each = np.outer(counts, self._mix)
         exact = np.abs(each - each.round()).max(axis=1) < 1e-6
-        return self._plan("n_clusters", self._effect, int(counts[exact.argmax()]), alpha)
+        return self._plan("n_clusters", self._effect, int(counts[exact.argmax()]), test)
 
     @checks_keywords
     def detectable(
-        self, n_clusters: int, *, power: float = 0.8, alpha: float = 0.05
+        self,
+        n_clusters: int,
+        *,
+        power: float = 0.8,
+        alpha: float = 0.05,
+        margin: float | None = None,
     ) -> Plan:
         """Find the smallest effect, with the sign of the assumed one, that has some power.
 
@@ -397,8 +452,8 @@ class Study:
         ----------
         n_clusters : int
             The number of clusters.
-        power, alpha : float
-            As in `sample_size`.
+        power, alpha, margin : float, optional
+            As in `sample_size`. With a margin, the effect is the one nearest to it.
 
         Returns
         -------
@@ -406,24 +461,25 @@ class Study:
             The plan, with its ``effect`` and ``odds_ratio``.
         """
         count = whole("n_clusters", n_clusters, self._fewest)
-        target = between("power", power, between("alpha", alpha, 0, 1), 1)
+        test = _Test.checked(alpha, margin)
+        target, null = between("power", power, alpha, 1), test.null
 
-        def excess(effect: float) -> float:
-            return self._power(effect, count, alpha) - target
+        def excess(gap: float) -> float:
+            return self._power(null + gap, count, test) - target
 
-        # The power of a Wald test falls again for huge effects, so approach from zero.
-        first = self._precision(0.0, count).se(count)
-        low, high = 0.0, (-2 if self._effect < 0 else 2) * first
+        # The power of a Wald test falls again for huge effects, so approach from the null.
+        first = self._precision(null, count).se(count)
+        low, high = 0.0, (-2 if (-null or self._effect) < 0 else 2) * first
         while excess(high) < 0:
             low, high = high, 1.25 * high
             if abs(high) > _LARGEST_EFFECT * first * np.sqrt(_FEWEST_CLUSTERS) or (
-                self._precision(low, count).se(count) > _LARGEST_EFFECT * first / 2
+                self._precision(null + low, count).se(count) > _LARGEST_EFFECT * first / 2
             ):
                 raise ValueError(
                     f"No effect has a power of {target:g} with {count} clusters. Plan more."
                 )
-        effect = float(optimize.brentq(excess, low, high, rtol=1e-9))
-        return self._plan("odds_ratio", effect, count, alpha)
+        gap = float(optimize.brentq(excess, low, high, rtol=1e-9))
+        return self._plan("odds_ratio", null + gap, count, test)
 
     def __getstate__(self) -> State:
         return self._given

@@ -98,6 +98,7 @@ def sample_size(
     reverse: bool = False,
     nested: Mapping[str, ArrayLike] | None = None,
     time: ArrayLike | None = None,
+    margin: float | None = None,
 ) -> Plan:
     """Find how many clusters a trial with two arms needs, under proportional odds.
 
@@ -132,6 +133,9 @@ def sample_size(
         Groups within a cluster, such as classes in a school, as in `Study`.
     time : array_like, optional
         The times of the visits that a matrix is for. By default they are evenly spaced.
+    margin : float, optional
+        For a non-inferiority trial, the odds ratio that the interval at the level
+        ``1 - alpha`` must rule out, on its side of one. ``odds_ratio`` is then usually 1.
 
     Returns
     -------
@@ -151,7 +155,9 @@ def sample_size(
     26
     """
     design = size, association, correlation, icc, allocation, dropout, reverse, nested, time
-    return trial(probabilities, odds_ratio, *design).sample_size(power=power, alpha=alpha)
+    return trial(probabilities, odds_ratio, *design).sample_size(
+        power=power, alpha=alpha, margin=margin
+    )
 
 
 def power(
@@ -160,13 +166,14 @@ def power(
     n_clusters: int,
     *,
     alpha: float = 0.05,
+    margin: float | None = None,
     **design: Any,
 ) -> Plan:
     """Compute the power of a trial with two arms.
 
     Parameters
     ----------
-    probabilities, odds_ratio, alpha
+    probabilities, odds_ratio, alpha, margin
         As in `sample_size`.
     n_clusters : int
         The clusters in all.
@@ -189,7 +196,9 @@ def power(
     >>> round(planning.power([0.2, 0.5, 0.3], 2, 16, size=20, icc=0.05).power, 2)
     0.58
     """
-    return trial(probabilities, odds_ratio, **design).power(n_clusters, alpha=alpha)
+    return trial(probabilities, odds_ratio, **design).power(
+        n_clusters, alpha=alpha, margin=margin
+    )
 
 
 def detectable_odds_ratio(
@@ -198,14 +207,15 @@ def detectable_odds_ratio(
     *,
     power: float = 0.8,
     alpha: float = 0.05,
+    margin: float | None = None,
     **design: Any,
 ) -> Plan:
     """Find the smallest odds ratio above one that a trial with two arms can detect.
 
     Parameters
     ----------
-    probabilities, power, alpha
-        As in `sample_size`.
+    probabilities, power, alpha, margin
+        As in `sample_size`. With a margin, the odds ratio is the one nearest to it.
     n_clusters : int
         The clusters in all.
     **design
@@ -228,7 +238,7 @@ def detectable_odds_ratio(
     2.5
     """
     return trial(probabilities, 1.0, **design).detectable(
-        n_clusters, power=power, alpha=alpha
+        n_clusters, power=power, alpha=alpha, margin=margin
     )
 
 

@@ -227,3 +227,31 @@ def test_small_pilots_do_not_understate_the_icc():
         scores = rng.normal(0, 0.05**0.5, 6)[cluster] + rng.normal(arm.ravel(), 0.95**0.5)
         found.append(_intraclass(scores, cluster, arm.ravel(), np.ones(120)))
     assert_allclose(np.mean(found), 0.05, atol=0.007)
+
+
+def test_a_non_inferiority_margin():
+    control = [0.010, 0.021, 0.099, 0.103, 0.384, 0.383]
+    plan = planning.sample_size(control, 1, margin=1.33)
+    assert_allclose(plan.n_clusters, 1314, rtol=0.003)  # White and others (2023), artcat
+    assert "below 1.33 by a one-sided test at 0.025" in repr(plan)
+    assert pickle.loads(pickle.dumps(plan)) == plan
+    assert_allclose(planning.power(control, 1.33, 500, margin=1.33).power, 0.025)
+    assert planning.power(control, 1.6, 2000, margin=1.33).power < 1e-3
+    turned = planning.sample_size(control, 1, margin=1 / 1.33, reverse=True)
+    assert turned.n_clusters == plan.n_clusters
+    found = planning.detectable_odds_ratio(control, 1314, power=0.9, margin=1.33)
+    assert found.odds_ratio < 1 and found.power == pytest.approx(0.9)
+    with pytest.raises(ValueError, match="No study can rule out the margin 1.33"):
+        planning.sample_size(control, 1.5, margin=1.33)
+
+
+def test_non_inferiority_against_simulated_trials():
+    plan = planning.power(CONTROL, 1.1, 40, size=8, correlation=0.1, margin=2.2)
+    arm = np.repeat(np.arange(40)[:, None] % 2, 8, axis=1)
+
+    def shown(seed):
+        data = simulate_responses(arm, CUTS, [np.log(1.1)], correlation=0.1, rng=seed)
+        results = model(data, "y ~ x1", time=None).fit(ctol=1e-3, df="satterthwaite")
+        return results.conf_int().loc["x1", 1] < np.log(2.2)
+
+    assert_allclose(np.mean([shown(seed) for seed in range(300)]), plan.power, atol=0.07)
