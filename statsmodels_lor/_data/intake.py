@@ -1,7 +1,7 @@
 """From a model's arguments to the validated rows that it fits."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ParamSpec, Protocol, TypeVar
 
@@ -27,6 +27,7 @@ from .covariates import ArrayCovariates, Built, Columns, FormulaCovariates, arra
 from .design import Variables, table_rows
 from .formula import BoundFormula
 from .labels import code_response
+from .missed import Missed
 from .namespace import caller_namespace
 from .sample import Panel, Sample, complete_rows, make_panel
 
@@ -51,6 +52,7 @@ class Observations:
     frame: pd.DataFrame | None = None
     rows: IntArray | None = None
     origin: tuple[pd.Index, IntArray] | None = None
+    missed: Missed | None = None
 
     def used(self, values: pd.Series | ArrayLike, role: str) -> pd.Series:
         """Of a value for each row of the user's data, those in the rows used."""
@@ -82,6 +84,7 @@ class Observations:
             "offset": self.offset,
             "index": storage.pack(self.index),
             "table": {name: storage.pack(value) for name, value in self.table.items()},
+            "missed": self.missed and self.missed.state(),
         }
 
     @classmethod
@@ -99,6 +102,7 @@ class Observations:
             state["offset"],
             storage.unpack(state["index"]),
             {name: storage.unpack(value) for name, value in state["table"].items()},
+            missed=Missed.from_state(state["missed"]) if state.get("missed") else None,
         )
 
 
@@ -115,6 +119,13 @@ def data_may_come_second(from_formula: Callable[P, T]) -> Callable[P, T]:
     return either
 
 
+def column_name(values: Any, frame: pd.DataFrame | None) -> Hashable:
+    """The column of a frame that an argument names or is, or else None."""
+    if isinstance(values, pd.Series) and frame is not None and values.name in frame.columns:
+        return values.name if values.equals(frame[values.name]) else None
+    return values if isinstance(values, str) else None
+
+
 def formula_arguments(
     formula: Any, data: Any, subset: Any, eval_env: Any, **columns: Any
 ) -> dict[str, Any]:
@@ -123,11 +134,10 @@ def formula_arguments(
     namespace = caller_namespace(eval_env)
     bound = BoundFormula(formula, frame, namespace)
     endog, levels = bound.response()
-    offset = columns.get("offset")
-    if isinstance(offset, pd.Series) and offset.name in frame.columns:
-        offset = offset.name if offset.equals(frame[offset.name]) else None
-    chosen = subset_rows(subset, frame.index)
-    name = offset if isinstance(offset, str) else None
+    chosen, name = (
+        subset_rows(subset, frame.index),
+        column_name(columns.get("offset"), frame),
+    )
     exog = FormulaCovariates(bound, frame, chosen, name, namespace)
     arguments = {"endog": endog, "exog": exog}
     for role, value in columns.items():
@@ -271,6 +281,31 @@ def select(
     return Selected(**vars(replace(found, rows=rows)), source=source, built=built)
 
 
+def _missed(data: Selected, panel: Panel) -> Missed | None:
+    """The chosen rows that have a cluster, and that no weight of zero left out."""
+    if len(data.rows) == len(data.chosen):
+        return None
+    left = (
+        np.ones(len(data.index), dtype=bool) if data.weights is None else data.weights != 0
+    )
+    left[data.rows] = False
+    rows = data.chosen[left[data.chosen]]
+    rows = rows[~missing_rows(data.groups.iloc[rows])]
+    if not rows.size:
+        return None
+    labels = data.groups.iloc[rows].astype(object)
+    cluster = panel.groups.get_indexer(labels)
+    cluster[cluster < 0] = len(panel.groups) + pd.factorize(labels[cluster < 0])[0]
+    occasion = np.full(len(rows), -1)
+    if data.time is not None:
+        occasion = panel.occasions.get_indexer(data.time.iloc[rows].astype(object))
+    known, built = data.source.variables(), data.built
+    names = built.names if built.design is None else built.design.variables
+    table = {n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1}
+    offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
+    return Missed(cluster, occasion, table, offset, weights, rows)
+
+
 def observe(
     data: Selected, ordinal: bool, categories: Any, ties: bool = False
 ) -> tuple[Observations, Columns]:
@@ -288,5 +323,6 @@ def observe(
         getattr(data.source, "frame", None),
         rows,
         (data.index, rows),
+        _missed(data, panel),
     )
     return observations, columns

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import take
+from .._data.missed import carried
 from .._data.sample import Panel
 from .._estimation.clusters import positions
 from .._messages import listing
@@ -48,13 +49,7 @@ class Grid:
         A value that is absent is filled in if the column depends only on the occasion,
         or only on the cluster.
         """
-        codes = np.where(self.row >= 0, pd.factorize(column)[0][self.row], -1)
-        source = np.where(codes >= 0, self.row, -1)
-        for axis in (0, 1):
-            one = codes.max(axis=axis, keepdims=True)
-            if ((codes == one) | (codes < 0)).all():
-                source = np.where(source < 0, source.max(axis=axis, keepdims=True), source)
-                break
+        source = carried(self.row, column)
         absent = (needed & (source < 0)).any(axis=1)
         if absent.any():
             raise ValueError(

@@ -1,69 +1,34 @@
 """Predictions averaged over rows, with the covariates taken as fixed or as sampled."""
 
+import contextlib
+import functools
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._data.columns import as_frame, named_column
-from .._data.order import as_reported
 from .._estimation.covariances import COVARIANCES
 from .._fitting.solved import Solved
 from .._inference.fit import Fit
+from .._inference.refits import quietly
 from .._linalg import group_sums, square_root
-from .._messages import listing, suggestion
+from .._messages import label, listing, one_of, suggestion, warn
 from .._specification.specification import Specification
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray
+from . import population
 from .estimates import Estimates
 from .marginal import Marginal
-from .meaning import Order
 from .pairs import Key, index_of, names_of
-from .prediction import Quantity, Rows, rows_for, variables
+from .population import Population
+from .prediction import Quantity, Rows, rows_for
 
 #: Values by variable. There is an average for each combination.
 Grid = dict[str, list[Any]]
-
-
-class Population(NamedTuple):
-    """Rows to average, each with a weight and a group, or -1. ``keys`` label the groups."""
-
-    frame: pd.DataFrame
-    weights: FloatArray
-    offset: Any
-    groups: IntArray
-    keys: list[Key]
-    by: list[Any]
-    orders: tuple[Order, ...] = ()
-
-    @classmethod
-    def of(
-        cls, frame: pd.DataFrame, weights: FloatArray, offset: Any, by: list[Any]
-    ) -> "Population":
-        if not by:
-            return cls(frame, weights, offset, np.zeros(len(frame), np.intp), [()], by)
-        orders = tuple(order_of(named_column(frame, name, "by=")) for name in by)
-        ranks = [
-            pd.Index(order[1], dtype=object).get_indexer(frame[order[0]].astype(object))
-            for order in orders
-        ]
-        kept, groups = np.min(ranks, axis=0) >= 0, np.full(len(frame), -1)
-        shape = [max(len(values), 1) for _, values, _ in orders]
-        cells, groups[kept] = np.unique(
-            np.ravel_multi_index([rank[kept] for rank in ranks], shape), return_inverse=True
-        )
-        places = zip(orders, np.unravel_index(cells, shape), strict=True)
-        keys = zip(*([order[1][i] for i in at] for order, at in places), strict=True)
-        return cls(frame, weights, offset, groups, list(keys), by, orders)
-
-
-def order_of(column: pd.Series) -> Order:
-    """The values of a column, in the order in which to report them."""
-    levels = pd.factorize(column, sort=True)[1].tolist()
-    declared = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    values, real = (levels, True) if declared else as_reported(levels)
-    return column.name, tuple(values), real
+# Two averages differ by so many standard errors of one, and of their difference.
+_MATERIAL, _BEYOND_CHANCE = 0.5, 3.5
 
 
 def settable(spec: Specification) -> list[str]:
@@ -91,60 +56,99 @@ def grid_of(spec: Specification, at: Mapping[str, Any] | None, by: list[Any]) ->
     return grid
 
 
+class Options(NamedTuple):
+    """The arguments of ``get_average_prediction`` that say which rows to average."""
+
+    data: Any = None
+    offset: Any = None
+    weights: Any = None
+    population: str | None = None
+
+
 def average_prediction(
     model: Marginal,
     solved: Solved,
     quantity: Quantity,
     at: Mapping[str, Any] | None,
     by: Any,
-    data: Any = None,
-    offset: Any = None,
+    options: Options,
     sampled: Fit | None = None,
 ) -> Estimates:
-    """Average over the rows of ``data`` or of the model, which may be ``sampled``."""
-    spec, by = model.spec, names_of(by)
-    grid = grid_of(spec, at, by)
-    if data is None:
-        frame, weights = variables(model, by), model.population_weights
-        if offset is None and spec.offset_column not in grid:
-            offset = model.data.offset
-    elif sampled is None:
-        frame = as_frame(data).reset_index(drop=True)
-        weights = np.ones(len(frame))
-    else:
+    """Average over the rows of some data or of the model, which may be ``sampled``."""
+    (data, offset, weights, kind), spec, by = options, model.spec, names_of(by)
+    grid, how = grid_of(spec, at, by), "average predictions"
+    if kind is not None:
+        one_of("population", kind, ["observed", "enrolled"])
+        if data is not None or (kind == "enrolled" and weights is not None):
+            other = "weights" if data is None else "data"
+            raise ValueError(
+                f"population= is of the fit's own clusters. Leave out it or {other}=."
+            )
+    if data is not None and sampled is not None:
         raise ValueError(
             "unconditional=True allows for the sampling of the fit's own rows, and how "
             "data= was sampled is not known. Leave one of them out."
         )
-    population = Population.of(frame, weights, offset, by)
-    return averages(
-        model, solved, quantity, grid, population, "average predictions", sampled
-    )
+    if data is not None:
+        rows = population.of_data(model, data, by, offset, weights)
+    elif kind == "enrolled":
+        rows, how = (
+            population.enrolled(model, by, list(grid), offset),
+            f"{how} of all enrolled",
+        )
+    else:
+        own = (
+            model.data.offset
+            if offset is None and spec.offset_column not in grid
+            else offset
+        )
+        rows = population.observed(model, by, own, weights)
+    estimates = averages(model, solved, quantity, grid, rows, how, sampled)
+    default = data is None and weights is None and kind is None
+    if default and population.may_differ_from_enrolled(model, rows, list(grid)):
+        gap, average = "", functools.partial(_average, model, solved, quantity, grid)
+        # The covariates of the missed visits may be unknown.
+        with contextlib.suppress(ValueError), quietly():
+            everyone = population.enrolled(model, by, list(grid), offset)
+            gap = _largest_gap(average, rows, everyone, estimates)
+        if gap:
+            warn(
+                "These averages describe only the clusters seen at each visit, whose "
+                f"covariates differ from those of everyone enrolled: {gap}. For everyone, "
+                'pass population="enrolled". If those seen are meant, pass "observed".',
+                ValueWarning,
+            )
+    return estimates
 
 
-def averages(
+class _Averaged(NamedTuple):
+    """The (cells, c, 1 + p) averages with their gradients, and the cells' labels.
+
+    ``spreads`` (clusters, cells c) are each cluster's share of the deviations from them.
+    """
+
+    stacked: FloatArray
+    labels: list[Key]
+    spreads: FloatArray
+
+
+def _average(
     model: Marginal,
     solved: Solved,
     quantity: Quantity,
     grid: Grid,
-    population: Population,
-    how: str,
-    sampled: Fit | None = None,
-    unordered: Collection[Any] = (),
-) -> Estimates:
-    """The average in each group of a population, at each point of a grid.
-
-    The values of the ``unordered`` variables of the grid are only in alphabetical order.
-    """
-    labels, means, spreads = [], [], []
+    over: Population,
+    with_spreads: bool,
+) -> _Averaged:
+    labels, means, spreads = [], [], [np.zeros((0, 0))] * (not with_spreads)
     for setting in itertools.product(*grid.values()):
-        changed = population.frame.assign(**dict(zip(grid, setting, strict=True)))
-        rows = rows_for(model, changed, True, population.offset)
+        changed = over.frame.assign(**dict(zip(grid, setting, strict=True)))
+        rows = rows_for(model, changed, True, over.offset)
         complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
-        kept = np.flatnonzero(complete & (population.groups >= 0))
+        kept = np.flatnonzero(complete & (over.groups >= 0) & (over.weights > 0))
         rows = Rows(rows.exog[kept], rows.offset[kept], None)
-        groups, weights = population.groups[kept], population.weights[kept]
-        totals = np.bincount(groups, weights, len(population.keys))
+        groups, weights = over.groups[kept], over.weights[kept]
+        totals = np.bincount(groups, weights, len(over.keys))
         shares = weights / totals[groups]
 
         parts, mean = [], np.where(totals > 0, 0.0, np.nan)[:, None, None]
@@ -154,24 +158,76 @@ def averages(
             mean = mean + group_sums(both, groups[part], len(totals), shares[part])
             parts.append(values.T)
         means.append(mean)
-        labels += [(*setting, *key) for key in population.keys]
-        if sampled is not None:
-            cell = sampled.row_clusters[kept] * len(totals) + groups
+        labels += [(*setting, *key) for key in over.keys]
+        if with_spreads:
+            assert over.clusters is not None
+            count = max(solved.n_clusters, int(over.clusters.max()) + 1)
+            cell = over.clusters[kept] * len(totals) + groups
             deviations = np.concatenate(parts) - mean[groups, :, 0]
-            sums = group_sums(deviations, cell, solved.n_clusters * len(totals), shares)
-            spreads.append(sums.reshape(solved.n_clusters, -1))
-    stacked = np.concatenate(means)
+            sums = group_sums(deviations, cell, count * len(totals), shares)
+            spreads.append(sums.reshape(count, -1))
+    return _Averaged(np.concatenate(means), labels, np.hstack(spreads))
+
+
+def averages(
+    model: Marginal,
+    solved: Solved,
+    quantity: Quantity,
+    grid: Grid,
+    over: Population,
+    how: str,
+    sampled: Fit | None = None,
+    unordered: Collection[Any] = (),
+) -> Estimates:
+    """The average in each group of a population, at each point of a grid.
+
+    The values of the ``unordered`` variables of the grid are only in alphabetical order.
+    """
+    stacked, labels, spreads = _average(model, solved, quantity, grid, over, bool(sampled))
     gradient = solved.coordinates.contrasts(stacked[..., 1:])
     error, meaning = solved.sampling_error(gradient), quantity.meaning(solved, how)
     orders = [(name, tuple(values), name not in unordered) for name, values in grid.items()]
-    meaning = meaning._replace(orders=(*orders, *population.orders))
+    meaning = meaning._replace(orders=(*orders, *over.orders))
     if sampled is not None:
-        error = error._replace(values=_unconditional(sampled, gradient, np.hstack(spreads)))
+        # Dropout weights have no part in which rows are enrolled.
+        if len(over.frame) == model.spec.nobs or not sampled.weighting.estimated:
+            spreads = sampled.weighting.allowed_for(spreads)
+        error = error._replace(values=_unconditional(sampled, gradient, spreads))
         meaning = meaning._replace(unconditional=True)
-    predicted = quantity.labelled(
-        stacked[..., 0], index_of(labels, [*grid, *population.by])
-    )
+    predicted = quantity.labelled(stacked[..., 0], index_of(labels, [*grid, *over.by]))
     return Estimates(predicted, error.errors(), meaning, solved.df_of(gradient), error)
+
+
+def _largest_gap(
+    average: Callable[[Population, bool], _Averaged],
+    seen: Population,
+    everyone: Population,
+    estimates: Estimates,
+) -> str:
+    """Words for the average that differs most from everyone's, by more than chance."""
+    other = average(everyone, False)
+    labels = [
+        key if isinstance(key, tuple) else (key,) for key in estimates.predicted.index
+    ]
+    place = {key: at for at, key in enumerate(other.labels)}
+    cells = np.array([place[key] for key in labels])
+    full = other.stacked[cells, :, 0]
+    own, errors = (
+        np.reshape(v.to_numpy(), full.shape) for v in (estimates.predicted, estimates.se)
+    )
+    gaps = np.abs(own - full)
+    if not (material := gaps > _MATERIAL * errors + 1e-12).any():
+        return ""
+    chance = average(everyone, True).spreads.reshape(-1, *other.stacked.shape[:2])[:, cells]
+    spreads = average(seen, True).spreads
+    chance[: len(spreads)] -= spreads.reshape(len(spreads), *full.shape)
+    material &= gaps > _BEYOND_CHANCE * np.linalg.norm(chance, axis=0)
+    if not material.any():
+        return ""
+    at = np.unravel_index(np.argmax(np.where(material, gaps, 0)), gaps.shape)
+    names = estimates.predicted.index.names
+    where = ", ".join(f"{n}={label(v)}" for n, v in zip(names, labels[at[0]], strict=True))
+    return f"{own[at]:.3g} against {full[at]:.3g} at {where}"
 
 
 def _unconditional(fit: Fit, gradient: FloatArray, spreads: FloatArray) -> FloatArray:
@@ -187,10 +243,10 @@ def _unconditional(fit: Fit, gradient: FloatArray, spreads: FloatArray) -> Float
             "covariance does not. Use a robust one."
         )
     flat, steps = gradient.reshape(-1, gradient.shape[-1]), fit.cluster_steps()
-    spreads = fit.weighting.allowed_for(spreads)
     if kind.robust and kind.corrected:
         spreads = spreads * np.sqrt(count / (count - 1))
     beyond = square_root(fit.covariance() - steps.T @ steps)
-    influence = np.vstack([spreads + steps @ flat.T, (flat @ beyond).T])
+    spreads[: len(steps)] += steps @ flat.T  # A cluster that was never seen has no step.
+    influence = np.vstack([spreads, (flat @ beyond).T])
     compact = np.asarray(np.linalg.qr(np.nan_to_num(influence), mode="r")).T
     return (compact + 0 * influence.sum(axis=0)[:, None]).reshape(*gradient.shape[:-1], -1)

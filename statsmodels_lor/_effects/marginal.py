@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from .._data.intake import Observations
+from .._fitting.weighting import Weighting
 from .._specification.specification import Specification
 from .._typing import FloatArray
 
@@ -14,6 +15,9 @@ class Marginal(Protocol):
     @property
     def data(self) -> Observations:
         """The rows. This raises an error if they have been removed."""
+
+    @property
+    def weighting(self) -> Weighting: ...
 
     @property
     def population_weights(self) -> FloatArray:

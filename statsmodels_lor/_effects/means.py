@@ -13,10 +13,11 @@ from .._data.order import as_reported
 from .._fitting.solved import Solved
 from .._messages import listing, one_of, suggestion, warn
 from .._typing import FloatArray
-from .averages import Population, averages, grid_of, order_of, settable
+from .averages import averages, grid_of, settable
 from .estimates import Estimates
 from .marginal import Marginal
 from .pairs import names_of
+from .population import Population, order_of
 from .prediction import Quantity, variables
 
 # A numeric variable with no more values than this can be compared at each.

@@ -16,6 +16,7 @@ from .._data.intake import (
     Observations,
     Selected,
     all_rows,
+    column_name,
     data_may_come_second,
     formula_arguments,
     observe,
@@ -190,6 +191,12 @@ class MultinomialLORGEE(StockAttributes):
         ordinal = is_ordinal(link)
         given = None if cov_struct is None else WorkingAssociation.of(cov_struct)
         shared = given is not None and given.needs_shared_times
+        frame = exog.frame if isinstance(exog, FormulaCovariates) else None
+        weight_columns = {
+            role: column_name(values, frame)
+            for role, values in [("weights", weights), ("freq_weights", freq_weights)]
+            if values is not None
+        }
         if freq_weights is not None:
             index = all_rows(endog, exog)[0]
             table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
@@ -203,7 +210,6 @@ class MultinomialLORGEE(StockAttributes):
                     "design= cannot be combined with dropout= or freq_weights=. Give the "
                     "survey's weights, with any correction for attrition, as weights=."
                 )
-            frame = exog.frame if isinstance(exog, FormulaCovariates) else None
             units = read_design(design, groups, all_rows(endog, exog)[0], frame)
             groups = units.groups
         columns_given = endog, exog, groups, time, offset, weights
@@ -234,6 +240,7 @@ class MultinomialLORGEE(StockAttributes):
             offset_column=None if source is None else source.offset_column,
             weighted=weights is not None,
             size_counts=np.bincount(sample.panel.clusters.sizes).tolist(),
+            weight_columns=weight_columns,
         )
         limits.check_parameters(
             {name: len(spec.params_of(term)) for name, term in columns.terms.items()}

@@ -103,6 +103,8 @@ class Predictions(Inference):
         offset: Any = None,
         scores: Any = None,
         unconditional: bool = False,
+        weights: Any = None,
+        population: str | None = None,
     ) -> Estimates:
         """Average the predictions over rows, by group or at chosen values.
 
@@ -116,12 +118,19 @@ class Predictions(Inference):
             Columns that divide the rows into groups, each averaged as it is.
         data : DataFrame, optional
             The rows to average; incomplete ones are left out. By default, those of the
-            fit, with their weights.
+            fit.
         which, offset, scores : optional
             As in `predict`.
         unconditional : bool
             Whether the standard errors allow for the sampling of the covariates. They are
             then for the average in the population, and otherwise for that over these rows.
+        weights : str, array_like or float, optional
+            The rows' weights, or their column. The default is the fit's weights. For
+            ``data`` they are read from the same column, with a warning if it has none.
+        population : {"observed", "enrolled"}, optional
+            Whether to average over the visits that took place, or over every cluster at
+            each visit, seen or not. The default is the first, with a warning if averages by
+            visit would differ under the second.
 
         Returns
         -------
@@ -130,8 +139,9 @@ class Predictions(Inference):
         """
         problem, sampled = self._problem, self._sampled(unconditional)
         quantity = prediction.with_intervals(problem.spec, which, scores)
+        options = averages.Options(data, offset, weights, population)
         return averages.average_prediction(
-            problem, self._solved, quantity, at, by, data, offset, sampled
+            problem, self._solved, quantity, at, by, options, sampled
         )
 
     @checks_keywords
@@ -187,6 +197,7 @@ class Predictions(Inference):
         at: Mapping[str, Any] | None = None,
         better: str = "higher",
         unconditional: bool = False,
+        population: str | None = None,
     ) -> Estimates:
         """Compare two arms by how often a response in one beats a response in the other.
 
@@ -205,7 +216,7 @@ class Predictions(Inference):
             Values for ``variable`` or for others, as in `get_average_prediction`.
         better : {"higher", "lower"}
             Which categories win, whatever ``reverse`` is.
-        unconditional : bool
+        unconditional, population : optional
             As in `get_average_prediction`.
 
         Returns
@@ -229,7 +240,7 @@ class Predictions(Inference):
         column = prediction.variables(problem)[variable]
         arms = grid.pop(variable, None) or means.values_of(problem, column)[0]
         cells = self.get_average_prediction(
-            {variable: arms, **grid}, by, unconditional=unconditional
+            {variable: arms, **grid}, by, unconditional=unconditional, population=population
         )
         return win_measures(cells, variable, reference, higher == "higher")
 

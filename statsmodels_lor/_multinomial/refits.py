@@ -168,4 +168,6 @@ class MultinomialRefits(Refits):
         model = MultinomialLORGEE(
             **arguments, cov_struct=self.problem.association.for_rows(rows)
         )
-        return self._fit(model._with(replace(model._problem, choice=self.problem.choice)))
+        named = replace(model._problem.spec, weight_columns=spec.weight_columns)
+        problem = replace(model._problem, spec=named, choice=self.problem.choice)
+        return self._fit(model._with(problem))

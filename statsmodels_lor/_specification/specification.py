@@ -89,6 +89,8 @@ class Specification:
     weighted: bool
     #: How many clusters have 0, 1, 2, ... responses.
     size_counts: list[int]
+    #: For each of ``weights`` and ``freq_weights`` that was given, its column or None.
+    weight_columns: dict[str, Hashable]
 
     @cached_property
     def link(self) -> MultinomialLink:
@@ -142,6 +144,10 @@ class Specification:
         fixed = 0 if self.constraint is None else len(self.constraint[0])
         return self.slots.n_params - fixed
 
+    def __setstate__(self, state: State) -> None:
+        """Marginal effects that earlier releases pickled hold one without every field."""
+        vars(self).update({"weight_columns": {}} | state)
+
     def state(self) -> State:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         state["columns"] = self.columns.state()
@@ -153,4 +159,5 @@ class Specification:
         columns = Columns.from_state(state["columns"])
         categories = storage.unpack(state["categories"])
         state = state | {"columns": columns, "categories": categories}
+        state.setdefault("weight_columns", {"weights": None} if state["weighted"] else {})
         return cls(**state)

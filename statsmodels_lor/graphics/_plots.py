@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._data.sample import Panel
-from .._effects.averages import order_of
+from .._effects.population import order_of
 from .._effects.prediction import variables
 from .._inference.results import view_of
 from .._messages import checks_keywords, listing, one_of, suggestion
@@ -112,7 +112,8 @@ def plot_probabilities(
     elif values is None:
         values = list(order_of(column)[1])
     grid = pd.Series(values).tolist()
-    estimates = results.get_average_prediction({variable: grid, **held}, which=which)
+    settings = {variable: grid, **held}
+    estimates = results.get_average_prediction(settings, which=which, population="observed")
     limits = estimates.conf_int(alpha)
 
     inside, ax, handles = ax is not None, axes(ax), []

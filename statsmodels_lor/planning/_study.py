@@ -94,7 +94,8 @@ class Plan:
         test = f"by a two-sided test at {self.alpha:g}"
         if self.margin is not None:
             side = "below" if self.margin > 1 else "above"
-            test = f"to show it {side} {self.margin:g} by a one-sided test at {self.alpha / 2:g}"
+            level = f"a one-sided test at {self.alpha / 2:g}"
+            test = f"to show it {side} {self.margin:g} by {level}"
         return (
             f"{self.n_clusters:,} clusters with {self.n_responses:,.0f} responses have a "
             f"power of {self.power:.1%}\nfor {self._study._words(self.effect)},\n{test} "

@@ -334,7 +334,7 @@ def assumptions(
                 "The pilot's arms differ within its clusters, so it is not a trial of "
                 "whole clusters. Describe the design with Study."
             )
-    cells = pilot.get_average_prediction(control).predicted
+    cells = pilot.get_average_prediction(control, population="observed").predicted
     icc = _intraclass(fit.sample.codes, clusters.cluster, arm, problem.population_weights)
     return {
         "probabilities": cells.iloc[0].to_numpy(),

@@ -224,7 +224,9 @@ def test_averages_and_contrasts():
     )
     assert_allclose(averages.contrast("x2", 1).predicted, -contrast.predicted)
     assert contrast.contrast("time").predicted.shape == (2, 4)
-    plain = results.get_average_prediction(by="site", data=data, which="mean_score")
+    plain = results.get_average_prediction(
+        by="site", data=data, which="mean_score", weights=1
+    )
     assert_allclose(
         plain.predicted, results.predict(which="mean_score").groupby(data["site"]).mean()
     )
