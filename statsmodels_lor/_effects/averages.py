@@ -20,6 +20,7 @@ from .._specification.specification import Specification
 from .._typing import FloatArray
 from . import population
 from .estimates import Estimates
+from .linked import warn_of_linked_variables
 from .marginal import Marginal
 from .pairs import Key, index_of, names_of
 from .population import Population
@@ -103,6 +104,7 @@ def average_prediction(
             else offset
         )
         rows = population.observed(model, by, own, weights)
+    warn_of_linked_variables(model, grid)
     estimates = averages(model, solved, quantity, grid, rows, how, sampled)
     default = data is None and weights is None and kind is None
     if default and population.may_differ_from_enrolled(model, rows, list(grid)):

@@ -17,6 +17,9 @@ class Marginal(Protocol):
         """The rows. This raises an error if they have been removed."""
 
     @property
+    def has_data(self) -> bool: ...
+
+    @property
     def weighting(self) -> Weighting: ...
 
     @property

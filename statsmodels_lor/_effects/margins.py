@@ -15,6 +15,7 @@ from .._inference.tables import Report, Table, coefficient_table
 from .._messages import flag, listing, one_of, warn
 from .._specification.specification import Specification
 from .._typing import DegreesOfFreedom, FloatArray
+from .linked import warn_of_linked_variables
 from .marginal import Marginal
 
 _TITLES = {
@@ -213,10 +214,11 @@ def _median(values: FloatArray, weights: FloatArray) -> float:
     return float(values[order][middle].mean())
 
 
-def _warn_of_linked_columns(spec: Specification) -> None:
+def _warn_of_linked_columns(model: Marginal) -> None:
     """Warn when a variable enters columns that cannot change one at a time."""
-    design = spec.columns.design
+    design = model.spec.columns.design
     if design is None:
+        warn_of_linked_variables(model, model.spec.columns.supplied, together=False)
         return
     uses: Counter[str] = Counter()
     for term in design.terms:
@@ -231,6 +233,8 @@ def _warn_of_linked_columns(spec: Specification) -> None:
             "a variable, use get_average_prediction(at=...) and its contrast.",
             SpecificationWarning,
         )
+    else:
+        warn_of_linked_variables(model, design.variables, together=False)
 
 
 def _discrete_changes(
@@ -269,7 +273,7 @@ def marginal_effects(
     covariates = range(len(spec.specific))[spec.columns.covariates]
     if not covariates:
         raise ValueError("The model has no covariates, so it has no marginal effects.")
-    _warn_of_linked_columns(spec)
+    _warn_of_linked_columns(model)
     changes = _discrete_changes(spec, model.data.exog, dummy, count)
     exog, offset, weights = _points(model, at, atexog)
 

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from .._data.intercept import linked_columns
 from .._data.order import as_reported
 from .._fitting.solved import Solved
-from .._messages import listing, one_of, suggestion, warn
+from .._messages import listing, one_of, suggestion
 from .._typing import FloatArray
 from .averages import averages, grid_of, settable
 from .estimates import Estimates
+from .linked import warn_of_linked_variables
 from .marginal import Marginal
 from .pairs import names_of
 from .population import Population, order_of
@@ -31,19 +30,6 @@ def require_variable(model: Marginal, name: Any) -> None:
             f"{name!r} is not a variable of the model, which has {listing(known, 20)}."
             + suggestion(name, known)
         )
-    names = model.spec.columns.names
-    if model.spec.columns.design is None and name in names:
-        others = [c for c, other in enumerate(names) if other != name]
-        linked = linked_columns(model.data.exog, names.index(name), others)
-        linked += [c for c in others if name in names[c].split(":") and c not in linked]
-        if linked:
-            warn(
-                f"{listing(names[c] for c in linked)} should change with {name!r}, as "
-                "another dummy or an interaction, but a model from arrays holds it as it "
-                "is. Use a "
-                "formula.",
-                SpecificationWarning,
-            )
 
 
 def _is_factor(model: Marginal, column: pd.Series) -> bool:
@@ -128,6 +114,7 @@ def marginal_means(
         require_variable(model, name)
     held, frame, weights = grid_of(spec, at, []), variables(model), model.population_weights
     found = {name: values_of(model, frame[name]) for name in wanted if name not in held}
+    warn_of_linked_variables(model, [*wanted, *held])
     grid = {name: held.pop(name, []) or found[name][0] for name in wanted}
     unordered = [name for name, (_, real) in found.items() if not real]
 

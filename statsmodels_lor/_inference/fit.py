@@ -1,6 +1,7 @@
 """The view of a fit that tests and diagnostics take, whatever model made it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -141,6 +142,11 @@ class Fit(Posed):
     @property
     def formula(self) -> str | None:
         return getattr(self.results.model, "formula", None)
+
+    @property
+    def formula_variables(self) -> Collection[str]:
+        """The names that the terms of a formula may take from the data."""
+        return ()
 
     @property
     def aligned(self) -> bool:

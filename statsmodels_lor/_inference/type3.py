@@ -7,6 +7,7 @@ product of those. A term's hypothesis is that its coefficients there are zero.
 import functools
 import itertools
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,10 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.intercept import linked_columns
+from .._data.linked import explained, moving_with, products
+from .._data.namespace import names_in
 from .._messages import listing, warn
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .fit import TermDesign
 
 
@@ -42,11 +45,54 @@ def _centred(name: str, columns: FloatArray, weights: FloatArray) -> FloatArray:
     return np.asarray(linalg.orth(centred / lengths, 1e-11) * np.sqrt(len(columns)))
 
 
-def _product(first: FloatArray, second: FloatArray) -> FloatArray:
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+def _variables(term: str, known: Collection[str]) -> frozenset[str]:
+    """The variables in a term that is one expression of a formula."""
+    try:
+        return frozenset(names_in(term)[0]) & frozenset(known)
+    except ValueError:
+        return frozenset()
 
 
-def _balanced(design: TermDesign) -> dict[str, FloatArray]:
+def _as_interaction(columns: FloatArray, margins: list[FloatArray]) -> FloatArray | None:
+    """What some columns have beyond two or more centred blocks and their lower products.
+
+    It is None unless that lies within the product of all the blocks.
+    """
+    parts = [np.ones((len(columns), 1))]
+    for margin in margins:
+        parts += [products(part, margin) for part in parts]
+    if not explained(columns, whole := np.hstack(parts)):
+        return None
+    top = np.linalg.lstsq(whole, columns, rcond=None)[0][-parts[-1].shape[1] :]
+    found = parts[-1] @ top
+    spread = np.linalg.norm(columns - columns.mean(axis=0))
+    return found if np.linalg.norm(found) > 1e-7 * spread else None
+
+
+def _with_written_products(
+    design: TermDesign, mains: dict[str, FloatArray], known: Collection[str]
+) -> dict[str, FloatArray]:
+    """The centred main effects, with those such as ``I(a * b)`` as interactions."""
+    uses, found = {name: _variables(name, known) for name in mains}, dict(mains)
+    for name, used in uses.items():
+        own = [[mains[m] for m in mains if uses[m] == {v}] for v in sorted(used)]
+        if len(used) < 2 or not any(own):
+            continue
+        columns = design.exog[:, design.terms[name]]
+        part = _as_interaction(columns, list(map(np.hstack, own))) if all(own) else None
+        if part is None:
+            warn(
+                f"{name!r} shares a variable with other terms, but is not their product, "
+                "so the tests of those hold it fixed. Write an interaction with *, as in a "
+                "* b.",
+                SpecificationWarning,
+            )
+        else:
+            found[name] = part / np.sqrt((part**2).mean(axis=0))
+    return found
+
+
+def _balanced(design: TermDesign, known: Collection[str]) -> dict[str, FloatArray]:
     """The centred columns of each term."""
     keys = {name: _factors(name) for name in design.terms}
     for name, key in keys.items():
@@ -63,30 +109,41 @@ def _balanced(design: TermDesign) -> dict[str, FloatArray]:
         for name, key in keys.items()
         if len(key) == 1
     }
+    mains = _with_written_products(design, mains, known)
     return {
-        name: functools.reduce(_product, [mains[factor] for factor in sorted(key)])
+        name: functools.reduce(products, [mains[factor] for factor in sorted(key)])
         for name, key in keys.items()
     }
 
 
-def warn_of_unnamed_links(design: TermDesign) -> None:
-    """For a model from arrays, whose main effects may be dummies or products."""
+def warn_of_unnamed_links(
+    design: TermDesign, known: Collection[str], clusters: IntArray
+) -> None:
+    """Warn of main effects that are dummies or products, where no formula shows it."""
     mains = {name: own for name, own in design.terms.items() if len(_factors(name)) == 1}
+    blocks = {name: design.exog[:, own] for name, own in mains.items()}
     for name, own in mains.items():
-        others = [c for term in mains.values() if term is not own for c in term]
-        if len(own) == 1 and linked_columns(design.exog, own[0], others):
+        used, others = _variables(name, known), [o for o in mains if o != name]
+        apart = {o: blocks[o] for o in others if not used & _variables(o, known)}
+        linked = moving_with(name, apart | {name: blocks[name]}, clusters, curves=False)
+        if not known and len(own) == 1:
+            linked += [o for o in others if linked_columns(design.exog, own[0], mains[o])]
+        if linked:
             warn(
-                f"{name!r} and another column look like dummies of one factor, or like "
-                "parts "
-                "of an interaction, but are tested as unrelated terms. Use a formula.",
+                f"{name!r} and {linked[0]!r} look like dummies of one factor, or like "
+                "parts of an interaction, but are tested as unrelated terms. Use a formula "
+                "that shows the link, with terms such as C(arm) or arm * t.",
                 SpecificationWarning,
             )
             return
 
 
-def hypotheses(design: TermDesign) -> dict[str, FloatArray]:
-    """For each term, rows L with ``L @ params = 0``. They may repeat one another."""
-    blocks, exog = _balanced(design), design.exog
+def hypotheses(design: TermDesign, known: Collection[str] = ()) -> dict[str, FloatArray]:
+    """For each term, rows L with ``L @ params = 0``. They may repeat one another.
+
+    ``known`` are the variables that the names of the terms may contain.
+    """
+    blocks, exog = _balanced(design, known), design.exog
     balanced = np.column_stack([*blocks.values(), np.ones(len(exog))])
     rows = np.linalg.lstsq(balanced, exog, rcond=None)[0]
     sizes = np.sqrt((exog**2).mean(axis=0))

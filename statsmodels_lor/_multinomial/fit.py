@@ -1,5 +1,6 @@
 """The view that tests and diagnostics take of a multinomial model or fit."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,7 @@ from .._inference.fit import Fit, Identity, Posed, TermDesign
 from .._inference.refits import Terms
 from .._marginal.contrasts import Contrasts
 from .._messages import listing
+from .._stock import internals
 from .._typing import FloatArray, IntArray
 from .problem import Outcome, Problem
 
@@ -91,6 +93,13 @@ class MultinomialFit(MultinomialPosed, Fit):
     @property
     def formula(self) -> str | None:
         return getattr(self.host or self.results.model, "formula", None)
+
+    @property
+    def formula_variables(self) -> Collection[str]:
+        design = self.problem.spec.columns.design
+        if self.host is not None:
+            return internals.column_names_of(self.host)
+        return [] if design is None else design.variables
 
     @property
     def aligned(self) -> bool:

@@ -60,6 +60,10 @@ class Problem:
         return self.observations
 
     @property
+    def has_data(self) -> bool:
+        return self.observations is not None
+
+    @property
     def population_weights(self) -> FloatArray:
         sample = self.data.sample
         weights = self.weighting.representing(sample.weights)

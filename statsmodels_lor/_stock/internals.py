@@ -16,7 +16,7 @@ from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
 from statsmodels.genmod.families import links
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
-from .._data.columns import by_parameter
+from .._data.columns import as_frame, by_parameter, is_table
 from .._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
 from .._typing import BoolArray, FloatArray
 
@@ -170,6 +170,12 @@ def total_offset(model: GEE) -> FloatArray:
 def frame_of(model: GEE) -> Any:
     """The data that a stock model's formula was given, or None."""
     return getattr(model.data, "frame", None)
+
+
+def column_names_of(model: GEE) -> list[str]:
+    """The columns of those data."""
+    frame = frame_of(model)
+    return list(as_frame(frame).columns) if is_table(frame) else []
 
 
 def share_formula(source: GEE, target: GEE) -> None:

@@ -1,6 +1,7 @@
 """The view that tests and diagnostics take of a fit of single responses."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -180,6 +181,11 @@ class ModelFit(OrdinaryFit):
         return self.equations.changed(
             predictor=self.model._predictor(self.solved.params, exog)
         )
+
+    @property
+    def formula_variables(self) -> Collection[str]:
+        design = getattr(getattr(self.model, "_columns", None), "design", None)
+        return [] if design is None else list(design.variables)
 
     def term_design(self) -> TermDesign:
         if not hasattr(self.model, "_columns"):

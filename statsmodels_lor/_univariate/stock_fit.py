@@ -1,5 +1,7 @@
 """The view that the diagnostics take of a fit of statsmodels' GEE."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
@@ -18,6 +20,7 @@ from .._fitting.solved import Solved
 from .._inference.fit import Fit, TermDesign
 from .._inference.refits import Terms, quietly
 from .._messages import listing
+from .._stock import internals
 from .._stock.gee import StockModel, is_independence, stock_correlation
 from .._typing import FloatArray, IntArray
 from .base import UNIT_SCALE
@@ -94,6 +97,10 @@ class StockFit(OrdinaryFit):
         with quietly():
             check_drift(self.equations, point, self.solved, labels, self.weighting, safer)
         return self.solved.drifted
+
+    @property
+    def formula_variables(self) -> Collection[str]:
+        return internals.column_names_of(self.stock.model)
 
     @property
     def time(self) -> FloatArray:

@@ -162,8 +162,8 @@ def _type_three(fit: Fit, test: str) -> Tests:
     design = fit.term_design()
     if not design.terms:
         raise ValueError("The model has no terms to test.")
-    if fit.formula is None:
-        type3.warn_of_unnamed_links(design)
+    hypotheses = type3.hypotheses(design, fit.formula_variables)
+    type3.warn_of_unnamed_links(design, fit.formula_variables, fit.row_clusters)
     if test == "score":
         fit.require_plain("The score test", scores_alone=True)
 
@@ -179,9 +179,7 @@ def _type_three(fit: Fit, test: str) -> Tests:
             raise ValueError(f'The fit without {name} did not converge. Use test="wald".')
         return score_test(adapt(smaller), fit)
 
-    return {
-        name: partial(run, name, rows) for name, rows in type3.hypotheses(design).items()
-    }
+    return {name: partial(run, name, rows) for name, rows in hypotheses.items()}
 
 
 _TYPES = {1: _sequential, "I": _sequential, 3: _type_three, "III": _type_three}
@@ -216,6 +214,7 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
     A Type III test averages with equal weights over the levels of a factor, or of a
     variable with two values, and over the rows for other terms, which for a linear one is
     its mean. It equals ``wald_test_terms`` under ``Sum`` coding, with those terms centred.
+    A term such as ``I(trt * t)`` counts as the interaction that it is.
 
     Examples
     --------
