@@ -1,5 +1,6 @@
 """From a model's arguments to the validated rows that it fits."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from .columns import (
 from .covariates import ArrayCovariates, Built, Columns, FormulaCovariates, arrange
 from .design import Variables, table_rows
 from .formula import BoundFormula
+from .groups import one_label
 from .labels import code_response
 from .missed import Missed
 from .namespace import caller_namespace
@@ -141,6 +143,7 @@ def formula_arguments(
     exog = FormulaCovariates(bound, frame, chosen, name, namespace)
     arguments = {"endog": endog, "exog": exog}
     for role, value in columns.items():
+        value = one_label(value, role, frame.index, frame) if role == "groups" else value
         named = isinstance(value, str)
         arguments[role] = named_column(frame, value, f"{role}=") if named else value
     return arguments | ({} if levels is None else {"categories": levels})
@@ -193,7 +196,7 @@ def complete(
     if given["groups"] is None:
         raise ValueError("groups is required: give the cluster of each row.")
     response = as_series(given["endog"], "The response", index)
-    groups = as_series(given["groups"], "groups", index)
+    groups = as_series(one_label(given["groups"], "groups", index, None), "groups", index)
     time = None if given["time"] is None else as_series(given["time"], "time", index)
     offset, weights = (
         _numeric(given.get(k), k, index, chosen) for k in ("offset", "weights")
@@ -281,6 +284,19 @@ def select(
     return Selected(**vars(replace(found, rows=rows)), source=source, built=built)
 
 
+def _restarts_within(data: Selected, panel: Panel) -> Hashable:
+    """The column with fewest values that gives each row of a cluster and time its own."""
+    frame, layout = getattr(data.source, "frame", pd.DataFrame()), panel.clusters
+    cell, found = layout.cluster * layout.n_occasions + layout.occasion, {}
+    for name, column in frame.items():
+        with contextlib.suppress(TypeError):  # Its values may not be hashable.
+            codes, values = pd.factorize(take(column, data.rows), use_na_sentinel=False)
+            parts = len(np.unique(layout.cluster * len(values) + codes))
+            if 1.5 * parts <= len(cell) == len(np.unique(cell * len(values) + codes)):
+                found[name] = len(values)
+    return min(found, key=found.__getitem__, default=None)
+
+
 def _missed(data: Selected, panel: Panel) -> Missed | None:
     """The chosen rows that have a cluster, and that no weight of zero left out."""
     if len(data.rows) == len(data.chosen):
@@ -313,7 +329,9 @@ def observe(
     rows, built = data.rows, data.built
     codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
-    panel = make_panel(data.groups, data.time, rows, data.chosen, ties)
+    panel = make_panel(data.groups, data.time, rows, data.chosen, ties=True)
+    if not ties:
+        panel.refuse_ties(lambda: _restarts_within(data, panel))
     observations = Observations(
         Sample(codes, levels, panel, None if data.weights is None else data.weights[rows]),
         design,

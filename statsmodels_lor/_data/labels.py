@@ -11,7 +11,7 @@ from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
 from .limits import check_categories
-from .misread import BLANKS, numbers_as_text, off_scale
+from .misread import BLANK, numbers_as_text, off_scale
 from .order import as_reported
 
 
@@ -161,16 +161,19 @@ def _declared(categories: Iterable[Any]) -> pd.Index:
     return declared
 
 
+def blank_labels(values: pd.Series | pd.Index) -> list[str]:
+    """The labels that are only a blank, a dot or a dash."""
+    texts = values.unique().tolist() if values.dtype.kind == "O" else []
+    return [text for text in texts if isinstance(text, str) and BLANK.fullmatch(text)]
+
+
 def code_groups(values: pd.Series, role: str = "groups") -> Coded:
     """Code the labels of clusters, or of other groups."""
     coded = code(values, role)
-    if (
-        coded.levels.dtype.kind == "O"
-        and (blank := coded.levels.isin([*BLANKS, "-"])).any()
-    ):
+    if blanks := blank_labels(coded.levels):
         warn(
-            f"{role} has the label {listing(coded.levels[blank])}, and its rows became one "
-            "cluster. If it stands for a missing value, replace it by NaN.",
+            f"{role} has the label {listing(blanks)}, and its rows became one group. If it "
+            "stands for a missing value, replace it by NaN.",
             ValueWarning,
         )
     if coded.levels.dtype.kind == "f":

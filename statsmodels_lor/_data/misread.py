@@ -12,6 +12,8 @@ from .._messages import listing
 
 #: These stand for a missing value in any column.
 BLANKS = ("", " ", ".", "..")
+#: And these among the labels of groups, with Stata's and SAS's ".a" to ".z".
+BLANK = re.compile(r"\s*(\.{0,2}|-|\.[a-zA-Z])\s*")
 # These do so among numbers. Among words, "-" may be a test result and "NA" a continent.
 _MISSING = re.compile(r"[.?*_\u2013\u2014-]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>|missing")
 _NUMBER = re.compile(

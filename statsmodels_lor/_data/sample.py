@@ -1,6 +1,6 @@
 """The rows that a model uses: their clusters, occasions and weights."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,16 +49,21 @@ class Panel:
         """Whether some cluster has two rows at one time, as nested groups may."""
         return bool(self._tied_rows.size)
 
-    def refuse_ties(self) -> None:
-        if self.tied:
-            row, clusters = self._tied_rows[0], self.clusters
-            raise ValueError(
-                f"Cluster {label(self.groups[clusters.cluster[row]])} has two rows at time "
-                f"{label(self.occasions[clusters.occasion[row]])}. Drop one, or leave out "
-                "time=. For ordinal responses of several people or eyes at each time, "
-                "name those groups, or the time's column, in "
-                "cov_struct=SharedShift(nested=...)."
-            )
+    def refuse_ties(self, within: Callable[[], Hashable] = lambda: None) -> None:
+        """``within`` finds any column in whose values the clusters' labels may restart."""
+        if not self.tied:
+            return
+        row, clusters, column = self._tied_rows[0], self.clusters, within()
+        place = "each centre or site" if column is None else f"each value of {column!r}"
+        names = ["centre" if column is None else column, self.groups.name or "id"]
+        raise ValueError(
+            f"Cluster {label(self.groups[clusters.cluster[row]])} has two rows at time "
+            f"{label(self.occasions[clusters.occasion[row]])}. If the labels of groups "
+            f"restart in {place}, so that different people share one, pass "
+            f"groups={names}. If a row is repeated, drop it. If a cluster does have "
+            "several people or eyes at each time, name those groups in "
+            "cov_struct=SharedShift(nested=...), or give no time=."
+        )
 
     @property
     def shared(self) -> bool:

@@ -12,6 +12,7 @@ from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._data import limits, storage
 from .._data.covariates import FormulaCovariates
 from .._data.frequencies import repeated
+from .._data.groups import one_label
 from .._data.intake import (
     Observations,
     Selected,
@@ -81,7 +82,8 @@ class MultinomialLORGEE(StockAttributes):
         The covariates. The model has its own intercepts, which absorb any constant
         column.
     groups : array_like
-        The cluster of each row.
+        The cluster of each row. Several columns, such as the centre and a patient's number
+        there, make one label.
     time : array_like, optional
         The occasion of each row: numbers, dates or an ordered categorical. By default
         it is the row's position in its cluster, counted before missing rows are
@@ -192,6 +194,7 @@ class MultinomialLORGEE(StockAttributes):
         given = None if cov_struct is None else WorkingAssociation.of(cov_struct)
         shared = given is not None and given.needs_shared_times
         frame = exog.frame if isinstance(exog, FormulaCovariates) else None
+        groups = one_label(groups, "groups", all_rows(endog, exog)[0], frame)
         weight_columns = {
             role: column_name(values, frame)
             for role, values in [("weights", weights), ("freq_weights", freq_weights)]
@@ -282,8 +285,8 @@ class MultinomialLORGEE(StockAttributes):
         ----------
         formula : str
             A patsy formula. Its intercept is absorbed into the model's intercepts.
-        groups : str or array_like
-            The cluster of each row, or the name of that column.
+        groups : str, list of str or array_like
+            The cluster of each row, or the names of the columns that make its label.
         data : DataFrame
             A pandas or Polars frame, or a dict of columns, with one row for each
             response.

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._association.joint import LocalOddsJoint
 from .._data.columns import as_series, row_index
+from .._data.groups import one_label
 from .._data.sample import make_sample
 from .._messages import checks_keywords, one_of
 from .._typing import FloatArray
@@ -69,7 +70,7 @@ def intrinsic_parameters(
     index = row_index(endog)
     sample = make_sample(
         as_series(endog, "endog"),
-        as_series(groups, "groups", index),
+        as_series(one_label(groups, "groups", index, None), "groups", index),
         None if time is None else as_series(time, "time", index),
         ordinal,
         categories,

@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import as_series, named_column, numbers
-from .._data.labels import code, code_groups
+from .._data.groups import one_label, parts_of
+from .._data.labels import blank_labels, code, code_groups
 from .._messages import checks_keywords, label, listing, one_of
 from .._typing import BoolArray, FloatArray, IntArray
+
+
+def _is_short(value: Any) -> bool:
+    """Whether an argument is a name, a number or a few names."""
+    if isinstance(value, list | tuple):
+        return len(value) < 10 and all(isinstance(part, str) for part in value)
+    return bool(np.ndim(value) == 0)
 
 
 class SurveyDesign:
@@ -20,9 +28,9 @@ class SurveyDesign:
 
     Parameters
     ----------
-    strata : str or array_like, optional
-        The stratum of each row, or the name of that column.
-    psu : str or array_like, optional
+    strata : str, list of str or array_like, optional
+        The stratum of each row, or the name of that column. Several columns make one label.
+    psu : str, list of str or array_like, optional
         The primary sampling unit of each row. Labels may restart in each stratum. The
         default is the model's ``groups``. Each cluster must lie within one unit.
     fpc : str or array_like, optional
@@ -76,7 +84,7 @@ class SurveyDesign:
 
     def __repr__(self) -> str:
         given = (
-            f"{name}={value!r}" if np.ndim(value) == 0 else f"{name}=<array>"
+            f"{name}={value!r}" if _is_short(value) else f"{name}=<array>"
             for name, value in vars(self).items()
             if value is not None
         )
@@ -96,6 +104,8 @@ class Units(NamedTuple):
     within: BoolArray | None
     #: The model's groups, with labels that no longer restart if they are the units.
     groups: pd.Series
+    #: Words for the blank labels that were taken as missing.
+    blanks: list[str]
 
     def names(self, units: IntArray) -> list[str]:
         own = [label(value) for value in self.labels[units]]
@@ -145,6 +155,32 @@ def _populations(
     return sizes
 
 
+def _labels(
+    values: Any, role: str, index: pd.Index, frame: pd.DataFrame | None, blanks: list[str]
+) -> pd.Series | None:
+    """The strata or units. A blank label is missing, and ``blanks`` gets words for it."""
+    if values is None:
+        return None
+    parts, columns = (
+        parts_of(
+            [values] if isinstance(values, str) and frame is not None else values,
+            role,
+            frame,
+        ),
+        [],
+    )
+    for part in parts or [values]:
+        column = as_series(part, role, index)
+        if found := blank_labels(column):
+            name = role if column.name is None else f"{role} {column.name!r}"
+            blanks.append(
+                f"{name} has the label {listing(found)}, which is taken as missing"
+            )
+            column = column.mask(column.isin(found))
+        columns.append(column.set_axis(index))
+    return as_series(one_label(pd.concat(columns, axis=1), role, index, None), role)
+
+
 def read_design(
     design: object, groups: Any, index: pd.Index, frame: pd.DataFrame | None
 ) -> Units:
@@ -152,8 +188,12 @@ def read_design(
     if not isinstance(design, SurveyDesign):
         raise TypeError('design must be a SurveyDesign, such as SurveyDesign("stratum").')
 
+    blanks: list[str] = []
+
     def column(role: str) -> Any:
         values = getattr(design, role)
+        if role in ("strata", "psu"):
+            return _labels(values, role, index, frame, blanks)
         if isinstance(values, str) and frame is not None:
             values = named_column(frame, values, f"The design's {role}=")
         elif role == "fpc" and np.ndim(values) == 0 and not isinstance(values, str | None):
@@ -171,7 +211,7 @@ def read_design(
     )
     if not placed.any():
         raise ValueError("No row has both a stratum and a sampling unit. Check the design.")
-    within, labels, _ = code_groups(own[placed])
+    within, labels, _ = code_groups(own[placed], "groups" if psu is None else "psu")
     stratum, levels = np.zeros(len(within), dtype=np.intp), None
     if strata is not None:
         stratum, levels, _ = code(strata[placed], "strata")
@@ -207,6 +247,7 @@ def read_design(
         factors,
         None if domain is None else _domain(domain),
         groups,
+        blanks,
     )
     restart = len(keys) > len(labels)
     if restart and psu is not None and psu.array.equals(groups.array):

@@ -45,6 +45,7 @@ class SurveyWeighting(Weighting):
             raise ValueError(
                 f"The design has no stratum or unit for {np.sum(of_row < 0)} rows, as in "
                 f"cluster {label(panel.groups[cluster[of_row.argmin()]])}. Fill them in."
+                + "".join(f" The design's {words}." for words in units.blanks)
             )
         unit = np.empty(panel.clusters.count, dtype=np.intp)
         unit[cluster] = of_row
@@ -53,9 +54,9 @@ class SurveyWeighting(Weighting):
             both = " and ".join(units.names(np.array([of_row[row], unit[cluster[row]]])))
             raise ValueError(
                 f"Cluster {listing(panel.groups[[cluster[row]]])} spans the sampling units "
-                f"{both}, and must lie within one. If the labels of groups restart, make "
-                "them unique or, if the clusters are the units, pass that column as psu= "
-                "too."
+                f"{both}, and must lie within one. If the labels of groups restart in each "
+                "unit, list both columns, as in groups=['town', 'id']. If the clusters are "
+                "the units, pass that column as psu= too."
             )
         used = np.flatnonzero(np.bincount(unit))
         n_strata = len(np.unique(units.stratum[used]))
