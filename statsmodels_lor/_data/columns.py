@@ -123,7 +123,18 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
         floats = series.to_numpy(float, na_value=np.nan)
         return pd.Series(floats, series.index, name=series.name)
+    if series.dtype == object and pd.api.types.infer_dtype(series).startswith("mixed"):
+        _refuse_stata_codes(series, role)
     return _without_decimals(series)
+
+
+def _refuse_stata_codes(series: pd.Series, role: str) -> None:
+    found = next((v for v in series if type(v).__name__ == "StataMissingValue"), None)
+    if found is not None:
+        raise ValueError(
+            f"The column {series.name or role!r} holds Stata's code {str(found)!r} for a "
+            "missing value. Read the file without convert_missing=True, which makes it NaN."
+        )
 
 
 def row_labels(index: pd.Index, rows: IntArray) -> pd.Index:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import label, listing
-from .._typing import IntArray
+from .._typing import BoolArray, IntArray
 from .columns import as_frame, as_series, check_rows, is_table, numbers
 from .covariates import FormulaCovariates
 from .intake import all_rows
@@ -29,9 +29,19 @@ def _column(values: Any, role: str, index: pd.Index, rows: IntArray) -> Any:
     return column.set_axis(index[rows]) if hasattr(values, "iloc") else column.array
 
 
-def _counts(values: pd.Series, cluster: IntArray, names: pd.Index) -> IntArray:
-    """Each cluster's count, from those of its rows."""
+def _counts(
+    values: pd.Series, answered: BoolArray, cluster: IntArray, names: pd.Index
+) -> IntArray:
+    """Each cluster's count, from those of its rows. One with no response needs none."""
     given, counts = numbers(values, "freq_weights"), np.zeros(len(names))
+    if (gaps := np.isnan(given) & answered).any():
+        raise ValueError(
+            "freq_weights must be whole numbers, but is missing (nan) in "
+            f"{gaps.sum()} rows with a response, as in cluster "
+            f"{label(names[cluster[gaps.argmax()]])}. Fill in the counts, or drop those "
+            "rows."
+        )
+    given, cluster = given[~np.isnan(given)], cluster[~np.isnan(given)]
     if (wrong := ~((given >= 0) & (given % 1 == 0))).any():
         raise ValueError(
             f"freq_weights must be whole numbers, zero or more, but has "
@@ -62,9 +72,9 @@ def repeated(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
             "groups has missing values. With freq_weights, drop those rows first."
         )
     cluster, names, _ = code_groups(groups)
-    counts = _counts(
-        as_series(frequencies, "freq_weights", index).iloc[chosen], cluster, names
-    )
+    answered = as_series(given["endog"], "The response", index).notna().to_numpy()[chosen]
+    values = as_series(frequencies, "freq_weights", index).iloc[chosen]
+    counts = _counts(values, answered, cluster, names)
 
     each = counts[cluster]
     rows, firsts = np.repeat(chosen, each), np.cumsum(counts) - counts

@@ -10,8 +10,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
-from .limits import check_categories
-from .misread import BLANK, numbers_as_text, off_scale
+from .limits import IMPUTED, check_categories
+from .misread import BLANK, non_answers, numbers_as_text, off_scale, stray_fractions
 from .order import as_reported
 
 
@@ -80,34 +80,50 @@ def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
         )
 
 
-def _check_text(coded: Coded, values: pd.Series, role: str, each: str, insist: str) -> None:
-    """Stop at, or warn of, numbers that became labels. Plain digits are read as numbers."""
+def _check_text(coded: Coded, values: pd.Series, role: str, each: str, insist: str) -> bool:
+    """Stop at, or warn of, numbers that became labels, and say whether there were any.
+
+    Plain digits are read as numbers.
+    """
     if coded.levels.dtype.kind != "O":
-        return
+        return False
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     found = numbers_as_text(coded.levels.tolist(), declared)
     if found is None or found.plain:
-        return
+        return False
     name = role if values.name in (None, role) else f"{role} {values.name!r}"
     message = f"{name} {found.evidence}, and each would be {each}. {found.remedy}"
     if found.missing and not (declared and values.cat.ordered):
         raise ValueError(f"{message}.")
     warn(f"{message}, or {insist} if that is meant.", ValueWarning)
+    return True
 
 
-def warn_of_stray_codes(levels: pd.Index, name: Any, ordinal: bool, insist: str) -> None:
-    """Warn of a response with a value such as -99."""
+def warn_of_stray_codes(
+    levels: pd.Index, counts: IntArray, name: Any, ordinal: bool, insist: str
+) -> None:
+    """Warn of a response with a value such as -99, "Refused" or an imputed 3.2."""
+
+    def tell(strays: list[Any], why: str, remedy: str) -> None:
+        warn(
+            f"The response{'' if name is None else f' {name!r}'} has {listing(strays)}, "
+            f"{why}, and it was taken for a category. {remedy}. If not, {insist}.",
+            ValueWarning,
+        )
+
+    missing = "If it is a code for a missing value, replace it by NaN"
     try:
         values = levels.to_numpy(object).astype(float)
     except (TypeError, ValueError):
+        if strays := non_answers(levels.tolist(), ordinal):
+            tell(strays, "which is no place on its scale", missing)
         return
-    if np.isfinite(values).all() and (strays := off_scale(values.tolist(), ordinal)):
-        warn(
-            f"The response{'' if name is None else f' {name!r}'} has {listing(strays)}, "
-            "far off its scale, and it was taken for a category. If it is a code for a "
-            f"missing value, replace it by NaN. If not, {insist}.",
-            ValueWarning,
-        )
+    if not np.isfinite(values).all():
+        return
+    if far := off_scale(values.tolist(), ordinal):
+        tell(far, "far off its scale", missing)
+    elif fractions := stray_fractions(values, counts):
+        tell([float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED)
 
 
 def code_response(
@@ -118,8 +134,8 @@ def code_response(
     codes, levels, ordered = coded = code(values, "The response")
     if categories is None and not str(values.name).startswith("C("):
         insist = "list the categories in categories="
-        _check_text(coded, values, "The response", "a category", insist)
-        warn_of_stray_codes(levels, values.name, ordinal, insist)
+        if not _check_text(coded, values, "The response", "a category", insist):
+            warn_of_stray_codes(levels, np.bincount(codes), values.name, ordinal, insist)
     declared: Any = ()
     if categories is not None:
         declared = _declared(categories)

@@ -7,6 +7,7 @@ import pandas as pd
 MAX_CATEGORIES = 50
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
+IMPUTED = "If it was imputed, make it NaN again, or use a method that imputes categories"
 
 # A few values, each seen less than twice on average, are a measurement too.
 _FEW = 15
@@ -27,6 +28,13 @@ def count_distinct(values: pd.Series, quick: bool = False) -> int:
 def check_categories(response: pd.Series, quick: bool = False) -> None:
     distinct = count_distinct(response, quick)
     if looks_continuous(distinct, len(response), MAX_CATEGORIES):
+        whole = response % 1 == 0 if response.dtype.kind == "f" else None
+        if whole is not None and whole.mean() > 0.5 and response[whole].nunique() <= _FEW:
+            raise ValueError(
+                f"The response {response.name!r} has {(~whole).sum()} fractions, such as "
+                f"{response[~whole].iloc[0]:.4g}, among whole numbers, which make too many "
+                f"categories. {IMPUTED}."
+            )
         raise ValueError(
             f"The response has at least {distinct} distinct values, so it looks "
             f"continuous; the limit is {MAX_CATEGORIES} categories, seen at least twice "

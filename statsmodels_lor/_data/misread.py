@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._messages import listing
+from .._typing import FloatArray, IntArray
 
 #: These stand for a missing value in any column.
 BLANKS = ("", " ", ".", "..")
@@ -27,6 +28,21 @@ _FEW_LEVELS = 10
 _BAND = re.compile(r"[<>≤≥]=?\s?\d|\d\s?[-\u2013+]|\d.*[a-z]{2}|[a-z]{2}\s\d")
 _MOST_READ = 2000
 _SENTINEL = re.compile(r"-[1-9]|[89]|-?(9+[5-9]|66+|77+|88+)")
+
+
+# Labels for no answer, and for answers that may also stand in the middle of a scale.
+_NO_ANSWER = re.compile(
+    r"(refus(ed|al)|declined)( to answer)?|(prefers?|rather) not (to )?(say|answer)"
+    r"|not (applicable|asked|answered|ascertained|stated|assessed|done)|inapplicable"
+    r"|no (answer|response|data)|does not apply|missing( data| value)?|skipped"
+    r"|n\.?a\.?|iap|rf"
+)
+_UNSURE = re.compile(
+    r"(i )?(don'?t|do not|does not|doesn'?t) know|dk|unknown|not known|not sure|unsure"
+    r"|undecided|no opinion|can'?t (choose|say|tell)|cannot (choose|say|tell)"
+)
+# Fractions on a grid of quarters or thirds are a scale's own if so many rows have them.
+_OWN_FRACTIONS = 0.05
 
 
 class Misread(NamedTuple):
@@ -101,6 +117,37 @@ def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
         return Misread(f"{stored}, and {listing(others, 3)} among them", coerce)
     distinct = len(set(map(float, plain))) == len(plain)
     return Misread(f"{stored}, such as {listing(plain[:2])}", coerce, plain=distinct)
+
+
+def non_answers(levels: Sequence[Any], ordinal: bool) -> list[str]:
+    """The labels of a response, in order, that stand for no answer, as "Refused" does."""
+
+    def fits(level: Any, *patterns: re.Pattern[str]) -> bool:
+        text = str(level).lower().replace("\u2019", "'").replace("n/a", "na")
+        words = re.sub(r"^[-(\[]*\d+[.):\]\s]+|\(vol\w*\.?\)|[()\[\]]", "", text)
+        parts = [part.strip() for part in re.split(r"[/,;]| or ", words)]
+        return any(pattern.fullmatch(part) for pattern in patterns for part in parts)
+
+    odd = [fits(level, _NO_ANSWER, _UNSURE) for level in levels]
+    at_an_end = [all(odd[: at + 1]) or all(odd[at:]) for at in range(len(levels))]
+    return [
+        level
+        for level, end in zip(levels, at_an_end, strict=True)
+        if fits(level, _NO_ANSWER) or (ordinal and end)
+    ]
+
+
+def stray_fractions(values: FloatArray, counts: IntArray) -> list[float]:
+    """Those of a response's distinct values that lie among mostly whole ratings."""
+    fractional = values % 1 != 0
+    share, gaps = counts[fractional].sum() / counts.sum(), np.diff(np.sort(values))
+    if not 0 < share < 0.5 or (~fractional).sum() < 2 or np.ptp(gaps) < 0.02:
+        return []
+    twelfths = 12 * values[fractional]
+    on_grid = all(abs(v - round(v)) < 0.05 and np.gcd(round(v), 12) > 2 for v in twelfths)
+    if on_grid and (share > _OWN_FRACTIONS or 2 * fractional.sum() >= (~fractional).sum()):
+        return []
+    return list(values[fractional].tolist())
 
 
 def off_scale(values: Sequence[float], ordinal: bool) -> list[float]:

@@ -143,7 +143,8 @@ def prepare(model: GEE) -> None:
         given.columns[0] if hasattr(given, "columns") else getattr(given, "name", None)
     )
     insist = "number the categories 1, 2, ..."
-    warn_of_stray_codes(pd.Index(model.endog_values), response, ordinal, insist)
+    counts = np.unique(np.asarray(given), return_counts=True)[1]
+    warn_of_stray_codes(pd.Index(model.endog_values), counts, response, ordinal, insist)
 
 
 def warn_of_misread_factors(model: GEE) -> None:
