@@ -78,6 +78,15 @@ class Block:
         """Each cluster's (p, n) term of the estimating equations."""
         return np.asarray(np.einsum("pdn,dn->pn", self.whitened[:-1], self.whitened[-1]))
 
+    def derivatives(self, weights: FloatArray | None = None) -> FloatArray:
+        """The whitened (p, any, n) derivatives, with each row of the data weighted."""
+        if weights is None:
+            return self.whitened[:-1]
+        own = weights[self.batch.rows]
+        if (own == own[0]).all():
+            return np.asarray(self.whitened[:-1] * np.sqrt(own[0]))
+        return self.matrices.whiten(self.system[:-1] * np.repeat(own, self.width, 0) ** 0.5)
+
     def information(self) -> FloatArray:
         """The (p, p) sum of ``D' V^-1 D`` over the batch."""
         return gram(self.whitened[:-1])
@@ -172,6 +181,18 @@ class Equations(ABC):
     approximates = False
     #: The point of the latest exact `totals`, and each batch's scores there.
     _scored: tuple[bytes, tuple[FloatArray, ...]] | None = None
+
+    @property
+    def sampling_weights(self) -> FloatArray | None:
+        """The rows' weights over their mean, if they are uneven and not precisions."""
+        return None
+
+    def score_rows(self, block: Block) -> FloatArray:
+        """(p, any, n) vectors whose inner products are the variance of a cluster's score.
+
+        For the `sampling_weights` w, that is the sum of ``w^2 I``, and not of ``w I``.
+        """
+        return block.derivatives(self.sampling_weights)
 
     @abstractmethod
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:

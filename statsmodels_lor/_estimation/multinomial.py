@@ -87,6 +87,11 @@ class MultinomialEquations(Equations):
         if regression.constraint is not None:
             self._constrain(*regression.constraint)
 
+    @cached_property
+    def sampling_weights(self) -> FloatArray | None:
+        weights = self.regression.weights
+        return None if weights is None or not np.ptp(weights) else weights / weights.mean()
+
     def _numbers(self, size: int) -> int:
         """About how many numbers the block of one cluster takes."""
         data, n_categories = self.regression, self.regression.link.n_categories

@@ -4,13 +4,18 @@ Under the working model, the Kauermann-Carroll variance of a contrast is a quadr
 With c the contrast times R, and ``h_i = G_i (1 - G_i)^(-1/2) c`` (see ``shares``), its
 matrix is ``Q_ij = [i = j] d_i - h_i'h_j``, where ``d_i = c' G_i (1 - G_i)^-1 c``. Only sums
 over Q are needed, so it is never formed.
+
+Sampling weights give cluster i's score a variance P_i that is not its share G_i. With
+``s_i = (1 - G_i)^(-1/2) c``, then ``d_i = s_i' P_i s_i``, and ``h_i'h_j`` becomes
+``u_i'h_j + h_i'u_j`` for ``u_i = P_i s_i - P h_i / 2``. That is again an inner product, of
+``(u + h, u - h) / sqrt(2)`` with a minus sign on the second half.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import mix, row_space
+from .._linalg import gram, mix, row_space
 from .._typing import FloatArray
 from .blocks import Block, Equations
 from .shares import Shares, inverse_root, series
@@ -20,22 +25,48 @@ MOST_NUMBERS = 20_000_000
 _CHUNK_NUMBERS = 2_000_000
 
 
-def spread(own: FloatArray, h: FloatArray) -> tuple[FloatArray, FloatArray]:
+def signs_of(length: int, n_params: int) -> FloatArray:
+    """Those of the entries of an h_i, which under sampling weights has twice as many."""
+    return np.where(np.arange(length) < n_params, 1.0, -1.0)
+
+
+def weighted_terms(
+    s: FloatArray, h: FloatArray, noise: FloatArray, total: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """``P_i s_i`` and the doubled h_i, from (n, p, c) s and h, and roots of the P_i."""
+    rows = noise.transpose(2, 0, 1)
+    moved = rows @ (rows.swapaxes(1, 2) @ s)
+    u = moved - total @ h / 2
+    return moved, np.concatenate([u + h, u - h], axis=1) / np.sqrt(2)
+
+
+def total_variance(
+    equations: Equations, coords: FloatArray, root: FloatArray
+) -> FloatArray:
+    """P, the sum of the P_i."""
+    parts = equations.map(lambda block: gram(equations.score_rows(block)), coords)
+    return np.asarray(root.T @ np.sum(parts, axis=0) @ root)
+
+
+def spread(
+    own: FloatArray, h: FloatArray, signs: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
     """Two sums over clusters for `degrees`, from (c, n) d_i and (c, p, n) h_i."""
-    lengths = np.einsum("cpn,cpn->cn", h, h)
-    return (own**2 - 2 * own * lengths).sum(axis=1), h @ h.swapaxes(1, 2)
+    signed = h if signs is None else h * signs[:, None]
+    lengths = np.einsum("cpn,cpn->cn", h, signed)
+    return (own**2 - 2 * own * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
 
 
 def degrees(trace: FloatArray, squares: FloatArray, outer: FloatArray) -> FloatArray:
     """``tr(Q)^2 / sum(Q^2)``, from the trace and the sums of `spread`."""
-    return trace**2 / np.maximum(squares + (outer**2).sum(axis=(1, 2)), 1e-300)
+    return trace**2 / np.maximum(squares + np.einsum("cpq,cqp->c", outer, outer), 1e-300)
 
 
 class Satterthwaite(NamedTuple):
     """All that the degrees of freedom of any contrast need, without the data.
 
-    ``own`` and ``half`` hold each cluster's ``G (1 - G)^-1`` and ``G (1 - G)^(-1/2)``, and
-    ``trace`` is the (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates.
+    ``own`` and ``half`` hold each cluster's matrices of d_i and h_i, and ``trace`` is the
+    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates.
     """
 
     root: FloatArray
@@ -47,26 +78,39 @@ class Satterthwaite(NamedTuple):
     def of(
         cls, equations: Equations, coords: FloatArray, information: FloatArray
     ) -> "Satterthwaite":
-        root = inverse_root(information)
+        root, unit = inverse_root(information), np.eye(len(information))
+        weighted = equations.sampling_weights is not None
+        total = total_variance(equations, coords, root) if weighted else unit
 
-        def matrices(block: Block) -> FloatArray:
+        def matrices(block: Block) -> tuple[FloatArray, FloatArray]:
             rows = mix(root.T, block.whitened[:-1])
             if coefficients := series(rows, 0.5):
                 stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
-                share, unit = stacked @ stacked.swapaxes(1, 2), np.eye(len(rows))
-                total = coefficients.pop() * unit
+                share, inverse = stacked @ stacked.swapaxes(1, 2), coefficients.pop() * unit
                 while coefficients:
-                    total = share @ total + coefficients.pop() * unit
-                half = share @ total
-                return np.array([half @ total, half])
-            shares = Shares.of(rows)
-            return np.array(
-                [shares.matrices(shares.values / shares.rest**k) for k in (1, 0.5)]
-            )
+                    inverse = share @ inverse + coefficients.pop() * unit
+                half = share @ inverse
+            else:
+                shares = Shares.of(rows)
+                inverse, half = (
+                    shares.inverse_root(),
+                    shares.matrices(shares.values / shares.rest**0.5),
+                )
+            if not weighted:
+                return half @ inverse, half
+            noise = mix(root.T, equations.score_rows(block))
+            moved, doubled = weighted_terms(inverse + 0 * half, half, noise, total)
+            return inverse @ moved, doubled
 
-        own, half = np.concatenate(equations.map(matrices, coords), axis=1)
-        stacked = half.reshape(-1, len(root))
-        return cls(root, own.sum(axis=0) - stacked.T @ stacked, own, half)
+        own, half = map(np.concatenate, zip(*equations.map(matrices, coords), strict=True))
+        signed = half * signs_of(half.shape[1], len(root))[:, None]
+        return cls(
+            root, own.sum(axis=0) - np.tensordot(half, signed, ([0, 1], [0, 1])), own, half
+        )
+
+    @property
+    def _signs(self) -> FloatArray:
+        return signs_of(self.half.shape[1], len(self.root))
 
     def each(self, contrasts: FloatArray) -> FloatArray:
         """The degrees of freedom of (..., p) contrasts. One that is zero has infinity."""
@@ -82,8 +126,10 @@ class Satterthwaite(NamedTuple):
             own, trace = (
                 squares @ m.reshape(-1, len(c) ** 2).T for m in (self.own, self.trace)
             )
-            h = (c.T @ self.half.reshape(-1, len(c)).T).reshape(len(part), -1, len(c))
-            df[part] = degrees(trace[:, 0], *spread(own, h.swapaxes(1, 2)))
+            h = (c.T @ self.half.reshape(-1, len(c)).T).reshape(
+                len(part), len(self.own), -1
+            )
+            df[part] = degrees(trace[:, 0], *spread(own, h.swapaxes(1, 2), self._signs))
         return np.where(df > 0, df, np.nan).reshape(contrasts.shape[:-1])
 
     def joint(self, contrasts: FloatArray) -> tuple[float, int]:
@@ -92,15 +138,17 @@ class Satterthwaite(NamedTuple):
         Rows that depend on the others do not count.
         """
         c = row_space(contrasts @ self.root).T
-        q, h = c.shape[1], self.half @ c
-        if not q:
+        if not (q := c.shape[1]):
             return np.inf, 0
-        own, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ h
+        if self.half.shape[1] > len(c):  # Their variance is then not the identity.
+            c = c @ inverse_root(c.T @ self.trace @ c)
+        h, signs = self.half @ c, self._signs
+        own, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ (h * signs[:, None])
         own_trace, lengths_trace = (np.trace(m, axis1=1, axis2=2) for m in (own, lengths))
         total = np.sum(own * (own - 2 * lengths)) + own_trace @ (
             own_trace - 2 * lengths_trace
         )
         for a in range(q):
             outer = h[:, :, a].T @ h.transpose(2, 0, 1)  # (q, p, p)
-            total += np.sum(outer * (outer + outer.swapaxes(1, 2)))
+            total += np.sum(outer * (outer + outer.swapaxes(1, 2)) * np.outer(signs, signs))
         return q * (q + 1) / float(total), q

@@ -59,6 +59,10 @@ class Shares(NamedTuple):
         """The (n, p, p) matrices with the vectors of G and these (n, r) eigenvalues."""
         return self.vectors.swapaxes(1, 2) @ (values[..., None] * self.vectors)
 
+    def inverse_root(self) -> FloatArray:
+        """The (n, p, p) matrices ``(1 - G)^(-1/2)``."""
+        return self.matrices(self.rest**-0.5 - 1) + np.eye(self.vectors.shape[2])
+
     def corrected(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For (p, c) contrasts, ``s = (1 - G)^(-1/2) c`` and ``h = G s`` in the vectors."""
         s = self.vectors @ contrasts / np.sqrt(self.rest)[..., None]

@@ -8,7 +8,7 @@ import numpy as np
 from .._linalg import gram, mix, row_space
 from .._typing import BoolArray, FloatArray, IntArray
 from .blocks import Block, Equations, Totals
-from .satterthwaite import degrees, spread
+from .satterthwaite import degrees, signs_of, spread, total_variance, weighted_terms
 from .shares import ALONE, Shares, inverse_root
 
 #: Degrees of freedom are computed only as far as it takes to show that they exceed this.
@@ -52,14 +52,6 @@ class Support:
         return np.where(lost | lost[:, None], np.nan, covariance)
 
 
-def _derivatives(block: Block, weights: FloatArray | None) -> FloatArray:
-    """The whitened (p, d, n) derivatives, with each row weighted."""
-    if weights is None:
-        return block.whitened[:-1]
-    rows = block.system[:-1] * np.repeat(weights[block.batch.rows], block.width, 0) ** 0.5
-    return block.matrices.whiten(rows)
-
-
 def _squares(rows: FloatArray) -> FloatArray:
     return np.asarray(np.einsum("pdn,pdn->pn", rows, rows))
 
@@ -72,12 +64,22 @@ def _satterthwaite(
     contrasts: FloatArray,
 ) -> FloatArray:
     """The degrees of freedom of (p, c) contrasts ``R'c``, in memory for one batch."""
+    weighted = equations.sampling_weights is not None
+    total = total_variance(equations, coords, root) if weighted else None
 
     def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
-        shares = Shares.of(mix(root.T, _derivatives(block, weights)))
+        shares = Shares.of(mix(root.T, block.derivatives(weights)))
         s, h = shares.corrected(contrasts)
-        own, trace = (s * h).sum(axis=1), ((s - h) * h).sum(axis=(0, 1))
-        return trace, *spread(own.T, (shares.vectors.swapaxes(1, 2) @ h).T)
+        own, vectors = (s * h).sum(axis=1), shares.vectors.swapaxes(1, 2)
+        if total is None:
+            return ((s - h) * h).sum(axis=(0, 1)), *spread(own.T, (vectors @ h).T)
+        s = contrasts + vectors @ (s - shares.vectors @ contrasts)
+        noise = mix(root.T, equations.score_rows(block))
+        moved, h = weighted_terms(s, vectors @ h, noise, total)
+        own, signs = (s * moved).sum(axis=1), signs_of(h.shape[1], len(root))
+        return own.sum(axis=0) - np.einsum("npc,p->c", h**2, signs), *spread(
+            own.T, h.T, signs
+        )
 
     parts = zip(*equations.map(sums, coords), strict=True)
     return degrees(*(np.sum(part, axis=0) for part in parts))
@@ -97,13 +99,14 @@ def find_support(
     """
     information = totals.information
     if weights is not None:
-        parts = equations.map(lambda block: gram(_derivatives(block, weights)), coords)
+        parts = equations.map(lambda block: gram(block.derivatives(weights)), coords)
         information = np.sum(parts, axis=0)
     values = np.linalg.eigvalsh(information)
     # No contrast has fewer than (1 - g) / g degrees of freedom, if every G_i is below g.
-    if not values[0] > 0 or (
-        weights is None and values[0] > (ENOUGH_DF + 1) * totals.heaviest
-    ):
+    # Sampling weights lower that bound by no more than their range.
+    uneven = equations.sampling_weights
+    heaviest = totals.heaviest * (1 if uneven is None else uneven.max() / uneven.min())
+    if not values[0] > 0 or (weights is None and values[0] > (ENOUGH_DF + 1) * heaviest):
         return Support()
     root = inverse_root(information)
     contrasts = (equations.coordinates.basis @ root).T
@@ -114,7 +117,7 @@ def find_support(
 
     def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray]:
         """Sums of squares that bound ``sum(Q^2)``, and the lone directions and clusters."""
-        rows = mix(root.T, _derivatives(block, weights))
+        rows = mix(root.T, block.derivatives(weights))
         share = _squares(mix(contrasts.T, rows))  # (c, n)
         leverage = _squares(rows).sum(axis=0)
         own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
@@ -125,10 +128,16 @@ def find_support(
             alone = shares.values >= ALONE
             directions = shares.vectors[alone]
             clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
-        return np.array([own**2, own * share]).sum(axis=2), directions, clusters
+        variance = share
+        if uneven is not None:
+            variance = _squares(mix((root @ contrasts).T, equations.score_rows(block)))
+            own = own * variance / (share + 1e-300)
+        sums = np.array([own**2, own * variance, variance]).sum(axis=2)
+        return sums, directions, clusters
 
     sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
-    least, roughly = 1 / np.maximum(np.sum(sums, axis=0), 1e-300)
+    *squares, variance = np.sum(sums, axis=0)
+    least, roughly = np.maximum(variance**2, 1e-150) / np.maximum(squares, 1e-300)
     df = np.where(least < ENOUGH_DF, roughly, least)
     # The rough value is exact in balanced designs. It stands where more costs too much.
     doubtful = np.argsort(least)[: np.count_nonzero(least < ENOUGH_DF)]

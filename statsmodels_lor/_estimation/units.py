@@ -1,6 +1,7 @@
 """The information of sampling units that each hold several clusters."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,21 +28,33 @@ class _UnitEquations(Equations):
         self.batches, self.threads = [Batch(numbers, numbers[None])], 1
         self._block: Block | None = None
 
-    def _information(self) -> FloatArray:
+    def _roots(self, weights: FloatArray | None) -> FloatArray:
+        """(p, p, units) roots of the information, with each row weighted."""
         size = len(self._coords)
         total = np.zeros((self.clusters.count, size, size))
         for index, batch in enumerate(self._equations.batches):
             order = np.argsort(self._unit[batch.clusters], kind="stable")
-            rows = self._equations.block(index, self._coords).whitened[:-1].T[order]
+            rows = self._equations.block(index, self._coords).derivatives(weights).T[order]
             units, starts = np.unique(self._unit[batch.clusters[order]], return_index=True)
             for unit, own in zip(units, np.split(rows, starts[1:]), strict=True):
                 flat = own.reshape(-1, size)
                 total[unit] += flat.T @ flat
-        return total
+        return square_root(total).transpose(1, 2, 0)
+
+    @property
+    def sampling_weights(self) -> FloatArray | None:
+        return self._equations.sampling_weights
+
+    @cached_property
+    def _score_roots(self) -> FloatArray:
+        return self._roots(self.sampling_weights)
+
+    def score_rows(self, block: Block) -> FloatArray:
+        return self._score_roots
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         if self._block is None:
-            roots = square_root(self._information()).transpose(1, 2, 0)
+            roots = self._roots(None)
             self._block = Block(self.batches[0], np.concatenate([roots, 0 * roots[:1]]))
         return self._block
 
