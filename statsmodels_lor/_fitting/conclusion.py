@@ -3,19 +3,24 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Equations
 from .._estimation.covariances import COVARIANCES, Evaluated
 from .._estimation.satterthwaite import Satterthwaite
-from .._estimation.solver import Solution
+from .._estimation.solver import Point, Solution
 from .._estimation.support import find_support
 from .._messages import warn
+from .._typing import FloatArray
 from .few_clusters import Sandwich, basis_parameters
 from .request import Request
 from .solved import Solved
 from .weighting import Weighting
+
+# In standard errors, of any combination of the coefficients.
+_MATERIAL_SHIFT = 0.5
 
 
 class Labels(NamedTuple):
@@ -109,3 +114,21 @@ def note_separation(solved: Solved, columns: str | None) -> None:
             "an interval that is nearer to zero."
         )
     solved.cautions += solved.warn_if_separated(solved.cov_type)
+
+
+def warn_if_counts(
+    solved: Solved, equations: Equations, point: Point, weights: FloatArray | None
+) -> None:
+    """Warn if the weights of an adjusted fit may be counts, and that would matter."""
+    if weights is None or (weights % 1).any() or not np.ptp(weights):
+        return
+    # The plain score is minus the adjustment, which counts would divide by their mean.
+    excess = equations.scores(point.coords).sum(axis=0) * (1 - 1 / weights.mean())
+    if excess @ np.linalg.solve(point.totals.information, excess) > _MATERIAL_SHIFT**2:
+        solved.cautions.append(
+            "The weights are whole numbers, but firth=True takes them as sampling weights, "
+            "and adjusts as if each row were one response. If they are counts, the "
+            "estimates are shrunk too far: pass them as freq_weights=. If not, divide them "
+            "by their mean."
+        )
+        warn(solved.cautions[-1], ValueWarning)

@@ -15,7 +15,7 @@ from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._fitting import driver
 from .._fitting.checks import build_equations, separating
-from .._fitting.conclusion import Labels, conclude, note_separation
+from .._fitting.conclusion import Labels, conclude, note_separation, warn_if_counts
 from .._fitting.drift import check_drift
 from .._fitting.request import Request
 from .._fitting.solved import Solved
@@ -192,6 +192,7 @@ class Problem:
         if request.firth:
             columns = separating(rows, spec.columns.names) if spec.link.directed else None
             note_separation(solved, columns)
+            warn_if_counts(solved, equations, solution.point, sample.weights)
         # The size of a separated coefficient comes from the adjustment, not from the data.
         if converged and not (objections or solved.separating):
             point = solution.point
