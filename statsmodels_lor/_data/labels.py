@@ -14,6 +14,8 @@ from .limits import IMPUTED, check_categories
 from .misread import BLANK, non_answers, numbers_as_text, off_scale, stray_fractions
 from .order import as_reported
 
+_HOUR = 1 / 24
+
 
 class Coded(NamedTuple):
     """``levels[codes]`` are the values. ``ordered`` is whether their order is real."""
@@ -214,6 +216,20 @@ def code_occasions(values: pd.Series) -> Coded:
     return coded
 
 
+def _by_the_clock(dates: pd.Index) -> pd.Index:
+    """Dates by the local clock if they are more regular by that, and otherwise in UTC."""
+    universal = pd.to_datetime(dates, utc=True)
+    if getattr(dates, "tz", None) is None:
+        return universal
+    local = dates.tz_localize(None)
+    regular = len(set(local.time)) < len(set(universal.time))
+    return (
+        local
+        if regular and local.is_unique and local.is_monotonic_increasing
+        else universal
+    )
+
+
 def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
     """The time from the first of some ordered occasions to each, and if it is in days.
 
@@ -227,11 +243,14 @@ def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
         elif kind == "time":
             occasions = pd.to_timedelta([str(moment) for moment in occasions])
         elif kind.startswith("date"):
-            occasions = pd.to_datetime(occasions, utc=True)
+            occasions = _by_the_clock(occasions)
         elif occasions.dtype.kind not in "ium":
             occasions = pd.Index(occasions.to_numpy(object).astype(float))
         since = occasions - occasions[0]
         times = np.asarray(since / pd.Timedelta(days=1) if dated else since, dtype=float)
     except (TypeError, ValueError):
         return ranks, False
+    days = times.round()
+    if dated and np.abs(times - days).max() < _HOUR * 1.001 and (np.diff(days) > 0).all():
+        times = days  # Daily dates that daylight saving has moved, in any time zone.
     return (times, dated) if occasions.is_monotonic_increasing else (ranks, False)
