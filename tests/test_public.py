@@ -1,5 +1,6 @@
 """The public names: their signatures, their source and their examples."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -11,32 +12,40 @@ from tests import signatures
 from tests.helpers import ROOT
 
 PUBLIC = dict(signatures.public())
-# A corrected default, with the signature that replaces the released one.
+# Defaults that a release has changed, each as a pattern and what replaces it. None now
+# stands for the old default, so that an argument which contradicts another can be told.
 CORRECTED = {
-    "diagnostics.goodness_of_fit(results, covariance='empirical')": (
-        "diagnostics.goodness_of_fit(results, covariance='mixed')"
-    )
-}
-FIT_DEFAULT = re.compile(r"(MultinomialLORGEE\.fit\(.*cov_type=)'robust'")
-# Optional arguments that the release lacked, by the functions that gained them.
-ADDED = {
-    ".fit(": ", df=None|, firth=False",
-    "MultinomialLORGEE": ", freq_weights=None|, design=None",
-    "get_average_prediction(": ", unconditional=False",
-    "Estimates.": r", adjust=None|, \*, pairs='reference', scale='difference'",
-    "anova(": ", type=1",
+    r"(goodness_of_fit\(results, covariance=)'empirical'": r"\1'mixed'",
+    r"(MultinomialLORGEE\.fit\(.*cov_type=)'robust'": r"\1None",
+    r"(standard_errors\(self, cov_type=)'robust'": r"\1None",
+    r"(\.fit\(.*use_t=)False": r"\1None",
 }
 
 
-def test_the_released_signatures_stand():
-    released = (ROOT / "tests" / "saved" / "0.1.0.txt").read_text().splitlines()
+def parameters(line):
+    """A signature's name, its positional parameters, and its keyword-only ones."""
+    name, _, rest = line.partition("(")
+    arguments = ast.parse(f"def f({rest or ')'}: pass").body[0].args
+    text = ast.unparse(arguments).split(", ")
+    keywords = len(arguments.kwonlyargs) + bool(arguments.kwarg)
+    split = len(text) - keywords
+    return name, [part for part in text[:split] if part not in ("*", "")], set(text[split:])
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_the_released_signatures_stand(release):
+    """Each call that a release took has the same meaning. Optional arguments may be new."""
+    released = (ROOT / "tests" / "saved" / f"{release}.txt").read_text().splitlines()
     assert len(released) > 300
-    # The default covariance now depends on firth, and is still "robust" without it.
-    released = [FIT_DEFAULT.sub(r"\1None", line) for line in released]
-    listed = set(signatures.listing())
-    for where, added in ADDED.items():
-        listed = {re.sub(added, "", line) if where in line else line for line in listed}
-    assert {CORRECTED.get(line, line) for line in released} <= listed
+    listed = {name: rest for name, *rest in map(parameters, signatures.listing())}
+    for line in released:
+        for old, new in CORRECTED.items():
+            line = re.sub(old, new, line)
+        name, positional, keywords = parameters(line)
+        now, now_keywords = listed[name]
+        assert now[: len(positional)] == positional and keywords <= now_keywords, line
+        added = [*now[len(positional) :], *(now_keywords - keywords)]
+        assert all("=" in part for part in added), line
 
 
 def test_every_argument_of_a_structure_is_saved():

@@ -189,7 +189,8 @@ def averages(
     gradient = solved.coordinates.contrasts(stacked[..., 1:])
     error, meaning = solved.sampling_error(gradient), quantity.meaning(solved, how)
     orders = [(name, tuple(values), name not in unordered) for name, values in grid.items()]
-    meaning = meaning._replace(orders=(*orders, *over.orders))
+    origin = (*meaning.origin, *model.weighting.definition().items())
+    meaning = meaning._replace(orders=(*orders, *over.orders), origin=origin)
     if sampled is not None:
         # Dropout weights have no part in which rows are enrolled.
         if len(over.frame) == model.spec.nobs or not sampled.weighting.estimated:

@@ -36,6 +36,20 @@ def _coefficients(results: Any) -> Estimates:
     )
 
 
+def _stock_facts(model: Any) -> dict[str, Any]:
+    """Which weights and offsets another model has. Their values may be imputed."""
+    facts = {}
+    for name, neutral in [
+        ("weights", 1),
+        ("freq_weights", 1),
+        ("var_weights", 1),
+        ("offset", 0),
+    ]:
+        values = getattr(model, name, None)
+        facts[name] = values is not None and bool(np.any(np.asarray(values) != neutral))
+    return facts
+
+
 def _facts(one: Any) -> dict[str, Any]:
     """What must be the same in every imputation."""
     if isinstance(one, PooledEstimates):
@@ -50,7 +64,9 @@ def _facts(one: Any) -> dict[str, Any]:
         "converged": getattr(one, "converged", True),
         "response": model.endog_names,
         "link": family and (type(family).__name__, type(family.link).__name__),
-        **(view_of(one).definition() if isinstance(one, Inference) else {}),
+        **(
+            view_of(one).definition() if isinstance(one, Inference) else _stock_facts(model)
+        ),
         "parameters": list(model.exog_names),
         "number of responses": getattr(one, "nobs", None),
         "number of clusters": getattr(model, "num_group", None),
@@ -82,7 +98,7 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     Raises
     ------
     ValueError
-        If the fits differ in their model, their rows or their covariance.
+        If the fits differ in their model, rows, use of weights or covariance.
 
     See Also
     --------

@@ -16,7 +16,7 @@ class Request:
 
     control: Control
     cov_type: str = "robust"
-    use_t: bool = False
+    use_t: bool | None = None
     df: float | str | None = None
     firth: bool = False
 
@@ -29,8 +29,13 @@ class Request:
             )
         weighting.check_covariance(self.cov_type)
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
-        if flag("use_t", self.use_t) and self.df is None:
+        if self.use_t is not None and flag("use_t", self.use_t) and self.df is None:
             cluster_df(n_clusters, n_params)
+        if self.use_t is not None and not self.use_t and self.df is not None:
+            raise ValueError(
+                f"df={self.df!r} asks for t and F tests, and use_t=False for normal ones. "
+                "Leave one of them out."
+            )
         if isinstance(self.df, str | bool):
             self._check_satterthwaite(n_clusters, n_params, weighting)
         elif self.df is not None:

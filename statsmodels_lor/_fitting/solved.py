@@ -134,6 +134,17 @@ class Solved:
         warn(caution, ValueWarning)
         return [caution]
 
+    def default_errors(self) -> str:
+        """The covariance of ``standard_errors()``, which is not always that of the fit."""
+        if self.cov_type != "robust" and not self.separating:
+            warn(
+                "standard_errors() without an argument gives the robust errors, as in "
+                f"statsmodels, and not this fit's {self.cov_type} ones. Use bse for those, "
+                'or pass "robust".',
+                ValueWarning,
+            )
+        return "robust"
+
     def support_of(self, kind: str | None = None) -> Support:
         """What lone clusters take from a covariance, by default that of the fit."""
         return self.support if COVARIANCES[kind or self.cov_type].robust else Support()

@@ -37,6 +37,10 @@ class Weighting:
         """What nested models must share."""
         return []
 
+    def definition(self) -> dict[str, object]:
+        """What the fits to several imputations must share."""
+        return {"dropout weights": self.estimated, "survey design": self.df is not None}
+
     def require_known(self, what: str) -> None:
         """Stop where something is not valid with estimated weights."""
         if self.estimated:

@@ -178,7 +178,7 @@ class Fit(Posed):
 
     def definition(self) -> dict[str, Any]:
         """What gives the parameters their meaning, beyond their names."""
-        return {}
+        return self.weighting.definition() | {"firth=": self.solved.firth}
 
     @abstractmethod
     def term_design(self) -> TermDesign: ...

@@ -242,20 +242,22 @@ class Inference(GEEResults):
         whole = r_matrix is None and column is None
         return self._by_param(matrix, square=True) if whole else matrix
 
-    def standard_errors(self, cov_type: str = "robust") -> FloatArray:
+    def standard_errors(self, cov_type: str | None = None) -> FloatArray:
         """Return the standard errors under any covariance.
 
         Parameters
         ----------
-        cov_type : str
-            As in ``fit``.
+        cov_type : str, optional
+            As in ``fit``. The default is ``"robust"``, with a warning if the fit has
+            another. `bse` always follows the fit.
 
         Returns
         -------
         ndarray
             The standard errors.
         """
-        return np.sqrt(np.maximum(np.diag(self._covariance(cov_type)), 0))
+        kind = self._solved.default_errors() if cov_type is None else cov_type
+        return np.sqrt(np.maximum(np.diag(self._covariance(kind)), 0))
 
     @property
     def bse(self) -> Any:

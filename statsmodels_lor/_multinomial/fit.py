@@ -128,7 +128,9 @@ class MultinomialFit(MultinomialPosed, Fit):
     def definition(self) -> dict[str, Any]:
         spec = self.problem.spec
         factors = [] if spec.columns.design is None else spec.columns.design.factors
-        return {
+        return super().definition() | {
+            "weights": sorted(spec.weight_columns),
+            "offset": spec.has_offset,
             "model": spec.link.equation(),
             "categories": (spec.categories.tolist(), spec.reference),
             "constraint": spec.constraint,

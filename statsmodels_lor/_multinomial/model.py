@@ -326,7 +326,7 @@ class MultinomialLORGEE(StockAttributes):
         first_dep_update: int = 0,
         cov_type: str | None = None,
         *,
-        use_t: bool = False,
+        use_t: bool | None = None,
         df: float | str | None = None,
         firth: bool = False,
         ipf_maxiter: int = IPF_MAXITER,
@@ -353,9 +353,10 @@ class MultinomialLORGEE(StockAttributes):
             ``"bias_reduced"``, ``"jackknife"``, ``"morel"``, ``"df_adjusted"`` or
             ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. The default is
             ``"robust"``, and ``"floored"`` with ``firth=True``.
-        use_t : bool
+        use_t : bool, optional
             Refer tests to t and F distributions, with the number of clusters minus
-            the number of parameters as degrees of freedom.
+            the number of parameters as degrees of freedom. By default tests are normal,
+            unless there is a ``df`` or a survey design.
         df : "satterthwaite" or float, optional
             Other degrees of freedom, which imply ``use_t``. With ``"satterthwaite"``
             each coefficient, contrast and Wald test has its own, from the clusters that
@@ -388,7 +389,8 @@ class MultinomialLORGEE(StockAttributes):
         firth = flag("firth", firth)
         if cov_type is None:
             cov_type = "floored" if firth else "robust"
-        df = problem.weighting.df if df is None else df
+        if df is None and (use_t is None or use_t):
+            df = problem.weighting.df
         request = Request(control, cov_type, use_t, df, firth)
         request.check(spec.n_clusters, spec.n_free, problem.weighting)
         driver.warn_of_update_options(params_niter, first_dep_update)

@@ -69,6 +69,10 @@ class _Results(stock.GEEResults):
         whole = coordinates.covariance(solved.covariances[self.cov_type])
         return internals.blank_tests(test(hypothesis, whole, *args, **kwargs), lost)
 
+    def standard_errors(self, cov_type: str | None = None) -> Any:
+        """As statsmodels' own, with a warning if the default is not the fit's."""
+        return super().standard_errors(cov_type or self._solved.default_errors())
+
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """As statsmodels' own."""
         return self._test("t_test", r_matrix, cov_p, use_t)

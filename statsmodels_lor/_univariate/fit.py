@@ -182,6 +182,12 @@ class ModelFit(OrdinaryFit):
             predictor=self.model._predictor(self.solved.params, exog)
         )
 
+    def definition(self) -> dict[str, Any]:
+        rows = self.model._rows
+        return super().definition() | (
+            {"weights": rows.weights is not None} if rows else {}
+        )
+
     @property
     def formula_variables(self) -> Collection[str]:
         design = getattr(getattr(self.model, "_columns", None), "design", None)

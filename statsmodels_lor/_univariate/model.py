@@ -30,7 +30,7 @@ class OrdinaryModel(OrdinaryBase):
         *,
         cov_type: str = "robust",
         scale: float | str | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         df: float | str | None = None,
     ) -> OrdinaryGEEResults:
         """Solve the estimating equations, updating the correlation in turn.
