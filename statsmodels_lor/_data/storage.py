@@ -13,7 +13,9 @@ import pandas as pd
 
 from .._typing import State
 
-FORMAT = 1
+#: Raise this whenever an earlier release would misread a new file. Format 2 has the layout of
+#: format 1, with further keys: the degrees of freedom, ``firth``, the design, and more.
+FORMAT = 2
 
 
 def stamp(**state: Any) -> State:
@@ -23,10 +25,10 @@ def stamp(**state: Any) -> State:
 
 def current(state: dict[str, Any]) -> State:
     """A stored state in the current format. Migrations from older ones belong here."""
-    if state.get("format") != FORMAT:
+    if state.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
             f"This object was saved in format {state.get('format')}, and this release "
-            f"of statsmodels-lor reads format {FORMAT}. Upgrade statsmodels-lor."
+            f"of statsmodels-lor reads up to format {FORMAT}. Upgrade statsmodels-lor."
         )
     return state
 
@@ -45,6 +47,19 @@ def portable(value: Any) -> Any:
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         return value.astimezone(_portable_zone(value.tzinfo))
     return value
+
+
+def pack_table(table: pd.Series | pd.DataFrame) -> State:
+    """Numbers with labels, as plain values."""
+    across = table.name if table.ndim == 1 else pack(table.columns)
+    return {"values": table.to_numpy(), "index": pack(table.index), "across": across}
+
+
+def unpack_table(packed: State) -> pd.Series | pd.DataFrame:
+    values, index, across = packed["values"], unpack(packed["index"]), packed["across"]
+    if values.ndim == 1:
+        return pd.Series(values, index, name=across)
+    return pd.DataFrame(values, index, unpack(across))
 
 
 def pack(value: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from .._data import storage
 from .._estimation.sandwich import quadratic_form
 from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.support import Support
@@ -23,6 +24,8 @@ from .combinations import find_combination
 from .joint import Restrictions
 from .meaning import UNBOUNDED, Meaning, Scale, scale_within
 from .pairs import Arranged, chosen, find_pairs
+
+_TABLES = "predicted", "se"
 
 
 class Estimates:
@@ -402,7 +405,13 @@ class Estimates:
 
     def __getstate__(self) -> State:
         scales = [tuple(scale) for scale in self._meaning.scales]
-        state = vars(self) | {"_meaning": self._meaning._asdict() | {"scales": scales}}
+        orders = [
+            (name, tuple(map(storage.portable, values)), real)
+            for name, values, real in self._meaning.orders
+        ]
+        meaning = self._meaning._asdict() | {"scales": scales, "orders": tuple(orders)}
+        tables = {name: storage.pack_table(vars(self)[name]) for name in _TABLES}
+        state = storage.stamp(**vars(self) | tables | {"_meaning": meaning})
         if self._influence is None:
             return state
         values, gradient, support, own_df = self._influence
@@ -410,6 +419,9 @@ class Estimates:
         return state | {"_influence": values, "_own_df": own_df and tuple(own_df)} | lone
 
     def __setstate__(self, state: State) -> None:
+        if "format" in state:  # Earlier releases pickled the tables as they were.
+            state = {k: v for k, v in storage.current(state).items() if k != "format"}
+            state |= {name: storage.unpack_table(state[name]) for name in _TABLES}
         vars(self).update({"_pairs": None} | state)
         gradient, support, own_df, bounds = (
             vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df", "_bounds")

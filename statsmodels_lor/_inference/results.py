@@ -9,13 +9,14 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import pickles, storage
 from .._data.columns import by_parameter
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import refuse_lone
 from .._fitting.solved import Solved
-from .._messages import listing, one_of, suggestion
+from .._messages import listing, one_of, suggestion, warn
 from .._stock import internals
 from .._stock.unsupported import NO_LIKELIHOOD, Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
@@ -520,6 +521,18 @@ class Inference(GEEResults):
             which = "Satterthwaite's" if isinstance(df, np.ndarray) else f"{df:.12g}"
             notes.append(f"Tests and intervals use {which} degrees of freedom.")
         return Report(title, [facts, table], notes)
+
+    def _warn_of_what_stays(self) -> None:
+        """For ``remove_data``."""
+        if self._solved.satterthwaite is not None:
+            least = np.nanmin(np.asarray(self.df_params), initial=self._solved.n_clusters)
+            warn(
+                'With df="satterthwaite" the results keep a matrix for each cluster, from '
+                "which its covariates can be recovered, even after remove_data. To share "
+                f"them, fit again with a number, such as df={np.floor(10 * least) / 10:g}, "
+                "the least of the coefficients'.",
+                ValueWarning,
+            )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results, in a form that other versions of NumPy and pandas can load.

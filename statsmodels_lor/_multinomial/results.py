@@ -303,8 +303,10 @@ class MultinomialLORGEEResults(Predictions):
     def remove_data(self) -> None:
         """Discard the data, keeping what summaries, tests and predictions need.
 
-        Other results of the same model are not affected.
+        Other results of the same model are not affected. With ``df="satterthwaite"`` a
+        matrix for each cluster stays, which brings a warning.
         """
+        self._warn_of_what_stays()
         association = self._view().association.without_data()
         self.model = self.model._with(self._problem.without_data(association))
         self.cov_struct = association.structure

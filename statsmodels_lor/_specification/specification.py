@@ -144,8 +144,14 @@ class Specification:
         fixed = 0 if self.constraint is None else len(self.constraint[0])
         return self.slots.n_params - fixed
 
+    def __getstate__(self) -> State:
+        """Marginal effects hold one, and are pickled as they are."""
+        return storage.stamp(**self.state())
+
     def __setstate__(self, state: State) -> None:
-        """Marginal effects that earlier releases pickled hold one without every field."""
+        if "format" in state:
+            own = {k: v for k, v in storage.current(state).items() if k != "format"}
+            state = vars(Specification.from_state(own))
         vars(self).update({"weight_columns": {}} | state)
 
     def state(self) -> State:

@@ -178,6 +178,7 @@ class OrdinaryGEEResults(Inference):
 
     def remove_data(self) -> None:
         """Discard the data, keeping what summaries, tests and predictions need."""
+        self._warn_of_what_stays()
         self.model, self.cov_struct = self.model._without_data(), copy.copy(self.cov_struct)
         self.cov_struct.model = None
 

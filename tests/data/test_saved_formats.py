@@ -4,9 +4,11 @@
 rewrite the file of a format that has been released.
 """
 
+import functools
 import io
 import itertools
 import pickle
+import re
 import sys
 import warnings
 
@@ -15,10 +17,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor._data.storage import FORMAT
-from tests.helpers import ROOT, fit, simulated
+from tests.helpers import ROOT, fit, model, simulated
 
 FOLDER = ROOT / "tests" / "saved"
 NEW = {"x1": [0.0, 0.5], "x2": [0, 1], "site": ["west", "north"], "time": [1, 2]}
@@ -32,7 +35,7 @@ def numbers(results):
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_saved_results_open(version):
     saved = pickle.loads((FOLDER / f"format{version}.pickle").read_bytes())
-    assert len(saved) == 4
+    assert len(saved) >= 4
     for results, expected in saved:
         for actual, values in zip(numbers(results), expected, strict=True):
             assert_allclose(actual, values, atol=1e-6)
@@ -40,12 +43,17 @@ def test_saved_results_open(version):
         assert "Regression Results" in str(results.summary())
 
 
-def released(name):
-    """What ``saved/write_release.py`` wrote with 0.1.0, under pandas 2.2."""
-    return lor.MultinomialLORGEEResults.load(FOLDER / f"0.1.0-{name}.pickle")
+def saved_by(release, name):
+    """What ``saved/write_release.py`` wrote with a release, under pandas 2.2."""
+    return lor.MultinomialLORGEEResults.load(FOLDER / f"{release}-{name}.pickle")
 
 
-def test_dates_saved_with_pytz_open_without_it(monkeypatch):
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def released(request):
+    return functools.partial(saved_by, request.param)
+
+
+def test_dates_saved_with_pytz_open_without_it(monkeypatch, released):
     monkeypatch.setitem(sys.modules, "pytz", None)
     results, params, errors = released("zones")["dates"]
     assert_allclose(results.bse, errors)
@@ -76,7 +84,7 @@ def test_save_uses_a_protocol_that_numpy_1_reads():
 
 @pytest.mark.parametrize("name", ["ordinal", "nominal", "single", "curve"])
 @pytest.mark.filterwarnings("ignore:Few clusters inform 'K'")
-def test_released_fits_refit_alike(name):
+def test_released_fits_refit_alike(name, released):
     results, params, errors = released("fits")[name]
     assert_allclose(results.bse, errors)
     assert_allclose(results.model.fit().params, params, atol=1e-6)
@@ -84,7 +92,7 @@ def test_released_fits_refit_alike(name):
 
 @pytest.mark.parametrize("name", ["lone", "capped"])
 def test_released_fits_keep_their_numbers_until_they_are_refitted(name):
-    results, params, errors = released("fits")[name]
+    results, params, errors = saved_by("0.1.0", "fits")[name]
     assert_allclose(results.bse, errors)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A single cluster decides 'only'")
@@ -93,16 +101,68 @@ def test_released_fits_keep_their_numbers_until_they_are_refitted(name):
     assert not np.allclose(again.bse, errors, rtol=0.01)
 
 
-def test_released_effects_and_summaries_open():
+def test_released_effects_and_summaries_open(released):
     effects, summary, frame, text = released("tables")
     assert_allclose(effects.summary_frame(), frame)
     assert "y=3: x1" in str(effects.summary())
     assert str(summary) == text
 
 
-def test_released_estimates_still_contrast():
+def test_released_estimates_still_contrast(released):
     averages, errors = released("fits")["estimates"]
     assert_allclose(averages.contrast("x1").se, errors)
+
+
+def test_the_options_of_the_second_release_survive():
+    saved = saved_by("0.2.0", "options")
+    for results, expected in saved["fits"].values():
+        found = results.get_average_prediction({"x1": [0, 1]}).contrast("x1")
+        assert_allclose(found.summary_frame(), expected, rtol=1e-7)
+        again = pickle.loads(pickle.dumps(results))
+        assert str(again.summary()) == str(results.summary())
+    assert repr(saved["fits"]["default"][0].cov_struct) == repr(lor.LORUniform("pooled"))
+    with pytest.warns(ValueWarning, match="averaged without them"):
+        saved["fits"]["design"][0].get_average_prediction(data={"x1": [0, 1]})
+    for estimates, expected in saved["reports"]:
+        assert_allclose(estimates.summary_frame(), expected, rtol=1e-7)
+    assert len(saved["reports"][0][0].contrast("x1", pairs="trend").summary().tables) == 1
+    plan, text = saved["plan"]
+    assert repr(plan) == text and plan.margin is None
+
+
+def test_new_files_have_a_format_that_earlier_releases_refuse():
+    results = fit(simulated(40))
+    states = results, results.model, results.cov_struct, results.marginal_means(None)
+    assert all(one.__getstate__()["format"] == FORMAT > 1 for one in states)
+
+
+def test_reports_need_no_pyarrow_or_pandas_internals():
+    data = simulated(60).assign(y=lambda d: d["y"].map(dict(enumerate("abcd", 1))))
+    fits = [
+        fit(d, "y ~ site + x1", link="baseline")
+        for d in (data, data.assign(x1=-data["x1"]))
+    ]
+    means = fits[0].marginal_means("site")
+    rows = fits[0].get_prediction(data.head().set_axis(list("vwxyz")))
+    for report in (
+        means,
+        means.contrast("site", pairs="all"),
+        rows,
+        lor.pool(fits),
+        fits[0].get_margeff(),
+    ):
+        saved = pickle.dumps(report)
+        assert b"pyarrow" not in saved and b"pandas" not in saved
+        assert pickle.loads(saved).summary_frame().equals(report.summary_frame())
+
+
+def test_what_stays_after_remove_data_and_the_advice():
+    built = model(simulated(400))
+    with pytest.warns(ValueWarning, match="covariates can be recovered") as caught:
+        built.fit(df="satterthwaite").save(kept := io.BytesIO(), remove_data=True)
+    df = float(re.search(r"such as df=([\d.]+)", str(caught[0].message))[1])
+    built.fit(df=df).save(shared := io.BytesIO(), remove_data=True)
+    assert len(shared.getvalue()) < 8000 < len(kept.getvalue()) / 10
 
 
 if __name__ == "__main__":
@@ -112,6 +172,7 @@ if __name__ == "__main__":
         fit(data, "y ~ cr(x1, df=3, constraints='center') + site", link="baseline"),
         fit(data, cov_struct=lor.GlobalOddsRatioModel("lag"), constraint="x2 = 0"),
         fit(leaving, "y ~ x2 + time", cov_struct=lor.LORUniform(), dropout=dropout),
+        fit(data, cov_struct=lor.SharedShift(fading=True, nested="site")),
         lor.WeightedGEE.from_formula(
             "y ~ x2", "id", leaving, cov_struct=lor.AutoregressiveM(), dropout=dropout
         ).fit(),

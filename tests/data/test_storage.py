@@ -79,8 +79,8 @@ def test_the_format_names_only_public_classes(results):
         word for word in words if word.startswith(("statsmodels", "pandas", "patsy"))
     }
     assert modules == {"statsmodels_lor"}
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
-        results.__setstate__(results.__getstate__() | {"format": 2})
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        results.__setstate__(results.__getstate__() | {"format": 99})
 
 
 def test_remove_data_removes_it_from_those_results_alone():

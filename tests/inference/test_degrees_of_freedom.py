@@ -36,7 +36,8 @@ def reloaded(results, remove_data=False):
     results.save(file)
     copy = type(results).load(io.BytesIO(file.getvalue()))
     if remove_data:
-        copy.remove_data()
+        with pytest.warns(ValueWarning, match="keep a matrix for each cluster"):
+            copy.remove_data()
         return reloaded(copy)
     return copy
 

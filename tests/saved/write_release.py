@@ -64,3 +64,28 @@ for name, group in models.items():
 results = full("y ~ x1 + C(time)").fit()
 tables = results.get_margeff(), results.summary()
 write("tables", (*tables, tables[0].summary_frame().to_numpy(), str(tables[1])))
+
+if lor.__version__ != "0.1.0":
+    data["w"], data["town"] = 1 + data["id"] % 3, data["id"] % 10
+    advised = {"cov_type": "kauermann_carroll", "df": "satterthwaite"}
+    fits = {
+        "satterthwaite": full("y ~ x1").fit(**advised),
+        "weighted": full("y ~ x1", weights="w").fit(**advised),
+        "firth": full("y ~ x1").fit(firth=True),
+        "design": full("y ~ x1", weights="w", design=lor.SurveyDesign(psu="town")).fit(),
+        "decay": full("y ~ x1", cov_struct=lor.LORDecay()).fit(),
+        "default": full("y ~ x1", data.assign(id=data["id"] % 9), None).fit(),
+        "counts": full("y ~ x1", freq_weights="w").fit(),
+    }
+    at = {"x1": [0, 1]}
+    saved = {
+        key: (r, r.get_average_prediction(at).contrast("x1").summary_frame().to_numpy())
+        for key, r in fits.items()
+    }
+    means = fits["satterthwaite"].marginal_means("x1", at=at)
+    pooled = lor.pool(
+        [full("y ~ x1", data.assign(x1=data["x1"] + k)).fit() for k in (0, 1)]
+    )
+    reports = [(one, one.summary_frame().to_numpy()) for one in (means, pooled)]
+    plan = lor.planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05)
+    write("options", {"fits": saved, "reports": reports, "plan": (plan, repr(plan))})
