@@ -13,8 +13,8 @@ import pandas as pd
 
 from .._typing import State
 
-#: Raise this whenever an earlier release would misread a new file. Format 2 has the layout of
-#: format 1, with further keys: the degrees of freedom, ``firth``, the design, and more.
+#: Raise this whenever an earlier release would misread a new file. Format 2 has the layout
+#: of format 1, with further keys: the degrees of freedom, ``firth``, the design, and more.
 FORMAT = 2
 
 

@@ -100,7 +100,7 @@ class MultinomialRefits(Refits):
         return {} if design is None or design.stored else design.namespace
 
     def with_structure(self, structure: CovStruct) -> MultinomialLORGEEResults:
-        if structure is self.problem.association.structure and self.fit.association.nested:
+        if structure is self.problem.association.structure:
             return self.solve(replace(self.problem.variant(), choice=None))
         namespace = {**caller_namespace(), **self.known_names()}
         return self.solve(

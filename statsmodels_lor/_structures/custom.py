@@ -1,6 +1,7 @@
 """The base class of users' own local odds ratio structures."""
 
 from abc import ABC, abstractmethod
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _INHERITED = [
     "_host",
     "_floor",
 ]
+#: The tables that `LORCustom.uniform` has smoothed, during one ``estimate``.
+_SMOOTHED: ContextVar[list[bytes]] = ContextVar("smoothed")
 
 
 class LORCustom(LocalOddsRatio, ABC):
@@ -51,7 +54,7 @@ class LORCustom(LocalOddsRatio, ABC):
     >>> class LORNeighbours(lor.LORCustom):
     ...     '''One odds ratio for consecutive visits, and one for the rest.'''
     ...     def estimate(self, tables, pairs):
-    ...         near = np.array([second - first == 1 for first, second in pairs])
+    ...         near = ~pairs.get_level_values("first").duplicated()
     ...         ratios = self.uniform(tables[near]), self.uniform(tables[~near])
     ...         return np.where(near, *ratios)
     ...     def count_params(self, n_categories, n_occasions):
@@ -76,7 +79,8 @@ class LORCustom(LocalOddsRatio, ABC):
             The (pairs, J, J) counts of the responses at each pair of occasions, with the
             earlier in the rows. Weights are scaled to a mean of one.
         pairs : MultiIndex
-            The ``first`` and ``second`` occasion of each table.
+            The ``first`` and ``second`` occasion of each table, as ``time`` has them. They
+            come in the order (1, 2), (1, 3), ..., (2, 3), ...
 
         Returns
         -------
@@ -91,8 +95,19 @@ class LORCustom(LocalOddsRatio, ABC):
 
     @staticmethod
     def uniform(tables: FloatArray) -> float:
-        """Fit one local odds ratio to (n, J, J) tables, as `LORUniform` does."""
-        log_odds, _ = estimate_log_odds(np.asarray(tables, float), Scores(), "joint")
+        """Fit one local odds ratio to (n, J, J) tables, as `LORUniform` does.
+
+        If they are too sparse for that, they are smoothed, and the fit says so.
+        """
+        tables = np.asarray(tables, float)
+        if tables.ndim != 3 or not len(tables):
+            raise ValueError(
+                "uniform needs one or more (J, J) tables, but got the shape "
+                f"{tables.shape}. Check that estimate picks some of the pairs of occasions "
+                "that the data have."
+            )
+        log_odds, smoothed = estimate_log_odds(tables, Scores(), "joint")
+        _SMOOTHED.get([]).extend(table.tobytes() for table in tables[smoothed])
         return float(np.exp(log_odds[0, 0, 0]))
 
     @property
@@ -118,7 +133,15 @@ class LORCustom(LocalOddsRatio, ABC):
         if len(occasions) < 2:
             return LocalOdds(np.zeros((0, steps, steps)), occasions)
         tables = occasion_tables(sample) / sample.mean_weight
-        ratios = np.asarray(self.estimate(tables, pair_labels(occasions)), dtype=float)
+        sparse: list[bytes] = []
+        token, keys = _SMOOTHED.set(sparse), [table.tobytes() for table in tables]
+        try:
+            ratios = np.asarray(self.estimate(tables, pair_labels(occasions)), dtype=float)
+        finally:
+            _SMOOTHED.reset(token)
+        # Tables that the user has changed or added up cannot be traced to their pairs.
+        untraced = not set(sparse) <= set(keys)
+        smoothed = np.flatnonzero([untraced or key in sparse for key in keys])
         shape = len(tables), steps, steps
         known = ratios.shape in [(), shape[:1], shape[1:], shape]
         if not (known and (np.isfinite(ratios) & (ratios > 0)).all()):
@@ -128,7 +151,7 @@ class LORCustom(LocalOddsRatio, ABC):
                 f"shape {ratios.shape}."
             )
         ratios = ratios[:, None, None] if ratios.ndim == 1 else ratios
-        return LocalOdds(np.log(ratios) * np.ones(shape), occasions)
+        return LocalOdds(np.log(ratios) * np.ones(shape), occasions, smoothed)
 
     def _count_for(self, n_categories: int, n_occasions: int) -> int:
         return int(self.count_params(n_categories, n_occasions))

@@ -97,8 +97,6 @@ def _default_structures(fit: Fit) -> list[Any]:
         fades = fades and not panel.tied
         if fades:
             candidates.append(SharedShift(fading=True))
-        if fit.association.nested:
-            candidates.append(fit.problem.association.structure)
         candidates.append(lor.LORUniform(method))
         if fades:
             candidates.append(LORDecay())
@@ -107,6 +105,9 @@ def _default_structures(fit: Fit) -> list[Any]:
     candidates.append(lor.LORTimeExchangeable(method))
     if fit.aligned:
         candidates.append(lor.LORRowColumn())
+    own = fit.problem.association
+    if own.nested or type(own.structure) not in map(type, candidates):
+        candidates.append(own.structure)
     return candidates
 
 
@@ -134,9 +135,9 @@ def select_structure(
     results : results
         A fit of the model under any structure.
     structures : list, optional
-        The candidates. The default is every local odds ratio structure and shared shift
-        that suits the model or, for single responses, independence, exchangeability and the
-        autoregressions of orders 1 and 2.
+        The candidates. The default is the fit's own, and every local odds ratio structure
+        and shared shift that suits the model or, for single responses, independence,
+        exchangeability and the autoregressions of orders 1 and 2.
     criterion : str
         The column of `criteria` that decides.
 

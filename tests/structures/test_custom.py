@@ -1,6 +1,8 @@
 """A structure that a user defines, and subclasses that override the stock protocol."""
 
 import pickle
+import re
+import textwrap
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics, graphics
-from tests.helpers import assert_same_fit, fit, model, simulated
+from tests.helpers import ARTHRITIS, ROOT, assert_same_fit, fit, load, model, simulated
 
 
 class Separate(lor.LORCustom):
@@ -109,3 +111,32 @@ def test_an_override_of_a_stock_structure_is_honoured():
         for structure in (Halves(), lor.FixedCorrelation(0.5 + 0.5 * np.eye(3)))
     )  # fmt: skip
     assert_same_fit(own, expected, 1e-6)
+
+
+def documented():
+    """The class of the manual's example."""
+    text = (ROOT / "docs" / "extending.rst").read_text()
+    code = re.search(r"   class LORNeighbours.*?return 2\n", text, re.S)[0]
+    exec(textwrap.dedent(code), names := {"lor": lor, "np": np})
+    return names["LORNeighbours"]()
+
+
+def test_the_manuals_example_on_the_arthritis_trial():
+    results = fit(load("arthritis"), ARTHRITIS, cov_struct=documented())
+    pairwise = fit(load("arthritis"), ARTHRITIS).cov_struct.local_odds_ratios[:, 0, 0]
+    near, far, last = results.cov_struct.local_odds_ratios[:, 0, 0]
+    assert near == last and pairwise[0] < near < pairwise[2]
+    assert_allclose(far, pairwise[1])
+    assert diagnostics.select_structure(results).table.loc["LORNeighbours", "SGPC"] > 0
+    with pytest.raises(ValueError, match="uniform needs one or more.*picks some"):
+        fit(simulated(occasions=2), cov_struct=documented())
+
+
+@pytest.mark.filterwarnings("ignore:The estimates drift")
+def test_smoothing_is_reported_as_by_its_twin():
+    data = simulated(40)
+    data.loc[data["time"] == 2, "y"] = data.loc[data["time"] == 1, "y"].to_numpy()
+    for structure in (Separate(1), lor.LORCategoryExchangeable()):
+        with pytest.warns(EstimationWarning, match=r"\(1, 2\), because the tables are too"):
+            results = fit(data, cov_struct=structure)
+        assert results.smoothed and results.cov_struct.smoothed_pairs == [(1, 2)]
