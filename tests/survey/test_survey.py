@@ -323,5 +323,9 @@ def test_strata_that_were_sampled_whole():
     data = survey().assign(N=lambda d: np.where(d["stratum"] > 0, 10, 40))
     with pytest.warns(ValueWarning, match="others have 9 degrees of freedom.*df=9"):
         results = fit(data, design=DESIGN)
-    with pytest.raises(ValueError, match="their design or df="):
+    with pytest.raises(ValueError, match="differ in their survey design"):
         lor.pool([results, fit(data)])
+    with pytest.warns(ValueWarning, match="df=9"):
+        fewer = results.model.fit(df=20)
+    with pytest.raises(ValueError, match="their design or df="):
+        lor.pool([results, fewer])
