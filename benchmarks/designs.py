@@ -118,11 +118,9 @@ def default() -> list[dict]:
     ):
         generate = functools.partial(sample, count, size, kind)
         chosen = fit(generate(np.random.default_rng(0)), None).cov_struct
-        name = "pooled" if "pooled" in repr(chosen) else type(chosen).__name__[3:]
+        name = {"SharedShift()": "shift", "SharedShift(fading=True)": "fading shift"}
         about = {"Association": kind, "Clusters": count, "Size": size}
-        about["Chosen"] = name.replace("CategoryExchangeable", "CE").replace(
-            "Decay", "decay"
-        )
+        about["Chosen"] = name.get(repr(chosen), "CE")
         samples = 1000 if count * size <= 400 else 400 if count * size <= 3000 else 200
         rows.append(about | against_independence(generate, None, samples))
     return rows
@@ -140,7 +138,8 @@ def efficiency() -> list[dict]:
     ]:
         generate = functools.partial(sample, count, size, kind)
         regular = kind != "irregular"
-        structures = [lor.LORUniform("3way" if regular else "pooled"), lor.LORDecay()]
+        uniform = lor.LORUniform("3way" if regular else "pooled")
+        structures = [uniform, lor.LORDecay(), lor.SharedShift(fading=True)]
         if regular:  # The most that odds ratios by pair of occasions can give.
             large = sample(20_000, size, kind, np.random.default_rng(0))
             known = fit(large, lor.LORCategoryExchangeable()).cov_struct.local_odds_ratios
@@ -150,8 +149,9 @@ def efficiency() -> list[dict]:
         mcse = (squares[:, :1] - ratio * squares).std(axis=0) / squares.mean(axis=0)
         shown = np.vectorize("{:.2f} ({:.2f})".format)(ratio, mcse / np.sqrt(1000))
         about = {"Association": kind, "Clusters": count, "Size": size}
-        about |= {"Within": shown[1, 0], "Between": shown[1, 1]}
-        rows.append(about | {"Within, known ratios": shown[2, 0] if regular else ""})
+        for name, (within, between) in [("Shift", shown[2]), ("Decay", shown[1])]:
+            about |= {f"{name}, within": within, f"{name}, between": between}
+        rows.append(about | {"Known ratios, within": shown[3, 0] if regular else ""})
     return rows
 
 
@@ -187,6 +187,7 @@ def conditions() -> list[dict]:
         structures = {
             "Independence": lor.LORIndependence(),
             "Uniform": lor.LORUniform("pooled"),
+            "Shared shift": lor.SharedShift(),
         }
         error, covered = errors(generate, list(structures.values()), 1000, truth=0)
         for at, structure in enumerate(structures):
