@@ -4,9 +4,9 @@ from . import diagnostics, graphics, planning, simulation
 from ._data import pickles as _pickles
 from ._dropout.results import Dropout, DropoutResults
 from ._effects.estimates import Estimates
-from ._effects.margins import MarginalEffects
-from ._effects.pool import pool
-from ._effects.pooling import PooledEstimates
+from ._effects.margeff import MarginalEffects
+from ._imputation.pool import pool
+from ._imputation.rubin import PooledEstimates
 from ._inference.nested import ComparisonResult
 from ._multinomial.formulas import nominal_gee, ordinal_gee
 from ._multinomial.model import MultinomialLORGEE

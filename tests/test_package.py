@@ -5,7 +5,7 @@ import graphlib
 import re
 import subprocess
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pytest
 
@@ -24,6 +24,7 @@ LAYERS = [
     {"_structures", "_specification"},
     {"_inference"},
     {"_effects"},
+    {"_imputation"},
     {"_multinomial", "_univariate"},
     {"graphics", "simulation"},
     {"diagnostics", "planning"},
@@ -70,6 +71,12 @@ def test_no_circle_of_imports():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
 
 
+def test_one_name_is_one_class():
+    kinds = (node for tree in TREES.values() for node in ast.walk(tree))
+    counts = Counter(node.name for node in kinds if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
 def attributes():
     """Each use of an attribute: its folder, its name, and whether it is on self."""
     for module, tree in TREES.items():
@@ -91,6 +98,9 @@ def test_private_members_stay_in_their_folder():
         for folder, name, own in attributes()
         if re.match("_[^_]", name) and not own and name not in python
     }
+    for folders in homes.values():
+        if "_effects" in folders:  # Pooled estimates are a subclass of the others.
+            folders.add("_imputation")
     strays = {(folder, name) for folder, name in reaches if folder not in homes[name]}
     # What is left is private to statsmodels.
     assert {folder for folder, _ in strays} == {"_stock"}

@@ -21,7 +21,7 @@ _MAXITER = 60
 _TOLERANCE = 1e-7
 
 
-class Curve(NamedTuple):
+class DecayCurve(NamedTuple):
     """The log odds ratio: ``near`` up to the lag ``shortest``, then fading to ``floor``."""
 
     near: float
@@ -147,7 +147,7 @@ def _nearest_curve(
 class Decay(NamedTuple):
     """The curve, how many parameters the lags identify, and whether it was smoothed."""
 
-    curve: Curve
+    curve: DecayCurve
     n_params: int
     smoothed: bool
 
@@ -171,7 +171,7 @@ def fit_decay(tables: FloatArray, lags: FloatArray) -> Decay:
 
     log_odds, smoothed = estimate_log_odds(tables, Scores(), "joint")
     uniform = float(log_odds[0, 0, 0])
-    curve = Curve(uniform, uniform, np.inf, shortest)
+    curve = DecayCurve(uniform, uniform, np.inf, shortest)
     if n_params > 1:
         if not concordance(tables[beyond == 0])[1].any():
             smoothed |= beyond == 0
@@ -181,14 +181,16 @@ def fit_decay(tables: FloatArray, lags: FloatArray) -> Decay:
     return Decay(curve, n_params, bool(smoothed.any()))
 
 
-def _ascend(tables: FloatArray, lags: FloatArray, curve: Curve, free: bool) -> Curve:
+def _ascend(
+    tables: FloatArray, lags: FloatArray, curve: DecayCurve, free: bool
+) -> DecayCurve:
     """Climb from the uniform estimate, shortening a step that lowers the likelihood."""
     beyond, lowest = np.maximum(lags - curve.shortest, 0), min(curve.floor, 0.0)
     here, length = _profile(tables, curve.at(lags)), 1.0
     for _ in range(_MAXITER):
         target = curve.at(lags) + length * here.score / here.information
         nearest = _nearest_curve(beyond, target, here.information, lowest, free)
-        trial = Curve(*nearest, curve.shortest)
+        trial = DecayCurve(*nearest, curve.shortest)
         if np.abs(trial.at(lags) - curve.at(lags)).max() < _TOLERANCE:
             return trial
         there = _profile(tables, trial.at(lags))

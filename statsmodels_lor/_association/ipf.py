@@ -37,7 +37,7 @@ class Kernel(NamedTuple):
         return product
 
 
-class Fitted(NamedTuple):
+class FittedTables(NamedTuple):
     """(J, J, pairs, n) tables, their column scaling, and how many fell short."""
 
     tables: FloatArray
@@ -52,7 +52,7 @@ def fit_margins(
     tolerance: float,
     maxiter: int,
     start: FloatArray | None = None,
-) -> Fitted:
+) -> FittedTables:
     """Scale kernels to the margins. Sweeps and Newton steps are ``maxiter`` at most."""
     with np.errstate(all="ignore"):
         v, pending, used = _sweep(
@@ -61,7 +61,7 @@ def fit_margins(
         tables = kernel.values * v
         tables *= (rows / kernel.times(v))[:, None]
         if pending is None:
-            return Fitted(tables, v, 0)
+            return FittedTables(tables, v, 0)
         guess = np.log(v[:, pending])
         guess[:, ~np.isfinite(guess).all(axis=0)] = 0
         logs = np.broadcast_to(kernel.logs, tables.shape)[:, :, pending]
@@ -69,7 +69,7 @@ def fit_margins(
             logs, rows[:, pending], columns[:, pending], guess, tolerance, maxiter - used
         )
         v[:, pending] = np.exp(log_v)
-    return Fitted(tables, v, unsolved)
+    return FittedTables(tables, v, unsolved)
 
 
 def _sweep(

@@ -15,7 +15,7 @@ IPF_MAXITER = 500
 
 
 @dataclass
-class Memory:
+class WarmStart:
     """What a batch keeps from one iteration to start the next."""
 
     scaling: FloatArray | None = None
@@ -23,7 +23,7 @@ class Memory:
     least: FloatArray | None = None
 
 
-class Joint(ABC):
+class JointDistribution(ABC):
     """A working association: it turns margins into tables."""
 
     #: Whether every table is a distribution.
@@ -31,7 +31,7 @@ class Joint(ABC):
     #: Whether tables are cheaper at a coarser accuracy.
     approximates = False
     #: The same association, if it is one symmetric table for all pairs.
-    exchangeable: "Exchangeable | None" = None
+    exchangeable: "ExchangeableOdds | None" = None
 
     @abstractmethod
     def tables(
@@ -39,7 +39,7 @@ class Joint(ABC):
         probabilities: FloatArray,
         rows: IntArray,
         accuracy: float = 0.0,
-        memory: Memory | None = None,
+        warm_start: WarmStart | None = None,
     ) -> tuple[FloatArray, int]:
         """The (J, J, pairs, n) tables, and how many could not be computed as asked.
 
@@ -49,7 +49,7 @@ class Joint(ABC):
 
 
 @dataclass(frozen=True)
-class Exchangeable:
+class ExchangeableOdds:
     """A symmetric kernel, and the most iterations of its scaling."""
 
     kernel: Kernel
@@ -66,7 +66,7 @@ class Exchangeable:
         return tables, unsolved
 
 
-class _ScaledJoint(Joint):
+class _ScaledJoint(JointDistribution):
     """Tables that are kernels with the wanted odds ratios, scaled to the margins."""
 
     approximates = True
@@ -83,17 +83,17 @@ class _ScaledJoint(Joint):
         probabilities: FloatArray,
         rows: IntArray,
         accuracy: float = 0.0,
-        memory: Memory | None = None,
+        warm_start: WarmStart | None = None,
     ) -> tuple[FloatArray, int]:
         first, second = pairs_of(len(rows))
-        memory = memory or Memory()
-        tables, memory.scaling, unsolved = fit_margins(
+        warm_start = warm_start or WarmStart()
+        tables, warm_start.scaling, unsolved = fit_margins(
             self._kernel(rows),
             probabilities.take(first, axis=1),
             probabilities.take(second, axis=1),
             max(accuracy, self._tolerance),
             self._maxiter,
-            memory.scaling,
+            warm_start.scaling,
         )
         return tables, unsolved
 
@@ -118,7 +118,7 @@ class LocalOddsJoint(_ScaledJoint):
         self._occasions = occasions
         self._n_occasions = int(occasions.max()) + 1
         if len(logs) == 1 and np.abs(logs[0] - logs[0].T).max() < 1e-10:
-            self.exchangeable = Exchangeable(self._kernel(occasions), maxiter)
+            self.exchangeable = ExchangeableOdds(self._kernel(occasions), maxiter)
 
     def _kernel(self, rows: IntArray) -> Kernel:
         if self._logs.shape[2] == 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._linalg import tail_sums
 from .._typing import FloatArray, IntArray
-from .joint import Joint, Memory
+from .joint import JointDistribution, WarmStart
 from .tables import pairs_of
 
 _LARGEST_LOG_ODDS = 100.0
@@ -60,14 +60,14 @@ def to_cells(at_cuts: FloatArray) -> FloatArray:
     return at_cuts
 
 
-class Pairs(NamedTuple):
+class ResponsePairs(NamedTuple):
     """The `sides` of the earlier and the later responses, and their independent tables."""
 
     sides: tuple[FloatArray, FloatArray]
     independent: FloatArray
 
     @classmethod
-    def of(cls, cells: FloatArray) -> "Pairs":
+    def of(cls, cells: FloatArray) -> "ResponsePairs":
         """From the (J, m, n) probabilities of a batch."""
         (first, second), cuts = pairs_of(cells.shape[1]), sides(cells)
         tables = cells.take(first, axis=1)[:, None] * cells.take(second, axis=1)
@@ -123,7 +123,7 @@ class PairDesign:
 
 
 @dataclass(frozen=True)
-class PlackettJoint(Joint):
+class PlackettJoint(JointDistribution):
     """Tables with modelled global odds ratios. Their cells may be negative."""
 
     design: PairDesign
@@ -135,9 +135,9 @@ class PlackettJoint(Joint):
         probabilities: FloatArray,
         rows: IntArray,
         accuracy: float = 0.0,
-        memory: Memory | None = None,
+        warm_start: WarmStart | None = None,
     ) -> tuple[FloatArray, int]:
-        pairs = Pairs.of(probabilities)
+        pairs = ResponsePairs.of(probabilities)
         covariance, _ = cut_covariances(
             *pairs.sides, self.design.log_odds(self.params, rows)
         )

@@ -24,7 +24,7 @@ _GRID_POINTS = 16
 _RIDGE, _STIFF = 1e-7, 1e4
 
 
-class Layout(NamedTuple):
+class ShiftLayout(NamedTuple):
     """The (levels, rows) groups of the rows, and their times if the correlation fades.
 
     The groups of the first level are the clusters. No group spans two clusters.
@@ -62,7 +62,7 @@ class Correlations(NamedTuple):
     def between(
         self, shared: BoolArray, lags: FloatArray, loadings: FloatArray
     ) -> FloatArray:
-        """The covariances of pairs, from `Layout.between` and the products ``h_a h_b``."""
+        """The pairs' covariances, from `ShiftLayout.between` and each ``h_a h_b``."""
         steady = loadings * np.einsum("l,l...->...", self.steady, shared)
         if not self.fading.any():
             return np.asarray(steady)
@@ -74,7 +74,7 @@ class Shift(NamedTuple):
     """A working association of some rows: all that their weight matrices need."""
 
     correlations: Correlations
-    layout: Layout
+    layout: ShiftLayout
     #: The mean information about the shift, by which the loadings are scaled.
     mean_information: float
 
@@ -133,7 +133,7 @@ def _sums_by_level(groups: IntArray, values: FloatArray) -> PairSums:
 
 
 def _sums_by_lag(
-    layout: Layout, values: FloatArray, batches: Iterable[IntArray]
+    layout: ShiftLayout, values: FloatArray, batches: Iterable[IntArray]
 ) -> PairSums:
     """From every pair, with lags that differ by a few percent in one class."""
     assert layout.times is not None
@@ -158,7 +158,7 @@ def _sums_by_lag(
 
 
 def estimate_shift(
-    layout: Layout,
+    layout: ShiftLayout,
     scores: FloatArray,
     information: FloatArray,
     weights: FloatArray | None,

@@ -105,7 +105,7 @@ class Columns:
         return self.select(matrix), index
 
 
-class Built(NamedTuple):
+class SuppliedColumns(NamedTuple):
     """The supplied columns for some rows, with any formula's design and variables."""
 
     matrix: FloatArray
@@ -162,8 +162,8 @@ class ArrayCovariates:
     def variables(self) -> dict[Any, Any]:
         return dict(zip(self._names, self._matrix.T, strict=True))
 
-    def build(self, rows: IntArray) -> Built:
-        return Built(take(self._matrix, rows), self._names)
+    def build(self, rows: IntArray) -> SuppliedColumns:
+        return SuppliedColumns(take(self._matrix, rows), self._names)
 
 
 @dataclass
@@ -187,22 +187,22 @@ class FormulaCovariates:
     def variables(self) -> dict[Any, Any]:
         return dict(self.frame.items()) | self.formula.table
 
-    def build(self, rows: IntArray) -> Built:
+    def build(self, rows: IntArray) -> SuppliedColumns:
         design, table, matrix = self.formula.learn(rows)
         if np.isinf(matrix).any():
             for name, column in zip(design.columns, matrix.T, strict=True):
                 refuse_infinite(column, f"The term {name}")
-        return Built(matrix, design.columns, design, table)
+        return SuppliedColumns(matrix, design.columns, design, table)
 
 
-def term_spans(built: Built) -> dict[str, range]:
+def term_spans(built: SuppliedColumns) -> dict[str, range]:
     """The supplied columns of each term."""
     if built.design is None:
         return {name: range(c, c + 1) for c, name in enumerate(built.names)}
     return {term.name: range(term.start, term.stop) for term in built.design.terms}
 
 
-def arrange(built: Built, add_intercept: bool) -> tuple[Columns, FloatArray]:
+def arrange(built: SuppliedColumns, add_intercept: bool) -> tuple[Columns, FloatArray]:
     """Absorb constant columns into the intercept, and return the design."""
     matrix, design = built.matrix, built.design
     spans = term_spans(built)

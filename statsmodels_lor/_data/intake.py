@@ -24,12 +24,18 @@ from .columns import (
     subset_rows,
     take,
 )
-from .covariates import ArrayCovariates, Built, Columns, FormulaCovariates, arrange
+from .covariates import (
+    ArrayCovariates,
+    Columns,
+    FormulaCovariates,
+    SuppliedColumns,
+    arrange,
+)
 from .design import Variables, table_rows
 from .formula import BoundFormula
 from .groups import one_label
 from .labels import code_response
-from .missed import Missed
+from .missed import MissedVisits
 from .namespace import caller_namespace
 from .sample import Panel, Sample, complete_rows, make_panel
 
@@ -54,7 +60,7 @@ class Observations:
     frame: pd.DataFrame | None = None
     rows: IntArray | None = None
     origin: tuple[pd.Index, IntArray] | None = None
-    missed: Missed | None = None
+    missed: MissedVisits | None = None
 
     def used(self, values: pd.Series | ArrayLike, role: str) -> pd.Series:
         """Of a value for each row of the user's data, those in the rows used."""
@@ -104,7 +110,9 @@ class Observations:
             state["offset"],
             storage.unpack(state["index"]),
             {name: storage.unpack(value) for name, value in state["table"].items()},
-            missed=Missed.from_state(state["missed"]) if state.get("missed") else None,
+            missed=MissedVisits.from_state(state["missed"])
+            if state.get("missed")
+            else None,
         )
 
 
@@ -209,12 +217,12 @@ def complete(
 
 
 @dataclass(frozen=True)
-class Selected(Complete):
+class SelectedRows(Complete):
     """The same for a model with a design matrix."""
 
     source: ArrayCovariates | FormulaCovariates
     #: The covariates of the complete rows.
-    built: Built
+    built: SuppliedColumns
 
     @property
     def namespace(self) -> Mapping[str, Any]:
@@ -249,7 +257,7 @@ def select(
     categorical: bool = True,
     shared_times: bool = False,
     within: BoolArray | None = None,
-) -> Selected:
+) -> SelectedRows:
     """Check the data, and find the complete rows, perhaps ``within`` a domain."""
     index, chosen = all_rows(endog, exog)
     known = isinstance(exog, ArrayCovariates | FormulaCovariates)
@@ -281,10 +289,10 @@ def select(
         kept = complete_rows(undefined, missing, np.arange(len(rows)))
         table = built.table and table_rows(built.table, kept)
         built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
-    return Selected(**vars(replace(found, rows=rows)), source=source, built=built)
+    return SelectedRows(**vars(replace(found, rows=rows)), source=source, built=built)
 
 
-def _restarts_within(data: Selected, panel: Panel) -> Hashable:
+def _restarts_within(data: SelectedRows, panel: Panel) -> Hashable:
     """The column with fewest values that gives each row of a cluster and time its own."""
     frame, layout = getattr(data.source, "frame", pd.DataFrame()), panel.clusters
     cell, found = layout.cluster * layout.n_occasions + layout.occasion, {}
@@ -297,7 +305,7 @@ def _restarts_within(data: Selected, panel: Panel) -> Hashable:
     return min(found, key=found.__getitem__, default=None)
 
 
-def _missed(data: Selected, panel: Panel) -> Missed | None:
+def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     """The chosen rows that have a cluster, and that no weight of zero left out."""
     if len(data.rows) == len(data.chosen):
         return None
@@ -319,11 +327,11 @@ def _missed(data: Selected, panel: Panel) -> Missed | None:
     names = built.names if built.design is None else built.design.variables
     table = {n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1}
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
-    return Missed(cluster, occasion, table, offset, weights, rows)
+    return MissedVisits(cluster, occasion, table, offset, weights, rows)
 
 
 def observe(
-    data: Selected, ordinal: bool, categories: Any, ties: bool = False
+    data: SelectedRows, ordinal: bool, categories: Any, ties: bool = False
 ) -> tuple[Observations, Columns]:
     """Code the complete rows for a multinomial model."""
     rows, built = data.rows, data.built

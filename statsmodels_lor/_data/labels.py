@@ -17,7 +17,7 @@ from .order import as_reported
 _HOUR = 1 / 24
 
 
-class Coded(NamedTuple):
+class CodedLabels(NamedTuple):
     """``levels[codes]`` are the values. ``ordered`` is whether their order is real."""
 
     codes: IntArray
@@ -25,17 +25,17 @@ class Coded(NamedTuple):
     ordered: bool
 
 
-def _counted(values: pd.Series) -> Coded | None:
+def _counted(values: pd.Series) -> CodedLabels | None:
     """Code whole numbers by counting, which is fastest if they are close together."""
     given = values.to_numpy()
     if not given.size or int(given.max()) - (least := int(given.min())) > 4 * len(given):
         return None
     seen = np.bincount(given - least) > 0
     levels = pd.Index(np.flatnonzero(seen) + least)
-    return Coded((np.cumsum(seen) - 1)[given - least], levels, True)
+    return CodedLabels((np.cumsum(seen) - 1)[given - least], levels, True)
 
 
-def code(values: pd.Series, role: str) -> Coded:
+def code(values: pd.Series, role: str) -> CodedLabels:
     """Code a column with no missing values, keeping only the levels that occur.
 
     Numbers, dates, digits stored as text and ordered categoricals have an order.
@@ -54,21 +54,21 @@ def code(values: pd.Series, role: str) -> Coded:
         refuse_infinite(levels.to_numpy(float), role)
     if levels.dtype.kind != "O":
         ordered = (declared and values.cat.ordered) or levels.is_monotonic_increasing
-        return Coded(codes, levels, bool(ordered))
+        return CodedLabels(codes, levels, bool(ordered))
     _warn_of_lookalikes(levels, role)
     if declared and values.cat.ordered:
-        return Coded(codes, levels, True)
+        return CodedLabels(codes, levels, True)
     kind = pd.api.types.infer_dtype(levels)
     if kind in ("date", "datetime", "time", "timedelta", "period"):
-        return Coded(codes, levels, levels.is_monotonic_increasing)
+        return CodedLabels(codes, levels, levels.is_monotonic_increasing)
     try:
         as_numbers = levels.to_numpy(object).astype(float)
     except (TypeError, ValueError):
-        return Coded(codes, levels, False)
+        return CodedLabels(codes, levels, False)
     if not np.isfinite(as_numbers).all() or len(np.unique(as_numbers)) < len(levels):
-        return Coded(codes, levels, False)
+        return CodedLabels(codes, levels, False)
     order = np.argsort(as_numbers)
-    return Coded(np.argsort(order)[codes], levels[order], True)
+    return CodedLabels(np.argsort(order)[codes], levels[order], True)
 
 
 def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
@@ -82,7 +82,9 @@ def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
         )
 
 
-def _check_text(coded: Coded, values: pd.Series, role: str, each: str, insist: str) -> bool:
+def _check_text(
+    coded: CodedLabels, values: pd.Series, role: str, each: str, insist: str
+) -> bool:
     """Stop at, or warn of, numbers that became labels, and say whether there were any.
 
     Plain digits are read as numbers.
@@ -130,7 +132,7 @@ def warn_of_stray_codes(
 
 def code_response(
     values: pd.Series, ordinal: bool, categories: Iterable[Any] | None = None
-) -> Coded:
+) -> CodedLabels:
     """Code a response, refusing to guess the order of an ordinal one."""
     check_categories(values)
     codes, levels, ordered = coded = code(values, "The response")
@@ -167,7 +169,7 @@ def code_response(
         warn(f"Dropped unused categories of the response: {listing(unused)}.", ValueWarning)
     if levels.dtype.kind == "f" and all(abs(v) < 2**53 and v % 1 == 0 for v in levels):
         levels = levels.astype(np.int64)
-    return Coded(codes, levels.rename(None), ordered)
+    return CodedLabels(codes, levels.rename(None), ordered)
 
 
 def _declared(categories: Iterable[Any]) -> pd.Index:
@@ -185,7 +187,7 @@ def blank_labels(values: pd.Series | pd.Index) -> list[str]:
     return [text for text in texts if isinstance(text, str) and BLANK.fullmatch(text)]
 
 
-def code_groups(values: pd.Series, role: str = "groups") -> Coded:
+def code_groups(values: pd.Series, role: str = "groups") -> CodedLabels:
     """Code the labels of clusters, or of other groups."""
     coded = code(values, role)
     if blanks := blank_labels(coded.levels):
@@ -204,7 +206,7 @@ def code_groups(values: pd.Series, role: str = "groups") -> Coded:
     return coded
 
 
-def code_occasions(values: pd.Series) -> Coded:
+def code_occasions(values: pd.Series) -> CodedLabels:
     """Code the occasions."""
     coded = code(values, "time")
     _check_text(coded, values, "time", "an occasion", "use an ordered categorical of text")
@@ -212,7 +214,7 @@ def code_occasions(values: pd.Series) -> Coded:
         # The labels still tell no lags, so a structure may not rely on this order.
         levels = coded.levels.tolist()
         order = coded.levels.get_indexer(as_reported(levels)[0])
-        return Coded(np.argsort(order)[coded.codes], coded.levels[order], False)
+        return CodedLabels(np.argsort(order)[coded.codes], coded.levels[order], False)
     return coded
 
 

@@ -10,7 +10,7 @@ from . import storage
 
 
 @dataclass(frozen=True)
-class Missed:
+class MissedVisits:
     """What is known of those rows. ``table`` holds the model's variables.
 
     ``cluster`` goes on numbering after the model's last, for the clusters that have no row
@@ -30,7 +30,7 @@ class Missed:
         return vars(self) | {"table": table, "rows": None}
 
     @classmethod
-    def from_state(cls, state: State) -> "Missed":
+    def from_state(cls, state: State) -> "MissedVisits":
         table = {name: storage.unpack(values) for name, values in state["table"].items()}
         return replace(cls(**state), table=table)
 

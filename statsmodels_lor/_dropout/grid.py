@@ -11,7 +11,7 @@ from .._messages import listing
 from .._typing import BoolArray, IntArray
 
 
-class Grid:
+class VisitGrid:
     """The (clusters, occasions) cells of a panel, and the row of the data in each.
 
     ``rows`` are those of the panel. Other ``chosen`` rows, which lack a response, may

@@ -85,7 +85,7 @@ class Dropout:
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedRows:
     """The rows of the weighted equations, and what their sandwich needs.
 
     ``source`` is each row's position among the observed rows, or -1 after dropout.
@@ -146,7 +146,7 @@ class DropoutResults:
     weights: pd.Series | None
     spread: pd.Series
     n_capped: int
-    _planned: Planned | None
+    _planned: PlannedRows | None
 
     def summary(self) -> str:
         """Return the dropout model, the patterns and the spread of the weights, as text."""
@@ -187,4 +187,4 @@ class DropoutResults:
         planned = state["planned"]
         if planned and self.n_capped:
             planned = planned | {"weighted_bread": True, "gains": state.get("gains")}
-        self._planned = planned and Planned(**planned)
+        self._planned = planned and PlannedRows(**planned)

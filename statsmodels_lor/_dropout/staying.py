@@ -12,21 +12,21 @@ from .._data import limits
 from .._data.columns import as_series, take
 from .._data.covariates import Columns
 from .._data.formula import BoundFormula, resolve, right_names
-from .._data.intake import Selected
+from .._data.intake import SelectedRows
 from .._data.sample import Panel
 from .._estimation.dropout import dropout_weights, weight_slopes
 from .._fitting.checks import naming_collinear
 from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray
-from .grid import Grid
-from .results import Dropout, DropoutResults, Planned
+from .grid import VisitGrid
+from .results import Dropout, DropoutResults, PlannedRows
 
 PREVIOUS = "previous"
 _NO_SCORE = 1e-3
 
 
-def _at_risk(grid: Grid) -> BoolArray:
+def _at_risk(grid: VisitGrid) -> BoolArray:
     """The cells that follow a response, after checking that nobody comes back."""
     observed = grid.observed
     gaps = ~observed[:, 0] | (observed[:, 1:] & ~observed[:, :-1]).any(axis=1)
@@ -47,7 +47,11 @@ def _at_risk(grid: Grid) -> BoolArray:
 
 
 def _staying_design(
-    formula: str, data: Selected, grid: Grid, at_risk: BoolArray, response: pd.Series
+    formula: str,
+    data: SelectedRows,
+    grid: VisitGrid,
+    at_risk: BoolArray,
+    response: pd.Series,
 ) -> pd.DataFrame:
     used = right_names(resolve(formula, data.namespace))
     columns = data.variables()
@@ -72,7 +76,7 @@ def _staying_design(
 
 
 def _planned_rows(
-    data: Selected, grid: Grid, columns: Columns
+    data: SelectedRows, grid: VisitGrid, columns: Columns
 ) -> tuple[FloatArray, FloatArray | None]:
     """The design and the offset in every cell of the grid."""
     everywhere, variables = np.ones(grid.row.shape, dtype=bool), data.variables()
@@ -97,7 +101,7 @@ def _planned_rows(
 
 def fit_dropout(
     dropout: object,
-    data: Selected,
+    data: SelectedRows,
     panel: Panel,
     response: pd.Series,
     columns: Columns,
@@ -111,7 +115,7 @@ def fit_dropout(
         raise ValueError("weights= cannot be combined with dropout=. Leave one out.")
     if panel.timed:
         limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
-    grid = Grid(panel, data.groups, data.time, data.rows, data.chosen)
+    grid = VisitGrid(panel, data.groups, data.time, data.rows, data.chosen)
     at_risk, observed = _at_risk(grid), grid.observed
     listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
     if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
@@ -167,14 +171,14 @@ def fit_dropout(
         offset = None if data.offset is None else take(data.offset, data.rows)
         rows = layout.cluster, layout.occasion, np.arange(len(own)), exog, offset
         gains = None if gains is None else gains[layout.cluster, layout.occasion]
-        results._planned = Planned(*rows, own, None, scores, False, gains)
+        results._planned = PlannedRows(*rows, own, None, scores, False, gains)
     else:
         source = np.where(observed, np.searchsorted(data.rows, grid.row), -1).ravel()
         cluster, occasion = np.indices(observed.shape).reshape(2, -1)
         rows = cluster, occasion, source, *_planned_rows(data, grid, columns)
         if gains is not None:
             gains, weighted_bread = gains.reshape(observed.size, -1), True
-        results._planned = Planned(
+        results._planned = PlannedRows(
             *rows, None, weights.ravel(), scores, weighted_bread, gains
         )
     return results

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse, stats
 
 from .._data import storage
+from .._estimation.effective_df import EffectiveDF
 from .._estimation.sandwich import quadratic_form
 from .._estimation.satterthwaite import Satterthwaite
-from .._estimation.support import Support
 from .._fitting.few_clusters import refuse_lone
-from .._fitting.solved import FReference, SamplingError
+from .._fitting.fit_state import FReference, SamplingError
 from .._inference.multiplicity import ADJUSTMENTS, adjusted
 from .._inference.nested import ComparisonResult, comparison
 from .._inference.tables import Report, estimates_table
@@ -21,8 +21,8 @@ from .._linalg import row_space, without_rounding
 from .._messages import between, checks_keywords, listing, one_of, suggestion
 from .._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from .combinations import find_combination
+from .estimate_info import UNBOUNDED, EstimateInfo, Scale, scale_within
 from .joint import Restrictions
-from .meaning import UNBOUNDED, Meaning, Scale, scale_within
 from .pairs import Arranged, chosen, find_pairs
 
 _TABLES = "predicted", "se"
@@ -61,14 +61,14 @@ class Estimates:
         self,
         predicted: pd.DataFrame | pd.Series,
         se: FloatArray,
-        meaning: Meaning,
+        info: EstimateInfo,
         df: DegreesOfFreedom,
         influence: SamplingError | None = None,
         pairs: IntArray | None = None,
     ) -> None:
         self.predicted = predicted
         self.se = predicted * 0.0 + se.reshape(predicted.shape)
-        self._meaning = meaning
+        self._info = info
         self._df = df.reshape(predicted.shape) if isinstance(df, np.ndarray) else df
         self._influence = influence  # (rows, columns, any)
         self._pairs = pairs  # The (2, rows) rows that a contrast compared.
@@ -76,7 +76,7 @@ class Estimates:
     def _table(self, values: Any) -> FloatArray:
         """Values in the shape of ``predicted``, or one number, as (rows, columns)."""
         full = np.broadcast_to(np.asarray(values, dtype=float), self.predicted.shape)
-        return full.reshape(len(full), len(self._meaning.scales))
+        return full.reshape(len(full), len(self._info.scales))
 
     @property
     def _values(self) -> FloatArray:
@@ -102,17 +102,21 @@ class Estimates:
         return pd.DataFrame(values, index, self.predicted.columns[columns])
 
     def _derived(
-        self, predicted: Any, error: SamplingError, meaning: Meaning, pairs: IntArray | None
+        self,
+        predicted: Any,
+        error: SamplingError,
+        info: EstimateInfo,
+        pairs: IntArray | None,
     ) -> "Estimates":
         """Functions of these estimates, with their own degrees of freedom."""
         _, gradient, _, own_df = error
         df = own_df.each(gradient) if own_df and gradient is not None else self._df
-        return Estimates(predicted, error.errors(), meaning, df, error, pairs)
+        return Estimates(predicted, error.errors(), info, df, error, pairs)
 
     @property
     def description(self) -> str:
         """What is estimated, and which way any contrast points."""
-        return self._meaning.text
+        return self._info.text
 
     @property
     def _flat_index(self) -> pd.Index:
@@ -144,12 +148,12 @@ class Estimates:
 
     def _inference(self, alpha: float, adjust: str | None) -> tuple[FloatArray, FloatArray]:
         """The (rows, columns) p-values, and the (rows, columns, 2) limits."""
-        meaning, values, df = self._meaning, self._values, self._degrees
-        working, slopes = meaning.forward(values)
+        info, values, df = self._info, self._values, self._degrees
+        working, slopes = info.forward(values)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             errors = self._table(self.se) * slopes
             # What the model fixes has no test, whether or not it is at the null value.
-            sizes = np.abs(working - meaning.nulls) / np.where(errors > 0, errors, np.nan)
+            sizes = np.abs(working - info.nulls) / np.where(errors > 0, errors, np.nan)
         pvalues = 2 * stats.t.sf(sizes, df)
         each = df if isinstance(self._df, np.ndarray) else df[:1, :1]
         critical = stats.t.isf(between("alpha", alpha, 0, 1) / 2, each) + np.zeros(df.shape)
@@ -160,7 +164,7 @@ class Estimates:
                 influence = self._error.values[tested] if adjust == "max_t" else None
                 family = np.nan_to_num(sizes[tested]), df[tested], alpha, influence, count
                 pvalues[tested], critical[tested] = adjusted(adjust, *family)
-        lower, upper = (meaning.back(working + s * critical * errors) for s in (-1, 1))
+        lower, upper = (info.back(working + s * critical * errors) for s in (-1, 1))
         limits = np.stack([np.minimum(lower, values), np.maximum(upper, values)], axis=-1)
         return np.where(np.isnan(sizes), np.nan, pvalues), limits
 
@@ -210,10 +214,10 @@ class Estimates:
         table = {"predicted": values, "se": se, "ci_lower": lower, "ci_upper": upper}
         if isinstance(self._df, np.ndarray):
             table["df"] = np.where(np.isnan(se), np.nan, self._df.ravel())
-        if not np.isnan(self._meaning.nulls).all():
+        if not np.isnan(self._info.nulls).all():
             table["pvalue"] = pvalues.ravel()
         frame = pd.DataFrame(table, self._flat_index)
-        if any(sign not in "-+" for _, sign, _ in self._meaning.comparisons):
+        if any(sign not in "-+" for _, sign, _ in self._info.comparisons):
             frame.columns.name = self.description
         return frame
 
@@ -243,13 +247,13 @@ class Estimates:
 
     def _against_null(self) -> tuple[FloatArray, SamplingError]:
         """The flat working values less their null values, and their error."""
-        if np.isnan(self._meaning.nulls).any():
+        if np.isnan(self._info.nulls).any():
             raise ValueError("These estimates have no null value. Take a contrast first.")
-        working, slopes = self._meaning.forward(self._values)
+        working, slopes = self._info.forward(self._values)
         flat = self._error.mapped(
             lambda v: (v * slopes[..., None]).reshape(slopes.size, -1)
         )
-        return (working - self._meaning.nulls).ravel(), flat
+        return (working - self._info.nulls).ravel(), flat
 
     def wald_test(self) -> ComparisonResult:
         """Test that all the differences are zero, or all the ratios one.
@@ -261,9 +265,9 @@ class Estimates:
         """
         values, error = self._against_null()
         gradient = error.values if error.gradient is None else error.gradient
-        spanning = error.values if self._meaning.unconditional else gradient
-        (mixing,) = Restrictions.of(spanning + 0 * values[:, None], self._meaning.linear)
-        refuse_lone(error.support, mixing @ gradient)
+        spanning = error.values if self._info.unconditional else gradient
+        (mixing,) = Restrictions.of(spanning + 0 * values[:, None], self._info.linear)
+        refuse_lone(error.effective_df, mixing @ gradient)
         f = None
         if error.satterthwaite and len(row_space(gradient)) == len(mixing):
             f = FReference.hotelling(error.satterthwaite, mixing @ gradient)
@@ -319,8 +323,8 @@ class Estimates:
         given[f'pairs="{pairs}"'] = pairs != "reference"
         if len(both := [name for name, value in given.items() if value]) > 1:
             raise ValueError(f"{both[0]} has no part in {both[1]}. Leave one out.")
-        arranged = Arranged.of(self.predicted.index, variable, self._meaning.orders)
-        (inner, meaning), compared = self._meaning.compared_on(scale), None
+        arranged = Arranged.of(self.predicted.index, variable, self._info.orders)
+        (inner, info), compared = self._info.compared_on(scale), None
         if pairs == "trend" or weights is not None:
             sign = "+" if scale == "difference" else "*"
             words: str | None
@@ -331,7 +335,7 @@ class Estimates:
             compared, labels, name, words = find_pairs(arranged, reference, pairs, sign)
             unit = sparse.identity(len(self.predicted), format="csr")
             sums = unit[compared[0]] - unit[compared[1]]
-        meaning = meaning._replace(comparisons=(*meaning.comparisons, (name, sign, words)))
+        info = info._replace(comparisons=(*info.comparisons, (name, sign, words)))
         working, slopes = inner.forward(self._values)
 
         def combined(values: FloatArray) -> FloatArray:
@@ -340,10 +344,10 @@ class Estimates:
             sizes = (abs(sums) @ np.abs(flat)).reshape(shape)
             return without_rounding((sums @ flat).reshape(shape), sizes)
 
-        values = meaning.back(combined(working[..., None])[..., 0])
+        values = info.back(combined(working[..., None])[..., 0])
         outer = (1 if scale == "difference" else values[..., None]) + np.zeros((1, 1, 1))
         error = self._error.mapped(lambda v: combined(v * slopes[..., None]) * outer)
-        result = self._derived(self._like(values, labels), error, meaning, compared)
+        result = self._derived(self._like(values, labels), error, info, compared)
         return result._merged() if inner == UNBOUNDED and scale == "odds_ratio" else result
 
     def _merged(self) -> "Estimates":
@@ -359,11 +363,11 @@ class Estimates:
         return merged
 
     def _part(self, rows: IntArray, columns: IntArray) -> "Estimates":
-        cells, meaning = np.ix_(rows, columns), self._meaning
+        cells, info = np.ix_(rows, columns), self._info
         return Estimates(
             self._like(self._values[cells], self.predicted.index[rows], columns),
             self._table(self.se)[cells],
-            meaning._replace(scales=tuple(meaning.scales[j] for j in columns)),
+            info._replace(scales=tuple(info.scales[j] for j in columns)),
             self._degrees[cells] if isinstance(self._df, np.ndarray) else self._df,
             self._influence and self._influence.mapped(lambda values: values[cells]),
             None if self._pairs is None else self._pairs[:, rows],
@@ -387,7 +391,7 @@ class Estimates:
             Those estimates.
         """
         index, across = self.predicted.index, getattr(self.predicted, "columns", None)
-        rows, columns = np.arange(len(index)), np.arange(len(self._meaning.scales))
+        rows, columns = np.arange(len(index)), np.arange(len(self._info.scales))
         for name, wanted in {**(labels or {}), **named}.items():
             if name in index.names:
                 rows = np.intersect1d(rows, chosen(index.get_level_values(name), wanted))
@@ -404,18 +408,19 @@ class Estimates:
         return self._part(rows, columns)
 
     def __getstate__(self) -> State:
-        scales = [tuple(scale) for scale in self._meaning.scales]
+        scales = [tuple(scale) for scale in self._info.scales]
         orders = [
             (name, tuple(map(storage.portable, values)), real)
-            for name, values, real in self._meaning.orders
+            for name, values, real in self._info.orders
         ]
-        meaning = self._meaning._asdict() | {"scales": scales, "orders": tuple(orders)}
+        info = self._info._asdict() | {"scales": scales, "orders": tuple(orders)}
         tables = {name: storage.pack_table(vars(self)[name]) for name in _TABLES}
-        state = storage.stamp(**vars(self) | tables | {"_meaning": meaning})
+        own = {name: value for name, value in vars(self).items() if name != "_info"}
+        state = storage.stamp(**own | tables | {"_meaning": info})
         if self._influence is None:
             return state
-        values, gradient, support, own_df = self._influence
-        lone = {"_gradient": gradient, "_support": vars(support)}
+        values, gradient, effective_df, own_df = self._influence
+        lone = {"_gradient": gradient, "_support": vars(effective_df)}
         return state | {"_influence": values, "_own_df": own_df and tuple(own_df)} | lone
 
     def __setstate__(self, state: State) -> None:
@@ -423,25 +428,23 @@ class Estimates:
             state = {k: v for k, v in storage.current(state).items() if k != "format"}
             state |= {name: storage.unpack_table(state[name]) for name in _TABLES}
         vars(self).update({"_pairs": None} | state)
-        gradient, support, own_df, bounds = (
+        gradient, effective_df, own_df, bounds = (
             vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df", "_bounds")
         )
         width = 1 if self.predicted.ndim == 1 else self.predicted.shape[1]
-        meaning = state.get("_meaning", {"scales": [scale_within(bounds)] * width})
-        scales = tuple(Scale(*scale) for scale in meaning["scales"])
-        self._meaning = Meaning(**meaning | {"scales": scales})
+        info = vars(self).pop("_meaning", {"scales": [scale_within(bounds)] * width})
+        scales = tuple(Scale(*scale) for scale in info["scales"])
+        self._info = EstimateInfo(**info | {"scales": scales})
         if state["_influence"] is not None:
             self._influence = SamplingError(
                 state["_influence"],
                 gradient,
-                Support(**support or {}),
+                EffectiveDF(**effective_df or {}),
                 own_df and Satterthwaite(*own_df),
             )
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
-        title = (
-            self.description if self._meaning.origin or self._meaning.comparisons else ""
-        )
+        title = self.description if self._info.origin or self._info.comparisons else ""
         return title, self.summary_frame().rename_axis(columns=None)
 
     def __repr__(self) -> str:
@@ -455,6 +458,6 @@ class Estimates:
         )
 
 
-def meaning_of(estimates: Estimates) -> Meaning:
+def info_of(estimates: Estimates) -> EstimateInfo:
     """What some estimates are."""
-    return estimates._meaning
+    return estimates._info

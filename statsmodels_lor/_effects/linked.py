@@ -8,11 +8,10 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._data.intercept import linked_columns
 from .._data.linked import as_block, moving_with
 from .._messages import listing, warn
-from .marginal import Marginal
-from .prediction import variables
+from .prediction import ModelData, variables
 
 
-def _by_name_or_zeros(model: Marginal, name: str) -> list[str]:
+def _by_name_or_zeros(model: ModelData, name: str) -> list[str]:
     """In a model from arrays, the columns whose names or zeros show a link."""
     names = model.spec.columns.names
     others = [c for c, other in enumerate(names) if other != name]
@@ -21,7 +20,7 @@ def _by_name_or_zeros(model: Marginal, name: str) -> list[str]:
 
 
 def warn_of_linked_variables(
-    model: Marginal, changed: Collection[Any], together: bool = True
+    model: ModelData, changed: Collection[Any], together: bool = True
 ) -> None:
     """For variables that are set ``together``, or else one at a time."""
     columns = model.spec.columns

@@ -10,12 +10,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._messages import label, listing, suggestion, warn
 from .._typing import IntArray
-from .meaning import Order
+from .estimate_info import Order
 
 Key = tuple[Any, ...]
 
 
-class Pairs(NamedTuple):
+class ComparedRows(NamedTuple):
     """The (2, pairs) rows and their bases, their labels, and words for the comparison."""
 
     rows: IntArray
@@ -137,7 +137,7 @@ def in_order(index: pd.Index, name: Any, orders: Sequence[Order]) -> tuple[list[
     return seen, True
 
 
-def find_pairs(arranged: Arranged, reference: Any, kind: str, sign: str) -> Pairs:
+def find_pairs(arranged: Arranged, reference: Any, kind: str, sign: str) -> ComparedRows:
     """Compare the rows that differ only in some variables: a later one with an earlier."""
     (index, own, seen, groups, place, _), name = arranged, arranged.name
     if pd.api.types.is_list_like(reference) and len(reference) > len(own):
@@ -178,7 +178,7 @@ def find_pairs(arranged: Arranged, reference: Any, kind: str, sign: str) -> Pair
         against = f"{name}={words}" if words else f"along {name}"
         shown = listing(value[0] if len(own) == 1 else value for value in seen)
         raise ValueError(f"Nothing can be compared with {against}. Its values are {shown}.")
-    return Pairs(np.transpose(rows), labels, name, words)
+    return ComparedRows(np.transpose(rows), labels, name, words)
 
 
 def chosen(labels: pd.Index, wanted: Any) -> IntArray:

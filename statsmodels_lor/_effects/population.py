@@ -14,10 +14,9 @@ from .._data.order import as_reported
 from .._estimation.clusters import Clusters
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
-from .marginal import Marginal
-from .meaning import Order
+from .estimate_info import Order
 from .pairs import Key
-from .prediction import variables
+from .prediction import ModelData, variables
 
 # These name the offset and the weights among the variables.
 _OFFSET, _WEIGHTS = "the offset", "the weights"
@@ -88,7 +87,7 @@ def _column(values: Any, role: str, frame: pd.DataFrame) -> FloatArray:
     return numbers(as_series(values, role, frame.index), role)
 
 
-def observed(model: Marginal, by: list[Any], offset: Any, weights: Any) -> Population:
+def observed(model: ModelData, by: list[Any], offset: Any, weights: Any) -> Population:
     """The rows of the fit, by default with their weights."""
     data = model.data
     frame = variables(model, [*by, weights] if isinstance(weights, str) else by)
@@ -101,7 +100,7 @@ def observed(model: Marginal, by: list[Any], offset: Any, weights: Any) -> Popul
     return Population.of(frame, shares, offset, by, data.sample.panel.clusters.cluster)
 
 
-def _weights_of_the_fit(model: Marginal, frame: pd.DataFrame) -> FloatArray:
+def _weights_of_the_fit(model: ModelData, frame: pd.DataFrame) -> FloatArray:
     """Those that new data have in the fit's own columns, with a warning if they do not."""
     weights, spec = np.ones(len(frame)), model.spec
     for role, name in spec.weight_columns.items():
@@ -114,7 +113,7 @@ def _weights_of_the_fit(model: Marginal, frame: pd.DataFrame) -> FloatArray:
                 "them. Pass weights=, or weights=1 if the rows count equally.",
                 ValueWarning,
             )
-    if model.weighting.estimated and len(frame) == spec.nobs:
+    if model.sampling.estimated and len(frame) == spec.nobs:
         warn(
             "data= has only as many rows as were observed, and they were averaged without "
             "the dropout weights. Leave out data=, or pass weights=1 if that is meant.",
@@ -124,7 +123,7 @@ def _weights_of_the_fit(model: Marginal, frame: pd.DataFrame) -> FloatArray:
 
 
 def of_data(
-    model: Marginal, data: Any, by: list[Any], offset: Any, weights: Any
+    model: ModelData, data: Any, by: list[Any], offset: Any, weights: Any
 ) -> Population:
     """The rows of new data."""
     frame = as_frame(data)
@@ -137,7 +136,7 @@ def of_data(
 
 
 def _listed(
-    model: Marginal, extra: Sequence[Any]
+    model: ModelData, extra: Sequence[Any]
 ) -> tuple[pd.DataFrame, IntArray, IntArray]:
     """The variables, clusters and occasions of the fit's rows, and then of those missed."""
     data, missed = model.data, model.data.missed
@@ -182,7 +181,7 @@ def _visits(
     return None
 
 
-def enrolled(model: Marginal, by: list[Any], at: Sequence[Any], offset: Any) -> Population:
+def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) -> Population:
     """Every cluster at each visit. The variables ``at`` will be set, so need not be known.
 
     Under a survey design or dropout weights, the clusters are those that have a response.
@@ -214,7 +213,7 @@ def enrolled(model: Marginal, by: list[Any], at: Sequence[Any], offset: Any) -> 
     # A column that the fit's own rows lack in places puts those rows in no group.
     needed = frame.columns[frame.iloc[: len(panel.clusters.cluster)].notna().all()]
     in_fit = owner < panel.clusters.count
-    kept = in_fit | (not model.weighting.ignored)
+    kept = in_fit | (not model.sampling.ignored)
     for name in (name for name in frame if name not in at):
         unknown = sources[name] < 0
         if (unknown & in_fit).any() and visit is not None and name in needed:
@@ -240,11 +239,11 @@ def enrolled(model: Marginal, by: list[Any], at: Sequence[Any], offset: Any) -> 
     return Population.of(filled, weights, offset, by, owner[kept])
 
 
-def may_differ_from_enrolled(model: Marginal, own: Population, at: Sequence[Any]) -> bool:
+def may_differ_from_enrolled(model: ModelData, own: Population, at: Sequence[Any]) -> bool:
     """Whether some visits were missed, and the averages are by visit."""
     panel, layout = model.data.sample.panel, model.data.sample.panel.clusters
     complete = layout.sizes.min() == layout.n_occasions and model.data.missed is None
-    if complete or model.weighting.estimated:
+    if complete or model.sampling.estimated:
         return False
     names = [*own.by, *at]
     if not (panel.timed and panel.shared):

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.columns import as_frame, as_series, is_table, named_column, numbers
 from .._data.covariates import Columns
-from .._fitting.solved import Solved
+from .._data.intake import Observations
+from .._fitting.fit_state import FitState
+from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import tail_sums
 from .._messages import listing, one_of, warn
 from .._specification.specification import Specification
 from .._typing import FloatArray
+from .estimate_info import EstimateInfo, scale_within
 from .estimates import Estimates
-from .marginal import Marginal
-from .meaning import Meaning, scale_within
 
 QUANTITIES = ("prob", "cumulative", "exceedance", "linear", "category", "mean_score")
 # The names that statsmodels' GLM and OrderedModel use.
@@ -25,6 +26,27 @@ _SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
 _ROWS_AT_ONCE = 20_000
 # Predictions keep their covariances if their gradient has no more numbers than this.
 _KEPT_NUMBERS = 2_000_000
+
+
+class ModelData(Protocol):
+    """What predictions need of a model: its specification, and the rows that it used."""
+
+    @property
+    def spec(self) -> Specification: ...
+
+    @property
+    def data(self) -> Observations:
+        """The rows. This raises an error if they have been removed."""
+
+    @property
+    def has_data(self) -> bool: ...
+
+    @property
+    def sampling(self) -> SamplingScheme: ...
+
+    @property
+    def population_weights(self) -> FloatArray:
+        """Weights under which the rows stand for the population."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +58,7 @@ class Rows:
     index: pd.Index | None
 
 
-def rows_for(model: Marginal, data: Any, transform: bool, offset: Any) -> Rows:
+def rows_for(model: ModelData, data: Any, transform: bool, offset: Any) -> Rows:
     """The rows of new data or, if there is none, of the model."""
     spec = model.spec
     if data is not None:
@@ -111,25 +133,25 @@ class Quantity:
             self.weights = above if which == "exceedance" else 1 - above
             self.columns = categories[:-1]
 
-    def meaning(self, solved: Solved, how: str) -> Meaning:
+    def info(self, state: FitState, how: str) -> EstimateInfo:
         """That of estimates from a fit, which were made as the words ``how`` say."""
         origin = {
             "method": how,
             "model": self.spec.link.equation(),
             "parameters": self.spec.param_names,
             "number of responses": self.spec.nobs,
-            "number of clusters": solved.n_clusters,
+            "number of clusters": state.n_clusters,
             "weights": sorted(self.spec.weight_columns),
             "offset": self.spec.has_offset,
-            "firth=": solved.firth,
-            "cov_type": solved.cov_type,
-            "design or df=": solved.df,
-            "converged": bool(solved.converged),
+            "firth=": state.firth,
+            "cov_type": state.cov_type,
+            "design or df=": state.df,
+            "converged": bool(state.converged),
         }
         link, linear = self.spec.link, self.which == "linear"
         relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
         words = link.equation() if linear else "mean score"
-        return Meaning(
+        return EstimateInfo(
             (scale_within(self.bounds),)
             * (1 if self.columns is None else len(self.columns)),
             f"P(Y {relation} j)" if relation else words,
@@ -218,29 +240,29 @@ def with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
 
 
 def get_prediction(
-    spec: Specification, solved: Solved, rows: Rows, which: str, scores: Any
+    spec: Specification, state: FitState, rows: Rows, which: str, scores: Any
 ) -> Estimates:
     quantity = with_intervals(spec, which, scores)
     values, errors, gradients = [], [], []
-    meaning, error = quantity.meaning(solved, "predictions"), None
-    keeps = len(rows.exog) * len(meaning.scales) * len(solved.coords) <= _KEPT_NUMBERS
+    info, error = quantity.info(state, "predictions"), None
+    keeps = len(rows.exog) * len(info.scales) * len(state.coords) <= _KEPT_NUMBERS
     dfs: list[Any] = []
-    for _, part, gradient in quantity.evaluate(solved.params, rows, True):
+    for _, part, gradient in quantity.evaluate(state.params, rows, True):
         assert gradient is not None
         values.append(part)
-        in_coords = solved.coordinates.contrasts(np.moveaxis(gradient, 0, -1))
-        errors.append(solved.sampling_error(in_coords).errors())
-        dfs.append(solved.df_of(in_coords))
+        in_coords = state.coordinates.contrasts(np.moveaxis(gradient, 0, -1))
+        errors.append(state.sampling_error(in_coords).errors())
+        dfs.append(state.df_of(in_coords))
         if keeps:
             gradients.append(in_coords)
     if keeps:
-        error = solved.sampling_error(np.concatenate(gradients, axis=1).swapaxes(0, 1))
+        error = state.sampling_error(np.concatenate(gradients, axis=1).swapaxes(0, 1))
     df = np.hstack(dfs).T if isinstance(dfs[0], np.ndarray) else dfs[0]
     predicted = quantity.labelled(np.hstack(values).T, rows.index)
-    return Estimates(predicted, np.hstack(errors).T, meaning, df, error)
+    return Estimates(predicted, np.hstack(errors).T, info, df, error)
 
 
-def variables(model: Marginal, extra: Sequence[Any] = ()) -> pd.DataFrame:
+def variables(model: ModelData, extra: Sequence[Any] = ()) -> pd.DataFrame:
     """The variables of the rows that a model used, with any ``extra`` from its data."""
     spec, data = model.spec, model.data
     if spec.columns.design is None:

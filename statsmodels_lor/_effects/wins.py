@@ -7,8 +7,8 @@ import pandas as pd
 
 from .._linalg import without_rounding
 from .._typing import FloatArray
+from .estimate_info import RATIO, Scale
 from .estimates import Estimates
-from .meaning import RATIO, Scale
 from .pairs import Arranged, find_pairs
 
 _MEASURES = {
@@ -27,7 +27,7 @@ def win_measures(
     With ``wins = P(Y_p > Y_q)`` and ``losses = P(Y_p < Y_q)``, the net benefit is their
     difference and the win ratio their ratio. The other two follow from the net benefit.
     """
-    arranged = Arranged.of(cells.predicted.index, variable, cells._meaning.orders)
+    arranged = Arranged.of(cells.predicted.index, variable, cells._info.orders)
     pairs = find_pairs(arranged, reference, "reference", "")
     (rows, bases), size = pairs.rows, cells.predicted.shape[1]
     beats = np.tri(size, k=-1) if higher else np.tri(size, k=-1).T
@@ -47,10 +47,10 @@ def win_measures(
         by_ratio = without_rounding(up - ratio[:, None] * down, sizes) / losses[:, None]
         return np.stack([change / 2, change, odds * change, by_ratio], axis=1)
 
-    meaning = cells._meaning._replace(
+    info = cells._info._replace(
         scales=tuple(_MEASURES.values()),
         quantity=f"{'higher' if higher else 'lower'} categories win",
         comparisons=((pairs.variable, "vs", pairs.reference),),
     )
     predicted = pd.DataFrame(values, pairs.labels, pd.Index(_MEASURES, name="measure"))
-    return cells._derived(predicted, cells._error.mapped(derivative), meaning, None)
+    return cells._derived(predicted, cells._error.mapped(derivative), info, None)

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._typing import FloatArray
 from .blocks import Equations, Totals
+from .effective_df import EffectiveDF
+from .leverage import corrected_steps, inverse_root
 from .sandwich import cluster_deletions, cluster_df, sandwich
-from .shares import corrected_steps, inverse_root
-from .support import Support
 
 _NO_DELETION = (
     "This covariance leaves out each cluster in turn, but one cluster alone determines a "
@@ -21,13 +21,13 @@ _NO_DELETION = (
 )
 
 
-class Evaluated(NamedTuple):
+class CovarianceInputs(NamedTuple):
     """Equations at a solution. The totals are for a scale of one."""
 
     equations: Equations
     coords: FloatArray
     totals: Totals
-    support: Support
+    effective_df: EffectiveDF
     scale: float = 1.0
     #: What frees the model-based covariance of the unit of the weights.
     weight_unit: float = 1.0
@@ -54,13 +54,13 @@ class Covariance(ABC):
         """Refuse, before the fit, a model for which the estimator does not exist."""
 
     @abstractmethod
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         """Each cluster's (clusters, p) share of the error in the estimate.
 
         Their sum of squares is the covariance, or the part of it that the residuals give.
         """
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def compute(self, at: CovarianceInputs) -> FloatArray:
         """The (p, p) covariance."""
         steps = self.steps(at)
         return steps.T @ steps
@@ -71,10 +71,10 @@ class Naive(Covariance):
 
     robust = False
 
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         return np.zeros((at.equations.clusters.count, len(at.coords)))
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def compute(self, at: CovarianceInputs) -> FloatArray:
         return np.asarray(np.linalg.inv(at.totals.information)) * at.scale
 
 
@@ -83,10 +83,10 @@ class Robust(Covariance):
 
     corrected, from_totals = False, True
 
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         return at.plain_steps()
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def compute(self, at: CovarianceInputs) -> FloatArray:
         return sandwich(at.totals.information, at.totals.meat)
 
 
@@ -99,23 +99,23 @@ class DfAdjusted(Robust):
         cluster_df(n_clusters, n_params)
 
     @staticmethod
-    def _factor(at: Evaluated) -> float:
+    def _factor(at: CovarianceInputs) -> float:
         count = at.equations.clusters.count
         return count / cluster_df(count, len(at.coords))
 
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         return super().steps(at) * self._factor(at) ** 0.5
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def compute(self, at: CovarianceInputs) -> FloatArray:
         return super().compute(at) * self._factor(at)
 
 
 class BiasReduced(Covariance):
     """Mancl and DeRouen's: the sum of squares of the steps that delete each cluster."""
 
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         steps = cluster_deletions(at.equations, at.coords, at.totals.information)
-        if (lone := at.support.lone).size:
+        if (lone := at.effective_df.lone).size:
             root = inverse_root(at.totals.information)
             steps[lone] = corrected_steps(at.equations, at.coords, root, 1, lone)[lone]
         if np.isnan(steps).any():
@@ -126,8 +126,8 @@ class BiasReduced(Covariance):
 class Jackknife(BiasReduced):
     """The same sum, about the mean step."""
 
-    def steps(self, at: Evaluated) -> FloatArray:
-        if at.support.lone.size:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
+        if at.effective_df.lone.size:
             raise ValueError(_NO_DELETION)
         steps = super().steps(at)
         return steps - steps.mean(axis=0)
@@ -136,7 +136,7 @@ class Jackknife(BiasReduced):
 class KauermannCarroll(Covariance):
     """The sandwich of scores corrected for leverage: unbiased under the working model."""
 
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         root = inverse_root(at.totals.information)
         return corrected_steps(at.equations, at.coords, root, 0.5)
 
@@ -147,7 +147,7 @@ class Floored(KauermannCarroll):
     The residuals of a separated term are all near zero, and so is its sandwich.
     """
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def compute(self, at: CovarianceInputs) -> FloatArray:
         information = at.totals.information
         root = inverse_root(information)
         values, vectors = np.linalg.eigh(
@@ -163,14 +163,14 @@ class Morel(Covariance):
     def check(self, n_clusters: int, n_params: int) -> None:
         cluster_df(n_clusters, n_params)
 
-    def steps(self, at: Evaluated) -> FloatArray:
+    def steps(self, at: CovarianceInputs) -> FloatArray:
         steps, nobs = at.plain_steps(), len(at.equations.clusters.cluster)
         count, size = steps.shape
         factor = (nobs - 1) / (nobs - size) * count / (count - 1)
         # Their mean is not zero after one step, or at a solution of adjusted equations.
         return np.asarray((steps - steps.mean(axis=0)) * np.sqrt(factor))
 
-    def compute(self, at: Evaluated) -> FloatArray:
+    def compute(self, at: CovarianceInputs) -> FloatArray:
         robust, information = super().compute(at), at.totals.information
         size = len(robust)
         share = min(0.5, size / cluster_df(at.equations.clusters.count, size))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import BoolArray, FloatArray
 from .blocks import Block
-from .covariances import Evaluated
+from .covariances import CovarianceInputs
 
 
 def dropout_weights(
@@ -37,11 +37,11 @@ def weight_slopes(
 
 
 def allow_for_weights(
-    at: Evaluated,
+    at: CovarianceInputs,
     dropout_scores: FloatArray,
     weights: FloatArray | None,
     gains: FloatArray | None = None,
-) -> Evaluated:
+) -> CovarianceInputs:
     """The same, with the scores less their projection on the dropout model's.
 
     Those come as orthonormal columns. ``weights`` for the rows, if given, enter

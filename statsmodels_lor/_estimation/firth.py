@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._marginal.contrasts import Contrasts
+from .._marginal.coding import ResponseCoding
 from .._marginal.links import MultinomialLink
 from .._typing import FloatArray
 from .blocks import Block, InvalidMean, Totals
@@ -51,7 +51,7 @@ class FirthEquations(MultinomialEquations):
             covariance = np.einsum(
                 "kclmn,cmn->klmn", np.tensordot(coefficients, columns, 1), columns
             )
-            added = Contrasts.at(cells).apply(curvature(data.link, eta, covariance))
+            added = ResponseCoding.at(cells).apply(curvature(data.link, eta, covariance))
             if data.weights is not None:
                 added *= np.sqrt(data.weights[block.batch.rows])
             return np.tensordot(

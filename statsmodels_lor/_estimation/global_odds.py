@@ -12,8 +12,8 @@ import numpy as np
 
 from .._association.plackett import (
     PairDesign,
-    Pairs,
     PlackettJoint,
+    ResponsePairs,
     around,
     cut_covariances,
     to_cells,
@@ -21,9 +21,9 @@ from .._association.plackett import (
 from .._association.tables import pairs_of
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, Totals
+from .effective_df import find_effective_df
 from .multinomial import MultinomialEquations
 from .solver import Solution, solve
-from .support import find_support
 
 # A cell's variance is kept above this share of its value under a uniform odds ratio.
 _LEAST_SHARE = 0.05
@@ -58,7 +58,7 @@ class PairEquations(Equations):
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         batch, data = self.batches[index], self.marginal.regression
         rows, (first, second) = batch.rows, pairs_of(len(batch.rows))
-        pairs = Pairs.of(self.marginal.marginal(index, self.regression).cells)
+        pairs = ResponsePairs.of(self.marginal.marginal(index, self.regression).cells)
         log_odds = self.design.log_odds(coords, rows)
         covariance, slope = cut_covariances(*pairs.sides, log_odds)
         uniform = table = pairs.independent + to_cells(covariance)
@@ -205,5 +205,7 @@ def _covariance(
     moved = np.linalg.solve(solution.point.totals.information, first.T)
     influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
     influence = allowed_for(influence.T.astype(float)).T
-    support = find_support(pairs, params, totals)
-    return support.masked(influence @ influence.T, np.eye(len(params))), totals.n_shrunk
+    effective_df = find_effective_df(pairs, params, totals)
+    return effective_df.masked(
+        influence @ influence.T, np.eye(len(params))
+    ), totals.n_shrunk

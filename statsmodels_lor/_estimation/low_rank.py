@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._association.joint import Memory
+from .._association.joint import WarmStart
 from .._linalg import cholesky, diagonals, solve_factored, solve_lower, square_root
 from .._typing import FloatArray
 from .matrices import WeightMatrices
@@ -181,7 +181,7 @@ def _plainly_safe(plain: _Shifted, floor: float) -> bool:
 
 
 def safe_low_rank(
-    features: Features, floor: float, memory: Memory | None = None
+    features: Features, floor: float, warm_start: WarmStart | None = None
 ) -> tuple[LowRank, int] | None:
     """V from (r, width, n, m) features, shrunk as `safe_factor` does, and how many were.
 
@@ -189,10 +189,13 @@ def safe_low_rank(
     """
     width, count = features.values.shape[1:3]
     blocks = np.eye(width)[..., None, None] - features.between(features.values)
-    plain, memory = _Shifted(features, blocks, np.zeros(count)), memory or Memory()
+    plain, warm_start = (
+        _Shifted(features, blocks, np.zeros(count)),
+        warm_start or WarmStart(),
+    )
     if not plain.valid:
         return None
-    if (least := memory.least) is None:
+    if (least := warm_start.least) is None:
         if _plainly_safe(plain, floor):
             return LowRank(plain), 0
         least = np.minimum(plain.rayleigh_quotient(), floor)
@@ -203,7 +206,7 @@ def safe_low_rank(
         if (np.abs(least - last) < _LAST_STEP * (1 - least)).all():
             break
     unsafe = least < floor
-    memory.least = least if unsafe.any() else None
+    warm_start.least = least if unsafe.any() else None
     shift = np.where(unsafe, 1 - 1 / shrinkage(least, floor), 0)
     return LowRank(_Shifted(features, blocks, shift) if unsafe.any() else plain), int(
         unsafe.sum()

@@ -45,7 +45,7 @@ def _unit(entries: int, count: int) -> FloatArray:
     return np.broadcast_to(np.eye(entries)[..., None], (entries, entries, count))
 
 
-class Identity(WeightMatrices):
+class IdentityMatrices(WeightMatrices):
     """Independent observations."""
 
     def times(self, vectors: FloatArray) -> FloatArray:
@@ -63,7 +63,7 @@ class Identity(WeightMatrices):
         return _unit(entries, count)
 
 
-IDENTITY = Identity()
+IDENTITY = IdentityMatrices()
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._association.joint import Joint
-from .._association.shift import Layout, Shift, estimate_shift
+from .._association.joint import JointDistribution
+from .._association.shift import Shift, ShiftLayout, estimate_shift
 from .._linalg import mix
-from .._marginal.contrasts import Contrasts
+from .._marginal.coding import ResponseCoding
 from .._marginal.links import CumulativeLink, MultinomialLink
 from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
 from .clusters import Batch, Clusters
 from .shift_matrices import shift_matrices
-from .weighing import Weigher, matrix_numbers
 from .weight_matrix import FLOORS
+from .working_covariance import WorkingCovariance, matrix_numbers
 
 #: Probabilities are kept above this, so that products of them cannot underflow.
 SMALLEST_PROBABILITY = 1e-150
@@ -58,7 +58,7 @@ class Regression:
         )
 
 
-class Marginal(NamedTuple):
+class MarginalProbabilities(NamedTuple):
     """(K, m, n) predictors, (J, m, n) probabilities, and the (J, K, m, n) Jacobian."""
 
     eta: FloatArray
@@ -75,9 +75,9 @@ class MultinomialEquations(Equations):
     def __init__(self, regression: Regression) -> None:
         self.regression = regression
         self.clusters = regression.clusters
-        self.joint: Joint | Shift | None = None
+        self.joint: JointDistribution | Shift | None = None
         self.floor = FLOORS[0]
-        self._weigher: Weigher | None = None
+        self._working_covariance: WorkingCovariance | None = None
         slots = regression.slots
         self._mixing, self._transform = orthonormaliser(regression.exog, slots)
         self._lay_out(self.clusters.batches(self._numbers))
@@ -126,18 +126,20 @@ class MultinomialEquations(Equations):
         self.coordinates = Coordinates(basis, origin)
 
     def with_joint(
-        self, joint: Joint | Shift | None, floor: float | None = None
+        self, joint: JointDistribution | Shift | None, floor: float | None = None
     ) -> "MultinomialEquations":
         """The same regression under a working association, and perhaps another floor."""
         other = copy.copy(self)
         other.joint, other.floor = joint, floor or self.floor
-        other.approximates = isinstance(joint, Joint) and joint.approximates
+        other.approximates = isinstance(joint, JointDistribution) and joint.approximates
         batches = self.clusters.batches(other._numbers)
         same = [b.rows.shape for b in batches] == [b.rows.shape for b in self.batches]
         other._lay_out(batches, self._columns if same else None)
-        other._weigher = None
-        if isinstance(joint, Joint):
-            other._weigher = Weigher(joint, other.floor, self.regression.link, batches)
+        other._working_covariance = None
+        if isinstance(joint, JointDistribution):
+            other._working_covariance = WorkingCovariance(
+                joint, other.floor, self.regression.link, batches
+            )
         return other
 
     def thinned(self, stride: int) -> "MultinomialEquations":
@@ -202,7 +204,7 @@ class MultinomialEquations(Equations):
             None if data.offset is None else data.offset[rows],
         )
 
-    def marginal(self, index: int, coords: FloatArray) -> Marginal:
+    def marginal(self, index: int, coords: FloatArray) -> MarginalProbabilities:
         """The marginal model of a batch."""
         data, eta = self.regression, self._predictors(index, coords)
         cells, jacobian = data.link.evaluate(eta)
@@ -214,9 +216,11 @@ class MultinomialEquations(Equations):
             and np.abs(np.diff(eta, axis=0)).min() < _LEAST_GAP
         ):
             raise InvalidMean
-        return Marginal(eta, np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian)
+        return MarginalProbabilities(
+            eta, np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
+        )
 
-    def estimate_shift(self, coords: FloatArray, layout: Layout) -> Shift:
+    def estimate_shift(self, coords: FloatArray, layout: ShiftLayout) -> Shift:
         """The correlations of a shared shift, from the responses' scores at a point."""
         data, parts = self.regression, []
         for index, batch in enumerate(self.batches):
@@ -251,7 +255,7 @@ class MultinomialEquations(Equations):
         if likelihood.min() <= SMALLEST_PROBABILITY:
             raise InvalidMean
 
-        contrasts = Contrasts.at(cells)
+        contrasts = ResponseCoding.at(cells)
         system: FloatArray = np.empty((data.slots.n_params + 1, size, width, count))
         slopes = contrasts.apply(jacobian).transpose(1, 2, 0, 3)
         data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
@@ -271,13 +275,13 @@ class MultinomialEquations(Equations):
         if isinstance(self.joint, Shift):
             own = None if data.weights is None else data.weights[batch.rows]
             return Block(batch, system, shift_matrices(self.joint, batch.rows, slopes, own))
-        if self._weigher is None:
+        if self._working_covariance is None:
             return Block(batch, system, loglike=float(np.sum(weights * np.log(likelihood))))
-        self._weigher.prepare(
+        self._working_covariance.prepare(
             coords.tobytes(), lambda i: self._predictors(i, coords), accuracy
         )
         return Block(
             batch,
             system,
-            *self._weigher.weigh(index, eta, cells, contrasts, system, accuracy),
+            *self._working_covariance.weigh(index, eta, cells, contrasts, system, accuracy),
         )

@@ -10,7 +10,7 @@ from .._typing import FloatArray, IntArray
 from .blocks import Coordinates
 
 
-class Linear(NamedTuple):
+class LinearPredictor(NamedTuple):
     """Predictors ``exog @ params[slots].T + offset``, with rows in a standard order."""
 
     exog: FloatArray
@@ -31,14 +31,14 @@ class Embedding(NamedTuple):
         return np.asarray(linalg.null_space(self.matrix.T).T)
 
 
-def embed(small: Linear, large: Linear) -> Embedding | None:
+def embed(small: LinearPredictor, large: LinearPredictor) -> Embedding | None:
     """The embedding, or None if the larger model cannot express the smaller one."""
     stacked = np.column_stack([large.exog, small.exog, small.offset - large.offset])
     # Distances between predictors are the same over these few rows as over the data.
     rows = triangular_factor(stacked) / np.sqrt(len(stacked))
     split = large.exog.shape[1]
 
-    def predictors(model: Linear, exog: FloatArray) -> FloatArray:
+    def predictors(model: LinearPredictor, exog: FloatArray) -> FloatArray:
         affine = np.column_stack([model.coordinates.origin, model.coordinates.basis])
         return (exog @ affine[model.slots]).reshape(-1, affine.shape[1])
 

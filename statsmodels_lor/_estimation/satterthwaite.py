@@ -1,7 +1,7 @@
 """Degrees of freedom for one contrast (Bell and McCaffrey) and for several (Hotelling).
 
 Under the working model, the Kauermann-Carroll variance of a contrast is a quadratic form.
-With c the contrast times R, and ``h_i = G_i (1 - G_i)^(-1/2) c`` (see ``shares``), its
+With c the contrast times R, and ``h_i = G_i (1 - G_i)^(-1/2) c`` (see ``leverages``), its
 matrix is ``Q_ij = [i = j] d_i - h_i'h_j``, where ``d_i = c' G_i (1 - G_i)^-1 c``. Only sums
 over Q are needed, so it is never formed.
 
@@ -18,7 +18,7 @@ import numpy as np
 from .._linalg import gram, mix, row_space
 from .._typing import FloatArray
 from .blocks import Block, Equations
-from .shares import Shares, inverse_root, series
+from .leverage import Leverages, inverse_root, series
 
 #: The most that clusters times the square of the parameters may be.
 MOST_NUMBERS = 20_000_000
@@ -91,10 +91,10 @@ class Satterthwaite(NamedTuple):
                     inverse = share @ inverse + coefficients.pop() * unit
                 half = share @ inverse
             else:
-                shares = Shares.of(rows)
+                leverages = Leverages.of(rows)
                 inverse, half = (
-                    shares.inverse_root(),
-                    shares.matrices(shares.values / shares.rest**0.5),
+                    leverages.inverse_root(),
+                    leverages.matrices(leverages.values / leverages.rest**0.5),
                 )
             if not weighted:
                 return half @ inverse, half

@@ -9,13 +9,13 @@ from .._linalg import mix, square_root
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Equations, Totals
 from .clusters import Batch, Clusters
-from .shares import inverse_root
+from .leverage import inverse_root
 
 
 class _UnitEquations(Equations):
     """One block, whose "clusters" are the units, with their information and no residual.
 
-    It stays at the point where it was made, and serves only to find the `Support`.
+    It stays at the point where it was made, and serves only to find the `EffectiveDF`.
     """
 
     def __init__(self, equations: Equations, coords: FloatArray, unit: IntArray) -> None:
@@ -70,7 +70,7 @@ def over_units(
 ) -> tuple[Equations, Totals]:
     """Equations and totals in which the clusters of each ``unit`` count as one.
 
-    `find_support` reads ``heaviest`` over the least eigenvalue as a bound on leverage.
+    `find_effective_df` reads ``heaviest`` over the least eigenvalue as a bound on leverage.
     One pass gives that exactly, and spares large surveys the units' own information.
     """
     least = np.linalg.eigvalsh(totals.information)[0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._association.tables import pairs_of
 from .._linalg import cholesky, diagonals
-from .._marginal.contrasts import Contrasts
+from .._marginal.coding import ResponseCoding
 from .._typing import FloatArray
 
 #: V is left as it is when its least eigenvalue is at least the first of these. The
@@ -20,7 +20,7 @@ def largest_whole(n_categories: int) -> int:
     return min(_MOST_RESPONSES, _MOST_ENTRIES // (n_categories - 1))
 
 
-def correlation(tables: FloatArray, contrasts: Contrasts) -> FloatArray:
+def correlation(tables: FloatArray, contrasts: ResponseCoding) -> FloatArray:
     """The lower triangle of V, (m K, m K, n), from (J, J, pairs, n) joint tables."""
     width, size, count = contrasts.own.shape
     first, second = pairs_of(size)

@@ -8,22 +8,22 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Equations
-from .._estimation.covariances import COVARIANCES, Evaluated
+from .._estimation.covariances import COVARIANCES, CovarianceInputs
+from .._estimation.effective_df import find_effective_df
 from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.solver import Point, Solution
-from .._estimation.support import find_support
 from .._messages import warn
 from .._typing import FloatArray
-from .few_clusters import Sandwich, basis_parameters
-from .request import Request
-from .solved import Solved
-from .weighting import Weighting
+from .few_clusters import FewClusterAdvice, basis_parameters
+from .fit_options import FitOptions
+from .fit_state import FitState
+from .sampling_scheme import SamplingScheme
 
 # In standard errors, of any combination of the coefficients.
 _MATERIAL_SHIFT = 0.5
 
 
-class Labels(NamedTuple):
+class FitLabels(NamedTuple):
     """The names of the parameters, the positions of the intercepts, and the clusters."""
 
     names: Sequence[str]
@@ -37,87 +37,91 @@ def conclude(
     equations: Equations,
     solution: Solution,
     converged: bool,
-    request: Request,
-    labels: Labels,
-    weighting: Weighting,
+    fit_options: FitOptions,
+    labels: FitLabels,
+    sampling: SamplingScheme,
     scale: float = 1.0,
     weight_unit: float = 1.0,
-) -> Solved:
+) -> FitState:
     """The last step of every fit: its covariances, and whether they can be trusted."""
     coordinates, coords, totals = (
         equations.coordinates,
         solution.coords,
         solution.point.totals,
     )
-    solved = Solved(
+    state = FitState(
         coordinates,
         coords,
         len(labels.clusters),
-        request.control,
-        request.cov_type,
-        bool(request.use_t) or request.df is not None,
+        fit_options.control,
+        fit_options.cov_type,
+        bool(fit_options.use_t) or fit_options.df is not None,
         converged,
         scale,
-        df=request.df if isinstance(request.df, str | None) else float(request.df),
-        firth=request.firth,
+        df=fit_options.df
+        if isinstance(fit_options.df, str | None)
+        else float(fit_options.df),
+        firth=fit_options.firth,
     )
     bases = basis_parameters(labels.names)
-    units, over_units = weighting.sampled(equations, solution.point.coords, totals)
-    solved.support = find_support(
-        units, solution.point.coords, over_units, weighting.residual_weights, bases
+    units, over_units = sampling.sampled(equations, solution.point.coords, totals)
+    state.effective_df = find_effective_df(
+        units, solution.point.coords, over_units, sampling.residual_weights, bases
     )
-    if request.df == "satterthwaite":
-        solved.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
+    if fit_options.df == "satterthwaite":
+        state.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
     # These survive remove_data.
-    for kind in {"robust", "naive", request.cov_type} & set(weighting.covariances):
-        at = Evaluated(equations, coords, totals, solved.support, scale, weight_unit)
-        solved.covariances[kind] = weighting.covariance(kind, at)
-    solved.history = {
+    for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
+        at = CovarianceInputs(
+            equations, coords, totals, state.effective_df, scale, weight_unit
+        )
+        state.covariances[kind] = sampling.covariance(kind, at)
+    state.history = {
         "params": [coordinates.params(iterate) for iterate in solution.iterates],
         "score": [coordinates.score(score) for score in solution.scores],
         "step_size": solution.step_sizes,
     }
-    own_df = solved.satterthwaite is not None
-    asked = Sandwich(
-        COVARIANCES[request.cov_type],
-        solved.n_clusters if weighting.df is None else int(weighting.df) + 1,
-        solved.common_df if solved.use_t and not own_df else None,
+    own_df = state.satterthwaite is not None
+    asked = FewClusterAdvice(
+        COVARIANCES[fit_options.cov_type],
+        state.n_clusters if sampling.df is None else int(sampling.df) + 1,
+        state.common_df if state.use_t and not own_df else None,
         own_df,
-        weighting.estimated,
+        sampling.estimated,
         labels.full_model,
-        firth=request.firth,
-        survey=weighting.df is not None,
+        firth=fit_options.firth,
+        survey=sampling.df is not None,
     )
-    clusters = labels.clusters if weighting.labels is None else weighting.labels
-    solved.remarks = asked.remarks(
-        solved.support, coordinates.basis, labels.names, labels.intercepts
+    clusters = labels.clusters if sampling.labels is None else sampling.labels
+    state.remarks = asked.remarks(
+        state.effective_df, coordinates.basis, labels.names, labels.intercepts
     )
-    solved.cautions = asked.notes(
-        solved.support, coordinates.basis, labels.names, labels.intercepts, clusters
+    state.cautions = asked.notes(
+        state.effective_df, coordinates.basis, labels.names, labels.intercepts, clusters
     )
-    weighting.warn()
-    for caution in solved.cautions:
+    sampling.warn()
+    for caution in state.cautions:
         warn(caution, ValueWarning)
-    return solved
+    return state
 
 
-def note_separation(solved: Solved, columns: str | None) -> None:
+def note_separation(state: FitState, columns: str | None) -> None:
     """Say that a fit is adjusted, and whether it rests on that. None is for not known."""
-    solved.separating = (
+    state.separating = (
         "any term that" if columns is None else columns and f"{columns}, which"
     )
-    solved.remarks.append("The estimates are bias-reduced (firth=True).")
+    state.remarks.append("The estimates are bias-reduced (firth=True).")
     if columns:
-        solved.remarks.append(
+        state.remarks.append(
             f"The categories are separated by {columns}. Only the adjustment keeps those "
             "coefficients finite: the data bound them on one side, so trust the limit of "
             "an interval that is nearer to zero."
         )
-    solved.cautions += solved.warn_if_separated(solved.cov_type)
+    state.cautions += state.warn_if_separated(state.cov_type)
 
 
 def warn_if_counts(
-    solved: Solved, equations: Equations, point: Point, weights: FloatArray | None
+    state: FitState, equations: Equations, point: Point, weights: FloatArray | None
 ) -> None:
     """Warn if the weights of an adjusted fit may be counts, and that would matter."""
     if weights is None or (weights % 1).any() or not np.ptp(weights):
@@ -125,10 +129,10 @@ def warn_if_counts(
     # The plain score is minus the adjustment, which counts would divide by their mean.
     excess = equations.scores(point.coords).sum(axis=0) * (1 - 1 / weights.mean())
     if excess @ np.linalg.solve(point.totals.information, excess) > _MATERIAL_SHIFT**2:
-        solved.cautions.append(
+        state.cautions.append(
             "The weights are whole numbers, but firth=True takes them as sampling weights, "
             "and adjusts as if each row were one response. If they are counts, the "
             "estimates are shrunk too far: pass them as freq_weights=. If not, divide them "
             "by their mean."
         )
-        warn(solved.cautions[-1], ValueWarning)
+        warn(state.cautions[-1], ValueWarning)

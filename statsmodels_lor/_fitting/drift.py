@@ -18,9 +18,9 @@ from .._estimation.clusters import Clusters
 from .._estimation.solver import Point, solve
 from .._messages import warn
 from .._typing import FloatArray, IntArray
-from .conclusion import Labels
-from .solved import Solved
-from .weighting import Weighting
+from .conclusion import FitLabels
+from .fit_state import FitState
+from .sampling_scheme import SamplingScheme
 
 #: The chance of a false alarm under a true model. It is spent where drift is common: on
 #: the first reference, and on data whose typical response is in a cluster of some size.
@@ -43,7 +43,7 @@ NOT_INDEPENDENCE = (
 )
 
 
-class Reference(NamedTuple):
+class DriftReference(NamedTuple):
     """Equations under another association, in the coordinates of the fit."""
 
     name: str
@@ -83,18 +83,18 @@ class _Comparison:
         self,
         equations: Equations,
         point: Point,
-        solved: Solved,
-        labels: Labels,
-        weighting: Weighting,
+        state: FitState,
+        labels: FitLabels,
+        sampling: SamplingScheme,
     ) -> None:
-        self.solved, self.weighting, self.coords = solved, weighting, point.coords
-        self.basis, self.names = solved.coordinates.basis, labels.names
+        self.state, self.sampling, self.coords = state, sampling, point.coords
+        self.basis, self.names = state.coordinates.basis, labels.names
         self.own = self._influence(equations, point.coords, point.totals.information)
-        self.errors = np.sqrt(np.diag(solved.shown(solved.cov_type)))
+        self.errors = np.sqrt(np.diag(state.shown(state.cov_type)))
         #: The estimates that a difference has been reported from.
         self.reported: list[FloatArray] = []
         self.errors[list(labels.intercepts)] = np.nan
-        self.errors[~(self.errors > 0) | solved.support.loses(self.basis)] = np.nan
+        self.errors[~(self.errors > 0) | state.effective_df.loses(self.basis)] = np.nan
 
     def _influence(
         self, equations: Equations, coords: FloatArray, information: FloatArray
@@ -106,7 +106,7 @@ class _Comparison:
         gaps = influence - self.own
         gaps -= gaps.mean(axis=0)
         # Taking estimated weights as known errs on the safe side.
-        gaps = gaps if self.weighting.estimated else self.weighting.allowed_for(gaps)
+        gaps = gaps if self.sampling.estimated else self.sampling.allowed_for(gaps)
         return np.asarray(np.sqrt(np.einsum("np,np->p", gaps, gaps)))
 
     def _suspects(self, other: Equations, count: float) -> bool:
@@ -118,29 +118,29 @@ class _Comparison:
         # Away from the solution a true difference adds to the spread, most if few share it.
         return bool((material & (moves > min(_STEP_Z, count**0.5 / 3) * spread)).any())
 
-    def sentence(self, reference: Reference, level: float) -> str:
+    def sentence(self, reference: DriftReference, level: float) -> str:
         """Names the coefficients that differ from the reference, or is empty."""
-        other, solved = reference.equations, self.solved
-        df = self.weighting.df or solved.n_clusters - 1
+        other, state = reference.equations, self.state
+        df = self.sampling.df or state.n_clusters - 1
         if not self._suspects(other, df + 1):
             return ""
         solution = solve(other, self.coords, _MAXITER, _CTOL)
         if not solution.converged:
             return ""
-        point, params = solution.point, solved.coordinates.params(solution.coords)
+        point, params = solution.point, state.coordinates.params(solution.coords)
         spread = self._spread(
             self._influence(other, point.coords, point.totals.information)
         )
-        dfs = df if solved.support.df is None else np.minimum(solved.support.df, df)
+        dfs = df if state.effective_df.df is None else np.minimum(state.effective_df.df, df)
         critical = stats.t.isf(level * _shares(spread / self.errors) / 2, dfs)
-        gaps = np.abs(params - solved.params)
+        gaps = np.abs(params - state.params)
         sizes = gaps / self.errors
         new = np.abs(params - np.reshape(self.reported, (-1, len(params)))) > self.errors
         drifts = (sizes > reference.material) & (gaps > critical * spread) & new.all(axis=0)
         found = np.flatnonzero(drifts)
         self.reported += [params] if found.size else []
         shown = [
-            f"{self.names[at]!r} is {solved.params[at]:.3g}, but {params[at]:.3g} under "
+            f"{self.names[at]!r} is {state.params[at]:.3g}, but {params[at]:.3g} under "
             f"{reference.name} ({sizes[at]:.1f} standard errors away)"
             for at in found[np.argsort(-sizes[found])][:_MOST_NAMED]
         ]
@@ -152,15 +152,15 @@ class _Comparison:
 def check_drift(
     equations: Equations,
     point: Point,
-    solved: Solved,
-    labels: Labels,
-    weighting: Weighting,
-    references: Sequence[Reference],
+    state: FitState,
+    labels: FitLabels,
+    sampling: SamplingScheme,
+    references: Sequence[DriftReference],
 ) -> None:
     """Compare a converged fit with each reference in turn, and report any drift."""
     if not references:
         return
-    comparison = _Comparison(equations, point, solved, labels, weighting)
+    comparison = _Comparison(equations, point, state, labels, sampling)
     large = equations.clusters.typical_size >= _COMMON_FROM
     warned: list[str] = []
     for at, reference in enumerate(references):
@@ -168,12 +168,12 @@ def check_drift(
         with suppress(InvalidMean, np.linalg.LinAlgError):
             found = comparison.sentence(reference, level)
         if found:
-            solved.drifted |= reference.trusted
+            state.drifted |= reference.trusted
             warns = reference.trusted and reference.warns
             start = "Besides," if warned and warns else _DRIFT
-            (warned if warns else solved.remarks).append(
+            (warned if warns else state.remarks).append(
                 f"{start} {found}. {reference.advice}"
             )
     if warned:
-        solved.cautions.append(" ".join(warned))
-        warn(solved.cautions[-1], EstimationWarning)
+        state.cautions.append(" ".join(warned))
+        warn(state.cautions[-1], EstimationWarning)

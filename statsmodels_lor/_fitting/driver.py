@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from .. import _progress
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
 from .._association.plackett import PairDesign
 from .._association.shift import Shift
 from .._data.columns import by_parameter
@@ -43,7 +43,7 @@ _DIRECT_STEPS, _LONG_STEP = 8, 1e-3
 
 
 @dataclass(frozen=True)
-class Control:
+class SolverOptions:
     """The limits and tolerances of a fit."""
 
     maxiter: int
@@ -58,7 +58,7 @@ class Control:
         ctol: float,
         ipf_maxiter: int = IPF_MAXITER,
         ipf_tol: float = IPF_TOLERANCE,
-    ) -> "Control":
+    ) -> "SolverOptions":
         """From a user's arguments."""
         return cls(
             whole("maxiter", maxiter, 0),
@@ -80,7 +80,7 @@ class Task(NamedTuple):
     #: The names of the design's columns.
     names: list[str]
     start: FloatArray | None
-    control: Control
+    control: SolverOptions
     #: `Weighting.allowed_for`, for the standard errors of an association.
     allowed_for: Callable[[FloatArray], FloatArray] = np.asarray
 
@@ -120,7 +120,10 @@ def _starting_point(task: Task, tolerance: float = _ROUGH_START) -> FloatArray:
 
 
 def _default_start(
-    independent: MultinomialEquations, names: list[str], control: Control, tolerance: float
+    independent: MultinomialEquations,
+    names: list[str],
+    control: SolverOptions,
+    tolerance: float,
 ) -> FloatArray:
     """The independence estimate: exact for the one-step estimator, else close."""
     if control.maxiter > 1 and not independent.regression.can_cross:
@@ -153,7 +156,7 @@ def independence_estimate(task: Task) -> FloatArray:
     ).coords
 
 
-def iterate(equations: Equations, start: FloatArray, control: Control) -> Solution:
+def iterate(equations: Equations, start: FloatArray, control: SolverOptions) -> Solution:
     """Solve from a start that the user may have chosen."""
     try:
         return solve(equations, start, control.maxiter, control.ctol)
@@ -166,7 +169,7 @@ def iterate(equations: Equations, start: FloatArray, control: Control) -> Soluti
 
 
 def solve_multinomial(
-    task: Task, joint: Joint | Shift | None, floor: float = FLOORS[0]
+    task: Task, joint: JointDistribution | Shift | None, floor: float = FLOORS[0]
 ) -> tuple[MultinomialEquations, Solution]:
     """The equations under an association, and their solution, which must be finite."""
     start, control = _starting_point(task), task.control
@@ -207,14 +210,14 @@ def solve_ordinary(
     equations_at: Callable[[FloatArray], OrdinaryEquations],
     update: Callable[[OrdinaryEquations, FloatArray], Correlation | None],
     params: FloatArray,
-    control: Control,
+    control: SolverOptions,
 ) -> tuple[OrdinaryEquations, Solution]:
     """Solve under independence, then update the correlation and solve again in turn."""
     equations = equations_at(params)
     solution = iterate(equations, equations.locate(params), control)
     if not solution.converged:
         return equations, solution
-    inner = Control(_INNER_MAXITER, control.ctol)
+    inner = SolverOptions(_INNER_MAXITER, control.ctol)
     for _ in range(control.maxiter):
         # New coordinates keep the steps well scaled when the Jacobian changes.
         old = equations.coordinates
@@ -266,7 +269,7 @@ def _warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> No
 
 
 def report_multinomial(
-    equations: MultinomialEquations, solution: Solution, control: Control
+    equations: MultinomialEquations, solution: Solution, control: SolverOptions
 ) -> bool:
     """`report`, and a warning if the solution may be one of several."""
     converged = report(solution, control, _boundary_advice(equations))
@@ -275,7 +278,7 @@ def report_multinomial(
     return converged
 
 
-def report(solution: Solution, control: Control, at_boundary: str) -> bool:
+def report(solution: Solution, control: SolverOptions, at_boundary: str) -> bool:
     """Warn of any failure, and return whether the fit converged."""
     steps, unsolved = len(solution.iterates), solution.point.totals.n_unsolved
     if unsolved:

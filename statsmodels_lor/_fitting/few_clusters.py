@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.covariances import Covariance, KauermannCarroll
+from .._estimation.effective_df import ENOUGH_DF, EffectiveDF
 from .._estimation.sandwich import advised
-from .._estimation.support import ENOUGH_DF, Support
 from .._messages import listing
 from .._typing import FloatArray
 
@@ -29,8 +29,8 @@ class LoneClusterError(ValueError):
     df = 0
 
 
-def refuse_lone(support: Support, contrasts: FloatArray) -> None:
-    if support.loses_any(contrasts):
+def refuse_lone(effective_df: EffectiveDF, contrasts: FloatArray) -> None:
+    if effective_df.loses_any(contrasts):
         error = LoneClusterError(LONE_HYPOTHESIS)
         error.df = len(contrasts)
         raise error
@@ -48,24 +48,24 @@ def basis_parameters(names: Sequence[str]) -> list[list[int]]:
 
 
 def lone_notes(
-    support: Support, basis: FloatArray, names: Sequence[str], clusters: pd.Index
+    effective_df: EffectiveDF, basis: FloatArray, names: Sequence[str], clusters: pd.Index
 ) -> list[str]:
     """A sentence on the parameters without a sandwich, if any. ``clusters`` are labels."""
-    lost = np.flatnonzero(support.loses(basis))
+    lost = np.flatnonzero(effective_df.loses(basis))
     if not lost.size:
         return []
     # The intercepts come first, and matter least.
     named = [names[at] for at in (lost[::-1] if len(lost) > 12 else lost)]
     return [
         f"A single cluster decides {listing(named, 12)} (cluster "
-        f"{listing(clusters[np.unique(support.lone)])}), so there is no robust standard "
-        "error or p-value there. Merge the level that only that cluster has, or drop the "
-        "term."
+        f"{listing(clusters[np.unique(effective_df.lone)])}), so there is no robust "
+        "standard error or p-value there. Merge the level that only that cluster has, or "
+        "drop the term."
     ]
 
 
 @dataclass(frozen=True)
-class Sandwich:
+class FewClusterAdvice:
     """A robust covariance as the user asked for it, and what else the model offers."""
 
     kind: Covariance
@@ -76,7 +76,7 @@ class Sandwich:
     own_df: bool = False
     #: Whether there are dropout weights, which forbid corrections for leverage.
     dropout: bool = False
-    #: As in `Labels`.
+    #: As in `FitLabels`.
     full_model: str | None = None
     #: Whether this is statsmodels' ``GEE``, which has no such counterpart.
     stock: bool = False
@@ -115,13 +115,13 @@ class Sandwich:
 
     def remarks(
         self,
-        support: Support,
+        effective_df: EffectiveDF,
         basis: FloatArray,
         names: Sequence[str],
         intercepts: Sequence[int],
     ) -> list[str]:
         """A note on the coefficients that are thin, but not enough so for a warning."""
-        thin = _between(self._least_df(), ENOUGH_DF, support, basis, names, intercepts)
+        thin = _between(self._least_df(), ENOUGH_DF, effective_df, basis, names, intercepts)
         if not thin or not self.kind.robust or self._allowed_for:
             return []
         return [
@@ -131,7 +131,7 @@ class Sandwich:
 
     def notes(
         self,
-        support: Support,
+        effective_df: EffectiveDF,
         basis: FloatArray,
         names: Sequence[str],
         intercepts: Sequence[int],
@@ -140,12 +140,12 @@ class Sandwich:
         """Sentences on the standard errors that cannot be trusted."""
         if not self.kind.robust:
             return []
-        lone = lone_notes(support, basis, names, clusters)
-        return lone + self.few_notes(support, basis, names, intercepts)
+        lone = lone_notes(effective_df, basis, names, clusters)
+        return lone + self.few_notes(effective_df, basis, names, intercepts)
 
     def few_notes(
         self,
-        support: Support,
+        effective_df: EffectiveDF,
         basis: FloatArray,
         names: Sequence[str],
         intercepts: Sequence[int],
@@ -163,7 +163,7 @@ class Sandwich:
                 f"Too few clusters for a robust covariance: with {count} clusters its "
                 "standard errors tend to be too small."
             )
-        if weak := _between(-1, self._least_df(), support, basis, names, intercepts):
+        if weak := _between(-1, self._least_df(), effective_df, basis, names, intercepts):
             harm = "robust intervals are too short and p-values too small"
             if self._allowed_for:
                 harm = "even corrected intervals and p-values are rough"
@@ -182,16 +182,18 @@ class Sandwich:
 def _between(
     low: float,
     high: float,
-    support: Support,
+    effective_df: EffectiveDF,
     basis: FloatArray,
     names: Sequence[str],
     intercepts: Sequence[int],
 ) -> str:
     """The coefficients whose degrees of freedom are in a range, the fewest first."""
-    if support.df is None:
+    if effective_df.df is None:
         return ""
-    found = (low <= support.df) & (support.df < high) & ~support.loses(basis)
+    found = (low <= effective_df.df) & (effective_df.df < high) & ~effective_df.loses(basis)
     found[list(intercepts)] = False
-    order = np.flatnonzero(found)[np.argsort(support.df[found].round(1), kind="stable")]
-    shown = ", ".join(f"{names[at]!r} ({support.df[at]:.1f} df)" for at in order[:12])
+    order = np.flatnonzero(found)[
+        np.argsort(effective_df.df[found].round(1), kind="stable")
+    ]
+    shown = ", ".join(f"{names[at]!r} ({effective_df.df[at]:.1f} df)" for at in order[:12])
     return f"{shown} and {len(order) - 12} more" if len(order) > 12 else shown

@@ -14,7 +14,7 @@ ADJUSTMENTS = ("holm", "bonferroni", "tukey", "max_t")
 _POINTS, _POINTS_AT_ONCE, _BINS = 2**17, 2**12, 1000
 
 
-class Maximum(NamedTuple):
+class MaxT(NamedTuple):
     """The distribution of the greatest of some correlated normal or t statistics in size.
 
     The statistics are ``L u`` times a radius, for u uniform on the sphere of ``rank``
@@ -27,7 +27,7 @@ class Maximum(NamedTuple):
     shares: FloatArray
 
     @classmethod
-    def of(cls, influence: FloatArray) -> "Maximum":
+    def of(cls, influence: FloatArray) -> "MaxT":
         """For statistics whose covariances are the inner products of these rows."""
         unit = influence / np.linalg.norm(influence, axis=1, keepdims=True)
         axes, lengths, _ = np.linalg.svd(unit, full_matrices=False)
@@ -85,7 +85,7 @@ def adjusted(
     def of_range(size: float, df: float) -> float:
         return float(stats.studentized_range.sf(np.sqrt(2) * size, n_means, df))
 
-    sf = of_range if influence is None else Maximum.of(influence).sf
+    sf = of_range if influence is None else MaxT.of(influence).sf
     distinct, at = np.unique(df.round(9), return_inverse=True)
     critical = np.array([_critical(sf, alpha, one, count) for one in distinct])[at]
     pvalues = [sf(size, one) for size, one in zip(sizes, df, strict=True)]

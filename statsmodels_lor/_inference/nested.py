@@ -6,15 +6,15 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.covariances import Evaluated
+from .._estimation.covariances import CovarianceInputs
+from .._estimation.effective_df import find_effective_df
 from .._estimation.nesting import Embedding, embed
 from .._estimation.sandwich import quadratic_form, score_statistic
-from .._estimation.support import find_support
 from .._fitting.few_clusters import refuse_lone
-from .._fitting.solved import FReference
+from .._fitting.fit_state import FReference
 from .._messages import warn
 from .._typing import FloatArray
-from .fit import Fit, Posed
+from .view import FitView, ModelView
 
 
 class ComparisonResult(NamedTuple):
@@ -65,7 +65,7 @@ def warn_unless_converged(converged: bool) -> None:
         warn("This uses a fit that did not converge. Refit it first.", ConvergenceWarning)
 
 
-def _embedding(small: Fit, large: Posed) -> Embedding:
+def _embedding(small: FitView, large: ModelView) -> Embedding:
     """Embed the smaller model in the larger, or say why it cannot be."""
     first, second = small.identity(), large.identity()
     same = len(first.rows) == len(second.rows) and all(
@@ -107,30 +107,32 @@ class Wald(NamedTuple):
         return self.test.statistic * (self.f.factor / self.test.df if self.f else 1)
 
 
-def wald(fit: Fit, contrast: FloatArray, values: FloatArray) -> Wald:
+def wald(fit: FitView, contrast: FloatArray, values: FloatArray) -> Wald:
     """Test that (q, p) contrasts in solver coordinates, with these values, are zero."""
-    refuse_lone(fit.solved.support_of(), contrast)
+    refuse_lone(fit.state.effective_df_of(), contrast)
     statistic = quadratic_form(values, contrast @ fit.covariance() @ contrast.T)
-    f = fit.solved.f_reference(contrast) if fit.solved.use_t else None
+    f = fit.state.f_reference(contrast) if fit.state.use_t else None
     return Wald(comparison(statistic, len(contrast), f), f)
 
 
-def wald_test(small: Fit, large: Fit) -> ComparisonResult:
+def wald_test(small: FitView, large: FitView) -> ComparisonResult:
     """The test from the larger fit and its covariance."""
     embedding = _embedding(small, large)
     contrast = embedding.contrast
     return wald(large, contrast, contrast @ (large.coords - embedding.shift)).test
 
 
-def score_test(small: Fit, large: Posed) -> ComparisonResult:
+def score_test(small: FitView, large: ModelView) -> ComparisonResult:
     """The test at the smaller fit, under its association."""
     for model in (small, large):
         model.require_plain("The score test", scores_alone=True)
     embedding, equations = _embedding(small, large), large.equations_under(small)
     coords, contrast = embedding.shift + embedding.matrix @ small.coords, embedding.contrast
     totals = equations.totals(coords)
-    units, over_units = small.weighting.sampled(equations, coords, totals)
-    support = find_support(units, coords, over_units)
-    refuse_lone(support, contrast)
-    totals = small.weighting.adjusted(Evaluated(equations, coords, totals, support)).totals
+    units, over_units = small.sampling.sampled(equations, coords, totals)
+    effective_df = find_effective_df(units, coords, over_units)
+    refuse_lone(effective_df, contrast)
+    totals = small.sampling.adjusted(
+        CovarianceInputs(equations, coords, totals, effective_df)
+    ).totals
     return comparison(score_statistic(totals, contrast), len(contrast))

@@ -15,16 +15,16 @@ from .._data import pickles, storage
 from .._data.columns import by_parameter
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import refuse_lone
-from .._fitting.solved import Solved
+from .._fitting.fit_state import FitState
 from .._messages import listing, one_of, suggestion, warn
 from .._stock import internals
 from .._stock.unsupported import NO_LIKELIHOOD, Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .distributions import critical_value, reference_distribution
-from .fit import Fit
 from .nested import Wald, wald
 from .pairwise import Coding, pairwise
 from .tables import Report, Table, coefficient_table
+from .view import FitView
 
 #: Members of GLM and GEE results that none of these models has, and the way out.
 NOT_INHERITED = {
@@ -46,11 +46,11 @@ NOT_INHERITED = {
 }
 
 
-def _solved_field(name: str, doc: str) -> Any:
-    """An attribute of the results that is kept in their `Solved`."""
+def _state_field(name: str, doc: str) -> Any:
+    """An attribute of the results that is kept in their `FitState`."""
     return property(
-        lambda self: getattr(self._solved, name),
-        lambda self, value: setattr(self._solved, name, value),
+        lambda self: getattr(self._state, name),
+        lambda self, value: setattr(self._state, name, value),
         doc=doc,
     )
 
@@ -65,19 +65,19 @@ def _free_combinations(rows: FloatArray) -> FloatArray:
     return np.asarray(mixing / np.linalg.norm(mixing @ rows, axis=1, keepdims=True))
 
 
-class Inference(GEEResults):
-    """The public face of a `Solved`. Whatever needs the data goes through `_view`."""
+class BaseResults(GEEResults):
+    """The public face of a `FitState`. Whatever needs the data goes through `_view`."""
 
-    converged = _solved_field("converged", "Whether the estimating equations were solved.")
-    cov_type = _solved_field("cov_type", "The covariance behind the standard errors.")
-    use_t = _solved_field("use_t", "Whether tests refer to t and F distributions.")
-    scale = _solved_field("scale", "The scale.")
-    fit_history = _solved_field("history", "Lists with an entry for each iteration.")
+    converged = _state_field("converged", "Whether the estimating equations were solved.")
+    cov_type = _state_field("cov_type", "The covariance behind the standard errors.")
+    use_t = _state_field("use_t", "Whether tests refer to t and F distributions.")
+    scale = _state_field("scale", "The scale.")
+    fit_history = _state_field("history", "Lists with an entry for each iteration.")
 
-    def __init__(self, model: Any, structure: CovStruct, solved: Solved) -> None:
-        self.model, self.cov_struct, self._solved = model, structure, solved
+    def __init__(self, model: Any, structure: CovStruct, state: FitState) -> None:
+        self.model, self.cov_struct, self._state = model, structure, state
 
-    def _view(self) -> Fit:
+    def _view(self) -> FitView:
         raise NotImplementedError
 
     @property
@@ -94,9 +94,9 @@ class Inference(GEEResults):
 
     def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
         """The covariance of (q, p) combinations of the parameters, with NaN if lost."""
-        rows = self._solved.coordinates.contrasts(contrasts)
+        rows = self._state.coordinates.contrasts(contrasts)
         matrix = rows @ self._view().covariance() @ rows.T
-        return self._solved.support_of().masked(matrix, rows)
+        return self._state.effective_df_of().masked(matrix, rows)
 
     def _in_order(self, values: Any, role: str) -> Any:
         """A user's vector or matrix as an array, in the order of the parameters."""
@@ -113,30 +113,30 @@ class Inference(GEEResults):
         return pd.DataFrame(values, names, names if square else None)
 
     @property
-    def _results(self) -> "Inference":
+    def _results(self) -> "BaseResults":
         """Itself, for code that unwraps statsmodels' results."""
         return self
 
     @property
     def params(self) -> Any:
         """The estimates."""
-        return self._by_param(self._solved.params)
+        return self._by_param(self._state.params)
 
     @property
     def maxiter(self) -> int:
         """The iteration limit of the fit."""
-        return self._solved.control.maxiter
+        return self._state.control.maxiter
 
     @property
     def ctol(self) -> float:
         """The tolerance of the fit."""
-        return self._solved.control.ctol
+        return self._state.control.ctol
 
     @property
     def estimating_equations(self) -> Any:
         """The score at the estimates, in the free directions: zero at a solution."""
         score = self._view().totals.score
-        return self._by_param(self._solved.coordinates.score(score) / self.scale)
+        return self._by_param(self._state.coordinates.score(score) / self.scale)
 
     @property
     def score_norm(self) -> float:
@@ -161,20 +161,20 @@ class Inference(GEEResults):
     @property
     def df_resid(self) -> int:
         """The number of responses less the number of free parameters."""
-        return self.nobs - len(self._solved.coords)
+        return self.nobs - len(self._state.coords)
 
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t and F: by default, clusters less free parameters."""
-        if self._solved.satterthwaite:
+        if self._state.satterthwaite:
             raise Unsupported(
                 "Each contrast has its own degrees of freedom. See df_params."
             )
-        return self._solved.common_df
+        return self._state.common_df
 
     @property
     def _df(self) -> DegreesOfFreedom:
-        return self._solved.df_of(self._solved.coordinates.basis)
+        return self._state.df_of(self._state.coordinates.basis)
 
     @property
     def df_params(self) -> Any:
@@ -236,7 +236,7 @@ class Inference(GEEResults):
             matrix = self._covariance_of(np.atleast_2d(rows))
             return matrix if rows.ndim == 2 else matrix[0, 0]
         machinery = internals.wald_machinery(
-            self._solved.params, self.cov_params_default, False, 0
+            self._state.params, self.cov_params_default, False, 0
         )
         cov_p = self._in_order(cov_p, "cov_p")
         matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
@@ -257,7 +257,7 @@ class Inference(GEEResults):
         ndarray
             The standard errors.
         """
-        kind = self._solved.default_errors() if cov_type is None else cov_type
+        kind = self._state.default_errors() if cov_type is None else cov_type
         return np.sqrt(np.maximum(np.diag(self._covariance(kind)), 0))
 
     @property
@@ -269,7 +269,7 @@ class Inference(GEEResults):
     def tvalues(self) -> Any:
         """The estimates over their standard errors; NaN for one that is fixed."""
         errors = self.standard_errors(self.cov_type)
-        return self._by_param(self._solved.params / np.where(errors > 0, errors, np.nan))
+        return self._by_param(self._state.params / np.where(errors > 0, errors, np.nan))
 
     @property
     def pvalues(self) -> Any:
@@ -298,7 +298,7 @@ class Inference(GEEResults):
         """
         errors = self.standard_errors(cov_type or self.cov_type)
         reach = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
-        limits = self._by_param(self._solved.params[:, None] + reach)
+        limits = self._by_param(self._state.params[:, None] + reach)
         if cols is None:
             return limits
         names = self.model.exog_names
@@ -306,9 +306,9 @@ class Inference(GEEResults):
         return limits.take(wanted, axis=0)
 
     def _machinery(self, df: DegreesOfFreedom) -> LikelihoodModelResults:
-        matrix = self._solved.coordinates.covariance(self._view().covariance())
+        matrix = self._state.coordinates.covariance(self._view().covariance())
         return internals.wald_machinery(
-            self._solved.params, matrix, df is not None, self.df_resid if df is None else df
+            self._state.params, matrix, df is not None, self.df_resid if df is None else df
         )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
@@ -331,13 +331,13 @@ class Inference(GEEResults):
         hypothesis = internals.linear_hypothesis(r_matrix, self.model.exog_names)
         cov_p = self._in_order(cov_p, "cov_p")
         rows, use_t = (
-            self._solved.coordinates.contrasts(hypothesis[0]),
+            self._state.coordinates.contrasts(hypothesis[0]),
             self.use_t if use_t is None else use_t,
         )
-        df = self._solved.t_df(rows) if use_t else None
+        df = self._state.t_df(rows) if use_t else None
         if isinstance(df, np.ndarray) and df.size == 1:
             df = df.item()
-        lost = self._solved.support_of().loses(rows)
+        lost = self._state.effective_df_of().loses(rows)
         with np.errstate(invalid="ignore"):  # A fixed row's variance may round below zero.
             test = self._machinery(df).t_test(hypothesis, cov_p)
         if cov_p is not None:
@@ -371,14 +371,14 @@ class Inference(GEEResults):
             The test.
         """
         lhs, rhs = internals.linear_hypothesis(r_matrix, self.model.exog_names)
-        rows = self._solved.coordinates.contrasts(lhs)
+        rows = self._state.coordinates.contrasts(lhs)
         if cov_p is None and invcov is None:
             if rows.shape[1] < lhs.shape[1]:
                 mixing = _free_combinations(rows)
                 lhs, rhs, rows = mixing @ lhs, mixing @ rhs, mixing @ rows
-            refuse_lone(self._solved.support_of(), rows)
+            refuse_lone(self._state.effective_df_of(), rows)
         use_f = self.use_t if use_f is None else use_f
-        df, factor = self._solved.f_reference(rows) if use_f else (None, 1.0)
+        df, factor = self._state.f_reference(rows) if use_f else (None, 1.0)
         machinery = self._machinery(df)
         cov_p = (
             machinery.cov_params() if cov_p is None else self._in_order(cov_p, "cov_p")
@@ -396,9 +396,9 @@ class Inference(GEEResults):
 
     def _test_zero(self, positions: list[int]) -> Wald:
         """Test that some parameters are zero, as far as a constraint leaves them free."""
-        rows = self._solved.coordinates.basis[positions]
+        rows = self._state.coordinates.basis[positions]
         mixing = _free_combinations(rows)
-        return wald(self._view(), mixing @ rows, mixing @ self._solved.params[positions])
+        return wald(self._view(), mixing @ rows, mixing @ self._state.params[positions])
 
     def wald_test_terms(
         self,
@@ -509,14 +509,14 @@ class Inference(GEEResults):
     ) -> Report:
         """A summary with the table of coefficients, and the notes that any fit may need."""
         names = self.model.exog_names if xname is None else [str(name) for name in xname]
-        if len(names) != len(self._solved.params):
+        if len(names) != len(self._state.params):
             raise ValueError(
-                f"xname needs {len(self._solved.params)} names, not {len(names)}."
+                f"xname needs {len(self._state.params)} names, not {len(names)}."
             )
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         df = np.asarray(self.df_params) if isinstance(self._df, np.ndarray) else self._df
         table = coefficient_table(names, np.column_stack(columns), alpha, df)
-        notes = [*self._solved.notes(), *notes, *self._view().weighting.notes()]
+        notes = [*self._state.notes(), *notes, *self._view().sampling.notes()]
         if self.use_t:
             which = "Satterthwaite's" if isinstance(df, np.ndarray) else f"{df:.12g}"
             notes.append(f"Tests and intervals use {which} degrees of freedom.")
@@ -524,8 +524,8 @@ class Inference(GEEResults):
 
     def _warn_of_what_stays(self) -> None:
         """For ``remove_data``."""
-        if self._solved.satterthwaite is not None:
-            least = np.nanmin(np.asarray(self.df_params), initial=self._solved.n_clusters)
+        if self._state.satterthwaite is not None:
+            least = np.nanmin(np.asarray(self.df_params), initial=self._state.n_clusters)
             warn(
                 'With df="satterthwaite" the results keep a matrix for each cluster, from '
                 "which its covariates can be recovered, even after remove_data. To share "
@@ -566,15 +566,15 @@ class Inference(GEEResults):
 
     def __getstate__(self) -> State:
         return storage.stamp(
-            model=self.model, cov_struct=self.cov_struct, **self._solved.state()
+            model=self.model, cov_struct=self.cov_struct, **self._state.state()
         )
 
     def __setstate__(self, state: State) -> None:
         state = storage.current(state)
         self.model, self.cov_struct = state["model"], state["cov_struct"]
-        self._solved = Solved.from_state(state, self.model.num_group)
+        self._state = FitState.from_state(state, self.model.num_group)
 
 
-def view_of(results: Inference) -> Fit:
+def view_of(results: BaseResults) -> FitView:
     """The view of this package's own results."""
     return results._view()

@@ -20,7 +20,7 @@ from .._data.linked import explained, moving_with, products
 from .._data.namespace import names_in
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
-from .fit import TermDesign
+from .view import TermDesign
 
 
 def _factors(term: str) -> frozenset[str]:

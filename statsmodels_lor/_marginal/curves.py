@@ -30,7 +30,7 @@ def _scales(x: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Curve:
+class GrowthCurve:
     """``formula(x, *params)``, where ``grid(x)`` lists trials of the nonlinear parameters.
 
     With ``dose``, x has a second column that multiplies the curve, and the one linear
@@ -102,62 +102,62 @@ def _weibull_grid(x: FloatArray) -> list[tuple[float, ...]]:
 
 
 CURVES = {
-    "asymptotic": Curve(
+    "asymptotic": GrowthCurve(
         ("Asym", "R0", "lrc"),
         (0, 1),
         lambda x, top, start, lrc: top + (start - top) * _decay(x, lrc),
         lambda x: _product(_log_rates(x)),
     ),
-    "asymptotic_offset": Curve(
+    "asymptotic_offset": GrowthCurve(
         ("Asym", "lrc", "c0"),
         (0,),
         lambda x, top, lrc, root: top * (1 - _decay(x - root, lrc)),
         lambda x: _product(_log_rates(x - x.min()), _locations(x) - np.ptp(x) / 2),
     ),
-    "asymptotic_origin": Curve(
+    "asymptotic_origin": GrowthCurve(
         ("Asym", "lrc"),
         (0,),
         lambda x, top, lrc: top * (1 - _decay(x, lrc)),
         lambda x: _product(_log_rates(x)),
     ),
-    "biexponential": Curve(
+    "biexponential": GrowthCurve(
         ("A1", "lrc1", "A2", "lrc2"),
         (0, 2),
         lambda x, a, fast, b, slow: a * _decay(x, fast) + b * _decay(x, slow),
         lambda x: list(itertools.combinations(_log_rates(x)[::-1], 2)),
     ),
-    "first_order": Curve(
+    "first_order": GrowthCurve(
         ("lKe", "lKa", "lCl"),
         (2,),
         _compartment,
         lambda x: list(itertools.combinations(_log_rates(x), 2)),
         dose=True,
     ),
-    "four_parameter_logistic": Curve(
+    "four_parameter_logistic": GrowthCurve(
         ("A", "B", "xmid", "scal"),
         (0, 1),
         lambda x, a, b, middle, scale: a + (b - a) * special.expit((x - middle) / scale),
         lambda x: _product(_locations(x), _scales(x)[:6]),
     ),
-    "gompertz": Curve(
+    "gompertz": GrowthCurve(
         ("Asym", "b2", "b3"),
         (0,),
         lambda x, top, b2, b3: top * np.exp(-b2 * b3**x),
         _gompertz_grid,
     ),
-    "logistic": Curve(
+    "logistic": GrowthCurve(
         ("Asym", "xmid", "scal"),
         (0,),
         lambda x, top, middle, scale: top * special.expit((x - middle) / scale),
         lambda x: _product(_locations(x), _scales(x)),
     ),
-    "michaelis_menten": Curve(
+    "michaelis_menten": GrowthCurve(
         ("Vm", "K"),
         (0,),
         lambda x, top, half: top * x / (half + x),
         lambda x: _product(np.exp(-_log_rates(x))),
     ),
-    "weibull": Curve(
+    "weibull": GrowthCurve(
         ("Asym", "Drop", "lrc", "pwr"),
         (0, 1),
         lambda x, top, drop, lrc, power: top - drop * _decay(x**power, lrc),

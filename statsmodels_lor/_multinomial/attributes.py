@@ -10,7 +10,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from .._data.intake import Observations
 from .._data.namespace import caller_namespace
 from .._dropout.results import DropoutResults
-from .._dropout.weighting import dropout_of
+from .._dropout.scheme import dropout_of
 from .._specification.specification import (
     Specification,
 )
@@ -74,7 +74,7 @@ class StockAttributes(GEE):
     @property
     def dropout(self) -> DropoutResults | None:
         """The fitted dropout model, or None."""
-        return dropout_of(self._problem.weighting)
+        return dropout_of(self._problem.sampling)
 
     @cached_property
     def data(self) -> Any:

@@ -15,7 +15,7 @@ from .._data.frequencies import repeated
 from .._data.groups import one_label
 from .._data.intake import (
     Observations,
-    Selected,
+    SelectedRows,
     all_rows,
     column_name,
     data_may_come_second,
@@ -24,12 +24,12 @@ from .._data.intake import (
     select,
 )
 from .._dropout.results import Dropout
+from .._dropout.scheme import scheme_of
 from .._dropout.staying import fit_dropout
-from .._dropout.weighting import weighting_of
 from .._effects import prediction
 from .._fitting import driver
-from .._fitting.request import Request
-from .._fitting.weighting import Weighting
+from .._fitting.fit_options import FitOptions
+from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import checks_keywords, flag, whole
 from .._specification.links import check_link, is_ordinal
 from .._specification.specification import (
@@ -43,14 +43,14 @@ from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
 from .._survey.design import SurveyDesign, read_design
-from .._survey.weighting import SurveyWeighting
+from .._survey.scheme import SurveyScheme
 from .._typing import State
 from .attributes import StockAttributes
 from .problem import NESTED_DROPOUT, Problem
 from .results import MultinomialLORGEEResults, score_comparison
 
 
-def _weighting(dropout: Dropout, problem: Problem, selected: Selected) -> Weighting:
+def _sampling(dropout: Dropout, problem: Problem, selected: SelectedRows) -> SamplingScheme:
     """Fit a model for dropout."""
     if not problem.association.local:
         raise ValueError(
@@ -64,7 +64,7 @@ def _weighting(dropout: Dropout, problem: Problem, selected: Selected) -> Weight
     if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
         previous = previous.astype(spec.categories.dtype)
     panel, independent = data.sample.panel, problem.association.independent
-    return weighting_of(
+    return scheme_of(
         fit_dropout(
             dropout, selected, panel, previous, spec.columns, data.exog, independent
         )
@@ -254,13 +254,13 @@ class MultinomialLORGEE(StockAttributes):
         if given is None:
             structure, choice = default_structure(sample, ordinal, data.exog)
             given = WorkingAssociation(structure)
-        problem = Problem(spec, data, given, Weighting())
+        problem = Problem(spec, data, given, SamplingScheme())
         problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
         if dropout is not None:
-            problem = replace(problem, weighting=_weighting(dropout, problem, selected))
+            problem = replace(problem, sampling=_sampling(dropout, problem, selected))
         if units is not None:
-            survey = SurveyWeighting.of(units, sample.panel, selected.rows)
-            problem = replace(problem, weighting=survey)
+            survey = SurveyScheme.of(units, sample.panel, selected.rows)
+            problem = replace(problem, sampling=survey)
         self._problem, self._given, self.missing = problem, given, missing
 
     @classmethod
@@ -385,18 +385,18 @@ class MultinomialLORGEE(StockAttributes):
             If columns are collinear, or separate the categories without ``firth``.
         """
         problem, spec = self._problem, self._spec
-        control = driver.Control.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
+        control = driver.SolverOptions.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
         firth = flag("firth", firth)
         if cov_type is None:
             cov_type = "floored" if firth else "robust"
         if df is None and (use_t is None or use_t):
-            df = problem.weighting.df
-        request = Request(control, cov_type, use_t, df, firth)
-        request.check(spec.n_clusters, spec.n_free, problem.weighting)
+            df = problem.sampling.df
+        fit_options = FitOptions(control, cov_type, use_t, df, firth)
+        fit_options.check(spec.n_clusters, spec.n_free, problem.sampling)
         driver.warn_of_update_options(params_niter, first_dep_update)
         start = driver.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
-        outcome = problem.solve(request, start, threads)
+        outcome = problem.solve(fit_options, start, threads)
         outcome.association.show_on(problem.association, self._given)
         return MultinomialLORGEEResults(self, outcome)
 
@@ -480,7 +480,7 @@ class MultinomialLORGEE(StockAttributes):
         """Do nothing: the constructor has prepared the model."""
 
     def __getstate__(self) -> State:
-        problem, survey = self._problem, self._problem.weighting
+        problem, survey = self._problem, self._problem.sampling
         return storage.stamp(
             specification=problem.spec.state(),
             observations=problem.observations and problem.observations.state(),
@@ -488,7 +488,7 @@ class MultinomialLORGEE(StockAttributes):
             missing=self.missing,
             dropout=self.dropout,
             choice=problem.choice,
-            survey=survey.state() if isinstance(survey, SurveyWeighting) else None,
+            survey=survey.state() if isinstance(survey, SurveyScheme) else None,
         )
 
     def __setstate__(self, state: State) -> None:
@@ -499,8 +499,6 @@ class MultinomialLORGEE(StockAttributes):
             spec,
             data and Observations.from_state(data, spec.categories),
             WorkingAssociation(state["cov_struct"]),
-            SurveyWeighting.from_state(survey)
-            if survey
-            else weighting_of(state["dropout"]),
+            SurveyScheme.from_state(survey) if survey else scheme_of(state["dropout"]),
             state.get("choice"),
         )

@@ -3,27 +3,27 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._effects import averages, means, prediction
+from .._effects import average_predictions, marginal_means, prediction
 from .._effects.estimates import Estimates
-from .._effects.margins import MarginalEffects, marginal_effects
+from .._effects.margeff import MarginalEffects, marginal_effects
 from .._effects.pairs import names_of
 from .._effects.wins import win_measures
-from .._inference.fit import Fit
 from .._inference.nested import warn_unless_converged
-from .._inference.results import Inference
+from .._inference.results import BaseResults
+from .._inference.view import FitView
 from .._messages import checks_keywords, flag, one_of
 from .attributes import StockAttributes
 from .problem import Problem
 
 
-class Predictions(Inference):
+class Predictions(BaseResults):
     model: StockAttributes
 
     @property
     def _problem(self) -> Problem:
         return self.model._problem
 
-    def _sampled(self, unconditional: bool) -> Fit | None:
+    def _sampled(self, unconditional: bool) -> FitView | None:
         return self._view() if flag("unconditional", unconditional) else None
 
     @checks_keywords
@@ -62,7 +62,7 @@ class Predictions(Inference):
         """
         rows = prediction.rows_for(self._problem, exog, transform, offset)
         return prediction.predict(
-            self._problem.spec, self._solved.params, rows, which, scores
+            self._problem.spec, self._state.params, rows, which, scores
         )
 
     @checks_keywords
@@ -89,7 +89,7 @@ class Predictions(Inference):
         """
         rows = prediction.rows_for(self._problem, exog, transform, offset)
         return prediction.get_prediction(
-            self._problem.spec, self._solved, rows, which, scores
+            self._problem.spec, self._state, rows, which, scores
         )
 
     @checks_keywords
@@ -139,9 +139,9 @@ class Predictions(Inference):
         """
         problem, sampled = self._problem, self._sampled(unconditional)
         quantity = prediction.with_intervals(problem.spec, which, scores)
-        options = averages.Options(data, offset, weights, population)
-        return averages.average_prediction(
-            problem, self._solved, quantity, at, by, options, sampled
+        options = average_predictions.AverageOptions(data, offset, weights, population)
+        return average_predictions.average_prediction(
+            problem, self._state, quantity, at, by, options, sampled
         )
 
     @checks_keywords
@@ -183,8 +183,8 @@ class Predictions(Inference):
         """
         quantity = prediction.with_intervals(self._problem.spec, which, scores)
         warn_unless_converged(self.converged)
-        return means.marginal_means(
-            self._problem, self._solved, quantity, variables, at, weights, offset
+        return marginal_means.marginal_means(
+            self._problem, self._state, quantity, variables, at, weights, offset
         )
 
     @checks_keywords
@@ -232,13 +232,13 @@ class Predictions(Inference):
                 "Win odds need ordered categories, and this model takes them as nominal. "
                 "Use an ordinal link, or contrast the get_average_prediction of each."
             )
-        means.require_variable(problem, variable)
+        marginal_means.require_variable(problem, variable)
         if variable in names_of(by):
             raise ValueError(f"{variable!r} is compared, so it cannot be in by= too.")
         warn_unless_converged(self.converged)
-        grid = averages.grid_of(problem.spec, at, names_of(by))
+        grid = average_predictions.grid_of(problem.spec, at, names_of(by))
         column = prediction.variables(problem)[variable]
-        arms = grid.pop(variable, None) or means.values_of(problem, column)[0]
+        arms = grid.pop(variable, None) or marginal_means.values_of(problem, column)[0]
         cells = self.get_average_prediction(
             {variable: arms, **grid}, by, unconditional=unconditional, population=population
         )
@@ -276,5 +276,5 @@ class Predictions(Inference):
             The effects, with delta-method standard errors.
         """
         return marginal_effects(
-            self._problem, self._solved, at, method, atexog, dummy, count
+            self._problem, self._state, at, method, atexog, dummy, count
         )

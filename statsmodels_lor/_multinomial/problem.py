@@ -15,11 +15,11 @@ from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._fitting import driver
 from .._fitting.checks import build_equations, separating
-from .._fitting.conclusion import Labels, conclude, note_separation, warn_if_counts
+from .._fitting.conclusion import FitLabels, conclude, note_separation, warn_if_counts
 from .._fitting.drift import check_drift
-from .._fitting.request import Request
-from .._fitting.solved import Solved
-from .._fitting.weighting import Weighting
+from .._fitting.fit_options import FitOptions
+from .._fitting.fit_state import FitState
+from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import warn
 from .._specification.specification import Specification
 from .._structures.working_association import WorkingAssociation
@@ -31,12 +31,12 @@ NESTED_DROPOUT = (
 )
 
 
-class Outcome(NamedTuple):
+class FittedProblem(NamedTuple):
     """A fitted association, the floor of its weight matrices, and the estimate."""
 
     association: WorkingAssociation
     floor: float
-    solved: Solved
+    state: FitState
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Problem:
     spec: Specification
     observations: Observations | None
     association: WorkingAssociation
-    weighting: Weighting
+    sampling: SamplingScheme
     #: Why the structure was chosen, if the user gave none.
     choice: str | None = None
 
@@ -66,7 +66,7 @@ class Problem:
     @property
     def population_weights(self) -> FloatArray:
         sample = self.data.sample
-        weights = self.weighting.representing(sample.weights)
+        weights = self.sampling.representing(sample.weights)
         return np.ones(len(sample.codes)) if weights is None else weights
 
     # Other problems with the same rows.
@@ -84,7 +84,7 @@ class Problem:
         return replace(
             self.variant(columns=part, specific=spec.specific[columns]),
             observations=replace(data, exog=data.exog[:, columns]),
-            weighting=self.weighting.for_columns(columns),
+            sampling=self.sampling.for_columns(columns),
         )
 
     def with_structure(
@@ -92,7 +92,7 @@ class Problem:
     ) -> "Problem":
         """With a copy of a structure, if that suits the model."""
         sample = self.data.sample
-        if given.nested and self.weighting.estimated:
+        if given.nested and self.sampling.estimated:
             raise ValueError(NESTED_DROPOUT)
         own = given.for_model(sample, self.spec.link.ordinal, self._variable, namespace)
         weights, clusters = sample.weights, sample.panel.clusters
@@ -106,8 +106,8 @@ class Problem:
         return replace(self, association=own, choice=None)
 
     def without_data(self, association: WorkingAssociation) -> "Problem":
-        weighting = self.weighting.without_data()
-        return Problem(self.spec, None, association, weighting, self.choice)
+        sampling = self.sampling.without_data()
+        return Problem(self.spec, None, association, sampling, self.choice)
 
     def _variable(self, name: str, values: Any = None) -> pd.Series | None:
         if values is not None:
@@ -136,13 +136,13 @@ class Problem:
         return build_equations(regression, self.spec.columns.names, firth)
 
     def independent_equations(self, firth: bool = False) -> MultinomialEquations:
-        return self._equations_of(self.weighting.regression(self._regression()), firth)
+        return self._equations_of(self.sampling.regression(self._regression()), firth)
 
     @property
     def planned(self) -> Sample:
         """The sample, laid out as the rows of the equations are."""
         sample = self.data.sample
-        clusters = self.weighting.clusters(sample.panel.clusters)
+        clusters = self.sampling.clusters(sample.panel.clusters)
         return replace(sample, panel=replace(sample.panel, clusters=clusters))
 
     def objections(self, fitted: WorkingAssociation) -> list[str]:
@@ -151,18 +151,21 @@ class Problem:
 
     @_progress.task("Fitting", "passes")
     def solve(
-        self, request: Request, start: FloatArray | None = None, threads: int | None = None
-    ) -> Outcome:
+        self,
+        fit_options: FitOptions,
+        start: FloatArray | None = None,
+        threads: int | None = None,
+    ) -> FittedProblem:
         """Estimate the association, solve the equations, and warn of whatever is wrong."""
         spec, sample, rows = self.spec, self.data.sample, self._regression()
         planned_rows, observed = (
-            self.weighting.regression(rows),
-            self._equations_of(rows, request.firth),
+            self.sampling.regression(rows),
+            self._equations_of(rows, fit_options.firth),
         )
         independent = (
             observed
             if planned_rows is rows
-            else self._equations_of(planned_rows, request.firth)
+            else self._equations_of(planned_rows, fit_options.firth)
         )
         observed.threads = independent.threads = threads
         task = driver.Task(
@@ -170,32 +173,32 @@ class Problem:
             independent,
             spec.columns.names,
             start,
-            request.control,
-            self.weighting.allowed_for,
+            fit_options.control,
+            self.sampling.allowed_for,
         )
         fitted, equations, solution = self.association.solve(task, sample, self.planned)
         objections = self.objections(fitted)
         fitted.warn(objections)
-        converged = driver.report_multinomial(equations, solution, request.control)
+        converged = driver.report_multinomial(equations, solution, fit_options.control)
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
-        labels = Labels(spec.param_names, intercepts, sample.panel.groups)
-        solved = conclude(
+        labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
+        state = conclude(
             equations,
             solution,
             converged,
-            request,
+            fit_options,
             labels,
-            self.weighting,
+            self.sampling,
             weight_unit=sample.mean_weight,
         )
-        solved.cautions += objections
-        if request.firth:
+        state.cautions += objections
+        if fit_options.firth:
             columns = separating(rows, spec.columns.names) if spec.link.directed else None
-            note_separation(solved, columns)
-            warn_if_counts(solved, equations, solution.point, sample.weights)
+            note_separation(state, columns)
+            warn_if_counts(state, equations, solution.point, sample.weights)
         # The size of a separated coefficient comes from the adjustment, not from the data.
-        if converged and not (objections or solved.separating):
+        if converged and not (objections or state.separating):
             point = solution.point
             safer = fitted.references(task, sample, self.planned, point.coords)
-            check_drift(equations, point, solved, labels, self.weighting, safer)
-        return Outcome(fitted, equations.floor, solved)
+            check_drift(equations, point, state, labels, self.sampling, safer)
+        return FittedProblem(fitted, equations.floor, state)

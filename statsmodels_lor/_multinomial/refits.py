@@ -14,8 +14,8 @@ from .._data.covariates import ArrayCovariates
 from .._data.formula import term_key
 from .._data.intake import formula_arguments
 from .._data.namespace import caller_namespace
-from .._fitting.driver import Control
-from .._fitting.request import Request
+from .._fitting.driver import SolverOptions
+from .._fitting.fit_options import FitOptions
 from .._inference.refits import Refits, Terms, no_formula, quietly
 from .._stock import internals
 from .._stock.host_fit import host_of
@@ -23,15 +23,15 @@ from .._stock.host_input import given_labels, has_offset
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
 from .._typing import FloatArray, IntArray
-from .fit import MultinomialFit
 from .model import MultinomialLORGEE
 from .problem import Problem
 from .results import MultinomialLORGEEResults
+from .view import MultinomialFitView
 
 _LEAST_MAXITER = 100
 
 
-def twin_of(results: GEEResults) -> MultinomialFit:
+def twin_of(results: GEEResults) -> MultinomialFitView:
     """Solve a stock fit's equations again in the full model, from its estimates."""
     host, structure = results.model, results.cov_struct
     if not isinstance(structure, LocalOddsRatio):
@@ -60,14 +60,14 @@ def twin_of(results: GEEResults) -> MultinomialFit:
         fixed = replace(
             model._problem, association=WorkingAssociation(structure, fixed=True)
         )
-        request = Request(Control(_LEAST_MAXITER, 1e-6), results.cov_type)
-        outcome = fixed.solve(request, np.asarray(results.params))
+        fit_options = FitOptions(SolverOptions(_LEAST_MAXITER, 1e-6), results.cov_type)
+        outcome = fixed.solve(fit_options, np.asarray(results.params))
     twin = MultinomialLORGEEResults(model, outcome)
-    return MultinomialFit(twin, model._problem, outcome, host)
+    return MultinomialFitView(twin, model._problem, outcome, host)
 
 
 class MultinomialRefits(Refits):
-    def __init__(self, fit: MultinomialFit) -> None:
+    def __init__(self, fit: MultinomialFitView) -> None:
         self.fit, self.problem = fit, fit.problem
 
     def solve(self, problem: Problem) -> MultinomialLORGEEResults:
@@ -75,15 +75,13 @@ class MultinomialRefits(Refits):
         return self._fit(self.fit.results.model._with(problem))
 
     def _fit(self, model: MultinomialLORGEE) -> MultinomialLORGEEResults:
-        solved = self.fit.solved
-        control = replace(
-            solved.control, maxiter=max(solved.control.maxiter, _LEAST_MAXITER)
-        )
+        state = self.fit.state
+        control = replace(state.control, maxiter=max(state.control.maxiter, _LEAST_MAXITER))
         return model.fit(
-            cov_type=solved.cov_type,
-            use_t=solved.use_t,
-            df=solved.df if solved.use_t else None,
-            firth=solved.firth,
+            cov_type=state.cov_type,
+            use_t=state.use_t,
+            df=state.df if state.use_t else None,
+            firth=state.firth,
             **vars(control),
         )
 

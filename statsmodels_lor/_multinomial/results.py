@@ -15,10 +15,10 @@ from .._stock.unsupported import Unsupported, unsupported
 from .._structures.working_association import WorkingAssociation
 from .._typing import FloatArray, State
 from .attributes import StockAttributes
-from .fit import MultinomialFit, MultinomialPosed
 from .predictions import Predictions
-from .problem import Outcome, Problem
+from .problem import FittedProblem, Problem
 from .summary import describe
+from .view import MultinomialFitView, MultinomialModelView
 
 
 @unsupported(NOT_INHERITED)
@@ -62,13 +62,15 @@ class MultinomialLORGEEResults(Predictions):
     family = None
     k_constant = 1
 
-    def __init__(self, model: StockAttributes, outcome: Outcome) -> None:
-        super().__init__(model, outcome.association.structure, outcome.solved)
+    def __init__(self, model: StockAttributes, outcome: FittedProblem) -> None:
+        super().__init__(model, outcome.association.structure, outcome.state)
         self._floor = outcome.floor
 
-    def _view(self) -> MultinomialFit:
-        outcome = Outcome(WorkingAssociation(self.cov_struct), self._floor, self._solved)
-        return MultinomialFit(self, self._problem, outcome)
+    def _view(self) -> MultinomialFitView:
+        outcome = FittedProblem(
+            WorkingAssociation(self.cov_struct), self._floor, self._state
+        )
+        return MultinomialFitView(self, self._problem, outcome)
 
     @property
     def _terms(self) -> dict[str, list[int]]:
@@ -260,7 +262,7 @@ class MultinomialLORGEEResults(Predictions):
                 f"The coefficients of {spec.link.equation()} are not log odds ratios. Use "
                 'link="logit", or get_margeff for effects on the probabilities.'
             )
-        ratios = np.exp(np.column_stack([self._solved.params, self.conf_int(alpha)]))
+        ratios = np.exp(np.column_stack([self._state.params, self.conf_int(alpha)]))
         table = pd.DataFrame(
             np.column_stack([ratios, self.pvalues]),
             pd.Index(spec.param_names, name=spec.link.equation()),
@@ -319,7 +321,7 @@ class MultinomialLORGEEResults(Predictions):
         self._floor = state["floor"]
 
 
-def _restricted(results: object) -> MultinomialFit:
+def _restricted(results: object) -> MultinomialFitView:
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
             "The restricted model must be the results of MultinomialLORGEE.fit."
@@ -329,8 +331,8 @@ def _restricted(results: object) -> MultinomialFit:
 
 def _score_test(restricted: object, larger: Problem) -> ComparisonResult:
     small = _restricted(restricted)
-    test = nested.score_test(small, MultinomialPosed(larger))
-    nested.warn_unless_converged(small.solved.converged)
+    test = nested.score_test(small, MultinomialModelView(larger))
+    nested.warn_unless_converged(small.state.converged)
     return test
 
 

@@ -6,7 +6,7 @@ from .._inference.nested import Wald
 from .._inference.tables import Table, facts_table
 from .._messages import label
 from .._specification.specification import Specification
-from .fit import MultinomialFit
+from .view import MultinomialFitView
 
 
 def _equation(spec: Specification) -> list[str]:
@@ -40,25 +40,25 @@ def _null_test(wald: Wald) -> str:
 
 
 def describe(
-    fit: MultinomialFit, yname: str | None, null_test: Wald | None
+    fit: MultinomialFitView, yname: str | None, null_test: Wald | None
 ) -> tuple[Table, list[str]]:
     """The table of facts, and the notes."""
-    spec, solved = fit.problem.spec, fit.solved
+    spec, state = fit.problem.spec, fit.state
     sizes, link = np.flatnonzero(spec.size_counts), spec.link_name
     facts = facts_table(
         {
             "Dep. Variable": yname or spec.response,
             "Link": link if isinstance(link, str) else type(link).__name__,
             "Structure": fit.structure_name,
-            "Covariance type": solved.cov_type,
-            "Converged": solved.converged,
+            "Covariance type": state.cov_type,
+            "Converged": state.converged,
         },
         {
             "No. Observations": spec.nobs,
             "No. clusters": spec.n_clusters,
             "Cluster size": " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
             "Mean cluster size": f"{spec.nobs / spec.n_clusters:.1f}",
-            "Num. iterations": len(solved.history["params"]),
+            "Num. iterations": len(state.history["params"]),
         },
     )
     notes = _equation(spec)
@@ -76,7 +76,7 @@ def describe(
         notes.append(
             f"The parameters obey {spec.slots.n_params - spec.n_free} linear constraint(s)."
         )
-    if spec.weighted and fit.weighting.df is None:
-        kind = "frequencies" if solved.cov_type == "naive" else "sampling weights"
+    if spec.weighted and fit.sampling.df is None:
+        kind = "frequencies" if state.cov_type == "naive" else "sampling weights"
         notes.append(f"The standard errors treat the weights as {kind}.")
     return facts, notes

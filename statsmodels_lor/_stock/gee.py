@@ -17,10 +17,10 @@ from .._data.sample import layout_of
 from .._estimation.blocks import InvalidMean
 from .._estimation.clusters import Batch
 from .._estimation.covariances import COVARIANCES
+from .._estimation.effective_df import find_effective_df
 from .._estimation.ordinary import Correlation, OrdinaryEquations, linear_predictor
 from .._estimation.residuals import ordinary_residuals
-from .._estimation.support import find_support
-from .._fitting.few_clusters import Sandwich, basis_parameters
+from .._fitting.few_clusters import FewClusterAdvice, basis_parameters
 from .._marginal.predictor import Collinear
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
@@ -70,8 +70,10 @@ def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
     except (Collinear, InvalidMean):
         return
     names, basis = list(model.exog_names), equations.coordinates.basis
-    support = find_support(equations, coords, totals, bases=basis_parameters(names))
-    lost = np.flatnonzero(support.loses(basis))
+    effective_df = find_effective_df(
+        equations, coords, totals, bases=basis_parameters(names)
+    )
+    lost = np.flatnonzero(effective_df.loses(basis))
     if lost.size:
         warn(
             f"A single cluster decides {listing([names[at] for at in lost], 12)}, so the "
@@ -80,8 +82,8 @@ def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
             ValueWarning,
         )
     intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
-    asked = Sandwich(COVARIANCES["robust"], stock.clusters.count, stock=True)
-    for note in asked.few_notes(support, basis, names, intercepts):
+    asked = FewClusterAdvice(COVARIANCES["robust"], stock.clusters.count, stock=True)
+    for note in asked.few_notes(effective_df, basis, names, intercepts):
         warn(note, ValueWarning)
 
 

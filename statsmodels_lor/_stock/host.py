@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
-from .._association.joint import Joint
+from .._association.joint import JointDistribution
 from .._association.shift import Shift
 from .._data.sample import Sample, make_sample
 from .._estimation.multinomial import MultinomialEquations, Regression
@@ -20,7 +20,7 @@ from .._estimation.shift_matrices import shift_matrices
 from .._estimation.weight_matrix import FLOORS, correlation, largest_whole, safe_factor
 from .._fitting.checks import build_equations
 from .._linalg import solve_lower
-from .._marginal.contrasts import Contrasts
+from .._marginal.coding import ResponseCoding
 from .._marginal.links import BaselineLink, CumulativeLink, MultinomialLink
 from .._marginal.predictor import Slots
 from .._typing import FloatArray, IntArray
@@ -37,7 +37,7 @@ class Host:
     def __init__(self, model: GEE, ties: bool = False) -> None:
         check_input(model)
         self.model = model
-        self.joint: Joint | Shift | None = None
+        self.joint: JointDistribution | Shift | None = None
         self.floor = FLOORS[0]
         self._ordinal = isinstance(model, OrdinalGEE)
         self._width = width = len(model.endog_values) - 1
@@ -105,7 +105,7 @@ class Host:
         """The model's estimating equations under independence."""
         return build_equations(*self.regression())
 
-    def under(self, joint: Joint | Shift | None, floor: float) -> "Host":
+    def under(self, joint: JointDistribution | Shift | None, floor: float) -> "Host":
         """The same model under a working association."""
         other = copy.copy(self)
         other.joint, other.floor, other._means = joint, floor, None
@@ -139,7 +139,7 @@ class Host:
                 self.model,
             )
         cells = np.maximum(cells, _RESOLUTION)
-        contrasts = Contrasts.at(cells)
+        contrasts = ResponseCoding.at(cells)
         recoded = contrasts.apply(self._recoding[:, :, None, None])
         columns = np.zeros((size, width, size, width, count))
         place = np.argsort(np.argsort(rows, axis=0), axis=0)

@@ -10,22 +10,22 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE,
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from .. import _progress
-from .._association.joint import Joint
+from .._association.joint import JointDistribution
 from .._association.shift import Shift
 from .._data.sample import Sample
+from .._estimation.effective_df import find_effective_df
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.penalised import Scad, solve_penalised
 from .._estimation.sandwich import sandwich
 from .._estimation.solver import Point, Solution, solve
-from .._estimation.support import find_support
 from .._estimation.weight_matrix import FLOORS
 from .._fitting import driver
-from .._fitting.conclusion import Labels, conclude
-from .._fitting.drift import Reference, check_drift
+from .._fitting.conclusion import FitLabels, conclude
+from .._fitting.drift import DriftReference, check_drift
 from .._fitting.few_clusters import LONE_HYPOTHESIS, LoneClusterError
-from .._fitting.request import Request
-from .._fitting.solved import Solved
-from .._fitting.weighting import Weighting
+from .._fitting.fit_options import FitOptions
+from .._fitting.fit_state import FitState
+from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import between, checks_keywords, one_of, warn
 from .._typing import FloatArray
 from . import internals
@@ -64,14 +64,14 @@ class HostMethods:
     #: The floor under which the model's weight matrices are shrunk.
     _floor = FLOORS[0]
 
-    def _joint(self, sample: Sample) -> Joint | Shift | None:
+    def _joint(self, sample: Sample) -> JointDistribution | Shift | None:
         raise NotImplementedError
 
     def _objections(self) -> list[str]:
         """Warn of whatever is wrong with the estimate, and return what may bias the fit."""
         raise NotImplementedError
 
-    def _references(self, task: driver.Task, coords: FloatArray) -> list[Reference]:
+    def _references(self, task: driver.Task, coords: FloatArray) -> list[DriftReference]:
         """The safer equations with which to compare a solution."""
         raise NotImplementedError
 
@@ -165,7 +165,7 @@ class HostMethods:
     ) -> Any:
         """Fit the model, with the arguments of ``MultinomialLORGEE.fit``."""
         self = self._current()
-        control = driver.Control.checked(maxiter, ctol)
+        control = driver.SolverOptions.checked(maxiter, ctol)
         cov_type = one_of("cov_type", str(cov_type).lower(), _COVARIANCES)
         driver.warn_of_update_options(params_niter, first_dep_update)
         host = self._checked_host()
@@ -178,14 +178,16 @@ class HostMethods:
         if converged:
             last = solve(equations, solution.coords, _FINISHING_STEPS, min(ctol, _FINISHED))
             solution = Solution.continued(solution, last) if last.converged else solution
-        solved = self._conclude(equations, solution, converged, Request(control, cov_type))
-        solved.cautions += objections
+        state = self._conclude(
+            equations, solution, converged, FitOptions(control, cov_type)
+        )
+        state.cautions += objections
         if converged and not objections:
             point, labels = solution.point, self._labels(equations)
             safer = self._references(task, point.coords)
-            check_drift(equations, point, solved, labels, Weighting(), safer)
+            check_drift(equations, point, state, labels, SamplingScheme(), safer)
         options = {"params_niter": params_niter, "first_dep_update": first_dep_update}
-        return host_results(self.model, solved, solution.point.totals.score, options)
+        return host_results(self.model, state, solution.point.totals.score, options)
 
     @checks_keywords
     @_progress.task("Fitting", "passes")
@@ -211,7 +213,7 @@ class HostMethods:
             )
         weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
         penalty = Scad(weight, between("scad_param", scad_param, 1), between("eps", eps))
-        control, host = driver.Control.checked(maxiter, ctol), self._checked_host()
+        control, host = driver.SolverOptions.checked(maxiter, ctol), self._checked_host()
         equations = host.equations().with_joint(host.joint)
         link, coordinates = equations.regression.link, equations.coordinates
         start = np.zeros(len(coordinates.basis))
@@ -227,11 +229,11 @@ class HostMethods:
         coords = equations.locate(np.where(zeroed, 0, found.iterates[-1]))
         totals = equations.totals(coords)
         solution = Solution(coords, Point(coords, totals, np.zeros(len(coords)), 0.0))
-        solved = self._conclude(equations, solution, found.converged, Request(control))
-        solved.covariances = {"robust": sandwich(found.information, totals.meat)}
-        solved.history = {"params": found.iterates[1:]}
-        solved.cautions += objections
-        results = host_results(self.model, solved, totals.score, {"regularized": True})
+        state = self._conclude(equations, solution, found.converged, FitOptions(control))
+        state.covariances = {"robust": sandwich(found.information, totals.meat)}
+        state.history = {"params": found.iterates[1:]}
+        state.cautions += objections
+        results = host_results(self.model, state, totals.score, {"regularized": True})
         internals.unwrap(results).params[zeroed] = 0  # The change of coordinates rounds.
         return results
 
@@ -241,7 +243,9 @@ class HostMethods:
         def n_lone(structure: HostMethods) -> int:
             equations = structure._attached().equations()
             start = equations.start()
-            return int(find_support(equations, start, equations.totals(start)).lone.size)
+            return int(
+                find_effective_df(equations, start, equations.totals(start)).lone.size
+            )
 
         if self._attached().sample.panel.clusters.sizes.max() > _LARGE_CLUSTER:
             warn(
@@ -255,29 +259,31 @@ class HostMethods:
             raise LoneClusterError(LONE_HYPOTHESIS)
         return type(self.model).compare_score_test(self.model, submodel)
 
-    def _labels(self, equations: MultinomialEquations) -> Labels:
+    def _labels(self, equations: MultinomialEquations) -> FitLabels:
         model, host = self.model, self._attached()
         has_intercept = host.regression()[1][0] in ("Intercept", "const")
         intercepts = (
             equations.regression.slots.index[:, 0].tolist() if has_intercept else []
         )
         groups = host.sample.panel.groups
-        return Labels(model.exog_names, intercepts, groups, full_model(model))
+        return FitLabels(model.exog_names, intercepts, groups, full_model(model))
 
     def _conclude(
         self,
         equations: MultinomialEquations,
         solution: Solution,
         converged: bool,
-        request: Request,
-    ) -> Solved:
+        fit_options: FitOptions,
+    ) -> FitState:
         """The shared last step, with the model left as a stock fit would leave it."""
         model, host, labels = self.model, self._attached(), self._labels(equations)
-        solved = conclude(equations, solution, converged, request, labels, Weighting())
+        state = conclude(
+            equations, solution, converged, fit_options, labels, SamplingScheme()
+        )
         self._n_shrunk = solution.point.totals.n_shrunk
         self._floor = host.floor = equations.floor
-        internals.leave_fitted(model, solved.params)
-        return solved
+        internals.leave_fitted(model, state.params)
+        return state
 
     def _with_dep_params(self, values: Any) -> Any:
         """A copy of the model, whose structure has these parameters."""

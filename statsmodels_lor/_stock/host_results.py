@@ -9,7 +9,7 @@ from statsmodels.genmod import generalized_estimating_equations as stock
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.graphics.utils import create_mpl_ax
 
-from .._fitting.solved import Solved
+from .._fitting.fit_state import FitState
 from .._messages import listing, whole
 from .._typing import FloatArray
 from . import internals
@@ -39,12 +39,12 @@ _NO_BINOMIAL = {
 class _Results(stock.GEEResults):
     """What the ordinal and the nominal results share. Rows are the host's indicators."""
 
-    #: The state of the `Solved` behind the results, so that pickles hold plain values.
+    #: The state of the `FitState` behind the results, so that pickles hold plain values.
     _state: dict[str, Any]
 
     @property
-    def _solved(self) -> Solved:
-        return Solved.from_state(self._state, self.model.num_group)
+    def _fit_state(self) -> FitState:
+        return FitState.from_state(self._state, self.model.num_group)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the structure, so that pickles name no private module.
@@ -55,23 +55,25 @@ class _Results(stock.GEEResults):
         self, name: str, hypothesis: Any, cov_p: Any, *args: Any, **kwargs: Any
     ) -> Any:
         """A stock test, with NaN where a lone cluster decides the hypothesis."""
-        test, solved = getattr(super(), name), self._solved
-        support, coordinates = solved.support_of(), solved.coordinates
-        if cov_p is not None or not support.lone.size:
+        test, state = getattr(super(), name), self._fit_state
+        effective_df, coordinates = state.effective_df_of(), state.coordinates
+        if cov_p is not None or not effective_df.lone.size:
             return test(hypothesis, cov_p, *args, **kwargs)
         rows = (
             internals.linear_hypothesis(hypothesis, self.model.exog_names)[0]
             @ coordinates.basis
         )
         lost = (
-            support.loses(rows) if name == "t_test" else np.array(support.loses_any(rows))
+            effective_df.loses(rows)
+            if name == "t_test"
+            else np.array(effective_df.loses_any(rows))
         )
-        whole = coordinates.covariance(solved.covariances[self.cov_type])
+        whole = coordinates.covariance(state.covariances[self.cov_type])
         return internals.blank_tests(test(hypothesis, whole, *args, **kwargs), lost)
 
     def standard_errors(self, cov_type: str | None = None) -> Any:
         """As statsmodels' own, with a warning if the default is not the fit's."""
-        return super().standard_errors(cov_type or self._solved.default_errors())
+        return super().standard_errors(cov_type or self._fit_state.default_errors())
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """As statsmodels' own."""
@@ -107,14 +109,14 @@ class _Results(stock.GEEResults):
     ) -> Any:  # fmt: skip
         """As statsmodels' own, for rows like those of ``model.exog``."""
         self._check_rows("get_prediction", exog, transform)
-        if self._solved.support_of().lone.size:
+        if self._fit_state.effective_df_of().lone.size:
             raise refusal("get_prediction, with a term that one cluster decides,", _FULL)
         return super().get_prediction(exog, exposure, offset, transform, *args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
         """As statsmodels' own, with the fit's warnings as notes."""
         require_data(self.model)
-        notes = self._solved.notes()
+        notes = self._fit_state.notes()
         return TextSummary.of(super().summary(*args, **kwargs), notes)
 
     def remove_data(self) -> None:
@@ -175,24 +177,24 @@ def blank_results(ordinal: bool) -> Any:
 
 
 def host_results(
-    model: GEE, solved: Solved, score: FloatArray, options: dict[str, Any]
+    model: GEE, state: FitState, score: FloatArray, options: dict[str, Any]
 ) -> Any:
     """Results in statsmodels' own wrapper, with some ``options`` as further attributes."""
-    shown = {kind: solved.shown(kind) for kind in solved.covariances}
-    dep_params = [model.cov_struct.dep_params] * len(solved.history["params"])
+    shown = {kind: state.shown(kind) for kind in state.covariances}
+    dep_params = [model.cov_struct.dep_params] * len(state.history["params"])
     attributes = options | {
         "cov_struct": model.cov_struct,
         "cov_robust": shown["robust"],
         "cov_naive": shown.get("naive"),
         "cov_robust_bc": shown.get("bias_reduced"),
-        "converged": solved.converged,
-        "maxiter": solved.control.maxiter,
-        "ctol": solved.control.ctol,
-        "fit_history": defaultdict(list, solved.history, dep_params=dep_params),
-        "score_norm": float(np.linalg.norm(solved.coordinates.score(score))),
-        "_state": solved.state(),
+        "converged": state.converged,
+        "maxiter": state.control.maxiter,
+        "ctol": state.control.ctol,
+        "fit_history": defaultdict(list, state.history, dep_params=dep_params),
+        "score_norm": float(np.linalg.norm(state.coordinates.score(score))),
+        "_state": state.state(),
     }
-    arguments = model, solved.params, shown[solved.cov_type], 1.0, solved.cov_type
+    arguments = model, state.params, shown[state.cov_type], 1.0, state.cov_type
     if isinstance(model, stock.OrdinalGEE):
         ordinal = OrdinalGEEResults(*arguments, attr_kwds=attributes)
         return stock.OrdinalGEEResultsWrapper(ordinal)

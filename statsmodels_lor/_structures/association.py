@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.genmod.cov_struct import CategoricalCovStruct
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
 from .._association.shift import Shift
 from .._data import limits
 from .._data.sample import Sample
@@ -125,7 +125,7 @@ class Association(Structure, CategoricalCovStruct):
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
-    ) -> Joint | Shift | None:
+    ) -> JointDistribution | Shift | None:
         """What makes the weight matrices under the estimate, or None for independence."""
         raise NotImplementedError
 

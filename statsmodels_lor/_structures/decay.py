@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._association.decay import Curve, Decay, fit_decay, lag_tables
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LagJoint
+from .._association.decay import Decay, DecayCurve, fit_decay, lag_tables
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution, LagJoint
 from .._association.tables import pairs_of
 from .._data.labels import elapsed
 from .._data.sample import Sample
@@ -26,7 +26,7 @@ class DecayOdds(LocalOdds):
     in_days: bool
 
 
-def _tabulated(curve: Curve, lags: FloatArray, steps: int) -> dict[str, Any]:
+def _tabulated(curve: DecayCurve, lags: FloatArray, steps: int) -> dict[str, Any]:
     log_odds = curve.at(lags)[:, None, None] * np.ones((steps, steps))
     return {"log_odds": log_odds, "curve": tuple(map(float, curve)), "lags": lags}
 
@@ -101,7 +101,7 @@ class LORDecay(LocalOddsRatio):
             first, second = pairs_of(len(times))
             lags = times[second] - times[first]
         if clusters.sizes.max() < 2:
-            decay = Decay(Curve(0.0, 0.0, np.inf, 0.0), 0, False)
+            decay = Decay(DecayCurve(0.0, 0.0, np.inf, 0.0), 0, False)
         elif panel.fills_its_tables:
             decay = fit_decay(occasion_tables(sample) / sample.mean_weight, lags)
         else:
@@ -122,9 +122,9 @@ class LORDecay(LocalOddsRatio):
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
-    ) -> Joint:
+    ) -> JointDistribution:
         times = elapsed(sample.panel.occasions)[0][sample.panel.clusters.occasion]
-        curve, size = Curve(*self._result.curve), len(sample.categories)
+        curve, size = DecayCurve(*self._result.curve), len(sample.categories)
         return LagJoint(curve.at, times, size, tolerance, maxiter)
 
     def at_lag(self, lags: ArrayLike) -> FloatArray:
@@ -142,7 +142,7 @@ class LORDecay(LocalOddsRatio):
         """
         given = np.asarray(lags)
         days = given / np.timedelta64(1, "D") if given.dtype.kind == "m" else given
-        return np.exp(Curve(*self._result.curve).at(np.abs(days.astype(float))))
+        return np.exp(DecayCurve(*self._result.curve).at(np.abs(days.astype(float))))
 
     @property
     def pairs(self) -> pd.Index:
@@ -165,7 +165,7 @@ class LORDecay(LocalOddsRatio):
                 "the shortest lag, its floor, and a positive half-life."
             )
         assert isinstance(old, DecayOdds)
-        curve = Curve(given[0], given[1], given[2], old.curve[3])
+        curve = DecayCurve(given[0], given[1], given[2], old.curve[3])
         changes = _tabulated(curve, old.lags, old.log_odds.shape[1])
         self._estimate, self._host = replace(old, **changes), None
 

@@ -10,7 +10,12 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .. import _progress
 from .._association.goodman import Scores, intrinsic
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, Joint, LocalOddsJoint
+from .._association.joint import (
+    IPF_MAXITER,
+    IPF_TOLERANCE,
+    JointDistribution,
+    LocalOddsJoint,
+)
 from .._association.shift import Shift
 from .._association.tables import pair_tables, pairs_of
 from .._data import storage
@@ -18,7 +23,7 @@ from .._data.sample import Panel, Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._estimation.weight_matrix import FLOORS
-from .._fitting.drift import Reference
+from .._fitting.drift import DriftReference
 from .._fitting.driver import Task, solve_multinomial
 from .._messages import label
 from .._stock.host import Host
@@ -165,7 +170,7 @@ class LocalOddsRatio(Association, HostMethods):
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
-    ) -> Joint | Shift | None:
+    ) -> JointDistribution | Shift | None:
         if self._independent:
             return None
         occasions = sample.panel.clusters.occasion
@@ -339,7 +344,7 @@ class LocalOddsRatio(Association, HostMethods):
         self._warn_about_estimate(found)
         return found
 
-    def _references(self, task: Task, coords: FloatArray) -> list[Reference]:
+    def _references(self, task: Task, coords: FloatArray) -> list[DriftReference]:
         sample = self._attached().sample
         return references(self, task, sample, sample, coords)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._association.shift import Layout, intersect
+from .._association.shift import ShiftLayout, intersect
 from .._data import storage
 from .._data.columns import as_frame, as_series, is_table, missing_rows
 from .._data.labels import code_groups, elapsed
@@ -116,11 +116,13 @@ def _check_informative(
             )
 
 
-def shift_layout(sample: Sample, fading: bool, groups: IntArray | None = None) -> Layout:
+def shift_layout(
+    sample: Sample, fading: bool, groups: IntArray | None = None
+) -> ShiftLayout:
     """The clusters of a sample, any (columns, rows) groups within them, and its times."""
     clusters = sample.panel.clusters
     levels = (
         clusters.cluster[None] if groups is None else np.vstack([clusters.cluster, groups])
     )
     times = elapsed(sample.panel.occasions)[0][clusters.occasion] if fading else None
-    return Layout(levels, times)
+    return ShiftLayout(levels, times)

@@ -1,7 +1,7 @@
 """The safer associations with which a multinomial fit is compared, to see if it drifted."""
 
 from .._data.sample import Sample
-from .._fitting.drift import NOT_INDEPENDENCE, Reference, may_be_dropout
+from .._fitting.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
 from .._fitting.driver import Task
 from .._typing import FloatArray
 from .association import Association
@@ -22,13 +22,13 @@ def references(
     observed: Sample,
     planned: Sample,
     coords: FloatArray,
-) -> list[Reference]:
+) -> list[DriftReference]:
     """Those for a solution under a structure, in the order in which to report them."""
     sizes, panel = planned.panel.clusters.sizes, observed.panel
     if structure._independent or sizes.max() < 2:
         return []
     advice = NOT_INDEPENDENCE.format("LORIndependence()")
-    independence = Reference("independence", task.independent, advice)
+    independence = DriftReference("independence", task.independent, advice)
     if not task.independent.regression.link.ordinal:
         return [independence]
     missed = (panel.timed or not structure._pooled) and sizes.min() < sizes.max()
@@ -46,7 +46,7 @@ def references(
         shift._replace(layout=shift_layout(planned, fading))
     )
     advice = _NOT_EXACT.format(simple_structure(observed, True))
-    shifted = Reference("a shared shift", equations, advice)
+    shifted = DriftReference("a shared shift", equations, advice)
     if missed:  # Structures then differ a little in how far they make up for dropout.
         advice += " If visits are missed because of earlier responses, use dropout=."
         shifted = shifted._replace(advice=advice, material=1.0)

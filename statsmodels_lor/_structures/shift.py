@@ -29,7 +29,7 @@ from .local import LORUniform
 from .local_base import LocalOddsRatio
 from .nested_groups import code_nested, named_columns, packed, shift_layout, unpacked
 
-_EXACT = driver.Control(maxiter=60, ctol=1e-9)
+_EXACT = driver.SolverOptions(maxiter=60, ctol=1e-9)
 
 
 @dataclass(frozen=True)

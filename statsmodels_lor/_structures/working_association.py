@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._association.joint import Joint
+from .._association.joint import JointDistribution
 from .._association.shift import Shift
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
-from .._fitting.drift import Reference
-from .._fitting.driver import Control, Task
+from .._fitting.drift import DriftReference
+from .._fitting.driver import SolverOptions, Task
 from .._typing import FloatArray, IntArray
 from .association import Association, Lookup
 from .decay import DecayOdds
@@ -133,7 +133,9 @@ class WorkingAssociation:
         fitted._n_shrunk = solution.point.totals.n_shrunk
         return WorkingAssociation(fitted), equations, solution
 
-    def joint(self, planned: Sample, control: Control) -> Joint | Shift | None:
+    def joint(
+        self, planned: Sample, control: SolverOptions
+    ) -> JointDistribution | Shift | None:
         """What makes the weight matrices under the estimate, or None for independence."""
         return self.structure._joint(planned, control.ipf_tol, control.ipf_maxiter)
 
@@ -143,7 +145,7 @@ class WorkingAssociation:
 
     def references(
         self, task: Task, observed: Sample, planned: Sample, coords: FloatArray
-    ) -> list[Reference]:
+    ) -> list[DriftReference]:
         """The safer equations with which to compare a solution."""
         return references(self.structure, task, observed, planned, coords)
 

@@ -91,7 +91,7 @@ class SurveyDesign:
         return f"SurveyDesign({', '.join(given)})"
 
 
-class Units(NamedTuple):
+class SamplingUnits(NamedTuple):
     """A design read from all the rows of the data. A row with no place has the unit -1."""
 
     of_row: IntArray
@@ -183,7 +183,7 @@ def _labels(
 
 def read_design(
     design: object, groups: Any, index: pd.Index, frame: pd.DataFrame | None
-) -> Units:
+) -> SamplingUnits:
     """Number the strata and units, before any row is dropped."""
     if not isinstance(design, SurveyDesign):
         raise TypeError('design must be a SurveyDesign, such as SurveyDesign("stratum").')
@@ -239,7 +239,7 @@ def read_design(
     of_row = np.full(len(index), -1)
     of_row[placed] = unit
     domain = column("domain")
-    units = Units(
+    units = SamplingUnits(
         of_row,
         keys // len(labels),
         labels[keys % len(labels)],

@@ -10,10 +10,10 @@ from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Indep
 
 from .._data import storage
 from .._dropout.results import DropoutResults
-from .._dropout.weighting import dropout_of, weighting_of
+from .._dropout.scheme import dropout_of, scheme_of
 from .._estimation.ordinary import OrdinaryEquations, Predictor
 from .._fitting.checks import check_response, mean_bounds, naming_collinear
-from .._fitting.weighting import Weighting
+from .._fitting.sampling_scheme import SamplingScheme
 from .._stock import internals
 from .._structures.working_correlation import WorkingCorrelation
 from .._typing import FloatArray, State
@@ -62,8 +62,8 @@ class OrdinaryBase(ABC):
         return self._rows
 
     @property
-    def _weighting(self) -> Weighting:
-        return weighting_of(self.dropout)
+    def _sampling(self) -> SamplingScheme:
+        return scheme_of(self.dropout)
 
     @property
     def data(self) -> Any:
@@ -104,7 +104,7 @@ class OrdinaryBase(ABC):
 
     def _without_data(self) -> "OrdinaryBase":
         stripped = copy.copy(self)
-        stripped._rows, stripped.dropout = None, dropout_of(self._weighting.without_data())
+        stripped._rows, stripped.dropout = None, dropout_of(self._sampling.without_data())
         return stripped
 
     def __copy__(self) -> "OrdinaryBase":

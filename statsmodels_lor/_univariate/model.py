@@ -4,9 +4,9 @@ from numpy.typing import ArrayLike
 
 from .._data.intercept import INTERCEPT
 from .._fitting import driver
-from .._fitting.conclusion import Labels, conclude
+from .._fitting.conclusion import FitLabels, conclude
 from .._fitting.drift import check_drift
-from .._fitting.request import Request
+from .._fitting.fit_options import FitOptions
 from .._messages import between, checks_keywords, whole
 from .base import UNIT_SCALE, OrdinaryBase
 from .references import references
@@ -58,9 +58,9 @@ class OrdinaryModel(OrdinaryBase):
         OrdinaryGEEResults
             The results.
         """
-        control = driver.Control.checked(whole("maxiter", maxiter), ctol)
-        request, weighting = Request(control, cov_type, use_t, df), self._weighting
-        request.check(self.num_group, len(self.exog_names), weighting)
+        control = driver.SolverOptions.checked(whole("maxiter", maxiter), ctol)
+        fit_options, sampling = FitOptions(control, cov_type, use_t, df), self._sampling
+        fit_options.check(self.num_group, len(self.exog_names), sampling)
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
         known = None if scale == "X2" else between("scale", scale)
@@ -76,23 +76,25 @@ class OrdinaryModel(OrdinaryBase):
         correlation.warn(equations, solution.coords, self._data.timed)
         converged = driver.report(solution, control, _AT_BOUNDARY)
         estimate = known or correlation.scale(equations, solution.coords)
-        if known is None and weighting.estimated and equations.weights is not None:
+        if known is None and sampling.estimated and equations.weights is not None:
             estimate /= float(equations.weights.mean())  # These weights are no precisions.
-        labels = Labels(self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups)
+        labels = FitLabels(
+            self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups
+        )
         unit = (
             1.0 if known is None or equations.weights is None else equations.weights.mean()
         )
-        solved = conclude(
+        state = conclude(
             equations,
             solution,
             converged,
-            request,
+            fit_options,
             labels,
-            weighting,
+            sampling,
             estimate,
             float(unit),
         )
         if converged and not correlation.objected:
-            safer = references(equations, self._data.timed and not weighting.estimated)
-            check_drift(equations, solution.point, solved, labels, weighting, safer)
-        return OrdinaryGEEResults(self, correlation.fitted(), solved, known)
+            safer = references(equations, self._data.timed and not sampling.estimated)
+            check_drift(equations, solution.point, state, labels, sampling, safer)
+        return OrdinaryGEEResults(self, correlation.fitted(), state, known)

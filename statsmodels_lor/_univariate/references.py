@@ -1,10 +1,10 @@
 """The safer equations with which a fit of single responses is compared for drift."""
 
 from .._estimation.ordinary import OrdinaryEquations
-from .._fitting.drift import NOT_INDEPENDENCE, Reference, may_be_dropout
+from .._fitting.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
 
 
-def references(equations: OrdinaryEquations, timed: bool) -> list[Reference]:
+def references(equations: OrdinaryEquations, timed: bool) -> list[DriftReference]:
     """Independence, for equations with a correlation. ``timed`` rows are visits."""
     sizes = equations.clusters.sizes
     if equations.correlation is None or sizes.max() < 2:
@@ -12,5 +12,7 @@ def references(equations: OrdinaryEquations, timed: bool) -> list[Reference]:
     missed = timed and may_be_dropout(equations.clusters, equations.endog)
     advice = NOT_INDEPENDENCE.format("Independence()")
     return [
-        Reference("independence", equations.changed(correlation=None), advice, not missed)
+        DriftReference(
+            "independence", equations.changed(correlation=None), advice, not missed
+        )
     ]

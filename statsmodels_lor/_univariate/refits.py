@@ -12,9 +12,9 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 from .._inference.refits import Refits, Terms, no_formula
 from .._structures.options import unfitted
 from .._typing import FloatArray, IntArray
-from .fit import ModelFit
 from .results import OrdinaryGEEResults
-from .stock_fit import StockFit
+from .stock_view import StockFitView
+from .view import OwnFitView
 
 _STOCK_MAXITER = 60
 
@@ -22,27 +22,27 @@ _STOCK_MAXITER = 60
 class ModelRefits(Refits):
     """For `WeightedGEE` and `NonlinearGEE`, whose terms cannot change."""
 
-    def __init__(self, fit: ModelFit) -> None:
+    def __init__(self, fit: OwnFitView) -> None:
         self.fit = fit
 
     def with_structure(self, structure: CovStruct) -> OrdinaryGEEResults:
-        solved, model = self.fit.solved, copy.copy(self.fit.results.model)
+        state, model = self.fit.state, copy.copy(self.fit.results.model)
         model._configure(model.family, structure, model._data.endog)
         return model.fit(
-            solved.control.maxiter,
-            solved.control.ctol,
-            solved.params,
-            cov_type=solved.cov_type,
-            scale="X2" if self.fit.estimated_scale else solved.scale,
-            use_t=solved.use_t,
-            df=solved.df if solved.use_t else None,
+            state.control.maxiter,
+            state.control.ctol,
+            state.params,
+            cov_type=state.cov_type,
+            scale="X2" if self.fit.estimated_scale else state.scale,
+            use_t=state.use_t,
+            df=state.df if state.use_t else None,
         )
 
 
 class StockRefits(Refits):
     """For statsmodels' ``GEE``."""
 
-    def __init__(self, fit: StockFit) -> None:
+    def __init__(self, fit: StockFitView) -> None:
         self.fit, self.stock = fit, fit.stock
 
     def _same_structure(self) -> tuple[CovStruct, bool]:
@@ -53,11 +53,11 @@ class StockRefits(Refits):
         return structure, update
 
     def _fit(self, model: GEE) -> GEEResults:
-        solved = self.fit.solved
+        state = self.fit.state
         return model.fit(
-            max(solved.control.maxiter, _STOCK_MAXITER),
-            solved.control.ctol,
-            cov_type=solved.cov_type,
+            max(state.control.maxiter, _STOCK_MAXITER),
+            state.control.ctol,
+            cov_type=state.cov_type,
             scale=self.stock.scale_option,
         )
 

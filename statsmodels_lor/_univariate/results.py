@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.cov_struct import CovStruct
 
-from .._fitting.solved import Solved
+from .._fitting.fit_state import FitState
 from .._inference.pairwise import Coding
-from .._inference.results import NOT_INHERITED, Inference
+from .._inference.results import NOT_INHERITED, BaseResults
 from .._inference.tables import facts_table
 from .._messages import checks_keywords, one_of
 from .._stock.unsupported import unsupported
 from .._typing import State
 from .base import OrdinaryBase
-from .fit import ModelFit
+from .view import OwnFitView
 
 
 @unsupported(
@@ -29,7 +29,7 @@ from .fit import ModelFit
         "score_test": "Use wald_test, or statsmodels_lor.diagnostics.anova.",
     }
 )
-class OrdinaryGEEResults(Inference):
+class OrdinaryGEEResults(BaseResults):
     """The results of `WeightedGEE` and `NonlinearGEE`.
 
     Attributes
@@ -65,10 +65,10 @@ class OrdinaryGEEResults(Inference):
         self,
         model: OrdinaryBase,
         structure: CovStruct,
-        solved: Solved,
+        state: FitState,
         known_scale: float | None,
     ) -> None:
-        super().__init__(model, structure, solved)
+        super().__init__(model, structure, state)
         self._known_scale = known_scale
 
     def _coding(self, term: str) -> Coding:
@@ -77,8 +77,8 @@ class OrdinaryGEEResults(Inference):
             return super()._coding(term)
         return Coding.of(columns, term, {"": np.array(columns.terms[term])})
 
-    def _view(self) -> ModelFit:
-        return ModelFit(self, self._solved, self._known_scale)
+    def _view(self) -> OwnFitView:
+        return OwnFitView(self, self._state, self._known_scale)
 
     @property
     def _terms(self) -> dict[str, list[int]]:
@@ -92,7 +92,7 @@ class OrdinaryGEEResults(Inference):
     @property
     def df_model(self) -> int:
         """The number of parameters less one."""
-        return len(self._solved.coords) - 1
+        return len(self._state.coords) - 1
 
     @checks_keywords
     def predict(
@@ -114,7 +114,7 @@ class OrdinaryGEEResults(Inference):
         Series
             The predictions.
         """
-        eta, index = self.model._predictor_for(self._solved.params, exog, offset)
+        eta, index = self.model._predictor_for(self._state.params, exog, offset)
         linear = one_of("which", which, ["mean", "linear"]) == "linear"
         return pd.Series(eta if linear else self.family.link.inverse(eta), index)
 

@@ -11,9 +11,9 @@ from .._data.columns import numbers, take
 from .._data.covariates import Columns, term_spans
 from .._data.intake import formula_arguments, select
 from .._data.sample import make_panel
-from .._dropout.results import Dropout, Planned
+from .._dropout.results import Dropout, PlannedRows
+from .._dropout.scheme import DropoutScheme
 from .._dropout.staying import fit_dropout
-from .._dropout.weighting import DropoutWeighting
 from .._effects.prediction import new_rows
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._messages import checks_keywords
@@ -43,7 +43,7 @@ class WeightedGEE(OrdinaryModel):
     family : statsmodels family, optional
         The default is Gaussian.
     cov_struct : CovStruct, optional
-        ``Independence`` (the default), ``Exchangeable``, `AutoregressiveM`,
+        ``Independence`` (the default), ``ExchangeableOdds``, `AutoregressiveM`,
         `StationaryM`, `NonStationaryM` or `FixedCorrelation`.
     offset : array_like, optional
         Added to the linear predictor.
@@ -132,9 +132,9 @@ class WeightedGEE(OrdinaryModel):
         return cls(**formula_arguments(formula, data, subset, eval_env, **columns) | kwargs)
 
     @property
-    def _planned(self) -> Planned:
+    def _planned(self) -> PlannedRows:
         assert self.dropout is not None
-        return DropoutWeighting(self.dropout).planned
+        return DropoutScheme(self.dropout).planned
 
     @property
     def _terms(self) -> dict[str, list[int]]:

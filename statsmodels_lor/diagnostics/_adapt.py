@@ -8,19 +8,19 @@ from statsmodels.genmod.generalized_estimating_equations import (
     OrdinalGEE,
 )
 
-from .._inference.fit import Fit
 from .._inference.nested import warn_unless_converged
 from .._inference.refits import Refits
-from .._inference.results import Inference, view_of
-from .._multinomial.fit import MultinomialFit
+from .._inference.results import BaseResults, view_of
+from .._inference.view import FitView
 from .._multinomial.refits import MultinomialRefits, twin_of
+from .._multinomial.view import MultinomialFitView
 from .._stock import internals
-from .._univariate.fit import ModelFit
 from .._univariate.refits import ModelRefits, StockRefits
-from .._univariate.stock_fit import StockFit
+from .._univariate.stock_view import StockFitView
+from .._univariate.view import OwnFitView
 
 
-def adapt(results: Any) -> Fit:
+def adapt(results: Any) -> FitView:
     """The view of any supported results, with a warning if they did not converge."""
     inner = internals.unwrap(results)
     if not isinstance(inner, GEEResults) or not hasattr(inner, "converged"):
@@ -32,18 +32,18 @@ def adapt(results: Any) -> Fit:
             "The diagnostics do not allow for a penalty. Use the results of fit()."
         )
     warn_unless_converged(inner.converged)
-    if isinstance(inner, Inference):
+    if isinstance(inner, BaseResults):
         return view_of(inner)
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
         return twin_of(inner)
-    return StockFit(results)
+    return StockFitView(results)
 
 
-def refits(fit: Fit) -> Refits:
+def refits(fit: FitView) -> Refits:
     """What fits the relatives of a fit."""
-    if isinstance(fit, MultinomialFit):
+    if isinstance(fit, MultinomialFitView):
         return MultinomialRefits(fit)
-    if isinstance(fit, StockFit):
+    if isinstance(fit, StockFitView):
         return StockRefits(fit)
-    assert isinstance(fit, ModelFit)
+    assert isinstance(fit, OwnFitView)
     return ModelRefits(fit)

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Block
 from .._estimation.clusters import Batch
-from .._inference.fit import Fit
+from .._inference.view import FitView
 from .._linalg import gram
 from .._messages import between, warn
 from .._typing import FloatArray
@@ -27,7 +27,7 @@ class _Sums(NamedTuple):
     moments: FloatArray | float
 
 
-def _moments(fit: Fit, block: Block, roots: FloatArray) -> FloatArray:
+def _moments(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
     (size, width, _, count), layout = roots.shape, fit.equations.clusters
     entries, total = size * width, layout.n_occasions * width
     residual = np.einsum(
@@ -62,7 +62,7 @@ def _moments(fit: Fit, block: Block, roots: FloatArray) -> FloatArray:
     return sums
 
 
-def _sums(fit: Fit, block: Block, by_occasion: bool) -> _Sums:
+def _sums(fit: FitView, block: Block, by_occasion: bool) -> _Sums:
     roots = fit.roots(block.batch)
     # Each root is triangular.
     log_determinant = np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum()
@@ -85,7 +85,7 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
     return float(np.trace(gap @ gap)), float(abs(np.linalg.det(ratio) - 1))
 
 
-def measure(fit: Fit, common_scale: float | None = None) -> dict[str, float]:
+def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
     fit.require_plain("An information criterion")
     layout, size = fit.equations.clusters, len(fit.coords)

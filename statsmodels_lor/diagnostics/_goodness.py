@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Block
-from .._inference.fit import Fit
+from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
 from .._typing import FloatArray
 from ._adapt import adapt
@@ -16,7 +16,7 @@ from ._adapt import adapt
 _DEGENERATE = 1e-9
 
 
-def _loadings(fit: Fit, block: Block, coefficients: FloatArray) -> FloatArray:
+def _loadings(fit: FitView, block: Block, coefficients: FloatArray) -> FloatArray:
     """Vectors g such that ``coefficients' (y - p)`` is g times the block's residual."""
     values = coefficients[block.batch.rows]  # (m, n, tests, K)
     loadings = np.einsum("mjkn,mntj->tmkn", fit.roots(block.batch), values)

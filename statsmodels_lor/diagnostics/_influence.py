@@ -14,7 +14,7 @@ from .._estimation import influence as measures
 from .._estimation.blocks import Block
 from .._estimation.covariances import COVARIANCES
 from .._estimation.sandwich import cluster_deletions
-from .._inference.fit import Fit
+from .._inference.view import FitView
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
 from .._typing import FloatArray
 from ..graphics._index import index_plot
@@ -47,7 +47,7 @@ class Influence:
     [24, 74]
     """
 
-    def __init__(self, fit: Fit, level: str) -> None:
+    def __init__(self, fit: FitView, level: str) -> None:
         fit.require_plain("An influence measure")
         self._fit, self._level = fit, one_of("level", level, LEVELS)
         self._equations = fit.equations

@@ -9,10 +9,10 @@ from statsmodels.genmod.cov_struct import Exchangeable, Independence
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .. import _progress
-from .._inference.fit import Fit
 from .._inference.refits import quietly
+from .._inference.view import FitView
 from .._messages import checks_keywords, listing, one_of, warn
-from .._multinomial.fit import MultinomialFit
+from .._multinomial.view import MultinomialFitView
 from .._structures import local as lor
 from .._structures.correlation import AutoregressiveM
 from .._structures.decay import LORDecay
@@ -59,7 +59,7 @@ def criterion_name(name: Any, choices: list[str]) -> str:
     )
 
 
-def attempt(run: Any, name: str, failures: dict[str, str]) -> Fit | None:
+def attempt(run: Any, name: str, failures: dict[str, str]) -> FitView | None:
     """A candidate's fit, or None with the reason noted."""
     try:
         with quietly():
@@ -84,8 +84,8 @@ def report(failures: dict[str, str]) -> None:
         )
 
 
-def _default_structures(fit: Fit) -> list[Any]:
-    if not isinstance(fit, MultinomialFit):
+def _default_structures(fit: FitView) -> list[Any]:
+    if not isinstance(fit, MultinomialFitView):
         return [Independence(), Exchangeable(), AutoregressiveM(1), AutoregressiveM(2)]
     panel = fit.sample.panel
     method = "3way" if fit.aligned else "pooled"
@@ -111,7 +111,7 @@ def _default_structures(fit: Fit) -> list[Any]:
     return candidates
 
 
-def _papers_rule(fit: MultinomialFit) -> tuple[float, type]:
+def _papers_rule(fit: MultinomialFitView) -> tuple[float, type]:
     """The range of the intrinsic parameters, and the structure that it points to."""
     shared: type = lor.LORTimeExchangeable
     separate: type = lor.LORRowColumn
@@ -192,7 +192,7 @@ def select_structure(
         raise ValueError(f"No candidate is safe and has a value of {criterion}. {cause}")
     best = eligible.idxmin()
     table["chosen"] = table.index == best
-    if isinstance(fit, MultinomialFit):
+    if isinstance(fit, MultinomialFitView):
         table["smoothed"] = [
             one is not None and one.results.smoothed for one in fits.values()
         ]

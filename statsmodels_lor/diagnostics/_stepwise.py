@@ -9,7 +9,7 @@ import pandas as pd
 from .. import _progress
 from .._data.formula import BoundFormula, parse
 from .._data.namespace import caller_namespace
-from .._inference.fit import Fit
+from .._inference.view import FitView
 from .._messages import between, checks_keywords, one_of
 from .._multinomial.refits import MultinomialRefits
 from ._adapt import adapt, refits
@@ -23,10 +23,10 @@ Term = frozenset[str]
 Terms = frozenset[Term]
 
 
-class _Search:
+class _Stepwise:
     """The models within a scope, each fitted once and on the same rows."""
 
-    def __init__(self, fit: Fit, lower: str, upper: str | None, eval_env: Any) -> None:
+    def __init__(self, fit: FitView, lower: str, upper: str | None, eval_env: Any) -> None:
         self.refits = refits(fit)
         formula, frame = self.refits.source()
         description = parse(formula)
@@ -195,7 +195,7 @@ def stepwise(
     forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
     fit = adapt(results)
     fit.require_plain("Stepwise selection")
-    search = _Search(fit, lower, upper, eval_env)
+    search = _Stepwise(fit, lower, upper, eval_env)
     current = search.lower if forward else search.upper
     if criterion in ("QIC", "QICu") and fit.scale_fits_the_data:
         search.use_common_scale()

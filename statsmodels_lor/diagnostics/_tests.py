@@ -13,17 +13,17 @@ from .._data.formula import parse, term_key
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import LoneClusterError, lone_notes
 from .._inference import type3
-from .._inference.fit import Fit
 from .._inference.nested import ComparisonResult, score_test, wald, wald_test
 from .._inference.refits import quietly
+from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
-from .._multinomial.fit import MultinomialFit, MultinomialPosed
 from .._multinomial.refits import MultinomialRefits
+from .._multinomial.view import MultinomialFitView, MultinomialModelView
 from .._typing import FloatArray
 from ._adapt import adapt, refits
 
 #: Each takes the smaller fit and the larger.
-TESTS: dict[str, Callable[[Fit, Fit], ComparisonResult]] = {
+TESTS: dict[str, Callable[[FitView, FitView], ComparisonResult]] = {
     "wald": wald_test,
     "score": score_test,
 }
@@ -79,8 +79,10 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     """
     one_of("kind", kind, COVARIANCES)
     fit = adapt(results)
-    matrix, support = fit.shown_covariance(kind), fit.solved.support_of(kind)
-    for note in lone_notes(support, fit.coordinates.basis, fit.names, fit.cluster_labels):
+    matrix, effective_df = fit.shown_covariance(kind), fit.state.effective_df_of(kind)
+    for note in lone_notes(
+        effective_df, fit.coordinates.basis, fit.names, fit.cluster_labels
+    ):
         warn(note, ValueWarning)
     return pd.DataFrame(matrix, fit.names, fit.names)
 
@@ -133,7 +135,7 @@ def _table(tests: Tests) -> pd.DataFrame:
     return table[["statistic", "df", "pvalue"]]
 
 
-def _sequential(fit: Fit, test: str) -> Tests:
+def _sequential(fit: FitView, test: str) -> Tests:
     relatives = refits(fit)
     columns, terms = relatives.terms()
     if not terms:
@@ -158,7 +160,7 @@ def _sequential(fit: Fit, test: str) -> Tests:
     }
 
 
-def _type_three(fit: Fit, test: str) -> Tests:
+def _type_three(fit: FitView, test: str) -> Tests:
     design = fit.term_design()
     if not design.terms:
         raise ValueError("The model has no terms to test.")
@@ -172,7 +174,7 @@ def _type_three(fit: Fit, test: str) -> Tests:
         if not len(lhs):  # The model's constraint has settled it.
             return ComparisonResult(np.nan, np.nan, 0)
         if test == "wald":
-            return wald(fit, contrast, lhs @ fit.solved.params).test
+            return wald(fit, contrast, lhs @ fit.state.params).test
         with quietly():
             smaller = refits(fit).restricted(lhs)
         if not smaller.converged:
@@ -276,7 +278,7 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     """
     one_of("test", test, TESTS)
     fit = adapt(results)
-    if not isinstance(fit, MultinomialFit) or not fit.problem.spec.link.ordinal:
+    if not isinstance(fit, MultinomialFitView) or not fit.problem.spec.link.ordinal:
         raise ValueError("The test of proportional odds needs an ordinal model.")
     spec, relatives = fit.problem.spec, MultinomialRefits(fit)
     terms = {
@@ -293,12 +295,12 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
         specific[columns] = True
         larger = fit.problem.variant(specific=specific)
         if test == "score":
-            tests[name] = partial(score_test, fit, MultinomialPosed(larger))
+            tests[name] = partial(score_test, fit, MultinomialModelView(larger))
             continue
         with quietly():
             free = relatives.solve(larger)
         if not free.converged:
-            other = 'link="adjacent"' if fit.solved.firth else 'test="score"'
+            other = 'link="adjacent"' if fit.state.firth else 'test="score"'
             raise ValueError(
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
                 f"its cumulative probabilities cross. Use {other}."

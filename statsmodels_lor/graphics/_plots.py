@@ -12,8 +12,8 @@ from .._effects.population import order_of
 from .._effects.prediction import variables
 from .._inference.results import view_of
 from .._messages import checks_keywords, listing, one_of, suggestion
-from .._multinomial.fit import MultinomialFit
 from .._multinomial.results import MultinomialLORGEEResults
+from .._multinomial.view import MultinomialFitView
 from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
@@ -25,18 +25,18 @@ _MOST_LABELLED = 20
 _PERIODS = 8
 
 
-def _view(results: object) -> MultinomialFit:
+def _view(results: object) -> MultinomialFitView:
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
             "This plot needs the results of MultinomialLORGEE, or of this package's "
             "ordinal_gee or nominal_gee."
         )
     fit = view_of(results)
-    assert isinstance(fit, MultinomialFit)
+    assert isinstance(fit, MultinomialFitView)
     return fit
 
 
-def _colours(fit: MultinomialFit) -> list[Any]:
+def _colours(fit: MultinomialFitView) -> list[Any]:
     return colours(len(fit.problem.spec.categories), fit.problem.spec.link.ordinal)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._effects.estimates import Estimates, meaning_of
-from .._effects.meaning import RATIO, Scale, odds_of
+from .._effects.estimate_info import RATIO, Scale, odds_of
+from .._effects.estimates import Estimates, info_of
 from .._effects.pairs import in_order
 from .._messages import checks_keywords, label, listing
 from .._multinomial.results import MultinomialLORGEEResults
@@ -25,7 +25,7 @@ def _require(estimates: object, name: str) -> None:
 
 
 def _one_scale(estimates: Estimates) -> Scale:
-    first, *rest = set(meaning_of(estimates).scales)
+    first, *rest = set(info_of(estimates).scales)
     if rest:
         raise ValueError(
             "These columns have different scales. Pick one, as with "
@@ -36,7 +36,7 @@ def _one_scale(estimates: Estimates) -> Scale:
 
 def _words(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
     """Words for each row, and for the comparisons that all rows share."""
-    comparisons = meaning_of(estimates).comparisons
+    comparisons = info_of(estimates).comparisons
     against = {
         name: f" {sign} {base}"
         for name, sign, base in comparisons
@@ -132,15 +132,15 @@ def plot_forest(
 
 def _title(estimates: Estimates) -> str:
     """The quantity, with its category or measure if there is only one."""
-    meaning, columns = meaning_of(estimates), pd.DataFrame(estimates.predicted).columns
-    words = meaning.quantity
+    info, columns = info_of(estimates), pd.DataFrame(estimates.predicted).columns
+    words = info.quantity
     if len(columns) == 1 < estimates.predicted.ndim and columns[0] != "all":
         name = label(columns[0])
         if words.endswith(" j)") and columns.name != "predictor":
             words = f"{words[:-2]}{name})"
         else:
             words = f"{name.replace('_', ' ')} ({words})"
-    signs = {sign for _, sign, _ in meaning.comparisons}
+    signs = {sign for _, sign, _ in info.comparisons}
     kind = {"-": "difference in ", "+": "contrast of "}.get("".join(signs), "")
     return kind + words
 
@@ -162,7 +162,7 @@ def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[
     if index.nlevels > 1:
         groups, shared = _words(estimates, index.droplevel(along))
         groups = [words or shared for words in groups]
-    values, ordered = in_order(index, along, meaning_of(estimates).orders)
+    values, ordered = in_order(index, along, info_of(estimates).orders)
     return places, pd.Index(values, name=along), groups, ordered
 
 
@@ -207,7 +207,7 @@ def plot_means(
     'mean score'
     """
     _require(estimates, "plot_means")
-    if len(meaning_of(estimates).scales) > 1:
+    if len(info_of(estimates).scales) > 1:
         columns = estimates.predicted.columns
         raise ValueError(
             f"plot_means draws one column. Pick one, as with .select({{{columns.name!r}: "
@@ -218,7 +218,7 @@ def plot_means(
     ticks = seen.to_numpy(float) if seen.dtype.kind in "iuf" else np.arange(len(seen))
     gap = np.diff(np.sort(ticks)).min() if len(ticks) > 1 else 1
     inside, ax, handles = ax is not None, axes(ax), []
-    if not np.isnan(scale.null) and meaning_of(estimates).comparisons:
+    if not np.isnan(scale.null) and info_of(estimates).comparisons:
         ax.axhline(scale.null, color="0.7", linewidth=0.8)
     for k, name in enumerate(names):
         rows = np.flatnonzero(np.array(groups) == name)
@@ -271,8 +271,8 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
     40
     """
     _require(estimates, "plot_categories")
-    shares, meaning = estimates.predicted, meaning_of(estimates)
-    if shares.ndim < 2 or meaning.comparisons or not np.allclose(shares.sum(axis=1), 1):
+    shares, info = estimates.predicted, info_of(estimates)
+    if shares.ndim < 2 or info.comparisons or not np.allclose(shares.sum(axis=1), 1):
         raise ValueError(
             'plot_categories needs the probabilities of all the categories: which="prob".'
         )
@@ -281,7 +281,7 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
     changes = np.r_[0, np.diff(first) != 0] * (index.nlevels > 1)
     rows, handles = np.arange(len(index)) + 0.5 * np.cumsum(changes), []
     ends = shares.cumsum(axis=1).to_numpy()
-    for j, colour in enumerate(colours(shares.shape[1], meaning.ordered)):
+    for j, colour in enumerate(colours(shares.shape[1], info.ordered)):
         widths = shares.iloc[:, j].to_numpy()
         bars = ax.barh(
             -rows, widths, left=ends[:, j] - widths, color=colour, edgecolor="white"

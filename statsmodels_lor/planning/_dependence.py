@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from .._association.ipf import fit_margins
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, uniform_kernel
 from .._association.plackett import to_cells
-from .._association.shift import Layout, intersect
+from .._association.shift import ShiftLayout, intersect
 from .._data.columns import as_series
 from .._messages import listing
 from .._typing import BoolArray, FloatArray, IntArray
@@ -189,7 +189,7 @@ class Dependence(NamedTuple):
 
     def between(self, first: IntArray, second: IntArray) -> tuple[FloatArray, BoolArray]:
         """The values of pairs of positions, and the (levels, pairs) groups they share."""
-        shared = Layout(self.groups).between(first, second)[0]
+        shared = ShiftLayout(self.groups).between(first, second)[0]
         if self.values.ndim == 2:
             return self.values[first, second], shared
         return self.values @ shared, shared

@@ -6,25 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._association.shift import Correlations, PairSums, fit_correlations
+from .._estimation.leverage import Leverages, inverse_root
 from .._estimation.satterthwaite import degrees, spread
-from .._estimation.shares import Shares, inverse_root
 from .._estimation.shift_matrices import shift_direction
 from .._linalg import group_sums
-from .._marginal.contrasts import Contrasts
+from .._marginal.coding import ResponseCoding
 from .._marginal.links import MultinomialLink
 from .._typing import FloatArray
 from ._dependence import Dependence
-from ._pairs import Kind
+from ._pairs import ClusterType
 
 
-class System(NamedTuple):
-    """The terms of the estimating equations for one `Kind` of cluster.
+class ExpectedEquations(NamedTuple):
+    """The terms of the estimating equations for one `ClusterType` of cluster.
 
     The n responses of a class count as their sum over the root of n. So each pattern has
     d = g K entries, and a (d, p) derivative.
     """
 
-    kind: Kind
+    kind: ClusterType
     derivative: FloatArray
     #: The true (sorts, K, K) covariances of the pairs, and their (sorts,) lags.
     blocks: FloatArray
@@ -35,8 +35,12 @@ class System(NamedTuple):
 
     @classmethod
     def of(
-        cls, kind: Kind, link: MultinomialLink, params: FloatArray, dependence: Dependence
-    ) -> "System":
+        cls,
+        kind: ClusterType,
+        link: MultinomialLink,
+        params: FloatArray,
+        dependence: Dependence,
+    ) -> "ExpectedEquations":
         width, pairs = link.n_categories - 1, kind.pairs
         exog, row = np.unique(kind.exog, axis=0, return_inverse=True)
         cells, jacobian = link.evaluate(params[:width, None] + exog @ params[width:])
@@ -45,7 +49,7 @@ class System(NamedTuple):
                 "Some category has no probability. The intercepts must increase (decrease, "
                 "with reverse=True), and the effects must be of a plausible size."
             )
-        codes = Contrasts.at(cells).apply(np.eye(width + 1)[..., None])  # (K, J, rows)
+        codes = ResponseCoding.at(cells).apply(np.eye(width + 1)[..., None])  # (K, J, rows)
         row = row.ravel()
         slopes = np.einsum("kjg,jlg->gkl", codes, jacobian)[row]
         derivative = np.dstack([slopes, slopes.sum(axis=2)[..., None] * kind.exog[:, None]])
@@ -117,7 +121,7 @@ class System(NamedTuple):
         )
 
 
-def shift_variances(systems: Sequence[System]) -> list[FloatArray]:
+def shift_variances(systems: Sequence[ExpectedEquations]) -> list[FloatArray]:
     """Each system's working variances, at the correlations of a very large study."""
     counts = [system.kind.shares @ system.kind.counts for system in systems]
     information = np.concatenate([system.information for system in systems])
@@ -141,12 +145,14 @@ class Precision(NamedTuple):
 
     @classmethod
     def of(
-        cls, systems: Sequence[System], contrast: FloatArray, shift: bool
+        cls, systems: Sequence[ExpectedEquations], contrast: FloatArray, shift: bool
     ) -> "Precision":
         """Under a shared ``shift``, or else under a structure that is about right."""
         workings = shift_variances(systems) if shift else [None] * len(systems)
         shares = np.concatenate([system.kind.shares for system in systems])
-        each, meats = np.concatenate(list(map(System.bread_and_meat, systems, workings)), 1)
+        each, meats = np.concatenate(
+            list(map(ExpectedEquations.bread_and_meat, systems, workings)), 1
+        )
         mean = np.tensordot(shares, each, 1)
         scales = np.sqrt(np.diag(mean)) + 1e-150
         mean /= np.outer(scales, scales)
@@ -158,7 +164,7 @@ class Precision(NamedTuple):
         root = inverse_root(mean) / scales[:, None]
         values, vectors = np.linalg.eigh(root.T @ each @ root)
         parts, direction = (
-            Shares(np.maximum(values, 0), vectors.swapaxes(1, 2)),
+            Leverages(np.maximum(values, 0), vectors.swapaxes(1, 2)),
             contrast @ root,
         )
         # Satterthwaite's are all but linear in n. The line also serves where n is so small
@@ -177,7 +183,7 @@ class Precision(NamedTuple):
 
 
 def _degrees(
-    parts: Shares, shares: FloatArray, direction: FloatArray, count: float
+    parts: Leverages, shares: FloatArray, direction: FloatArray, count: float
 ) -> float:
     """Satterthwaite's, if each pattern has its share of so many clusters."""
     parts, copies = parts._replace(values=parts.values / count), shares * count

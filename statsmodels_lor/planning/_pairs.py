@@ -47,7 +47,7 @@ def lengths_of(sizes: IntArray, dropout: Any) -> tuple[IntArray, FloatArray]:
     return lengths, shares[lengths]
 
 
-class Pairs(NamedTuple):
+class PairClasses(NamedTuple):
     """Sorts of ordered pairs of responses, by their two classes and their association.
 
     ``shared`` (levels, sorts) are the groups that the analysis sees them share, and
@@ -61,7 +61,7 @@ class Pairs(NamedTuple):
     counts: FloatArray
 
 
-class Kind(NamedTuple):
+class ClusterType(NamedTuple):
     """Clusters with the same (g, q) covariates in their classes of responses.
 
     They come in patterns, each with its ``counts`` (patterns, g) of responses by class
@@ -71,7 +71,7 @@ class Kind(NamedTuple):
     exog: FloatArray
     counts: FloatArray
     shares: FloatArray
-    pairs: Pairs
+    pairs: PairClasses
 
 
 def _numbered(*columns: FloatArray | IntArray) -> IntArray:
@@ -119,10 +119,10 @@ def _by_position(exog: FloatArray, lengths: IntArray, dependence: Dependence) ->
     first, second = np.indices((size, size)).reshape(2, -1)
     pairs = 1.0 * (counts[first] * (counts[second] - (first == second)[:, None])).T
     values, shared = dependence.between(*((0 * first,) * 2 if alike else (first, second)))
-    return classes, 1.0 * counts.T, Pairs(first, second, values, shared, pairs)
+    return classes, 1.0 * counts.T, PairClasses(first, second, values, shared, pairs)
 
 
-def _by_matrix(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, Pairs]:
+def _by_matrix(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, PairClasses]:
     size = len(exog)
     sorts, values = pd.factorize(dependence.values[:size, :size].round(12).ravel())
     sorts = sorts.reshape(size, size)
@@ -135,10 +135,12 @@ def _by_matrix(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, Pair
     keys, counts = np.unique(keys[~np.eye(size, dtype=bool)], return_counts=True)
     first, second, sort = np.unravel_index(keys, (count, count, len(values)))
     shared = np.ones((1, len(keys)), dtype=bool)
-    return classes, Pairs(first, second, values[sort], shared, counts[None].astype(float))
+    return classes, PairClasses(
+        first, second, values[sort], shared, counts[None].astype(float)
+    )
 
 
-def _by_groups(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, Pairs]:
+def _by_groups(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, PairClasses]:
     cells = shared_cells(dependence.groups[:, : len(exog)])
 
     def relations(marks: FloatArray) -> FloatArray:
@@ -152,12 +154,12 @@ def _by_groups(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, Pair
     pattern, first, second = np.nonzero(counts)
     shared = patterns[:, pattern]
     pairs = counts[pattern, first, second][None]
-    return classes, Pairs(first, second, dependence.values @ shared, shared, pairs)
+    return classes, PairClasses(first, second, dependence.values @ shared, shared, pairs)
 
 
 def kinds_of(
     exog: FloatArray, lengths: IntArray, shares: FloatArray, dependence: Dependence
-) -> list[Kind]:
+) -> list[ClusterType]:
     """From the (m, q) covariates of a whole cluster, and the lengths at which it ends."""
 
     def rows(classes: IntArray) -> FloatArray:
@@ -166,7 +168,7 @@ def kinds_of(
     many = len(lengths) > 1 and len(exog) <= _MOST_LENGTHS
     if dependence.values.size == 1 or dependence.times is not None or many:
         classes, counts, pairs = _by_position(exog, lengths, dependence)
-        return [Kind(rows(classes), counts, shares, pairs)]
+        return [ClusterType(rows(classes), counts, shares, pairs)]
     if len(lengths) > _MOST_LENGTHS:
         raise _too_many(len(exog), len(lengths))
     kinds = []
@@ -175,5 +177,5 @@ def kinds_of(
             split = _by_matrix if dependence.values.ndim == 2 else _by_groups
             classes, pairs = split(exog[:length], dependence)
             counts = np.bincount(classes)[None].astype(float)
-            kinds.append(Kind(rows(classes), counts, np.array([share]), pairs))
+            kinds.append(ClusterType(rows(classes), counts, np.array([share]), pairs))
     return kinds

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
 from .._data.limits import MAX_OCCASIONS
-from .._effects.meaning import odds_of
+from .._effects.estimate_info import odds_of
 from .._estimation.sandwich import advised
 from .._messages import between, checks_keywords, whole
 from .._specification.links import check_link, is_ordinal, make_link
@@ -21,7 +21,7 @@ from .._structures.shift import SharedShift
 from .._typing import IntArray, State
 from ..graphics._axes import axes
 from ._dependence import Dependence
-from ._information import Precision, System
+from ._information import ExpectedEquations, Precision
 from ._labels import by_covariate, floats, in_label_order
 from ._pairs import kinds_of, lengths_of
 
@@ -325,7 +325,10 @@ class Study:
         """With the coefficients moved along the contrast until it has this value."""
         contrast, dependence = self._contrast, self._dependence
         params = self._params + (effect - self._effect) * contrast / (contrast @ contrast)
-        systems = [System.of(kind, self._link, params, dependence) for kind in self._kinds]
+        systems = [
+            ExpectedEquations.of(kind, self._link, params, dependence)
+            for kind in self._kinds
+        ]
         return Precision.of(systems, contrast, shift)
 
     def _has_shift(self, count: float) -> bool:

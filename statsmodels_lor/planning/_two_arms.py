@@ -12,8 +12,8 @@ from .._effects.prediction import variables
 from .._inference.nested import warn_unless_converged
 from .._inference.results import view_of
 from .._messages import between, checks_keywords, flag
-from .._multinomial.fit import MultinomialFit
 from .._multinomial.results import MultinomialLORGEEResults
+from .._multinomial.view import MultinomialFitView
 from .._typing import FloatArray, IntArray
 from ._labels import floats, in_label_order
 from ._study import Plan, Study, study_of
@@ -306,7 +306,7 @@ def assumptions(
             "pilot must be the results of MultinomialLORGEE or lor.ordinal_gee."
         )
     fit = view_of(pilot)
-    assert isinstance(fit, MultinomialFit)
+    assert isinstance(fit, MultinomialFitView)
     problem, clusters = fit.problem, fit.sample.panel.clusters
     if not problem.spec.link.ordinal:
         raise ValueError(

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor._estimation.covariances import COVARIANCES
-from statsmodels_lor._inference.multiplicity import Maximum
+from statsmodels_lor._inference.multiplicity import MaxT
 from tests.helpers import fit, jacobian, model, simulated
 
 FORMULA = "y ~ C(time) * C(x2) + x1"
@@ -60,25 +60,25 @@ def quantities(results):
 
 def moved(results, coords):
     other = copy.copy(results)
-    other._solved = copy.copy(results._solved)
-    other._solved.coords = coords
+    other._state = copy.copy(results._state)
+    other._state.coords = coords
     return other
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_every_covariance_against_finite_differences(name):
     results = FITS[name]()
-    solved, found = results._solved, quantities(results)
+    state, found = results._state, quantities(results)
 
     def values(coords):
         return np.concatenate(
             [np.ravel(q.predicted) for q in quantities(moved(results, coords))]
         )
 
-    gradient = jacobian(values, solved.coords, 1e-5)
+    gradient = jacobian(values, state.coords, 1e-5)
     parts = np.split(gradient, np.cumsum([q.predicted.size for q in found])[:-1])
     for estimates, part in zip(found, parts, strict=True):
-        expected = part @ solved.covariances["robust"] @ part.T
+        expected = part @ state.covariances["robust"] @ part.T
         assert_allclose(estimates.cov(), expected, rtol=1e-5, atol=1e-9)
         assert_allclose(
             np.ravel(estimates.se) ** 2, np.diag(expected), rtol=1e-5, atol=1e-12
@@ -252,11 +252,11 @@ def test_degrees_of_freedom_reach_every_quantity():
 @pytest.mark.parametrize("df", [np.inf, 7])
 def test_the_greatest_statistic_where_its_distribution_is_known(df):
     sizes, unit = np.array([0.5, 1.5, 2.5, 3.5]), np.eye(6)
-    pairs = Maximum.of(np.array([b - a for a, b in itertools.combinations(unit, 2)]))
+    pairs = MaxT.of(np.array([b - a for a, b in itertools.combinations(unit, 2)]))
     expected = stats.studentized_range.sf(np.sqrt(2) * sizes, 6, df)
     assert_allclose([pairs.sf(size, df) for size in sizes], expected, atol=3e-4)
-    assert_allclose(Maximum.of(np.ones((3, 2))).sf(2, df), 2 * stats.t.sf(2, df))
-    independent = [Maximum.of(np.eye(40)).sf(size, np.inf) for size in sizes]
+    assert_allclose(MaxT.of(np.ones((3, 2))).sf(2, df), 2 * stats.t.sf(2, df))
+    independent = [MaxT.of(np.eye(40)).sf(size, np.inf) for size in sizes]
     assert_allclose(independent, 1 - (1 - 2 * stats.norm.sf(sizes)) ** 40, atol=1e-3)
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
-from statsmodels_lor._effects.meaning import UNBOUNDED, Meaning
+from statsmodels_lor._effects.estimate_info import UNBOUNDED, EstimateInfo
 from tests.helpers import fit, load, reference
 
 CASES = {case["name"]: case for case in reference("reporting")}
@@ -123,7 +123,9 @@ def test_a_standardised_risk_difference():
 def test_rubins_rules():
     case = CASES["rubin_pooling"]
     pooled = lor.pool(
-        lor.Estimates(pd.Series([value]), np.sqrt([variance]), Meaning((UNBOUNDED,)), None)
+        lor.Estimates(
+            pd.Series([value]), np.sqrt([variance]), EstimateInfo((UNBOUNDED,)), None
+        )
         for value, variance in zip(
             *map(case["data"].get, ("estimates", "variances")), strict=True
         )

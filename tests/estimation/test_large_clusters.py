@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from statsmodels_lor._estimation import weighing
+from statsmodels_lor._estimation import working_covariance
 from statsmodels_lor._estimation.covariances import COVARIANCES
 from statsmodels_lor._estimation.low_rank import Features, LowRank, safe_low_rank
 from statsmodels_lor._estimation.matrices import Dense
@@ -46,7 +46,7 @@ def both(monkeypatch):
     def run(function):
         chosen = function(LowRank)
         with monkeypatch.context() as patch:
-            patch.setattr(weighing, "SERIES_SIZE", 10**9)
+            patch.setattr(working_covariance, "SERIES_SIZE", 10**9)
             return chosen, function(Dense)
 
     return run

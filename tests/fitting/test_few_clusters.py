@@ -51,7 +51,7 @@ def test_degrees_of_freedom_against_the_hat_matrix(link):
     loadings = linalg.block_diag(*adjusted)
     q = loadings @ residual_maker @ loadings.T
     df = np.real(np.trace(q) ** 2 / np.sum(q**2))
-    assert results._solved.support.df[-1] == pytest.approx(df, rel=1e-6)
+    assert results._state.effective_df.df[-1] == pytest.approx(df, rel=1e-6)
     message = str(caught[0].message)
     assert f"{results.params.index[-1]!r} ({df:.1f} df)" in message
     assert "x1" not in message

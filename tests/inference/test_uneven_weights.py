@@ -59,7 +59,7 @@ def test_degrees_of_freedom_against_the_quadratic_form(count, spread):
     expected = [np.trace(forms[a, a]) ** 2 / np.sum(forms[a, a] ** 2) for a in (0, 1)]
     assert_allclose(results.df_params[2:], expected, rtol=1e-6)
     if count < 100:
-        assert_allclose(results._solved.support.df[2:], expected, rtol=1e-6)
+        assert_allclose(results._state.effective_df.df[2:], expected, rtol=1e-6)
 
     whiten = linalg.inv(linalg.sqrtm(np.einsum("acii->ac", forms)))
     forms = np.einsum("ab,bdij,dc->acij", whiten, forms, whiten)
@@ -78,7 +78,7 @@ def test_the_units_of_a_survey_have_the_same():
     steps = quadratic_forms(data, results, 1, np.eye(4)[3:], "town")[:, 0]
     form = steps @ steps.T
     assert_allclose(
-        results._solved.support.df[3], np.trace(form) ** 2 / np.sum(form**2), 1e-6
+        results._state.effective_df.df[3], np.trace(form) ** 2 / np.sum(form**2), 1e-6
     )
 
 

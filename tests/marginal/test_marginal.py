@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from statsmodels_lor import _linalg
-from statsmodels_lor._marginal.contrasts import Contrasts
+from statsmodels_lor._marginal.coding import ResponseCoding
 from statsmodels_lor._marginal.predictor import Slots, triangular_factor
 from statsmodels_lor._specification.links import make_link
 from tests import oracle
@@ -59,7 +59,7 @@ def test_chain_rule(slots):
 
 def test_contrasts_are_orthonormal():
     cells = np.array([1e-40, 0.3, 1e-12, 0.7 - 1e-12, 1e-80])
-    values = Contrasts.at(cells[:, None]).apply(np.eye(5))
+    values = ResponseCoding.at(cells[:, None]).apply(np.eye(5))
     assert_allclose(values * cells @ values.T, np.eye(4), atol=1e-12)
     assert_allclose(values @ cells, 0, atol=1e-12)
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimation.support import Support
-from .._fitting.solved import SamplingError
-from .._inference.results import Inference, view_of
+from .._effects.estimate_info import UNBOUNDED, EstimateInfo
+from .._effects.estimates import Estimates
+from .._estimation.effective_df import EffectiveDF
+from .._fitting.fit_state import SamplingError
+from .._inference.results import BaseResults, view_of
 from .._linalg import square_root
-from .estimates import Estimates
-from .meaning import UNBOUNDED, Meaning
-from .pooling import PooledEstimates, facts_of
+from .rubin import PooledEstimates, facts_of
 
 
 def _coefficients(results: Any) -> Estimates:
@@ -30,9 +30,9 @@ def _coefficients(results: Any) -> Estimates:
             name="coefficient",
         ),
         se,
-        Meaning((UNBOUNDED,), "coefficient", linear=True),
+        EstimateInfo((UNBOUNDED,), "coefficient", linear=True),
         np.asarray(df) + np.zeros(len(se)),
-        SamplingError(root[:, None], None, Support()),
+        SamplingError(root[:, None], None, EffectiveDF()),
     )
 
 
@@ -65,7 +65,9 @@ def _facts(one: Any) -> dict[str, Any]:
         "response": model.endog_names,
         "link": family and (type(family).__name__, type(family.link).__name__),
         **(
-            view_of(one).definition() if isinstance(one, Inference) else _stock_facts(model)
+            view_of(one).definition()
+            if isinstance(one, BaseResults)
+            else _stock_facts(model)
         ),
         "parameters": list(model.exog_names),
         "number of responses": getattr(one, "nobs", None),

@@ -66,7 +66,7 @@ def odds_of(equation: str) -> str:
     return equation.removeprefix("logit ")
 
 
-class Meaning(NamedTuple):
+class EstimateInfo(NamedTuple):
     """The scale of each column of some estimates, and what they estimate."""
 
     scales: tuple[Scale, ...]
@@ -115,7 +115,7 @@ class Meaning(NamedTuple):
         """The (columns,) null values, on the working scale."""
         return self.forward(np.array([[scale.null for scale in self.scales]]))[0][0]
 
-    def compared_on(self, scale: str) -> tuple[Scale, "Meaning"]:
+    def compared_on(self, scale: str) -> tuple[Scale, "EstimateInfo"]:
         """The scale on which a contrast subtracts, and the meaning of the result."""
         width = len(self.scales)
         if scale == "difference":

@@ -7,28 +7,28 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import InvalidMean
-from .._estimation.nesting import Linear
+from .._estimation.effective_df import find_effective_df
+from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._estimation.residuals import ordinary_residuals
 from .._estimation.solver import Point
-from .._estimation.support import find_support
 from .._fitting.checks import naming_collinear
-from .._fitting.conclusion import Labels
+from .._fitting.conclusion import FitLabels
 from .._fitting.drift import check_drift
-from .._fitting.driver import Control
-from .._fitting.solved import Solved
-from .._inference.fit import Fit, TermDesign
+from .._fitting.driver import SolverOptions
+from .._fitting.fit_state import FitState
 from .._inference.refits import Terms, quietly
+from .._inference.view import FitView, TermDesign
 from .._messages import listing
 from .._stock import internals
 from .._stock.gee import StockModel, is_independence, stock_correlation
 from .._typing import FloatArray, IntArray
 from .base import UNIT_SCALE
-from .fit import OrdinaryFit
 from .references import references
+from .view import OrdinaryFitView
 
 
-class StockFit(OrdinaryFit):
+class StockFitView(OrdinaryFitView):
     """The results of statsmodels' ``GEE``."""
 
     def __init__(self, results: GEEResults) -> None:
@@ -39,18 +39,20 @@ class StockFit(OrdinaryFit):
             results, continuous if option is None else not isinstance(option, float)
         )
         self._check_model()
-        self.solved = Solved(
+        self.state = FitState(
             self.equations.coordinates,
             self.equations.locate(np.asarray(results.params)),
             self.stock.clusters.count,
-            Control(results.maxiter, results.ctol),
+            SolverOptions(results.maxiter, results.ctol),
             str(results.cov_type),
             converged=bool(results.converged),
             # statsmodels' estimate of the scale is that for weights with a mean of one.
             scale=float(results.scale) * (self.weight_unit if self.estimated_scale else 1),
         )
         try:
-            self.solved.support = find_support(self.equations, self.coords, self.totals)
+            self.state.effective_df = find_effective_df(
+                self.equations, self.coords, self.totals
+            )
         except InvalidMean:
             raise ValueError(
                 "The fit has invalid means, or a working correlation that is not positive "
@@ -90,13 +92,13 @@ class StockFit(OrdinaryFit):
     def drifted(self) -> bool:
         """statsmodels' own ``fit`` has not checked."""
         intercepts = np.flatnonzero(np.ptp(self.exog, axis=0) == 0).tolist()
-        labels = Labels(self.names, intercepts, self.cluster_labels)
+        labels = FitLabels(self.names, intercepts, self.cluster_labels)
         safer = references(self.equations, timed=True)
         point = Point(self.coords, self.totals, np.zeros(len(self.coords)), 0.0)
         self.covariance()
         with quietly():
-            check_drift(self.equations, point, self.solved, labels, self.weighting, safer)
-        return self.solved.drifted
+            check_drift(self.equations, point, self.state, labels, self.sampling, safer)
+        return self.state.drifted
 
     @property
     def formula_variables(self) -> Collection[str]:
@@ -144,14 +146,14 @@ class StockFit(OrdinaryFit):
         )
         return TermDesign(self.exog, slots[None], terms, self._weights)
 
-    def linear(self) -> Linear:
+    def linear(self) -> LinearPredictor:
         order, slots = self.equations.clusters.order, np.arange(len(self.names))[None]
-        return Linear(
+        return LinearPredictor(
             self.exog[order], slots, self.stock.offset[order], self.equations.coordinates
         )
 
-    def equations_under(self, smaller: Fit) -> OrdinaryEquations:
-        assert isinstance(smaller, OrdinaryFit)
+    def equations_under(self, smaller: FitView) -> OrdinaryEquations:
+        assert isinstance(smaller, OrdinaryFitView)
         # The two fits may hold their rows in different orders.
         own, other = self.equations.clusters.order, smaller.equations.clusters.order
         exog, offset = np.empty(self.exog.shape), np.empty(len(own))

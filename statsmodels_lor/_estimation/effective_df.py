@@ -1,4 +1,4 @@
-"""How many clusters stand behind each robust standard error; see ``shares``."""
+"""How many clusters stand behind each robust standard error; see ``leverages``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,8 +8,8 @@ import numpy as np
 from .._linalg import gram, mix, row_space
 from .._typing import BoolArray, FloatArray, IntArray
 from .blocks import Block, Equations, Totals
+from .leverage import ALONE, Leverages, inverse_root
 from .satterthwaite import degrees, signs_of, spread, total_variance, weighted_terms
-from .shares import ALONE, Shares, inverse_root
 
 #: Degrees of freedom are computed only as far as it takes to show that they exceed this.
 ENOUGH_DF = 29.5
@@ -19,7 +19,7 @@ _MOST_NUMBERS = 2_000_000
 
 
 @dataclass(frozen=True)
-class Support:
+class EffectiveDF:
     """The degrees of freedom of the parameters, and the directions of lone clusters.
 
     ``df`` is Satterthwaite's where it is under `ENOUGH_DF`, and otherwise a lower bound.
@@ -68,12 +68,12 @@ def _satterthwaite(
     total = total_variance(equations, coords, root) if weighted else None
 
     def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
-        shares = Shares.of(mix(root.T, block.derivatives(weights)))
-        s, h = shares.corrected(contrasts)
-        own, vectors = (s * h).sum(axis=1), shares.vectors.swapaxes(1, 2)
+        leverages = Leverages.of(mix(root.T, block.derivatives(weights)))
+        s, h = leverages.corrected(contrasts)
+        own, vectors = (s * h).sum(axis=1), leverages.vectors.swapaxes(1, 2)
         if total is None:
             return ((s - h) * h).sum(axis=(0, 1)), *spread(own.T, (vectors @ h).T)
-        s = contrasts + vectors @ (s - shares.vectors @ contrasts)
+        s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
         noise = mix(root.T, equations.score_rows(block))
         moved, h = weighted_terms(s, vectors @ h, noise, total)
         own, signs = (s * moved).sum(axis=1), signs_of(h.shape[1], len(root))
@@ -85,14 +85,14 @@ def _satterthwaite(
     return degrees(*(np.sum(part, axis=0) for part in parts))
 
 
-def find_support(
+def find_effective_df(
     equations: Equations,
     coords: FloatArray,
     totals: Totals,
     weights: FloatArray | None = None,
     bases: Sequence[list[int]] = (),
-) -> Support:
-    """The support of a solution. ``weights`` say how far each row was observed.
+) -> EffectiveDF:
+    """Those of a solution. ``weights`` say how far each row was observed.
 
     The parameters in each of ``bases``, such as a spline's, mean nothing one by one.
     They all get the degrees of freedom of their best-determined combination.
@@ -107,7 +107,7 @@ def find_support(
     uneven = equations.sampling_weights
     heaviest = totals.heaviest * (1 if uneven is None else uneven.max() / uneven.min())
     if not values[0] > 0 or (weights is None and values[0] > (ENOUGH_DF + 1) * heaviest):
-        return Support()
+        return EffectiveDF()
     root = inverse_root(information)
     contrasts = (equations.coordinates.basis @ root).T
     for members in bases:
@@ -123,10 +123,10 @@ def find_support(
         own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
         directions, clusters = np.zeros((0, len(root))), heavy
         if heavy.size:
-            shares = Shares.of(rows[..., heavy])
-            own[:, heavy] = np.multiply(*shares.corrected(contrasts)).sum(axis=1).T
-            alone = shares.values >= ALONE
-            directions = shares.vectors[alone]
+            leverages = Leverages.of(rows[..., heavy])
+            own[:, heavy] = np.multiply(*leverages.corrected(contrasts)).sum(axis=1).T
+            alone = leverages.values >= ALONE
+            directions = leverages.vectors[alone]
             clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
         variance = share
         if uneven is not None:
@@ -148,6 +148,6 @@ def find_support(
         )
     lone = np.concatenate(clusters)
     if not lone.size:
-        return Support(df)
+        return EffectiveDF(df)
     rotation = np.linalg.qr(np.vstack(alone).T, mode="complete")[0]
-    return Support(df, root @ rotation, lone)
+    return EffectiveDF(df, root @ rotation, lone)

@@ -4,13 +4,13 @@ import pandas as pd
 
 from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Clusters
-from .._estimation.covariances import COVARIANCES, Evaluated
+from .._estimation.covariances import COVARIANCES, CovarianceInputs
 from .._estimation.multinomial import Regression
 from .._messages import listing, one_of
 from .._typing import FloatArray, IntArray
 
 
-class Weighting:
+class SamplingScheme:
     """How the rows came to be observed. See ``_dropout`` and ``_survey`` for the others."""
 
     #: Whether the fit has estimated weights, which most measures would take as known.
@@ -62,12 +62,12 @@ class Weighting:
                 f"fit. Use one of {listing(self.covariances)}."
             )
 
-    def covariance(self, kind: str, at: Evaluated) -> FloatArray:
+    def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
         """A covariance that allows for the weights."""
         self.check_covariance(kind)
         return COVARIANCES[kind].compute(self.adjusted(at))
 
-    def adjusted(self, at: Evaluated) -> Evaluated:
+    def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         """The totals and scores whose sandwich allows for the weights."""
         return at
 
@@ -92,11 +92,11 @@ class Weighting:
         """Weights under which the observed rows stand for the population."""
         return weights
 
-    def for_columns(self, columns: list[int]) -> "Weighting":
+    def for_columns(self, columns: list[int]) -> "SamplingScheme":
         """The same weights, for a model with some of the design's columns."""
         return self
 
-    def without_data(self) -> "Weighting":
+    def without_data(self) -> "SamplingScheme":
         return self
 
     def warn(self) -> None:

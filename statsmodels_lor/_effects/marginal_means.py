@@ -8,23 +8,22 @@ import numpy as np
 import pandas as pd
 
 from .._data.order import as_reported
-from .._fitting.solved import Solved
+from .._fitting.fit_state import FitState
 from .._messages import listing, one_of, suggestion
 from .._typing import FloatArray
-from .averages import averages, grid_of, settable
+from .average_predictions import averages, grid_of, settable
 from .estimates import Estimates
 from .linked import warn_of_linked_variables
-from .marginal import Marginal
 from .pairs import names_of
 from .population import Population, order_of
-from .prediction import Quantity, variables
+from .prediction import ModelData, Quantity, variables
 
 # A numeric variable with no more values than this can be compared at each.
 _FEW_VALUES = 12
 _MOST_CELLS = 2_000_000
 
 
-def require_variable(model: Marginal, name: Any) -> None:
+def require_variable(model: ModelData, name: Any) -> None:
     if name not in (known := settable(model.spec)):
         raise ValueError(
             f"{name!r} is not a variable of the model, which has {listing(known, 20)}."
@@ -32,13 +31,13 @@ def require_variable(model: Marginal, name: Any) -> None:
         )
 
 
-def _is_factor(model: Marginal, column: pd.Series) -> bool:
+def _is_factor(model: ModelData, column: pd.Series) -> bool:
     design = model.spec.columns.design
     coded = design is not None and column.name in design.categorical_variables
     return coded or column.dtype.kind not in "iufmM"
 
 
-def values_of(model: Marginal, column: pd.Series) -> tuple[list[Any], bool]:
+def values_of(model: ModelData, column: pd.Series) -> tuple[list[Any], bool]:
     """The values at which to compare a variable by default, and if they have an order."""
     _, values, real = order_of(column)
     design = model.spec.columns.design
@@ -54,7 +53,7 @@ def values_of(model: Marginal, column: pd.Series) -> tuple[list[Any], bool]:
     return list(values), real
 
 
-def _levels(model: Marginal, column: pd.Series) -> pd.DataFrame:
+def _levels(model: ModelData, column: pd.Series) -> pd.DataFrame:
     """One value for each level of a factor, which may merge the values of its variable."""
     design, name = model.spec.columns.design, str(column.name)
     values = column.drop_duplicates().reset_index(drop=True)
@@ -100,16 +99,16 @@ def _mean(column: pd.Series, weights: FloatArray) -> Any:
 
 
 def marginal_means(
-    model: Marginal,
-    solved: Solved,
+    model: ModelData,
+    state: FitState,
     quantity: Quantity,
     wanted: Any,
     at: Mapping[str, Any] | None,
-    weighting: str,
+    sampling: str,
     offset: Any,
 ) -> Estimates:
     spec, wanted = model.spec, list(dict.fromkeys(names_of(wanted)))
-    proportional = one_of("weights", weighting, ["equal", "proportional"]) == "proportional"
+    proportional = one_of("weights", sampling, ["equal", "proportional"]) == "proportional"
     for name in wanted:
         require_variable(model, name)
     held, frame, weights = grid_of(spec, at, []), variables(model), model.population_weights
@@ -147,5 +146,5 @@ def marginal_means(
     if offset is None and spec.has_offset and spec.offset_column not in [*grid, *frame]:
         offset = np.average(np.asarray(model.data.offset), weights=weights)
     population = Population.of(cells.reset_index(drop=True), shares, offset, [])
-    how = f"marginal means with {weighting} weights, at {held}"
-    return averages(model, solved, quantity, grid, population, how, None, unordered)
+    how = f"marginal means with {sampling} weights, at {held}"
+    return averages(model, state, quantity, grid, population, how, None, unordered)

@@ -6,28 +6,28 @@ from .._estimation.covariances import COVARIANCES
 from .._estimation.sandwich import advised, cluster_df
 from .._estimation.satterthwaite import MOST_NUMBERS
 from .._messages import between, flag
-from .driver import Control
-from .weighting import Weighting
+from .driver import SolverOptions
+from .sampling_scheme import SamplingScheme
 
 
 @dataclass(frozen=True)
-class Request:
+class FitOptions:
     """The options of ``fit`` that all the models share."""
 
-    control: Control
+    control: SolverOptions
     cov_type: str = "robust"
     use_t: bool | None = None
     df: float | str | None = None
     firth: bool = False
 
-    def check(self, n_clusters: int, n_params: int, weighting: Weighting) -> None:
+    def check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
         """Refuse, before any work, inference that the model cannot give."""
-        if self.firth and weighting.ignored:
+        if self.firth and sampling.ignored:
             raise NotImplementedError(
-                f"firth=True would {weighting.ignored}, so it is not valid for this fit. "
+                f"firth=True would {sampling.ignored}, so it is not valid for this fit. "
                 "Leave it out, and merge rare levels or categories."
             )
-        weighting.check_covariance(self.cov_type)
+        sampling.check_covariance(self.cov_type)
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
         if self.use_t is not None and flag("use_t", self.use_t) and self.df is None:
             cluster_df(n_clusters, n_params)
@@ -37,18 +37,18 @@ class Request:
                 "Leave one of them out."
             )
         if isinstance(self.df, str | bool):
-            self._check_satterthwaite(n_clusters, n_params, weighting)
+            self._check_satterthwaite(n_clusters, n_params, sampling)
         elif self.df is not None:
             between("df", self.df)
 
     def _check_satterthwaite(
-        self, n_clusters: int, n_params: int, weighting: Weighting
+        self, n_clusters: int, n_params: int, sampling: SamplingScheme
     ) -> None:
         if self.df != "satterthwaite":
             raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
-        if weighting.ignored:
+        if sampling.ignored:
             raise NotImplementedError(
-                f'df="satterthwaite" would {weighting.ignored}, so it is not valid for '
+                f'df="satterthwaite" would {sampling.ignored}, so it is not valid for '
                 "this fit. Use use_t=True, or give df a number."
             )
         if not COVARIANCES[self.cov_type].robust:

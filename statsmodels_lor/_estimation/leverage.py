@@ -21,7 +21,7 @@ _SMALL_SHARE = 0.05
 def series(rows: FloatArray, power: float) -> list[float] | None:
     """The coefficients of ``(1 - G)^-power`` in G, if few reach the last digit.
 
-    ``rows`` are as in `Shares.of`.
+    ``rows`` are as in `Leverages.of`.
     """
     largest = float(np.einsum("pdn,pdn->n", rows, rows).max(initial=0))
     if not largest < _SMALL_SHARE:
@@ -38,14 +38,14 @@ def inverse_root(information: FloatArray) -> FloatArray:
     return np.asarray(vectors / np.sqrt(values))
 
 
-class Shares(NamedTuple):
+class Leverages(NamedTuple):
     """For each of n clusters, the eigenvalues (n, r) and vectors (n, r, p) of G."""
 
     values: FloatArray
     vectors: FloatArray
 
     @classmethod
-    def of(cls, rows: FloatArray) -> "Shares":
+    def of(cls, rows: FloatArray) -> "Leverages":
         """From (p, d, n) rows A with ``A'A = G``."""
         _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
         return cls(roots**2, vectors)
@@ -91,11 +91,11 @@ def corrected_steps(
                 total = np.einsum("pdn,dn->pn", rows, np.einsum("pdn,pn->dn", rows, total))
                 total += coefficients.pop() * scores
             return root @ total * taken
-        shares = Shares.of(rows[..., taken])
-        along = np.einsum("nrp,pn->nr", shares.vectors, scores[:, taken])
-        along /= shares.rest**power
+        leverages = Leverages.of(rows[..., taken])
+        along = np.einsum("nrp,pn->nr", leverages.vectors, scores[:, taken])
+        along /= leverages.rest**power
         found = np.zeros((len(root), len(clusters)))
-        found[:, taken] = root @ np.einsum("nrp,nr->pn", shares.vectors, along)
+        found[:, taken] = root @ np.einsum("nrp,nr->pn", leverages.vectors, along)
         return found
 
     return equations.by_cluster(equations.map(steps, coords))

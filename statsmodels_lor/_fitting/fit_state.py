@@ -9,13 +9,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Coordinates
 from .._estimation.covariances import COVARIANCES
+from .._estimation.effective_df import EffectiveDF
 from .._estimation.sandwich import cluster_df
 from .._estimation.satterthwaite import Satterthwaite
-from .._estimation.support import Support
 from .._linalg import square_root
 from .._messages import warn
 from .._typing import DegreesOfFreedom, FloatArray, State
-from .driver import Control
+from .driver import SolverOptions
 
 
 class FReference(NamedTuple):
@@ -45,14 +45,16 @@ class SamplingError(NamedTuple):
 
     values: FloatArray
     gradient: FloatArray | None
-    support: Support
+    effective_df: EffectiveDF
     satterthwaite: Satterthwaite | None = None
 
     def masked(self) -> FloatArray:
         """``values``, with NaN for the functions that have no sandwich."""
-        if self.gradient is None or not self.support.lone.size:
+        if self.gradient is None or not self.effective_df.lone.size:
             return self.values
-        return np.where(self.support.loses(self.gradient)[..., None], np.nan, self.values)
+        return np.where(
+            self.effective_df.loses(self.gradient)[..., None], np.nan, self.values
+        )
 
     def errors(self) -> FloatArray:
         return np.asarray(np.linalg.norm(self.masked(), axis=-1))
@@ -64,20 +66,20 @@ class SamplingError(NamedTuple):
 
 
 @dataclass
-class Solved:
+class FitState:
     """An estimate in solver coordinates, with all that inference needs but the data."""
 
     coordinates: Coordinates
     coords: FloatArray
     n_clusters: int
-    control: Control
+    control: SolverOptions
     cov_type: str
     use_t: bool = False
     converged: bool = True
     scale: float = 1.0
     #: Covariances in solver coordinates by kind, as far as they have been computed.
     covariances: dict[str, FloatArray] = field(default_factory=dict)
-    support: Support = field(default_factory=Support)
+    effective_df: EffectiveDF = field(default_factory=EffectiveDF)
     #: Why some results cannot be trusted, as the fit's warnings said.
     cautions: list[str] = field(default_factory=list)
     history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
@@ -145,20 +147,24 @@ class Solved:
             )
         return "robust"
 
-    def support_of(self, kind: str | None = None) -> Support:
+    def effective_df_of(self, kind: str | None = None) -> EffectiveDF:
         """What lone clusters take from a covariance, by default that of the fit."""
-        return self.support if COVARIANCES[kind or self.cov_type].robust else Support()
+        return (
+            self.effective_df
+            if COVARIANCES[kind or self.cov_type].robust
+            else EffectiveDF()
+        )
 
     def shown(self, kind: str) -> FloatArray:
         """A covariance of the user's parameters, with NaN for those it cannot measure."""
         matrix = self.coordinates.covariance(self.covariances[kind])
-        return self.support_of(kind).masked(matrix, self.coordinates.basis)
+        return self.effective_df_of(kind).masked(matrix, self.coordinates.basis)
 
     def sampling_error(self, gradient: FloatArray) -> SamplingError:
         """That of functions with a (..., p) gradient in solver coordinates."""
         root = square_root(self.covariances[self.cov_type])
         own_df = self.satterthwaite if self.use_t else None
-        return SamplingError(gradient @ root, gradient, self.support_of(), own_df)
+        return SamplingError(gradient @ root, gradient, self.effective_df_of(), own_df)
 
     def state(self) -> State:
         """Plain values, for a pickle."""
@@ -172,7 +178,7 @@ class Solved:
             "working": self.coords,
             "covariances": self.covariances,
             "fit_history": self.history,
-            "support": vars(self.support),
+            "support": vars(self.effective_df),
             "cautions": self.cautions,
             "df": self.df,
             "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
@@ -183,18 +189,18 @@ class Solved:
         }
 
     @classmethod
-    def from_state(cls, state: State, n_clusters: int) -> "Solved":
+    def from_state(cls, state: State, n_clusters: int) -> "FitState":
         return cls(
             Coordinates(state["basis"], state["origin"]),
             state["working"],
             n_clusters,
-            Control(**state["control"]),
+            SolverOptions(**state["control"]),
             state["cov_type"],
             state["use_t"],
             state["converged"],
             state.get("scale", 1.0),
             state["covariances"],
-            Support(**state.get("support", {})),
+            EffectiveDF(**state.get("support", {})),
             state.get("cautions", []),
             state["fit_history"],
             state.get("df"),

@@ -24,14 +24,14 @@ def _minus_above(width: int) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Contrasts:
+class ResponseCoding:
     """Contrast j is ``own[j]`` at category j, ``-above[j]`` above it, else zero."""
 
     own: FloatArray
     above: FloatArray
 
     @classmethod
-    def at(cls, probabilities: FloatArray) -> "Contrasts":
+    def at(cls, probabilities: FloatArray) -> "ResponseCoding":
         """The contrasts for (J, ...) positive probabilities."""
         tails = tail_sums(probabilities)
         ratio = np.sqrt(tails[1:] / probabilities[:-1])

@@ -11,9 +11,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.covariances import COVARIANCES
-from .._fitting.solved import Solved
-from .._inference.fit import Fit
+from .._fitting.fit_state import FitState
 from .._inference.refits import quietly
+from .._inference.view import FitView
 from .._linalg import group_sums, square_root
 from .._messages import label, listing, one_of, suggestion, warn
 from .._specification.specification import Specification
@@ -21,10 +21,9 @@ from .._typing import FloatArray
 from . import population
 from .estimates import Estimates
 from .linked import warn_of_linked_variables
-from .marginal import Marginal
 from .pairs import Key, index_of, names_of
 from .population import Population
-from .prediction import Quantity, Rows, rows_for
+from .prediction import ModelData, Quantity, Rows, rows_for
 
 #: Values by variable. There is an average for each combination.
 Grid = dict[str, list[Any]]
@@ -57,7 +56,7 @@ def grid_of(spec: Specification, at: Mapping[str, Any] | None, by: list[Any]) ->
     return grid
 
 
-class Options(NamedTuple):
+class AverageOptions(NamedTuple):
     """The arguments of ``get_average_prediction`` that say which rows to average."""
 
     data: Any = None
@@ -67,13 +66,13 @@ class Options(NamedTuple):
 
 
 def average_prediction(
-    model: Marginal,
-    solved: Solved,
+    model: ModelData,
+    state: FitState,
     quantity: Quantity,
     at: Mapping[str, Any] | None,
     by: Any,
-    options: Options,
-    sampled: Fit | None = None,
+    options: AverageOptions,
+    sampled: FitView | None = None,
 ) -> Estimates:
     """Average over the rows of some data or of the model, which may be ``sampled``."""
     (data, offset, weights, kind), spec, by = options, model.spec, names_of(by)
@@ -105,10 +104,10 @@ def average_prediction(
         )
         rows = population.observed(model, by, own, weights)
     warn_of_linked_variables(model, grid)
-    estimates = averages(model, solved, quantity, grid, rows, how, sampled)
+    estimates = averages(model, state, quantity, grid, rows, how, sampled)
     default = data is None and weights is None and kind is None
     if default and population.may_differ_from_enrolled(model, rows, list(grid)):
-        gap, average = "", functools.partial(_average, model, solved, quantity, grid)
+        gap, average = "", functools.partial(_average, model, state, quantity, grid)
         # The covariates of the missed visits may be unknown.
         with contextlib.suppress(ValueError), quietly():
             everyone = population.enrolled(model, by, list(grid), offset)
@@ -135,8 +134,8 @@ class _Averaged(NamedTuple):
 
 
 def _average(
-    model: Marginal,
-    solved: Solved,
+    model: ModelData,
+    state: FitState,
     quantity: Quantity,
     grid: Grid,
     over: Population,
@@ -154,7 +153,7 @@ def _average(
         shares = weights / totals[groups]
 
         parts, mean = [], np.where(totals > 0, 0.0, np.nan)[:, None, None]
-        for part, values, gradient in quantity.evaluate(solved.params, rows, True):
+        for part, values, gradient in quantity.evaluate(state.params, rows, True):
             assert gradient is not None
             both = np.concatenate([values[None], gradient]).T
             mean = mean + group_sums(both, groups[part], len(totals), shares[part])
@@ -163,7 +162,7 @@ def _average(
         labels += [(*setting, *key) for key in over.keys]
         if with_spreads:
             assert over.clusters is not None
-            count = max(solved.n_clusters, int(over.clusters.max()) + 1)
+            count = max(state.n_clusters, int(over.clusters.max()) + 1)
             cell = over.clusters[kept] * len(totals) + groups
             deviations = np.concatenate(parts) - mean[groups, :, 0]
             sums = group_sums(deviations, cell, count * len(totals), shares)
@@ -172,33 +171,33 @@ def _average(
 
 
 def averages(
-    model: Marginal,
-    solved: Solved,
+    model: ModelData,
+    state: FitState,
     quantity: Quantity,
     grid: Grid,
     over: Population,
     how: str,
-    sampled: Fit | None = None,
+    sampled: FitView | None = None,
     unordered: Collection[Any] = (),
 ) -> Estimates:
     """The average in each group of a population, at each point of a grid.
 
     The values of the ``unordered`` variables of the grid are only in alphabetical order.
     """
-    stacked, labels, spreads = _average(model, solved, quantity, grid, over, bool(sampled))
-    gradient = solved.coordinates.contrasts(stacked[..., 1:])
-    error, meaning = solved.sampling_error(gradient), quantity.meaning(solved, how)
+    stacked, labels, spreads = _average(model, state, quantity, grid, over, bool(sampled))
+    gradient = state.coordinates.contrasts(stacked[..., 1:])
+    error, info = state.sampling_error(gradient), quantity.info(state, how)
     orders = [(name, tuple(values), name not in unordered) for name, values in grid.items()]
-    origin = (*meaning.origin, *model.weighting.definition().items())
-    meaning = meaning._replace(orders=(*orders, *over.orders), origin=origin)
+    origin = (*info.origin, *model.sampling.definition().items())
+    info = info._replace(orders=(*orders, *over.orders), origin=origin)
     if sampled is not None:
         # Dropout weights have no part in which rows are enrolled.
-        if len(over.frame) == model.spec.nobs or not sampled.weighting.estimated:
-            spreads = sampled.weighting.allowed_for(spreads)
+        if len(over.frame) == model.spec.nobs or not sampled.sampling.estimated:
+            spreads = sampled.sampling.allowed_for(spreads)
         error = error._replace(values=_unconditional(sampled, gradient, spreads))
-        meaning = meaning._replace(unconditional=True)
+        info = info._replace(unconditional=True)
     predicted = quantity.labelled(stacked[..., 0], index_of(labels, [*grid, *over.by]))
-    return Estimates(predicted, error.errors(), meaning, solved.df_of(gradient), error)
+    return Estimates(predicted, error.errors(), info, state.df_of(gradient), error)
 
 
 def _largest_gap(
@@ -233,13 +232,13 @@ def _largest_gap(
     return f"{own[at]:.3g} against {full[at]:.3g} at {where}"
 
 
-def _unconditional(fit: Fit, gradient: FloatArray, spreads: FloatArray) -> FloatArray:
+def _unconditional(fit: FitView, gradient: FloatArray, spreads: FloatArray) -> FloatArray:
     """The `SamplingError.values` of averages over sampled rows.
 
     A cluster moves an average through the estimates, by its step, and through its own
     rows, by its ``spreads`` (clusters, averages): their share of the deviations from it.
     """
-    kind, count = COVARIANCES[fit.solved.cov_type], fit.solved.n_clusters
+    kind, count = COVARIANCES[fit.state.cov_type], fit.state.n_clusters
     if not kind.robust and fit.weight_unit != 1:
         raise ValueError(
             "unconditional=True takes the weights for sampling weights, and the naive "

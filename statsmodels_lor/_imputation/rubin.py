@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._effects.estimate_info import UNBOUNDED
+from .._effects.estimates import Estimates
+from .._effects.joint import Restrictions
+from .._estimation.effective_df import EffectiveDF
 from .._estimation.sandwich import quadratic_form
-from .._estimation.support import Support
-from .._fitting.solved import FReference, SamplingError
+from .._fitting.fit_state import FReference, SamplingError
 from .._inference.nested import ComparisonResult, comparison
 from .._messages import checks_keywords
 from .._typing import FloatArray, State
-from .estimates import Estimates
-from .joint import Restrictions
-from .meaning import UNBOUNDED
 
 
 def _with_complete(df: Any, complete: Any, missing: Any) -> Any:
@@ -53,8 +53,8 @@ class PooledEstimates(Estimates):
     def __init__(self, members: Sequence[Estimates]) -> None:
         self._members, first, count = list(members), members[0], len(members)
         # Whatever is tested is pooled on the scale of its test: a ratio on the log scale.
-        scales = (UNBOUNDED if np.isnan(s.null) else s for s in first._meaning.scales)
-        on = first._meaning._replace(scales=tuple(scales))
+        scales = (UNBOUNDED if np.isnan(s.null) else s for s in first._info.scales)
+        on = first._info._replace(scales=tuple(scales))
         working, slopes = np.stack([on.forward(one._values) for one in members], axis=1)
         mean, errors = working.mean(axis=0), [one._table(one.se) for one in members]
         deviations = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
@@ -75,9 +75,9 @@ class PooledEstimates(Estimates):
                 for one, own in zip(members, slopes, strict=True)
             ]
             parts = np.concatenate([*within, np.moveaxis(deviations, 0, -1)], axis=-1)
-            error = SamplingError(parts / slope[..., None], None, Support())
+            error = SamplingError(parts / slope[..., None], None, EffectiveDF())
         predicted, se = first._like(values, index), np.sqrt(total) / slope
-        super().__init__(predicted, se, first._meaning, df, error, first._pairs)
+        super().__init__(predicted, se, first._info, df, error, first._pairs)
         self.df = first._like(df, index)
         self.missing_information = first._like(
             missing + 2 * (1 - missing) / (df + 3), index
@@ -127,10 +127,10 @@ class PooledEstimates(Estimates):
         """
         values, errors = zip(*(one._against_null() for one in self._members), strict=True)
         first, count = errors[0], len(values)
-        by_values = first.gradient is None or self._meaning.unconditional
+        by_values = first.gradient is None or self._info.unconditional
         gradient: Any = first.masked() if by_values else first.gradient
         lost = 0 * self._table(self.se).reshape(-1, 1)
-        (mixing,) = Restrictions.of(gradient + lost, self._meaning.linear)
+        (mixing,) = Restrictions.of(gradient + lost, self._info.linear)
         each: FloatArray = np.array(values) @ mixing.T
         spread = mixing @ np.hstack([error.masked() for error in errors])
         within, size = spread @ spread.T / count, len(mixing)
@@ -157,9 +157,9 @@ def facts_of(estimates: Estimates) -> dict[str, Any]:
     """What estimates must share to be pooled."""
     return {
         "quantity": estimates.description,
-        "range": [scale[:2] for scale in estimates._meaning.scales],
-        "unconditional=": estimates._meaning.unconditional,
+        "range": [scale[:2] for scale in estimates._info.scales],
+        "unconditional=": estimates._info.unconditional,
         "labels": pd.Index(estimates._flat_index).tolist(),
         "variables": list(estimates._flat_index.names),
-        **dict(estimates._meaning.origin),
+        **dict(estimates._info.origin),
     }

@@ -15,25 +15,25 @@ from .._data.sample import Sample
 from .._effects import prediction
 from .._estimation.clusters import Batch
 from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
-from .._estimation.nesting import Linear
+from .._estimation.nesting import LinearPredictor
 from .._estimation.residuals import multinomial_residuals
 from .._estimation.sandwich import steps_without_each
-from .._inference.fit import Fit, Identity, Posed, TermDesign
 from .._inference.refits import Terms
-from .._marginal.contrasts import Contrasts
+from .._inference.view import FitView, ModelView, NestingKey, TermDesign
+from .._marginal.coding import ResponseCoding
 from .._messages import listing
 from .._stock import internals
 from .._typing import FloatArray, IntArray
-from .problem import Outcome, Problem
+from .problem import FittedProblem, Problem
 
 
-class MultinomialPosed(Posed):
+class MultinomialModelView(ModelView):
     """A problem that need not have been solved. Its `equations` are independent."""
 
     equations: MultinomialEquations
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.weighting = problem, problem.weighting
+        self.problem, self.sampling = problem, problem.sampling
 
     @property
     def sample(self) -> Sample:
@@ -42,40 +42,40 @@ class MultinomialPosed(Posed):
     def build_equations(self) -> MultinomialEquations:
         return self.problem.independent_equations()
 
-    def identity(self) -> Identity:
+    def identity(self) -> NestingKey:
         sample, spec = self.sample, self.problem.spec
         clusters, order = sample.panel.clusters, sample.panel.clusters.order
         weights = np.ones(len(order)) if sample.weights is None else sample.weights[order]
         rows = [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
-        return Identity(
-            rows + self.weighting.identity(), (spec.link.equation(), spec.reference)
+        return NestingKey(
+            rows + self.sampling.identity(), (spec.link.equation(), spec.reference)
         )
 
-    def linear(self) -> Linear:
+    def linear(self) -> LinearPredictor:
         data, order = self.problem.data, self.sample.panel.clusters.order
         offset = np.zeros(len(order)) if data.offset is None else data.offset[order]
-        return Linear(
+        return LinearPredictor(
             data.exog[order], self.problem.spec.slots.index, offset, self.coordinates
         )
 
-    def equations_under(self, smaller: Fit) -> MultinomialEquations:
-        assert isinstance(smaller, MultinomialFit)
+    def equations_under(self, smaller: FitView) -> MultinomialEquations:
+        assert isinstance(smaller, MultinomialFitView)
         return smaller.associated(self.equations, self.problem)
 
 
-class MultinomialFit(MultinomialPosed, Fit):
+class MultinomialFitView(MultinomialModelView, FitView):
     """Results of `MultinomialLORGEE`, which may stand for those of a stock ``host``."""
 
     def __init__(
         self,
         results: GEEResults,
         problem: Problem,
-        outcome: Outcome,
+        outcome: FittedProblem,
         host: GEE | None = None,
     ) -> None:
         super().__init__(problem)
         self.results, self.host = results, host
-        self.association, self.floor, self.solved = outcome
+        self.association, self.floor, self.state = outcome
         self.names = problem.spec.param_names if host is None else list(host.exog_names)
         self.structure_name = type(self.association.structure).__name__
 
@@ -83,11 +83,11 @@ class MultinomialFit(MultinomialPosed, Fit):
         self, equations: MultinomialEquations, problem: Problem
     ) -> MultinomialEquations:
         """A problem's equations, under the association of this fit."""
-        joint = self.association.joint(problem.planned, self.solved.control)
+        joint = self.association.joint(problem.planned, self.state.control)
         return equations.with_joint(joint, self.floor)
 
     def build_equations(self) -> MultinomialEquations:
-        independent = self.problem.independent_equations(self.solved.firth)
+        independent = self.problem.independent_equations(self.state.firth)
         return self.associated(independent, self.problem)
 
     @property
@@ -134,7 +134,7 @@ class MultinomialFit(MultinomialPosed, Fit):
             "model": spec.link.equation(),
             "categories": (spec.categories.tolist(), spec.reference),
             "constraint": spec.constraint,
-            "design or df=": self.solved.df,
+            "design or df=": self.state.df,
             "levels": {factor.code: factor.levels for factor in factors if factor.levels},
             "knots or centres": {f.code: f.learned for f in factors if f.learned},
         }
@@ -158,7 +158,7 @@ class MultinomialFit(MultinomialPosed, Fit):
     def fitted(self) -> FloatArray:
         """The (rows, J) fitted probabilities."""
         rows = prediction.rows_for(self.problem, None, True, None)
-        spec, params = self.problem.spec, self.solved.params
+        spec, params = self.problem.spec, self.state.params
         return np.asarray(prediction.predict(spec, params, rows, "prob", None))
 
     @cached_property
@@ -169,7 +169,7 @@ class MultinomialFit(MultinomialPosed, Fit):
         cells = self._cells.take(batch.rows, axis=1)
         # The covariance of the indicators with the contrasts.
         unit = np.eye(len(cells))[:, :-1, None, None]
-        roots = Contrasts.at(cells).apply(unit) * cells[:-1]
+        roots = ResponseCoding.at(cells).apply(unit) * cells[:-1]
         if self.sample.weights is not None:
             roots /= np.sqrt(self.sample.weights[batch.rows])
         return roots.transpose(2, 1, 0, 3)
@@ -217,7 +217,7 @@ class MultinomialFit(MultinomialPosed, Fit):
             fitted = self.association.reweighted(
                 replace(sample, weights=kept), self.equations, self.coords
             )
-            equations = self.equations.with_joint(fitted.joint(sample, self.solved.control))
+            equations = self.equations.with_joint(fitted.joint(sample, self.state.control))
             steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
             _progress.count("clusters", len(members))
         return steps

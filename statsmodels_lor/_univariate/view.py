@@ -13,12 +13,12 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._data.intercept import INTERCEPT
 from .._estimation.clusters import Batch
-from .._estimation.nesting import Linear
+from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.residuals import ordinary_residuals
-from .._fitting.solved import Solved
-from .._inference.fit import Fit, Identity, TermDesign
+from .._fitting.fit_state import FitState
 from .._inference.refits import no_terms
+from .._inference.view import FitView, NestingKey, TermDesign
 from .._messages import listing
 from .._structures.correlation import too_many_correlations
 from .._structures.working_correlation import count_parameters, deleted_steps
@@ -44,7 +44,7 @@ def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray
     return -(family.resid_dev(y, mean) ** 2) / 2
 
 
-class OrdinaryFit(Fit):
+class OrdinaryFitView(FitView):
     """What follows from `OrdinaryEquations`, whichever model made them."""
 
     equations: OrdinaryEquations
@@ -109,28 +109,28 @@ class OrdinaryFit(Fit):
             self.structure, self.equations, self.coords, self.time, clusters
         )
 
-    def identity(self) -> Identity:
+    def identity(self) -> NestingKey:
         equations, family = self.equations, self.family
         order = equations.clusters.order
         rows = [equations.endog[order], equations.clusters.sizes, self.cluster_labels]
         constants = [getattr(family, name, None) for name in ("alpha", "var_power")]
         link = type(family.link), getattr(family.link, "power", None)
-        return Identity([*rows, self._weights[order]], (type(family), constants, link))
+        return NestingKey([*rows, self._weights[order]], (type(family), constants, link))
 
 
-class ModelFit(OrdinaryFit):
+class OwnFitView(OrdinaryFitView):
     """The results of `WeightedGEE` or `NonlinearGEE`."""
 
     def __init__(
-        self, results: GEEResults, solved: Solved, known_scale: float | None
+        self, results: GEEResults, state: FitState, known_scale: float | None
     ) -> None:
         super().__init__(results, known_scale is None)
         self.model: OrdinaryBase = results.model
-        self.solved, self.weighting = solved, self.model._weighting
+        self.state, self.sampling = state, self.model._sampling
 
     def build_equations(self) -> OrdinaryEquations:
         correlation = self.model._correlation(self.structure).as_fitted(self.structure)
-        equations = self.model._equations_at(self.solved.params)
+        equations = self.model._equations_at(self.state.params)
         return equations.changed(coordinates=self.coordinates, correlation=correlation)
 
     @property
@@ -179,7 +179,7 @@ class ModelFit(OrdinaryFit):
             exog = exog.astype(float)
             exog[:, int(name)] = moved
         return self.equations.changed(
-            predictor=self.model._predictor(self.solved.params, exog)
+            predictor=self.model._predictor(self.state.params, exog)
         )
 
     def definition(self) -> dict[str, Any]:
@@ -200,13 +200,13 @@ class ModelFit(OrdinaryFit):
         terms = {
             name: term for name, term in self.model._terms.items() if name != INTERCEPT
         }
-        weights = self.weighting.representing(None)
+        weights = self.sampling.representing(None)
         return TermDesign(
             exog, slots, terms, np.ones(len(exog)) if weights is None else weights
         )
 
-    def linear(self) -> Linear:
+    def linear(self) -> LinearPredictor:
         raise no_terms()
 
-    def equations_under(self, smaller: Fit) -> OrdinaryEquations:
+    def equations_under(self, smaller: FitView) -> OrdinaryEquations:
         raise no_terms()

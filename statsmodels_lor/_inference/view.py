@@ -11,14 +11,14 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.clusters import Batch
-from .._estimation.covariances import COVARIANCES, Evaluated
-from .._estimation.nesting import Linear
-from .._fitting.solved import Solved
-from .._fitting.weighting import Weighting
+from .._estimation.covariances import COVARIANCES, CovarianceInputs
+from .._estimation.nesting import LinearPredictor
+from .._fitting.fit_state import FitState
+from .._fitting.sampling_scheme import SamplingScheme
 from .._typing import FloatArray, IntArray
 
 
-class Identity(NamedTuple):
+class NestingKey(NamedTuple):
     """The rows of a model in a standard order, and its kind. Nested models share both."""
 
     rows: list[NDArray[Any] | pd.Index]
@@ -37,15 +37,15 @@ class TermDesign(NamedTuple):
     weights: FloatArray
 
 
-class Posed(ABC):
+class ModelView(ABC):
     """A model's estimating equations, solved or not: all that a score test needs of it."""
 
-    weighting = Weighting()
+    sampling = SamplingScheme()
 
     def require_plain(self, what: str, scores_alone: bool = False) -> None:
         """Stop where something needs known weights, and equations without adjustment."""
-        if not (scores_alone and self.weighting.allows_scores):
-            self.weighting.require_known(what)
+        if not (scores_alone and self.sampling.allows_scores):
+            self.sampling.require_known(what)
 
     @abstractmethod
     def build_equations(self) -> Equations:
@@ -60,18 +60,18 @@ class Posed(ABC):
         return self.equations.coordinates
 
     @abstractmethod
-    def identity(self) -> Identity: ...
+    def identity(self) -> NestingKey: ...
 
     @abstractmethod
-    def linear(self) -> Linear:
+    def linear(self) -> LinearPredictor:
         """The linear predictor."""
 
     @abstractmethod
-    def equations_under(self, smaller: "Fit") -> Equations:
+    def equations_under(self, smaller: "FitView") -> Equations:
         """The equations with the association of a smaller fit of the same `identity`."""
 
 
-class Fit(Posed):
+class FitView(ModelView):
     """Solved equations, with the user's labels.
 
     A view is cheap to make and reads the data only on demand. It caches what it builds,
@@ -80,7 +80,7 @@ class Fit(Posed):
 
     #: The user's results.
     results: GEEResults
-    solved: Solved
+    state: FitState
     names: list[str]
     #: A name for the association.
     structure_name: str
@@ -91,7 +91,7 @@ class Fit(Posed):
 
     def require_plain(self, what: str, scores_alone: bool = False) -> None:
         super().require_plain(what, scores_alone)
-        if self.solved.firth:
+        if self.state.firth:
             raise NotImplementedError(
                 f"{what} is not valid for a fit with firth=True: it takes the estimates to "
                 "solve the plain equations. Use Wald tests, or diagnose the plain fit."
@@ -99,15 +99,15 @@ class Fit(Posed):
 
     @property
     def coords(self) -> FloatArray:
-        return self.solved.coords
+        return self.state.coords
 
     @property
     def coordinates(self) -> Coordinates:
-        return self.solved.coordinates
+        return self.state.coordinates
 
     @property
     def scale(self) -> float:
-        return self.solved.scale
+        return self.state.scale
 
     @cached_property
     def totals(self) -> Totals:
@@ -115,29 +115,29 @@ class Fit(Posed):
 
     def covariance(self, kind: str | None = None) -> FloatArray:
         """A covariance in solver coordinates, by default that of the fit."""
-        known, kind = self.solved.covariances, kind or self.solved.cov_type
+        known, kind = self.state.covariances, kind or self.state.cov_type
         if kind not in known:
-            self.weighting.check_covariance(kind)
-            known[kind] = self.weighting.covariance(kind, self._evaluated())
+            self.sampling.check_covariance(kind)
+            known[kind] = self.sampling.covariance(kind, self._evaluated())
         return known[kind]
 
-    def _evaluated(self) -> Evaluated:
-        support, unit = self.solved.support, self.weight_unit
-        return Evaluated(
-            self.equations, self.coords, self.totals, support, self.scale, unit
+    def _evaluated(self) -> CovarianceInputs:
+        effective_df, unit = self.state.effective_df, self.weight_unit
+        return CovarianceInputs(
+            self.equations, self.coords, self.totals, effective_df, self.scale, unit
         )
 
     def cluster_steps(self) -> FloatArray:
         """The `Covariance.steps` of the fit's own covariance."""
-        adjusted = self.weighting.adjusted(self._evaluated())
-        return COVARIANCES[self.solved.cov_type].steps(adjusted)
+        adjusted = self.sampling.adjusted(self._evaluated())
+        return COVARIANCES[self.state.cov_type].steps(adjusted)
 
     def shown_covariance(self, kind: str) -> FloatArray:
         """A covariance of the user's parameters, with NaN for those it cannot measure."""
         self.covariance(kind)
-        if kind != self.solved.cov_type:
-            self.solved.warn_if_separated(kind)
-        return self.solved.shown(kind)
+        if kind != self.state.cov_type:
+            self.state.warn_if_separated(kind)
+        return self.state.shown(kind)
 
     @property
     def formula(self) -> str | None:
@@ -178,7 +178,7 @@ class Fit(Posed):
 
     def definition(self) -> dict[str, Any]:
         """What gives the parameters their meaning, beyond their names."""
-        return self.weighting.definition() | {"firth=": self.solved.firth}
+        return self.sampling.definition() | {"firth=": self.state.firth}
 
     @abstractmethod
     def term_design(self) -> TermDesign: ...
@@ -189,7 +189,7 @@ class Fit(Posed):
 
     def drifted(self) -> bool:
         """Whether the association has moved a coefficient by more than chance allows."""
-        return self.solved.drifted
+        return self.state.drifted
 
     @abstractmethod
     def roots(self, batch: Batch) -> FloatArray:

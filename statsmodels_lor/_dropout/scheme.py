@@ -7,20 +7,20 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._estimation.clusters import Clusters
-from .._estimation.covariances import Evaluated
+from .._estimation.covariances import CovarianceInputs
 from .._estimation.dropout import allow_for_weights
 from .._estimation.multinomial import Regression
-from .._fitting.weighting import Weighting
+from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import tail_sums
 from .._messages import warn
 from .._typing import FloatArray
-from .results import DropoutResults, Planned
+from .results import DropoutResults, PlannedRows
 
 # A weight this many times the mean is extreme.
 _EXTREME = 10.0
 
 
-class DropoutWeighting(Weighting):
+class DropoutScheme(SamplingScheme):
     """The inner interface of `DropoutResults`."""
 
     estimated, allows_scores = True, False
@@ -30,12 +30,12 @@ class DropoutWeighting(Weighting):
         self.results = results
 
     @property
-    def planned(self) -> Planned:
+    def planned(self) -> PlannedRows:
         if self.results._planned is None:
             raise ValueError("This needs the data, which remove_data has discarded.")
         return self.results._planned
 
-    def adjusted(self, at: Evaluated) -> Evaluated:
+    def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         planned = self.planned
         weights = planned.residual_weights if planned.weighted_bread else None
         return allow_for_weights(at, planned.scores, weights, planned.gains)
@@ -75,15 +75,15 @@ class DropoutWeighting(Weighting):
         seen = (self.results.patterns.to_numpy() > 0).astype(float)
         return own / tail_sums(seen)[occasion]
 
-    def for_columns(self, columns: list[int]) -> "DropoutWeighting":
+    def for_columns(self, columns: list[int]) -> "DropoutScheme":
         other = copy.copy(self.results)
         other._planned = replace(self.planned, exog=self.planned.exog[:, columns])
-        return DropoutWeighting(other)
+        return DropoutScheme(other)
 
-    def without_data(self) -> "DropoutWeighting":
+    def without_data(self) -> "DropoutScheme":
         other = copy.copy(self.results)
         other.weights = other._planned = None
-        return DropoutWeighting(other)
+        return DropoutScheme(other)
 
     def warn(self) -> None:
         greatest, mean = self.results.spread[["max", "mean"]]
@@ -99,11 +99,11 @@ class DropoutWeighting(Weighting):
         return [self.results.summary()]
 
 
-def weighting_of(dropout: DropoutResults | None) -> Weighting:
+def scheme_of(dropout: DropoutResults | None) -> SamplingScheme:
     """The weighting of a model with this ``dropout`` attribute."""
-    return Weighting() if dropout is None else DropoutWeighting(dropout)
+    return SamplingScheme() if dropout is None else DropoutScheme(dropout)
 
 
-def dropout_of(weighting: Weighting) -> DropoutResults | None:
-    """The inverse of `weighting_of`."""
-    return weighting.results if isinstance(weighting, DropoutWeighting) else None
+def dropout_of(sampling: SamplingScheme) -> DropoutResults | None:
+    """The inverse of `scheme_of`."""
+    return sampling.results if isinstance(sampling, DropoutScheme) else None

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._association.joint import Joint, Memory
+from .._association.joint import JointDistribution, WarmStart
 from .._association.shift import Shift
 from .._linalg import factor_and_solve
-from .._marginal.contrasts import Contrasts
+from .._marginal.coding import ResponseCoding
 from .._marginal.links import MultinomialLink
 from .._typing import FloatArray
 from .blocks import InvalidMean
 from .clusters import Batch
-from .features import Series, by_landmarks
 from .low_rank import Features, safe_low_rank
 from .matrices import IDENTITY, Dense, WeightMatrices
+from .nystrom import ChebyshevSeries, by_landmarks
 from .shift_matrices import shift_numbers
 from .weight_matrix import correlation, largest_whole, safe_factor
 
@@ -33,7 +33,7 @@ _LANDMARK_NUMBERS = 100_000_000
 _MEMORY_NUMBERS = 40_000_000
 
 
-class Weighed(NamedTuple):
+class BatchMatrices(NamedTuple):
     """A batch's matrices, how many were shrunk, and how many tables fell short."""
 
     matrices: WeightMatrices = IDENTITY
@@ -41,7 +41,9 @@ class Weighed(NamedTuple):
     n_unsolved: int = 0
 
 
-def matrix_numbers(joint: Joint | Shift | None, size: int, n_categories: int) -> int:
+def matrix_numbers(
+    joint: JointDistribution | Shift | None, size: int, n_categories: int
+) -> int:
     """About how many numbers the weight matrix of one cluster takes."""
     whole = (size * n_categories) ** 2
     if size < SERIES_SIZE:  # Small clusters keep their batches under every association.
@@ -58,20 +60,24 @@ def _tolerance(accuracy: float) -> float:
     return max(_ENTRY_SHARE * accuracy, _TOLERANCE)
 
 
-class Weigher:
+class WorkingCovariance:
     """The maker of the weight matrices of some batches, under one association."""
 
     def __init__(
-        self, joint: Joint, floor: float, link: MultinomialLink, batches: list[Batch]
+        self,
+        joint: JointDistribution,
+        floor: float,
+        link: MultinomialLink,
+        batches: list[Batch],
     ) -> None:
         self.joint, self.floor, self.link, self.batches = joint, floor, link, batches
         pairs = np.array([b.rows.size * (len(b.rows) - 1) // 2 for b in batches])
-        self._memory = [Memory() for _ in batches]
+        self._memory = [WarmStart() for _ in batches]
         self._keeps_tables = np.cumsum(pairs) * link.n_categories < _MEMORY_NUMBERS
         large = [i for i, batch in enumerate(batches) if len(batch.rows) >= SERIES_SIZE]
         pays = joint.exchangeable is not None and pairs[large].sum() >= SERIES_PAIRS
         self._large = large if pays else []
-        self._series: tuple[object, Series | None] = None, None
+        self._series: tuple[object, ChebyshevSeries | None] = None, None
 
     def prepare(
         self, point: bytes, predictors: Callable[[int], FloatArray], accuracy: float
@@ -85,7 +91,9 @@ class Weigher:
         if np.ptp(eta - eta[0], axis=1).max() < 1e-10:
             lowest, span = eta[:, eta[0].argmin()], float(np.ptp(eta[0]))
             tolerance = _tolerance(accuracy)
-            series = Series.of(self.joint.exchangeable, self.link, lowest, span, tolerance)
+            series = ChebyshevSeries.of(
+                self.joint.exchangeable, self.link, lowest, span, tolerance
+            )
         self._series = (point, accuracy), series
 
     def _features(
@@ -112,21 +120,21 @@ class Weigher:
         index: int,
         eta: FloatArray,
         cells: FloatArray,
-        contrasts: Contrasts,
+        contrasts: ResponseCoding,
         system: FloatArray,
         accuracy: float,
-    ) -> Weighed:
+    ) -> BatchMatrices:
         """From a batch's (K, m, n) predictors, (J, m, n) probabilities, and block."""
         width, size, count = eta.shape
         if size == 1:
-            return Weighed()
+            return BatchMatrices()
         too_large = size > largest_whole(width + 1)
         if index in self._large and (
             found := self._features(eta, cells, accuracy, too_large)
         ):
             found = found._replace(values=found.values.reshape(-1, width, count, size))
             if low_rank := safe_low_rank(found, self.floor, self._memory[index]):
-                return Weighed(*low_rank)
+                return BatchMatrices(*low_rank)
         if too_large:
             raise ValueError(
                 f"The weight matrix of a cluster of {size:,} responses is too large to "
@@ -134,9 +142,9 @@ class Weigher:
                 "many different probabilities, or ipf_maxiter is too small. Use "
                 "LORIndependence(), which still gives cluster-robust standard errors."
             )
-        memory = self._memory[index] if self._keeps_tables[index] else None
+        warm_start = self._memory[index] if self._keeps_tables[index] else None
         tables, unsolved = self.joint.tables(
-            cells, self.batches[index].rows, accuracy, memory
+            cells, self.batches[index].rows, accuracy, warm_start
         )
         if unsolved and not np.isfinite(tables.sum()):
             raise InvalidMean
@@ -144,4 +152,4 @@ class Weigher:
         factor, whitened = factor_and_solve(whole, system, width)
         factor, n_shrunk = safe_factor(whole, width, self.floor, self.joint.proper, factor)
         known = None if n_shrunk else (system, whitened)
-        return Weighed(Dense(factor, width, known), n_shrunk, unsolved)
+        return BatchMatrices(Dense(factor, width, known), n_shrunk, unsolved)

@@ -9,19 +9,19 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data import storage
 from .._data.sample import Panel
 from .._estimation.blocks import Equations, Totals
-from .._estimation.covariances import Evaluated
+from .._estimation.covariances import CovarianceInputs
 from .._estimation.units import over_units
-from .._fitting.weighting import Weighting
+from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import group_sums
 from .._messages import label, listing, warn
 from .._typing import FloatArray, IntArray, State
-from .design import Units
+from .design import SamplingUnits
 
 _FEW_DF = 30
 
 
 @dataclass(frozen=True)
-class SurveyWeighting(Weighting):
+class SurveyScheme(SamplingScheme):
     """Each cluster's ``unit``, each unit's ``stratum``, and each stratum's factor.
 
     ``labels`` name the units with rows, if those are not the clusters. The ``unit`` is None
@@ -38,7 +38,7 @@ class SurveyWeighting(Weighting):
     ignored = "ignore the survey design"
 
     @classmethod
-    def of(cls, units: Units, panel: Panel, rows: IntArray) -> "SurveyWeighting":
+    def of(cls, units: SamplingUnits, panel: Panel, rows: IntArray) -> "SurveyScheme":
         """For a model with these ``rows`` of the data."""
         of_row, cluster = units.of_row[rows], panel.clusters.cluster
         if (of_row < 0).any():
@@ -112,7 +112,7 @@ class SurveyWeighting(Weighting):
             (totals - means[self.stratum]) * np.sqrt(self.factors[self.stratum, None])
         )
 
-    def adjusted(self, at: Evaluated) -> Evaluated:
+    def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         scores = self.allowed_for(at.equations.scores(at.coords))
         return at._replace(totals=replace(at.totals, meat=scores.T @ scores), scores=scores)
 
@@ -128,7 +128,7 @@ class SurveyWeighting(Weighting):
     def identity(self) -> list[FloatArray | IntArray]:
         return [self._unit, self.stratum, self.factors]
 
-    def without_data(self) -> "SurveyWeighting":
+    def without_data(self) -> "SurveyScheme":
         return replace(self, unit=None, labels=None)
 
     def warn(self) -> None:
@@ -150,5 +150,5 @@ class SurveyWeighting(Weighting):
         return vars(self) | {"labels": storage.pack(self.labels)}
 
     @classmethod
-    def from_state(cls, state: State) -> "SurveyWeighting":
+    def from_state(cls, state: State) -> "SurveyScheme":
         return cls(**state | {"labels": storage.unpack(state["labels"])})

@@ -9,14 +9,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.namespace import names_in
-from .._fitting.solved import Solved
+from .._fitting.fit_state import FitState
 from .._inference.distributions import critical_value, reference_distribution
 from .._inference.tables import Report, Table, coefficient_table
 from .._messages import flag, listing, one_of, warn
 from .._specification.specification import Specification
 from .._typing import DegreesOfFreedom, FloatArray
 from .linked import warn_of_linked_variables
-from .marginal import Marginal
+from .prediction import ModelData
 
 _TITLES = {
     "dydx": "dy/dx",
@@ -174,7 +174,7 @@ def _covariate_position(key: Any, names: list[str]) -> int:
 
 
 def _points(
-    model: Marginal, at: str, atexog: Any
+    model: ModelData, at: str, atexog: Any
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The design, offset and weights of the points at which effects are averaged."""
     columns, exog = model.spec.columns, model.data.exog.copy()
@@ -214,7 +214,7 @@ def _median(values: FloatArray, weights: FloatArray) -> float:
     return float(values[order][middle].mean())
 
 
-def _warn_of_linked_columns(model: Marginal) -> None:
+def _warn_of_linked_columns(model: ModelData) -> None:
     """Warn when a variable enters columns that cannot change one at a time."""
     design = model.spec.columns.design
     if design is None:
@@ -255,8 +255,8 @@ def _discrete_changes(
 
 
 def marginal_effects(
-    model: Marginal,
-    solved: Solved,
+    model: ModelData,
+    state: FitState,
     at: str,
     method: str,
     atexog: Any,
@@ -306,12 +306,12 @@ def marginal_effects(
         each = (effect(params, c, jacobian) for c in covariates)
         return np.array([e if at == "all" else e @ weights / weights.sum() for e in each])
 
-    params = solved.params
+    params = state.params
     if at == "all":
         values = effects(params).transpose(2, 0, 1)
         return MarginalEffects(spec, values, None, None, at=at, method=method)
-    steps = _STEP * solved.coordinates.basis.T
+    steps = _STEP * state.coordinates.basis.T
     gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
     gradient /= 2 * _STEP
-    influence, df = solved.sampling_error(gradient).masked(), solved.df_of(gradient)
+    influence, df = state.sampling_error(gradient).masked(), state.df_of(gradient)
     return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._association.joint import Exchangeable
-from .._marginal.contrasts import Contrasts
+from .._association.joint import ExchangeableOdds
+from .._marginal.coding import ResponseCoding
 from .._marginal.links import MultinomialLink
 from .._typing import FloatArray
 from .low_rank import Features
@@ -28,7 +28,7 @@ class _Unsolved(Exception):
 
 
 def _blocks(
-    joint: Exchangeable, first: FloatArray, second: FloatArray, tolerance: float
+    joint: ExchangeableOdds, first: FloatArray, second: FloatArray, tolerance: float
 ) -> FloatArray:
     """The (K, K, L, N) blocks of V for probabilities that broadcast to (J, L, N)."""
     _, length, count = np.broadcast_shapes(first.shape, second.shape)
@@ -42,8 +42,10 @@ def _blocks(
         tables, unsolved = joint.between(rows, columns, _TABLE_ERROR * tolerance)
         if unsolved:
             raise _Unsolved
-        half = Contrasts.at(columns).apply(tables.swapaxes(0, 1))
-        Contrasts.at(rows).apply(half.swapaxes(0, 1), out=blocks[..., at : at + stride])
+        half = ResponseCoding.at(columns).apply(tables.swapaxes(0, 1))
+        ResponseCoding.at(rows).apply(
+            half.swapaxes(0, 1), out=blocks[..., at : at + stride]
+        )
     return blocks
 
 
@@ -62,7 +64,7 @@ def _nystrom(columns: FloatArray, chosen: list[int], tolerance: float) -> Featur
 
 
 def by_landmarks(
-    joint: Exchangeable, cells: FloatArray, tolerance: float, most: int
+    joint: ExchangeableOdds, cells: FloatArray, tolerance: float, most: int
 ) -> Features | None:
     """The features of (J, N) probabilities, or None if ``most`` landmarks are too few.
 
@@ -103,7 +105,7 @@ def by_landmarks(
     return None
 
 
-class Series(NamedTuple):
+class ChebyshevSeries(NamedTuple):
     """(r, K, terms) coefficients of the features, in a number within an interval."""
 
     coefficients: Features
@@ -113,12 +115,12 @@ class Series(NamedTuple):
     @classmethod
     def of(
         cls,
-        joint: Exchangeable,
+        joint: ExchangeableOdds,
         link: MultinomialLink,
         lowest: FloatArray,
         span: float,
         tolerance: float,
-    ) -> "Series | None":
+    ) -> "ChebyshevSeries | None":
         """For (K,) predictors that rise together by up to ``span``, if a series does."""
         reach = span / 2 + 1e-9
         for count in _NODES:

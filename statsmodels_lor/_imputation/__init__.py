@@ -1,0 +1,1 @@
+"""Multiple imputation: the pooling of fits to several completed data sets."""
