@@ -1,4 +1,4 @@
-"""The project's checks. ``nox`` runs all but ``coverage``, and ``nox -l`` lists them."""
+"""The project's checks. ``nox`` runs most of them, and ``nox -l`` lists all."""
 
 import re
 import shutil
@@ -39,10 +39,17 @@ def types(session: nox.Session) -> None:
     ids=["0.14.6", "0.15-patsy", "0.15-formulaic"],
 )
 def tests(session: nox.Session, statsmodels: str, engine: str) -> None:
+    """The tests that depend on statsmodels' version or engine; see tests/conftest.py."""
     session.install("-e", ".[test]", f"statsmodels=={statsmodels}", engine)
-    session.run(
-        "python", "-m", "pytest", "-q", *session.posargs, env={"SM_FORMULA_ENGINE": engine}
-    )
+    command = "python", "-m", "pytest", "-q", "-m", "statsmodels", *session.posargs
+    session.run(*command, env={"SM_FORMULA_ENGINE": engine})
+
+
+@nox.session(default=False)
+def newest(session: nox.Session) -> None:
+    """Every test on the newest dependencies, which .ci/run does by the README's command."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "pytest", "-q", *session.posargs)
 
 
 @nox.session(python="3.10")
