@@ -19,6 +19,7 @@ extensions = [
     "sphinx-mathjax-offline",
     "numpydoc",
     "run",
+    "support",
 ]
 exclude_patterns = ["_build"]
 default_role = "py:obj"

@@ -17,7 +17,7 @@ LAYERS = [
     {"_linalg", "_progress"},
     {"_marginal", "_association"},
     {"_estimation"},
-    {"_messages"},
+    {"_messages", "_support"},
     {"_data"},
     {"_fitting"},
     {"_stock", "_dropout", "_survey"},

@@ -13,6 +13,7 @@ from .._estimation.multinomial import Regression
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import tail_sums
 from .._messages import warn
+from .._support.features import Feature, features
 from .._typing import FloatArray
 from .results import DropoutResults, PlannedRows
 
@@ -23,11 +24,11 @@ _EXTREME = 10.0
 class DropoutScheme(SamplingScheme):
     """The inner interface of `DropoutResults`."""
 
-    estimated, allows_scores = True, False
-    ignored = "take the dropout weights as known"
+    estimated, counts_unseen_clusters = True, False
 
     def __init__(self, results: DropoutResults) -> None:
         self.results = results
+        self.features = features(Feature.DROPOUT, capped_weights=results.n_capped)
 
     @property
     def planned(self) -> PlannedRows:
@@ -41,11 +42,6 @@ class DropoutScheme(SamplingScheme):
         return allow_for_weights(at, planned.scores, weights, planned.gains)
 
     def allowed_for(self, sums: FloatArray) -> FloatArray:
-        if self.results.n_capped:
-            raise NotImplementedError(
-                "Under capped dropout weights the rows do not stand for the population. "
-                "Leave out max_weight= or unconditional=True."
-            )
         return sums - self.planned.scores @ (self.planned.scores.T @ sums)
 
     @property

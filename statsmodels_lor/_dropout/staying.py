@@ -111,8 +111,6 @@ def fit_dropout(
     """Fit the model for staying. ``response`` and ``exog`` are those of the rows used."""
     if not isinstance(dropout, Dropout):
         raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')
-    if data.weights is not None:
-        raise ValueError("weights= cannot be combined with dropout=. Leave one out.")
     if panel.timed:
         limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
     grid = VisitGrid(panel, data.groups, data.time, data.rows, data.chosen)

@@ -17,6 +17,7 @@ from .._inference.view import FitView
 from .._linalg import group_sums, square_root
 from .._messages import label, listing, one_of, suggestion, warn
 from .._specification.specification import Specification
+from .._support.features import Feature
 from .._typing import FloatArray
 from . import population
 from .estimates import Estimates
@@ -193,6 +194,7 @@ def averages(
     if sampled is not None:
         # Dropout weights have no part in which rows are enrolled.
         if len(over.frame) == model.spec.nobs or not sampled.sampling.estimated:
+            sampled.require(Feature.UNCONDITIONAL)
             spreads = sampled.sampling.allowed_for(spreads)
         error = error._replace(values=_unconditional(sampled, gradient, spreads))
         info = info._replace(unconditional=True)

@@ -213,7 +213,7 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
     # A column that the fit's own rows lack in places puts those rows in no group.
     needed = frame.columns[frame.iloc[: len(panel.clusters.cluster)].notna().all()]
     in_fit = owner < panel.clusters.count
-    kept = in_fit | (not model.sampling.ignored)
+    kept = in_fit | model.sampling.counts_unseen_clusters
     for name in (name for name in frame if name not in at):
         unknown = sources[name] < 0
         if (unknown & in_fit).any() and visit is not None and name in needed:

@@ -47,8 +47,6 @@ class Covariance(ABC):
     robust = True
     #: Whether it corrects for having few.
     corrected = True
-    #: Whether it needs only the information and the meat, which dropout weights adjust.
-    from_totals = False
 
     def check(self, n_clusters: int, n_params: int) -> None:  # noqa: B027
         """Refuse, before the fit, a model for which the estimator does not exist."""
@@ -81,7 +79,7 @@ class Naive(Covariance):
 class Robust(Covariance):
     """The sandwich."""
 
-    corrected, from_totals = False, True
+    corrected = False
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
         return at.plain_steps()

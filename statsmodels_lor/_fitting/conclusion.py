@@ -13,6 +13,7 @@ from .._estimation.effective_df import find_effective_df
 from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.solver import Point, Solution
 from .._messages import warn
+from .._support.features import features
 from .._typing import FloatArray
 from .few_clusters import FewClusterAdvice, basis_parameters
 from .fit_options import FitOptions
@@ -84,13 +85,11 @@ def conclude(
     own_df = state.satterthwaite is not None
     asked = FewClusterAdvice(
         COVARIANCES[fit_options.cov_type],
-        state.n_clusters if sampling.df is None else int(sampling.df) + 1,
+        sampling.independent_units(state.n_clusters),
         state.common_df if state.use_t and not own_df else None,
         own_df,
-        sampling.estimated,
+        sampling.features | features(firth=fit_options.firth),
         labels.full_model,
-        firth=fit_options.firth,
-        survey=sampling.df is not None,
     )
     clusters = labels.clusters if sampling.labels is None else sampling.labels
     state.remarks = asked.remarks(

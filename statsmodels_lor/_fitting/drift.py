@@ -121,7 +121,7 @@ class _Comparison:
     def sentence(self, reference: DriftReference, level: float) -> str:
         """Names the coefficients that differ from the reference, or is empty."""
         other, state = reference.equations, self.state
-        df = self.sampling.df or state.n_clusters - 1
+        df = self.sampling.independent_units(state.n_clusters) - 1
         if not self._suspects(other, df + 1):
             return ""
         solution = solve(other, self.coords, _MAXITER, _CTOL)

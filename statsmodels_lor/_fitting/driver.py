@@ -81,7 +81,7 @@ class Task(NamedTuple):
     names: list[str]
     start: FloatArray | None
     control: SolverOptions
-    #: `Weighting.allowed_for`, for the standard errors of an association.
+    #: `SamplingScheme.allowed_for`, for the standard errors of an association.
     allowed_for: Callable[[FloatArray], FloatArray] = np.asarray
 
 

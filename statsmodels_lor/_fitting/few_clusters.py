@@ -11,6 +11,7 @@ from .._estimation.covariances import Covariance, KauermannCarroll
 from .._estimation.effective_df import ENOUGH_DF, EffectiveDF
 from .._estimation.sandwich import advised
 from .._messages import listing
+from .._support.features import Feature, Features, supports
 from .._typing import FloatArray
 
 _FEW_CLUSTERS = 15
@@ -74,15 +75,9 @@ class FewClusterAdvice:
     df: float | None = None
     #: Whether each contrast has Satterthwaite's.
     own_df: bool = False
-    #: Whether there are dropout weights, which forbid corrections for leverage.
-    dropout: bool = False
+    features: Features = frozenset()
     #: As in `FitLabels`.
     full_model: str | None = None
-    #: Whether this is statsmodels' ``GEE``, which has no such counterpart.
-    stock: bool = False
-    firth: bool = False
-    #: Whether there is a survey design. Its degrees of freedom plus one are the clusters.
-    survey: bool = False
 
     @property
     def _allowed_for(self) -> bool:
@@ -93,14 +88,15 @@ class FewClusterAdvice:
         """A sentence on the call that does best with few clusters, unless this is it."""
         if self._allowed_for:
             return ""
-        if self.survey:
+        if Feature.DESIGN in self.features:
             return "Under the survey design, the clusters here are its sampling units."
-        if self.stock:
+        if Feature.STOCK_GEE in self.features:
             return 'It helps in part to use cov_type="bias_reduced".'
         if isinstance(self.kind, KauermannCarroll):
             return 'Fit it with df="satterthwaite".'
-        if not self.dropout:
-            return f"Fit {self.full_model or 'it'} with {advised(self.firth)}."
+        if supports(self.features, Feature.SATTERTHWAITE):
+            firth = Feature.FIRTH in self.features
+            return f"Fit {self.full_model or 'it'} with {advised(firth)}."
         if self.kind.corrected and self.df is not None:
             return ""
         return 'It helps in part to use cov_type="df_adjusted" and use_t=True.'
@@ -171,7 +167,7 @@ class FewClusterAdvice:
                 f"Few clusters inform {weak}: with so few effective degrees of freedom, "
                 f"{harm}. Merge rare levels, or simplify these terms."
             )
-        hopeless = count <= size and (self.dropout or self.stock)
+        hopeless = count <= size and self.features & {Feature.DROPOUT, Feature.STOCK_GEE}
         return (
             [" ".join([*parts, "" if hopeless else self._advice()]).strip()]
             if parts

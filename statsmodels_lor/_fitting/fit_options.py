@@ -6,6 +6,7 @@ from .._estimation.covariances import COVARIANCES
 from .._estimation.sandwich import advised, cluster_df
 from .._estimation.satterthwaite import MOST_NUMBERS
 from .._messages import between, flag
+from .._support.features import Feature, features, require
 from .driver import SolverOptions
 from .sampling_scheme import SamplingScheme
 
@@ -22,11 +23,7 @@ class FitOptions:
 
     def check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
         """Refuse, before any work, inference that the model cannot give."""
-        if self.firth and sampling.ignored:
-            raise NotImplementedError(
-                f"firth=True would {sampling.ignored}, so it is not valid for this fit. "
-                "Leave it out, and merge rare levels or categories."
-            )
+        require(sampling.features | features(firth=self.firth))
         sampling.check_covariance(self.cov_type)
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
         if self.use_t is not None and flag("use_t", self.use_t) and self.df is None:
@@ -46,11 +43,7 @@ class FitOptions:
     ) -> None:
         if self.df != "satterthwaite":
             raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
-        if sampling.ignored:
-            raise NotImplementedError(
-                f'df="satterthwaite" would {sampling.ignored}, so it is not valid for '
-                "this fit. Use use_t=True, or give df a number."
-            )
+        require(sampling.features, Feature.SATTERTHWAITE)
         if not COVARIANCES[self.cov_type].robust:
             raise ValueError(
                 f'df="satterthwaite" measures the noise in a robust covariance, which '

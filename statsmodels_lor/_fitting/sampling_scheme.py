@@ -6,19 +6,25 @@ from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import COVARIANCES, CovarianceInputs
 from .._estimation.multinomial import Regression
-from .._messages import listing, one_of
+from .._messages import one_of
+from .._support.features import Feature, Features, require, supports
 from .._typing import FloatArray, IntArray
+
+
+def _feature_of(kind: str) -> Feature:
+    named = {"robust": Feature.ROBUST, "df_adjusted": Feature.DF_ADJUSTED}
+    return named.get(kind, Feature.OTHER_COVARIANCE)
 
 
 class SamplingScheme:
     """How the rows came to be observed. See ``_dropout`` and ``_survey`` for the others."""
 
+    #: What the support table knows this scheme by.
+    features: Features = frozenset()
     #: Whether the fit has estimated weights, which most measures would take as known.
     estimated = False
-    #: What a method would do that takes the clusters as they are, if that is wrong.
-    ignored = ""
-    #: Whether the generalised score test holds with the `adjusted` totals.
-    allows_scores = True
+    #: Whether an average over everyone enrolled can have clusters with no response.
+    counts_unseen_clusters = True
     #: Labels for the units that were sampled, if those are not the clusters.
     labels: pd.Index | None = None
 
@@ -39,28 +45,23 @@ class SamplingScheme:
 
     def definition(self) -> dict[str, object]:
         """What the fits to several imputations must share."""
-        return {"dropout weights": self.estimated, "survey design": self.df is not None}
+        return {
+            "dropout weights": self.estimated,
+            "survey design": Feature.DESIGN in self.features,
+        }
 
-    def require_known(self, what: str) -> None:
-        """Stop where something is not valid with estimated weights."""
-        if self.estimated:
-            raise NotImplementedError(
-                f"{what} is not valid for a fit weighted for dropout: it would take the "
-                "estimated weights as known and the observed responses as typical. Use "
-                "Wald tests and the robust covariance, or diagnose the unweighted fit."
-            )
+    def independent_units(self, n_clusters: int) -> int:
+        """How many independent clusters would give a sandwich as stable as this one."""
+        return n_clusters if self.df is None else int(self.df) + 1
 
     @property
     def covariances(self) -> list[str]:
         """The covariances that are valid."""
-        return [k for k, c in COVARIANCES.items() if c.from_totals or not self.estimated]
+        return [kind for kind in COVARIANCES if supports(self.features, _feature_of(kind))]
 
     def check_covariance(self, kind: str, option: str = "cov_type") -> None:
-        if one_of(option, kind, COVARIANCES) not in self.covariances:
-            raise NotImplementedError(
-                f"The {kind} covariance would {self.ignored}, so it is not valid for this "
-                f"fit. Use one of {listing(self.covariances)}."
-            )
+        wanted = _feature_of(one_of(option, kind, COVARIANCES))
+        require(self.features, wanted, called=f"the {kind} covariance")
 
     def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
         """A covariance that allows for the weights."""

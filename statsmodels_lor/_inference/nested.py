@@ -13,6 +13,7 @@ from .._estimation.sandwich import quadratic_form, score_statistic
 from .._fitting.few_clusters import refuse_lone
 from .._fitting.fit_state import FReference
 from .._messages import warn
+from .._support.features import Feature
 from .._typing import FloatArray
 from .view import FitView, ModelView
 
@@ -125,7 +126,7 @@ def wald_test(small: FitView, large: FitView) -> ComparisonResult:
 def score_test(small: FitView, large: ModelView) -> ComparisonResult:
     """The test at the smaller fit, under its association."""
     for model in (small, large):
-        model.require_plain("The score test", scores_alone=True)
+        model.require(Feature.SCORE_TEST)
     embedding, equations = _embedding(small, large), large.equations_under(small)
     coords, contrast = embedding.shift + embedding.matrix @ small.coords, embedding.contrast
     totals = equations.totals(coords)

@@ -12,6 +12,7 @@ from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._data.intercept import terms_by_name
+from .._support.features import Feature, features, refusal_of
 from .._typing import FloatArray, IntArray
 
 
@@ -60,12 +61,8 @@ class Refits(ABC):
         raise no_terms()
 
 
-def no_terms() -> NotImplementedError:
-    return NotImplementedError(
-        "This model cannot be compared or refitted term by term: the nesting of nonlinear "
-        "models is unknown, and dropout weights belong to one fit. Use wald_test or "
-        "wald_test_terms on the larger fit."
-    )
+def no_terms() -> Exception:
+    return refusal_of(features(Feature.SINGLE_RESPONSE), Feature.TERM_REFITS)
 
 
 def no_formula() -> ValueError:

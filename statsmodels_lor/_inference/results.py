@@ -18,32 +18,13 @@ from .._fitting.few_clusters import refuse_lone
 from .._fitting.fit_state import FitState
 from .._messages import listing, one_of, suggestion, warn
 from .._stock import internals
-from .._stock.unsupported import NO_LIKELIHOOD, Unsupported
+from .._support.members import Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .distributions import critical_value, reference_distribution
 from .nested import Wald, wald
 from .pairwise import Coding, pairwise
 from .tables import Report, Table, coefficient_table
 from .view import FitView
-
-#: Members of GLM and GEE results that none of these models has, and the way out.
-NOT_INHERITED = {
-    "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
-    "qic": NO_LIKELIHOOD,
-    "null null_deviance": 'Use wald_test_null, or fit "y ~ 1".',
-    "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
-    "get_distribution": "Use predict.",
-    "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working": (
-        "Use resid_response, resid_pearson or resid_deviance."
-    ),
-    "plot_added_variable plot_ceres_residuals plot_partial_residuals "
-    "plot_isotropic_dependence": "Use the plots in statsmodels_lor.graphics.",
-    "sensitivity_params params_sensitivity": (
-        "Use LORFixed or FixedCorrelation to refit the model at each value."
-    ),
-    "summary2": "Use summary, or statsmodels' summary_col for several fits.",
-    "initialize": "Use a model's fit to make results.",
-}
 
 
 def _state_field(name: str, doc: str) -> Any:

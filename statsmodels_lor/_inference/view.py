@@ -15,6 +15,7 @@ from .._estimation.covariances import COVARIANCES, CovarianceInputs
 from .._estimation.nesting import LinearPredictor
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
+from .._support.features import Feature, Features, require
 from .._typing import FloatArray, IntArray
 
 
@@ -42,10 +43,14 @@ class ModelView(ABC):
 
     sampling = SamplingScheme()
 
-    def require_plain(self, what: str, scores_alone: bool = False) -> None:
-        """Stop where something needs known weights, and equations without adjustment."""
-        if not (scores_alone and self.sampling.allows_scores):
-            self.sampling.require_known(what)
+    @property
+    @abstractmethod
+    def features(self) -> Features:
+        """What the support table knows this model by."""
+
+    def require(self, wanted: Feature) -> None:
+        """Stop if the model does not support something."""
+        require(self.features, wanted)
 
     @abstractmethod
     def build_equations(self) -> Equations:
@@ -88,14 +93,6 @@ class FitView(ModelView):
     continuous = False
     #: Whether the estimated scale absorbs the lack of fit that QIC should measure.
     scale_fits_the_data = False
-
-    def require_plain(self, what: str, scores_alone: bool = False) -> None:
-        super().require_plain(what, scores_alone)
-        if self.state.firth:
-            raise NotImplementedError(
-                f"{what} is not valid for a fit with firth=True: it takes the estimates to "
-                "solve the plain equations. Use Wald tests, or diagnose the plain fit."
-            )
 
     @property
     def coords(self) -> FloatArray:

@@ -15,26 +15,16 @@ from .._specification.specification import (
     Specification,
 )
 from .._stock import internals
-from .._stock.unsupported import NO_LIKELIHOOD, unsupported
 from .._structures.association import Association
 from .._structures.working_association import WorkingAssociation
+from .._support.members import FULL_MODEL, unsupported
 from .._typing import FloatArray, IntArray
 from .problem import Problem
 
 M = TypeVar("M", bound="StockAttributes")
 
 
-@unsupported(
-    {
-        "loglike loglike_mu hessian hessian_factor information qic": NO_LIKELIHOOD,
-        "score score_obs score_factor": "Use results.estimating_equations.",
-        "score_test": "Use compare_score_test, or fit with constraint=.",
-        "fit_regularized": "Use statsmodels_lor.diagnostics.stepwise to select terms.",
-        "estimate_tweedie_power": "Use statsmodels' GLM for a Tweedie response.",
-        "get_distribution update_cached_means": "Use predict for the probabilities.",
-        "mean_deriv mean_deriv_exog": "Use results.get_margeff for derivatives.",
-    }
-)
+@unsupported(FULL_MODEL)
 class StockAttributes(GEE):
     """Read-only views of a model's specification and data, made on demand."""
 

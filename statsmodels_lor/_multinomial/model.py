@@ -42,23 +42,18 @@ from .._structures.choice import default_structure
 from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
+from .._support.features import Feature, features, require
 from .._survey.design import SurveyDesign, read_design
 from .._survey.scheme import SurveyScheme
 from .._typing import State
 from .attributes import StockAttributes
-from .problem import NESTED_DROPOUT, Problem
+from .problem import Problem
 from .results import MultinomialLORGEEResults, score_comparison
 
 
 def _sampling(dropout: Dropout, problem: Problem, selected: SelectedRows) -> SamplingScheme:
     """Fit a model for dropout."""
-    if not problem.association.local:
-        raise ValueError(
-            "The equations of GlobalOddsRatioModel are not weighted for dropout. Use a "
-            "local odds ratio structure with dropout=."
-        )
-    if problem.association.nested:
-        raise ValueError(NESTED_DROPOUT)
+    require(problem.features, Feature.DROPOUT)
     spec, data = problem.spec, problem.data
     previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
     if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
@@ -208,11 +203,10 @@ class MultinomialLORGEE(StockAttributes):
             endog, exog, groups, time, offset, weights, positions = table.values()
         units = None
         if design is not None:
-            if dropout is not None or freq_weights is not None:
-                raise ValueError(
-                    "design= cannot be combined with dropout= or freq_weights=. Give the "
-                    "survey's weights, with any correction for attrition, as weights=."
-                )
+            others = features(
+                dropout=dropout is not None, freq_weights=freq_weights is not None
+            )
+            require(others, Feature.DESIGN)
             units = read_design(design, groups, all_rows(endog, exog)[0], frame)
             groups = units.groups
         columns_given = endog, exog, groups, time, offset, weights

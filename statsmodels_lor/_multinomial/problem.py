@@ -23,12 +23,8 @@ from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import warn
 from .._specification.specification import Specification
 from .._structures.working_association import WorkingAssociation
+from .._support.features import Features, features, require
 from .._typing import FloatArray
-
-NESTED_DROPOUT = (
-    "dropout= is for clusters that give one response at each visit until they leave, so it "
-    "does not suit nested groups. Leave out nested=, and make each person a cluster."
-)
 
 
 class FittedProblem(NamedTuple):
@@ -64,6 +60,16 @@ class Problem:
         return self.observations is not None
 
     @property
+    def features(self) -> Features:
+        """What the support table knows this model by."""
+        return self.sampling.features | features(
+            weights=self.spec.weighted,
+            constraint=self.spec.constraint is not None,
+            global_odds=not self.association.local,
+            nested=self.association.nested,
+        )
+
+    @property
     def population_weights(self) -> FloatArray:
         sample = self.data.sample
         weights = self.sampling.representing(sample.weights)
@@ -92,8 +98,7 @@ class Problem:
     ) -> "Problem":
         """With a copy of a structure, if that suits the model."""
         sample = self.data.sample
-        if given.nested and self.sampling.estimated:
-            raise ValueError(NESTED_DROPOUT)
+        require(replace(self, association=given).features)
         own = given.for_model(sample, self.spec.link.ordinal, self._variable, namespace)
         weights, clusters = sample.weights, sample.panel.clusters
         if weights is not None and not own.independent and clusters.varies(weights):

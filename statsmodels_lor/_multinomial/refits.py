@@ -22,6 +22,7 @@ from .._stock.host_fit import host_of
 from .._stock.host_input import given_labels, has_offset
 from .._structures.local_base import LocalOddsRatio
 from .._structures.working_association import WorkingAssociation
+from .._support.features import Feature
 from .._typing import FloatArray, IntArray
 from .model import MultinomialLORGEE
 from .problem import Problem
@@ -85,13 +86,6 @@ class MultinomialRefits(Refits):
             **vars(control),
         )
 
-    def _refuse_constraint(self) -> None:
-        if self.problem.spec.constraint is not None:
-            raise NotImplementedError(
-                "A constraint cannot follow a model whose terms change. Fit the models "
-                "yourself, and pass them to anova."
-            )
-
     def known_names(self) -> Mapping[str, Any]:
         """What the fit's formula took from outside the data."""
         design = self.problem.spec.columns.design
@@ -114,7 +108,7 @@ class MultinomialRefits(Refits):
         return self.solve(self.problem.variant(constraint=both))
 
     def with_columns(self, columns: list[int]) -> MultinomialLORGEEResults:
-        self._refuse_constraint()
+        self.fit.require(Feature.TERM_REFITS)
         return self.solve(self.problem.with_columns(columns))
 
     def source(self) -> tuple[str, pd.DataFrame]:
@@ -123,7 +117,7 @@ class MultinomialRefits(Refits):
             return formula, internals.frame_of(host)
         if formula is None or data.frame is None or data.rows is None:
             raise no_formula()
-        self._refuse_constraint()
+        self.fit.require(Feature.TERM_REFITS)
         return formula, take(data.frame, data.rows)
 
     def _row_arguments(self, rows: IntArray) -> dict[str, Any]:

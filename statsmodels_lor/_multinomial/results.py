@@ -9,10 +9,9 @@ import pandas as pd
 from .._inference import nested
 from .._inference.nested import ComparisonResult
 from .._inference.pairwise import Coding
-from .._inference.results import NOT_INHERITED
 from .._messages import checks_keywords
-from .._stock.unsupported import Unsupported, unsupported
 from .._structures.working_association import WorkingAssociation
+from .._support.members import FULL_RESULTS, Unsupported, unsupported
 from .._typing import FloatArray, State
 from .attributes import StockAttributes
 from .predictions import Predictions
@@ -21,7 +20,7 @@ from .summary import describe
 from .view import MultinomialFitView, MultinomialModelView
 
 
-@unsupported(NOT_INHERITED)
+@unsupported(FULL_RESULTS)
 class MultinomialLORGEEResults(Predictions):
     """The results of `MultinomialLORGEE.fit`.
 

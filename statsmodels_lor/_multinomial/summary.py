@@ -6,6 +6,7 @@ from .._inference.nested import Wald
 from .._inference.tables import Table, facts_table
 from .._messages import label
 from .._specification.specification import Specification
+from .._support.features import Feature
 from .view import MultinomialFitView
 
 
@@ -76,7 +77,7 @@ def describe(
         notes.append(
             f"The parameters obey {spec.slots.n_params - spec.n_free} linear constraint(s)."
         )
-    if spec.weighted and fit.sampling.df is None:
+    if spec.weighted and Feature.DESIGN not in fit.features:
         kind = "frequencies" if state.cov_type == "naive" else "sampling weights"
         notes.append(f"The standard errors treat the weights as {kind}.")
     return facts, notes

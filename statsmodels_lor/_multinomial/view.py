@@ -23,6 +23,7 @@ from .._inference.view import FitView, ModelView, NestingKey, TermDesign
 from .._marginal.coding import ResponseCoding
 from .._messages import listing
 from .._stock import internals
+from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
 from .problem import FittedProblem, Problem
 
@@ -38,6 +39,10 @@ class MultinomialModelView(ModelView):
     @property
     def sample(self) -> Sample:
         return self.problem.data.sample
+
+    @property
+    def features(self) -> Features:
+        return self.problem.features
 
     def build_equations(self) -> MultinomialEquations:
         return self.problem.independent_equations()
@@ -78,6 +83,10 @@ class MultinomialFitView(MultinomialModelView, FitView):
         self.association, self.floor, self.state = outcome
         self.names = problem.spec.param_names if host is None else list(host.exog_names)
         self.structure_name = type(self.association.structure).__name__
+
+    @property
+    def features(self) -> Features:
+        return self.problem.features | features(firth=self.state.firth)
 
     def associated(
         self, equations: MultinomialEquations, problem: Problem
@@ -175,8 +184,6 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return roots.transpose(2, 1, 0, 3)
 
     def indicator_means(self) -> FloatArray:
-        if self.sample.weights is not None:
-            raise NotImplementedError("This test needs a fit without weights.")
         return self._cells[:-1].T
 
     def quasi_likelihood(self) -> float:
@@ -199,10 +206,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     def deleted_steps(self, clusters: IntArray) -> FloatArray:
         sample, layout = self.sample, self.equations.clusters
-        if not self.association.local:
-            raise NotImplementedError(
-                'method="full" needs a local odds ratio structure. Use "preisser_qaqish".'
-            )
+        self.require(Feature.FULL_DELETION)
         weights = np.ones(len(sample.codes)) if sample.weights is None else sample.weights
         record = np.column_stack([layout.occasion, sample.codes, weights])[layout.order]
         records = np.split(record, np.cumsum(layout.sizes)[:-1])

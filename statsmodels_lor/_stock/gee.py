@@ -23,6 +23,7 @@ from .._estimation.residuals import ordinary_residuals
 from .._fitting.few_clusters import FewClusterAdvice, basis_parameters
 from .._marginal.predictor import Collinear
 from .._messages import listing, warn
+from .._support.features import Feature, features
 from .._typing import FloatArray, IntArray
 from . import internals
 
@@ -82,7 +83,9 @@ def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
             ValueWarning,
         )
     intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
-    asked = FewClusterAdvice(COVARIANCES["robust"], stock.clusters.count, stock=True)
+    asked = FewClusterAdvice(
+        COVARIANCES["robust"], stock.clusters.count, features=features(Feature.STOCK_GEE)
+    )
     for note in asked.few_notes(effective_df, basis, names, intercepts):
         warn(note, ValueWarning)
 
@@ -211,10 +214,6 @@ class StockModel:
     ) -> GEE:
         """A new model of some rows of `frame`."""
         arguments = self._arguments(rows, structure, update)
-        if "dep_data" in arguments:
-            raise NotImplementedError(
-                "A model with dep_data= cannot be refitted by formula."
-            )
         environment = internals.formula_environment(namespace)
         frame = self.frame().iloc[rows]
         return GEE.from_formula(formula, data=frame, eval_env=environment, **arguments)

@@ -27,27 +27,17 @@ from .._fitting.fit_options import FitOptions
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import between, checks_keywords, one_of, warn
+from .._support import members
 from .._typing import FloatArray
 from . import internals
 from .host import Host
 from .host_input import full_model, require_data, warn_of_misread_factors
 from .host_results import blank_results, host_results
-from .unsupported import NO_LIKELIHOOD, refusal
 
 _COVARIANCES = ("robust", "naive", "bias_reduced")
 # statsmodels' ctol bounds the score, which asks for a more exact solution than a step does.
 _FINISHING_STEPS, _FINISHED = 8, 1e-10
 _LARGE_CLUSTER = 100
-
-#: Members of the stock models that would take the indicators for independent responses.
-_REFUSED = {
-    "loglike loglike_mu hessian hessian_factor information qic": NO_LIKELIHOOD,
-    "score score_obs score_factor": "Use statsmodels_lor.diagnostics.estimating_equations.",
-    "score_test": "Use compare_score_test.",
-    "fit_constrained": "Use {full} with constraint=.",
-    "estimate_tweedie_power": "Use statsmodels' GLM for a Tweedie response.",
-    "get_distribution": "Use {full}, whose predict gives the probabilities.",
-}
 
 
 class HostMethods:
@@ -114,13 +104,12 @@ class HostMethods:
             "fit_regularized": self._fit_host_regularized,
             "compare_score_test": self._compare_host,
         }
-        refused = dict(_REFUSED)
+        refused = members.ORDINAL_DROP_IN
         if stock is NominalGEE:
             model.mean_deriv = self._nominal_mean_deriv
-            refused["mean_deriv_exog"] = "Use {full}, and get_margeff."
+            refused = members.NOMINAL_DROP_IN
         for names, advice in refused.items():
             for name in names.split():
-                advice = advice.format(full=full_model(model))
                 lent[name] = functools.partial(self._refuse_host, name, advice)
         for name, method in lent.items():
             # A subclass keeps the methods that it has overridden.
@@ -128,7 +117,7 @@ class HostMethods:
                 setattr(model, name, method)
 
     def _refuse_host(self, name: str, advice: str, /, *args: Any, **kwargs: Any) -> Any:
-        raise refusal(name, advice)
+        raise members.refusal(name, advice)
 
     def _nominal_mean_deriv(self, exog: FloatArray, lin_pred: FloatArray) -> FloatArray:
         return self._attached().nominal_mean_deriv(exog, lin_pred)

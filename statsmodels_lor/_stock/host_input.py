@@ -21,6 +21,7 @@ from .._data.design import misread_factor
 from .._data.intercept import absorbed_columns, terms_by_name
 from .._data.labels import warn_of_stray_codes
 from .._messages import warn
+from .._support.features import Feature, features, require
 from . import internals
 
 
@@ -92,11 +93,10 @@ def check_input(model: GEE) -> None:
             "Number the clusters first, as with pd.factorize.",
             model,
         )
-    if model.dep_data is not None or getattr(model, "exposure", None) is not None:
-        raise refuse(
-            "OrdinalGEE and NominalGEE misplace constraint= and dep_data=. Leave them out.",
-            model,
-        )
+    # The host passes constraint= on as dep_data=, and dep_data= as exposure=.
+    require(features(Feature.DROP_IN, constraint=model.dep_data is not None))
+    if getattr(model, "exposure", None) is not None:
+        raise refuse("OrdinalGEE and NominalGEE misplace dep_data=. Leave it out.", model)
     if model.time.shape[1] != 1:
         raise ValueError("time must be one column, as in time=data[['time']].")
     time = given_time(model)
@@ -112,17 +112,19 @@ def column_names(model: GEE) -> list[str]:
     return [name.rpartition("[")[0] for name in names[: len(names) // max(width, 1)]]
 
 
+def _matters(values: Any) -> bool:
+    """Whether ignoring some weights or exposures would change anything."""
+    return values is not None and bool(np.ndim(values) == 0 or np.ptp(np.asarray(values)))
+
+
 def prepare(model: GEE) -> None:
     """Check a model that is being built, and drop what its cut points make redundant."""
     check_input(model)
     keywords = internals.discarded_keywords(model)
-    for name in ("freq_weights", "design"):
-        if keywords.get(name) is not None:
-            raise refuse(f"statsmodels ignores {name}= here. Leave it out.", model)
-    for name in ("weights", "exposure"):
-        values = keywords.get(name)
-        if values is not None and (np.ndim(values) == 0 or np.ptp(np.asarray(values))):
-            raise refuse(f"statsmodels ignores {name}= here. Leave it out.", model)
+    given = {name: keywords.get(name) is not None for name in ("freq_weights", "design")}
+    require(features(Feature.DROP_IN, weights=_matters(keywords.get("weights")), **given))
+    if _matters(keywords.get("exposure")):
+        raise refuse("statsmodels ignores exposure= here. Leave it out.", model)
     if not keywords.get("update_dep", True):
         warn(
             "update_dep=False has no effect here. LORFixed fixes the odds ratios.",

@@ -11,29 +11,12 @@ from statsmodels.graphics.utils import create_mpl_ax
 
 from .._fitting.fit_state import FitState
 from .._messages import listing, whole
+from .._support import members
+from .._support.members import refusal, unsupported
 from .._typing import FloatArray
 from . import internals
 from .host_input import full_model, require_data
 from .tables import TextSummary
-from .unsupported import NO_LIKELIHOOD, refusal, unsupported
-
-_FULL = "Use statsmodels_lor.ordinal_gee or nominal_gee, whose results have it."
-_REFUSED = {
-    "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
-    "qic null null_deviance": NO_LIKELIHOOD,
-    "deviance pearson_chi2 get_margeff": _FULL,
-    "get_influence get_hat_matrix_diag": "Use statsmodels_lor.diagnostics.influence.",
-    "get_distribution": "Use fittedvalues for the means of the indicators.",
-    "plot_added_variable plot_ceres_residuals plot_partial_residuals "
-    "plot_isotropic_dependence": "Use statsmodels_lor.diagnostics.plot_residuals.",
-    "t_test_pairwise": "Use t_test.",
-    "score_test": "Use the larger model's compare_score_test.",
-}
-_NO_BINOMIAL = {
-    "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_deviance "
-    "resid_working": "Use statsmodels_lor.diagnostics.residuals.",
-    "get_prediction": _FULL,
-}
 
 
 class _Results(stock.GEEResults):
@@ -110,7 +93,10 @@ class _Results(stock.GEEResults):
         """As statsmodels' own, for rows like those of ``model.exog``."""
         self._check_rows("get_prediction", exog, transform)
         if self._fit_state.effective_df_of().lone.size:
-            raise refusal("get_prediction, with a term that one cluster decides,", _FULL)
+            raise refusal(
+                "get_prediction, with a term that one cluster decides,",
+                members.USE_FULL_MODEL,
+            )
         return super().get_prediction(exog, exposure, offset, transform, *args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
@@ -162,12 +148,12 @@ class _Results(stock.GEEResults):
         return figure
 
 
-@unsupported(_REFUSED)
+@unsupported(members.ORDINAL_DROP_IN_RESULTS)
 class OrdinalGEEResults(_Results, stock.OrdinalGEEResults):
     """The results of ``OrdinalGEE`` with a local odds ratio structure."""
 
 
-@unsupported(_REFUSED | _NO_BINOMIAL)
+@unsupported(members.NOMINAL_DROP_IN_RESULTS)
 class NominalGEEResults(_Results, stock.NominalGEEResults):
     """The results of ``NominalGEE`` with a local odds ratio structure."""
 

@@ -15,6 +15,7 @@ from .._estimation.clusters import Clusters
 from .._estimation.ordinary import Correlation, OrdinaryEquations, over_visits
 from .._estimation.sandwich import steps_without_each
 from .._stock.gee import Shadow, is_independence, stock_correlation
+from .._support.features import Feature, features, refusal_of, require
 from .._typing import BoolArray, FloatArray, IntArray
 from .correlation import VisitCorrelation, by_moments
 from .options import unfitted
@@ -46,11 +47,7 @@ class WorkingCorrelation:
         elif isinstance(structure, Nested):
             raise TypeError("Nested needs dep_data=, which only statsmodels' GEE takes.")
         elif observed is not None and not is_independence(structure):
-            raise TypeError(
-                f"{type(structure).__name__} cannot be estimated with dropout weights. Use "
-                "Independence, Exchangeable, AutoregressiveM, StationaryM, NonStationaryM "
-                "or FixedCorrelation."
-            )
+            require(features(Feature.DROPOUT), Feature.STOCK_CORRELATION)
 
     def scale(self, equations: OrdinaryEquations, coords: FloatArray) -> float:
         """Pearson's estimate."""
@@ -141,10 +138,7 @@ def deleted_steps(
         return steps_without_each(equations, coords)[clusters]
     structure, size = by_moments(given), len(coords)
     if structure is None:
-        raise NotImplementedError(
-            f'method="full" cannot estimate {type(given).__name__} again. Use '
-            'method="preisser_qaqish", or a structure such as AutoregressiveM.'
-        )
+        raise refusal_of(features(Feature.STOCK_CORRELATION), Feature.FULL_DELETION)
     layout, system = equations.clusters, equations.rows(coords)[1]
     visits = structure._visits(time, layout.cluster)
     moments = Moments.of(system[:, -1], layout.cluster, visits)

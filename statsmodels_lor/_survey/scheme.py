@@ -14,6 +14,7 @@ from .._estimation.units import over_units
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import group_sums
 from .._messages import label, listing, warn
+from .._support.features import Feature
 from .._typing import FloatArray, IntArray, State
 from .design import SamplingUnits
 
@@ -35,7 +36,8 @@ class SurveyScheme(SamplingScheme):
     description: str
     labels: pd.Index | None = None
 
-    ignored = "ignore the survey design"
+    features = frozenset([Feature.DESIGN])
+    counts_unseen_clusters = False
 
     @classmethod
     def of(cls, units: SamplingUnits, panel: Panel, rows: IntArray) -> "SurveyScheme":
@@ -84,17 +86,6 @@ class SurveyScheme(SamplingScheme):
     @property
     def df(self) -> float:
         return float(self.design_df)
-
-    @property
-    def covariances(self) -> list[str]:
-        return ["robust"]
-
-    def require_known(self, what: str) -> None:
-        raise NotImplementedError(
-            f"{what} is not valid under a survey design: it would take the clusters as "
-            "independent draws. Use Wald or score tests, or diagnose the fit without "
-            "design=."
-        )
 
     @property
     def _unit(self) -> IntArray:

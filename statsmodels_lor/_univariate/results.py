@@ -10,25 +10,16 @@ from statsmodels.genmod.cov_struct import CovStruct
 
 from .._fitting.fit_state import FitState
 from .._inference.pairwise import Coding
-from .._inference.results import NOT_INHERITED, BaseResults
+from .._inference.results import BaseResults
 from .._inference.tables import facts_table
 from .._messages import checks_keywords, one_of
-from .._stock.unsupported import unsupported
+from .._support.members import SINGLE_RESPONSE_RESULTS, unsupported
 from .._typing import State
 from .base import OrdinaryBase
 from .view import OwnFitView
 
 
-@unsupported(
-    NOT_INHERITED
-    | {
-        "get_prediction get_margeff": "Use predict, with cov_params for the delta method.",
-        "deviance pearson_chi2 resid_centered resid_centered_split resid_split "
-        "centered_resid "
-        "split_resid split_centered_resid": "Use resid_response or resid_deviance.",
-        "score_test": "Use wald_test, or statsmodels_lor.diagnostics.anova.",
-    }
-)
+@unsupported(SINGLE_RESPONSE_RESULTS)
 class OrdinaryGEEResults(BaseResults):
     """The results of `WeightedGEE` and `NonlinearGEE`.
 

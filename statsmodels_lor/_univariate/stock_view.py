@@ -22,6 +22,7 @@ from .._inference.view import FitView, TermDesign
 from .._messages import listing
 from .._stock import internals
 from .._stock.gee import StockModel, is_independence, stock_correlation
+from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
 from .base import UNIT_SCALE
 from .references import references
@@ -59,22 +60,26 @@ class StockFitView(OrdinaryFitView):
                 "definite. Refit it with another structure."
             ) from None
 
+    @property
+    def features(self) -> Features:
+        model, weights = self.stock.model, self.stock.weights
+        correlated = not is_independence(self.structure)
+        return features(
+            Feature.STOCK_GEE,
+            weights=weights is not None,
+            varying_weights=correlated
+            and weights is not None
+            and self.stock.clusters.varies(weights),
+            constraint=model.constraint is not None,
+            dep_data=model.dep_data is not None,
+        )
+
     def _check_model(self) -> None:
         model, weights = self.stock.model, self.stock.weights
-        if model.constraint is not None:
-            raise NotImplementedError(
-                "The diagnostics do not take a GEE fit with constraint=. Fit the smaller "
-                "model that the constraint describes."
-            )
+        require(self.features)
         if weights is not None and not weights.min() > 0:
             raise ValueError(
                 "The weights must be positive. Drop the other rows, and refit."
-            )
-        varying = weights is not None and self.stock.clusters.varies(weights)
-        if varying and not is_independence(self.structure):
-            raise NotImplementedError(
-                "With weights that vary within a cluster, GEE's equations have no weight "
-                "matrix to diagnose. Use weights by cluster, or Independence()."
             )
         # statsmodels' structures are shared, and a later fit may have changed this one.
         if getattr(self.structure, "model", model) is not model:

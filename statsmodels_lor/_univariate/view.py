@@ -22,6 +22,7 @@ from .._inference.view import FitView, NestingKey, TermDesign
 from .._messages import listing
 from .._structures.correlation import too_many_correlations
 from .._structures.working_correlation import count_parameters, deleted_steps
+from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
 from .base import UNIT_SCALE, OrdinaryBase
 
@@ -94,8 +95,6 @@ class OrdinaryFitView(FitView):
                 "This test is for binary and multinomial responses. For others, look at "
                 "the residuals."
             )
-        if self.equations.weights is not None:
-            raise NotImplementedError("This test needs a fit without weights.")
         return self._mean[:, None]
 
     def quasi_likelihood(self) -> float:
@@ -127,6 +126,12 @@ class OwnFitView(OrdinaryFitView):
         super().__init__(results, known_scale is None)
         self.model: OrdinaryBase = results.model
         self.state, self.sampling = state, self.model._sampling
+
+    @property
+    def features(self) -> Features:
+        rows = self.model._rows
+        weighted = rows is not None and rows.weights is not None
+        return self.sampling.features | features(Feature.SINGLE_RESPONSE, weights=weighted)
 
     def build_equations(self) -> OrdinaryEquations:
         correlation = self.model._correlation(self.structure).as_fitted(self.structure)

@@ -11,6 +11,7 @@ from .._estimation.clusters import Batch
 from .._inference.view import FitView
 from .._linalg import gram
 from .._messages import between, warn
+from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt
 
@@ -87,7 +88,7 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 
 def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
-    fit.require_plain("An information criterion")
+    fit.require(Feature.CRITERIA)
     layout, size = fit.equations.clusters, len(fit.coords)
     scale = float(fit.results.scale) * fit.weight_unit
     common_scale = common_scale and common_scale * fit.weight_unit

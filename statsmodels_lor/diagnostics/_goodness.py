@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._estimation.blocks import Block
 from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
+from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt
 
@@ -71,7 +72,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     """
     one_of("covariance", covariance, ["mixed", "empirical", "working"])
     fit = adapt(results)
-    fit.require_plain("The test of fit")
+    fit.require(Feature.GOODNESS_OF_FIT)
     means = fit.indicator_means()
     variances = means * (1 - means)
     coefficients = np.stack(

@@ -16,6 +16,7 @@ from .._estimation.covariances import COVARIANCES
 from .._estimation.sandwich import cluster_deletions
 from .._inference.view import FitView
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
+from .._support.features import Feature
 from .._typing import FloatArray
 from ..graphics._index import index_plot
 from ._adapt import adapt
@@ -48,7 +49,7 @@ class Influence:
     """
 
     def __init__(self, fit: FitView, level: str) -> None:
-        fit.require_plain("An influence measure")
+        fit.require(Feature.INFLUENCE)
         self._fit, self._level = fit, one_of("level", level, LEVELS)
         self._equations = fit.equations
 

@@ -8,13 +8,14 @@ import pandas as pd
 from .._estimation.residuals import KINDS
 from .._inference.view import FitView
 from .._messages import checks_keywords, one_of
+from .._support.features import Feature
 from ..graphics._index import index_plot
 from ._adapt import adapt
 
 
 def _residuals(fit: FitView, kind: str) -> pd.Series | pd.DataFrame:
     if one_of("kind", kind, [*KINDS, "mahalanobis"]) == "mahalanobis":
-        fit.sampling.require_known("The Mahalanobis residual")
+        fit.require(Feature.MAHALANOBIS)
         parts = fit.equations.map(
             lambda b: (b.whitened[-1] ** 2).sum(axis=0) / b.system.shape[1], fit.coords
         )

@@ -18,6 +18,7 @@ from .._structures.correlation import AutoregressiveM
 from .._structures.decay import LORDecay
 from .._structures.shift import SharedShift
 from .._structures.working_association import WorkingAssociation
+from .._support.features import Feature
 from ._adapt import adapt, refits
 from ._criteria import CRITERIA, distinct, measure
 
@@ -165,7 +166,7 @@ def select_structure(
     LORDecay()
     """
     criterion, fit = criterion_name(criterion, CRITERIA), adapt(results)
-    fit.require_plain("An information criterion")
+    fit.require(Feature.CRITERIA)
     candidates = _default_structures(fit) if structures is None else list(structures)
     with_options = AutoregressiveM, SharedShift
     names = [

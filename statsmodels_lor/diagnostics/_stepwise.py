@@ -12,6 +12,7 @@ from .._data.namespace import caller_namespace
 from .._inference.view import FitView
 from .._messages import between, checks_keywords, one_of
 from .._multinomial.refits import MultinomialRefits
+from .._support.features import Feature
 from ._adapt import adapt, refits
 from ._criteria import measure
 from ._selection import Selection, attempt, criterion_name, report
@@ -194,7 +195,7 @@ def stepwise(
     enter, remove = between("enter", enter, 0, 1), between("remove", remove, 0, 1)
     forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
     fit = adapt(results)
-    fit.require_plain("Stepwise selection")
+    fit.require(Feature.STEPWISE)
     search = _Stepwise(fit, lower, upper, eval_env)
     current = search.lower if forward else search.upper
     if criterion in ("QIC", "QICu") and fit.scale_fits_the_data:

@@ -19,6 +19,7 @@ from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
 from .._multinomial.refits import MultinomialRefits
 from .._multinomial.view import MultinomialFitView, MultinomialModelView
+from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt, refits
 
@@ -167,7 +168,7 @@ def _type_three(fit: FitView, test: str) -> Tests:
     hypotheses = type3.hypotheses(design, fit.formula_variables)
     type3.warn_of_unnamed_links(design, fit.formula_variables, fit.row_clusters)
     if test == "score":
-        fit.require_plain("The score test", scores_alone=True)
+        fit.require(Feature.SCORE_TEST)
 
     def run(name: str, rows: FloatArray) -> ComparisonResult:
         lhs, contrast = type3.Restriction.of(rows, fit.coordinates.basis)
@@ -284,10 +285,11 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     terms = {
         k: c for k, c in relatives.terms().others.items() if not spec.specific[c].all()
     }
-    if len(spec.categories) < 3 or not terms or spec.constraint is not None:
+    fit.require(Feature.PROPORTIONAL_ODDS)
+    if len(spec.categories) < 3 or not terms:
         raise ValueError(
-            "The test of proportional odds needs three or more categories, a parallel "
-            "term, and no constraint."
+            "The test of proportional odds needs three or more categories and a parallel "
+            "term."
         )
     tests: Tests = {}
     for name, columns in {"overall": list(range(len(spec.specific))), **terms}.items():

@@ -104,7 +104,7 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             model(table, freq_weights=counts)
-    with pytest.raises(ValueError, match="ignores freq_weights.*ordinal_gee"):
+    with pytest.raises(ValueError, match="freq_weights.*ignores.*ordinal_gee"):
         smf.ordinal_gee(
             "y ~ x1", "id", table, freq_weights=table["n"], cov_struct=lor.LORUniform()
         )

@@ -249,7 +249,7 @@ def test_dates_and_arguments_that_the_host_discards():
     swept = plain.params_sensitivity([0, 0, np.inf], [0.5, 0.5, np.inf], 2)
     assert_same_fit(swept[1], ordinal(data, lor.LORFixed(np.exp(0.5))).fit())
     for host in (ordinal, nominal):
-        with pytest.raises(ValueError, match="ignores weights=.*statsmodels_lor"):
+        with pytest.raises(ValueError, match="weights=.*ignores.*statsmodels_lor"):
             host(data, lor.LORIndependence(), weights=data["id"])
 
 

@@ -1,0 +1,236 @@
+"""Every pair of features that is refused, with the reason and the way out.
+
+Code asks `require` or `supports`, and decides nothing by itself. The manual's support table
+is made from `REFUSALS`, and ``tests/test_support.py`` tries every pair.
+"""
+
+from collections.abc import Collection, Iterator
+from enum import Enum
+from typing import NamedTuple
+
+
+class Feature(Enum):
+    """Something that a model has, or that is asked of it, with its name in words."""
+
+    WEIGHTS = "weights="
+    FREQ_WEIGHTS = "freq_weights="
+    DROPOUT = "dropout="
+    CAPPED_WEIGHTS = "Dropout(max_weight=)"
+    DESIGN = "a survey design"
+    CONSTRAINT = "constraint="
+    GLOBAL_ODDS = "GlobalOddsRatioModel"
+    NESTED = "SharedShift(nested=)"
+    FIRTH = "firth=True"
+    DROP_IN = "statsmodels' OrdinalGEE or NominalGEE"
+    STOCK_GEE = "statsmodels' GEE"
+    VARYING_WEIGHTS = "weights that vary within a cluster, under a correlated structure"
+    DEP_DATA = "dep_data="
+    STOCK_CORRELATION = "a statsmodels correlation other than Exchangeable"
+    SINGLE_RESPONSE = "WeightedGEE or NonlinearGEE"
+
+    SATTERTHWAITE = 'df="satterthwaite"'
+    ROBUST = "the robust covariance"
+    DF_ADJUSTED = "the df_adjusted covariance"
+    OTHER_COVARIANCE = "a covariance other than robust and df_adjusted"
+    UNCONDITIONAL = "unconditional=True"
+    SCORE_TEST = "the score test"
+    PROPORTIONAL_ODDS = "the test of proportional odds"
+    CRITERIA = "an information criterion"
+    STEPWISE = "stepwise selection"
+    INFLUENCE = "an influence measure"
+    FULL_DELETION = 'dfbeta(method="full")'
+    GOODNESS_OF_FIT = "the test of fit"
+    MAHALANOBIS = "the Mahalanobis residual"
+    TERM_REFITS = "a refit term by term"
+
+
+F = Feature
+Features = frozenset[Feature]
+_DIAGNOSTICS = F.CRITERIA, F.STEPWISE, F.INFLUENCE, F.GOODNESS_OF_FIT
+
+
+class Refusal(NamedTuple):
+    """None of the ``refused`` features works beside the ``given`` one."""
+
+    given: Feature
+    refused: tuple[Feature, ...]
+    reason: str
+    way_out: str
+    #: Programs catch these, so a released refusal keeps its class.
+    error: type[Exception] = NotImplementedError
+
+
+_AS_KNOWN = "it would take the dropout weights as known"
+_AS_DRAWN = "it would ignore the survey design"
+_MERGE = "Leave it out, and merge rare levels or categories."
+_A_NUMBER = "Use use_t=True, or give df a number."
+
+REFUSALS = (
+    Refusal(
+        F.DROPOUT,
+        (F.WEIGHTS,),
+        "the model for dropout has no weights",
+        "Leave one out.",
+        ValueError,
+    ),
+    Refusal(
+        F.DROPOUT,
+        (F.GLOBAL_ODDS,),
+        "its equations are not weighted for dropout",
+        "Use a local odds ratio structure with dropout=.",
+        ValueError,
+    ),
+    Refusal(
+        F.DROPOUT,
+        (F.NESTED,),
+        "dropout is for clusters that give one response at each visit until they leave",
+        "Leave out nested=, and make each person a cluster.",
+        ValueError,
+    ),
+    Refusal(
+        F.DROPOUT,
+        (F.STOCK_CORRELATION,),
+        "it cannot be estimated with dropout weights",
+        "Use Independence, Exchangeable, AutoregressiveM, StationaryM, NonStationaryM or "
+        "FixedCorrelation.",
+        TypeError,
+    ),
+    Refusal(F.DROPOUT, (F.FIRTH,), _AS_KNOWN, _MERGE),
+    Refusal(F.DROPOUT, (F.SATTERTHWAITE,), _AS_KNOWN, _A_NUMBER),
+    Refusal(F.DROPOUT, (F.OTHER_COVARIANCE,), _AS_KNOWN, "Use 'robust' or 'df_adjusted'."),
+    Refusal(
+        F.DROPOUT,
+        (F.SCORE_TEST, *_DIAGNOSTICS, F.MAHALANOBIS),
+        f"{_AS_KNOWN} and the observed responses as typical",
+        "Use Wald tests and the robust covariance, or diagnose the unweighted fit.",
+    ),
+    Refusal(
+        F.CAPPED_WEIGHTS,
+        (F.UNCONDITIONAL,),
+        "under capped dropout weights the rows do not stand for the population",
+        "Leave out max_weight= or unconditional=True.",
+    ),
+    Refusal(
+        F.DESIGN,
+        (F.DROPOUT, F.FREQ_WEIGHTS),
+        "a design has one set of weights",
+        "Give the survey's weights, with any correction for attrition, as weights=.",
+        ValueError,
+    ),
+    Refusal(F.DESIGN, (F.FIRTH,), _AS_DRAWN, _MERGE),
+    Refusal(F.DESIGN, (F.SATTERTHWAITE,), _AS_DRAWN, _A_NUMBER),
+    Refusal(F.DESIGN, (F.DF_ADJUSTED, F.OTHER_COVARIANCE), _AS_DRAWN, "Use 'robust'."),
+    Refusal(
+        F.DESIGN,
+        (*_DIAGNOSTICS, F.MAHALANOBIS),
+        "it would take the clusters as independent draws",
+        "Use Wald or score tests, or diagnose the fit without design=.",
+    ),
+    Refusal(
+        F.FIRTH,
+        (F.SCORE_TEST, *_DIAGNOSTICS),
+        "it takes the estimates to solve the plain equations",
+        "Use Wald tests, or diagnose the plain fit.",
+    ),
+    Refusal(
+        F.WEIGHTS,
+        (F.GOODNESS_OF_FIT,),
+        "it compares counts",
+        "This test needs a fit without weights.",
+    ),
+    Refusal(
+        F.CONSTRAINT,
+        (F.TERM_REFITS,),
+        "a constraint cannot follow a model whose terms change",
+        "Fit the models yourself, and pass them to anova.",
+    ),
+    Refusal(
+        F.CONSTRAINT,
+        (F.PROPORTIONAL_ODDS,),
+        "the larger model has other parameters",
+        "Test the fit that has no constraint.",
+        ValueError,
+    ),
+    Refusal(
+        F.GLOBAL_ODDS,
+        (F.FULL_DELETION,),
+        "it needs a local odds ratio structure",
+        'Use method="preisser_qaqish".',
+    ),
+    Refusal(
+        F.SINGLE_RESPONSE,
+        (F.TERM_REFITS,),
+        "the nesting of nonlinear models is unknown, and dropout weights belong to one fit",
+        "Use wald_test or wald_test_terms on the larger fit.",
+    ),
+    Refusal(
+        F.STOCK_GEE,
+        (F.CONSTRAINT,),
+        "the diagnostics do not take such a fit",
+        "Fit the smaller model that the constraint describes.",
+    ),
+    Refusal(
+        F.STOCK_GEE,
+        (F.VARYING_WEIGHTS,),
+        "the equations have no weight matrix to diagnose",
+        "Use weights by cluster, or Independence().",
+    ),
+    Refusal(
+        F.STOCK_CORRELATION,
+        (F.FULL_DELETION,),
+        "it cannot estimate that correlation again",
+        'Use method="preisser_qaqish", or a structure such as AutoregressiveM.',
+    ),
+    Refusal(
+        F.DEP_DATA,
+        (F.STEPWISE,),
+        "such a model cannot be refitted by formula",
+        "Fit the models yourself, and pass them to anova.",
+    ),
+    Refusal(
+        F.DROP_IN,
+        (F.WEIGHTS, F.FREQ_WEIGHTS, F.DESIGN, F.CONSTRAINT),
+        "statsmodels ignores or misplaces that argument",
+        "Leave it out, or use statsmodels_lor.ordinal_gee or nominal_gee.",
+        ValueError,
+    ),
+)
+
+
+def features(*always: Feature, **present: object) -> Features:
+    """Those given, and those named in lower case with a true value: ``firth=True``."""
+    return frozenset(
+        [*always, *(Feature[name.upper()] for name, has in present.items() if has)]
+    )
+
+
+def _conflicts(together: Collection[Feature]) -> Iterator[tuple[Refusal, Feature]]:
+    for refusal in REFUSALS:
+        if refusal.given in together:
+            yield from ((refusal, one) for one in refusal.refused if one in together)
+
+
+def supports(has: Features, wanted: Feature) -> bool:
+    """Whether a fit that has some features can give another."""
+    return not any(_conflicts(has | {wanted}))
+
+
+def refusal_of(has: Features, *wanted: Feature, called: str | None = None) -> Exception:
+    """The error for the first conflict among some features. ``called`` names one wanted."""
+    refusal, refused = next(_conflicts(has.union(wanted)))
+    name = called if called and refused in wanted else refused.value
+    name = (
+        name[0].upper() + name[1:]
+        if name.startswith(("a ", "an ", "the ", "step"))
+        else name
+    )
+    verb = "is not valid" if refusal.error is NotImplementedError else "cannot be combined"
+    return refusal.error(
+        f"{name} {verb} with {refusal.given.value}: {refusal.reason}. {refusal.way_out}"
+    )
+
+
+def require(has: Features, *wanted: Feature, called: str | None = None) -> None:
+    """Stop unless all these features work together."""
+    if any(_conflicts(has.union(wanted))):
+        raise refusal_of(has, *wanted, called=called)
