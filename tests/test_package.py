@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 
 import pytest
 
+from statsmodels_lor._structures.association import Association
 from tests.helpers import ROOT, load
 
 PACKAGE = ROOT / "statsmodels_lor"
@@ -77,6 +78,9 @@ def test_one_name_is_one_class():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
+HOOKS = {*vars(Association), "_blank", "_fitted", "_odds_ratios"}
+
+
 def attributes():
     """Each use of an attribute: its folder, its name, and whether it is on self."""
     for module, tree in TREES.items():
@@ -101,6 +105,10 @@ def test_private_members_stay_in_their_folder():
     for folders in homes.values():
         if "_effects" in folders:  # Pooled estimates are a subclass of the others.
             folders.add("_imputation")
+    # Users hold structures, so the hooks that the models call have an underscore too.
+    for name, folders in homes.items():
+        if "_structures" in folders and name in HOOKS:
+            folders |= {"_multinomial", "diagnostics", "graphics"}
     strays = {(folder, name) for folder, name in reaches if folder not in homes[name]}
     # What is left is private to statsmodels.
     assert {folder for folder, _ in strays} == {"_stock"}

@@ -15,8 +15,7 @@ from .._specification.specification import (
     Specification,
 )
 from .._stock import internals
-from .._structures.association import Association
-from .._structures.working_association import WorkingAssociation
+from .._structures.association import Association, check_structure
 from .._support.members import FULL_MODEL, unsupported
 from .._typing import FloatArray, IntArray
 from .problem import Problem
@@ -54,11 +53,11 @@ class StockAttributes(GEE):
     @property
     def cov_struct(self) -> Association:
         """The model's own copy of the structure."""
-        return self._problem.association.structure
+        return self._problem.structure
 
     @cov_struct.setter
     def cov_struct(self, structure: Association) -> None:
-        given = WorkingAssociation.of(structure)
+        given = check_structure(structure)
         self._problem = self._problem.with_structure(given, caller_namespace())
 
     @property

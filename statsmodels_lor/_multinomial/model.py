@@ -38,10 +38,10 @@ from .._specification.specification import (
     reference_position,
     specific_columns,
 )
+from .._structures.association import Association, check_structure
 from .._structures.choice import default_structure
 from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
-from .._structures.working_association import WorkingAssociation
 from .._support.features import Feature, features, require
 from .._survey.design import SurveyDesign, read_design
 from .._survey.scheme import SurveyScheme
@@ -58,7 +58,7 @@ def _sampling(dropout: Dropout, problem: Problem, selected: SelectedRows) -> Sam
     previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
     if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
         previous = previous.astype(spec.categories.dtype)
-    panel, independent = data.sample.panel, problem.association.independent
+    panel, independent = data.sample.panel, problem.structure._independent
     return scheme_of(
         fit_dropout(
             dropout, selected, panel, previous, spec.columns, data.exog, independent
@@ -160,7 +160,7 @@ class MultinomialLORGEE(StockAttributes):
     """
 
     #: The user's own instance of the structure.
-    _given: WorkingAssociation | None = None
+    _given: Association | None = None
 
     @checks_keywords
     def __init__(
@@ -186,8 +186,8 @@ class MultinomialLORGEE(StockAttributes):
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = is_ordinal(link)
-        given = None if cov_struct is None else WorkingAssociation.of(cov_struct)
-        shared = given is not None and given.needs_shared_times
+        given = None if cov_struct is None else check_structure(cov_struct)
+        shared = given is not None and given._needs_shared_times
         frame = exog.frame if isinstance(exog, FormulaCovariates) else None
         groups = one_label(groups, "groups", all_rows(endog, exog)[0], frame)
         weight_columns = {
@@ -212,7 +212,7 @@ class MultinomialLORGEE(StockAttributes):
         columns_given = endog, exog, groups, time, offset, weights
         within = None if units is None else units.within
         selected = select(*columns_given, missing, shared_times=shared, within=within)
-        ties = given is not None and given.nested
+        ties = given is not None and given._nested
         data, columns = observe(selected, ordinal, categories, ties)
         if freq_weights is not None:
             data = replace(data, origin=(index, np.asarray(positions)[selected.rows]))
@@ -246,8 +246,7 @@ class MultinomialLORGEE(StockAttributes):
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
         choice = None
         if given is None:
-            structure, choice = default_structure(sample, ordinal, data.exog)
-            given = WorkingAssociation(structure)
+            given, choice = default_structure(sample, ordinal, data.exog)
         problem = Problem(spec, data, given, SamplingScheme())
         problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
         if dropout is not None:
@@ -391,7 +390,9 @@ class MultinomialLORGEE(StockAttributes):
         start = driver.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
         outcome = problem.solve(fit_options, start, threads)
-        outcome.association.show_on(problem.association, self._given)
+        problem.structure._estimate = outcome.structure._estimate
+        if self._given is not None:
+            self._given._show(outcome.structure)
         return MultinomialLORGEEResults(self, outcome)
 
     def fit_constrained(
@@ -492,7 +493,7 @@ class MultinomialLORGEE(StockAttributes):
         self._problem = Problem(
             spec,
             data and Observations.from_state(data, spec.categories),
-            WorkingAssociation(state["cov_struct"]),
+            state["cov_struct"],
             SurveyScheme.from_state(survey) if survey else scheme_of(state["dropout"]),
             state.get("choice"),
         )

@@ -22,15 +22,18 @@ from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import warn
 from .._specification.specification import Specification
-from .._structures.working_association import WorkingAssociation
+from .._structures.association import Association
+from .._structures.local_base import LocalOddsRatio
+from .._structures.objections import objections
+from .._structures.references import references
 from .._support.features import Features, features, require
 from .._typing import FloatArray
 
 
 class FittedProblem(NamedTuple):
-    """A fitted association, the floor of its weight matrices, and the estimate."""
+    """A fitted structure, the floor of its weight matrices, and the estimate."""
 
-    association: WorkingAssociation
+    structure: Association
     floor: float
     state: FitState
 
@@ -41,7 +44,7 @@ class Problem:
 
     spec: Specification
     observations: Observations | None
-    association: WorkingAssociation
+    structure: Association
     sampling: SamplingScheme
     #: Why the structure was chosen, if the user gave none.
     choice: str | None = None
@@ -65,8 +68,8 @@ class Problem:
         return self.sampling.features | features(
             weights=self.spec.weighted,
             constraint=self.spec.constraint is not None,
-            global_odds=not self.association.local,
-            nested=self.association.nested,
+            global_odds=not isinstance(self.structure, LocalOddsRatio),
+            nested=self.structure._nested,
         )
 
     @property
@@ -80,7 +83,7 @@ class Problem:
     def variant(self, **changes: Any) -> "Problem":
         """With some fields of the specification changed, and no estimate."""
         spec = replace(self.spec, **changes)
-        return replace(self, spec=spec, association=self.association.blank())
+        return replace(self, spec=spec, structure=self.structure._blank())
 
     def with_columns(self, columns: list[int]) -> "Problem":
         spec, data = self.spec, self.data
@@ -94,25 +97,26 @@ class Problem:
         )
 
     def with_structure(
-        self, given: WorkingAssociation, namespace: Mapping[str, object]
+        self, given: Association, namespace: Mapping[str, object]
     ) -> "Problem":
         """With a copy of a structure, if that suits the model."""
         sample = self.data.sample
-        require(replace(self, association=given).features)
-        own = given.for_model(sample, self.spec.link.ordinal, self._variable, namespace)
+        require(replace(self, structure=given).features)
+        given._check(sample, self.spec.link.ordinal)
+        own = given._prepared(sample, self._variable, namespace)
         weights, clusters = sample.weights, sample.panel.clusters
-        if weights is not None and not own.independent and clusters.varies(weights):
+        if weights is not None and not own._independent and clusters.varies(weights):
             warn(
                 "weights vary within clusters. Under this structure that is valid only if "
                 "they depend on the covariates alone. For weights that correct for "
                 "non-response, use LORIndependence() or dropout=.",
                 SpecificationWarning,
             )
-        return replace(self, association=own, choice=None)
+        return replace(self, structure=own, choice=None)
 
-    def without_data(self, association: WorkingAssociation) -> "Problem":
+    def without_data(self, structure: Association) -> "Problem":
         sampling = self.sampling.without_data()
-        return Problem(self.spec, None, association, sampling, self.choice)
+        return Problem(self.spec, None, structure, sampling, self.choice)
 
     def _variable(self, name: str, values: Any = None) -> pd.Series | None:
         if values is not None:
@@ -150,9 +154,9 @@ class Problem:
         clusters = self.sampling.clusters(sample.panel.clusters)
         return replace(sample, panel=replace(sample.panel, clusters=clusters))
 
-    def objections(self, fitted: WorkingAssociation) -> list[str]:
+    def objections(self, fitted: Association) -> list[str]:
         """Why a fitted structure may bias the coefficients."""
-        return fitted.objections(self.data.sample, self.spec.link.ordinal, self.data.exog)
+        return objections(fitted, self.data.sample, self.spec.link.ordinal, self.data.exog)
 
     @_progress.task("Fitting", "passes")
     def solve(
@@ -160,8 +164,12 @@ class Problem:
         fit_options: FitOptions,
         start: FloatArray | None = None,
         threads: int | None = None,
+        fixed: bool = False,
     ) -> FittedProblem:
-        """Estimate the association, solve the equations, and warn of whatever is wrong."""
+        """Estimate the association, solve the equations, and warn of whatever is wrong.
+
+        If ``fixed``, the structure keeps the estimate that it has.
+        """
         spec, sample, rows = self.spec, self.data.sample, self._regression()
         planned_rows, observed = (
             self.sampling.regression(rows),
@@ -181,9 +189,12 @@ class Problem:
             fit_options.control,
             self.sampling.allowed_for,
         )
-        fitted, equations, solution = self.association.solve(task, sample, self.planned)
-        objections = self.objections(fitted)
-        fitted.warn(objections)
+        fitted, equations, solution = self.structure._solve(
+            task, None if fixed else sample, self.planned
+        )
+        fitted._n_shrunk = solution.point.totals.n_shrunk
+        objected = self.objections(fitted)
+        fitted._warn_about_estimate(objected)
         converged = driver.report_multinomial(equations, solution, fit_options.control)
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
         labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
@@ -196,14 +207,14 @@ class Problem:
             self.sampling,
             weight_unit=sample.mean_weight,
         )
-        state.cautions += objections
+        state.cautions += objected
         if fit_options.firth:
             columns = separating(rows, spec.columns.names) if spec.link.directed else None
             note_separation(state, columns)
             warn_if_counts(state, equations, solution.point, sample.weights)
         # The size of a separated coefficient comes from the adjustment, not from the data.
-        if converged and not (objections or state.separating):
+        if converged and not (objected or state.separating):
             point = solution.point
-            safer = fitted.references(task, sample, self.planned, point.coords)
+            safer = references(fitted, task, sample, self.planned, point.coords)
             check_drift(equations, point, state, labels, self.sampling, safer)
         return FittedProblem(fitted, equations.floor, state)

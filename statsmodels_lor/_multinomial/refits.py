@@ -20,8 +20,8 @@ from .._inference.refits import Refits, Terms, no_formula, quietly
 from .._stock import internals
 from .._stock.host_fit import host_of
 from .._stock.host_input import given_labels, has_offset
+from .._structures.association import check_structure
 from .._structures.local_base import LocalOddsRatio
-from .._structures.working_association import WorkingAssociation
 from .._support.features import Feature
 from .._typing import FloatArray, IntArray
 from .model import MultinomialLORGEE
@@ -54,15 +54,13 @@ def twin_of(results: GEEResults) -> MultinomialFitView:
             panel.occasions[panel.clusters.occasion] if panel.timed else None,
             link=host.family.link if ordinal else "baseline",
             reverse=ordinal,
-            cov_struct=WorkingAssociation(structure).for_rows(slice(None)),
+            cov_struct=structure._for_rows(slice(None)),
             offset=regression.offset if has_offset(host) else None,
         )
         # The odds ratios may be those that a sensitivity sweep has set.
-        fixed = replace(
-            model._problem, association=WorkingAssociation(structure, fixed=True)
-        )
+        fixed = replace(model._problem, structure=structure)
         fit_options = FitOptions(SolverOptions(_LEAST_MAXITER, 1e-6), results.cov_type)
-        outcome = fixed.solve(fit_options, np.asarray(results.params))
+        outcome = fixed.solve(fit_options, np.asarray(results.params), fixed=True)
     twin = MultinomialLORGEEResults(model, outcome)
     return MultinomialFitView(twin, model._problem, outcome, host)
 
@@ -92,11 +90,11 @@ class MultinomialRefits(Refits):
         return {} if design is None or design.stored else design.namespace
 
     def with_structure(self, structure: CovStruct) -> MultinomialLORGEEResults:
-        if structure is self.problem.association.structure:
+        if structure is self.problem.structure:
             return self.solve(replace(self.problem.variant(), choice=None))
         namespace = {**caller_namespace(), **self.known_names()}
         return self.solve(
-            self.problem.with_structure(WorkingAssociation.of(structure), namespace)
+            self.problem.with_structure(check_structure(structure), namespace)
         )
 
     def terms(self) -> Terms:
@@ -122,7 +120,7 @@ class MultinomialRefits(Refits):
 
     def _row_arguments(self, rows: IntArray) -> dict[str, Any]:
         """The clusters, times, offset and weights of some rows."""
-        data, association = self.problem.data, self.fit.association
+        data, structure = self.problem.data, self.fit.structure
         panel = data.sample.panel
         columns = {
             "groups": pd.Categorical.from_codes(panel.clusters.cluster, panel.groups, True),
@@ -132,7 +130,7 @@ class MultinomialRefits(Refits):
             "offset": data.offset,
             "weights": data.sample.weights,
         }
-        unordered = association.pooled or association.independent
+        unordered = structure._pooled or structure._independent
         if unordered and (panel.tied or not panel.timed):
             columns["time"] = None
         columns = {name: None if v is None else v[rows] for name, v in columns.items()}
@@ -158,7 +156,7 @@ class MultinomialRefits(Refits):
         elif spec.link.directed:
             arguments["reference"] = spec.categories[spec.reference]
         model = MultinomialLORGEE(
-            **arguments, cov_struct=self.problem.association.for_rows(rows)
+            **arguments, cov_struct=self.problem.structure._for_rows(rows)
         )
         named = replace(model._problem.spec, weight_columns=spec.weight_columns)
         problem = replace(model._problem, spec=named, choice=self.problem.choice)

@@ -10,7 +10,6 @@ from .._inference import nested
 from .._inference.nested import ComparisonResult
 from .._inference.pairwise import Coding
 from .._messages import checks_keywords
-from .._structures.working_association import WorkingAssociation
 from .._support.members import FULL_RESULTS, Unsupported, unsupported
 from .._typing import FloatArray, State
 from .attributes import StockAttributes
@@ -62,13 +61,11 @@ class MultinomialLORGEEResults(Predictions):
     k_constant = 1
 
     def __init__(self, model: StockAttributes, outcome: FittedProblem) -> None:
-        super().__init__(model, outcome.association.structure, outcome.state)
+        super().__init__(model, outcome.structure, outcome.state)
         self._floor = outcome.floor
 
     def _view(self) -> MultinomialFitView:
-        outcome = FittedProblem(
-            WorkingAssociation(self.cov_struct), self._floor, self._state
-        )
+        outcome = FittedProblem(self.cov_struct, self._floor, self._state)
         return MultinomialFitView(self, self._problem, outcome)
 
     @property
@@ -96,7 +93,7 @@ class MultinomialLORGEEResults(Predictions):
     @property
     def n_shrunk(self) -> int:
         """How many clusters' weight matrices were shrunk to be positive definite."""
-        return int(self._view().association.n_shrunk)
+        return int(self.cov_struct._n_shrunk)
 
     # Fitted values and residuals.
 
@@ -308,9 +305,8 @@ class MultinomialLORGEEResults(Predictions):
         matrix for each cluster stays, which brings a warning.
         """
         self._warn_of_what_stays()
-        association = self._view().association.without_data()
-        self.model = self.model._with(self._problem.without_data(association))
-        self.cov_struct = association.structure
+        self.cov_struct = self._view().structure._without_data()
+        self.model = self.model._with(self._problem.without_data(self.cov_struct))
 
     def __getstate__(self) -> State:
         return super().__getstate__() | {"floor": self._floor}

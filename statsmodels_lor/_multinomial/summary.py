@@ -65,12 +65,12 @@ def describe(
     notes = _equation(spec)
     if null_test is not None:
         notes.append(_null_test(null_test))
-    notes.append(fit.association.structure.summary())
+    notes.append(fit.structure.summary())
     if fit.problem.choice:
         notes.append(fit.problem.choice)
-    if fit.association.n_shrunk:
+    if fit.structure._n_shrunk:
         notes.append(
-            f"The weight matrices of {fit.association.n_shrunk} clusters were shrunk "
+            f"The weight matrices of {fit.structure._n_shrunk} clusters were shrunk "
             "toward independence to keep them positive definite."
         )
     if spec.constraint is not None:

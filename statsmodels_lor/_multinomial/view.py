@@ -80,9 +80,9 @@ class MultinomialFitView(MultinomialModelView, FitView):
     ) -> None:
         super().__init__(problem)
         self.results, self.host = results, host
-        self.association, self.floor, self.state = outcome
+        self.structure, self.floor, self.state = outcome
         self.names = problem.spec.param_names if host is None else list(host.exog_names)
-        self.structure_name = type(self.association.structure).__name__
+        self.structure_name = type(self.structure).__name__
 
     @property
     def features(self) -> Features:
@@ -92,7 +92,8 @@ class MultinomialFitView(MultinomialModelView, FitView):
         self, equations: MultinomialEquations, problem: Problem
     ) -> MultinomialEquations:
         """A problem's equations, under the association of this fit."""
-        joint = self.association.joint(problem.planned, self.state.control)
+        control = self.state.control
+        joint = self.structure._joint(problem.planned, control.ipf_tol, control.ipf_maxiter)
         return equations.with_joint(joint, self.floor)
 
     def build_equations(self) -> MultinomialEquations:
@@ -112,7 +113,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     @property
     def aligned(self) -> bool:
-        return not self.association.pooled and self.sample.panel.shared
+        return not self.structure._pooled and self.sample.panel.shared
 
     @property
     def weight_unit(self) -> float:
@@ -120,7 +121,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     @property
     def n_association(self) -> int:
-        return self.association.n_params
+        return self.structure._n_params
 
     @property
     def cluster_labels(self) -> pd.Index:
@@ -161,7 +162,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return TermDesign(problem.data.exog, slots, self.terms().others, weights)
 
     def objections(self) -> list[str]:
-        return self.problem.objections(self.association)
+        return self.problem.objections(self.structure)
 
     @cached_property
     def fitted(self) -> FloatArray:
@@ -205,7 +206,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return pd.DataFrame(values, self.row_labels, self.sample.categories)
 
     def deleted_steps(self, clusters: IntArray) -> FloatArray:
-        sample, layout = self.sample, self.equations.clusters
+        sample, layout, control = self.sample, self.equations.clusters, self.state.control
         self.require(Feature.FULL_DELETION)
         weights = np.ones(len(sample.codes)) if sample.weights is None else sample.weights
         record = np.column_stack([layout.occasion, sample.codes, weights])[layout.order]
@@ -213,15 +214,16 @@ class MultinomialFitView(MultinomialModelView, FitView):
         # Clusters with the same responses leave the same tables behind.
         alike: dict[bytes | int, list[int]] = {}
         for at, cluster in enumerate(clusters):
-            key = records[cluster].tobytes() if self.association.from_tables else at
+            key = records[cluster].tobytes() if self.structure._from_tables else at
             alike.setdefault(key, []).append(at)
         steps = np.empty((len(clusters), len(self.coords)))
         for members in alike.values():
             kept = weights * (layout.cluster != clusters[members[0]])
-            fitted = self.association.reweighted(
+            fitted = self.structure._reweighted(
                 replace(sample, weights=kept), self.equations, self.coords
             )
-            equations = self.equations.with_joint(fitted.joint(sample, self.state.control))
+            joint = fitted._joint(sample, control.ipf_tol, control.ipf_maxiter)
+            equations = self.equations.with_joint(joint)
             steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
             _progress.count("clusters", len(members))
         return steps

@@ -16,6 +16,7 @@ from .._estimation.solver import Solution
 from .._estimation.weight_matrix import largest_whole
 from .._fitting.driver import Task
 from .._messages import label, warn
+from .._typing import FloatArray, IntArray
 from .options import Structure
 
 A = TypeVar("A", bound="Association")
@@ -32,8 +33,8 @@ class Lookup(Protocol):
 class Association(Structure, CategoricalCovStruct):
     """A working association between multinomial responses.
 
-    The private members are the hooks that a new structure fills in. Other folders reach
-    them through `WorkingAssociation`.
+    The members with an underscore are the hooks that a new structure fills in and that the
+    models call. The underscore keeps them from users, who hold these objects.
     """
 
     #: Whether this is the copy that belongs to one model or fit.
@@ -45,6 +46,8 @@ class Association(Structure, CategoricalCovStruct):
     _nested = False
     #: Whether it can weight the cut points so that a slightly wrong model drifts.
     _leans_on_the_model = True
+    #: Whether the estimate depends on the responses alone, and not on a regression.
+    _from_tables = False
 
     def __init__(self) -> None:
         self.cov_adjust: list[int] = []
@@ -108,6 +111,10 @@ class Association(Structure, CategoricalCovStruct):
         """A blank copy that holds whatever it needs from a model's data."""
         return self._blank()
 
+    def _for_rows(self: A, rows: IntArray | slice) -> A:
+        """A model's copy, as the ``cov_struct`` of a model for some of the same rows."""
+        return self
+
     def _without_data(self: A) -> A:
         return self
 
@@ -120,7 +127,17 @@ class Association(Structure, CategoricalCovStruct):
     def _solve(
         self: A, task: Task, observed: Sample | None, planned: Sample
     ) -> tuple[A, MultinomialEquations, Solution]:
-        """See `WorkingAssociation.solve`. Without ``observed``, the estimate is kept."""
+        """The fitted structure, the equations under it, and their solution.
+
+        The structure is estimated from the ``observed`` rows, or without them keeps its
+        estimate. The equations have the ``planned`` rows, which under dropout are more.
+        """
+        raise NotImplementedError
+
+    def _reweighted(
+        self: A, sample: Sample, equations: MultinomialEquations, start: FloatArray
+    ) -> A:
+        """A copy with the estimate from the rows of some equations, under other weights."""
         raise NotImplementedError
 
     def _joint(
@@ -162,3 +179,14 @@ class Association(Structure, CategoricalCovStruct):
     def __repr__(self) -> str:
         options = ", ".join(f"{k}={v!r}" for k, v in self._option_values().items())
         return f"{type(self).__name__}({options})"
+
+
+def check_structure(structure: object) -> Association:
+    """A user's ``cov_struct``, if it is one for multinomial responses."""
+    if not isinstance(structure, Association):
+        raise TypeError(
+            "cov_struct must be an instance of a local odds ratio structure, such as "
+            "LORUniform() or LORIndependence(), or SharedShift() or "
+            f"GlobalOddsRatioModel(); not {structure!r}."
+        )
+    return structure

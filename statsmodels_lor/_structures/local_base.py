@@ -121,6 +121,7 @@ class LocalOddsRatio(Association, HostMethods):
     _estimate_type: ClassVar[type[LocalOdds]] = LocalOdds
     _estimate: LocalOdds | None
     _by_pair = False
+    _from_tables = True
 
     def __init__(self) -> None:
         if type(self) is LocalOddsRatio:
@@ -145,6 +146,16 @@ class LocalOddsRatio(Association, HostMethods):
         fitted = self._blank()
         fitted._estimate = self._estimate_from(sample)
         return fitted
+
+    def _reweighted(
+        self: S, sample: Sample, equations: MultinomialEquations, start: FloatArray
+    ) -> S:
+        return self._fitted(sample)
+
+    @property
+    def _odds_ratios(self) -> "LocalOddsRatio":
+        """The structure that holds the local odds ratios which this one reports."""
+        return self
 
     def _show(self: S, fitted: S) -> None:
         super()._show(fitted)

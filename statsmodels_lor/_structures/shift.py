@@ -97,7 +97,7 @@ class SharedShift(LocalOddsRatio):
     """
 
     _options = ("fading", "nested")
-    _leans_on_the_model = False
+    _leans_on_the_model = _from_tables = False
     _estimate: ShiftEstimate | None  # type: ignore[assignment]
     #: The (columns, rows) nested groups, in a model's copy.
     _groups: IntArray | None = None
@@ -175,7 +175,6 @@ class SharedShift(LocalOddsRatio):
     def _reweighted(
         self, sample: Sample, equations: MultinomialEquations, start: FloatArray
     ) -> "SharedShift":
-        """A copy with the estimate from the same rows under other weights."""
         independent = type(equations)(replace(equations.regression, weights=sample.weights))
         coords = solve(independent, start, _EXACT.maxiter, _EXACT.ctol).coords
         fitted = self._blank()

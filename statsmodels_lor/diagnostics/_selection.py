@@ -17,7 +17,6 @@ from .._structures import local as lor
 from .._structures.correlation import AutoregressiveM
 from .._structures.decay import LORDecay
 from .._structures.shift import SharedShift
-from .._structures.working_association import WorkingAssociation
 from .._support.features import Feature
 from ._adapt import adapt, refits
 from ._criteria import CRITERIA, distinct, measure
@@ -106,9 +105,9 @@ def _default_structures(fit: FitView) -> list[Any]:
     candidates.append(lor.LORTimeExchangeable(method))
     if fit.aligned:
         candidates.append(lor.LORRowColumn())
-    own = fit.problem.association
-    if own.nested or type(own.structure) not in map(type, candidates):
-        candidates.append(own.structure)
+    own = fit.problem.structure
+    if own._nested or type(own) not in map(type, candidates):
+        candidates.append(own)
     return candidates
 
 
@@ -118,9 +117,9 @@ def _papers_rule(fit: MultinomialFitView) -> tuple[float, type]:
     separate: type = lor.LORRowColumn
     if fit.problem.spec.link.ordinal:
         shared, separate = lor.LORUniform, lor.LORCategoryExchangeable
-    fitted = WorkingAssociation(separate()).estimated(fit.sample)
+    fitted = separate()._fitted(fit.sample)
     # A smoothed pair says more about the smoothing than about the data.
-    values = np.delete(fitted.structure.dep_params, fitted.local_odds.smoothed)
+    values = np.delete(fitted.dep_params, fitted._result.smoothed)
     spread = float(np.ptp(values)) if values.size else np.nan
     return spread, separate if spread >= _SMALL_RANGE else shared
 

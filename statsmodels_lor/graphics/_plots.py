@@ -16,7 +16,6 @@ from .._multinomial.results import MultinomialLORGEEResults
 from .._multinomial.view import MultinomialFitView
 from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
-from .._structures.working_association import WorkingAssociation
 from ._axes import axes, colours, legend, text
 
 _GRID_POINTS = 40
@@ -208,7 +207,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
 
 
 def _plot_decay(structure: LORDecay, ax: Any) -> Any:
-    estimate = WorkingAssociation(structure).local_odds
+    estimate = structure._result
     assert isinstance(estimate, DecayOdds)
     lags = estimate.lags
     grid = np.linspace(lags.min(), lags.max(), 5 * _GRID_POINTS)
@@ -256,8 +255,8 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
     structure = getattr(results, "cov_struct", results)
     if not isinstance(structure, LocalOddsRatio):
         raise TypeError("This plot needs a fit with a local odds ratio structure.")
-    structure = WorkingAssociation(structure).odds_ratios
-    estimate = WorkingAssociation(structure).local_odds
+    structure = structure._odds_ratios
+    estimate = structure._result
     ratios, occasions = np.exp(estimate.log_odds), estimate.occasions
     if len(occasions) == 1 or not len(ratios):
         raise ValueError("No cluster has two responses, so there are no odds ratios.")
