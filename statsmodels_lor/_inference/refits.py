@@ -1,19 +1,15 @@
-"""Fitting a model again with other terms or another structure, for the diagnostics."""
+"""What every view needs to fit its model again: the terms, two refusals, and silence."""
 
 import contextlib
 import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from statsmodels.genmod.cov_struct import CovStruct
-from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._data.intercept import terms_by_name
 from .._support.features import Feature, features, refusal_of
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray
 
 
 class Terms(NamedTuple):
@@ -30,35 +26,6 @@ class Terms(NamedTuple):
             name: [c for c in term if c not in constant] for name, term in found.items()
         }
         return cls(constant, {name: term for name, term in varying.items() if term})
-
-
-class Refits(ABC):
-    """Makes the results of a fit's relatives, with the options of that fit."""
-
-    @abstractmethod
-    def with_structure(self, structure: CovStruct) -> GEEResults:
-        """The results under another structure."""
-
-    def terms(self) -> Terms:
-        raise no_terms()
-
-    def with_columns(self, columns: list[int]) -> GEEResults:
-        """The results for some of the columns."""
-        raise no_terms()
-
-    def restricted(self, lhs: FloatArray) -> GEEResults:
-        """The results with ``lhs @ params = 0``."""
-        raise no_terms()
-
-    def source(self) -> tuple[str, pd.DataFrame]:
-        """The formula, and the rows of the data frame that the fit used."""
-        raise no_terms()
-
-    def with_formula(
-        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
-    ) -> GEEResults:
-        """The results for another formula, on some of the rows of `source`."""
-        raise no_terms()
 
 
 def no_terms() -> Exception:

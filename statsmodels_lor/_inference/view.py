@@ -1,12 +1,13 @@
 """The view of a fit that tests and diagnostics take, whatever model made it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
 from numpy.typing import NDArray
+from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import Coordinates, Equations, Totals
@@ -17,6 +18,7 @@ from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
 from .._support.features import Feature, Features, require
 from .._typing import FloatArray, IntArray
+from .refits import Terms, no_terms
 
 
 class NestingKey(NamedTuple):
@@ -67,13 +69,13 @@ class ModelView(ABC):
     @abstractmethod
     def identity(self) -> NestingKey: ...
 
-    @abstractmethod
     def linear(self) -> LinearPredictor:
         """The linear predictor."""
+        raise no_terms()
 
-    @abstractmethod
     def equations_under(self, smaller: "FitView") -> Equations:
         """The equations with the association of a smaller fit of the same `identity`."""
+        raise no_terms()
 
 
 class FitView(ModelView):
@@ -87,8 +89,8 @@ class FitView(ModelView):
     results: GEEResults
     state: FitState
     names: list[str]
-    #: A name for the association.
-    structure_name: str
+    #: The fitted association.
+    structure: CovStruct
     #: Whether the response is continuous.
     continuous = False
     #: Whether the estimated scale absorbs the lack of fit that QIC should measure.
@@ -101,6 +103,10 @@ class FitView(ModelView):
     @property
     def coordinates(self) -> Coordinates:
         return self.state.coordinates
+
+    @property
+    def structure_name(self) -> str:
+        return type(self.structure).__name__
 
     @property
     def scale(self) -> float:
@@ -215,3 +221,30 @@ class FitView(ModelView):
     @abstractmethod
     def perturbed(self, name: str, amounts: FloatArray) -> Equations:
         """The equations with an amount added to a covariate in each row."""
+
+    # Related fits, with the options of this one.
+
+    @abstractmethod
+    def with_structure(self, structure: CovStruct) -> GEEResults:
+        """The results under another structure."""
+
+    def terms(self) -> Terms:
+        raise no_terms()
+
+    def with_columns(self, columns: list[int]) -> GEEResults:
+        """The results for some of the columns."""
+        raise no_terms()
+
+    def restricted(self, lhs: FloatArray) -> GEEResults:
+        """The results with ``lhs @ params = 0``."""
+        raise no_terms()
+
+    def source(self) -> tuple[str, pd.DataFrame]:
+        """The formula, and the rows of the data frame that the fit used."""
+        raise no_terms()
+
+    def with_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
+    ) -> GEEResults:
+        """The results for another formula, on some of the rows of `source`."""
+        raise no_terms()

@@ -474,6 +474,11 @@ class MultinomialLORGEE(StockAttributes):
     def initialize(self) -> None:
         """Do nothing: the constructor has prepared the model."""
 
+    @staticmethod
+    def _built_from(**arguments: Any) -> "MultinomialLORGEE":
+        """Another model, for a refit. A subclass may have another constructor."""
+        return MultinomialLORGEE(**arguments)
+
     def __getstate__(self) -> State:
         problem, survey = self._problem, self._problem.sampling
         return storage.stamp(

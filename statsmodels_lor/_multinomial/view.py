@@ -1,16 +1,21 @@
 """The view that tests and diagnostics take of a multinomial model or fit."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from .. import _progress
+from .._data.columns import take
+from .._data.formula import term_key
+from .._data.intake import formula_arguments
 from .._data.intercept import INTERCEPT
+from .._data.namespace import caller_namespace
 from .._data.sample import Sample
 from .._effects import prediction
 from .._estimation.clusters import Batch
@@ -18,14 +23,18 @@ from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
 from .._estimation.nesting import LinearPredictor
 from .._estimation.residuals import multinomial_residuals
 from .._estimation.sandwich import steps_without_each
-from .._inference.refits import Terms
+from .._inference.refits import Terms, no_formula
 from .._inference.view import FitView, ModelView, NestingKey, TermDesign
 from .._marginal.coding import ResponseCoding
 from .._messages import listing
 from .._stock import internals
+from .._structures.association import Association, check_structure
 from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
 from .problem import FittedProblem, Problem
+
+#: A refit may take so many iterations, even if the fit was allowed fewer.
+LEAST_MAXITER = 100
 
 
 class MultinomialModelView(ModelView):
@@ -71,6 +80,8 @@ class MultinomialModelView(ModelView):
 class MultinomialFitView(MultinomialModelView, FitView):
     """Results of `MultinomialLORGEE`, which may stand for those of a stock ``host``."""
 
+    structure: Association
+
     def __init__(
         self,
         results: GEEResults,
@@ -82,7 +93,6 @@ class MultinomialFitView(MultinomialModelView, FitView):
         self.results, self.host = results, host
         self.structure, self.floor, self.state = outcome
         self.names = problem.spec.param_names if host is None else list(host.exog_names)
-        self.structure_name = type(self.structure).__name__
 
     @property
     def features(self) -> Features:
@@ -239,3 +249,95 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     def perturbed(self, name: str, amounts: FloatArray) -> MultinomialEquations:
         return self.equations.shifted(self.problem.spec.columns.names.index(name), amounts)
+
+    # Related fits.
+
+    def solve(self, problem: Problem) -> GEEResults:
+        """The results of a related problem."""
+        return self._fit(self.results.model._with(problem))
+
+    def _fit(self, model: GEE) -> GEEResults:
+        state = self.state
+        control = replace(state.control, maxiter=max(state.control.maxiter, LEAST_MAXITER))
+        return model.fit(
+            cov_type=state.cov_type,
+            use_t=state.use_t,
+            df=state.df if state.use_t else None,
+            firth=state.firth,
+            **vars(control),
+        )
+
+    def known_names(self) -> Mapping[str, Any]:
+        """What the fit's formula took from outside the data."""
+        design = self.problem.spec.columns.design
+        return {} if design is None or design.stored else design.namespace
+
+    def with_structure(self, structure: CovStruct) -> GEEResults:
+        if structure is self.problem.structure:
+            return self.solve(replace(self.problem.variant(), choice=None))
+        namespace = {**caller_namespace(), **self.known_names()}
+        return self.solve(
+            self.problem.with_structure(check_structure(structure), namespace)
+        )
+
+    def restricted(self, lhs: FloatArray) -> GEEResults:
+        old = self.problem.spec.constraint or (lhs[:0], np.zeros(0))
+        both = np.vstack([old[0], lhs]), np.r_[old[1], np.zeros(len(lhs))]
+        return self.solve(self.problem.variant(constraint=both))
+
+    def with_columns(self, columns: list[int]) -> GEEResults:
+        self.require(Feature.TERM_REFITS)
+        return self.solve(self.problem.with_columns(columns))
+
+    def source(self) -> tuple[str, pd.DataFrame]:
+        formula, host, data = self.formula, self.host, self.problem.data
+        if formula is not None and host is not None:
+            return formula, internals.frame_of(host)
+        if formula is None or data.frame is None or data.rows is None:
+            raise no_formula()
+        self.require(Feature.TERM_REFITS)
+        return formula, take(data.frame, data.rows)
+
+    def _row_arguments(self, rows: IntArray) -> dict[str, Any]:
+        """The clusters, times, offset and weights of some rows."""
+        data, structure = self.problem.data, self.structure
+        panel = data.sample.panel
+        columns = {
+            "groups": pd.Categorical.from_codes(panel.clusters.cluster, panel.groups, True),
+            "time": pd.Categorical.from_codes(
+                panel.clusters.occasion, panel.occasions, panel.ordered
+            ),
+            "offset": data.offset,
+            "weights": data.sample.weights,
+        }
+        unordered = structure._pooled or structure._independent
+        if unordered and (panel.tied or not panel.timed):
+            columns["time"] = None
+        columns = {name: None if v is None else v[rows] for name, v in columns.items()}
+        return columns | {"offset": self.problem.spec.offset_column or columns["offset"]}
+
+    def with_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
+    ) -> GEEResults:
+        spec, frame = self.problem.spec, take(self.source()[1], rows)
+        arguments = formula_arguments(
+            formula, frame, None, namespace, **self._row_arguments(rows)
+        )
+        arguments["exog"].stock = spec.stock
+        arguments |= {"link": spec.link_name, "categories": spec.categories}
+        if spec.link.ordinal:
+            terms = spec.columns.terms
+            own = {
+                term_key(name) for name, term in terms.items() if spec.specific[term].all()
+            }
+            present = [t.name() for t in arguments["exog"].formula.description.rhs_termlist]
+            arguments["nonparallel"] = [name for name in present if term_key(name) in own]
+            arguments["reverse"] = spec.reverse
+        elif spec.link.directed:
+            arguments["reference"] = spec.categories[spec.reference]
+        model = self.results.model._built_from(
+            **arguments, cov_struct=self.problem.structure._for_rows(rows)
+        )
+        named = replace(model._problem.spec, weight_columns=spec.weight_columns)
+        problem = replace(model._problem, spec=named, choice=self.problem.choice)
+        return self._fit(model._with(problem))

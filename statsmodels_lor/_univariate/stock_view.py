@@ -1,10 +1,12 @@
 """The view that the diagnostics take of a fit of statsmodels' GEE."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEEResults
+from scipy import linalg
+from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from .._estimation.blocks import InvalidMean
 from .._estimation.effective_df import find_effective_df
@@ -17,16 +19,19 @@ from .._fitting.conclusion import FitLabels
 from .._fitting.drift import check_drift
 from .._fitting.driver import SolverOptions
 from .._fitting.fit_state import FitState
-from .._inference.refits import Terms, quietly
+from .._inference.refits import Terms, no_formula, quietly
 from .._inference.view import FitView, TermDesign
 from .._messages import listing
 from .._stock import internals
 from .._stock.gee import StockModel, is_independence, stock_correlation
+from .._structures.options import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
 from .base import UNIT_SCALE
 from .references import references
 from .view import OrdinaryFitView
+
+_STOCK_MAXITER = 60
 
 
 class StockFitView(OrdinaryFitView):
@@ -145,11 +150,8 @@ class StockFitView(OrdinaryFitView):
         return self.equations.changed(predictor=linear_predictor(exog, self.stock.offset))
 
     def term_design(self) -> TermDesign:
-        terms, slots = (
-            Terms.by_name(self.names, self.exog).others,
-            np.arange(len(self.names)),
-        )
-        return TermDesign(self.exog, slots[None], terms, self._weights)
+        slots = np.arange(len(self.names))[None]
+        return TermDesign(self.exog, slots, self.terms().others, self._weights)
 
     def linear(self) -> LinearPredictor:
         order, slots = self.equations.clusters.order, np.arange(len(self.names))[None]
@@ -165,3 +167,47 @@ class StockFitView(OrdinaryFitView):
         exog[other], offset[other] = self.exog[own], self.stock.offset[own]
         predictor, coordinates = linear_predictor(exog, offset), self.equations.coordinates
         return smaller.equations.changed(predictor=predictor, coordinates=coordinates)
+
+    # Related fits.
+
+    def _same_structure(self) -> tuple[CovStruct, bool]:
+        """A copy of the structure, and whether to estimate it: a fixed one stays so."""
+        structure, update = unfitted(self.structure), bool(self.stock.model.update_dep)
+        if not update:
+            structure.dep_params = self.structure.dep_params
+        return structure, update
+
+    def _fit(self, model: GEE) -> GEEResults:
+        state = self.state
+        return model.fit(
+            max(state.control.maxiter, _STOCK_MAXITER),
+            state.control.ctol,
+            cov_type=state.cov_type,
+            scale=self.stock.scale_option,
+        )
+
+    def with_structure(self, structure: CovStruct) -> GEEResults:
+        return self._fit(self.stock.with_columns(None, unfitted(structure), True))
+
+    def terms(self) -> Terms:
+        return Terms.by_name(self.names, self.exog)
+
+    def with_columns(self, columns: list[int]) -> GEEResults:
+        return self._fit(self.stock.with_columns(columns, *self._same_structure()))
+
+    def restricted(self, lhs: FloatArray) -> GEEResults:
+        sizes = np.linalg.norm(self.exog, axis=0)
+        free = linalg.null_space(lhs / sizes) / sizes[:, None] * np.sqrt(len(self.exog))
+        return self._fit(self.stock.with_columns(free, *self._same_structure()))
+
+    def source(self) -> tuple[str, pd.DataFrame]:
+        if self.formula is None:
+            raise no_formula()
+        return self.formula, self.stock.frame()
+
+    def with_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
+    ) -> GEEResults:
+        return self._fit(
+            self.stock.with_formula(formula, rows, namespace, *self._same_structure())
+        )

@@ -1,5 +1,6 @@
 """The view that tests and diagnostics take of a fit of single responses."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Collection
 from functools import cached_property
@@ -13,7 +14,6 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._data.intercept import INTERCEPT
 from .._estimation.clusters import Batch
-from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.residuals import ordinary_residuals
 from .._fitting.fit_state import FitState
@@ -52,8 +52,7 @@ class OrdinaryFitView(FitView):
 
     def __init__(self, results: GEEResults, estimated_scale: bool) -> None:
         self.results, self.estimated_scale = results, estimated_scale
-        self.structure: CovStruct = results.cov_struct
-        self.structure_name = type(self.structure).__name__
+        self.structure = results.cov_struct
         self.names, self.family = list(results.model.exog_names), results.model.family
         self.continuous = not isinstance(self.family, UNIT_SCALE)
         binomial = isinstance(self.family, families.Binomial)
@@ -210,8 +209,15 @@ class OwnFitView(OrdinaryFitView):
             exog, slots, terms, np.ones(len(exog)) if weights is None else weights
         )
 
-    def linear(self) -> LinearPredictor:
-        raise no_terms()
-
-    def equations_under(self, smaller: FitView) -> OrdinaryEquations:
-        raise no_terms()
+    def with_structure(self, structure: CovStruct) -> GEEResults:
+        state, model = self.state, copy.copy(self.model)
+        model._configure(model.family, structure, model._data.endog)
+        return model.fit(
+            state.control.maxiter,
+            state.control.ctol,
+            state.params,
+            cov_type=state.cov_type,
+            scale="X2" if self.estimated_scale else state.scale,
+            use_t=state.use_t,
+            df=state.df if state.use_t else None,
+        )

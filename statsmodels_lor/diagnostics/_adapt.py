@@ -9,15 +9,11 @@ from statsmodels.genmod.generalized_estimating_equations import (
 )
 
 from .._inference.nested import warn_unless_converged
-from .._inference.refits import Refits
 from .._inference.results import BaseResults, view_of
 from .._inference.view import FitView
-from .._multinomial.refits import MultinomialRefits, twin_of
-from .._multinomial.view import MultinomialFitView
+from .._multinomial.twin import twin_of
 from .._stock import internals
-from .._univariate.refits import ModelRefits, StockRefits
 from .._univariate.stock_view import StockFitView
-from .._univariate.view import OwnFitView
 
 
 def adapt(results: Any) -> FitView:
@@ -37,13 +33,3 @@ def adapt(results: Any) -> FitView:
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
         return twin_of(inner)
     return StockFitView(results)
-
-
-def refits(fit: FitView) -> Refits:
-    """What fits the relatives of a fit."""
-    if isinstance(fit, MultinomialFitView):
-        return MultinomialRefits(fit)
-    if isinstance(fit, StockFitView):
-        return StockRefits(fit)
-    assert isinstance(fit, OwnFitView)
-    return ModelRefits(fit)

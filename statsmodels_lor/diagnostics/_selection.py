@@ -18,7 +18,7 @@ from .._structures.correlation import AutoregressiveM
 from .._structures.decay import LORDecay
 from .._structures.shift import SharedShift
 from .._support.features import Feature
-from ._adapt import adapt, refits
+from ._adapt import adapt
 from ._criteria import CRITERIA, distinct, measure
 
 # Touloumis, Agresti and Kateri call a smaller range "nearly exchangeable".
@@ -176,7 +176,7 @@ def select_structure(
     failures: dict[str, str] = {}
     with _progress.task("Comparing structures", "models", len(names)):
         fits = {
-            name: attempt(lambda s=structure: refits(fit).with_structure(s), name, failures)
+            name: attempt(lambda s=structure: fit.with_structure(s), name, failures)
             for name, structure in zip(names, candidates, strict=True)
         }
         rows = [{} if one is None else measure(one) for one in fits.values()]

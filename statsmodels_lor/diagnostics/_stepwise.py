@@ -11,9 +11,9 @@ from .._data.formula import BoundFormula, parse
 from .._data.namespace import caller_namespace
 from .._inference.view import FitView
 from .._messages import between, checks_keywords, one_of
-from .._multinomial.refits import MultinomialRefits
+from .._multinomial.view import MultinomialFitView
 from .._support.features import Feature
-from ._adapt import adapt, refits
+from ._adapt import adapt
 from ._criteria import measure
 from ._selection import Selection, attempt, criterion_name, report
 from ._tests import TESTS
@@ -28,15 +28,15 @@ class _Stepwise:
     """The models within a scope, each fitted once and on the same rows."""
 
     def __init__(self, fit: FitView, lower: str, upper: str | None, eval_env: Any) -> None:
-        self.refits = refits(fit)
-        formula, frame = self.refits.source()
+        self.fit = fit
+        formula, frame = fit.source()
         description = parse(formula)
         self.namespace = caller_namespace(eval_env)
         self.left = " + ".join(term.name() for term in description.lhs_termlist)
         self.intercept = any(not term.factors for term in description.rhs_termlist)
-        if isinstance(self.refits, MultinomialRefits):
-            self.intercept = self.refits.problem.spec.columns.source[0] < 0
-            self.namespace = {**self.namespace, **self.refits.known_names()}
+        if isinstance(fit, MultinomialFitView):
+            self.intercept = fit.problem.spec.columns.source[0] < 0
+            self.namespace = {**self.namespace, **fit.known_names()}
         self.names: dict[Term, str] = {}
         self.upper = self._terms(formula if upper is None else upper)
         self.lower = self._terms(lower)
@@ -74,7 +74,7 @@ class _Stepwise:
         if terms not in self._fitted:
             formula = self.formula(terms)
             fit = attempt(
-                lambda: self.refits.with_formula(formula, self.rows, self.namespace),
+                lambda: self.fit.with_formula(formula, self.rows, self.namespace),
                 formula,
                 self.failures,
             )

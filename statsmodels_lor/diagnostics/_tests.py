@@ -17,11 +17,10 @@ from .._inference.nested import ComparisonResult, score_test, wald, wald_test
 from .._inference.refits import quietly
 from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
-from .._multinomial.refits import MultinomialRefits
 from .._multinomial.view import MultinomialFitView, MultinomialModelView
 from .._support.features import Feature
 from .._typing import FloatArray
-from ._adapt import adapt, refits
+from ._adapt import adapt
 
 #: Each takes the smaller fit and the larger.
 TESTS: dict[str, Callable[[FitView, FitView], ComparisonResult]] = {
@@ -137,8 +136,7 @@ def _table(tests: Tests) -> pd.DataFrame:
 
 
 def _sequential(fit: FitView, test: str) -> Tests:
-    relatives = refits(fit)
-    columns, terms = relatives.terms()
+    columns, terms = fit.terms()
     if not terms:
         raise ValueError("The model has no terms to test. Pass two nested fits instead.")
     written = [term_key(t.name()) for t in parse(fit.formula or "1").rhs_termlist]
@@ -154,7 +152,7 @@ def _sequential(fit: FitView, test: str) -> Tests:
         # There is no fit without columns, so the first term cannot be tested.
         names, sets = names[1:], sets[1:]
     with quietly():
-        smaller = [relatives.with_columns(sorted(chosen)) for chosen in sets[:-1]]
+        smaller = [fit.with_columns(sorted(chosen)) for chosen in sets[:-1]]
     pairs = itertools.pairwise([*map(adapt, smaller), fit])
     return {
         name: partial(TESTS[test], *pair) for name, pair in zip(names, pairs, strict=True)
@@ -177,7 +175,7 @@ def _type_three(fit: FitView, test: str) -> Tests:
         if test == "wald":
             return wald(fit, contrast, lhs @ fit.state.params).test
         with quietly():
-            smaller = refits(fit).restricted(lhs)
+            smaller = fit.restricted(lhs)
         if not smaller.converged:
             raise ValueError(f'The fit without {name} did not converge. Use test="wald".')
         return score_test(adapt(smaller), fit)
@@ -281,10 +279,8 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     fit = adapt(results)
     if not isinstance(fit, MultinomialFitView) or not fit.problem.spec.link.ordinal:
         raise ValueError("The test of proportional odds needs an ordinal model.")
-    spec, relatives = fit.problem.spec, MultinomialRefits(fit)
-    terms = {
-        k: c for k, c in relatives.terms().others.items() if not spec.specific[c].all()
-    }
+    spec = fit.problem.spec
+    terms = {k: c for k, c in fit.terms().others.items() if not spec.specific[c].all()}
     fit.require(Feature.PROPORTIONAL_ODDS)
     if len(spec.categories) < 3 or not terms:
         raise ValueError(
@@ -300,7 +296,7 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
             tests[name] = partial(score_test, fit, MultinomialModelView(larger))
             continue
         with quietly():
-            free = relatives.solve(larger)
+            free = fit.solve(larger)
         if not free.converged:
             other = 'link="adjacent"' if fit.state.firth else 'test="score"'
             raise ValueError(
