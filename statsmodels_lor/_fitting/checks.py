@@ -23,6 +23,9 @@ _INDEPENDENCE_MAXITER = 60
 # Below this, the information left in some direction suggests an infinite estimate.
 _SUSPECT_INFORMATION = 1e-4
 
+#: The families whose scale is one unless the user says otherwise.
+UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
+
 
 class SeparationError(PerfectSeparationError, ValueError):
     """Some terms separate the categories, so no finite estimate exists."""

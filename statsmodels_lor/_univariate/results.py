@@ -15,7 +15,6 @@ from .._inference.tables import facts_table
 from .._messages import checks_keywords, one_of
 from .._support.members import SINGLE_RESPONSE_RESULTS, unsupported
 from .._typing import State
-from .base import OrdinaryBase
 from .view import OwnFitView
 
 
@@ -50,11 +49,9 @@ class OrdinaryGEEResults(BaseResults):
     [3.0, 3.02]
     """
 
-    model: OrdinaryBase
-
     def __init__(
         self,
-        model: OrdinaryBase,
+        model: Any,
         structure: CovStruct,
         state: FitState,
         known_scale: float | None,

@@ -14,7 +14,7 @@ from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
 from .._estimation.residuals import ordinary_residuals
 from .._estimation.solver import Point
-from .._fitting.checks import naming_collinear
+from .._fitting.checks import UNIT_SCALE, naming_collinear
 from .._fitting.conclusion import FitLabels
 from .._fitting.drift import check_drift
 from .._fitting.driver import SolverOptions
@@ -27,7 +27,6 @@ from .._stock.gee import StockModel, is_independence, stock_correlation
 from .._structures.options import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
-from .base import UNIT_SCALE
 from .references import references
 from .view import OrdinaryFitView
 

@@ -16,6 +16,7 @@ from .._data.intercept import INTERCEPT
 from .._estimation.clusters import Batch
 from .._estimation.ordinary import OrdinaryEquations
 from .._estimation.residuals import ordinary_residuals
+from .._fitting.checks import UNIT_SCALE
 from .._fitting.fit_state import FitState
 from .._inference.refits import no_terms
 from .._inference.view import FitView, NestingKey, TermDesign
@@ -24,7 +25,6 @@ from .._structures.correlation import too_many_correlations
 from .._structures.working_correlation import count_parameters, deleted_steps
 from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
-from .base import UNIT_SCALE, OrdinaryBase
 
 
 def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray:
@@ -123,7 +123,7 @@ class OwnFitView(OrdinaryFitView):
         self, results: GEEResults, state: FitState, known_scale: float | None
     ) -> None:
         super().__init__(results, known_scale is None)
-        self.model: OrdinaryBase = results.model
+        self.model = results.model
         self.state, self.sampling = state, self.model._sampling
 
     @property
