@@ -12,7 +12,7 @@ from .._estimation.dropout import allow_for_weights
 from .._estimation.multinomial import Regression
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import tail_sums
-from .._messages import warn
+from .._messages import undiscarded, warn
 from .._support.features import Feature, features
 from .._typing import FloatArray
 from .results import DropoutResults, PlannedRows
@@ -32,9 +32,7 @@ class DropoutScheme(SamplingScheme):
 
     @property
     def planned(self) -> PlannedRows:
-        if self.results._planned is None:
-            raise ValueError("This needs the data, which remove_data has discarded.")
-        return self.results._planned
+        return undiscarded(self.results._planned)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         planned = self.planned

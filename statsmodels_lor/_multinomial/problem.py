@@ -20,7 +20,7 @@ from .._fitting.drift import check_drift
 from .._fitting.fit_options import FitOptions
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
-from .._messages import warn
+from .._messages import undiscarded, warn
 from .._specification.specification import Specification
 from .._structures.association import Association
 from .._structures.local_base import LocalOddsRatio
@@ -51,12 +51,7 @@ class Problem:
 
     @property
     def data(self) -> Observations:
-        if self.observations is None:
-            raise ValueError(
-                "This needs the data, which remove_data has discarded. Pass new data, or "
-                "fit the model again."
-            )
-        return self.observations
+        return undiscarded(self.observations, "Pass new data, or fit the model again.")
 
     @property
     def has_data(self) -> bool:

@@ -22,7 +22,7 @@ from .._estimation.ordinary import Correlation, OrdinaryEquations, linear_predic
 from .._estimation.residuals import ordinary_residuals
 from .._fitting.few_clusters import FewClusterAdvice, basis_parameters
 from .._marginal.predictor import Collinear
-from .._messages import listing, warn
+from .._messages import listing, undiscarded, warn
 from .._support.features import Feature, features
 from .._typing import FloatArray, IntArray
 from . import internals
@@ -147,8 +147,7 @@ class StockModel:
     """What the diagnostics need from a fitted stock model."""
 
     def __init__(self, model: GEE) -> None:
-        if model.exog is None:
-            raise ValueError("This needs the data, which remove_data has discarded.")
+        undiscarded(model.exog)
         self.model, self.offset = model, internals.total_offset(model)
         self.weights = None if model.weights is None else np.asarray(model.weights, float)
         #: None for the family's default, "X2", or a known scale.

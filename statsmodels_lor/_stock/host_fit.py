@@ -26,12 +26,12 @@ from .._fitting.few_clusters import LONE_HYPOTHESIS, LoneClusterError
 from .._fitting.fit_options import FitOptions
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
-from .._messages import between, checks_keywords, one_of, warn
+from .._messages import between, checks_keywords, one_of, undiscarded, warn
 from .._support import members
 from .._typing import FloatArray
 from . import internals
 from .host import Host
-from .host_input import full_model, require_data, warn_of_misread_factors
+from .host_input import full_model, warn_of_misread_factors
 from .host_results import blank_results, host_results
 
 _COVARIANCES = ("robust", "naive", "bias_reduced")
@@ -137,7 +137,7 @@ class HostMethods:
         return current
 
     def _checked_host(self) -> Host:
-        require_data(self.model)
+        undiscarded(self.model.exog)
         warn_of_misread_factors(self.model)
         return self._attached()
 

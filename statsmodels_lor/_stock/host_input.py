@@ -20,7 +20,7 @@ from .._data.columns import (
 from .._data.design import misread_factor
 from .._data.intercept import absorbed_columns, terms_by_name
 from .._data.labels import warn_of_stray_codes
-from .._messages import warn
+from .._messages import undiscarded, warn
 from .._support.features import Feature, features, require
 from . import internals
 
@@ -33,11 +33,6 @@ def full_model(model: GEE) -> str:
 
 def refuse(problem: str, model: GEE) -> ValueError:
     return ValueError(f"{problem} Or use {full_model(model)}, which handles this.")
-
-
-def require_data(model: GEE) -> None:
-    if model.exog is None:
-        raise refuse("This needs the data, which remove_data has discarded. Refit.", model)
 
 
 def given_time(model: GEE) -> pd.Series | None:
@@ -60,7 +55,7 @@ def check_input(model: GEE) -> None:
             f"A local odds ratio structure does not suit {type(model).__name__}. Use "
             "MultinomialLORGEE, OrdinalGEE or NominalGEE; each takes a binary response."
         )
-    require_data(model)
+    undiscarded(model.exog)
     for name in ("groups", "time", "offset"):
         values = getattr(model, f"{name}_orig")
         if values is not None and len(values) != len(model.endog_orig):

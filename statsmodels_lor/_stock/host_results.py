@@ -10,12 +10,12 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.graphics.utils import create_mpl_ax
 
 from .._fitting.fit_state import FitState
-from .._messages import listing, whole
+from .._messages import listing, undiscarded, whole
 from .._support import members
 from .._support.members import refusal, unsupported
 from .._typing import FloatArray
 from . import internals
-from .host_input import full_model, require_data
+from .host_input import full_model
 from .tables import TextSummary
 
 
@@ -69,7 +69,7 @@ class _Results(stock.GEEResults):
     def _check_rows(self, name: str, exog: Any, transform: bool) -> None:
         """Refuse new data that are not rows of the host's expanded design."""
         if exog is None:
-            require_data(self.model)
+            undiscarded(self.model.exog)
         elif np.shape(exog)[-1:] != self.params.shape or (
             transform and hasattr(self.model, "formula")
         ):
@@ -101,7 +101,7 @@ class _Results(stock.GEEResults):
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
         """As statsmodels' own, with the fit's warnings as notes."""
-        require_data(self.model)
+        undiscarded(self.model.exog)
         notes = self._fit_state.notes()
         return TextSummary.of(super().summary(*args, **kwargs), notes)
 
@@ -132,7 +132,7 @@ class _Results(stock.GEEResults):
         self, ax: Any = None, exog_values: Sequence[Mapping[str, float]] | None = None
     ) -> Any:
         """Plot the probabilities, with the columns at given values or at their means."""
-        require_data(self.model)
+        undiscarded(self.model.exog)
         regression, names = self.cov_struct._attached().regression()
         figure, ax = create_mpl_ax(ax)
         for values in exog_values or [{}]:

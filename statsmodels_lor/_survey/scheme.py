@@ -13,7 +13,7 @@ from .._estimation.covariances import CovarianceInputs
 from .._estimation.units import over_units
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import group_sums
-from .._messages import label, listing, warn
+from .._messages import label, listing, undiscarded, warn
 from .._support.features import Feature
 from .._typing import FloatArray, IntArray, State
 from .design import SamplingUnits
@@ -89,9 +89,7 @@ class SurveyScheme(SamplingScheme):
 
     @property
     def _unit(self) -> IntArray:
-        if self.unit is None:
-            raise ValueError("This needs the data, which remove_data has discarded.")
-        return self.unit
+        return undiscarded(self.unit)
 
     def allowed_for(self, sums: FloatArray) -> FloatArray:
         """A row for each unit, whose sum of squares is the variance of the total."""

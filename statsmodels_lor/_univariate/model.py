@@ -20,7 +20,7 @@ from .._fitting.conclusion import FitLabels, conclude
 from .._fitting.drift import check_drift
 from .._fitting.fit_options import FitOptions
 from .._fitting.sampling_scheme import SamplingScheme
-from .._messages import between, checks_keywords, whole
+from .._messages import between, checks_keywords, undiscarded, whole
 from .._stock import internals
 from .._structures.working_correlation import WorkingCorrelation
 from .._typing import FloatArray, State
@@ -69,9 +69,7 @@ class OrdinaryModel(ABC):
 
     @property
     def _data(self) -> Responses:
-        if self._rows is None:
-            raise ValueError("This needs the data, which remove_data has discarded.")
-        return self._rows
+        return undiscarded(self._rows)
 
     @property
     def _sampling(self) -> SamplingScheme:
