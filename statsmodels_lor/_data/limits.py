@@ -12,6 +12,8 @@ IMPUTED = "If it was imputed, make it NaN again, or use a method that imputes ca
 # A few values, each seen less than twice on average, are a measurement too.
 _FEW = 15
 _ROWS_SAMPLED = 10_000
+#: Beyond this size, work that is not linear in the cluster size is announced or avoided.
+LARGE_CLUSTER = 100
 
 
 def looks_continuous(distinct: int, rows: int, limit: float = float("inf")) -> bool:

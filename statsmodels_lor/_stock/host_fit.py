@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from .. import _progress
 from .._association.joint import JointDistribution
 from .._association.shift import Shift
+from .._data.limits import LARGE_CLUSTER
 from .._data.sample import Sample
 from .._estimation.effective_df import find_effective_df
 from .._estimation.multinomial import MultinomialEquations
@@ -37,7 +38,6 @@ from .host_results import blank_results, host_results
 _COVARIANCES = ("robust", "naive", "bias_reduced")
 # statsmodels' ctol bounds the score, which asks for a more exact solution than a step does.
 _FINISHING_STEPS, _FINISHED = 8, 1e-10
-_LARGE_CLUSTER = 100
 
 
 class HostMethods:
@@ -81,7 +81,7 @@ class HostMethods:
         if getattr(self.model, "cached_means", None) is None:
             return self._n_shrunk
         host = self._attached()
-        large = host.sample.panel.clusters.sizes.max() > _LARGE_CLUSTER
+        large = host.sample.panel.clusters.sizes.max() > LARGE_CLUSTER
         return self._n_shrunk if large else host.n_shrunk()
 
     def _without_host(self) -> "HostMethods":
@@ -236,7 +236,7 @@ class HostMethods:
                 find_effective_df(equations, start, equations.totals(start)).lone.size
             )
 
-        if self._attached().sample.panel.clusters.sizes.max() > _LARGE_CLUSTER:
+        if self._attached().sample.panel.clusters.sizes.max() > LARGE_CLUSTER:
             warn(
                 "statsmodels' score test forms each cluster's weight matrix whole, so its "
                 "time is not linear in the cluster size. That of diagnostics.anova(small, "

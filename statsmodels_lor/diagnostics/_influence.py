@@ -10,6 +10,7 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
+from .._data.limits import LARGE_CLUSTER
 from .._estimation import influence as measures
 from .._estimation.blocks import Block
 from .._estimation.covariances import COVARIANCES
@@ -24,7 +25,6 @@ from ._adapt import adapt
 LEVELS = ("clusters", "observations")
 PERTURBATIONS = ("cluster_weights", "observation_weights", "response", "covariate")
 _STEP = 1e-4
-_LARGE_CLUSTER = 100
 
 Coefficients = str | Sequence[str] | None
 
@@ -217,7 +217,7 @@ class Influence:
             raise ValueError(
                 f"{name!r} takes at most two values. Perturb a continuous covariate."
             )
-        if (size := layout.sizes.max()) > _LARGE_CLUSTER:
+        if (size := layout.sizes.max()) > LARGE_CLUSTER:
             warn(
                 "Perturbing a covariate takes two passes over the data for each response "
                 f"of the largest cluster, {2 * size:,} in all, so its time is not linear "
