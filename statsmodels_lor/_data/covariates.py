@@ -20,10 +20,11 @@ from .columns import (
     refuse_infinite,
     take,
 )
-from .design import Design, Variables
+from .design import Design, learn_design
 from .formula import BoundFormula
 from .intercept import INTERCEPT, absorbed_columns
 from .limits import check_parameters
+from .variables import Variables
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class FormulaCovariates:
         return dict(self.frame.items()) | self.formula.table
 
     def build(self, rows: IntArray) -> SuppliedColumns:
-        design, table, matrix = self.formula.learn(rows)
+        design, table, matrix = learn_design(self.formula, rows)
         if np.isinf(matrix).any():
             for name, column in zip(design.columns, matrix.T, strict=True):
                 refuse_infinite(column, f"The term {name}")

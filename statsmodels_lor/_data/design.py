@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -18,28 +18,19 @@ import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._messages import listing, warn
-from .._typing import BoolArray, FloatArray, IntArray, State
+from .._typing import FloatArray, IntArray, State
 from . import foreign
 from . import namespace as names
-from .columns import (
-    as_series,
-    is_numeric,
-    missing_rows,
-    named_column,
-    plain,
-    renumbered,
-    take,
-)
+from .columns import as_series, is_numeric, named_column
+from .formula import BoundFormula, right_names
 from .labels import code
 from .limits import MAX_PARAMETERS, check_parameters, count_distinct, looks_continuous
 from .misread import Misread, numbers_as_text
 from .storage import portable
+from .variables import Variables, evaluate, gaps_in, table_rows
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _MOST_ENTRIES = 2e9
-
-#: Row-aligned values by name: columns, or matrices from the caller's namespace.
-Variables = dict[str, Any]
 
 
 @dataclass
@@ -161,49 +152,6 @@ def _levels(column: pd.Series, name: str) -> list[Any]:
     return sorted(levels) if all(isinstance(v, str) for v in levels) else levels
 
 
-def evaluate(expression: str, table: Variables, namespace: Mapping[str, object]) -> Any:
-    """The value of an expression that has no stateful transform."""
-    return _evaluate(Factor(expression, {}, None), table, namespace)
-
-
-def _evaluate(factor: Factor, table: Variables, namespace: Mapping[str, object]) -> Any:
-    if factor.code.isidentifier() and factor.code in table:
-        return table[factor.code]
-    evaluator = patsy.EvalFactor(factor.code)
-    environment = patsy.EvalEnvironment([namespace])
-    try:
-        state = foreign.factor_state(evaluator, environment, factor.learned)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return evaluator.eval(state, table)
-    except patsy.PatsyError as error:
-        raise ValueError(f"Cannot evaluate {factor.code}: {error.message}") from error
-
-
-def table_rows(table: Variables, rows: IntArray) -> Variables:
-    """Some rows of a table, renumbered, with complete columns in plain types."""
-    part = {}
-    for name, values in table.items():
-        values = take(values, rows)
-        if isinstance(values, pd.Series) and not is_numeric(values) and not values.hasnans:
-            values = plain(values)
-            if values.dtype.kind in "iu" and values.dtype.itemsize < 8:
-                values = values.astype(np.int64)  # A square would overflow in silence.
-        part[name] = renumbered(values) if hasattr(values, "iloc") else values
-    return part
-
-
-def gaps_in(table: Variables, codes: Iterable[str]) -> dict[str, BoolArray]:
-    """Missing rows of the columns in expressions that do not handle them themselves."""
-    gaps = {}
-    for used, _, handled in map(names.names_in, codes):
-        for name in used:
-            # A frame's missing values may be in columns that the term does not use.
-            column = name in table and not isinstance(table[name], pd.DataFrame)
-            if column and name not in gaps and name not in handled:
-                gaps[name] = missing_rows(table[name])
-    return gaps
-
-
 @dataclass
 class Design:
     """Named columns as a function of the ``variables`` of a table."""
@@ -217,7 +165,7 @@ class Design:
     stored: bool = False
 
     @classmethod
-    def learn(
+    def _of_terms(
         cls, terms: Sequence[Any], table: Variables, namespace: dict[str, Any]
     ) -> "Design":
         """Learn levels, codings and stateful transforms for a list of patsy terms."""
@@ -278,7 +226,7 @@ class Design:
         """A numeric factor's (rows, k) values, or a categorical one's codes (-1: NaN)."""
         if self.stored:
             self.namespace, self.stored = names.restore(self.namespace.items()), False
-        value = _evaluate(factor, table, self.namespace)
+        value = evaluate(factor.code, table, self.namespace, factor.learned)
         if factor.levels is None and is_numeric(value) and len(value) == n_rows:
             return value.to_numpy(float)[:, None]
         parts = _categorical_parts(value)
@@ -399,6 +347,17 @@ class Design:
         factors = [Factor(**factor) for factor in state["factors"]]
         variables, namespace = state["variables"], state["namespace"]
         return cls(state["columns"], terms, factors, variables, namespace, stored=True)
+
+
+def learn_design(
+    formula: BoundFormula, rows: IntArray
+) -> tuple[Design, Variables, FloatArray]:
+    """The design learned from some rows, with their variables and their matrix."""
+    used = right_names(formula.description)
+    table = table_rows({k: v for k, v in formula.table.items() if k in used}, rows)
+    design = Design._of_terms(formula.description.rhs_termlist, table, formula.namespace)
+    design.find_rowwise(table, len(rows))
+    return design, table, design.matrix(table, len(rows))
 
 
 @functools.lru_cache(maxsize=64)

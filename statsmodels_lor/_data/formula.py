@@ -12,11 +12,11 @@ import pandas as pd
 import patsy
 
 from .._messages import listing, suggestion
-from .._typing import BoolArray, FloatArray, IntArray
+from .._typing import BoolArray
 from . import foreign
 from .columns import as_series, check_rows, named_column
-from .design import Design, Variables, evaluate, gaps_in, table_rows
 from .namespace import names_in, with_quoted_names
+from .variables import Variables, evaluate, gaps_in
 
 
 def parse(formula: Any) -> Any:
@@ -164,11 +164,3 @@ class BoundFormula:
     def gaps(self) -> dict[str, BoolArray]:
         """The missing rows of each variable on the right-hand side."""
         return gaps_in(self.table, self._right)
-
-    def learn(self, rows: IntArray) -> tuple[Design, Variables, FloatArray]:
-        """The design learned from some rows, with their variables and their matrix."""
-        used = right_names(self.description)
-        table = table_rows({k: v for k, v in self.table.items() if k in used}, rows)
-        design = Design.learn(self.description.rhs_termlist, table, self.namespace)
-        design.find_rowwise(table, len(rows))
-        return design, table, design.matrix(table, len(rows))

@@ -31,13 +31,13 @@ from .covariates import (
     SuppliedColumns,
     arrange,
 )
-from .design import Variables, table_rows
 from .formula import BoundFormula
 from .groups import one_label
 from .labels import code_response
 from .missed import MissedVisits
 from .namespace import caller_namespace
 from .sample import Panel, Sample, complete_rows, make_panel
+from .variables import Variables, table_rows
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data import limits
 from .._data.columns import as_series, take
 from .._data.covariates import Columns
+from .._data.design import learn_design
 from .._data.formula import BoundFormula, resolve, right_names
 from .._data.intake import SelectedRows
 from .._data.sample import Panel
@@ -67,8 +68,8 @@ def _staying_design(
     }
     before = np.searchsorted(data.rows, np.roll(grid.row, 1, axis=1)[at_risk])
     frame = pd.DataFrame(table | {PREVIOUS: response.iloc[before].reset_index(drop=True)})
-    design, _, matrix = BoundFormula(formula, frame, data.namespace).learn(
-        np.arange(len(frame))
+    design, _, matrix = learn_design(
+        BoundFormula(formula, frame, data.namespace), np.arange(len(frame))
     )
     if not np.isfinite(matrix).all():
         raise ValueError(f"The dropout model {formula!r} has values that are not finite.")

@@ -16,6 +16,7 @@ from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.plackett import PairDesign, PlackettJoint, cut_design
 from .._association.tables import pairs_of
 from .._data import limits, storage
+from .._data.design import learn_design
 from .._data.formula import BoundFormula, parse, resolve, right_names
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
@@ -178,7 +179,7 @@ class GlobalOddsRatioModel(Association):
             pd.RangeIndex(rows.shape[1]),
         )
         bound = BoundFormula(self.formula, frame, namespace)
-        design, _, covariates = bound.learn(np.arange(len(frame)))
+        design, _, covariates = learn_design(bound, np.arange(len(frame)))
         if not design.columns or not np.isfinite(covariates).all():
             raise ValueError(
                 f"The association's formula {self.formula!r} needs at least one term, with "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _progress
+from .._data.design import learn_design
 from .._data.formula import BoundFormula, parse
 from .._data.namespace import caller_namespace
 from .._inference.view import FitView
@@ -45,7 +46,7 @@ class _Stepwise:
         bound = BoundFormula(self.formula(self.upper), frame, self.namespace)
         gaps = [np.zeros(len(frame), dtype=bool), *bound.gaps().values()]
         rows = np.flatnonzero(~np.logical_or.reduce(gaps))
-        self.rows = rows[~np.isnan(bound.learn(rows)[2]).any(axis=1)]
+        self.rows = rows[~np.isnan(learn_design(bound, rows)[2]).any(axis=1)]
         self.scale: float | None = None
         self.failures: dict[str, str] = {}
         self._fitted: dict[Terms, tuple[Any, dict[str, float]] | None] = {}
