@@ -1,6 +1,7 @@
 """The view that the diagnostics take of a fit of statsmodels' GEE."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,6 @@ from .._estimation.blocks import InvalidMean
 from .._estimation.effective_df import find_effective_df
 from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
-from .._estimation.residuals import ordinary_residuals
 from .._estimation.solver import Point
 from .._fitting.checks import UNIT_SCALE, naming_collinear
 from .._fitting.conclusion import FitLabels
@@ -21,13 +21,13 @@ from .._fitting.driver import SolverOptions
 from .._fitting.fit_state import FitState
 from .._inference.refits import Terms, no_formula, quietly
 from .._inference.view import FitView, TermDesign
-from .._messages import listing
 from .._stock import internals
 from .._stock.gee import StockModel, is_independence, stock_correlation
 from .._structures.options import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
 from .references import references
+from .responses import Responses
 from .view import OrdinaryFitView
 
 _STOCK_MAXITER = 60
@@ -113,35 +113,22 @@ class StockFitView(OrdinaryFitView):
     def formula_variables(self) -> Collection[str]:
         return internals.column_names_of(self.stock.model)
 
-    @property
-    def time(self) -> FloatArray:
-        return self.stock.time
+    @cached_property
+    def rows(self) -> Responses:
+        stock = self.stock
+        return Responses(
+            self.equations.endog,
+            pd.DataFrame(self.exog, columns=self.names, copy=False),
+            stock.clusters,
+            pd.Index(stock.model.group_labels),
+            stock.row_labels,
+            weights=stock.weights,
+            time=stock.time,
+        )
 
     @property
     def weight_unit(self) -> float:
         return float(np.mean(1.0 if self.stock.weights is None else self.stock.weights))
-
-    @property
-    def cluster_labels(self) -> pd.Index:
-        return pd.Index(self.stock.model.group_labels)
-
-    @property
-    def row_labels(self) -> pd.Index:
-        return self.stock.row_labels
-
-    @property
-    def row_clusters(self) -> IntArray:
-        return self.stock.clusters.cluster
-
-    def residuals(self, kind: str) -> FloatArray:
-        endog, weights = self.equations.endog, self.stock.weights
-        unscaled = ordinary_residuals(kind, self.family, endog, self._mean, weights)
-        return unscaled / np.sqrt(self.scale)
-
-    def covariate(self, name: str) -> FloatArray:
-        if name not in self.names:
-            raise ValueError(f"covariate must be one of {listing(self.names, 20)}.")
-        return self.exog[:, self.names.index(name)]
 
     def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
         exog = np.array(self.exog, float)

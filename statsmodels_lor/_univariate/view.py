@@ -25,6 +25,7 @@ from .._structures.correlation import too_many_correlations
 from .._structures.working_correlation import count_parameters, deleted_steps
 from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
+from .responses import Responses
 
 
 def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray:
@@ -60,8 +61,20 @@ class OrdinaryFitView(FitView):
 
     @property
     @abstractmethod
-    def time(self) -> FloatArray:
-        """Each row's time."""
+    def rows(self) -> Responses:
+        """The rows that have a response."""
+
+    @property
+    def cluster_labels(self) -> pd.Index:
+        return self.rows.groups
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.rows.index
+
+    @property
+    def row_clusters(self) -> IntArray:
+        return self.rows.clusters.cluster
 
     @property
     def n_association(self) -> int:
@@ -102,9 +115,33 @@ class OrdinaryFitView(FitView):
             self._weights @ quasi_likelihood(equations.family, equations.endog, self._mean)
         )
 
+    @property
+    def _fitted(self) -> FloatArray:
+        """The means of the `rows`."""
+        return self._mean
+
+    def unscaled_residuals(self, kind: str) -> FloatArray:
+        rows = self.rows
+        return ordinary_residuals(kind, self.family, rows.endog, self._fitted, rows.weights)
+
+    def residuals(self, kind: str) -> FloatArray:
+        return self.unscaled_residuals(kind) / np.sqrt(self.scale)
+
+    def _frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows.exog).rename(columns=str)
+
+    def covariate(self, name: str) -> FloatArray:
+        if name not in self._frame():
+            raise ValueError(f"covariate must be one of {listing(self._frame(), 20)}.")
+        return self._frame()[name].to_numpy(float)
+
     def deleted_steps(self, clusters: IntArray) -> FloatArray:
         return deleted_steps(
-            self.structure, self.equations, self.coords, self.time, clusters
+            self.structure,
+            self.equations,
+            self.coords,
+            np.asarray(self.rows.time),
+            clusters,
         )
 
     def identity(self) -> NestingKey:
@@ -138,43 +175,19 @@ class OwnFitView(OrdinaryFitView):
         return equations.changed(coordinates=self.coordinates, correlation=correlation)
 
     @property
-    def time(self) -> FloatArray:
-        assert self.model._data.time is not None
-        return self.model._data.time
+    def rows(self) -> Responses:
+        return self.model._data
+
+    @property
+    def _fitted(self) -> FloatArray:
+        return np.asarray(self.results.predict())
 
     @property
     def weight_unit(self) -> float:
         return 1.0 if self.estimated_scale else float(self._weights.mean())
 
-    @property
-    def cluster_labels(self) -> pd.Index:
-        return self.model._data.groups
-
-    @property
-    def row_labels(self) -> pd.Index:
-        return self.model._data.index
-
-    @property
-    def row_clusters(self) -> IntArray:
-        return self.model._data.clusters.cluster
-
-    def unscaled_residuals(self, kind: str) -> FloatArray:
-        data, mean = self.model._data, np.asarray(self.results.predict())
-        return ordinary_residuals(kind, self.family, data.endog, mean, data.weights)
-
-    def residuals(self, kind: str) -> FloatArray:
-        return self.unscaled_residuals(kind) / np.sqrt(self.scale)
-
-    def _frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.model._data.exog).rename(columns=str)
-
-    def covariate(self, name: str) -> FloatArray:
-        if name not in self._frame():
-            raise ValueError(f"covariate must be one of {listing(self._frame(), 20)}.")
-        return self._frame()[name].to_numpy(float)
-
     def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
-        exog, moved = self.model._data.exog.copy(), self.covariate(name) + amounts
+        exog, moved = self.rows.exog.copy(), self.covariate(name) + amounts
         if isinstance(exog, pd.DataFrame):
             exog[exog.columns[self._frame().columns.get_loc(name)]] = moved
         elif exog.ndim == 1:
@@ -200,7 +213,7 @@ class OwnFitView(OrdinaryFitView):
     def term_design(self) -> TermDesign:
         if not hasattr(self.model, "_columns"):
             raise no_terms()
-        exog, slots = np.asarray(self.model._data.exog), np.arange(len(self.names))[None]
+        exog, slots = np.asarray(self.rows.exog), np.arange(len(self.names))[None]
         terms = {
             name: term for name, term in self.model._terms.items() if name != INTERCEPT
         }
