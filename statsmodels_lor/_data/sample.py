@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from .._estimation.blocks import mean_weight
 from .._estimation.clusters import Clusters, positions
 from .._messages import label, one_of
 from .._typing import BoolArray, FloatArray, IntArray
@@ -91,7 +92,7 @@ class Sample:
     @property
     def mean_weight(self) -> float:
         """The unit of the weights."""
-        return 1.0 if self.weights is None else float(self.weights[self.weights > 0].mean())
+        return mean_weight(self.weights)
 
     @cached_property
     def n_paired(self) -> float:

@@ -241,7 +241,7 @@ def _unconditional(fit: FitView, gradient: FloatArray, spreads: FloatArray) -> F
     rows, by its ``spreads`` (clusters, averages): their share of the deviations from it.
     """
     kind, count = COVARIANCES[fit.state.cov_type], fit.state.n_clusters
-    if not kind.robust and fit.weight_unit != 1:
+    if not kind.robust and fit.dispersion != fit.scale:
         raise ValueError(
             "unconditional=True takes the weights for sampling weights, and the naive "
             "covariance does not. Use a robust one."

@@ -25,6 +25,11 @@ _MOST_THREADS = 4
 _LONG_BATCH = 200
 
 
+def mean_weight(weights: FloatArray | None) -> float:
+    """The unit of some weights. Rows of no weight are not there."""
+    return 1.0 if weights is None else float(weights[weights > 0].mean())
+
+
 class InvalidMean(Exception):
     """The parameters give a mean outside its range, such as a negative probability."""
 
@@ -173,6 +178,8 @@ class Equations(ABC):
     clusters: Clusters
     batches: list[Batch]
     coordinates: Coordinates
+    #: The rows' weights, which divide their variances.
+    weights: FloatArray | None = None
     #: Threads to use, or None to choose.
     threads: int | None = None
     #: The size beyond which the solver does not try an extrapolated step, if any.
@@ -181,6 +188,13 @@ class Equations(ABC):
     approximates = False
     #: The point of the latest exact `totals`, and each batch's scores there.
     _scored: tuple[bytes, tuple[FloatArray, ...]] | None = None
+
+    def weight_unit(self, estimated_scale: bool) -> float:
+        """What frees the model-based covariance of the unit of the weights.
+
+        That is their mean, unless the scale was estimated and so has the unit already.
+        """
+        return 1.0 if estimated_scale else mean_weight(self.weights)
 
     @property
     def sampling_weights(self) -> FloatArray | None:

@@ -29,10 +29,14 @@ class CovarianceInputs(NamedTuple):
     totals: Totals
     effective_df: EffectiveDF
     scale: float = 1.0
-    #: What frees the model-based covariance of the unit of the weights.
-    weight_unit: float = 1.0
+    estimated_scale: bool = False
     #: The (clusters, p) scores, if dropout weights have adjusted them.
     scores: FloatArray | None = None
+
+    @property
+    def dispersion(self) -> float:
+        """What multiplies the inverse information, with the weights as sampling weights."""
+        return self.scale * self.equations.weight_unit(self.estimated_scale)
 
     def plain_steps(self) -> FloatArray:
         """The (clusters, p) scores over the information, whose squares are the sandwich."""
@@ -151,7 +155,7 @@ class Floored(KauermannCarroll):
         values, vectors = np.linalg.eigh(
             root.T @ information @ super().compute(at) @ information @ root
         )
-        root = root @ vectors * np.sqrt(np.maximum(values, at.scale * at.weight_unit))
+        root = root @ vectors * np.sqrt(np.maximum(values, at.dispersion))
         return np.asarray(root @ root.T)
 
 
@@ -172,9 +176,7 @@ class Morel(Covariance):
         robust, information = super().compute(at), at.totals.information
         size = len(robust)
         share = min(0.5, size / cluster_df(at.equations.clusters.count, size))
-        design_effect = max(
-            at.scale * at.weight_unit, np.trace(information @ robust) / size
-        )
+        design_effect = max(at.dispersion, np.trace(information @ robust) / size)
         return np.asarray(robust + share * design_effect * np.linalg.inv(information))
 
 

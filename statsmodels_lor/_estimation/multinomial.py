@@ -74,7 +74,7 @@ class MultinomialEquations(Equations):
 
     def __init__(self, regression: Regression) -> None:
         self.regression = regression
-        self.clusters = regression.clusters
+        self.clusters, self.weights = regression.clusters, regression.weights
         self.joint: JointDistribution | Shift | None = None
         self.floor = FLOORS[0]
         self._working_covariance: WorkingCovariance | None = None
@@ -89,7 +89,7 @@ class MultinomialEquations(Equations):
 
     @cached_property
     def sampling_weights(self) -> FloatArray | None:
-        weights = self.regression.weights
+        weights = self.weights
         return None if weights is None or not np.ptp(weights) else weights / weights.mean()
 
     def _numbers(self, size: int) -> int:

@@ -42,7 +42,7 @@ def conclude(
     labels: FitLabels,
     sampling: SamplingScheme,
     scale: float = 1.0,
-    weight_unit: float = 1.0,
+    estimated_scale: bool = False,
 ) -> FitState:
     """The last step of every fit: its covariances, and whether they can be trusted."""
     coordinates, coords, totals = (
@@ -74,7 +74,7 @@ def conclude(
     # These survive remove_data.
     for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
         at = CovarianceInputs(
-            equations, coords, totals, state.effective_df, scale, weight_unit
+            equations, coords, totals, state.effective_df, scale, estimated_scale
         )
         state.covariances[kind] = sampling.covariance(kind, at)
     state.history = {

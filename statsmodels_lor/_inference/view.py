@@ -93,6 +93,7 @@ class FitView(ModelView):
     structure: CovStruct
     #: Whether the response is continuous.
     continuous = False
+    estimated_scale = False
     #: Whether the estimated scale absorbs the lack of fit that QIC should measure.
     scale_fits_the_data = False
 
@@ -125,9 +126,9 @@ class FitView(ModelView):
         return known[kind]
 
     def _evaluated(self) -> CovarianceInputs:
-        effective_df, unit = self.state.effective_df, self.weight_unit
+        effective_df, estimated = self.state.effective_df, self.estimated_scale
         return CovarianceInputs(
-            self.equations, self.coords, self.totals, effective_df, self.scale, unit
+            self.equations, self.coords, self.totals, effective_df, self.scale, estimated
         )
 
     def cluster_steps(self) -> FloatArray:
@@ -157,9 +158,9 @@ class FitView(ModelView):
         return True
 
     @property
-    @abstractmethod
-    def weight_unit(self) -> float:
-        """What frees the reported scale of the unit of the weights: usually their mean."""
+    def dispersion(self) -> float:
+        """The scale, with the weights as sampling weights."""
+        return self._evaluated().dispersion
 
     @property
     @abstractmethod

@@ -193,15 +193,7 @@ class Problem:
         converged = driver.report_multinomial(equations, solution, fit_options.control)
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
         labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
-        state = conclude(
-            equations,
-            solution,
-            converged,
-            fit_options,
-            labels,
-            self.sampling,
-            weight_unit=sample.mean_weight,
-        )
+        state = conclude(equations, solution, converged, fit_options, labels, self.sampling)
         state.cautions += objected
         if fit_options.firth:
             columns = separating(rows, spec.columns.names) if spec.link.directed else None

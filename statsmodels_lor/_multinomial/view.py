@@ -126,10 +126,6 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return not self.structure._pooled and self.sample.panel.shared
 
     @property
-    def weight_unit(self) -> float:
-        return self.sample.mean_weight
-
-    @property
     def n_association(self) -> int:
         return self.structure._n_params
 

@@ -172,9 +172,6 @@ class OrdinaryModel(ABC):
         labels = FitLabels(
             self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups
         )
-        unit = (
-            1.0 if known is None or equations.weights is None else equations.weights.mean()
-        )
         state = conclude(
             equations,
             solution,
@@ -183,7 +180,7 @@ class OrdinaryModel(ABC):
             labels,
             sampling,
             estimate,
-            float(unit),
+            known is None,
         )
         if converged and not correlation.objected:
             safer = references(equations, self._data.timed and not sampling.estimated)

@@ -9,7 +9,7 @@ from scipy import linalg
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
-from .._estimation.blocks import InvalidMean
+from .._estimation.blocks import InvalidMean, mean_weight
 from .._estimation.effective_df import find_effective_df
 from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor
@@ -44,6 +44,8 @@ class StockFitView(OrdinaryFitView):
             results, continuous if option is None else not isinstance(option, float)
         )
         self._check_model()
+        # statsmodels' estimate of the scale is that for weights with a mean of one.
+        unit = mean_weight(self.stock.weights) if self.estimated_scale else 1.0
         self.state = FitState(
             self.equations.coordinates,
             self.equations.locate(np.asarray(results.params)),
@@ -51,8 +53,7 @@ class StockFitView(OrdinaryFitView):
             SolverOptions(results.maxiter, results.ctol),
             str(results.cov_type),
             converged=bool(results.converged),
-            # statsmodels' estimate of the scale is that for weights with a mean of one.
-            scale=float(results.scale) * (self.weight_unit if self.estimated_scale else 1),
+            scale=float(results.scale) * unit,
         )
         try:
             self.state.effective_df = find_effective_df(
@@ -125,10 +126,6 @@ class StockFitView(OrdinaryFitView):
             weights=stock.weights,
             time=stock.time,
         )
-
-    @property
-    def weight_unit(self) -> float:
-        return float(np.mean(1.0 if self.stock.weights is None else self.stock.weights))
 
     def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
         exog = np.array(self.exog, float)

@@ -182,10 +182,6 @@ class OwnFitView(OrdinaryFitView):
     def _fitted(self) -> FloatArray:
         return np.asarray(self.results.predict())
 
-    @property
-    def weight_unit(self) -> float:
-        return 1.0 if self.estimated_scale else float(self._weights.mean())
-
     def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
         exog, moved = self.rows.exog.copy(), self.covariate(name) + amounts
         if isinstance(exog, pd.DataFrame):

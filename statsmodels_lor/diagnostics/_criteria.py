@@ -90,8 +90,8 @@ def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]
     """All the criteria of one fit. A common scale replaces its own in the first three."""
     fit.require(Feature.CRITERIA)
     layout, size = fit.equations.clusters, len(fit.coords)
-    scale = float(fit.results.scale) * fit.weight_unit
-    common_scale = common_scale and common_scale * fit.weight_unit
+    scale = fit.dispersion
+    common_scale = common_scale and common_scale * scale / float(fit.results.scale)
     width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
     by_occasion = fit.aligned and layout.n_occasions * width <= _MOST_ENTRIES
     parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.coords)

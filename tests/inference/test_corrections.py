@@ -124,3 +124,15 @@ def test_lone_clusters_and_dropout(kind):
     leaving = data[data["time"] <= 3 + data["id"] % 7]
     with pytest.raises(NotImplementedError, match="dropout weights"):
         model(leaving, dropout=lor.Dropout("1", "clusters")).fit(cov_type=kind)
+
+
+@pytest.mark.parametrize("kind", ["morel", "floored"])
+def test_the_unit_of_the_weights_leaves_a_stock_gee_alone(kind):
+    data = simulated(30, 4).eval("w = 1 + id % 3")
+    small, large = (
+        diagnostics.covariance(
+            smf.gee("y ~ x1", "id", data, weights=data["w"] * unit).fit(), kind
+        )
+        for unit in (0.5, 10)
+    )
+    assert_allclose(large, small, rtol=1e-8)
