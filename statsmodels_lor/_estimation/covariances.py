@@ -5,6 +5,7 @@ diagnostics then take its name. A stock model's ``fit`` keeps to statsmodels' na
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,11 @@ class CovarianceInputs(NamedTuple):
     effective_df: EffectiveDF
     scale: float = 1.0
     estimated_scale: bool = False
-    #: The (clusters, p) scores, if dropout weights have adjusted them.
+    #: The (units, p) scores, if a way of sampling has adjusted them.
     scores: FloatArray | None = None
+    #: The estimate in the same coordinates under other weights of the rows, if the model
+    #: can give it. That is all that replicate weights or a bootstrap need of a model.
+    refit: Callable[[FloatArray], FloatArray] | None = None
 
     @property
     def dispersion(self) -> float:

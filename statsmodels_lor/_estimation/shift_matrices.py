@@ -183,7 +183,7 @@ def shift_matrices(
     """
     direction, information = shift_direction(slopes)
     if weights is not None:
-        information = information * weights / weights.mean(axis=0)
+        information = information * weights / np.maximum(weights.mean(axis=0), 1e-300)
     loadings, parts = np.sqrt(information / shift.mean_information), shift.correlations
     own, used = 1 - parts.total, np.flatnonzero(parts.steady)
     inner: WeightMatrices

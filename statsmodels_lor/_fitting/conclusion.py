@@ -1,6 +1,6 @@
 """The last step of a fit: from a solution to its covariances and its cautions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ def conclude(
     sampling: SamplingScheme,
     scale: float = 1.0,
     estimated_scale: bool = False,
+    refit: Callable[[FloatArray], FloatArray] | None = None,
 ) -> FitState:
     """The last step of every fit: its covariances, and whether they can be trusted."""
     coordinates, coords, totals = (
@@ -71,11 +72,11 @@ def conclude(
     )
     if fit_options.df == "satterthwaite":
         state.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
+    at = CovarianceInputs(
+        equations, coords, totals, state.effective_df, scale, estimated_scale, refit=refit
+    )
     # These survive remove_data.
     for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
-        at = CovarianceInputs(
-            equations, coords, totals, state.effective_df, scale, estimated_scale
-        )
         state.covariances[kind] = sampling.covariance(kind, at)
     state.history = {
         "params": [coordinates.params(iterate) for iterate in solution.iterates],

@@ -8,7 +8,7 @@ from .._estimation.covariances import COVARIANCES, CovarianceInputs
 from .._estimation.multinomial import Regression
 from .._messages import one_of
 from .._support.features import Feature, Features, require, supports
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray, IntArray, State
 
 
 def _feature_of(kind: str) -> Feature:
@@ -17,7 +17,12 @@ def _feature_of(kind: str) -> Feature:
 
 
 class SamplingScheme:
-    """How the rows came to be observed. See ``_dropout`` and ``_survey`` for the others."""
+    """How the rows came to be observed: here, as independent clusters with no gaps to mend.
+
+    ``_dropout`` and ``_survey`` have the subclasses. One that only changes the variance of
+    a total overrides `allowed_for` and `adjusted`. One that fits the model again, as
+    replicate weights do, also overrides `steps` and `covariance`, with ``at.refit``.
+    """
 
     #: What the support table knows this scheme by.
     features: Features = frozenset()
@@ -68,6 +73,10 @@ class SamplingScheme:
         self.check_covariance(kind)
         return COVARIANCES[kind].compute(self.adjusted(at))
 
+    def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        """The `Covariance.steps`, in the rows that `allowed_for` gives."""
+        return COVARIANCES[kind].steps(self.adjusted(at))
+
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         """The totals and scores whose sandwich allows for the weights."""
         return at
@@ -99,6 +108,10 @@ class SamplingScheme:
 
     def without_data(self) -> "SamplingScheme":
         return self
+
+    def state(self) -> State | None:
+        """Plain values for a model's pickle, if the scheme is saved by itself."""
+        return None
 
     def warn(self) -> None:
         """Warn of weights that may spoil the fit."""

@@ -12,7 +12,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._estimation.blocks import Coordinates, Equations, Totals
 from .._estimation.clusters import Batch
-from .._estimation.covariances import COVARIANCES, CovarianceInputs
+from .._estimation.covariances import CovarianceInputs
 from .._estimation.nesting import LinearPredictor
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
@@ -133,8 +133,7 @@ class FitView(ModelView):
 
     def cluster_steps(self) -> FloatArray:
         """The `Covariance.steps` of the fit's own covariance."""
-        adjusted = self.sampling.adjusted(self._evaluated())
-        return COVARIANCES[self.state.cov_type].steps(adjusted)
+        return self.sampling.steps(self.state.cov_type, self._evaluated())
 
     def shown_covariance(self, kind: str) -> FloatArray:
         """A covariance of the user's parameters, with NaN for those it cannot measure."""

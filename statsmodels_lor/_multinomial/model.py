@@ -480,7 +480,7 @@ class MultinomialLORGEE(StockAttributes):
         return MultinomialLORGEE(**arguments)
 
     def __getstate__(self) -> State:
-        problem, survey = self._problem, self._problem.sampling
+        problem = self._problem
         return storage.stamp(
             specification=problem.spec.state(),
             observations=problem.observations and problem.observations.state(),
@@ -488,7 +488,7 @@ class MultinomialLORGEE(StockAttributes):
             missing=self.missing,
             dropout=self.dropout,
             choice=problem.choice,
-            survey=survey.state() if isinstance(survey, SurveyScheme) else None,
+            survey=problem.sampling.state(),
         )
 
     def __setstate__(self, state: State) -> None:

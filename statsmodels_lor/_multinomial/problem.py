@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,6 +154,31 @@ class Problem:
         """Why a fitted structure may bias the coefficients."""
         return objections(fitted, self.data.sample, self.spec.link.ordinal, self.data.exog)
 
+    def _task(
+        self, fit_options: FitOptions, start: FloatArray | None, threads: int | None
+    ) -> driver.Task:
+        rows, firth = self._regression(), fit_options.firth
+        observed = independent = self._equations_of(rows, firth)
+        if (planned := self.sampling.regression(rows)) is not rows:
+            independent = self._equations_of(planned, firth)
+        observed.threads = independent.threads = threads
+        names, allowed_for = self.spec.columns.names, self.sampling.allowed_for
+        return driver.Task(
+            observed, independent, names, start, fit_options.control, allowed_for
+        )
+
+    def estimate_under(
+        self, fit_options: FitOptions, start: FloatArray, weights: FloatArray
+    ) -> FloatArray:
+        """The solver coordinates of a whole new fit, under other weights of the rows."""
+        sample = replace(self.data.sample, weights=weights)
+        other = replace(self, observations=replace(self.data, sample=sample))
+        task = other._task(fit_options, start, threads=1)
+        solution = self.structure._solve(task, sample, other.planned)[2]
+        if not solution.converged:
+            raise ValueError("A fit under other weights did not converge. Raise maxiter.")
+        return solution.coords
+
     @_progress.task("Fitting", "passes")
     def solve(
         self,
@@ -165,25 +191,8 @@ class Problem:
 
         If ``fixed``, the structure keeps the estimate that it has.
         """
-        spec, sample, rows = self.spec, self.data.sample, self._regression()
-        planned_rows, observed = (
-            self.sampling.regression(rows),
-            self._equations_of(rows, fit_options.firth),
-        )
-        independent = (
-            observed
-            if planned_rows is rows
-            else self._equations_of(planned_rows, fit_options.firth)
-        )
-        observed.threads = independent.threads = threads
-        task = driver.Task(
-            observed,
-            independent,
-            spec.columns.names,
-            start,
-            fit_options.control,
-            self.sampling.allowed_for,
-        )
+        spec, sample = self.spec, self.data.sample
+        task = self._task(fit_options, start, threads)
         fitted, equations, solution = self.structure._solve(
             task, None if fixed else sample, self.planned
         )
@@ -193,9 +202,14 @@ class Problem:
         converged = driver.report_multinomial(equations, solution, fit_options.control)
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
         labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
-        state = conclude(equations, solution, converged, fit_options, labels, self.sampling)
+        estimate = equations.coordinates.params(solution.coords)
+        refit = partial(self.estimate_under, fit_options, estimate)
+        state = conclude(
+            equations, solution, converged, fit_options, labels, self.sampling, refit=refit
+        )
         state.cautions += objected
         if fit_options.firth:
+            rows = task.observed.regression
             columns = separating(rows, spec.columns.names) if spec.link.directed else None
             note_separation(state, columns)
             warn_if_counts(state, equations, solution.point, sample.weights)
