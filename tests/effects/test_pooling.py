@@ -129,3 +129,20 @@ def test_mice_calls_the_model_directly():
     assert_allclose(ours.bse, theirs.bse)
     assert ours.missing_information["x1"] > 0
     assert "MultinomialLORGEE" in str(theirs.summary())
+
+
+@pytest.mark.parametrize("count", [3, 8])
+@pytest.mark.parametrize("complete", [None, 20])
+def test_the_joint_test_is_that_of_li_raghunathan_and_rubin(count, complete):
+    fits = [model(data, FORMULA).fit(df=complete) for data in imputed(count)]
+    names = ["C(time)[T.2]", "C(time)[T.3]"]
+    values = np.array([r.params[names] for r in fits])
+    within = np.mean([r.cov_params().loc[names, names] for r in fits], axis=0)
+    r = (1 + 1 / count) * np.trace(np.linalg.solve(within, np.cov(values.T))) / 2
+    mean, t = values.mean(axis=0), 2 * (count - 1)
+    f = mean @ np.linalg.solve(within, mean) / (2 * (1 + r))
+    df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2 if t > 4 else 0.75 * t * (1 + 1 / r) ** 2
+    if complete:  # Barnard and Rubin's, with r / (1 + r) of the information missing.
+        df = 1 / (1 / df + (1 + r) * (complete + 3) / (complete * (complete + 1)))
+    test = lor.pool(fits).select(name=names).wald_test()
+    assert_allclose([test.statistic / 2, test.pvalue], [f, stats.f.sf(f, 2, df)], 1e-9)

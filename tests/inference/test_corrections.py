@@ -136,3 +136,27 @@ def test_the_unit_of_the_weights_leaves_a_stock_gee_alone(kind):
         for unit in (0.5, 10)
     )
     assert_allclose(large, small, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("n", "share"), [(5, 1 / 2), (12, 2 / 10)])
+def test_morel_adds_at_most_half_of_the_model_based_covariance(n, share):
+    data = simulated(n, 6)
+    stock = smf.gee("y ~ x1", "id", data).fit()
+    factor = (6 * n - 1) / (6 * n - 2) * n / (n - 1)
+    robust, naive = factor * stock.cov_robust, stock.cov_naive
+    design_effect = max(1, np.trace(np.linalg.solve(naive, robust)) / 2)
+    expected = robust + share * design_effect * naive
+    assert_allclose(diagnostics.covariance(stock, "morel"), expected, rtol=1e-7)
+
+
+def test_many_clusters_give_welchs_test():
+    """Each cluster's leverage is then so small that a power series corrects for it."""
+    data = simulated(70, 3).assign(arm=lambda d: 1.0 * (d["id"] <= 30))
+    results = lor.NonlinearGEE(
+        data["x1"], data["arm"], data["id"], function=lambda b, x: b[0] + b[1] * x,
+        jacobian=lambda b, x: np.column_stack([x**0, x]), start_params=[0, 0],
+    ).fit(cov_type="kauermann_carroll", df="satterthwaite")  # fmt: skip
+    means = data.groupby(["arm", "id"])["x1"].mean().groupby("arm")
+    assert_allclose(results.bse.iloc[1] ** 2, (means.var() / means.size()).sum(), 1e-11)
+    welch = (1 / 30 + 1 / 40) ** 2 / (1 / 30**2 / 29 + 1 / 40**2 / 39)
+    assert_allclose(results.df_params, [39, welch], 1e-11)

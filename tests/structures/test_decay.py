@@ -14,7 +14,15 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics, graphics
 from tests import oracle
-from tests.helpers import ORDINAL_LINKS, assert_same_fit, diary, fit, model, simulated
+from tests.helpers import (
+    FALSE_ALARM,
+    ORDINAL_LINKS,
+    assert_same_fit,
+    diary,
+    fit,
+    model,
+    simulated,
+)
 
 
 def decay(data, formula="y ~ x1 + x2", **options):
@@ -197,3 +205,13 @@ def test_refusals():
         decay(data, link="baseline")
     with pytest.raises(ValueError, match="time holds text"):
         decay(data.assign(time="day " + data["time"].astype(str)))
+
+
+@pytest.mark.filterwarnings(FALSE_ALARM)  # Copies of a cluster make chance look larger.
+def test_weights_at_irregular_times_count_as_repeated_clusters():
+    data = diary(150, 6, irregular=True).eval("w = 1 + 3 * (id % 3)")
+    weighted, repeated = decay(data, weights="w"), decay(data, freq_weights="w")
+    lags = [0.5, 1, 2, 4]
+    assert_allclose(
+        weighted.cov_struct.at_lag(lags), repeated.cov_struct.at_lag(lags), 1e-5
+    )

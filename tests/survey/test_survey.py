@@ -329,3 +329,11 @@ def test_strata_that_were_sampled_whole():
         fewer = results.model.fit(df=20)
     with pytest.raises(ValueError, match="their design or df="):
         lor.pool([results, fewer])
+
+
+def test_a_stratum_outside_the_domain_changes_nothing():
+    data = simulated(240).eval("psu = id % 80").eval("stratum = psu % 4")
+    inside = data["stratum"] > 0
+    domain = fit(data, design=SurveyDesign("stratum", "psu", domain=inside))
+    assert_same_fit(domain, fit(data[inside], design=SurveyDesign("stratum", "psu")))
+    assert domain.df_resid_inference == 60 - 3
