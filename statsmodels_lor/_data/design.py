@@ -195,12 +195,18 @@ class Design:
             raise ValueError(f"Cannot evaluate the formula: {error}") from error
         spans = info.term_name_slices
         check_parameters({name: span.stop - span.start for name, span in spans.items()})
+        return cls.of_info(info, table, namespace)
+
+    @classmethod
+    def of_info(cls, info: Any, table: Variables, namespace: dict[str, Any]) -> "Design":
+        """The design that a patsy ``DesignInfo`` describes."""
         found = list(dict.fromkeys(f for term in info.terms for f in term.factors))
         factors = []
         for factor in found:
             about = info.factor_infos[factor]
             levels = None if about.categories is None else list(about.categories)
-            factors.append(Factor(factor.code, foreign.learned_state(about.state), levels))
+            resolved = names.with_quoted_names(factor, namespace).code
+            factors.append(Factor(resolved, foreign.learned_state(about.state), levels))
         learned = []
         for term, span in info.term_slices.items():
             parts = [
@@ -212,7 +218,7 @@ class Design:
             ]
             members = [found.index(f) for f in term.factors]
             learned.append(Term(term.name(), span.start, span.stop, members, parts))
-        written = [code for f in found for code in (f.code, f.name())]
+        written = [f.name() for f in found] + [f.code for f in factors]
         used = {name for code in written for name in names.names_in(code)[0]}
         return cls(
             list(info.column_names),

@@ -1,7 +1,9 @@
-"""Every use of a private or version-dependent part of patsy and pandas."""
+"""Every use of a private or version-dependent part of patsy, formulaic and pandas."""
 
+import copy
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
@@ -9,6 +11,8 @@ import patsy.builtins
 from .._typing import State
 
 _CATEGORICAL_BOX = type(patsy.builtins.C([]))
+#: The key under which a factor that formulaic evaluates keeps its code and its state.
+FORMULAIC = "formulaic"
 
 
 def unbox(value: Any) -> tuple[Any, Any, Any] | None:
@@ -32,6 +36,34 @@ def factor_state(
     for name, values in learned.items():
         vars(state["transforms"][name]).update(values)
     return state
+
+
+def patsy_namespace(info: Any) -> dict[str, Any]:
+    """What the factors of a ``DesignInfo`` have found outside the data and patsy."""
+    found: dict[str, Any] = {}
+    for factor, about in info.factor_infos.items():
+        known = about.state["eval_env"].namespace
+        found |= {n: known[n] for n in patsy.eval.ast_names(factor.code) if n in known}
+    own = vars(patsy.builtins)
+    return {name: value for name, value in found.items() if value is not own.get(name, own)}
+
+
+def formulaic_transforms() -> dict[str, Any]:
+    """The functions that every formula of that engine knows."""
+    from formulaic.transforms import TRANSFORMS
+
+    return dict(TRANSFORMS)
+
+
+def formulaic_value(factor: State, names: dict[str, Any]) -> Any:
+    """The values of a factor's ``"code"``, given its transforms' ``"state"``."""
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    names, state = formulaic_transforms() | names, copy.deepcopy(factor["state"])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = stateful_eval(factor["code"], names, None, state, None)
+    value = getattr(value, "__wrapped__", value)
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else value
 
 
 def snapshot(values: Any) -> Any:

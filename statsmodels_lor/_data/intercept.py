@@ -10,13 +10,15 @@ from .._messages import listing, warn
 from .._typing import FloatArray
 
 INTERCEPT = "Intercept"
+# A level in brackets: one of a treatment coding, an interval, or any with paired brackets.
+_LEVEL = re.compile(r"\[(?:T\..*?|[(\[][^][()]*[)\]]|(?:[^][]|\[[^][]*\])*)\](?=:|$)")
 
 
 def terms_by_name(names: Sequence[str]) -> dict[str, list[int]]:
-    """Group columns into terms by their names, such as ``C(a)[T.2]:x``."""
+    """Group the columns of a matrix that has no formula by names like ``C(a)[T.2]:x``."""
     terms: dict[str, list[int]] = {}
     for c, name in enumerate(names):
-        term = re.sub(r"\[(?:T\..*?|(?:[^][]|\[[^][]*\])*)\](?=:|$)", "", name)
+        term = _LEVEL.sub("", name)
         terms.setdefault(term, []).append(c)
     return terms
 

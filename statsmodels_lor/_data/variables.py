@@ -29,6 +29,8 @@ def evaluate(
     """The value of an expression, given what its stateful transforms have ``learned``."""
     if expression.isidentifier() and expression in table:
         return table[expression]
+    if learned and foreign.FORMULAIC in learned:
+        return foreign.formulaic_value(learned[foreign.FORMULAIC], {**namespace, **table})
     evaluator = patsy.EvalFactor(expression)
     environment = patsy.EvalEnvironment([namespace])
     try:
