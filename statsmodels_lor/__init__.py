@@ -8,6 +8,7 @@ from ._effects.margeff import MarginalEffects
 from ._imputation.pool import pool
 from ._imputation.rubin import PooledEstimates
 from ._inference.nested import ComparisonResult
+from ._multinomial import twin as _twin  # noqa: F401  (It fits the stock models.)
 from ._multinomial.formulas import nominal_gee, ordinal_gee
 from ._multinomial.model import MultinomialLORGEE
 from ._multinomial.results import MultinomialLORGEEResults

@@ -38,10 +38,29 @@ class Columns:
     source: list[int]
     terms: dict[str, list[int]]
     design: Design | None
+    #: The name of the intercept's column, which a stock nominal model takes from its user.
+    intercept: str = INTERCEPT
+
+    @classmethod
+    def of(
+        cls, built: "SuppliedColumns", absorbed: list[int], intercept: bool
+    ) -> "Columns":
+        """The supplied columns but those absorbed, after any intercept."""
+        source = [-1] if intercept else []
+        terms = {INTERCEPT: [0]} if intercept else {}
+        for name, span in term_spans(built).items():
+            if kept := [c for c in span if c not in absorbed]:
+                terms[name] = list(range(len(source), len(source) + len(kept)))
+                source += kept
+        if not source:
+            raise ValueError(
+                'The formula has no terms. Write "y ~ 1" for intercepts alone.'
+            )
+        return cls(built.names, source, terms, built.design)
 
     @property
     def names(self) -> list[str]:
-        return [INTERCEPT if s < 0 else self.supplied[s] for s in self.source]
+        return [self.intercept if s < 0 else self.supplied[s] for s in self.source]
 
     @property
     def covariates(self) -> slice:
@@ -54,7 +73,8 @@ class Columns:
     @classmethod
     def from_state(cls, state: State) -> "Columns":
         design = state["design"] and Design.from_state(state["design"])
-        return cls(state["supplied"], state["source"], state["terms"], design)
+        intercept = state.get("intercept", INTERCEPT)
+        return cls(state["supplied"], state["source"], state["terms"], design, intercept)
 
     def select(self, matrix: FloatArray) -> FloatArray:
         """The design from the supplied columns, or from the covariates alone."""
@@ -92,7 +112,7 @@ class Columns:
         elif is_table(data):
             frame = as_frame(data).rename(columns=str)
             names = self.names[self.covariates]
-            if self.supplied != _default_names(len(self.supplied)) or set(names) <= set(
+            if self.supplied != default_names(len(self.supplied)) or set(names) <= set(
                 frame
             ):
                 for name in names:
@@ -115,7 +135,7 @@ class SuppliedColumns(NamedTuple):
     table: Variables | None = None
 
 
-def _default_names(count: int) -> list[str]:
+def default_names(count: int) -> list[str]:
     return [f"x{c + 1}" for c in range(count)]
 
 
@@ -136,7 +156,7 @@ def _as_matrix(exog: Any) -> tuple[FloatArray, list[str]]:
             raise ValueError(f"exog must be a matrix, but has shape {array.shape}.")
         frame = pd.DataFrame(array, copy=False)
         info = getattr(exog, "design_info", None)
-        names = _default_names(frame.shape[1]) if info is None else info.column_names
+        names = default_names(frame.shape[1]) if info is None else info.column_names
     check_parameters({"exog": len(names)}, "Use fewer columns.")
     if len(set(names)) < len(names):
         raise ValueError(f"exog repeats a column name: {listing(names)}. Rename one.")
@@ -210,15 +230,7 @@ def arrange(built: SuppliedColumns, add_intercept: bool) -> tuple[Columns, Float
     absorbed = absorbed_columns(
         matrix, built.names, spans, design is not None, add_intercept
     )
-    source = [-1] if add_intercept or absorbed else []
-    terms = {INTERCEPT: [0]} if source else {}
-    for name, span in spans.items():
-        if kept := [c for c in span if c not in absorbed]:
-            terms[name] = list(range(len(source), len(source) + len(kept)))
-            source += kept
-    if not source:
-        raise ValueError('The formula has no terms. Write "y ~ 1" for intercepts alone.')
-    columns = Columns(built.names, source, terms, design)
+    columns = Columns.of(built, absorbed, add_intercept or bool(absorbed))
     if absorbed == [0] and matrix[:, 0].min() == 1 == matrix[0, 0]:
         return columns, matrix
     return columns, columns.select(matrix)

@@ -30,8 +30,8 @@ class FitLabels(NamedTuple):
     names: Sequence[str]
     intercepts: Sequence[int]
     clusters: pd.Index
-    #: The function whose model has our options of ``fit``, if this model lacks them.
-    full_model: str | None = None
+    #: What to fit with the options for few clusters, which a penalised fit lacks.
+    to_fit: str = "it"
 
 
 def conclude(
@@ -90,7 +90,7 @@ def conclude(
         state.common_df if state.use_t and not own_df else None,
         own_df,
         sampling.features | features(firth=fit_options.firth),
-        labels.full_model,
+        labels.to_fit,
     )
     clusters = labels.clusters if sampling.labels is None else sampling.labels
     state.remarks = asked.remarks(

@@ -77,7 +77,7 @@ class FewClusterAdvice:
     own_df: bool = False
     features: Features = frozenset()
     #: As in `FitLabels`.
-    full_model: str | None = None
+    to_fit: str = "it"
 
     @property
     def _allowed_for(self) -> bool:
@@ -96,7 +96,7 @@ class FewClusterAdvice:
             return 'Fit it with df="satterthwaite".'
         if supports(self.features, Feature.SATTERTHWAITE):
             firth = Feature.FIRTH in self.features
-            return f"Fit {self.full_model or 'it'} with {advised(firth)}."
+            return f"Fit {self.to_fit} with {advised(firth)}."
         if self.kind.corrected and self.df is not None:
             return ""
         return 'It helps in part to use cov_type="df_adjusted" and use_t=True.'

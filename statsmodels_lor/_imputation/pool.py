@@ -12,6 +12,7 @@ from .._estimation.effective_df import EffectiveDF
 from .._fitting.fit_state import SamplingError
 from .._inference.results import BaseResults, view_of
 from .._linalg import square_root
+from .._stock import internals
 from .rubin import PooledEstimates, facts_of
 
 
@@ -124,7 +125,7 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     """
     if isinstance(imputations, dict) or not np.iterable(imputations):
         raise TypeError("pool takes a list of results or Estimates.")
-    members = list(imputations)
+    members = [internals.full_results(one) for one in imputations]
     if len(members) < 2:
         raise ValueError(f"Pooling needs at least two imputations, not {len(members)}.")
     first, *rest = map(_facts, members)

@@ -3,11 +3,11 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.intercept import terms_by_name
+from .._stock.formulas import terms_of
 from .._support.features import Feature, features, refusal_of
 from .._typing import FloatArray
 
@@ -19,9 +19,10 @@ class Terms(NamedTuple):
     others: dict[str, list[int]]
 
     @classmethod
-    def by_name(cls, names: list[str], exog: FloatArray) -> "Terms":
+    def of(cls, names: list[str], exog: FloatArray, description: Any = None) -> "Terms":
+        """From a formula engine's description of the columns, or else their names."""
         constant = np.flatnonzero(np.ptp(exog, axis=0) == 0).tolist()
-        found = terms_by_name(names)
+        found = terms_of(description, names)
         varying = {
             name: [c for c in term if c not in constant] for name, term in found.items()
         }

@@ -1,7 +1,6 @@
 """The layout of this package's summaries."""
 
 import html
-import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import label
-from .._stock.tables import LATEX, WIDTH, TextSummary, TextTable
+from .._stock.tables import LATEX, WIDTH, TextSummary, TextTable, wrapped
 from .._typing import DegreesOfFreedom, FloatArray
 
 
@@ -135,8 +134,7 @@ class Report(TextSummary):
         for part in self._parts:
             lines += [*part.text(width), "=" * width]
         for note in self.extra_txt.splitlines():
-            prose = not note.startswith(" ")
-            lines += textwrap.wrap(note, width, subsequent_indent="  ") if prose else [note]
+            lines += wrapped(note, width)
         return "\n".join(lines)
 
     def as_html(self) -> str:

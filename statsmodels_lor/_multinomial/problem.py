@@ -14,6 +14,7 @@ from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations, Regression
+from .._estimation.solver import Solution, solve
 from .._fitting import driver
 from .._fitting.checks import build_equations, separating
 from .._fitting.conclusion import FitLabels, conclude, note_separation, warn_if_counts
@@ -29,6 +30,8 @@ from .._structures.objections import objections
 from .._structures.references import references
 from .._support.features import Features, features, require
 from .._typing import FloatArray
+
+_FINISHING_STEPS, _FINISHED = 8, 1e-10
 
 
 class FittedProblem(NamedTuple):
@@ -49,6 +52,11 @@ class Problem:
     sampling: SamplingScheme
     #: Why the structure was chosen, if the user gave none.
     choice: str | None = None
+    #: Whether a fit keeps the estimate that the structure has.
+    fixed: bool = False
+    #: Whether a converged fit takes a few more steps. A stock model's ``ctol`` bounds the
+    #: score, which asks for a more exact solution than the same bound on a step does.
+    finish: bool = False
 
     @property
     def data(self) -> Observations:
@@ -185,21 +193,21 @@ class Problem:
         fit_options: FitOptions,
         start: FloatArray | None = None,
         threads: int | None = None,
-        fixed: bool = False,
     ) -> FittedProblem:
-        """Estimate the association, solve the equations, and warn of whatever is wrong.
-
-        If ``fixed``, the structure keeps the estimate that it has.
-        """
+        """Estimate the association, solve the equations, and warn of whatever is wrong."""
         spec, sample = self.spec, self.data.sample
         task = self._task(fit_options, start, threads)
         fitted, equations, solution = self.structure._solve(
-            task, None if fixed else sample, self.planned
+            task, None if self.fixed else sample, self.planned
         )
         fitted._n_shrunk = solution.point.totals.n_shrunk
         objected = self.objections(fitted)
         fitted._warn_about_estimate(objected)
         converged = driver.report_multinomial(equations, solution, fit_options.control)
+        if converged and self.finish:
+            tolerance = min(fit_options.control.ctol, _FINISHED)
+            last = solve(equations, solution.coords, _FINISHING_STEPS, tolerance)
+            solution = Solution.continued(solution, last) if last.converged else solution
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
         labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
         estimate = equations.coordinates.params(solution.coords)

@@ -10,6 +10,7 @@ from .._inference import nested
 from .._inference.nested import ComparisonResult
 from .._inference.pairwise import Coding
 from .._messages import checks_keywords
+from .._stock import internals
 from .._support.members import FULL_RESULTS, Unsupported, unsupported
 from .._typing import FloatArray, State
 from .attributes import StockAttributes
@@ -317,6 +318,7 @@ class MultinomialLORGEEResults(Predictions):
 
 
 def _restricted(results: object) -> MultinomialFitView:
+    results = internals.full_results(results)
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
             "The restricted model must be the results of MultinomialLORGEE.fit."

@@ -1,51 +1,83 @@
-"""The full model that stands for a stock OrdinalGEE or NominalGEE."""
+"""The full model that does the work of a stock OrdinalGEE or NominalGEE."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
-from .._data.covariates import ArrayCovariates
-from .._fitting.driver import SolverOptions
-from .._fitting.fit_options import FitOptions
-from .._inference.refits import quietly
-from .._stock.host_fit import host_of
-from .._stock.host_input import given_labels, has_offset
+from .._fitting.fit_state import FitState
+from .._fitting.sampling_scheme import SamplingScheme
+from .._specification.links import check_link
+from .._specification.specification import Specification
+from .._stock.host import Host
+from .._stock.host_data import host_data
+from .._stock.host_fit import FullFit, fit_hosts_by, full_results_of
+from .._stock.host_input import host_column
 from .._structures.local_base import LocalOddsRatio
 from .model import MultinomialLORGEE
+from .problem import FittedProblem, Problem
 from .results import MultinomialLORGEEResults
-from .view import LEAST_MAXITER, MultinomialFitView
+from .view import MultinomialFitView
+
+
+@fit_hosts_by
+class Twin:
+    """A stock model's rows, columns and structure, as a `MultinomialLORGEE`."""
+
+    def __init__(self, host: Host, structure: LocalOddsRatio) -> None:
+        columns, data, formula, offset_column = host_data(host)
+        stock, sample, ordinal = host.model, data.sample, host.link.ordinal
+        link = check_link(stock.family.link if ordinal else "baseline", ordinal, None, None)
+        spec = Specification(
+            link_name=link,
+            reverse=ordinal,
+            reference=len(sample.categories) - 1,
+            categories=sample.categories,
+            columns=columns,
+            specific=np.array(columns.source) < 0,
+            constraint=None,
+            response=str(stock.endog_names),
+            formula=formula,
+            stock=True,
+            labelled=True,
+            has_offset=data.offset is not None,
+            offset_column=offset_column,
+            weighted=False,
+            size_counts=np.bincount(sample.panel.clusters.sizes).tolist(),
+            weight_columns={},
+        )
+        self._structure, self._model = structure, object.__new__(MultinomialLORGEE)
+        blank = structure._prepared(sample, partial(host_column, stock), {})
+        self._model._problem = Problem(spec, data, blank, SamplingScheme())
+        self._model.missing = "drop"
+
+    def fit(self, fixed: bool, **options: Any) -> FullFit:
+        """The fit. If ``fixed``, it keeps the estimate that the structure has."""
+        problem = replace(self._model._problem, finish=True)
+        if fixed:
+            problem = replace(problem, structure=self._structure, fixed=True)
+        results = self._model._with(problem).fit(**options)
+        results.model = self._model
+        self._model._problem.structure._estimate = results.cov_struct._estimate
+        return FullFit(results, results._state, results._floor)
+
+    def results(self, state: FitState, floor: float) -> MultinomialLORGEEResults:
+        """The results at an estimate that was found in another way."""
+        structure = self._model._problem.structure
+        structure._estimate = self._structure._estimate
+        return MultinomialLORGEEResults(self._model, FittedProblem(structure, floor, state))
 
 
 def twin_of(results: GEEResults) -> MultinomialFitView:
-    """Solve a stock fit's equations again in the full model, from its estimates."""
-    host, structure = results.model, results.cov_struct
-    if not isinstance(structure, LocalOddsRatio):
+    """The view of the full model's fit behind a stock model's results."""
+    host = results.model
+    if not isinstance(results.cov_struct, LocalOddsRatio):
         raise TypeError(
             f"The diagnostics need {type(host).__name__} to have a local odds ratio "
             "structure. Refit it with cov_struct=LORIndependence() or another."
         )
-    attached = host_of(structure)
-    (regression, names), sample = attached.regression(), attached.sample
-    panel, ordinal, index = sample.panel, regression.link.ordinal, given_labels(host)
-    exog = pd.DataFrame(
-        regression.exog, index if len(index) == len(sample.codes) else None, names
-    )
-    with quietly():
-        model = MultinomialLORGEE(
-            pd.Series(sample.categories[sample.codes], exog.index, name=host.endog_names),
-            ArrayCovariates(exog, exog.index, stock=True),
-            pd.Categorical.from_codes(panel.clusters.cluster, panel.groups, True),
-            panel.occasions[panel.clusters.occasion] if panel.timed else None,
-            link=host.family.link if ordinal else "baseline",
-            reverse=ordinal,
-            cov_struct=structure._for_rows(slice(None)),
-            offset=regression.offset if has_offset(host) else None,
-        )
-        # The odds ratios may be those that a sensitivity sweep has set.
-        fixed = replace(model._problem, structure=structure)
-        fit_options = FitOptions(SolverOptions(LEAST_MAXITER, 1e-6), results.cov_type)
-        outcome = fixed.solve(fit_options, np.asarray(results.params), fixed=True)
-    twin = MultinomialLORGEEResults(model, outcome)
-    return MultinomialFitView(twin, model._problem, outcome, host)
+    full = full_results_of(results)
+    outcome = FittedProblem(full.cov_struct, full._floor, full._state)
+    return MultinomialFitView(full, full._problem, outcome, host)

@@ -166,7 +166,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def terms(self) -> Terms:
         columns = self.problem.spec.columns
         if columns.design is None:
-            return Terms.by_name(columns.names, self.problem.data.exog)
+            return Terms.of(columns.names, self.problem.data.exog)
         others = dict(columns.terms)
         return Terms(others.pop(INTERCEPT, []), others)
 

@@ -1,8 +1,10 @@
-"""Fit a stock OrdinalGEE or NominalGEE by the driver of the full model."""
+"""Fit a stock OrdinalGEE or NominalGEE through the full model."""
 
 import copy
 import functools
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from pandas.errors import PerformanceWarning
@@ -10,7 +12,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE,
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from .. import _progress
-from .._association.joint import JointDistribution
+from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
 from .._association.shift import Shift
 from .._data.limits import LARGE_CLUSTER
 from .._data.sample import Sample
@@ -18,26 +20,45 @@ from .._estimation.effective_df import find_effective_df
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.penalised import Scad, solve_penalised
 from .._estimation.sandwich import sandwich
-from .._estimation.solver import Point, Solution, solve
+from .._estimation.solver import Point, Solution
 from .._estimation.weight_matrix import FLOORS
 from .._fitting import driver
 from .._fitting.conclusion import FitLabels, conclude
-from .._fitting.drift import DriftReference, check_drift
 from .._fitting.few_clusters import LONE_HYPOTHESIS, LoneClusterError
 from .._fitting.fit_options import FitOptions
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
-from .._messages import between, checks_keywords, one_of, undiscarded, warn
+from .._messages import between, checks_keywords, undiscarded, warn
 from .._support import members
 from .._typing import FloatArray
 from . import internals
 from .host import Host
-from .host_input import full_model, warn_of_misread_factors
 from .host_results import blank_results, host_results
 
-_COVARIANCES = ("robust", "naive", "bias_reduced")
-# statsmodels' ctol bounds the score, which asks for a more exact solution than a step does.
-_FINISHING_STEPS, _FINISHED = 8, 1e-10
+
+class FullFit(NamedTuple):
+    """The full model's results, with their state and the floor of their weight matrices."""
+
+    results: Any
+    state: FitState
+    floor: float
+
+
+class FullModel(Protocol):
+    """What a stock model asks of the full one, which is built on this folder."""
+
+    def fit(self, fixed: bool, **options: Any) -> FullFit: ...
+
+    def results(self, state: FitState, floor: float) -> Any: ...
+
+
+T = TypeVar("T", bound=Callable[[Host, Any], FullModel])
+
+
+def fit_hosts_by(full_model: T) -> T:
+    """Name the class that makes the full model of a host and a structure."""
+    HostMethods._full_model_of = staticmethod(full_model)
+    return full_model
 
 
 class HostMethods:
@@ -50,6 +71,8 @@ class HostMethods:
     _n_shrunk: int
     _owned: bool
     _nested: bool
+    _estimate: Any
+    _full_model_of: ClassVar[Any]
     _host: Host | None = None
     #: The floor under which the model's weight matrices are shrunk.
     _floor = FLOORS[0]
@@ -61,9 +84,14 @@ class HostMethods:
         """Warn of whatever is wrong with the estimate, and return what may bias the fit."""
         raise NotImplementedError
 
-    def _references(self, task: driver.Task, coords: FloatArray) -> list[DriftReference]:
-        """The safer equations with which to compare a solution."""
-        raise NotImplementedError
+    @property
+    def _settled(self) -> bool:
+        """Whether a fit of the model leaves the estimate as it is."""
+        return True
+
+    def _adopt(self, fitted: Any) -> None:
+        """Take over what the full model's fit has found."""
+        self._n_shrunk = fitted._n_shrunk
 
     def _attached(self) -> Host:
         if self._host is None:
@@ -90,9 +118,9 @@ class HostMethods:
         other._host = None
         return other
 
-    def _blank_results(self, ordinal: bool) -> Any:
+    def _blank_results(self, ordinal: bool, wrapper: bool = False) -> Any:
         """What the pickle of a stock model's results is loaded into."""
-        return blank_results(ordinal)
+        return blank_results(ordinal, wrapper)
 
     def _lend(self, model: GEE) -> None:
         """Make this the structure of a model, and change that one instance to suit it."""
@@ -136,13 +164,13 @@ class HostMethods:
             current = self.model.cov_struct
         return current
 
-    def _checked_host(self) -> Host:
+    def _full_model(self) -> FullModel:
         undiscarded(self.model.exog)
-        warn_of_misread_factors(self.model)
-        return self._attached()
+        host = self._host or Host(self.model, self._nested)
+        full_model: FullModel = self._full_model_of(host, self)
+        return full_model
 
     @checks_keywords
-    @_progress.task("Fitting", "passes")
     def _fit_host(
         self,
         maxiter: int = 100,
@@ -150,33 +178,48 @@ class HostMethods:
         start_params: Any = None,
         params_niter: int = 1,
         first_dep_update: int = 0,
-        cov_type: str = "robust",
+        cov_type: str | None = None,
+        *,
+        use_t: bool | None = None,
+        df: float | str | None = None,
+        firth: bool = False,
+        ipf_maxiter: int = IPF_MAXITER,
+        ipf_tol: float = IPF_TOLERANCE,
+        n_threads: int | None = None,
     ) -> Any:
         """Fit the model, with the arguments of ``MultinomialLORGEE.fit``."""
         self = self._current()
-        control = driver.SolverOptions.checked(maxiter, ctol)
-        cov_type = one_of("cov_type", str(cov_type).lower(), _COVARIANCES)
-        driver.warn_of_update_options(params_niter, first_dep_update)
-        host = self._checked_host()
-        start = driver.checked_start(start_params, self.model.exog_names)
-        independent = host.equations()
-        task = driver.Task(independent, independent, host.regression()[1], start, control)
-        equations, solution = driver.solve_multinomial(task, host.joint)
-        objections = self._objections()
-        converged = driver.report_multinomial(equations, solution, control)
-        if converged:
-            last = solve(equations, solution.coords, _FINISHING_STEPS, min(ctol, _FINISHED))
-            solution = Solution.continued(solution, last) if last.converged else solution
-        state = self._conclude(
-            equations, solution, converged, FitOptions(control, cov_type)
+        updates = {"params_niter": params_niter, "first_dep_update": first_dep_update}
+        full, state, floor = self._full_model().fit(
+            self._settled,
+            maxiter=maxiter,
+            ctol=ctol,
+            start_params=driver.checked_start(start_params, self.model.exog_names),
+            cov_type=cov_type if cov_type is None else str(cov_type).lower(),
+            use_t=use_t,
+            df=df,
+            firth=firth,
+            ipf_maxiter=ipf_maxiter,
+            ipf_tol=ipf_tol,
+            n_threads=n_threads,
+            **updates,
         )
-        state.cautions += objections
-        if converged and not objections:
-            point, labels = solution.point, self._labels(equations)
-            safer = self._references(task, point.coords)
-            check_drift(equations, point, state, labels, SamplingScheme(), safer)
-        options = {"params_niter": params_niter, "first_dep_update": first_dep_update}
-        return host_results(self.model, state, solution.point.totals.score, options)
+        self._adopt(full.cov_struct)
+        self._leave_fitted(state, floor)
+        return host_results(self.model, full, state, full.score_norm, updates)
+
+    def _leave_fitted(self, state: FitState, floor: float) -> None:
+        self._floor = self._attached().floor = floor
+        internals.leave_fitted(self.model, state.params)
+
+    def _refitted(self, results: Any) -> Any:
+        """The full model's results, for stock results that were made without them."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            start, kind = np.asarray(results.params), results.cov_type
+            undiscarded(self.model.exog)
+            self._attached()
+            return self._full_model().fit(True, start_params=start, cov_type=kind).results
 
     @checks_keywords
     @_progress.task("Fitting", "passes")
@@ -202,7 +245,8 @@ class HostMethods:
             )
         weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
         penalty = Scad(weight, between("scad_param", scad_param, 1), between("eps", eps))
-        control, host = driver.SolverOptions.checked(maxiter, ctol), self._checked_host()
+        control = driver.SolverOptions.checked(maxiter, ctol)
+        full_model, host = self._full_model(), self._attached()
         equations = host.equations().with_joint(host.joint)
         link, coordinates = equations.regression.link, equations.coordinates
         start = np.zeros(len(coordinates.basis))
@@ -218,11 +262,18 @@ class HostMethods:
         coords = equations.locate(np.where(zeroed, 0, found.iterates[-1]))
         totals = equations.totals(coords)
         solution = Solution(coords, Point(coords, totals, np.zeros(len(coords)), 0.0))
-        state = self._conclude(equations, solution, found.converged, FitOptions(control))
+        options, labels = FitOptions(control), self._labels(equations)
+        state = conclude(
+            equations, solution, found.converged, options, labels, SamplingScheme()
+        )
+        self._n_shrunk = totals.n_shrunk
+        self._leave_fitted(state, equations.floor)
         state.covariances = {"robust": sandwich(found.information, totals.meat)}
         state.history = {"params": found.iterates[1:]}
         state.cautions += objections
-        results = host_results(self.model, state, totals.score, {"regularized": True})
+        full = full_model.results(state, equations.floor)
+        score_norm = float(np.linalg.norm(coordinates.score(totals.score)))
+        results = host_results(self.model, full, state, score_norm, {"regularized": True})
         internals.unwrap(results).params[zeroed] = 0  # The change of coordinates rounds.
         return results
 
@@ -255,24 +306,9 @@ class HostMethods:
             equations.regression.slots.index[:, 0].tolist() if has_intercept else []
         )
         groups = host.sample.panel.groups
-        return FitLabels(model.exog_names, intercepts, groups, full_model(model))
-
-    def _conclude(
-        self,
-        equations: MultinomialEquations,
-        solution: Solution,
-        converged: bool,
-        fit_options: FitOptions,
-    ) -> FitState:
-        """The shared last step, with the model left as a stock fit would leave it."""
-        model, host, labels = self.model, self._attached(), self._labels(equations)
-        state = conclude(
-            equations, solution, converged, fit_options, labels, SamplingScheme()
+        return FitLabels(
+            model.exog_names, intercepts, groups, "the terms that remain, by fit,"
         )
-        self._n_shrunk = solution.point.totals.n_shrunk
-        self._floor = host.floor = equations.floor
-        internals.leave_fitted(model, state.params)
-        return state
 
     def _with_dep_params(self, values: Any) -> Any:
         """A copy of the model, whose structure has these parameters."""
@@ -282,9 +318,10 @@ class HostMethods:
         return other.model
 
 
-def host_of(structure: HostMethods) -> Host:
-    """The stock model that a structure is attached to."""
-    return structure._attached()
+def full_results_of(results: Any) -> Any:
+    """The full model's results behind any of a stock model with one of our structures."""
+    full = getattr(results, "_full", None)
+    return results.cov_struct._refitted(results) if full is None else full
 
 
 def attach(structure: HostMethods, host: Host) -> None:

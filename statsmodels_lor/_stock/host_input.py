@@ -1,6 +1,5 @@
 """What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,13 @@ from .._data.columns import (
     reordered,
     row_index,
 )
-from .._data.design import misread_factor
-from .._data.intercept import absorbed_columns, terms_by_name
+from .._data.intercept import absorbed_columns
 from .._data.labels import warn_of_stray_codes
 from .._messages import undiscarded, warn
 from .._support.features import Feature, features, require
+from .._typing import IntArray
 from . import internals
+from .formulas import LearnedFormula, description_in, terms_of
 
 
 def full_model(model: GEE) -> str:
@@ -127,7 +127,10 @@ def prepare(model: GEE) -> None:
         )
     ordinal, width = isinstance(model, OrdinalGEE), len(model.endog_values) - 1
     names = column_names(model)
-    terms = terms_by_name(names)
+    description = description_in(keywords)
+    if description is not None:
+        model._learned_formula = LearnedFormula.of(description)
+    terms = terms_of(description, names)
     limits.check_parameters(
         {name: len(term) * (1 if ordinal else width) for name, term in terms.items()}
     )
@@ -144,24 +147,18 @@ def prepare(model: GEE) -> None:
     warn_of_stray_codes(pd.Index(model.endog_values), counts, response, ordinal, insist)
 
 
-def warn_of_misread_factors(model: GEE) -> None:
-    """Look at the data behind a formula, which a model gets only after it is built."""
-    frame = internals.frame_of(model)
-    if not isinstance(frame, pd.DataFrame):
-        return
-    terms = terms_by_name(column_names(model))
-    for name in dict.fromkeys(part for term in terms for part in term.split(":")):
-        quoted = re.fullmatch(r"""Q\(["'](.*)["']\)""", name)
-        column = frame.get(quoted[1] if quoted else name)
-        if isinstance(column, pd.Series) and column.dtype.kind == "O":
-            levels = sorted(column.dropna().unique().tolist(), key=str)
-            if message := misread_factor(name, column, levels):
-                warn(message, ValueWarning)
-
-
 def given_labels(model: GEE) -> pd.Index:
     """The index of the responses as the user gave them, or an empty one."""
     return pd.Index(getattr(model.endog_orig, "index", []))
+
+
+def rows_in(frame: pd.DataFrame, model: GEE) -> IntArray | None:
+    """Where the responses are in the data of a model's formula, if their labels tell."""
+    labels, count = given_labels(model), len(model.endog_orig)
+    if frame.index.equals(labels) or (len(frame) == count and not len(labels)):
+        return np.arange(count)
+    known = len(labels) and frame.index.is_unique and labels.isin(frame.index).all()
+    return frame.index.get_indexer(labels) if known else None
 
 
 def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
@@ -172,20 +169,14 @@ def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
         return as_series(values, name, labels if len(labels) else row_index(range(count)))
     if is_table(frame) and name in (frame := as_frame(frame)).columns:
         column = named_column(frame, name, "nested=")
-        if column.index.equals(labels) or (len(column) == count and not len(labels)):
-            return column
-        if not (column.index.is_unique and labels.isin(column.index).all()):
+        if (rows := rows_in(frame, model)) is None:
             raise refuse(
                 f"{name!r} is out of step with the response: rows were dropped or moved. "
                 "Reset the data's index, and build the model again.",
                 model,
             )
-        return column.loc[labels]
+        return column.iloc[rows]
     names = column_names(model)
     return (
         pd.Series(model.exog[::width, width + names.index(name)]) if name in names else None
     )
-
-
-def has_offset(model: GEE) -> bool:
-    return model.offset_orig is not None

@@ -19,6 +19,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE,
 from .._data.columns import as_frame, by_parameter, is_table
 from .._marginal.distributions import DISTRIBUTIONS, Distribution, Tails
 from .._typing import BoolArray, FloatArray
+from .formulas import description_in
 
 
 def link_distribution(link: Any) -> Distribution:
@@ -49,12 +50,16 @@ def replace_start(model: GEE, start: Callable[[], FloatArray]) -> None:
 
 
 def _constructor_arguments(model: GEE, *kinds: Any) -> dict[str, Any]:
-    """The variables of the constructor, of one of these kinds, that builds a model."""
-    constructors = [kind.__init__.__code__ for kind in kinds]
+    """The variables of the constructor, of one of these kinds, that builds a model.
+
+    A constructor calls ``super``, so its frame knows its class, whatever decorates it.
+    """
     frame: FrameType | None = sys._getframe()
     while frame is not None:
-        if frame.f_code in constructors and frame.f_locals["self"] is model:
-            return dict(frame.f_locals)
+        if frame.f_code.co_name == "__init__":
+            names = frame.f_locals
+            if names.get("__class__") in kinds and names.get("self") is model:
+                return dict(names)
         frame = frame.f_back
     return {}
 
@@ -108,6 +113,7 @@ def remove_data(results: Any) -> None:
     model, names = results.model, results.model.exog_names
     results.model = _without_rows(model, ("endog_values", "_data_attr", "_init_keys"))
     results.model.data = _without_rows(model.data)
+    vars(results.model).pop("_learned_formula", None)
     results.model.data._cache = {"xnames": names, "ynames": model.endog_names}
     results._cache = {}
     for name in ("_endog", "_freq_weights", "_var_weights", "_iweights", "_n_trials"):
@@ -172,6 +178,11 @@ def frame_of(model: GEE) -> Any:
     return getattr(model.data, "frame", None)
 
 
+def description_of(model: GEE) -> Any:
+    """The formula engine's description of a stock model's design, or None."""
+    return description_in(vars(model.data))
+
+
 def column_names_of(model: GEE) -> list[str]:
     """The columns of those data."""
     frame = frame_of(model)
@@ -203,6 +214,12 @@ def unfitted(structure: CovStruct) -> CovStruct:
     if hasattr(blank, "designx"):
         blank.designx = None  # Autoregressive keeps the distances of its last model.
     return blank
+
+
+def full_results(results: Any) -> Any:
+    """The full model's results behind those of the drop-in. Any others stay as they are."""
+    as_full = getattr(unwrap(results), "_as_full", None)
+    return (as_full and as_full()) or results
 
 
 def unwrap(results: Any) -> Any:

@@ -65,6 +65,19 @@ class TextTable(SimpleTable):
         return plain.as_csv(**{"colwidths": 0, "header": "%s", "stub": "%s"} | fmt_dict)
 
 
+def like(stock: SimpleTable, table: SimpleTable) -> SimpleTable:
+    """A table with a header and stubs, in the style of a stock table of coefficients."""
+    header, *rows = table.data
+    cells, stubs = [row[1:] for row in rows], [row[0] for row in rows]
+    return SimpleTable(cells, header[1:], stubs, txt_fmt=stock.output_formats["txt"])
+
+
+def wrapped(note: str, width: int) -> list[str]:
+    """The lines of a note. One that starts with a space is the row of a table."""
+    prose = not note.startswith(" ")
+    return textwrap.wrap(note, width, subsequent_indent="  ") if prose else [note]
+
+
 class TextSummary(Summary):
     """A statsmodels ``Summary`` whose tables and notes stay text in every format."""
 
@@ -75,7 +88,7 @@ class TextSummary(Summary):
         for table in summary.tables:
             table.__class__ = TextTable
             safe.tables.append(table)
-        lines = [line for note in notes for line in textwrap.wrap(note, WIDTH)]
+        lines = [line for note in notes for line in wrapped(note, WIDTH)]
         safe.extra_txt = "\n".join(lines) or None
         return safe
 

@@ -23,7 +23,6 @@ from .._data.sample import Panel, Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution
 from .._estimation.weight_matrix import FLOORS
-from .._fitting.drift import DriftReference
 from .._fitting.driver import Task, solve_multinomial
 from .._messages import label
 from .._stock.host import Host
@@ -31,7 +30,6 @@ from .._stock.host_fit import HostMethods, attach
 from .._typing import FloatArray, IntArray, State
 from .association import Association
 from .objections import SCORE_BURDEN, objections
-from .references import references
 
 S = TypeVar("S", bound="LocalOddsRatio")
 
@@ -354,10 +352,6 @@ class LocalOddsRatio(Association, HostMethods):
         found = objections(self, host.sample, host.link.ordinal, host.regression()[0].exog)
         self._warn_about_estimate(found)
         return found
-
-    def _references(self, task: Task, coords: FloatArray) -> list[DriftReference]:
-        sample = self._attached().sample
-        return references(self, task, sample, sample, coords)
 
     @property
     def n_shrunk(self) -> int:

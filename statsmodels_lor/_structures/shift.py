@@ -103,6 +103,8 @@ class SharedShift(LocalOddsRatio):
     _groups: IntArray | None = None
     #: The user's instance, until a stock model's copy has an estimate to show on it.
     _given: "SharedShift | None" = None
+    #: Whether the user has set the correlations, which a stock model's fit then keeps.
+    _chosen = False
 
     @checks_keywords
     def __init__(self, fading: bool = False, nested: Any = None) -> None:
@@ -250,6 +252,7 @@ class SharedShift(LocalOddsRatio):
             )
         parts = Correlations(full[:levels], full[levels:-1], float(full[-1]))
         self._estimate, self._host = replace(self._estimate, correlations=parts), None
+        self._chosen = True
 
     @property
     def _odds_ratios(self) -> LocalOddsRatio:
@@ -348,7 +351,19 @@ class SharedShift(LocalOddsRatio):
 
     def _reset(self) -> None:
         super()._reset()
-        self._given = None
+        self._given, self._chosen = None, False
+
+    @property
+    def _settled(self) -> bool:
+        return self._chosen
+
+    def _adopt(self, fitted: "SharedShift") -> None:
+        self._estimate, self._groups, self._host = fitted._estimate, fitted._groups, None
+        self._show_to_user()
+
+    def _show_to_user(self) -> None:
+        if self._given is not None and self._given.model is self.model:
+            self._given._show(self)
 
     def _attached(self) -> Host:
         if self._estimate is None and self.model is not None:
@@ -360,8 +375,7 @@ class SharedShift(LocalOddsRatio):
             coords = driver.independence_estimate(task)
             self._estimate = self._estimate_at(sample, equations, coords)
             self._host = host.under(self._joint(sample), self._floor)
-            if self._given is not None and self._given.model is self.model:
-                self._given._show(self)
+            self._show_to_user()
         return super()._attached()
 
     def _without_host(self) -> "SharedShift":
@@ -379,6 +393,7 @@ class SharedShift(LocalOddsRatio):
             estimate=estimate
             and vars(estimate) | {"correlations": tuple(estimate.correlations)},
             groups=self._groups,
+            chosen=self._chosen,
             owned=self._owned,
             model=self.model if self._owned else None,
         )
@@ -390,4 +405,4 @@ class SharedShift(LocalOddsRatio):
             parts = Correlations(*found["correlations"])
             self._estimate = ShiftEstimate(**found | {"correlations": parts})
         self._groups, self._owned = state["groups"], state["owned"]
-        self.model = state["model"]
+        self.model, self._chosen = state["model"], state.get("chosen", False)

@@ -44,7 +44,6 @@ _NO_LIKELIHOOD = (
 )
 _RESIDUALS = "Use statsmodels_lor.diagnostics.residuals."
 _ANSCOMBE = "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working"
-USE_FULL_MODEL = "Use statsmodels_lor.ordinal_gee or nominal_gee, whose results have it."
 
 # Each table gives the way out for some groups of names.
 _MODELS = {
@@ -52,7 +51,7 @@ _MODELS = {
     "score score_obs score_factor": "Use statsmodels_lor.diagnostics.estimating_equations.",
     "score_test": "Use compare_score_test.",
     "estimate_tweedie_power": "Use statsmodels' GLM for a Tweedie response.",
-    "get_distribution": "Use the predict of statsmodels_lor.ordinal_gee or nominal_gee.",
+    "get_distribution": "Use results.predict.",
 }
 FULL_MODEL = _MODELS | {
     "fit_regularized": "Use statsmodels_lor.diagnostics.stepwise to select terms.",
@@ -62,9 +61,7 @@ FULL_MODEL = _MODELS | {
 ORDINAL_DROP_IN = _MODELS | {
     "fit_constrained": "Use statsmodels_lor.ordinal_gee or nominal_gee with constraint=."
 }
-NOMINAL_DROP_IN = ORDINAL_DROP_IN | {
-    "mean_deriv_exog": "Use statsmodels_lor.nominal_gee, and get_margeff."
-}
+NOMINAL_DROP_IN = ORDINAL_DROP_IN | {"mean_deriv_exog": "Use results.get_margeff."}
 
 _RESULTS = {
     "llf llf_scaled llnull aic bic bic_deviance bic_llf info_criteria pseudo_rsquared "
@@ -90,11 +87,8 @@ SINGLE_RESPONSE_RESULTS = FULL_RESULTS | {
     "score_test": "Use wald_test, or statsmodels_lor.diagnostics.anova.",
 }
 ORDINAL_DROP_IN_RESULTS = _RESULTS | {
-    "deviance pearson_chi2 get_margeff": USE_FULL_MODEL,
-    "t_test_pairwise": "Use t_test.",
     "score_test": "Use the larger model's compare_score_test.",
 }
 NOMINAL_DROP_IN_RESULTS = ORDINAL_DROP_IN_RESULTS | {
     f"{_ANSCOMBE} resid_deviance": _RESIDUALS,
-    "get_prediction": USE_FULL_MODEL,
 }

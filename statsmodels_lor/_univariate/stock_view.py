@@ -173,7 +173,7 @@ class StockFitView(OrdinaryFitView):
         return self._fit(self.stock.with_columns(None, unfitted(structure), True))
 
     def terms(self) -> Terms:
-        return Terms.by_name(self.names, self.exog)
+        return Terms.of(self.names, self.exog, internals.description_of(self.stock.model))
 
     def with_columns(self, columns: list[int]) -> GEEResults:
         return self._fit(self.stock.with_columns(columns, *self._same_structure()))

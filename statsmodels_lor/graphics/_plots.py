@@ -14,6 +14,7 @@ from .._inference.results import view_of
 from .._messages import checks_keywords, listing, one_of, suggestion
 from .._multinomial.results import MultinomialLORGEEResults
 from .._multinomial.view import MultinomialFitView
+from .._stock import internals
 from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
 from ._axes import axes, colours, legend, text
@@ -25,10 +26,11 @@ _PERIODS = 8
 
 
 def _view(results: object) -> MultinomialFitView:
+    results = internals.full_results(results)
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
-            "This plot needs the results of MultinomialLORGEE, or of this package's "
-            "ordinal_gee or nominal_gee."
+            "This plot needs the results of MultinomialLORGEE, or of an ordinal_gee or "
+            "nominal_gee with one of this package's structures."
         )
     fit = view_of(results)
     assert isinstance(fit, MultinomialFitView)

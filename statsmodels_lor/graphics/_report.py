@@ -10,6 +10,7 @@ from .._effects.estimates import Estimates, info_of
 from .._effects.pairs import in_order
 from .._messages import checks_keywords, label, listing
 from .._multinomial.results import MultinomialLORGEEResults
+from .._stock import internals
 from ._axes import axes, colours, legend, text
 
 _LEAST_LABELLED_SHARE = 0.08
@@ -104,6 +105,7 @@ def plot_forest(
     >>> lor.graphics.plot_forest(results).axes[0].get_xscale()
     'log'
     """
+    estimates = internals.full_results(estimates)
     if isinstance(estimates, MultinomialLORGEEResults):
         if adjust is not None:
             raise ValueError("adjust= needs Estimates. Take a contrast of marginal_means.")

@@ -265,7 +265,7 @@ def test_what_the_summary_and_the_warnings_advise(data, results):
     for ample in (results, model(simulated()).fit()):
         assert "Under 30" not in ample.summary().extra_txt
     few = data[data["id"] <= 12]
-    with pytest.warns(ValueWarning, match=f"statsmodels_lor.ordinal_gee with {CALL}"):
+    with pytest.warns(ValueWarning, match=f"Fit it with {CALL}"):
         smf.ordinal_gee("y ~ x1", "id", few, cov_struct=lor.LORUniform()).fit()
     with pytest.warns(ValueWarning, match=CALL):
         model(few).fit(df="satterthwaite")

@@ -67,7 +67,7 @@ def removed(c):
     assert_same_fit(c.model.fit(), c.full)
     loaded = pickle.loads(pickle.dumps(c.results))
     assert loaded.conf_int().index.equals(c.full.params.index)
-    for call in (loaded.summary, loaded.predict, loaded.model.fit):
+    for call in (loaded.predict, loaded.model.fit):
         with pytest.raises(ValueError, match="remove_data"):
             call()
     return loaded.pvalues, c.full.pvalues
@@ -80,8 +80,8 @@ def plotted(c):
 
 
 def predicted(c):
-    with pytest.raises(NotImplementedError, match="new data.*statsmodels_lor"):
-        c.results.predict({"x1": [0.5], "x2": [1]})
+    new = {"x1": [0.5], "x2": [1]}
+    assert_allclose(c.results.predict(new), c.full.predict(new))
     assert_allclose(c.results.predict(c.model.exog[:4], transform=False), c.means[:4])
     return c.results.predict(), c.means
 
@@ -155,6 +155,9 @@ MODEL = {
 }
 RESULTS = {
     **{name: same(name) for name in ("bse", "pvalues", "tvalues", "use_t")},
+    **{name: same(name) for name in ("deviance", "pearson_chi2")},
+    "get_margeff": same("get_margeff", lambda f, c: f().margeff_se),
+    "t_test_pairwise": same("t_test_pairwise", lambda f, c: f("C(x2)").result_frame["z"]),
     **{name: same(name, lambda f, c: f()) for name in ("conf_int", "cov_params")},
     "normalized_cov_params": same("normalized_cov_params"),
     "standard_errors": same("standard_errors", lambda f, c: f("naive")),
@@ -208,11 +211,12 @@ ORDINAL_RESULTS = {
         c.resid * c.model.family.link.deriv(c.means),
     ),
 }
+NOMINAL_RESULTS = {"get_prediction": same("get_prediction", lambda f, c: f().se)}
 CLASSES = {
     ("ordinal", "model"): (gee.OrdinalGEE, MODEL | ORDINAL_MODEL),
     ("ordinal", "results"): (gee.OrdinalGEEResults, RESULTS | ORDINAL_RESULTS),
     ("nominal", "model"): (gee.NominalGEE, MODEL),
-    ("nominal", "results"): (gee.NominalGEEResults, RESULTS),
+    ("nominal", "results"): (gee.NominalGEEResults, RESULTS | NOMINAL_RESULTS),
 }
 
 
