@@ -1,8 +1,8 @@
 """
 Local odds ratio dependence structures for OrdinalGEE and NominalGEE.
 
-This module is a candidate for statsmodels.genmod.cov_struct. It works one
-cluster at a time, through the public CovStruct protocol.
+This is the third change. Its code goes into statsmodels.genmod.cov_struct, so it
+imports nothing that imports that module.
 
 References
 ----------
@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize
-from statsmodels.genmod import generalized_estimating_equations as gee
 from statsmodels.genmod.cov_struct import CategoricalCovStruct
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels.tools.validation import bool_like, float_like, string_like
 
-_STRUCTURES = ("uniform", "category_exchangeable", "time_exchangeable", "row_column")
+_ORDINAL_STRUCTURES = ("uniform", "category_exchangeable")
+_LOCAL_STRUCTURES = (*_ORDINAL_STRUCTURES, "time_exchangeable", "row_column")
 
 
 def fit_margins(
@@ -33,14 +33,14 @@ def fit_margins(
     maxiter: int = 10000,
 ) -> np.ndarray:
     """
-    Find the table with given local odds ratios and margins.
+    Find the tables with given local odds ratios and margins.
 
     Parameters
     ----------
     odds_ratios : ndarray
-        The (J - 1, J - 1) local odds ratios.
+        The (..., J - 1, J - 1) local odds ratios.
     rows, columns : ndarray
-        The two margins, each of length J and with the same total.
+        The two (..., J) margins, which have the same totals.
     tol : float
         The largest error in a margin, as a share of the total.
     maxiter : int
@@ -49,20 +49,26 @@ def fit_margins(
     Returns
     -------
     ndarray
-        The (J, J) table.
+        The (..., J, J) tables.
     """
-    table = np.ones((len(rows), len(columns)))
-    table[1:, 1:] = np.cumprod(np.cumprod(odds_ratios, axis=0), axis=1)
-    tiny = np.finfo(float).tiny
+    start = np.ones((*rows.shape, rows.shape[-1]))
+    start[..., 1:, 1:] = np.cumprod(np.cumprod(odds_ratios, axis=-1), axis=-2)
+    # A table is its start, times a factor for each row and one for each column.
+    tiny, limit = np.finfo(float).tiny, tol * rows.sum(axis=-1, keepdims=True)
+    sums = start.sum(axis=-1)
     for _ in range(maxiter):
-        table *= (rows / np.maximum(table.sum(axis=1), tiny))[:, None]
-        table *= columns / np.maximum(table.sum(axis=0), tiny)
-        if np.abs(table.sum(axis=1) - rows).max() < tol * rows.sum():
-            return table
-    warnings.warn(
-        "Iterative proportional fitting did not converge.", ConvergenceWarning, stacklevel=2
-    )
-    return table
+        left = rows / np.maximum(sums, tiny)
+        right = columns / np.maximum(np.einsum("...j,...jk->...k", left, start), tiny)
+        sums = np.einsum("...jk,...k->...j", start, right)
+        if (np.abs(left * sums - rows) <= limit).all():
+            break
+    else:
+        warnings.warn(
+            "Iterative proportional fitting did not converge.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return start * left[..., :, None] * right[..., None, :]
 
 
 def indicator_covariance(
@@ -94,7 +100,9 @@ def indicator_covariance(
     return moments.reshape(len(mean), len(mean)) - np.outer(mean, mean)
 
 
-def _log_odds(theta: np.ndarray, ncut: int, scores: str) -> tuple[np.ndarray, np.ndarray]:
+def _log_odds(
+    theta: np.ndarray, ncut: int, scores: str
+) -> tuple[np.ndarray, np.ndarray]:
     """
     Log local odds ratios of Goodman's models, and their derivative in theta.
 
@@ -115,7 +123,7 @@ def _log_odds(theta: np.ndarray, ncut: int, scores: str) -> tuple[np.ndarray, np
     return np.outer(rows, columns), np.array(deriv)
 
 
-def fit_association(tables: np.ndarray, scores: str = "unit") -> np.ndarray:
+def _fit_association(tables: np.ndarray, scores: str = "unit") -> np.ndarray:
     """
     Fit one set of local odds ratios to some tables, by maximum likelihood.
 
@@ -144,18 +152,23 @@ def fit_association(tables: np.ndarray, scores: str = "unit") -> np.ndarray:
     def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
         log_odds, deriv = _log_odds(theta, ncut, scores)
         ratios = np.exp(np.clip(log_odds, -15, 15))
-        margins = zip(tables.sum(axis=2), tables.sum(axis=1), strict=True)
-        fitted = np.array([fit_margins(ratios, *pair, maxiter=300) for pair in margins])
+        fitted = fit_margins(
+            ratios, tables.sum(axis=2), tables.sum(axis=1), maxiter=300
+        )
         # A local odds ratio multiplies every cell below and to the right of it.
         resid = (tables - fitted).sum(axis=0)[:0:-1, :0:-1]
         score = resid.cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
-        return -np.sum(tables[seen] * np.log(fitted[seen])), -np.tensordot(deriv, score, 2)
+        return -np.sum(tables[seen] * np.log(fitted[seen])), -np.tensordot(
+            deriv, score, 2
+        )
 
     steps = 0.3 + 0.5 * np.vstack([np.zeros(ncut), np.eye(ncut)])
     starts = {
         "unit": [np.zeros(1)],
         "homogeneous": [np.r_[step, sign] for step in steps for sign in (1, -1)],
-        "heterogeneous": [np.r_[step, sign * step] for step in steps for sign in (1, -1)],
+        "heterogeneous": [
+            np.r_[step, sign * step] for step in steps for sign in (1, -1)
+        ],
     }[scores]
     with warnings.catch_warnings():
         # A trial step may have extreme odds ratios.
@@ -176,11 +189,12 @@ class LocalOddsRatio(CategoricalCovStruct):
 
     Parameters
     ----------
-    structure : str
+    structure : str, optional
         One of "uniform" (one odds ratio), "category_exchangeable" (one for
         each pair of times), "time_exchangeable" (estimated category scores)
         and "row_column" (estimated scores for each pair of times). The first
-        two need an ordinal response.
+        two need an ordinal response. The default is "uniform" for an ordinal
+        response, and "time_exchangeable" for a nominal one.
     method : {"3way", "2way"}
         For the structures that all pairs of times share, whether to fit one
         model to all their tables, or to average separate fits.
@@ -209,6 +223,11 @@ class LocalOddsRatio(CategoricalCovStruct):
     coefficients unless there are many clusters. Keep the number of their
     parameters below a third of the square root of the number of responses.
 
+    The structures are meant for a few responses in each cluster. In clusters of
+    dozens, a small error in the mean model, such as odds that are not quite
+    proportional, can move the coefficients far. Compare them with those under
+    independence.
+
     Examples
     --------
     >>> import numpy as np
@@ -224,13 +243,15 @@ class LocalOddsRatio(CategoricalCovStruct):
 
     def __init__(
         self,
-        structure: str = "uniform",
+        structure: str | None = None,
         method: str = "3way",
         add: float = 0.0,
         homogeneous: bool = True,
     ) -> None:
         super().__init__()
-        self.structure = string_like(structure, "structure", options=_STRUCTURES)
+        self.structure = string_like(
+            structure, "structure", optional=True, options=_LOCAL_STRUCTURES
+        )
         self.method = string_like(method, "method", options=("3way", "2way"))
         self.add = float_like(add, "add")
         self.homogeneous = bool_like(homogeneous, "homogeneous")
@@ -246,57 +267,78 @@ class LocalOddsRatio(CategoricalCovStruct):
         model : OrdinalGEE or NominalGEE
             The model.
         """
-        if not isinstance(model, gee.OrdinalGEE | gee.NominalGEE):
+        if not hasattr(model, "endog_values"):
             raise TypeError("LocalOddsRatio needs OrdinalGEE or NominalGEE.")
         super().initialize(model)
-        self._ordinal = isinstance(model, gee.OrdinalGEE)
-        self._ncut = ncut = len(model.endog_values) - 1
-        if not self._ordinal and self.structure in _STRUCTURES[:2]:
-            raise ValueError(f"The {self.structure} structure needs an ordinal response.")
+        self._ordinal = hasattr(model, "setup_ordinal")
+        default = "uniform" if self._ordinal else "time_exchangeable"
+        self._kind = self.structure or default
+        if not self._ordinal and self._kind in _ORDINAL_STRUCTURES:
+            raise ValueError(f"The {self._kind} structure needs an ordinal response.")
 
         # Each response has been expanded into ncut rows of indicators.
+        ncut = self._ncut
         if model.time_orig is None:
             times = [np.arange(len(endog) // ncut) for endog in model.endog_li]
         else:
             times = [time[::ncut, 0] for time in model.time_li]
         if any(len(np.unique(time)) < len(time) for time in times):
             raise ValueError("A cluster has two responses at the same time.")
-        levels = np.unique(np.concatenate(times))
-        if len(levels) < 2:
+        sizes = np.array([len(time) for time in times])
+        if sizes.max() < 2:
             raise ValueError("No cluster has two responses.")
-        self._times = [np.searchsorted(levels, time) for time in times]
-        pairs = itertools.combinations(range(len(levels)), 2)
-        self._pairs = {pair: index for index, pair in enumerate(pairs)}
-        self.dep_params = np.exp(self._estimate(self._tables()))
+
+        # The pairs of responses, cluster by cluster, with the earlier one first.
+        levels, occasion = np.unique(np.concatenate(times), return_inverse=True)
+        self._first_row = np.r_[0, np.cumsum(sizes)]
+        self._first_pair = np.r_[0, np.cumsum(sizes * (sizes - 1) // 2)]
+        spans = itertools.starmap(range, itertools.pairwise(self._first_row))
+        pairs = np.array([p for rows in spans for p in itertools.combinations(rows, 2)])
+        self._swapped = occasion[pairs[:, 0]] > occasion[pairs[:, 1]]
+        self._pairs = np.where(self._swapped[:, None], pairs[:, ::-1], pairs)
+        # The position of each among the pairs of times (1, 2), (1, 3), ...
+        (s, t), count = occasion[self._pairs.T], len(levels)
+        self._time_pair = s * count - s * (s + 1) // 2 + t - s - 1
+
+        self._cached: tuple[Any, Any, np.ndarray] | None = None
+        tables = self._counts(count * (count - 1) // 2)
+        self.dep_params = np.exp(self._estimate(tables))
 
     def _probabilities(self, means: np.ndarray) -> np.ndarray:
         """The (m, J) category probabilities from the means of the indicators."""
         means = means.reshape(-1, self._ncut)
         if self._ordinal:
-            return -np.diff(means, prepend=1, append=0)
+            above = np.zeros((len(means), self._ncut + 2))
+            above[:, 0], above[:, 1:-1] = 1, means
+            return above[:, :-1] - above[:, 1:]
         return np.column_stack([means, 1 - means.sum(axis=1)])
 
-    def _tables(self) -> np.ndarray:
+    def _counts(self, n_tables: int) -> np.ndarray:
         """The (pairs, J, J) counts of the responses at each pair of times."""
-        tables = np.zeros((len(self._pairs), self._ncut + 1, self._ncut + 1))
-        for endog, times in zip(self.model.endog_li, self._times, strict=True):
-            categories = self._probabilities(endog).argmax(axis=1)
-            for s, t in itertools.combinations(np.argsort(times), 2):
-                tables[self._pairs[times[s], times[t]], categories[s], categories[t]] += 1
+        model, ncut = self.model, self._ncut
+        categories = self._probabilities(np.concatenate(model.endog_li)).argmax(axis=1)
+        weights = np.ones(len(categories))
+        if model.weights is not None:
+            weights = np.concatenate(model.weights_li)[::ncut]
+        tables = np.zeros((n_tables, ncut + 1, ncut + 1))
+        cells = self._time_pair, *categories[self._pairs.T]
+        np.add.at(tables, cells, np.sqrt(weights[self._pairs].prod(axis=1)))
         return tables if tables.all() else tables + self.add
 
     def _estimate(self, tables: np.ndarray) -> np.ndarray:
         """The (pairs, J - 1, J - 1) log odds ratios."""
         scores = "homogeneous" if self.homogeneous else "heterogeneous"
-        if self.structure in _STRUCTURES[:2]:
+        if self._kind in _ORDINAL_STRUCTURES:
             scores = "unit"
         shape = (len(tables), self._ncut, self._ncut)
-        shared = self.structure in ("uniform", "time_exchangeable")
+        shared = self._kind in ("uniform", "time_exchangeable")
         if shared and self.method == "3way":
-            return np.broadcast_to(fit_association(tables, scores), shape)
+            return np.broadcast_to(_fit_association(tables, scores), shape)
         if not tables.any(axis=(1, 2)).all():
-            raise ValueError("Some pair of times is in no cluster. Use a positive `add`.")
-        separate = np.array([fit_association(table[None], scores) for table in tables])
+            raise ValueError(
+                "Some pair of times is in no cluster. Use a positive `add`."
+            )
+        separate = np.array([_fit_association(table[None], scores) for table in tables])
         return np.broadcast_to(separate.mean(axis=0), shape) if shared else separate
 
     def update(self, params: np.ndarray) -> None:
@@ -308,6 +350,30 @@ class LocalOddsRatio(CategoricalCovStruct):
         params : ndarray
             The current regression parameters.
         """
+
+    def _joint(self, means: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """The (pairs, J, J) joint probabilities in the clusters start to stop."""
+        probs = self._probabilities(means)
+        if probs.min() < 0:
+            raise ValueError(
+                "The cumulative probabilities cross. Try other start_params."
+            )
+        own = slice(self._first_pair[start], self._first_pair[stop])
+        margins = probs[self._pairs[own].T - self._first_row[start]]
+        tables = fit_margins(self.dep_params[self._time_pair[own]], *margins)
+        return np.where(self._swapped[own, None, None], tables.swapaxes(1, 2), tables)
+
+    def _joint_of(self, means: np.ndarray, index: int) -> np.ndarray:
+        """Those of one cluster. At the model's own means, all are fitted at once."""
+        every = self.model.cached_means
+        if every is None or means is not every[index][0]:
+            return self._joint(means, index, index + 1)
+        cached = self._cached
+        if cached is None or cached[0] is not every or cached[1] is not self.dep_params:
+            stacked = np.concatenate([mean for mean, _ in every])
+            cached = every, self.dep_params, self._joint(stacked, 0, len(every))
+            self._cached = cached
+        return cached[2][self._first_pair[index] : self._first_pair[index + 1]]
 
     def covariance_matrix(
         self, endog_expval: np.ndarray, index: int
@@ -329,54 +395,17 @@ class LocalOddsRatio(CategoricalCovStruct):
         is_cor : bool
             False.
         """
-        probs, times = self._probabilities(endog_expval), self._times[index]
-        if probs.min() < 0:
-            raise ValueError("The cumulative probabilities cross. Try other start_params.")
-
-        def table_of(s: int, t: int) -> np.ndarray:
-            if times[s] > times[t]:
-                return table_of(t, s).T
-            ratios = self.dep_params[self._pairs[times[s], times[t]]]
-            return fit_margins(ratios, probs[s], probs[t])
-
-        cov = indicator_covariance(probs, table_of)
+        probs = self._probabilities(endog_expval)
+        pairs = itertools.combinations(range(len(probs)), 2)
+        tables = dict(zip(pairs, self._joint_of(endog_expval, index), strict=True))
+        cov = indicator_covariance(probs, lambda s, t: tables[s, t])
         if self._ordinal:
             # The indicator of y > j is one less those of the categories up to j.
-            sums = np.kron(np.eye(len(probs)), np.tri(self._ncut))
-            cov = sums @ cov @ sums.T
+            blocks = cov.reshape(len(probs), self._ncut, len(probs), self._ncut)
+            cov = blocks.cumsum(axis=1).cumsum(axis=3).reshape(cov.shape)
         return cov, False
 
     def summary(self) -> str:
         """Return a description of the odds ratios."""
         low, high = self.dep_params.min(), self.dep_params.max()
-        return f"Local odds ratios ({self.structure}): from {low:.3f} to {high:.3f}"
-
-
-class NominalGEE(gee.NominalGEE):
-    """NominalGEE with the full derivative of the multinomial probabilities."""
-
-    def mean_deriv(self, exog: np.ndarray, lin_pred: np.ndarray) -> np.ndarray:
-        """
-        Derivative of the expected endog with respect to the parameters.
-
-        Parameters
-        ----------
-        exog : ndarray
-            The expanded design of one cluster.
-        lin_pred : ndarray
-            The values of the linear predictor.
-
-        Returns
-        -------
-        ndarray
-            The derivative, with the shape of `exog`.
-
-        Notes
-        -----
-        The derivative of p_j in the k-th linear predictor of the same
-        response is p_j * ([j = k] - p_k), which is not zero for j != k.
-        """
-        probs = self.family.link.inverse(lin_pred).reshape(-1, self.ncut, 1)
-        rows = exog.reshape(-1, self.ncut, exog.shape[1])
-        centered = rows - (probs * rows).sum(axis=1, keepdims=True)
-        return (probs * centered).reshape(exog.shape)
+        return f"Local odds ratios ({self._kind}): from {low:.3f} to {high:.3f}"

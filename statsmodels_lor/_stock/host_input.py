@@ -89,7 +89,9 @@ def check_input(model: GEE) -> None:
             model,
         )
     # The host passes constraint= on as dep_data=, and dep_data= as exposure=.
-    require(features(Feature.DROP_IN, constraint=model.dep_data is not None))
+    constrained = model.dep_data is not None or model.constraint is not None
+    weighted = _matters(model.weights)
+    require(features(Feature.DROP_IN, constraint=constrained, weights=weighted))
     if getattr(model, "exposure", None) is not None:
         raise refuse("OrdinalGEE and NominalGEE misplace dep_data=. Leave it out.", model)
     if model.time.shape[1] != 1:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from tests.helpers import ROOT, jacobian, load, reference, simulated
 from upstream import local_odds_ratio as candidate
+from upstream.nominal_jacobian import NominalGEE
 
 STRUCTURES = {
     "uniform": "uniform",
@@ -46,7 +47,7 @@ def test_against_multgee(case):
     data = load(case["data"]).dropna().sample(frac=1, random_state=0)
     exog = patsy.dmatrix(case["formula"].split("~")[1], data, return_type="dataframe")
     structure = candidate.LocalOddsRatio(STRUCTURES[case["structure"]], **case["options"])
-    host, sign = candidate.NominalGEE, 1
+    host, sign = NominalGEE, 1
     if case["link"] == "logit":
         host, sign, exog = sm.OrdinalGEE, -1, exog.iloc[:, 1:]
     results = host(data["y"], exog, data["id"], data[["time"]], cov_struct=structure).fit()
@@ -63,7 +64,7 @@ def test_every_structure_is_among_the_cases():
 
 def test_the_nominal_jacobian():
     data = simulated(20)
-    model = candidate.NominalGEE(data["y"], sm.add_constant(data[["x1"]]), data["id"])
+    model = NominalGEE(data["y"], sm.add_constant(data[["x1"]]), data["id"])
     exog, params = model.exog_li[0], np.linspace(-1, 1, 6)
     numeric = jacobian(lambda b: model.family.link.inverse(exog @ b), params)
     assert_allclose(model.mean_deriv(exog, exog @ params), numeric, atol=1e-8)
@@ -73,7 +74,7 @@ def test_refusals():
     data = simulated(30, 2)
     arguments = data["y"], data[["x1"]], data["id"]
     with pytest.raises(ValueError, match="ordinal response"):
-        candidate.NominalGEE(*arguments, cov_struct=candidate.LocalOddsRatio())
+        NominalGEE(*arguments, cov_struct=candidate.LocalOddsRatio("uniform"))
     with pytest.raises(ValueError, match="same time"):
         sm.OrdinalGEE(*arguments, np.ones((60, 1)), cov_struct=candidate.LocalOddsRatio())
     agreeing = data.groupby("id")["y"].transform("first")
@@ -84,7 +85,8 @@ def test_refusals():
 def test_it_stands_alone_and_its_example_runs():
     tree = ast.parse((ROOT / "upstream" / "local_odds_ratio.py").read_text())
     imports = [n for n in ast.walk(tree) if isinstance(n, ast.Import | ast.ImportFrom)]
-    assert not any("statsmodels_lor" in ast.unparse(node) for node in imports)
+    barred = "statsmodels_lor|generalized_estimating_equations|statsmodels.api"
+    assert not any(re.search(barred, ast.unparse(node)) for node in imports)
     outcome = doctest.testmod(candidate)
     assert outcome.attempted > 0 == outcome.failed
 

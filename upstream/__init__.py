@@ -1,0 +1,1 @@
+"""A candidate for statsmodels, and the tool that grafts it into a copy."""

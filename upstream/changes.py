@@ -1,0 +1,133 @@
+"""The three changes to statsmodels, as edits that find their place by name."""
+
+from collections.abc import Callable
+
+from upstream.edits import Tree
+
+GEE = "statsmodels/genmod/generalized_estimating_equations.py"
+COV_STRUCT = "statsmodels/genmod/cov_struct.py"
+TESTS = "statsmodels/genmod/tests"
+MANUAL = "docs/source/gee.rst"
+RELEASE = "docs/source/release/version0.16.0.rst"
+
+# tests/test_gee_nominal.py derives these without statsmodels' Jacobian.
+NOMINAL_VALUES = {
+    "cf1": "0.449448, 0.455700, -0.920071, -0.467667",
+    "se1": "0.09801821, 0.07718842, 0.13229421, 0.08544553",
+    "cf2": "0.454482, 0.419456, -0.920089, -0.504858",
+    "se2": "0.09632274, 0.07433944, 0.13264646, 0.09117680",
+}
+
+RELEASE_TITLE = """\
+:orphan:
+
+==============
+Release 0.16.0
+==============
+"""
+JACOBIAN_NOTE = """
+Corrected estimates in NominalGEE
+=================================
+
+:class:`~statsmodels.genmod.generalized_estimating_equations.NominalGEE` left the
+terms between categories out of the derivative of the probabilities. With more than
+two categories its standard errors were wrong, often too small, and the fit could
+fail to converge. Estimates and standard errors change. Under the default structure
+they now equal those of ``MNLogit`` with a cluster-robust covariance.
+"""
+INTAKE_NOTE = """
+Input of OrdinalGEE and NominalGEE
+==================================
+
+Rows with missing values are dropped from ``groups``, ``time`` and ``offset`` too, and
+raise an error unless ``missing="drop"``, which is the default with a formula. ``time``
+may be one-dimensional, or the name of a column. ``weights``, ``constraint``,
+``dep_data`` and ``update_dep`` now reach the model. ``OrdinalGEE`` drops a constant,
+or the first level of a fully coded factor, which made its design singular.
+"""
+STRUCTURE_NOTE = """
+Local odds ratios for GEE
+=========================
+
+:class:`~statsmodels.genmod.cov_struct.LocalOddsRatio` is a dependence structure for
+``OrdinalGEE`` and ``NominalGEE``, after Touloumis, Agresti and Kateri (2013). It gives
+the estimates of the R package multgee.
+"""
+REFERENCE = """\
+* A Touloumis, A Agresti and M Kateri (2013). "GEE for multinomial responses using a
+  local odds ratios parameterization". Biometrics 69 (3): 633-640.
+"""
+
+INTERCEPT_DOC = '''\
+_gee_nointercept = """
+    An ordinal model has its own intercepts, one for each threshold, so a
+    constant in exog is dropped.  A nominal model has only those that come
+    from a constant in exog.
+"""
+'''
+COMPLETE_ROWS = """\
+endog, exog, columns = _complete_rows(
+    endog,
+    exog,
+    missing,
+    kwargs.pop("missing_idx", None),
+    groups=groups,
+    time=time,
+    offset=offset,
+    dep_data=dep_data,
+    weights=kwargs.pop("weights", None),
+)
+groups, time, offset = columns["groups"], columns["time"], columns["offset"]
+"""
+BY_KEYWORD = """\
+super().__init__(
+    endog,
+    exog,
+    groups,
+    time=time,
+    family=family,
+    cov_struct=cov_struct,
+    missing=missing,
+    offset=offset,
+    constraint=constraint,
+    **_indicator_keywords(columns, len(self.endog_values) - 1, kwargs),
+)
+"""
+
+
+def nominal_jacobian(tree: Tree) -> None:
+    """BUG: Use the full multinomial Jacobian in NominalGEE"""
+    method = "NominalGEE.mean_deriv"
+    tree.replace(GEE, method, tree.our_definition("nominal_jacobian.py", method))
+    for name, values in NOMINAL_VALUES.items():
+        place = f"TestGEE.test_nominal.{name}"
+        tree.replace(f"{TESTS}/test_gee.py", place, f"{name} = np.r_[{values}]\n")
+    tree.add("tests/test_gee_nominal.py", TESTS)
+    tree.append(RELEASE, RELEASE_TITLE + JACOBIAN_NOTE)
+
+
+def intake(tree: Tree) -> None:
+    """BUG: Keep the arguments of OrdinalGEE and NominalGEE in step"""
+    tree.insert_module(GEE, "OrdinalGEE", "intake.py")
+    tree.replace(GEE, "_gee_nointercept", INTERCEPT_DOC)
+    for kind, more in [
+        ("ordinal", "exog = _without_constant(exog)\n"),
+        ("nominal", ""),
+    ]:
+        constructor = f"{kind.title()}GEE.__init__"
+        tree.insert(GEE, f"{constructor}.setup_{kind}", COMPLETE_ROWS + more + "\n")
+        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD)
+    tree.add("tests/test_gee_intake.py", TESTS)
+    tree.append(RELEASE, INTAKE_NOTE)
+
+
+def local_odds_ratio(tree: Tree) -> None:
+    """ENH: Add the LocalOddsRatio dependence structure"""
+    tree.insert_module(COV_STRUCT, "OrdinalIndependence", "local_odds_ratio.py")
+    tree.add("tests/test_local_odds_ratio.py", TESTS)
+    tree.insert_line(MANUAL, r"\s+Nested$", "   LocalOddsRatio\n")
+    tree.insert_line(MANUAL, r"\* LA Mancl", REFERENCE)
+    tree.append(RELEASE, STRUCTURE_NOTE)
+
+
+CHANGES: list[Callable[[Tree], None]] = [nominal_jacobian, intake, local_odds_ratio]
