@@ -1,7 +1,7 @@
 """The covariance estimators by name. Each gives a matrix in solver coordinates.
 
 To add one, subclass `Covariance` and enter it in `COVARIANCES`. Our models, tests and
-diagnostics then take its name. A stock model's ``fit`` keeps to statsmodels' names.
+diagnostics then take its name.
 """
 
 from abc import ABC, abstractmethod

@@ -106,7 +106,7 @@ def check_separation(
         raise SeparationError(
             f"Perfect separation by {columns}: some categories of the response never "
             "occur on one side, so the coefficients are infinite. Drop or coarsen these "
-            "terms, or merge rare categories. Without dropout weights, MultinomialLORGEE's "
+            "terms, or merge rare categories. Without dropout weights, "
             "fit(firth=True) gives finite estimates."
         )
 
