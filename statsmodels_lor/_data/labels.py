@@ -162,7 +162,8 @@ def code_response(
         raise ValueError(
             f"The response's categories ({listing(levels)}) have no order, and an "
             "ordinal model needs one. Pass categories=[...] from lowest to highest, or "
-            'use an ordered categorical. For a nominal response use link="baseline".'
+            "use an ordered categorical. For a nominal response use nominal_gee, or "
+            'link="baseline".'
         )
     seen = set(levels)
     if unused := [level for level in declared if level not in seen]:

@@ -24,6 +24,16 @@ from .._typing import IntArray
 from . import internals
 from .formulas import LearnedFormula, description_in, terms_of
 
+#: Arguments that statsmodels discards, with any values that ask for what it does anyway.
+_OF_THE_FULL_MODEL: dict[str, tuple[object, ...]] = {
+    "dropout": (),
+    "nonparallel": (False,),
+    "link": (),
+    "reverse": (True,),
+    "categories": (),
+    "reference": (),
+}
+
 
 def full_model(model: GEE) -> str:
     """This package's counterpart of a stock model."""
@@ -114,12 +124,22 @@ def _matters(values: Any) -> bool:
     return values is not None and bool(np.ndim(values) == 0 or np.ptp(np.asarray(values)))
 
 
+def _is_among(value: Any, values: tuple[object, ...]) -> bool:
+    return isinstance(value, str | bool) and value in values
+
+
 def prepare(model: GEE) -> None:
     """Check a model that is being built, and drop what its cut points make redundant."""
     check_input(model)
     keywords = internals.discarded_keywords(model)
     given = {name: keywords.get(name) is not None for name in ("freq_weights", "design")}
     require(features(Feature.DROP_IN, weights=_matters(keywords.get("weights")), **given))
+    for name, same in _OF_THE_FULL_MODEL.items():
+        if keywords.get(name) is not None and not _is_among(keywords[name], same):
+            raise ValueError(
+                f"statsmodels ignores {name}= here. Use {full_model(model)}, which takes "
+                "it, and otherwise the same arguments."
+            )
     if _matters(keywords.get("exposure")):
         raise refuse("statsmodels ignores exposure= here. Leave it out.", model)
     if not keywords.get("update_dep", True):

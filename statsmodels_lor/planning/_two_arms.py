@@ -14,6 +14,7 @@ from .._inference.results import view_of
 from .._messages import between, checks_keywords, flag
 from .._multinomial.results import MultinomialLORGEEResults
 from .._multinomial.view import MultinomialFitView
+from .._stock import internals
 from .._typing import FloatArray, IntArray
 from ._labels import floats, in_label_order
 from ._study import Plan, Study, study_of
@@ -301,6 +302,7 @@ def assumptions(
     >>> lor.planning.sample_size(odds_ratio=1.5, **known).n_clusters
     462
     """
+    pilot = internals.full_results(pilot)
     if not isinstance(pilot, MultinomialLORGEEResults):
         raise TypeError(
             "pilot must be the results of MultinomialLORGEE or lor.ordinal_gee."

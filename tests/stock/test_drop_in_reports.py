@@ -325,3 +325,24 @@ def test_plots_take_it(data, ax):
             draw(results)
             drawn.append(np.concatenate([line.get_xydata() for line in ax.lines]))
         assert_allclose(*drawn)
+
+
+@pytest.mark.parametrize(
+    ("structure", "option"),
+    [
+        ("uniform", {"link": "probit"}),
+        ("uniform", {"nonparallel": ["x1"]}),
+        ("uniform", {"reverse": False}),
+        ("uniform", {"categories": [3, 2, 1]}),
+        ("nominal", {"reference": 1}),
+        ("nominal", {"dropout": lor.Dropout("previous", "clusters")}),
+    ],
+)
+def test_arguments_of_the_full_model_are_not_ignored(data, structure, option):
+    kind, make = STRUCTURES[structure]
+    rows = data[(data["time"] < 3) | (data["id"] % 4 > 0)]
+    options = option | {"cov_struct": make(), "time": rows[["time"]]}
+    stock, full = BUILDERS[kind]
+    with pytest.raises(ValueError, match=f"ignores {next(iter(option))}=.*lor.{kind}_gee"):
+        stock("y ~ x1", "id", rows, **options)
+    assert full("y ~ x1", "id", rows, **options).fit().converged
