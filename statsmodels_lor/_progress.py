@@ -125,13 +125,22 @@ class _Task:
 
 @contextmanager
 def task(
-    title: str, unit: str, total: int | None = None, asked: bool | None = None
+    title: str,
+    unit: str,
+    total: int | None = None,
+    asked: bool | None = None,
+    replaces: bool = False,
 ) -> Iterator[None]:
     """Show the progress of some work, unless it is part of another task.
 
-    ``asked`` is a user's own wish to see it, from the start, or not at all.
+    ``asked`` is a user's own wish to see it, from the start, or not at all. A task that
+    knows its total ``replaces`` the display of a single fit, of which it is the long part.
     """
-    if _current.get() is not None:
+    if (outer := _current.get()) is not None:
+        if replaces and outer.unit == "passes":
+            outer.close()
+            outer.title, outer.unit, outer.total = title, unit, total
+            outer.done, outer.shown, outer.bar = 0, False, None
         yield
         return
     own = _Task(title, unit, total, asked)

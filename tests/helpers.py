@@ -52,6 +52,8 @@ def _load(name):
         "bacteria": "MASS",
         "wine": "ordinal",
         "CES11": "carData",
+        "Socatt": "mlmRev",
+        "Chem97": "mlmRev",
         "respiratory": "geepack",
     }
     if name in packages:

@@ -22,6 +22,7 @@ FULL = lor.simulation.touloumis_scenario(2, 150, rng=3).assign(
     w=lambda d: 1 + d["id"] % 3 / 2,
     count=lambda d: 1 + d["id"] % 2,
     region=lambda d: d["id"] % 3,
+    town=lambda d: d["id"] % 12,
     half=lambda d: d["time"] > 2,
     good=lambda d: 1 * (d["y"] > 3),
 )
@@ -33,6 +34,7 @@ OPTIONS = {
     F.DROPOUT: {"dropout": lor.Dropout("previous")},
     F.CAPPED_WEIGHTS: {"dropout": lor.Dropout("previous", max_weight=1.2)},
     F.DESIGN: {"design": lor.SurveyDesign("region")},
+    F.REPLICATES: {"design": lor.SurveyDesign("region", "town", method="jkn")},
     F.CONSTRAINT: {"constraint": "time = 0"},
     F.GLOBAL_ODDS: {"cov_struct": lor.GlobalOddsRatioModel()},
     F.NESTED: {"cov_struct": lor.SharedShift(nested="half")},
@@ -42,7 +44,10 @@ FIT_OPTIONS = {
     F.SATTERTHWAITE: {"df": "satterthwaite"},
     F.ROBUST: {"cov_type": "robust"},
     F.DF_ADJUSTED: {"cov_type": "df_adjusted"},
-    F.OTHER_COVARIANCE: {"cov_type": "kauermann_carroll"},
+    F.KAUERMANN_CARROLL: {"cov_type": "kauermann_carroll"},
+    F.FLOORED: {"cov_type": "floored"},
+    F.BOOTSTRAP: {"cov_type": "bootstrap", "n_resamples": 10, "rng": 0},
+    F.OTHER_COVARIANCE: {"cov_type": "morel"},
 }
 METHODS = {
     F.UNCONDITIONAL: lambda r: r.get_average_prediction(unconditional=True).se,
@@ -61,6 +66,7 @@ METHODS = {
 #: What cannot be asked for without asking for something else.
 IMPLIES = {
     F.CAPPED_WEIGHTS: {F.DROPOUT},
+    F.REPLICATES: {F.DESIGN},
     F.FULL_DELETION: {F.INFLUENCE},
     F.STEPWISE: {F.TERM_REFITS},
 }
@@ -71,7 +77,7 @@ PAIRS = [
         for a, b in itertools.combinations(ARGUMENTS, 2)
         if not ARGUMENTS[a].keys() & ARGUMENTS[b].keys()
     ),
-    *itertools.product([*OPTIONS, F.FIRTH], METHODS),
+    *itertools.product([*OPTIONS, F.FIRTH, F.BOOTSTRAP], METHODS),
 ]
 
 
@@ -89,6 +95,7 @@ def outcome(*features):
     """A context that expects one of the table's refusals of these features, if any."""
     has = set(features).union(*(IMPLIES.get(feature, ()) for feature in features))
     found = [r for r in REFUSALS if r.given in has and has & set(r.refused)]
+    found = [r for r in found if r.unless not in has]
     if not found:
         return contextlib.nullcontext()
     words = "|".join(re.escape(f"{r.reason}. {r.way_out}") for r in found)
@@ -116,11 +123,11 @@ def stock(**options):
     return smf.gee("good ~ x1", "id", DATA, family=sm.families.Binomial(), **options).fit()
 
 
-def weighted(structure):
+def weighted(structure, **options):
     dropout = lor.Dropout("previous")
     return lor.WeightedGEE.from_formula(
         "y ~ x1", "id", DATA, dropout=dropout, cov_struct=structure
-    ).fit()
+    ).fit(**options)
 
 
 def drop_in(**options):
@@ -131,6 +138,7 @@ STRUCTURES = sm.cov_struct
 OTHER_MODELS = {
     (F.DROPOUT, F.STOCK_CORRELATION): lambda: weighted(STRUCTURES.Stationary()),
     (F.SINGLE_RESPONSE, F.TERM_REFITS): lambda: diagnostics.anova(weighted(None)),
+    (F.SINGLE_RESPONSE, F.BOOTSTRAP): lambda: weighted(None, cov_type="bootstrap"),
     (F.STOCK_GEE, F.CONSTRAINT): lambda: diagnostics.criteria(
         stock(constraint=(np.eye(2)[1:], np.zeros(1)))
     ),

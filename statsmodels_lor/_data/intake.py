@@ -202,7 +202,10 @@ def complete(
 ) -> Complete:
     """Check the ``given`` endog, groups, time, offset and weights, and drop the gaps."""
     if given["groups"] is None:
-        raise ValueError("groups is required: give the cluster of each row.")
+        raise ValueError(
+            "groups is required: give the cluster of each row. A survey with one row for "
+            "each respondent can do without, if it has a design=, even SurveyDesign()."
+        )
     response = as_series(given["endog"], "The response", index)
     groups = as_series(one_label(given["groups"], "groups", index, None), "groups", index)
     time = None if given["time"] is None else as_series(given["time"], "time", index)

@@ -1,14 +1,20 @@
 """The description of a dropout model, and its results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._data import storage
 from .._data.formula import parse
 from .._estimation.clusters import Clusters
+from .._estimation.dropout import fit_staying
 from .._messages import between, checks_keywords, label, one_of
-from .._typing import FloatArray, IntArray, State
+from .._typing import BoolArray, FloatArray, IntArray, State
+
+#: Under this chance of staying, no weight can stand in for a cluster.
+LEAST_CHANCE = 1e-6
 
 
 class Dropout:
@@ -109,6 +115,39 @@ class PlannedRows:
         return Clusters(self.cluster, self.occasion)
 
 
+@dataclass(frozen=True)
+class StayingModel:
+    """What it takes to estimate the dropout weights again.
+
+    ``terms`` has a row for each cell of the (clusters, occasions) grid that follows a
+    response. ``cells`` are the observed rows' places in that grid.
+    """
+
+    terms: FloatArray
+    observed: BoolArray
+    cells: IntArray
+    params: FloatArray
+    max_weight: float
+
+    @property
+    def at_risk(self) -> BoolArray:
+        return np.column_stack([np.zeros(len(self.observed), bool), self.observed[:, :-1]])
+
+    def staying(self) -> FloatArray:
+        """The (clusters, occasions) chances of staying, with one where none is at risk."""
+        chances = np.ones(self.observed.shape)
+        chances[self.at_risk] = special.expit(self.terms @ self.params)
+        return chances
+
+    def fitted(self, weights: FloatArray) -> tuple["StayingModel", FloatArray]:
+        """The model under weights for the clusters, and its information."""
+        rows = np.nonzero(self.at_risk)
+        params, information = fit_staying(
+            self.terms, self.observed[rows], weights[rows[0]], self.params
+        )
+        return replace(self, params=params), information
+
+
 class DropoutResults:
     """The fitted dropout model, which is ``results.dropout`` of a weighted fit.
 
@@ -147,6 +186,7 @@ class DropoutResults:
     spread: pd.Series
     n_capped: int
     _planned: PlannedRows | None
+    _staying: StayingModel | None = None
 
     def summary(self) -> str:
         """Return the dropout model, the patterns and the spread of the weights, as text."""
@@ -171,13 +211,14 @@ class DropoutResults:
 
     def __getstate__(self) -> State:
         values = vars(self).copy()
-        planned = values.pop("_planned")
+        planned, staying = values.pop("_planned"), values.pop("_staying", None)
         series = {k: v for k, v in values.items() if isinstance(v, pd.Series)}
         return storage.stamp(
             plain={k: v for k, v in values.items() if k not in series},
             series={k: (v.to_numpy(), storage.pack(v.index)) for k, v in series.items()},
             planned=planned and {k: v for k, v in vars(planned).items() if k != "gains"},
             gains=planned and planned.gains,
+            staying=staying and vars(staying),
         )
 
     def __setstate__(self, state: State) -> None:
@@ -188,3 +229,4 @@ class DropoutResults:
         if planned and self.n_capped:
             planned = planned | {"weighted_bread": True, "gains": state.get("gains")}
         self._planned = planned and PlannedRows(**planned)
+        self._staying = StayingModel(**state["staying"]) if state.get("staying") else None

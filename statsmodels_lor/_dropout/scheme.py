@@ -4,18 +4,20 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import CovarianceInputs
-from .._estimation.dropout import allow_for_weights
+from .._estimation.dropout import allow_for_weights, dropout_weights
 from .._estimation.multinomial import Regression
+from .._fitting.resampling import FailedRefit
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import tail_sums
 from .._messages import undiscarded, warn
 from .._support.features import Feature, features
 from .._typing import FloatArray
-from .results import DropoutResults, PlannedRows
+from .results import LEAST_CHANCE, DropoutResults, PlannedRows
 
 # A weight this many times the mean is extreme.
 _EXTREME = 10.0
@@ -50,19 +52,52 @@ class DropoutScheme(SamplingScheme):
         return self.planned.clusters
 
     def regression(self, observed: Regression) -> Regression:
-        planned = self.planned
+        planned, clusters = self.planned, observed.clusters
+
+        def times(own: FloatArray | None, given: FloatArray | None) -> FloatArray | None:
+            """Weights of the planned rows, and those that their clusters were given."""
+            if given is None:
+                return own
+            means = np.bincount(clusters.cluster, given) / clusters.sizes
+            return np.asarray(means[planned.cluster] * (1 if own is None else own))
+
         return replace(
             observed,
             exog=planned.exog,
             codes=observed.codes[planned.source],
             clusters=planned.clusters,
             offset=planned.offset,
-            weights=planned.weights,
-            residual_weights=planned.residual_weights,
+            weights=times(planned.weights, observed.weights),
+            residual_weights=times(planned.residual_weights, observed.residual_weights),
         )
+
+    def reweighted(self, weights: FloatArray) -> "DropoutScheme":
+        model, planned, other = self.results._staying, self.planned, copy.copy(self.results)
+        if model is None:
+            raise ValueError(
+                "This model was saved without the terms of its model for dropout. Build it "
+                "again from the data."
+            )
+        sampled = np.zeros(len(model.observed))
+        sampled[model.cells // model.observed.shape[1]] = weights
+        staying = model.fitted(sampled)[0].staying()
+        staying[sampled == 0] = 0.5  # Whatever it is, it does not count.
+        if staying.min() < LEAST_CHANCE:
+            raise FailedRefit(
+                "some clusters have no chance of staying", "Simplify the dropout model."
+            )
+        found = dropout_weights(staying, model.observed, other.level == "clusters")
+        found = np.minimum(found, model.max_weight).ravel()
+        other.weights = pd.Series(found[model.cells])
+        if planned.residual_weights is None:
+            other._planned = replace(planned, weights=found[model.cells])
+        else:
+            other._planned = replace(planned, residual_weights=found)
+        return DropoutScheme(other)
 
     def representing(self, weights: FloatArray | None) -> FloatArray:
         occasion, own = self.planned.occasion, np.asarray(self.results.weights)
+        own = own if weights is None else own * weights
         if self.results.level == "observations":
             return own
         # Each pattern stands for everyone, and has the occasions up to its last.
@@ -76,7 +111,7 @@ class DropoutScheme(SamplingScheme):
 
     def without_data(self) -> "DropoutScheme":
         other = copy.copy(self.results)
-        other.weights = other._planned = None
+        other.weights = other._planned = other._staying = None
         return DropoutScheme(other)
 
     def warn(self) -> None:
@@ -100,4 +135,5 @@ def scheme_of(dropout: DropoutResults | None) -> SamplingScheme:
 
 def dropout_of(sampling: SamplingScheme) -> DropoutResults | None:
     """The inverse of `scheme_of`."""
-    return sampling.results if isinstance(sampling, DropoutScheme) else None
+    weighting = sampling.weighting
+    return weighting.results if isinstance(weighting, DropoutScheme) else None

@@ -1,11 +1,9 @@
 """Fit the model for staying, and lay out the rows of the weighted equations."""
 
-import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import Binomial
-from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import limits
@@ -21,7 +19,7 @@ from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import listing, warn
 from .._typing import BoolArray, FloatArray
 from .grid import VisitGrid
-from .results import Dropout, DropoutResults, PlannedRows
+from .results import LEAST_CHANCE, Dropout, DropoutResults, PlannedRows, StayingModel
 
 PREVIOUS = "previous"
 _NO_SCORE = 1e-3
@@ -100,6 +98,20 @@ def _planned_rows(
     ).to_numpy()
 
 
+def _cluster_weights(data: SelectedRows, panel: Panel) -> FloatArray:
+    """A survey's weight for each cluster, or ones."""
+    clusters = panel.clusters
+    if data.weights is None:
+        return np.ones(clusters.count)
+    if clusters.varies(weights := data.weights[data.rows]):
+        raise ValueError(
+            "With dropout=, weights must be the same in all the rows of a cluster. Weights "
+            "for each wave usually correct for attrition already. Use them without "
+            "dropout=, or give every row its cluster's weight at the first wave."
+        )
+    return np.asarray(np.bincount(clusters.cluster, weights) / clusters.sizes)
+
+
 def fit_dropout(
     dropout: object,
     data: SelectedRows,
@@ -108,8 +120,12 @@ def fit_dropout(
     columns: Columns,
     exog: FloatArray,
     independent: bool,
+    design_variance: Callable[[FloatArray], FloatArray] | None = None,
 ) -> DropoutResults:
-    """Fit the model for staying. ``response`` and ``exog`` are those of the rows used."""
+    """Fit the model for staying. ``response`` and ``exog`` are those of the rows used.
+
+    In a survey, ``design_variance`` is its `SamplingScheme.allowed_for`.
+    """
     if not isinstance(dropout, Dropout):
         raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')
     if panel.timed:
@@ -124,16 +140,19 @@ def fit_dropout(
             ValueWarning,
         )
     design = _staying_design(dropout.formula, data, grid, at_risk, response)
-    matrix, stayed = design.to_numpy(), observed[at_risk].astype(float)
+    matrix, layout = design.to_numpy(), panel.clusters
     with naming_collinear(list(design.columns)):
         mixing, _ = orthonormaliser(matrix, Slots.by_category(1, matrix.shape[1]))
-    with warnings.catch_warnings():
-        # An occasion at which nobody leaves has an infinite coefficient and weights of one.
-        warnings.simplefilter("ignore")
-        logistic = GLM(stayed, matrix @ mixing, Binomial()).fit(tol=1e-10)
-    staying = np.ones(observed.shape)
-    staying[at_risk] = logistic.fittedvalues
-    if staying.min() < 1e-6:
+    sampled = _cluster_weights(data, panel)
+    logistic, information = StayingModel(
+        matrix @ mixing,
+        observed,
+        np.ravel_multi_index((layout.cluster, layout.occasion), observed.shape),
+        np.zeros(matrix.shape[1]),
+        dropout.max_weight or np.inf,
+    ).fitted(sampled)
+    staying, covariance = logistic.staying(), np.linalg.pinv(information, 1e-18, True)
+    if staying.min() < LEAST_CHANCE:
         raise ValueError(
             "Under the dropout model some clusters had no chance of staying, so no weight "
             "can stand in for them. Simplify its formula."
@@ -141,23 +160,28 @@ def fit_dropout(
     terms = np.zeros((*observed.shape, matrix.shape[1]))
     terms[at_risk] = matrix @ mixing
     scores = np.einsum("nta,nt->na", terms, observed - staying)
+    if design_variance is not None:
+        unit = sampled[np.nonzero(at_risk)[0]].mean()
+        steps = design_variance(scores * sampled[:, None] / unit) @ covariance
+        covariance = steps.T @ steps
     # Where nobody leaves, the score is zero and nothing has been estimated.
     directions, lengths, axes = np.linalg.svd(scores, full_matrices=False)
     estimated, by_cluster = lengths > _NO_SCORE, dropout.level == "clusters"
     scores = directions[:, estimated]
     uncapped = dropout_weights(staying, observed, by_cluster)
-    weights, layout = np.minimum(uncapped, dropout.max_weight or np.inf), panel.clusters
+    weights = np.minimum(uncapped, logistic.max_weight)
     own = weights[layout.cluster, layout.occasion]
     gains = None
     if (uncapped > weights).any():
-        moves = logistic.cov_params() @ axes[estimated].T * lengths[estimated]
+        moves = covariance @ axes[estimated].T * lengths[estimated]
         gains = weight_slopes(terms, staying, observed, by_cluster) @ moves
         gains[uncapped > weights] = 0
 
     results = DropoutResults()
+    results._staying = logistic
     results.level, results.n_capped = dropout.level, int((uncapped > weights).sum())
     results.params = pd.Series(mixing @ logistic.params, design.columns)
-    errors = np.sqrt(np.diag(mixing @ logistic.cov_params() @ mixing.T))
+    errors = np.sqrt(np.diag(mixing @ covariance @ mixing.T))
     results.bse = pd.Series(errors, design.columns)
     last = np.bincount(layout.sizes - 1, minlength=layout.n_occasions)
     results.patterns, results.weights = (

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .. import _progress
 from .._estimation.covariances import COVARIANCES
 from .._fitting.fit_state import FitState
 from .._inference.refits import quietly
@@ -18,7 +19,7 @@ from .._linalg import group_sums, square_root
 from .._messages import label, listing, one_of, suggestion, warn
 from .._specification.specification import Specification
 from .._support.features import Feature
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from . import population
 from .estimates import Estimates
 from .linked import warn_of_linked_variables
@@ -134,6 +135,20 @@ class _Averaged(NamedTuple):
     spreads: FloatArray
 
 
+class _Cells(NamedTuple):
+    """The rows of a population that count at one point of a grid, with their design."""
+
+    kept: IntArray
+    rows: Rows
+
+    @classmethod
+    def of(cls, model: ModelData, over: Population, setting: dict[str, Any]) -> "_Cells":
+        rows = rows_for(model, over.frame.assign(**setting), True, over.offset)
+        complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
+        kept = np.flatnonzero(complete & (over.groups >= 0) & (over.weights > 0))
+        return cls(kept, Rows(rows.exog[kept], rows.offset[kept], None))
+
+
 def _average(
     model: ModelData,
     state: FitState,
@@ -144,11 +159,7 @@ def _average(
 ) -> _Averaged:
     labels, means, spreads = [], [], [np.zeros((0, 0))] * (not with_spreads)
     for setting in itertools.product(*grid.values()):
-        changed = over.frame.assign(**dict(zip(grid, setting, strict=True)))
-        rows = rows_for(model, changed, True, over.offset)
-        complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
-        kept = np.flatnonzero(complete & (over.groups >= 0) & (over.weights > 0))
-        rows = Rows(rows.exog[kept], rows.offset[kept], None)
+        kept, rows = _Cells.of(model, over, dict(zip(grid, setting, strict=True)))
         groups, weights = over.groups[kept], over.weights[kept]
         totals = np.bincount(groups, weights, len(over.keys))
         shares = weights / totals[groups]
@@ -193,10 +204,19 @@ def averages(
     info = info._replace(orders=(*orders, *over.orders), origin=origin)
     if sampled is not None:
         # Dropout weights have no part in which rows are enrolled.
-        if len(over.frame) == model.spec.nobs or not sampled.sampling.estimated:
+        weighted = len(over.frame) == model.spec.nobs or not sampled.sampling.estimated
+        if weighted:
             sampled.require(Feature.UNCONDITIONAL)
-            spreads = sampled.sampling.allowed_for(spreads)
-        error = error._replace(values=_unconditional(sampled, gradient, spreads))
+        if sampled.resampling is not None:
+            found = _resampled(sampled, model, quantity, grid, over, stacked[..., 0])
+            # A cluster that was never seen is in no resample.
+            values = _root(
+                sampled, gradient, np.vstack([found, spreads[state.n_clusters :]])
+            )
+        else:
+            spreads = sampled.sampling.allowed_for(spreads) if weighted else spreads
+            values = _unconditional(sampled, gradient, spreads)
+        error = error._replace(values=values)
         info = info._replace(unconditional=True)
     predicted = quantity.labelled(stacked[..., 0], index_of(labels, [*grid, *over.by]))
     return Estimates(predicted, error.errors(), info, state.df_of(gradient), error)
@@ -249,8 +269,59 @@ def _unconditional(fit: FitView, gradient: FloatArray, spreads: FloatArray) -> F
     flat, steps = gradient.reshape(-1, gradient.shape[-1]), fit.cluster_steps()
     if kind.robust and kind.corrected:
         spreads = spreads * np.sqrt(count / (count - 1))
-    beyond = square_root(fit.covariance() - steps.T @ steps)
     spreads[: len(steps)] += steps @ flat.T  # A cluster that was never seen has no step.
-    influence = np.vstack([spreads, (flat @ beyond).T])
+    return _root(fit, gradient, spreads)
+
+
+def _root(fit: FitView, gradient: FloatArray, influence: FloatArray) -> FloatArray:
+    """The `SamplingError.values` of averages, from their (any, averages) influence.
+
+    They gain whatever the fit's covariance has beyond the squares of its steps.
+    """
+    flat, steps = gradient.reshape(-1, gradient.shape[-1]), fit.cluster_steps()
+    beyond = square_root(fit.covariance() - steps.T @ steps)
+    influence = np.vstack([influence, (flat @ beyond).T])
     compact = np.asarray(np.linalg.qr(np.nan_to_num(influence), mode="r")).T
     return (compact + 0 * influence.sum(axis=0)[:, None]).reshape(*gradient.shape[:-1], -1)
+
+
+def _resampled(
+    fit: FitView,
+    model: ModelData,
+    quantity: Quantity,
+    grid: Grid,
+    over: Population,
+    whole: FloatArray,
+) -> FloatArray:
+    """The (sets, averages) deviations of the ``whole`` averages, computed again for each.
+
+    Each replicate or resample has its own estimate and its own weights of the rows.
+    """
+    resampling, state = fit.resampling, fit.state
+    assert resampling is not None and state.refits is not None
+    settings = [dict(zip(grid, s, strict=True)) for s in itertools.product(*grid.values())]
+    size, done = len(over.keys), np.flatnonzero(~np.isnan(state.refits[:, 0]))
+    found = np.full((len(state.refits), len(settings), size, whole.shape[1]), np.nan)
+    for at, setting in enumerate(settings):
+        kept, rows = _Cells.of(model, over, setting)
+        groups = over.groups[kept]
+        for index in done.tolist():
+            weights = population.reweighted(model, over, resampling.multipliers(index))[
+                kept
+            ]
+            totals, sums = np.bincount(groups, weights, size), np.zeros(found.shape[2:])
+            params = state.coordinates.params(state.refits[index])
+            for part, values, _ in quantity.evaluate(params, rows, False):
+                sums += group_sums(values.T, groups[part], size, weights[part])
+            found[index, at] = sums / np.where(totals > 0, totals, np.nan)[:, None]
+            _progress.count()
+    flat = found.reshape(len(found), -1)
+    if (lost := np.isnan(flat[done]) & ~np.isnan(whole.ravel())).any():
+        index = int(done[lost.any(axis=1).argmax()])
+        warn(
+            f"Some of the averages do not exist under {resampling.name(index)}, as when it "
+            "leaves a group of by= with no rows, so they have no standard error. Merge the "
+            "small groups, or leave out unconditional=True.",
+            ValueWarning,
+        )
+    return resampling.deviations(flat, whole.ravel(), ~np.isnan(state.refits[:, 0]))

@@ -33,6 +33,9 @@ class Population(NamedTuple):
     orders: tuple[Order, ...] = ()
     #: The cluster of each row, if they are a sample. Those of the fit come first.
     clusters: IntArray | None = None
+    #: Whether the rows are those of the fit, and whether they then have its weights.
+    own_rows: bool = False
+    own_weights: bool = False
 
     @classmethod
     def of(
@@ -97,7 +100,25 @@ def observed(model: ModelData, by: list[Any], offset: Any, weights: Any) -> Popu
         shares = _checked(_column(weights, "weights", frame))
     else:
         shares = _checked(numbers(data.used(weights, "weights"), "weights"))
-    return Population.of(frame, shares, offset, by, data.sample.panel.clusters.cluster)
+    rows = Population.of(frame, shares, offset, by, data.sample.panel.clusters.cluster)
+    return rows._replace(own_rows=True, own_weights=weights is None)
+
+
+def reweighted(model: ModelData, over: Population, multipliers: FloatArray) -> FloatArray:
+    """The weights of a sampled population, if those of the fit's rows are multiplied so."""
+    sample = model.data.sample
+    if over.own_weights:
+        weights = multipliers if sample.weights is None else multipliers * sample.weights
+        return np.asarray(model.sampling.reweighted(weights).representing(weights))
+    if over.own_rows:
+        return over.weights * multipliers
+    assert over.clusters is not None
+    clusters = sample.panel.clusters
+    by_cluster = np.ones(max(clusters.count, over.clusters.max() + 1))
+    by_cluster[: clusters.count] = (
+        np.bincount(clusters.cluster, multipliers) / clusters.sizes
+    )
+    return np.asarray(over.weights * by_cluster[over.clusters])
 
 
 def _weights_of_the_fit(model: ModelData, frame: pd.DataFrame) -> FloatArray:

@@ -21,7 +21,7 @@ from .matrices import IDENTITY, WeightMatrices
 
 T = TypeVar("T")
 
-_MOST_THREADS = 4
+MOST_THREADS = 4
 _LONG_BATCH = 200
 
 
@@ -256,7 +256,7 @@ class Equations(ABC):
     def _useful_threads(self) -> int:
         """Threads pay on many batches of many clusters; LAPACK has its own."""
         full = sum(len(batch.clusters) >= _LONG_BATCH for batch in self.batches)
-        return min(_allowed_threads(), _MOST_THREADS, full // 3) if full else 1
+        return min(allowed_threads(), MOST_THREADS, full // 3) if full else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         self._scored = None
@@ -287,7 +287,7 @@ class Equations(ABC):
         return whole
 
 
-def _allowed_threads() -> int:
+def allowed_threads() -> int:
     """The cores that this process may use, within any limit that a pool of workers set."""
     cores = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):

@@ -5,7 +5,6 @@ diagnostics then take its name.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +32,9 @@ class CovarianceInputs(NamedTuple):
     estimated_scale: bool = False
     #: The (units, p) scores, if a way of sampling has adjusted them.
     scores: FloatArray | None = None
-    #: The estimate in the same coordinates under other weights of the rows, if the model
-    #: can give it. That is all that replicate weights or a bootstrap need of a model.
-    refit: Callable[[FloatArray], FloatArray] | None = None
+    #: For a model that was fitted again under other weights, (fits, p) changes in the
+    #: estimate whose sum of squares is its covariance.
+    deviations: FloatArray | None = None
 
     @property
     def dispersion(self) -> float:
@@ -66,10 +65,13 @@ class Covariance(ABC):
         Their sum of squares is the covariance, or the part of it that the residuals give.
         """
 
+    def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
+        """The covariance, given its own `steps` or those of a survey's units."""
+        return steps.T @ steps
+
     def compute(self, at: CovarianceInputs) -> FloatArray:
         """The (p, p) covariance."""
-        steps = self.steps(at)
-        return steps.T @ steps
+        return self.from_steps(self.steps(at), at)
 
 
 class Naive(Covariance):
@@ -153,14 +155,28 @@ class Floored(KauermannCarroll):
     The residuals of a separated term are all near zero, and so is its sandwich.
     """
 
-    def compute(self, at: CovarianceInputs) -> FloatArray:
+    def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
         information = at.totals.information
         root = inverse_root(information)
         values, vectors = np.linalg.eigh(
-            root.T @ information @ super().compute(at) @ information @ root
+            root.T @ information @ steps.T @ steps @ information @ root
         )
         root = root @ vectors * np.sqrt(np.maximum(values, at.dispersion))
         return np.asarray(root @ root.T)
+
+
+class Bootstrap(Covariance):
+    """The spread of the fits to resamples of the clusters."""
+
+    corrected = False
+
+    def steps(self, at: CovarianceInputs) -> FloatArray:
+        if at.deviations is None:
+            raise ValueError(
+                "The bootstrap covariance comes from fits to resamples, which these "
+                'results do not have. Fit a multinomial model with cov_type="bootstrap".'
+            )
+        return at.deviations
 
 
 class Morel(Covariance):
@@ -193,4 +209,5 @@ COVARIANCES: dict[str, Covariance] = {
     "kauermann_carroll": KauermannCarroll(),
     "morel": Morel(),
     "floored": Floored(),
+    "bootstrap": Bootstrap(),
 }

@@ -3,10 +3,37 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from .._typing import BoolArray, FloatArray
 from .blocks import Block
 from .covariances import CovarianceInputs
+
+_MOST_STEPS, _LONGEST_STEP, _SETTLED = 100, 5.0, 1e-11
+
+
+def fit_staying(
+    terms: FloatArray,
+    stayed: BoolArray,
+    weights: FloatArray,
+    start: FloatArray | None = None,
+) -> tuple[FloatArray, FloatArray]:
+    """The coefficients and the information of a logistic regression on (rows, a) terms.
+
+    An occasion at which nobody leaves has an infinite coefficient, so it is the
+    probabilities that must settle. Weights may be zero or negative.
+    """
+    params = np.zeros(terms.shape[1]) if start is None else start
+    fitted, weights = special.expit(terms @ params), weights / np.abs(weights).mean()
+    for _ in range(_MOST_STEPS):
+        information = (terms.T * (weights * fitted * (1 - fitted))) @ terms
+        score = terms.T @ (weights * (stayed - fitted))
+        step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
+        params = params + step / max(np.abs(terms @ step).max() / _LONGEST_STEP, 1)
+        before, fitted = fitted, special.expit(terms @ params)
+        if np.abs((fitted - before)[weights != 0]).max() < _SETTLED:
+            break
+    return params, information
 
 
 def dropout_weights(

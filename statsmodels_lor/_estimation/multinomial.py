@@ -142,6 +142,14 @@ class MultinomialEquations(Equations):
             )
         return other
 
+    def reweighted(self, regression: Regression) -> "MultinomialEquations":
+        """Independence equations for the same rows and design, under other weights."""
+        other = copy.copy(self)
+        other.regression, other.weights = regression, regression.weights
+        vars(other).pop("sampling_weights", None)
+        other._lay_out(self.batches, self._columns)
+        return other
+
     def thinned(self, stride: int) -> "MultinomialEquations":
         """Independence equations over every so-manyth response, for starting values."""
         other, rows = copy.copy(self), np.arange(0, len(self.clusters.cluster), stride)
@@ -265,8 +273,8 @@ class MultinomialEquations(Equations):
             weights = data.weights[batch.rows]
             system *= np.sqrt(weights)[:, None]
         if data.residual_weights is not None:
-            weights = data.residual_weights[batch.rows]
-            system[-1] *= weights[:, None]
+            system[-1] *= data.residual_weights[batch.rows][:, None]
+            weights = weights * data.residual_weights[batch.rows]
         if self._free is not None:
             free = np.tensordot(self._free.T, system[:-1], 1)
             system = np.concatenate([free, system[-1:]])

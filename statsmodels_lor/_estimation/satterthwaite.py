@@ -9,16 +9,22 @@ Sampling weights give cluster i's score a variance P_i that is not its share G_i
 ``s_i = (1 - G_i)^(-1/2) c``, then ``d_i = s_i' P_i s_i``, and ``h_i'h_j`` becomes
 ``u_i'h_j + h_i'u_j`` for ``u_i = P_i s_i - P h_i / 2``. That is again an inner product, of
 ``(u + h, u - h) / sqrt(2)`` with a minus sign on the second half.
+
+In a survey the clusters are its units, and the variance is that of their steps about the
+means of their strata. The form then has the matrix ``C Q``, where the block of C for a
+stratum of n units is ``f (1 - 11' / n)``. So each h_i is centred, and each d_i multiplied
+by f. In ``tr(CQCQ)`` their squares count ``1 - 2 / n`` times, beside their squared mean.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import gram, mix, row_space
+from .._linalg import gram, group_sums, mix, row_space
 from .._typing import FloatArray
 from .blocks import Block, Equations
 from .leverage import Leverages, inverse_root, series
+from .units import Strata
 
 #: The most that clusters times the square of the parameters may be.
 MOST_NUMBERS = 20_000_000
@@ -49,12 +55,15 @@ def total_variance(
 
 
 def spread(
-    own: FloatArray, h: FloatArray, signs: FloatArray | None = None
+    own: FloatArray,
+    h: FloatArray,
+    signs: FloatArray | None = None,
+    kept: FloatArray | float = 1.0,
 ) -> tuple[FloatArray, FloatArray]:
     """Two sums over clusters for `degrees`, from (c, n) d_i and (c, p, n) h_i."""
     signed = h if signs is None else h * signs[:, None]
     lengths = np.einsum("cpn,cpn->cn", h, signed)
-    return (own**2 - 2 * own * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
+    return (kept * own**2 - 2 * own * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
 
 
 def degrees(trace: FloatArray, squares: FloatArray, outer: FloatArray) -> FloatArray:
@@ -66,17 +75,24 @@ class Satterthwaite(NamedTuple):
     """All that the degrees of freedom of any contrast need, without the data.
 
     ``own`` and ``half`` hold each cluster's matrices of d_i and h_i, and ``trace`` is the
-    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates.
+    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates. Under strata, ``kept``
+    says how many times each square of a d_i counts, and ``means`` has the strata's means.
     """
 
     root: FloatArray
     trace: FloatArray
     own: FloatArray
     half: FloatArray
+    kept: FloatArray | None = None
+    means: FloatArray | None = None
 
     @classmethod
     def of(
-        cls, equations: Equations, coords: FloatArray, information: FloatArray
+        cls,
+        equations: Equations,
+        coords: FloatArray,
+        information: FloatArray,
+        strata: Strata | None = None,
     ) -> "Satterthwaite":
         root, unit = inverse_root(information), np.eye(len(information))
         weighted = equations.sampling_weights is not None
@@ -103,10 +119,30 @@ class Satterthwaite(NamedTuple):
             return inverse @ moved, doubled
 
         own, half = map(np.concatenate, zip(*equations.map(matrices, coords), strict=True))
+        kept = means = None
+        if strata is None:
+            trace = own.sum(axis=0)
+        else:
+            order = np.argsort(np.concatenate([b.clusters for b in equations.batches]))
+            own, half = strata.of_all(own[order]), strata.of_all(half[order])
+            own *= strata.factors[strata.of_unit, None, None]
+            half = strata.centred(half.reshape(len(half), -1)).reshape(half.shape)
+            shares = np.where(strata.counts > 1, 1 / strata.counts, 0)
+            means = group_sums(own, strata.of_unit, len(shares), shares[strata.of_unit])
+            trace, kept = (
+                own.sum(axis=0) - means.sum(axis=0),
+                1 - 2 * shares[strata.of_unit],
+            )
         signed = half * signs_of(half.shape[1], len(root))[:, None]
-        return cls(
-            root, own.sum(axis=0) - np.tensordot(half, signed, ([0, 1], [0, 1])), own, half
-        )
+        trace -= np.tensordot(half, signed, ([0, 1], [0, 1]))
+        return cls(root, trace, own, half, kept, means)
+
+    @property
+    def _strata(self) -> tuple[FloatArray, FloatArray]:
+        """``kept`` and ``means``, also where there are no strata."""
+        if self.kept is None or self.means is None:
+            return np.ones(len(self.own)), self.own[:0]
+        return self.kept, self.means
 
     @property
     def _signs(self) -> FloatArray:
@@ -117,19 +153,21 @@ class Satterthwaite(NamedTuple):
         rows = contrasts.reshape(-1, len(self.root)) @ self.root
         lengths = np.linalg.norm(rows, axis=1)
         df = np.where(lengths == 0, np.inf, np.nan)
-        wanted = np.flatnonzero(lengths > 0)
+        wanted, (kept, means) = np.flatnonzero(lengths > 0), self._strata
         size = max(_CHUNK_NUMBERS // (max(self.own.shape) * len(self.root)), 1)
         for start in range(0, len(wanted), size):
             part = wanted[start : start + size]
             c = (rows[part] / lengths[part, None]).T
             squares = (c[:, None] * c).reshape(-1, len(part)).T
-            own, trace = (
-                squares @ m.reshape(-1, len(c) ** 2).T for m in (self.own, self.trace)
+            own, trace, mean = (
+                squares @ m.reshape(-1, len(c) ** 2).T
+                for m in (self.own, self.trace, means)
             )
             h = (c.T @ self.half.reshape(-1, len(c)).T).reshape(
                 len(part), len(self.own), -1
             )
-            df[part] = degrees(trace[:, 0], *spread(own, h.swapaxes(1, 2), self._signs))
+            sums, outer = spread(own, h.swapaxes(1, 2), self._signs, kept)
+            df[part] = degrees(trace[:, 0], sums + (mean**2).sum(axis=1), outer)
         return np.where(df > 0, df, np.nan).reshape(contrasts.shape[:-1])
 
     def joint(self, contrasts: FloatArray) -> tuple[float, int]:
@@ -140,13 +178,20 @@ class Satterthwaite(NamedTuple):
         c = row_space(contrasts @ self.root).T
         if not (q := c.shape[1]):
             return np.inf, 0
-        if self.half.shape[1] > len(c):  # Their variance is then not the identity.
+        # Under weights or strata their variance is not the identity.
+        if self.half.shape[1] > len(c) or self.kept is not None:
             c = c @ inverse_root(c.T @ self.trace @ c)
         h, signs = self.half @ c, self._signs
         own, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ (h * signs[:, None])
-        own_trace, lengths_trace = (np.trace(m, axis1=1, axis2=2) for m in (own, lengths))
-        total = np.sum(own * (own - 2 * lengths)) + own_trace @ (
-            own_trace - 2 * lengths_trace
+        kept, means = self._strata
+
+        def products(first: FloatArray, second: FloatArray) -> Any:
+            traces = (np.trace(m, axis1=1, axis2=2) for m in (first, second))
+            return np.sum(first * second) + np.dot(*traces)
+
+        means = c.T @ means @ c
+        total = products(own, kept[:, None, None] * own - 2 * lengths) + products(
+            means, means
         )
         for a in range(q):
             outer = h[:, :, a].T @ h.transpose(2, 0, 1)  # (q, p, p)

@@ -1,21 +1,32 @@
-"""The information of sampling units that each hold several clusters."""
+"""Sampling units that each hold several clusters, and their strata."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import mix, square_root
+from .._linalg import group_sums, mix, square_root
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Equations, Totals
 from .clusters import Batch, Clusters
 from .leverage import inverse_root
 
 
-class _UnitEquations(Equations):
-    """One block, whose "clusters" are the units, with their information and no residual.
+@dataclass
+class _UnitBlock(Block):
+    """Roots of the units' information. It has their (p, n) scores, and no residuals."""
 
-    It stays at the point where it was made, and serves only to find the `EffectiveDF`.
+    unit_scores: FloatArray = field(kw_only=True)
+
+    def scores(self) -> FloatArray:
+        return self.unit_scores
+
+
+class _UnitEquations(Equations):
+    """One block, whose "clusters" are the units.
+
+    It stays at the point where it was made, and serves only to find leverages.
     """
 
     def __init__(self, equations: Equations, coords: FloatArray, unit: IntArray) -> None:
@@ -55,7 +66,9 @@ class _UnitEquations(Equations):
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         if self._block is None:
             roots = self._roots(None)
-            self._block = Block(self.batches[0], np.concatenate([roots, 0 * roots[:1]]))
+            system, count = np.concatenate([roots, 0 * roots[:1]]), self.clusters.count
+            scores = group_sums(self._equations.scores(self._coords), self._unit, count)
+            self._block = _UnitBlock(self.batches[0], system, unit_scores=scores.T)
         return self._block
 
     def step_size(self, step: FloatArray) -> float:
@@ -82,3 +95,36 @@ def over_units(
         leverage = np.bincount(unit, equations.by_cluster(parts)).max()
         totals = replace(totals, heaviest=float(least * leverage))
     return _UnitEquations(equations, coords, unit), totals
+
+
+class Strata(NamedTuple):
+    """Each sampling unit's stratum, and what multiplies each stratum's sum of squares.
+
+    The equations have a cluster for each of the units that are ``used``. The others have no
+    rows in the fit, and totals of zero.
+    """
+
+    of_unit: IntArray
+    factors: FloatArray
+    used: IntArray
+
+    @property
+    def counts(self) -> IntArray:
+        return np.bincount(self.of_unit)
+
+    def of_all(self, values: FloatArray) -> FloatArray:
+        """From the (used, ...) values to those of every unit."""
+        every = np.zeros((len(self.of_unit), *values.shape[1:]))
+        every[self.used] = values
+        return every
+
+    def centred(self, totals: FloatArray) -> FloatArray:
+        """From (units, k) totals, rows whose sum of squares is the variance of their sum.
+
+        A unit that is alone in its stratum is measured from the mean of all.
+        """
+        counts = self.counts[:, None]
+        means = group_sums(totals, self.of_unit, len(counts)) / counts
+        means = np.where(counts > 1, means, totals.mean(axis=0))
+        roots = np.sqrt(self.factors[self.of_unit, None])
+        return np.asarray((totals - means[self.of_unit]) * roots)

@@ -1,6 +1,6 @@
 """The last step of a fit: from a solution to its covariances and its cautions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ def conclude(
     sampling: SamplingScheme,
     scale: float = 1.0,
     estimated_scale: bool = False,
-    refit: Callable[[FloatArray], FloatArray] | None = None,
+    deviations: FloatArray | None = None,
 ) -> FitState:
     """The last step of every fit: its covariances, and whether they can be trusted."""
     coordinates, coords, totals = (
@@ -64,6 +64,7 @@ def conclude(
         if isinstance(fit_options.df, str | None)
         else float(fit_options.df),
         firth=fit_options.firth,
+        bootstrap=fit_options.bootstrap,
     )
     bases = basis_parameters(labels.names)
     units, over_units = sampling.sampled(equations, solution.point.coords, totals)
@@ -71,9 +72,18 @@ def conclude(
         units, solution.point.coords, over_units, sampling.residual_weights, bases
     )
     if fit_options.df == "satterthwaite":
-        state.satterthwaite = Satterthwaite.of(equations, coords, totals.information)
+        state.satterthwaite = Satterthwaite.of(
+            units, coords, totals.information, sampling.strata
+        )
     at = CovarianceInputs(
-        equations, coords, totals, state.effective_df, scale, estimated_scale, refit=refit
+        equations,
+        coords,
+        totals,
+        state.effective_df,
+        scale,
+        estimated_scale,
+        None,
+        deviations,
     )
     # These survive remove_data.
     for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
@@ -100,6 +110,10 @@ def conclude(
         state.effective_df, coordinates.basis, labels.names, labels.intercepts, clusters
     )
     sampling.warn()
+    if (bootstrap := fit_options.bootstrap) is not None:
+        state.remarks.append(
+            f"The covariance is that of {bootstrap.n_resamples} resamples of the clusters."
+        )
     for caution in state.cautions:
         warn(caution, ValueWarning)
     return state

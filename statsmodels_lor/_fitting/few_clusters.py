@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -80,6 +80,11 @@ class FewClusterAdvice:
     to_fit: str = "it"
 
     @property
+    def _corrected(self) -> bool:
+        """Refits under replicate weights are not shrunk as residuals are."""
+        return self.kind.corrected or Feature.REPLICATES in self.features
+
+    @property
     def _allowed_for(self) -> bool:
         """Whether the inference allows for few clusters, term by term."""
         return self.own_df and self.kind.corrected
@@ -89,7 +94,11 @@ class FewClusterAdvice:
         if self._allowed_for:
             return ""
         if Feature.DESIGN in self.features:
-            return "Under the survey design, the clusters here are its sampling units."
+            words = "Under the survey design, the clusters here are its sampling units."
+            if Feature.REPLICATES in self.features:
+                return words
+            plain = replace(self, features=self.features - {Feature.DESIGN})
+            return f"{words} {plain._advice()}"
         if Feature.STOCK_GEE in self.features:
             return 'It helps in part to use cov_type="bias_reduced".'
         if isinstance(self.kind, KauermannCarroll):
@@ -105,7 +114,7 @@ class FewClusterAdvice:
         """The effective degrees of freedom under which a coefficient brings a warning."""
         if self._allowed_for:
             return _LEAST_OWN_DF
-        if self.df is not None and self.kind.corrected:
+        if self.df is not None and self._corrected:
             return min(_FEW_DF, self.df - 0.5)
         return _FEW_DF
 
@@ -154,7 +163,7 @@ class FewClusterAdvice:
                 "parameters make it singular, and its standard errors and tests are not "
                 "valid. Fit fewer parameters, or use more clusters."
             )
-        elif count < _FEW_CLUSTERS and not self.kind.corrected:
+        elif count < _FEW_CLUSTERS and not self._corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: with {count} clusters its "
                 "standard errors tend to be too small."

@@ -1,14 +1,36 @@
 """What a fit is asked for, and whether the model can give it."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from .._estimation.covariances import COVARIANCES
 from .._estimation.sandwich import advised, cluster_df
 from .._estimation.satterthwaite import MOST_NUMBERS
-from .._messages import between, flag
+from .._messages import between, flag, whole
 from .._support.features import Feature, features, require
 from .driver import SolverOptions
+from .resampling import BootstrapOptions
 from .sampling_scheme import SamplingScheme
+
+_RESAMPLES, _LEAST_RESAMPLES = 500, 2
+
+
+def bootstrap_options(cov_type: str, n_resamples: Any, rng: Any) -> BootstrapOptions | None:
+    """From the arguments of ``fit``. A refit passes the fit's own options as ``rng``."""
+    if cov_type != "bootstrap":
+        if n_resamples is not None or rng is not None:
+            raise ValueError(
+                'n_resamples and rng are for cov_type="bootstrap". Pass that too, or leave '
+                "them out."
+            )
+        return None
+    if isinstance(rng, BootstrapOptions):
+        return rng
+    count = _RESAMPLES if n_resamples is None else n_resamples
+    seed = int(np.random.default_rng(rng).integers(2**63))
+    return BootstrapOptions(whole("n_resamples", count, _LEAST_RESAMPLES), seed)
 
 
 @dataclass(frozen=True)
@@ -20,6 +42,7 @@ class FitOptions:
     use_t: bool | None = None
     df: float | str | None = None
     firth: bool = False
+    bootstrap: BootstrapOptions | None = None
 
     def check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
         """Refuse, before any work, inference that the model cannot give."""
@@ -49,6 +72,7 @@ class FitOptions:
                 f'df="satterthwaite" measures the noise in a robust covariance, which '
                 f"{self.cov_type!r} is not. Use {advised(self.firth)}."
             )
+        n_clusters = sampling.n_units(n_clusters)
         if n_clusters * n_params**2 > MOST_NUMBERS:
             raise ValueError(
                 f'df="satterthwaite" keeps a matrix for each cluster, and {n_clusters:,} '

@@ -16,6 +16,7 @@ from .._linalg import square_root
 from .._messages import warn
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .driver import SolverOptions
+from .resampling import BootstrapOptions
 
 
 class FReference(NamedTuple):
@@ -94,6 +95,9 @@ class FitState:
     separating: str = ""
     #: Whether the working association has moved a coefficient; see ``drift``.
     drifted: bool = False
+    bootstrap: BootstrapOptions | None = None
+    #: The (sets, p) solver coordinates under replicate weights, or in resamples.
+    refits: FloatArray | None = None
 
     @property
     def params(self) -> FloatArray:
@@ -186,6 +190,8 @@ class FitState:
             "firth": self.firth,
             "separating": self.separating,
             "drifted": self.drifted,
+            "bootstrap": self.bootstrap and asdict(self.bootstrap),
+            "refits": self.refits,
         }
 
     @classmethod
@@ -209,4 +215,6 @@ class FitState:
             state.get("firth", False),
             state.get("separating", ""),
             state.get("drifted", False),
+            BootstrapOptions(**state["bootstrap"]) if state.get("bootstrap") else None,
+            state.get("refits"),
         )

@@ -1,27 +1,31 @@
 """The one seam through which dropout weights or a survey design reach a fit."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import COVARIANCES, CovarianceInputs
 from .._estimation.multinomial import Regression
+from .._estimation.units import Strata
 from .._messages import one_of
 from .._support.features import Feature, Features, require, supports
 from .._typing import FloatArray, IntArray, State
+from .fit_state import FitState
+from .resampling import Resampling
 
 
 def _feature_of(kind: str) -> Feature:
-    named = {"robust": Feature.ROBUST, "df_adjusted": Feature.DF_ADJUSTED}
-    return named.get(kind, Feature.OTHER_COVARIANCE)
+    return Feature.__members__.get(kind.upper(), Feature.OTHER_COVARIANCE)
 
 
 class SamplingScheme:
     """How the rows came to be observed: here, as independent clusters with no gaps to mend.
 
     ``_dropout`` and ``_survey`` have the subclasses. One that only changes the variance of
-    a total overrides `allowed_for` and `adjusted`. One that fits the model again, as
-    replicate weights do, also overrides `steps` and `covariance`, with ``at.refit``.
+    a total overrides `allowed_for` and `adjusted`. One under which the model is fitted
+    again has a `resampling`, and finds the outcome in ``at.deviations``.
     """
 
     #: What the support table knows this scheme by.
@@ -32,6 +36,22 @@ class SamplingScheme:
     counts_unseen_clusters = True
     #: Labels for the units that were sampled, if those are not the clusters.
     labels: pd.Index | None = None
+    #: Other weights, under each of which the model is fitted again.
+    resampling: Resampling | None = None
+
+    @property
+    def strata(self) -> Strata | None:
+        """The strata of the units that `sampled` gives."""
+        return None
+
+    @property
+    def weighting(self) -> "SamplingScheme":
+        """The part of the scheme that weights the rows, without any replicates."""
+        return self
+
+    def reweighted(self, weights: FloatArray) -> "SamplingScheme":
+        """The `weighting`, with whatever it estimates estimated again under row weights."""
+        return self
 
     @property
     def df(self) -> float | None:
@@ -53,7 +73,12 @@ class SamplingScheme:
         return {
             "dropout weights": self.estimated,
             "survey design": Feature.DESIGN in self.features,
+            "replicate weights": Feature.REPLICATES in self.features,
         }
+
+    def n_units(self, n_clusters: int) -> int:
+        """How many units were sampled."""
+        return n_clusters
 
     def independent_units(self, n_clusters: int) -> int:
         """How many independent clusters would give a sandwich as stable as this one."""
@@ -115,6 +140,10 @@ class SamplingScheme:
 
     def warn(self) -> None:
         """Warn of weights that may spoil the fit."""
+
+    def check_refits(self, state: FitState, names: Sequence[str]) -> list[str]:
+        """Warn of whatever is wrong with the fits under the `resampling`, and return it."""
+        return []
 
     def notes(self) -> list[str]:
         """Lines for the summary."""

@@ -15,6 +15,7 @@ from .._estimation.clusters import Batch
 from .._estimation.covariances import CovarianceInputs
 from .._estimation.nesting import LinearPredictor
 from .._fitting.fit_state import FitState
+from .._fitting.resampling import Resampling
 from .._fitting.sampling_scheme import SamplingScheme
 from .._support.features import Feature, Features, require
 from .._typing import FloatArray, IntArray
@@ -127,9 +128,19 @@ class FitView(ModelView):
 
     def _evaluated(self) -> CovarianceInputs:
         effective_df, estimated = self.state.effective_df, self.estimated_scale
-        return CovarianceInputs(
+        at = CovarianceInputs(
             self.equations, self.coords, self.totals, effective_df, self.scale, estimated
         )
+        if self.resampling is None or self.state.refits is None:
+            return at
+        return at._replace(
+            deviations=self.resampling.deviations(self.state.refits, self.coords)
+        )
+
+    @property
+    def resampling(self) -> Resampling | None:
+        """The weights under which the fit was repeated, if it was."""
+        return None
 
     def cluster_steps(self) -> FloatArray:
         """The `Covariance.steps` of the fit's own covariance."""

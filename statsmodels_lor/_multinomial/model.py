@@ -28,7 +28,7 @@ from .._dropout.scheme import scheme_of
 from .._dropout.staying import fit_dropout
 from .._effects import prediction
 from .._fitting import driver
-from .._fitting.fit_options import FitOptions
+from .._fitting.fit_options import FitOptions, bootstrap_options
 from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import checks_keywords, flag, whole
 from .._specification.links import check_link, is_ordinal
@@ -43,27 +43,30 @@ from .._structures.choice import default_structure
 from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
 from .._support.features import Feature, features, require
-from .._survey.design import SurveyDesign, read_design
-from .._survey.scheme import SurveyScheme
+from .._survey.design import SurveyDesign
+from .._survey.replicates import ReplicateScheme, survey_from_state
+from .._survey.survey import Survey, check_design, own_clusters, repeated_design
 from .._typing import State
 from .attributes import StockAttributes
 from .problem import Problem
 from .results import MultinomialLORGEEResults, score_comparison
 
 
-def _sampling(dropout: Dropout, problem: Problem, selected: SelectedRows) -> SamplingScheme:
-    """Fit a model for dropout."""
+def _with_dropout(
+    dropout: Dropout, problem: Problem, selected: SelectedRows
+) -> SamplingScheme:
+    """Fit a model for dropout, within the problem's replicate design if it has one."""
     require(problem.features, Feature.DROPOUT)
     spec, data = problem.spec, problem.data
     previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
     if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
         previous = previous.astype(spec.categories.dtype)
     panel, independent = data.sample.panel, problem.structure._independent
-    return scheme_of(
-        fit_dropout(
-            dropout, selected, panel, previous, spec.columns, data.exog, independent
-        )
-    )
+    survey = problem.sampling if isinstance(problem.sampling, ReplicateScheme) else None
+    rows = selected, panel, previous, spec.columns, data.exog
+    variance = None if survey is None else survey.allowed_for
+    weighting = scheme_of(fit_dropout(dropout, *rows, independent, variance))
+    return weighting if survey is None else replace(survey, inner=weighting)
 
 
 class MultinomialLORGEE(StockAttributes):
@@ -78,7 +81,7 @@ class MultinomialLORGEE(StockAttributes):
         column.
     groups : array_like
         The cluster of each row. Several columns, such as the centre and a patient's number
-        there, make one label.
+        there, make one label. Under a ``design``, None makes each row a cluster.
     time : array_like, optional
         The occasion of each row: numbers, dates or an ordered categorical. By default
         it is the row's position in its cluster, counted before missing rows are
@@ -120,8 +123,8 @@ class MultinomialLORGEE(StockAttributes):
     dropout : Dropout, optional
         A model for dropout, by which the fit is weighted.
     design : SurveyDesign, optional
-        The strata and sampling units of a survey, from which the covariance and the degrees
-        of freedom then come.
+        The strata and sampling units of a survey, or its replicate weights, from which the
+        covariance and the degrees of freedom then come.
 
     See Also
     --------
@@ -189,28 +192,34 @@ class MultinomialLORGEE(StockAttributes):
         given = None if cov_struct is None else check_structure(cov_struct)
         shared = given is not None and given._needs_shared_times
         frame = exog.frame if isinstance(exog, FormulaCovariates) else None
-        groups = one_label(groups, "groups", all_rows(endog, exog)[0], frame)
+        index, chosen = all_rows(endog, exog)
+        groups = one_label(groups, "groups", index, frame)
         weight_columns = {
             role: column_name(values, frame)
             for role, values in [("weights", weights), ("freq_weights", freq_weights)]
             if values is not None
         }
+        within = survey = None
+        if design is not None:
+            require(check_design(design) | features(dropout=dropout is not None))
+            groups = own_clusters(index, time) if groups is None else groups
         if freq_weights is not None:
-            index = all_rows(endog, exog)[0]
             table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
             table |= {"offset": offset, "weights": weights, "row": np.arange(len(index))}
+            if design is not None and isinstance(exog, FormulaCovariates):
+                # The rows outside a subset stay in the design.
+                table["exog"] = replace(exog, chosen=np.arange(len(index)))
             table = repeated(freq_weights, table)
             endog, exog, groups, time, offset, weights, positions = table.values()
-        units = None
+            if design is not None:
+                positions = np.asarray(positions)
+                design = repeated_design(design, positions, index, frame)
+                within, frame = np.isin(positions, chosen), getattr(exog, "frame", None)
         if design is not None:
-            others = features(
-                dropout=dropout is not None, freq_weights=freq_weights is not None
-            )
-            require(others, Feature.DESIGN)
-            units = read_design(design, groups, all_rows(endog, exog)[0], frame)
-            groups = units.groups
+            survey = Survey.read(design, groups, all_rows(endog, exog)[0], frame)
+            masks = [mask for mask in (within, survey.within) if mask is not None]
+            groups, within = survey.groups, np.all(masks, axis=0) if masks else None
         columns_given = endog, exog, groups, time, offset, weights
-        within = None if units is None else units.within
         selected = select(*columns_given, missing, shared_times=shared, within=within)
         ties = given is not None and given._nested
         data, columns = observe(selected, ordinal, categories, ties)
@@ -249,11 +258,11 @@ class MultinomialLORGEE(StockAttributes):
             given, choice = default_structure(sample, ordinal, data.exog)
         problem = Problem(spec, data, given, SamplingScheme())
         problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
+        if survey is not None:
+            scheme = survey.scheme(selected, sample, dropout is not None)
+            problem = replace(problem, sampling=scheme)
         if dropout is not None:
-            problem = replace(problem, sampling=_sampling(dropout, problem, selected))
-        if units is not None:
-            survey = SurveyScheme.of(units, sample.panel, selected.rows)
-            problem = replace(problem, sampling=survey)
+            problem = replace(problem, sampling=_with_dropout(dropout, problem, selected))
         self._problem, self._given, self.missing = problem, given, missing
 
     @classmethod
@@ -322,6 +331,8 @@ class MultinomialLORGEE(StockAttributes):
         use_t: bool | None = None,
         df: float | str | None = None,
         firth: bool = False,
+        n_resamples: int | None = None,
+        rng: np.random.Generator | int | None = None,
         ipf_maxiter: int = IPF_MAXITER,
         ipf_tol: float = IPF_TOLERANCE,
         n_threads: int | None = None,
@@ -344,8 +355,9 @@ class MultinomialLORGEE(StockAttributes):
             The covariance behind standard errors, tests and intervals: ``"robust"``,
             ``"naive"``, or one corrected for few clusters: ``"kauermann_carroll"``,
             ``"bias_reduced"``, ``"jackknife"``, ``"morel"``, ``"df_adjusted"`` or
-            ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. The default is
-            ``"robust"``, and ``"floored"`` with ``firth=True``.
+            ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. ``"bootstrap"``
+            fits the model again to resamples of the clusters. The default is ``"robust"``,
+            which follows any survey design, and ``"floored"`` with ``firth=True``.
         use_t : bool, optional
             Refer tests to t and F distributions, with the number of clusters minus
             the number of parameters as degrees of freedom. By default tests are normal,
@@ -358,6 +370,10 @@ class MultinomialLORGEE(StockAttributes):
         firth : bool
             Adjust the equations for bias, which gives finite estimates when terms
             separate the categories.
+        n_resamples : int, optional
+            How many resamples the bootstrap draws. The default is 500.
+        rng : numpy.random.Generator or int, optional
+            The bootstrap's source of random numbers, or a seed.
         ipf_maxiter : int
             The most iterations of proportional fitting for one table.
         ipf_tol : float
@@ -384,7 +400,8 @@ class MultinomialLORGEE(StockAttributes):
             cov_type = "floored" if firth else "robust"
         if df is None and (use_t is None or use_t):
             df = problem.sampling.df
-        fit_options = FitOptions(control, cov_type, use_t, df, firth)
+        bootstrap = bootstrap_options(cov_type, n_resamples, rng)
+        fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
         fit_options.check(spec.n_clusters, spec.n_free, problem.sampling)
         driver.warn_of_update_options(params_niter, first_dep_update)
         start = driver.checked_start(start_params, spec.param_names)
@@ -495,10 +512,11 @@ class MultinomialLORGEE(StockAttributes):
         state = storage.current(state)
         spec, data = Specification.from_state(state["specification"]), state["observations"]
         self.missing, survey = state["missing"], state.get("survey")
+        weighting = scheme_of(state["dropout"])
         self._problem = Problem(
             spec,
             data and Observations.from_state(data, spec.categories),
             state["cov_struct"],
-            SurveyScheme.from_state(survey) if survey else scheme_of(state["dropout"]),
+            survey_from_state(survey, weighting) if survey else weighting,
             state.get("choice"),
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from .. import _progress
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
+from .._estimation.blocks import MOST_THREADS, allowed_threads
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution, solve
 from .._fitting import driver
@@ -21,6 +21,7 @@ from .._fitting.conclusion import FitLabels, conclude, note_separation, warn_if_
 from .._fitting.drift import check_drift
 from .._fitting.fit_options import FitOptions
 from .._fitting.fit_state import FitState
+from .._fitting.resampling import BootstrapOptions, ClusterBootstrap, Resampling
 from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import undiscarded, warn
 from .._specification.specification import Specification
@@ -28,10 +29,13 @@ from .._structures.association import Association
 from .._structures.local_base import LocalOddsRatio
 from .._structures.objections import objections
 from .._structures.references import references
-from .._support.features import Features, features, require
+from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray
+from .refit import Refit
 
 _FINISHING_STEPS, _FINISHED = 8, 1e-10
+# On fewer rows a refit is mostly Python, which threads cannot share.
+_THREADED_ROWS = 5_000
 
 
 class FittedProblem(NamedTuple):
@@ -175,17 +179,26 @@ class Problem:
             observed, independent, names, start, fit_options.control, allowed_for
         )
 
-    def estimate_under(
-        self, fit_options: FitOptions, start: FloatArray, weights: FloatArray
-    ) -> FloatArray:
-        """The solver coordinates of a whole new fit, under other weights of the rows."""
-        sample = replace(self.data.sample, weights=weights)
-        other = replace(self, observations=replace(self.data, sample=sample))
-        task = other._task(fit_options, start, threads=1)
-        solution = self.structure._solve(task, sample, other.planned)[2]
-        if not solution.converged:
-            raise ValueError("A fit under other weights did not converge. Raise maxiter.")
-        return solution.coords
+    def resampling(self, bootstrap: BootstrapOptions | None) -> Resampling | None:
+        """The weights under which a fit with these options is repeated."""
+        if bootstrap is None:
+            return self.sampling.resampling
+        return ClusterBootstrap(bootstrap, self.data.sample.panel.clusters)
+
+    def _refits(
+        self,
+        resampling: Resampling,
+        task: driver.Task,
+        solution: Solution,
+        firth: bool,
+        threads: int | None,
+    ) -> tuple[FloatArray, list[str]]:
+        samples = self.data.sample, self.planned
+        refit = Refit(task, solution, self.structure, samples, self.sampling, firth)
+        if threads is None:
+            large = len(samples[0].codes) >= _THREADED_ROWS
+            threads = min(allowed_threads(), MOST_THREADS) if large else 1
+        return resampling.estimates(refit, len(solution.coords), threads)
 
     @_progress.task("Fitting", "passes")
     def solve(
@@ -210,17 +223,34 @@ class Problem:
             solution = Solution.continued(solution, last) if last.converged else solution
         intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
         labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
-        estimate = equations.coordinates.params(solution.coords)
-        refit = partial(self.estimate_under, fit_options, estimate)
+        refits, deviations, failures = None, None, list[str]()
+        if (resampling := self.resampling(fit_options.bootstrap)) is not None:
+            if not converged:
+                raise ValueError(
+                    f"The fit did not converge, so it cannot be repeated for each "
+                    f"{resampling.noun}. Follow its warning first."
+                )
+            firth = fit_options.firth
+            refits, failures = self._refits(resampling, task, solution, firth, threads)
+            deviations = resampling.deviations(refits, solution.coords)
         state = conclude(
-            equations, solution, converged, fit_options, labels, self.sampling, refit=refit
+            equations,
+            solution,
+            converged,
+            fit_options,
+            labels,
+            self.sampling,
+            deviations=deviations,
         )
+        state.refits = refits
+        state.cautions += failures + self.sampling.check_refits(state, labels.names)
         state.cautions += objected
         if fit_options.firth:
             rows = task.observed.regression
             columns = separating(rows, spec.columns.names) if spec.link.directed else None
             note_separation(state, columns)
-            warn_if_counts(state, equations, solution.point, sample.weights)
+            if Feature.DESIGN not in self.features:
+                warn_if_counts(state, equations, solution.point, sample.weights)
         # The size of a separated coefficient comes from the adjustment, not from the data.
         if converged and not (objected or state.separating):
             point = solution.point

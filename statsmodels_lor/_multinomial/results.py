@@ -1,6 +1,7 @@
 """The results of a multinomial fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -306,6 +307,7 @@ class MultinomialLORGEEResults(Predictions):
         matrix for each cluster stays, which brings a warning.
         """
         self._warn_of_what_stays()
+        self._state = replace(self._state, refits=None)  # Each tells of the units it omits.
         self.cov_struct = self._view().structure._without_data()
         self.model = self.model._with(self._problem.without_data(self.cov_struct))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,11 @@ from .._data.namespace import caller_namespace
 from .._data.sample import Sample
 from .._effects import prediction
 from .._estimation.clusters import Batch
-from .._estimation.covariances import CovarianceInputs
 from .._estimation.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
 from .._estimation.nesting import LinearPredictor
 from .._estimation.residuals import multinomial_residuals
 from .._estimation.sandwich import steps_without_each
-from .._fitting.fit_options import FitOptions
+from .._fitting.resampling import Resampling
 from .._inference.refits import Terms, no_formula
 from .._inference.view import FitView, ModelView, NestingKey, TermDesign
 from .._marginal.coding import ResponseCoding
@@ -108,11 +107,9 @@ class MultinomialFitView(MultinomialModelView, FitView):
         joint = self.structure._joint(problem.planned, control.ipf_tol, control.ipf_maxiter)
         return equations.with_joint(joint, self.floor)
 
-    def _evaluated(self) -> CovarianceInputs:
-        state = self.state
-        options = FitOptions(state.control, firth=state.firth)
-        refit = partial(self.problem.estimate_under, options, state.params)
-        return super()._evaluated()._replace(refit=refit)
+    @property
+    def resampling(self) -> Resampling | None:
+        return self.problem.resampling(self.state.bootstrap)
 
     def build_equations(self) -> MultinomialEquations:
         independent = self.problem.independent_equations(self.state.firth)
@@ -268,6 +265,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
             use_t=state.use_t,
             df=state.df if state.use_t else None,
             firth=state.firth,
+            rng=state.bootstrap,
             **vars(control),
         )
 

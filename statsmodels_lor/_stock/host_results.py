@@ -278,6 +278,7 @@ class _Results(stock.GEEResults):
         steps = np.linspace(ends[0], ends[1], whole("num_steps", num_steps))
         options = {"maxiter": self.maxiter, "ctol": self.ctol, "cov_type": self.cov_type}
         options |= {name: self._state.get(name) for name in ("use_t", "df")}
+        options["rng"] = self._fit_state.bootstrap
         options["firth"] = self._state.get("firth", False)
         return [self.cov_struct._with_dep_params(step).fit(**options) for step in steps]
 
@@ -361,7 +362,7 @@ def host_results(
         "cov_type": state.cov_type,
         "cov_params_default": shown[state.cov_type],
         "_use_t": state.use_t,
-        "_state": state.state(),
+        "_state": state.state() | {"refits": None},
         "_full": full,
     }
     arguments = model, state.params, shown[state.cov_type], 1.0, state.cov_type

@@ -17,6 +17,7 @@ class Feature(Enum):
     DROPOUT = "dropout="
     CAPPED_WEIGHTS = "Dropout(max_weight=)"
     DESIGN = "a survey design"
+    REPLICATES = "replicate weights"
     CONSTRAINT = "constraint="
     GLOBAL_ODDS = "GlobalOddsRatioModel"
     NESTED = "SharedShift(nested=)"
@@ -31,7 +32,10 @@ class Feature(Enum):
     SATTERTHWAITE = 'df="satterthwaite"'
     ROBUST = "the robust covariance"
     DF_ADJUSTED = "the df_adjusted covariance"
-    OTHER_COVARIANCE = "a covariance other than robust and df_adjusted"
+    KAUERMANN_CARROLL = "the kauermann_carroll covariance"
+    FLOORED = "the floored covariance"
+    BOOTSTRAP = "the bootstrap covariance"
+    OTHER_COVARIANCE = "the naive, bias_reduced, jackknife or morel covariance"
     UNCONDITIONAL = "unconditional=True"
     SCORE_TEST = "the score test"
     PROPORTIONAL_ODDS = "the test of proportional odds"
@@ -58,6 +62,8 @@ class Refusal(NamedTuple):
     way_out: str
     #: Programs catch these, so a released refusal keeps its class.
     error: type[Exception] = NotImplementedError
+    #: A feature that lifts the refusal.
+    unless: Feature | None = None
 
 
 _AS_KNOWN = "it would take the dropout weights as known"
@@ -69,9 +75,11 @@ REFUSALS = (
     Refusal(
         F.DROPOUT,
         (F.WEIGHTS,),
-        "the model for dropout has no weights",
-        "Leave one out.",
+        "the standard errors would not allow for both",
+        "Leave one out. For a survey, give its design with replicate weights, or with "
+        'method="jkn" to build them.',
         ValueError,
+        unless=F.REPLICATES,
     ),
     Refusal(
         F.DROPOUT,
@@ -97,7 +105,12 @@ REFUSALS = (
     ),
     Refusal(F.DROPOUT, (F.FIRTH,), _AS_KNOWN, _MERGE),
     Refusal(F.DROPOUT, (F.SATTERTHWAITE,), _AS_KNOWN, _A_NUMBER),
-    Refusal(F.DROPOUT, (F.OTHER_COVARIANCE,), _AS_KNOWN, "Use 'robust' or 'df_adjusted'."),
+    Refusal(
+        F.DROPOUT,
+        (F.KAUERMANN_CARROLL, F.FLOORED, F.OTHER_COVARIANCE),
+        _AS_KNOWN,
+        "Use 'robust' or 'df_adjusted', or for a multinomial model 'bootstrap'.",
+    ),
     Refusal(
         F.DROPOUT,
         (F.SCORE_TEST, *_DIAGNOSTICS, F.MAHALANOBIS),
@@ -112,14 +125,25 @@ REFUSALS = (
     ),
     Refusal(
         F.DESIGN,
-        (F.DROPOUT, F.FREQ_WEIGHTS),
-        "a design has one set of weights",
-        "Give the survey's weights, with any correction for attrition, as weights=.",
+        (F.DROPOUT,),
+        "only replicate weights can estimate the model for dropout again",
+        'Give SurveyDesign replicate weights, or method="jkn" to build them. Or give the '
+        "survey's weights, with its correction for attrition, as weights=.",
         ValueError,
+        unless=F.REPLICATES,
     ),
-    Refusal(F.DESIGN, (F.FIRTH,), _AS_DRAWN, _MERGE),
-    Refusal(F.DESIGN, (F.SATTERTHWAITE,), _AS_DRAWN, _A_NUMBER),
-    Refusal(F.DESIGN, (F.DF_ADJUSTED, F.OTHER_COVARIANCE), _AS_DRAWN, "Use 'robust'."),
+    Refusal(
+        F.DESIGN,
+        (F.DF_ADJUSTED, F.BOOTSTRAP, F.OTHER_COVARIANCE),
+        _AS_DRAWN,
+        "Use 'robust', or without replicate weights 'kauermann_carroll'.",
+    ),
+    Refusal(
+        F.REPLICATES,
+        (F.KAUERMANN_CARROLL, F.SATTERTHWAITE),
+        "it corrects the linearised variance, which replicates do not use",
+        "Leave it out, or describe the design by strata= and psu=, with no method=.",
+    ),
     Refusal(
         F.DESIGN,
         (*_DIAGNOSTICS, F.MAHALANOBIS),
@@ -164,6 +188,12 @@ REFUSALS = (
         "Use wald_test or wald_test_terms on the larger fit.",
     ),
     Refusal(
+        F.SINGLE_RESPONSE,
+        (F.BOOTSTRAP,),
+        "only the multinomial models can be fitted again to resamples",
+        "Use 'df_adjusted'. A binary response can also go to MultinomialLORGEE.",
+    ),
+    Refusal(
         F.STOCK_GEE,
         (F.CONSTRAINT,),
         "the diagnostics do not take such a fit",
@@ -206,7 +236,7 @@ def features(*always: Feature, **present: object) -> Features:
 
 def _conflicts(together: Collection[Feature]) -> Iterator[tuple[Refusal, Feature]]:
     for refusal in REFUSALS:
-        if refusal.given in together:
+        if refusal.given in together and refusal.unless not in together:
             yield from ((refusal, one) for one in refusal.refused if one in together)
 
 

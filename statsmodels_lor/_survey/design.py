@@ -10,6 +10,7 @@ from .._data.groups import one_label, parts_of
 from .._data.labels import blank_labels, code, code_groups
 from .._messages import checks_keywords, label, listing, one_of
 from .._typing import BoolArray, FloatArray, IntArray
+from .replicate_methods import check_arguments
 
 
 def _is_short(value: Any) -> bool:
@@ -20,7 +21,7 @@ def _is_short(value: Any) -> bool:
 
 
 class SurveyDesign:
-    r"""The strata and sampling units of a survey, for design-based standard errors.
+    r"""A survey's strata and sampling units, or its replicate weights.
 
     Pass it as ``design`` to `MultinomialLORGEE`, with the survey's ``weights``. Give the
     model every row of the survey: rows outside the ``domain`` or ``subset``, or with
@@ -42,6 +43,23 @@ class SurveyDesign:
         What to do with a stratum that has one unit. ``"certainty"`` takes the unit as sure
         to be drawn, so that it adds no variance. ``"center"`` measures its total from the
         mean of all the units, which errs on the large side.
+    replicates : list of str or array_like, optional
+        The replicate weights, as whole weights and not as multipliers: the names of their
+        columns, or a table with a column for each. They take the place of ``strata``,
+        ``psu`` and ``fpc``.
+    method : str, optional
+        How the replicates were made: ``"jk1"``, ``"jk2"``, ``"jkn"``, ``"brr"``, ``"fay"``,
+        ``"sdr"``, ``"bootstrap"`` or ``"other"``. Without ``replicates``, ``"jk1"`` and
+        ``"jkn"`` build a jackknife from ``strata`` and ``psu``.
+    rho : float, optional
+        For ``"fay"``, the share of its weight that an omitted unit keeps.
+    scale : float, optional
+        What multiplies the sum of the squared deviations, in place of the method's number.
+    rscales : array_like, optional
+        What multiplies each replicate's squared deviation, besides ``scale``.
+    mse : bool
+        Whether the deviations are from the estimate of the full sample, or else from the
+        mean of the replicates' estimates.
 
     See Also
     --------
@@ -58,6 +76,10 @@ class SurveyDesign:
     Tests and intervals use t and F. Their degrees of freedom are the units less the strata,
     counting those that have rows in the fit.
 
+    With replicates the model is fitted again under each, which gives :math:`t_r`, and the
+    covariance is :math:`\text{scale} \sum_r \text{rscale}_r (t_r - t)(t_r - t)'`. The
+    degrees of freedom are the rank of the replicate weights in the fit's rows, minus one.
+
     Examples
     --------
     >>> import statsmodels_lor as lor
@@ -69,6 +91,14 @@ class SurveyDesign:
     36.0
     """
 
+    # For designs that were pickled without these.
+    replicates: Any = None
+    method: str | None = None
+    rho: float | None = None
+    scale: float | None = None
+    rscales: Any = None
+    mse = True
+
     @checks_keywords
     def __init__(
         self,
@@ -78,15 +108,24 @@ class SurveyDesign:
         domain: Any = None,
         *,
         single: str = "error",
+        replicates: Any = None,
+        method: str | None = None,
+        rho: float | None = None,
+        scale: float | None = None,
+        rscales: Any = None,
+        mse: bool = True,
     ) -> None:
         self.strata, self.psu, self.fpc, self.domain = strata, psu, fpc, domain
         self.single = one_of("single", single, ["error", "certainty", "center"])
+        self.replicates, self.method = replicates, method and str(method).lower()
+        self.rho, self.scale, self.rscales, self.mse = rho, scale, rscales, mse
+        check_arguments(self)
 
     def __repr__(self) -> str:
         given = (
             f"{name}={value!r}" if _is_short(value) else f"{name}=<array>"
             for name, value in vars(self).items()
-            if value is not None
+            if value is not None and not (name == "mse" and value)
         )
         return f"SurveyDesign({', '.join(given)})"
 
@@ -101,7 +140,6 @@ class SamplingUnits(NamedTuple):
     strata: pd.Index | None
     #: What multiplies each stratum's sum of squares.
     factors: FloatArray
-    within: BoolArray | None
     #: The model's groups, with labels that no longer restart if they are the units.
     groups: pd.Series
     #: Words for the blank labels that were taken as missing.
@@ -117,7 +155,20 @@ class SamplingUnits(NamedTuple):
         ]
 
 
-def _domain(values: pd.Series) -> BoolArray:
+def _column(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) -> Any:
+    if isinstance(values, str) and frame is not None:
+        values = named_column(frame, values, f"The design's {role}=")
+    elif role == "fpc" and np.ndim(values) == 0 and not isinstance(values, str | None):
+        values = np.full(len(index), values)
+    return None if values is None else as_series(values, role, index)
+
+
+def read_domain(
+    design: SurveyDesign, index: pd.Index, frame: pd.DataFrame | None
+) -> BoolArray | None:
+    """Which rows to analyse, or None for all."""
+    if (values := _column(design.domain, "domain", index, frame)) is None:
+        return None
     seen = values.dropna().unique().tolist()
     if others := [value for value in seen if value not in (0, 1)]:
         raise ValueError(
@@ -182,29 +233,13 @@ def _labels(
 
 
 def read_design(
-    design: object, groups: Any, index: pd.Index, frame: pd.DataFrame | None
+    design: SurveyDesign, groups: Any, index: pd.Index, frame: pd.DataFrame | None
 ) -> SamplingUnits:
     """Number the strata and units, before any row is dropped."""
-    if not isinstance(design, SurveyDesign):
-        raise TypeError('design must be a SurveyDesign, such as SurveyDesign("stratum").')
-
     blanks: list[str] = []
-
-    def column(role: str) -> Any:
-        values = getattr(design, role)
-        if role in ("strata", "psu"):
-            return _labels(values, role, index, frame, blanks)
-        if isinstance(values, str) and frame is not None:
-            values = named_column(frame, values, f"The design's {role}=")
-        elif role == "fpc" and np.ndim(values) == 0 and not isinstance(values, str | None):
-            values = np.full(len(index), values)
-        return None if values is None else as_series(values, role, index)
-
-    groups, strata, psu = (
-        as_series(groups, "groups", index),
-        column("strata"),
-        column("psu"),
-    )
+    groups = as_series(groups, "groups", index)
+    strata = _labels(design.strata, "strata", index, frame, blanks)
+    psu = _labels(design.psu, "psu", index, frame, blanks)
     own = groups if psu is None else psu
     placed = own.notna().to_numpy() & (
         True if strata is None else strata.notna().to_numpy()
@@ -222,7 +257,7 @@ def read_design(
         return "the sample" if levels is None else f"stratum {listing(levels[[h]])}"
 
     sampled = np.zeros(len(counts))
-    if (fpc := column("fpc")) is not None:
+    if (fpc := _column(design.fpc, "fpc", index, frame)) is not None:
         sampled = counts / _populations(fpc[placed], stratum, counts, names)
     single = (counts == 1) & (sampled < 1)
     if single.any() and design.single == "error":
@@ -238,14 +273,12 @@ def read_design(
     )
     of_row = np.full(len(index), -1)
     of_row[placed] = unit
-    domain = column("domain")
     units = SamplingUnits(
         of_row,
         keys // len(labels),
         labels[keys % len(labels)],
         levels,
         factors,
-        None if domain is None else _domain(domain),
         groups,
         blanks,
     )

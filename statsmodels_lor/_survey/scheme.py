@@ -1,4 +1,4 @@
-"""A survey's design, as a fit uses it."""
+"""A survey's strata and sampling units, as a fit uses them: by linearisation."""
 
 from dataclasses import dataclass, replace
 
@@ -9,8 +9,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data import storage
 from .._data.sample import Panel
 from .._estimation.blocks import Equations, Totals
-from .._estimation.covariances import CovarianceInputs
-from .._estimation.units import over_units
+from .._estimation.covariances import COVARIANCES, CovarianceInputs, KauermannCarroll
+from .._estimation.units import Strata, over_units
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import group_sums
 from .._messages import label, listing, undiscarded, warn
@@ -91,15 +91,30 @@ class SurveyScheme(SamplingScheme):
     def _unit(self) -> IntArray:
         return undiscarded(self.unit)
 
+    @property
+    def strata(self) -> Strata:
+        used = np.flatnonzero(np.bincount(self._unit))
+        return Strata(
+            self.stratum, self.factors, self._unit if self.labels is None else used
+        )
+
+    def n_units(self, n_clusters: int) -> int:
+        return len(self.stratum)
+
     def allowed_for(self, sums: FloatArray) -> FloatArray:
         """A row for each unit, whose sum of squares is the variance of the total."""
-        totals = group_sums(sums, self._unit, len(self.stratum))
-        counts = np.bincount(self.stratum)[:, None]
-        means = group_sums(totals, self.stratum, len(counts)) / counts
-        means = np.where(counts > 1, means, totals.mean(axis=0))
-        return np.asarray(
-            (totals - means[self.stratum]) * np.sqrt(self.factors[self.stratum, None])
-        )
+        return self.strata.centred(group_sums(sums, self._unit, len(self.stratum)))
+
+    def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        if not isinstance(COVARIANCES[kind], KauermannCarroll):
+            return super().steps(kind, at)
+        units, strata = self.sampled(at.equations, at.coords, at.totals)[0], self.strata
+        steps = COVARIANCES[kind].steps(at._replace(equations=units))
+        return strata.centred(strata.of_all(steps))
+
+    def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        self.check_covariance(kind)
+        return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         scores = self.allowed_for(at.equations.scores(at.coords))

@@ -23,6 +23,7 @@ from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import between, checks_keywords, undiscarded, whole
 from .._stock import internals
 from .._structures.working_correlation import WorkingCorrelation
+from .._support.features import Feature, features, require
 from .._typing import FloatArray, State
 from .references import references
 from .responses import Responses
@@ -151,6 +152,7 @@ class OrdinaryModel(ABC):
         """
         control = driver.SolverOptions.checked(whole("maxiter", maxiter), ctol)
         fit_options, sampling = FitOptions(control, cov_type, use_t, df), self._sampling
+        require(features(Feature.SINGLE_RESPONSE, bootstrap=cov_type == "bootstrap"))
         fit_options.check(self.num_group, len(self.exog_names), sampling)
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"

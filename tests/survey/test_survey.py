@@ -275,7 +275,6 @@ def test_a_stratum_with_one_unit():
         ({}, {"design": SurveyDesign(domain="stratum")}, "domain must be True or False"),
         ({"y": lambda d: d["y"].where(d["psu"] == 1)}, {}, "no degrees of freedom"),
         ({}, {"dropout": lor.Dropout("1")}, "cannot be combined"),
-        ({}, {"freq_weights": "stratum"}, "cannot be combined"),
     ],
 )
 def test_bad_designs(change, options, message):
@@ -287,9 +286,8 @@ def test_what_would_ignore_the_design_is_refused():
     built = model(survey(), weights="w", design=DESIGN)
     results = built.fit()
     for use in [
-        lambda: built.fit(cov_type="kauermann_carroll"),
-        lambda: built.fit(df="satterthwaite"),
-        lambda: built.fit(firth=True),
+        lambda: built.fit(cov_type="bias_reduced"),
+        lambda: built.fit(cov_type="bootstrap"),
         lambda: results.cov_naive,
         lambda: diagnostics.covariance(results, "jackknife"),
         lambda: diagnostics.residuals(results, "mahalanobis"),
