@@ -188,17 +188,16 @@ class Problem:
     def _refits(
         self,
         resampling: Resampling,
-        task: driver.Task,
-        solution: Solution,
+        solved: tuple[driver.Task, MultinomialEquations, Solution],
         firth: bool,
         threads: int | None,
     ) -> tuple[FloatArray, list[str]]:
         samples = self.data.sample, self.planned
-        refit = Refit(task, solution, self.structure, samples, self.sampling, firth)
+        refit = Refit(*solved, self.structure, samples, self.sampling, firth)
         if threads is None:
             large = len(samples[0].codes) >= _THREADED_ROWS
             threads = min(allowed_threads(), MOST_THREADS) if large else 1
-        return resampling.estimates(refit, len(solution.coords), threads)
+        return resampling.estimates(refit, len(solved[2].coords), threads)
 
     @_progress.task("Fitting", "passes")
     def solve(
@@ -230,8 +229,8 @@ class Problem:
                     f"The fit did not converge, so it cannot be repeated for each "
                     f"{resampling.noun}. Follow its warning first."
                 )
-            firth = fit_options.firth
-            refits, failures = self._refits(resampling, task, solution, firth, threads)
+            solved, firth = (task, equations, solution), fit_options.firth
+            refits, failures = self._refits(resampling, solved, firth, threads)
             deviations = resampling.deviations(refits, solution.coords)
         state = conclude(
             equations,

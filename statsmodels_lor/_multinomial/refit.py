@@ -1,5 +1,6 @@
 """A multinomial model, fitted again under other weights."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._estimation.blocks import InvalidMean
 from .._estimation.leverage import inverse_root
-from .._estimation.multinomial import Regression
+from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution
 from .._fitting import driver
 from .._fitting.checks import separating
@@ -20,7 +21,9 @@ from .._typing import FloatArray
 
 # With less than this share of the whole sample's information, a direction is not estimated.
 _LOST_INFORMATION = 1e-6
-_LEAST_MAXITER = 100
+_LEAST_MAXITER, _LONGEST_STEP = 100, 1.0
+# From so many rows on, a refit stops at a step of _RELATIVE * ctol times its whole move.
+_LARGE, _RELATIVE = 10_000, 1e3
 _FIRTH = "or fit with firth=True"
 
 
@@ -28,12 +31,14 @@ class Refit:
     """Takes multipliers of the rows' weights, and gives the estimate in solver coordinates.
 
     The association and any model for dropout are estimated again. The refits share the
-    design of the whole sample's ``task``, and start from its ``solution``.
+    design of the whole sample's ``task``, and start one scoring step from its ``solution``,
+    which its ``equations`` give without another pass over the data.
     """
 
     def __init__(
         self,
         task: driver.Task,
+        equations: MultinomialEquations,
         solution: Solution,
         structure: Association,
         samples: tuple[Sample, Sample],
@@ -44,6 +49,8 @@ class Refit:
         control = replace(task.control, maxiter=max(task.control.maxiter, _LEAST_MAXITER))
         self._task = task._replace(start=start, control=control, allowed_for=np.asarray)
         self._root = inverse_root(solution.point.totals.information)
+        self._coords = solution.coords
+        self._steps = equations.scores(solution.point.coords) @ self._root @ self._root.T
         self._structure, (self._sample, self._planned) = structure, samples
         self._sampling, self._firth = sampling, firth
 
@@ -65,18 +72,32 @@ class Refit:
             independent=task.independent.reweighted(planned),
         )
         task.observed.threads = task.independent.threads = 1
-        try:
-            _, _, solution = self._structure._solve(
-                task, replace(sample, weights=positive), self._planned
-            )
-        except (ValueError, InvalidMean):
-            raise self._failure(rows) from None
+        sample = replace(sample, weights=positive)
+        for attempt in [*self._nearer(task, multipliers), task]:
+            with contextlib.suppress(ValueError, InvalidMean):
+                _, _, solution = self._structure._solve(attempt, sample, self._planned)
+                if self._is_estimate(solution):
+                    return solution.coords
+        raise self._failure(rows)
+
+    def _nearer(self, task: driver.Task, multipliers: FloatArray) -> list[driver.Task]:
+        """The task from the start that the clusters' scores predict, unless that is far."""
+        clusters, equations = self._sample.panel.clusters, task.independent
+        times = np.bincount(clusters.cluster, multipliers) / clusters.sizes
+        step = (times / np.abs(times).mean() - 1) @ self._steps
+        if not (size := equations.step_size(step)) < _LONGEST_STEP:
+            return []
+        control = task.control
+        if len(multipliers) >= _LARGE:  # Each pass then gains two digits.
+            control = replace(control, ctol=control.ctol * max(1, _RELATIVE * size))
+        start = equations.coordinates.params(self._coords + step)
+        return [task._replace(start=start, control=control)]
+
+    def _is_estimate(self, solution: Solution) -> bool:
         totals = solution.point.totals
         shares = np.linalg.eigvalsh(self._root.T @ totals.information @ self._root)
-        lost = not shares[0] > _LOST_INFORMATION * shares[-1]
-        if lost or totals.n_unsolved or not solution.converged:
-            raise self._failure(rows)
-        return solution.coords
+        informed = shares[0] > _LOST_INFORMATION * shares[-1]
+        return bool(informed and solution.converged and not totals.n_unsolved)
 
     def _check_categories(self, weights: FloatArray) -> None:
         categories = self._sample.categories

@@ -81,7 +81,7 @@ def test_reports_follow_the_design():
     means = results.marginal_means("x2", which="linear").contrast("x2")
     assert_allclose(means.se.iloc[0], results.bse["x2"])
     for estimates in (means, results.win_odds("x2"), results.get_prediction(data.head(1))):
-        assert np.all(np.asarray(estimates.df) == 15)
+        assert (estimates._degrees == 15).all()
     site = np.eye(6)[2:4]
     values = site @ results.params
     statistic = values @ np.linalg.solve(site @ results.cov_params() @ site.T, values) / 2
@@ -378,3 +378,9 @@ def test_dropout_needs_replicates_and_one_weight_for_a_cluster():
             SurveyDesign("stratum", "psu", method="jkn"),
             **options,
         )
+
+
+def test_large_surveys_stop_sooner_at_no_cost():
+    data = survey(count=12_000, occasions=1).eval("x1 = x1 ** 3 / 3")  # The wrong curve
+    expected = by_hand(lambda r: r.params, data)
+    assert_allclose(fitted(data).bse, np.diag(expected) ** 0.5, 1e-4)
