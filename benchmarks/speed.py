@@ -4,7 +4,7 @@
     python benchmarks/speed.py stock      # only the named cases
 
 Every covariate is continuous and varies within clusters, so no two clusters share
-work. The geepack case needs Rscript and that R package, and is skipped without them. The
+work. The peers in R need Rscript with geepack or survey, and are skipped without them. The
 release case needs a clone with its history.
 """
 
@@ -43,6 +43,14 @@ one <- function() system.time(
     ordgee(ordered(y) ~ {TERMS}, id = id, data = d, corstr = "exchangeable")
 )[["elapsed"]]
 cat(min(one(), one()))
+"""
+SVYOLR = f"""
+suppressMessages(library(survey))
+d <- read.csv(commandArgs(TRUE)[1])
+design <- svrepdesign(
+    data = d, weights = ~w, repweights = "^r[0-9]+$", type = "Fay", rho = 0.5, mse = TRUE
+)
+cat(system.time(svyolr(ordered(y) ~ {TERMS}, design))[["elapsed"]])
 """
 
 
@@ -97,21 +105,27 @@ def stock() -> None:
     print(f"OrdinalGEE with LORUniform: {drop_in * 1e6:.0f} us, {theirs / drop_in:.1f}x")
 
 
-def geepack() -> None:
-    data = make_data(5000)
+def in_r(program: str, data: pd.DataFrame) -> float | None:
+    """The seconds that an R program prints, or None if it cannot run here."""
     if shutil.which("Rscript") is None:
-        print("geepack: skipped, since there is no Rscript")
-        return
+        print("R: skipped, since there is no Rscript")
+        return None
     with tempfile.TemporaryDirectory() as folder:
-        script, table = Path(folder, "ordgee.R"), Path(folder, "data.csv")
-        script.write_text(ORDGEE)
+        script, table = Path(folder, "peer.R"), Path(folder, "data.csv")
+        script.write_text(program)
         data.to_csv(table, index=False)
         done = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
     if done.returncode:
-        print(f"geepack: skipped. {done.stderr.strip()}")
-        return
-    theirs, ours = float(done.stdout), best_time(lambda: fit(data))
-    print(f"5,000 clusters: ordgee {theirs:.2f} s, ours {ours:.3f} s, {theirs / ours:.0f}x")
+        print(f"R: skipped. {done.stderr.strip()}")
+        return None
+    return float(done.stdout)
+
+
+def geepack() -> None:
+    data = make_data(5000)
+    if theirs := in_r(ORDGEE, data):
+        ours = best_time(lambda: fit(data))
+        print(f"5,000 clusters: ordgee {theirs:.2f} s, {theirs / ours:.0f}x ours")
 
 
 def nominal() -> None:
@@ -183,6 +197,22 @@ def pooled() -> None:
         )
 
 
+def shift() -> None:
+    def seconds(clusters: int, size: int, structure: Any) -> Any:
+        data = make_data(clusters, size, correlation=0.1).eval("room = time % 8")
+        return in_turn(
+            lambda: fit(data, time=None, cov_struct=lor.LORIndependence()),
+            lambda: fit(data, time=None, cov_struct=structure),
+        )
+
+    for structure in (lor.SharedShift(), lor.SharedShift(nested="room")):
+        (plain, small), (_, large) = (seconds(40, m, structure) for m in (400, 4000))
+        print(
+            f"{structure!r}, 40 clusters of 400: {small:.3f} s, {small / plain:.1f}x "
+            f"independence; of 4,000: {large / small:.1f}x that"
+        )
+
+
 def global_odds() -> None:
     data = make_data(5000)
     for structure in (
@@ -222,6 +252,26 @@ def survey() -> None:
         lambda: fit(data, weights="w"), lambda: fit(data, weights="w", design=design), 3
     )
     print(f"A survey of a million rows: {ours:.2f} s, {ours / plain:.2f}x the weighted fit")
+
+
+def replicates() -> None:
+    """80 of Fay's replicates of 20,000 respondents, seen once or at four waves."""
+    names = [f"r{k}" for k in range(80)]
+    design = lor.SurveyDesign(replicates=names, method="fay", rho=0.5)
+    for waves, structure in [(1, lor.LORIndependence()), (4, lor.LORUniform())]:
+        data = make_data(20_000, waves).eval("w = 1 + id % 7")
+        signs = np.random.default_rng(1).choice([-1, 1], (79, 80))
+        psu = data["id"].to_numpy()[:, None] % 158
+        ratios = 1 + 0.5 * (1 - 2 * (psu % 2)) * signs[psu[:, 0] // 2]
+        data = data.join(pd.DataFrame(data[["w"]].to_numpy() * ratios, data.index, names))
+        options = {"weights": "w", "cov_struct": structure}
+        plain = best_time(lambda d=data, o=options: fit(d, **o))
+        ours = best_time(lambda d=data, o=options: fit(d, design=design, **o), 2)
+        print(
+            f"80 replicates, {waves} wave(s): {ours:.2f} s, {ours / plain:.0f} whole fits"
+        )
+        if waves == 1 and (theirs := in_r(SVYOLR, data)):
+            print(f"The same by survey's svyolr: {theirs:.1f} s, {theirs / ours:.0f}x")
 
 
 #: The clusters, their size and the options of the fits that run in processes of their own.
@@ -290,8 +340,8 @@ CASES = {
     for f in (
         # These come first, since a process starts with the peak memory of its parent.
         *(scaling, sizes),
-        *(stock, geepack, release, nominal, gaps, global_odds, decay, pooled),
-        *(toolbox, corrected, survey, shapes, arthritis),
+        *(stock, geepack, release, nominal, gaps, global_odds, decay, pooled, shift),
+        *(toolbox, corrected, survey, replicates, shapes, arthritis),
     )
 }
 
