@@ -274,6 +274,27 @@ def replicates() -> None:
             print(f"The same by survey's svyolr: {theirs:.1f} s, {theirs / ours:.0f}x")
 
 
+def imputation() -> None:
+    """500 patients in two arms at five visits, of which they miss about a third."""
+    data = make_data(500, 5).eval("arm = id % 2")
+    data[TERMS.split(" + ")] = data.groupby("id")[TERMS.split(" + ")].transform("first")
+    draws = np.random.default_rng(1).random((2, len(data)))
+    left = (draws[0] < 0.15 * (data["time"] > 1)).groupby(data["id"]).cummax()
+    for gaps in (0, 0.1):
+        rows = data[~left & (draws[1] >= gaps * (data["time"] > 1))]
+        for structure in (lor.LORIndependence(), lor.LORUniform()):
+            built = functools.partial(model, rows, cov_struct=structure)
+            once, ours = in_turn(
+                lambda b=built: b().fit(),
+                lambda b=built: lor.impute(b(), 20, by="arm", rng=0).fit().fits[0],
+                4,
+            )
+            print(
+                f"20 imputations, {gaps:.0%} gaps, {type(structure).__name__}: "
+                f"{ours:.2f} s, {ours / once:.0f} single fits"
+            )
+
+
 #: The clusters, their size and the options of the fits that run in processes of their own.
 APART = {
     "100 clusters of 4": (100, 4, {}),
@@ -341,7 +362,7 @@ CASES = {
         # These come first, since a process starts with the peak memory of its parent.
         *(scaling, sizes),
         *(stock, geepack, release, nominal, gaps, global_odds, decay, pooled, shift),
-        *(toolbox, corrected, survey, replicates, shapes, arthritis),
+        *(toolbox, corrected, survey, replicates, imputation, shapes, arthritis),
     )
 }
 

@@ -6,8 +6,12 @@ from ._dropout.results import Dropout, DropoutResults
 from ._effects.estimates import Estimates
 from ._effects.margeff import MarginalEffects
 from ._imputation.pool import pool
+from ._imputation.results import PooledResults
 from ._imputation.rubin import PooledEstimates
 from ._inference.nested import ComparisonResult
+from ._missing.impute import Imputations, impute
+from ._missing.patterns import missing_patterns, plot_missing_patterns
+from ._missing.tipping import TippingPoint
 from ._multinomial import twin as _twin  # noqa: F401  (It fits the stock models.)
 from ._multinomial.formulas import nominal_gee, ordinal_gee
 from ._multinomial.model import MultinomialLORGEE
@@ -49,6 +53,7 @@ __all__ = [
     "Estimates",
     "FixedCorrelation",
     "GlobalOddsRatioModel",
+    "Imputations",
     "LORCategoryExchangeable",
     "LORCustom",
     "LORDecay",
@@ -66,16 +71,21 @@ __all__ = [
     "NonlinearGEE",
     "OrdinaryGEEResults",
     "PooledEstimates",
+    "PooledResults",
     "SharedShift",
     "StationaryM",
     "SurveyDesign",
+    "TippingPoint",
     "WeightedGEE",
     "diagnostics",
     "graphics",
+    "impute",
     "intrinsic_parameters",
+    "missing_patterns",
     "nominal_gee",
     "ordinal_gee",
     "planning",
+    "plot_missing_patterns",
     "pool",
     "show_progress",
     "simulation",

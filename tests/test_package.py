@@ -28,7 +28,7 @@ LAYERS = [
     {"_imputation"},
     {"_multinomial", "_univariate"},
     {"graphics", "simulation"},
-    {"diagnostics", "planning"},
+    {"diagnostics", "planning", "_missing"},
     {"__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -62,6 +62,7 @@ METHODS = {
     F.GOODNESS_OF_FIT: lambda r: diagnostics.goodness_of_fit(r),
     F.MAHALANOBIS: lambda r: diagnostics.residuals(r, "mahalanobis"),
     F.TERM_REFITS: lambda r: diagnostics.anova(r),
+    F.IMPUTATION: lambda r: lor.impute(r, 2, rng=0).fit().bse,
 }
 #: What cannot be asked for without asking for something else.
 IMPLIES = {

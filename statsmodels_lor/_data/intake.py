@@ -330,7 +330,8 @@ def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     names = built.names if built.design is None else built.design.variables
     table = {n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1}
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
-    return MissedVisits(cluster, occasion, table, offset, weights, rows)
+    answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))
+    return MissedVisits(cluster, occasion, table, offset, weights, rows, answered)
 
 
 def observe(

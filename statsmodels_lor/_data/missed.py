@@ -24,6 +24,8 @@ class MissedVisits:
     offset: FloatArray | None
     weights: FloatArray | None
     rows: IntArray | None = None
+    #: How many of them have a response, and lack something else.
+    n_answered: int = 0
 
     def state(self) -> State:
         table = {name: storage.pack(values) for name, values in self.table.items()}

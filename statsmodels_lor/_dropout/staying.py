@@ -36,7 +36,7 @@ def _at_risk(grid: VisitGrid) -> BoolArray:
             f"The clusters {listing(grid.panel.groups[gaps], 20)} have an intermittent "
             "gap: "
             "a response after a missed occasion. The weights correct only for dropout. "
-            "Remove the responses after each gap, or impute the gaps."
+            "Use statsmodels_lor.impute instead, or remove the responses after each gap."
         )
     if observed.all():
         raise ValueError(

@@ -19,7 +19,7 @@ from .pairs import Key
 from .prediction import ModelData, variables
 
 # These name the offset and the weights among the variables.
-_OFFSET, _WEIGHTS = "the offset", "the weights"
+OFFSET, WEIGHTS = "the offset", "the weights"
 
 
 class Population(NamedTuple):
@@ -156,20 +156,20 @@ def of_data(
     return Population.of(frame.reset_index(drop=True), _checked(shares), offset, by)
 
 
-def _listed(
+def listed_rows(
     model: ModelData, extra: Sequence[Any]
 ) -> tuple[pd.DataFrame, IntArray, IntArray]:
     """The variables, clusters and occasions of the fit's rows, and then of those missed."""
     data, missed = model.data, model.data.missed
     frame, layout = variables(model, extra), data.sample.panel.clusters
-    for name, values in [(_OFFSET, data.offset), (_WEIGHTS, data.sample.weights)]:
+    for name, values in [(OFFSET, data.offset), (WEIGHTS, data.sample.weights)]:
         if values is not None:
             frame[name] = values
     if missed is None:
         return frame, layout.cluster, layout.occasion
     known: dict[Any, Any] = missed.table | {
-        _OFFSET: missed.offset,
-        _WEIGHTS: missed.weights,
+        OFFSET: missed.offset,
+        WEIGHTS: missed.weights,
     }
     if data.frame is not None and missed.rows is not None:
         for name in set(frame) & set(data.frame) - set(known):
@@ -213,7 +213,7 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
         )
     panel = model.data.sample.panel
     extra = [*by, offset] if isinstance(offset, str) else by
-    frame, cluster, occasion = _listed(model, extra)
+    frame, cluster, occasion = listed_rows(model, extra)
     visit = (
         occasion if panel.timed and panel.shared else _visits(frame, cluster, [*by, *at])
     )
@@ -252,9 +252,9 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
         pd.RangeIndex(kept.sum()),
     )
     weights = (
-        filled.pop(_WEIGHTS).to_numpy(float) if _WEIGHTS in filled else np.ones(len(filled))
+        filled.pop(WEIGHTS).to_numpy(float) if WEIGHTS in filled else np.ones(len(filled))
     )
-    own_offset = filled.pop(_OFFSET).to_numpy(float) if _OFFSET in filled else None
+    own_offset = filled.pop(OFFSET).to_numpy(float) if OFFSET in filled else None
     if offset is None and model.spec.offset_column not in at:
         offset = own_offset
     return Population.of(filled, weights, offset, by, owner[kept])

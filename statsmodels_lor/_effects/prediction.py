@@ -139,8 +139,6 @@ class Quantity:
             "method": how,
             "model": self.spec.link.equation(),
             "parameters": self.spec.param_names,
-            "number of responses": self.spec.nobs,
-            "number of clusters": state.n_clusters,
             "weights": sorted(self.spec.weight_columns),
             "offset": self.spec.has_offset,
             "firth=": state.firth,

@@ -39,7 +39,7 @@ NOT_INDEPENDENCE = (
     "covariate whose effect differs within and between clusters or that reacts to earlier "
     "responses, or an informative cluster size. Then use cov_struct={}, or mend the model. "
     "But if visits are missed because of earlier responses, independence is the biased "
-    "one: use dropout=."
+    "one: use impute or dropout=."
 )
 
 

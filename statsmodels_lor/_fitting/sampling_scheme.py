@@ -131,6 +131,10 @@ class SamplingScheme:
         """The same weights, for a model with some of the design's columns."""
         return self
 
+    def for_rows(self, rows: IntArray) -> "SamplingScheme":
+        """The same, for other rows of the same clusters. Each is like one of ``rows``."""
+        return self
+
     def without_data(self) -> "SamplingScheme":
         return self
 

@@ -4,37 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._effects.estimate_info import UNBOUNDED, EstimateInfo
 from .._effects.estimates import Estimates
-from .._estimation.effective_df import EffectiveDF
-from .._fitting.fit_state import SamplingError
 from .._inference.results import BaseResults, view_of
-from .._linalg import square_root
 from .._stock import internals
-from .rubin import PooledEstimates, facts_of
-
-
-def _coefficients(results: Any) -> Estimates:
-    covariance = np.asarray(results.cov_params(), dtype=float)
-    se = np.sqrt(np.maximum(np.diag(covariance), 0))
-    unit = np.where(se > 0, se, np.inf)
-    root = se[:, None] * square_root(np.nan_to_num(covariance / np.outer(unit, unit)))
-    df = getattr(results, "df_params", None)
-    if df is None:
-        df = results.df_resid if getattr(results, "use_t", False) else np.inf
-    return Estimates(
-        pd.Series(
-            np.asarray(results.params),
-            pd.Index(results.model.exog_names, name="name"),
-            name="coefficient",
-        ),
-        se,
-        EstimateInfo((UNBOUNDED,), "coefficient", linear=True),
-        np.asarray(df) + np.zeros(len(se)),
-        SamplingError(root[:, None], None, EffectiveDF()),
-    )
+from .results import PooledResults
+from .rubin import PooledEstimates, check_alike, facts_of
 
 
 def _stock_facts(model: Any) -> dict[str, Any]:
@@ -71,18 +46,8 @@ def _facts(one: Any) -> dict[str, Any]:
             else _stock_facts(model)
         ),
         "parameters": list(model.exog_names),
-        "number of responses": getattr(one, "nobs", None),
-        "number of clusters": getattr(model, "num_group", None),
         "cov_type": getattr(one, "cov_type", None),
     }
-
-
-def _same(first: Any, second: Any) -> bool:
-    try:
-        np.testing.assert_equal(first, second)
-    except AssertionError:
-        return False
-    return True
 
 
 def pool(imputations: Iterable[Any]) -> PooledEstimates:
@@ -91,21 +56,24 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     Parameters
     ----------
     imputations : list of results or of Estimates
-        One for each imputation. Results give their coefficients.
+        One for each imputation. Their rows may differ, as in a subgroup that an imputed
+        variable defines.
 
     Returns
     -------
-    PooledEstimates
-        The pooled estimates, with every method of `Estimates`.
+    PooledResults or PooledEstimates
+        For results, the pooled coefficients, with a summary, tests and predictions. For
+        estimates, the pooled ones, with every method of `Estimates`.
 
     Raises
     ------
     ValueError
-        If the fits differ in their model, rows, use of weights or covariance.
+        If the fits differ in their model, use of weights or covariance.
 
     See Also
     --------
-    PooledEstimates : What this returns.
+    PooledResults : What this returns for results.
+    impute : Imputes missed visits.
 
     Notes
     -----
@@ -128,18 +96,9 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     members = [internals.full_results(one) for one in imputations]
     if len(members) < 2:
         raise ValueError(f"Pooling needs at least two imputations, not {len(members)}.")
-    first, *rest = map(_facts, members)
-    if not all(facts.get("converged", True) for facts in (first, *rest)):
-        raise ValueError("One of the fits did not converge. Refit it before pooling.")
-    for number, other in enumerate(rest, 2):
-        for name in first:
-            if not _same(first[name], other.get(name)):
-                shown = (str(facts.get(name))[:120] for facts in (first, other))
-                raise ValueError(
-                    f"Imputations 1 and {number} differ in their {name}, so they cannot be "
-                    f"pooled: {' against '.join(shown)}. Analyse each in the same way, "
-                    "with the same categories, levels, knots and centres."
-                )
-    return PooledEstimates(
-        [one if isinstance(one, Estimates) else _coefficients(one) for one in members]
+    check_alike([_facts(one) for one in members])
+    return (
+        PooledEstimates(members)
+        if isinstance(members[0], Estimates)
+        else PooledResults(members)
     )

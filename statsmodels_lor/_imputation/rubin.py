@@ -12,7 +12,7 @@ from .._effects.joint import Restrictions
 from .._estimation.effective_df import EffectiveDF
 from .._estimation.sandwich import quadratic_form
 from .._fitting.fit_state import FReference, SamplingError
-from .._inference.nested import ComparisonResult, comparison
+from .._inference.nested import ComparisonResult, Wald, comparison
 from .._messages import checks_keywords
 from .._typing import FloatArray, State
 
@@ -125,6 +125,9 @@ class PooledEstimates(Estimates):
         ComparisonResult
             The test. Its p-value refers ``statistic / df`` to F.
         """
+        return self._wald().test
+
+    def _wald(self) -> Wald:
         values, errors = zip(*(one._against_null() for one in self._members), strict=True)
         first, count = errors[0], len(values)
         by_values = first.gradient is None or self._info.unconditional
@@ -144,7 +147,8 @@ class PooledEstimates(Estimates):
         complete = np.nanmin(np.mean([one._degrees for one in self._members], axis=0))
         df = _with_complete(df, complete, 1 / (1 + inverse))
         statistic = quadratic_form(mean, within) / (1 + increase)
-        return comparison(statistic, size, FReference(min(df, 1e9)))
+        f = FReference(min(df, 1e9))
+        return Wald(comparison(statistic, size, f), f)
 
     def __getstate__(self) -> State:
         return {"members": self._members}
@@ -163,3 +167,34 @@ def facts_of(estimates: Estimates) -> dict[str, Any]:
         "variables": list(estimates._flat_index.names),
         **dict(estimates._info.origin),
     }
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        np.testing.assert_equal(first, second)
+    except AssertionError:
+        return False
+    return True
+
+
+def check_alike(facts: Sequence[Mapping[str, Any]]) -> None:
+    """Refuse imputations that were not analysed in the same way.
+
+    They may differ in their rows, as a subgroup does that an imputed variable defines.
+    """
+    first, *rest = facts
+    if not all(own.get("converged", True) for own in facts):
+        raise ValueError("One of the fits did not converge. Refit it before pooling.")
+    for number, other in enumerate(rest, 2):
+        for name in first:
+            # A design's degrees of freedom follow the rows.
+            numbers = all(isinstance(own.get(name), float) for own in (first, other))
+            free = name == "design or df=" and numbers and first.get("survey design")
+            counted = name.startswith("number of")  # Older files have these.
+            if not (free or counted or _same(first[name], other.get(name))):
+                shown = (str(own.get(name))[:120] for own in (first, other))
+                raise ValueError(
+                    f"Imputations 1 and {number} differ in their {name}, so they cannot be "
+                    f"pooled: {' against '.join(shown)}. Analyse each in the same way, "
+                    "with the same categories, levels, knots and centres."
+                )

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._estimation.blocks import Totals
 from .._estimation.covariances import CovarianceInputs
 from .._estimation.effective_df import find_effective_df
 from .._estimation.nesting import Embedding, embed
-from .._estimation.sandwich import quadratic_form, score_statistic
+from .._estimation.sandwich import quadratic_form, sandwich, score_statistic
 from .._fitting.few_clusters import refuse_lone
 from .._fitting.fit_state import FReference
 from .._messages import warn
@@ -123,17 +124,39 @@ def wald_test(small: FitView, large: FitView) -> ComparisonResult:
     return wald(large, contrast, contrast @ (large.coords - embedding.shift)).test
 
 
-def score_test(small: FitView, large: ModelView) -> ComparisonResult:
-    """The test at the smaller fit, under its association."""
+def _at_smaller(small: FitView, large: ModelView) -> tuple[Embedding, FloatArray, Totals]:
+    """The larger model's totals at the smaller fit, under the association of that."""
     for model in (small, large):
         model.require(Feature.SCORE_TEST)
     embedding, equations = _embedding(small, large), large.equations_under(small)
-    coords, contrast = embedding.shift + embedding.matrix @ small.coords, embedding.contrast
+    coords = embedding.shift + embedding.matrix @ small.coords
     totals = equations.totals(coords)
     units, over_units = small.sampling.sampled(equations, coords, totals)
     effective_df = find_effective_df(units, coords, over_units)
-    refuse_lone(effective_df, contrast)
-    totals = small.sampling.adjusted(
-        CovarianceInputs(equations, coords, totals, effective_df)
-    ).totals
-    return comparison(score_statistic(totals, contrast), len(contrast))
+    refuse_lone(effective_df, embedding.contrast)
+    at = CovarianceInputs(equations, coords, totals, effective_df)
+    return embedding, coords, small.sampling.adjusted(at).totals
+
+
+def score_test(small: FitView, large: ModelView) -> ComparisonResult:
+    """The test at the smaller fit, under its association."""
+    embedding, _, totals = _at_smaller(small, large)
+    return comparison(score_statistic(totals, embedding.contrast), len(embedding.contrast))
+
+
+def restriction(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArray]:
+    """(L, R) such that the smaller model is ``L @ params = R`` in the larger."""
+    embedding, coordinates = _embedding(small, large), large.coordinates
+    lhs = coordinates.score(embedding.contrast.T).T
+    return lhs, lhs @ coordinates.params(embedding.shift)
+
+
+def score_step(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArray]:
+    """The larger model's parameters one step from the smaller fit, and their covariance.
+
+    The score test is the Wald test of these.
+    """
+    _, coords, totals = _at_smaller(small, large)
+    step, coordinates = np.linalg.solve(totals.information, totals.score), large.coordinates
+    covariance = coordinates.covariance(sandwich(totals.information, totals.meat))
+    return coordinates.params(coords + step), covariance

@@ -476,14 +476,8 @@ class BaseResults(GEEResults):
             The tests, in ``.result_frame``. A term with coefficients for each category or
             cut point has rows for each.
         """
-        if term_name not in self._terms:
-            raise ValueError(
-                f"{term_name!r} is not one of the terms {listing(self._terms, 20)}."
-                + suggestion(term_name, self._terms)
-            )
-        return pairwise(
-            self, term_name, self._coding(term_name), method, alpha, factor_labels
-        )
+        coding = coding_of(self, term_name)
+        return pairwise(self, term_name, coding, method, alpha, factor_labels)
 
     def _report(
         self, title: str, facts: Table, notes: list[str], xname: Any, alpha: float
@@ -559,3 +553,18 @@ class BaseResults(GEEResults):
 def view_of(results: BaseResults) -> FitView:
     """The view of this package's own results."""
     return results._view()
+
+
+def terms_of_results(results: BaseResults) -> dict[str, list[int]]:
+    """The positions of each term's parameters."""
+    return results._terms
+
+
+def coding_of(results: BaseResults, term: str) -> Coding:
+    """How the main effect of a factor is coded."""
+    if term not in results._terms:
+        raise ValueError(
+            f"{term!r} is not one of the terms {listing(results._terms, 20)}."
+            + suggestion(term, results._terms)
+        )
+    return results._coding(term)

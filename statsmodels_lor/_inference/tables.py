@@ -19,6 +19,10 @@ class Table(NamedTuple):
     align: str
     header: list[str] | None = None
 
+    def with_column(self, title: str, cells: Sequence[str]) -> "Table":
+        rows = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
+        return Table(rows, self.align + "r", [*(self.header or []), title])
+
     def _all_rows(self) -> list[list[str]]:
         return self.rows if self.header is None else [self.header, *self.rows]
 

@@ -190,6 +190,10 @@ class FitView(ModelView):
     def row_clusters(self) -> IntArray:
         """The cluster of each row that has a response."""
 
+    def model_notes(self) -> list[str]:
+        """Lines that say what the coefficients mean."""
+        return []
+
     def definition(self) -> dict[str, Any]:
         """What gives the parameters their meaning, beyond their names."""
         return self.sampling.definition() | {"firth=": self.state.firth}

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 from .. import _progress
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
+from .._effects import prediction
 from .._estimation.blocks import MOST_THREADS, allowed_threads
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution, solve
@@ -31,6 +32,7 @@ from .._structures.objections import objections
 from .._structures.references import references
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray
+from .missed_visits import missed_visits_note
 from .refit import Refit
 
 _FINISHING_STEPS, _FINISHED = 8, 1e-10
@@ -179,6 +181,21 @@ class Problem:
             observed, independent, names, start, fit_options.control, allowed_for
         )
 
+    def _check_missed_visits(self, state: FitState, independent: bool) -> None:
+        def probabilities() -> FloatArray:
+            rows = prediction.rows_for(self, None, True, None)
+            return np.asarray(
+                prediction.predict(self.spec, state.params, rows, "prob", None)
+            )
+
+        ordinal = self.spec.link.ordinal
+        if note := missed_visits_note(
+            self.data, probabilities, self.sampling, ordinal, independent
+        ):
+            (state.cautions if independent else state.remarks).append(note)
+            if independent:
+                warn(note, EstimationWarning)
+
     def resampling(self, bootstrap: BootstrapOptions | None) -> Resampling | None:
         """The weights under which a fit with these options is repeated."""
         if bootstrap is None:
@@ -250,6 +267,8 @@ class Problem:
             note_separation(state, columns)
             if Feature.DESIGN not in self.features:
                 warn_if_counts(state, equations, solution.point, sample.weights)
+        if converged:
+            self._check_missed_visits(state, fitted._independent)
         # The size of a separated coefficient comes from the adjustment, not from the data.
         if converged and not (objected or state.separating):
             point = solution.point

@@ -4,33 +4,8 @@ import numpy as np
 
 from .._inference.nested import Wald
 from .._inference.tables import Table, facts_table
-from .._messages import label
-from .._specification.specification import Specification
 from .._support.features import Feature
 from .view import MultinomialFitView
-
-
-def _equation(spec: Specification) -> list[str]:
-    specific, ordinal = spec.specific[spec.columns.covariates], spec.link.ordinal
-    present = {
-        "a_j": spec.columns.covariates.start,
-        "x'b": ordinal and not specific.all(),
-        "z'c_j": ordinal and specific.any(),
-        "x'b_j": not ordinal and specific.size,
-        "offset": spec.has_offset,
-    }
-    terms = " + ".join(term for term, found in present.items() if found)
-    labels = [label(category) for category in spec.categories]
-    lines = [
-        f"Model: {spec.link.equation()} = {terms}",
-        f"Categories: {(' < ' if ordinal else ', ').join(labels)}",
-    ]
-    if spec.link.directed and ordinal:
-        favoured = "higher" if spec.reverse else "lower"
-        lines.append(f"A positive coefficient favours {favoured} categories.")
-    elif spec.link.directed:
-        lines[-1] += f"; reference {labels[spec.reference]}"
-    return lines
 
 
 def _null_test(wald: Wald) -> str:
@@ -62,7 +37,7 @@ def describe(
             "Num. iterations": len(state.history["params"]),
         },
     )
-    notes = _equation(spec)
+    notes = spec.lines()
     if null_test is not None:
         notes.append(_null_test(null_test))
     notes.append(fit.structure.summary())

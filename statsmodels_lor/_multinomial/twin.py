@@ -53,6 +53,10 @@ class Twin:
         self._model._problem = Problem(spec, data, blank, SamplingScheme())
         self._model.missing = "drop"
 
+    @property
+    def model(self) -> MultinomialLORGEE:
+        return self._model
+
     def fit(self, fixed: bool, **options: Any) -> FullFit:
         """The fit. If ``fixed``, it keeps the estimate that the structure has."""
         problem = replace(self._model._problem, finish=True)

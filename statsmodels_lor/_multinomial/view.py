@@ -146,6 +146,9 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def row_clusters(self) -> IntArray:
         return self.sample.panel.clusters.cluster
 
+    def model_notes(self) -> list[str]:
+        return self.problem.spec.lines()
+
     def definition(self) -> dict[str, Any]:
         spec = self.problem.spec
         factors = [] if spec.columns.design is None else spec.columns.design.factors

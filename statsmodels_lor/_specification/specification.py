@@ -127,6 +127,29 @@ class Specification:
                     names[index[c]] = f"{name}[{event}]"
         return names
 
+    def lines(self) -> list[str]:
+        """The model in words, for a summary."""
+        specific, ordinal = self.specific[self.columns.covariates], self.link.ordinal
+        present = {
+            "a_j": self.columns.covariates.start,
+            "x'b": ordinal and not specific.all(),
+            "z'c_j": ordinal and specific.any(),
+            "x'b_j": not ordinal and specific.size,
+            "offset": self.has_offset,
+        }
+        terms = " + ".join(term for term, found in present.items() if found)
+        labels = [label(category) for category in self.categories]
+        lines = [
+            f"Model: {self.link.equation()} = {terms}",
+            f"Categories: {(' < ' if ordinal else ', ').join(labels)}",
+        ]
+        if self.link.directed and ordinal:
+            favoured = "higher" if self.reverse else "lower"
+            lines.append(f"A positive coefficient favours {favoured} categories.")
+        elif self.link.directed:
+            lines[-1] += f"; reference {labels[self.reference]}"
+        return lines
+
     def params_of(self, columns: list[int] | slice) -> list[int]:
         """The positions of the parameters of some columns of the design."""
         return sorted(set(self.slots.index[:, columns].ravel().tolist()))

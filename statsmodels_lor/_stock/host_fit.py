@@ -47,6 +47,9 @@ class FullFit(NamedTuple):
 class FullModel(Protocol):
     """What a stock model asks of the full one, which is built on this folder."""
 
+    @property
+    def model(self) -> Any: ...
+
     def fit(self, fixed: bool, **options: Any) -> FullFit: ...
 
     def results(self, state: FitState, floor: float) -> Any: ...
@@ -320,6 +323,11 @@ class HostMethods:
         other._lend(copy.copy(self.model))
         other.dep_params = values
         return other.model
+
+
+def full_model_of(structure: HostMethods) -> Any:
+    """The full model that stands for the stock model of a structure."""
+    return structure._full_model().model
 
 
 def full_results_of(results: Any) -> Any:

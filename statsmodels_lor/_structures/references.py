@@ -48,6 +48,6 @@ def references(
     advice = _NOT_EXACT.format(simple_structure(observed, True))
     shifted = DriftReference("a shared shift", equations, advice)
     if missed:  # Structures then differ a little in how far they make up for dropout.
-        advice += " If visits are missed because of earlier responses, use dropout=."
+        advice += " If visits are missed because of earlier responses, use impute."
         shifted = shifted._replace(advice=advice, material=1.0)
     return [shifted, independence]

@@ -46,6 +46,7 @@ class Feature(Enum):
     GOODNESS_OF_FIT = "the test of fit"
     MAHALANOBIS = "the Mahalanobis residual"
     TERM_REFITS = "a refit term by term"
+    IMPUTATION = "impute"
 
 
 F = Feature
@@ -116,6 +117,21 @@ REFUSALS = (
         (F.SCORE_TEST, *_DIAGNOSTICS, F.MAHALANOBIS),
         f"{_AS_KNOWN} and the observed responses as typical",
         "Use Wald tests and the robust covariance, or diagnose the unweighted fit.",
+    ),
+    Refusal(
+        F.DROPOUT,
+        (F.IMPUTATION,),
+        "each corrects for the missed visits, and completed data have no dropout",
+        "Build the model without dropout=.",
+        ValueError,
+    ),
+    Refusal(
+        F.NESTED,
+        (F.IMPUTATION,),
+        "it needs clusters that give one response at each visit",
+        "Impute with each person as a cluster, fit the nested model to each of the "
+        "datasets, and pool the fits.",
+        ValueError,
     ),
     Refusal(
         F.CAPPED_WEIGHTS,

@@ -161,9 +161,6 @@ class ReplicateScheme(SamplingScheme):
         moves = self.allowed_for(sums) / sums.sum()
         return [resampling.factors, moves.round(9)]
 
-    def definition(self) -> dict[str, object]:
-        return super().definition() | {"replicate weights": self.description}
-
     # The weighting of the rows.
 
     @property
@@ -188,6 +185,18 @@ class ReplicateScheme(SamplingScheme):
 
     def for_columns(self, columns: list[int]) -> "ReplicateScheme":
         return replace(self, inner=self.inner.for_columns(columns))
+
+    def for_rows(self, rows: IntArray) -> "ReplicateScheme":
+        replicates, weights = undiscarded(self.resampling), self.weights
+        if isinstance(replicates, SuppliedReplicates):
+            replicates = replace(replicates, ratios=replicates.ratios[:, rows])
+        else:
+            replicates = replace(replicates, unit=replicates.unit[rows])
+        cluster, weights = (
+            undiscarded(self.cluster)[rows],
+            None if weights is None else weights[rows],
+        )
+        return replace(self, resampling=replicates, cluster=cluster, weights=weights)
 
     def warn(self) -> None:
         self.inner.warn()

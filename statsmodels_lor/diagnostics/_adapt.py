@@ -8,6 +8,7 @@ from statsmodels.genmod.generalized_estimating_equations import (
     OrdinalGEE,
 )
 
+from .._imputation.results import PooledResults
 from .._inference.nested import warn_unless_converged
 from .._inference.results import BaseResults, view_of
 from .._inference.view import FitView
@@ -19,6 +20,10 @@ from .._univariate.stock_view import StockFitView
 def adapt(results: Any) -> FitView:
     """The view of any supported results, with a warning if they did not converge."""
     inner = internals.unwrap(results)
+    if isinstance(inner, PooledResults):
+        raise TypeError(
+            "This diagnostic has no pooled form. Use it on each of the results' fits."
+        )
     if not isinstance(inner, GEEResults) or not hasattr(inner, "converged"):
         raise TypeError(
             f"Expected the results of a GEE model's fit(), not {type(results).__name__}."

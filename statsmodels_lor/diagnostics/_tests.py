@@ -1,7 +1,7 @@
 """Covariances, and Wald and score tests between nested fits."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,18 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._data.formula import parse, term_key
 from .._estimation.covariances import COVARIANCES
 from .._fitting.few_clusters import LoneClusterError, lone_notes
+from .._imputation import combinations
+from .._imputation.results import PooledResults
+from .._imputation.rubin import PooledEstimates
 from .._inference import type3
-from .._inference.nested import ComparisonResult, score_test, wald, wald_test
+from .._inference.nested import (
+    ComparisonResult,
+    restriction,
+    score_step,
+    score_test,
+    wald,
+    wald_test,
+)
 from .._inference.refits import quietly
 from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
@@ -120,6 +130,32 @@ def estimating_equations(results: Any) -> pd.Series:
 
 #: Tests by name, each to be run by a call.
 Tests = dict[str, Callable[[], ComparisonResult]]
+#: By name, a smaller fit and a larger model, which a score test needs not have fitted.
+Pairs = dict[str, tuple[FitView, Any]]
+
+
+def _views(results: Any) -> list[FitView]:
+    """That of a fit, or those of the fits to several imputations."""
+    fits = results.fits if isinstance(results, PooledResults) else [results]
+    return [adapt(fit) for fit in fits]
+
+
+def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResult:
+    """The test of one pair, or the pooled test of those of several imputations."""
+    if len(pairs) == 1:
+        return TESTS[test](*pairs[0])
+    (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
+    if test == "wald":
+        return combinations.joint_test([large.results for _, large in pairs], lhs, rhs).test
+    each = [combinations.of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs]
+    return PooledEstimates(each).wald_test()
+
+
+def _compared(pairs: Sequence[Pairs], test: str) -> Tests:
+    """From the pairs of each imputation."""
+    return {
+        name: partial(_compare, [own[name] for own in pairs], test) for name in pairs[0]
+    }
 
 
 def _table(tests: Tests) -> pd.DataFrame:
@@ -135,7 +171,7 @@ def _table(tests: Tests) -> pd.DataFrame:
     return table[["statistic", "df", "pvalue"]]
 
 
-def _sequential(fit: FitView, test: str) -> Tests:
+def _in_turn(fit: FitView) -> Pairs:
     columns, terms = fit.terms()
     if not terms:
         raise ValueError("The model has no terms to test. Pass two nested fits instead.")
@@ -154,17 +190,24 @@ def _sequential(fit: FitView, test: str) -> Tests:
     with quietly():
         smaller = [fit.with_columns(sorted(chosen)) for chosen in sets[:-1]]
     pairs = itertools.pairwise([*map(adapt, smaller), fit])
-    return {
-        name: partial(TESTS[test], *pair) for name, pair in zip(names, pairs, strict=True)
-    }
+    return dict(zip(names, pairs, strict=True))
 
 
-def _type_three(fit: FitView, test: str) -> Tests:
-    design = fit.term_design()
+def _sequential(fits: list[FitView], test: str) -> Tests:
+    return _compared([_in_turn(fit) for fit in fits], test)
+
+
+def _type_three(fits: list[FitView], test: str) -> Tests:
+    fit, designs = fits[0], [one.term_design() for one in fits]
+    design = designs[0]
+    if not all(np.array_equal(own.exog, design.exog) for own in designs[1:]):
+        # Imputed covariates are averaged over all the imputations.
+        exog, weights = zip(*((own.exog, own.weights) for own in designs), strict=True)
+        design = design._replace(exog=np.vstack(exog), weights=np.concatenate(weights))
     if not design.terms:
         raise ValueError("The model has no terms to test.")
     hypotheses = type3.hypotheses(design, fit.formula_variables)
-    type3.warn_of_unnamed_links(design, fit.formula_variables, fit.row_clusters)
+    type3.warn_of_unnamed_links(designs[0], fit.formula_variables, fit.row_clusters)
     if test == "score":
         fit.require(Feature.SCORE_TEST)
 
@@ -172,13 +215,17 @@ def _type_three(fit: FitView, test: str) -> Tests:
         lhs, contrast = type3.Restriction.of(rows, fit.coordinates.basis)
         if not len(lhs):  # The model's constraint has settled it.
             return ComparisonResult(np.nan, np.nan, 0)
-        if test == "wald":
+        if test == "wald" and len(fits) == 1:
             return wald(fit, contrast, lhs @ fit.state.params).test
+        if test == "wald":
+            return combinations.joint_test(
+                [one.results for one in fits], lhs, 0 * lhs[:, 0]
+            ).test
         with quietly():
-            smaller = fit.restricted(lhs)
-        if not smaller.converged:
+            smaller = [one.restricted(lhs) for one in fits]
+        if not all(one.converged for one in smaller):
             raise ValueError(f'The fit without {name} did not converge. Use test="wald".')
-        return score_test(adapt(smaller), fit)
+        return _compare(list(zip(map(adapt, smaller), fits, strict=True)), test)
 
     return {name: partial(run, name, rows) for name, rows in hypotheses.items()}
 
@@ -193,7 +240,8 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
     ----------
     *results : results
         Nested fits to the same rows, each tested against the next larger. For a
-        single fit, its terms are added one at a time, main effects first.
+        single fit, its terms are added one at a time, main effects first. They may be
+        `~statsmodels_lor.PooledResults`.
     test : {"wald", "score"}
         The Wald test uses the larger fit and its covariance. The generalised score
         test uses the smaller fit and its association.
@@ -233,16 +281,19 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
             f"type must be 1, or 3 for the terms of a single fit; got {type!r} for "
             f"{len(results)} fit(s)."
         )
-    fits = [adapt(one) for one in results]
+    fits = [_views(one) for one in results]
     if len(fits) == 1:
         return _table(_TYPES[type](fits[0], test))
-    order = sorted(range(len(fits)), key=lambda i: len(fits[i].coords))
-    return _table(
-        {
-            f"{a + 1} vs {b + 1}": partial(TESTS[test], fits[a], fits[b])
-            for a, b in itertools.pairwise(order)
-        }
-    )
+    if len({len(own) for own in fits}) > 1:
+        raise ValueError(
+            "Pooled results can be compared only with those of the same imputations."
+        )
+    order = sorted(range(len(fits)), key=lambda i: len(fits[i][0].coords))
+    pairs = [
+        {f"{a + 1} vs {b + 1}": (own[a], own[b]) for a, b in itertools.pairwise(order)}
+        for own in zip(*fits, strict=True)
+    ]
+    return _table(_compared(pairs, test))
 
 
 @checks_keywords
@@ -252,7 +303,7 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     Parameters
     ----------
     results : results
-        A fit with an ordinal link and at least three categories.
+        A fit with an ordinal link and at least three categories, or pooled fits.
     test : {"score", "wald"}
         The generalised score test needs no other fit. The Wald test fits each
         nonparallel model, which can fail when cumulative probabilities cross.
@@ -276,7 +327,11 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     {'overall': 0.48, 'x1': 0.33, 'time': 0.56}
     """
     one_of("test", test, TESTS)
-    fit = adapt(results)
+    return _table(_compared([_freed(fit, test) for fit in _views(results)], test))
+
+
+def _freed(fit: FitView, test: str) -> Pairs:
+    """A fit, and the models in which its terms are nonparallel: all, and then each."""
     if not isinstance(fit, MultinomialFitView) or not fit.problem.spec.link.ordinal:
         raise ValueError("The test of proportional odds needs an ordinal model.")
     spec = fit.problem.spec
@@ -287,13 +342,13 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
             "The test of proportional odds needs three or more categories and a parallel "
             "term."
         )
-    tests: Tests = {}
+    pairs: Pairs = {}
     for name, columns in {"overall": list(range(len(spec.specific))), **terms}.items():
         specific = spec.specific.copy()
         specific[columns] = True
         larger = fit.problem.variant(specific=specific)
         if test == "score":
-            tests[name] = partial(score_test, fit, MultinomialModelView(larger))
+            pairs[name] = fit, MultinomialModelView(larger)
             continue
         with quietly():
             free = fit.solve(larger)
@@ -303,5 +358,5 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
                 f"its cumulative probabilities cross. Use {other}."
             )
-        tests[name] = partial(wald_test, fit, adapt(free))
-    return _table(tests)
+        pairs[name] = fit, adapt(free)
+    return pairs

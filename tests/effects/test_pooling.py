@@ -95,7 +95,6 @@ def test_unlike_fits_are_refused():
         ((first, fit(data, "y ~ x1")), "their parameters"),
         ((first, fit(data, link="probit")), "their model.*logit.*against probit"),
         ((first, fit(data, reverse=True)), "their model"),
-        ((first, fit(data.iloc[5:])), "their number of responses"),
         ((first, model(data).fit(cov_type="naive")), "their cov_type"),
         (splines, "their knots or centres"),
         ((first, first.marginal_means("x2")), "their kind"),

@@ -1,0 +1,133 @@
+"""The regression of one visit's response on what came before it, with a weak prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from .._marginal.distributions import DISTRIBUTIONS
+from .._marginal.links import BaselineLink, CumulativeLink, MultinomialLink
+from .._marginal.predictor import Slots
+from .._typing import FloatArray, IntArray
+
+# The fit is only the centre of a random draw, so a step of this many standard errors is its
+# last.
+_CLOSE_ENOUGH = 0.3
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A normal approximation: its mode, and the upper Cholesky factor of its precision."""
+
+    mode: FloatArray
+    factor: FloatArray
+
+
+class VisitRegression:
+    """Cumulative logits, or baseline logits, on (q, n) columns of which the first is one.
+
+    The other columns are centred, and ``spreads`` are the prior standard deviations of
+    their coefficients. One imagined response at the centre keeps the intercepts finite. It
+    is divided among the categories by their ``shares`` over all the visits.
+    """
+
+    def __init__(self, shares: FloatArray, spreads: FloatArray, proportional: bool) -> None:
+        self._shares, n_categories = shares, len(shares)
+        width, size = n_categories - 1, 1 + len(spreads)
+        self._proportional, self._spreads = proportional, spreads
+        self._link: MultinomialLink = BaselineLink(n_categories, width)
+        self._slots = Slots.by_category(width, size)
+        if proportional:
+            self._link = CumulativeLink(n_categories, DISTRIBUTIONS["logit"])
+            self._slots = Slots.by_column(width, np.arange(size) == 0)
+
+    def probabilities(self, params: FloatArray, columns: FloatArray) -> FloatArray:
+        """The (J, n) probabilities."""
+        return self._link.evaluate(self._slots.linear_predictor(params, columns))[0]
+
+    def _precision(self, counts: FloatArray) -> FloatArray:
+        """That of the prior. It is tighter for a category that few have.
+
+        Few responses bound such coefficients on one side only, which a normal approximation
+        cannot show: its draws would make the category common.
+        """
+        index, size = self._slots.index[:, 1:], self._slots.n_params
+        precision, count = np.zeros((size, size)), len(self._spreads)
+        if self._proportional:
+            rare = count / (1 + counts.sum() - counts.max())
+            precision[index[0], index[0]] = self._spreads**-2 + rare
+            return precision
+        # Each category has its own coefficients, and the parameters are their differences.
+        variances = 1 / (self._spreads[:, None] ** -2 + count / (1 + counts))
+        shares = 1 / variances
+        blocks = shares[:, :-1, None] * (
+            np.eye(len(index)) - shares[:, None, :-1] / shares.sum(axis=1)[:, None, None]
+        )
+        precision[index.T[:, :, None], index.T[:, None]] = blocks
+        return precision
+
+    def fit(
+        self, columns: FloatArray, codes: IntArray, start: FloatArray | None
+    ) -> Posterior:
+        """By Fisher scoring, with steps that are halved until the posterior rises."""
+        size, slots = self._link.n_categories, self._slots
+        counts = np.bincount(codes, minlength=size).astype(np.float64)
+        precision, centre = self._precision(counts), np.eye(len(columns), 1)
+        columns = np.hstack([columns, centre])
+        observed = np.hstack([np.eye(size)[:, codes], self._shares[:, None]])
+        if start is None:
+            start, shares = np.zeros(slots.n_params), counts + self._shares
+            start[slots.index[:, 0]] = self._link.linear_predictor(shares / shares.sum())
+
+        def evaluated(params: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+            cells, jacobian = self._link.evaluate(slots.linear_predictor(params, columns))
+            if not cells.min() >= 0:
+                return -np.inf, cells, jacobian
+            cells = np.maximum(cells, 1e-100)
+            value = np.vdot(observed, np.log(cells)) - params @ precision @ params / 2
+            return float(value), cells, jacobian
+
+        params, (value, cells, jacobian) = start, evaluated(start)
+        for _ in range(_MOST_STEPS):
+            roots = np.sqrt(cells)
+            slopes = slots.chain(jacobian.swapaxes(0, 1) / roots, columns[:, None])
+            # The likelihood of a category that nobody has is flat on one side. Taken at its
+            # word, it would let some draws make that category common.
+            unseen = slopes[:, counts == 0, -1] / roots[counts == 0, -1]
+            slopes = slopes.reshape(len(params), -1)
+            score = slopes @ (observed / roots).ravel() - precision @ params
+            information = slopes @ slopes.T + precision + unseen @ unseen.T
+            factor = linalg.cholesky(information, check_finite=False)
+            step = linalg.cho_solve((factor, False), score, check_finite=False)
+            if step @ score < _CLOSE_ENOUGH**2:
+                return Posterior(self._ordered(params + step), factor)
+            while not (trial := evaluated(params + step))[0] >= value:
+                step = step / 2
+            params, (value, cells, jacobian) = params + step, trial
+        raise ValueError(
+            "A regression for the imputation did not converge. Merge rare categories, or "
+            "use fewer auxiliary columns."
+        )
+
+    def _ordered(self, params: FloatArray) -> FloatArray:
+        """With the cut points in order, as those around a rare category may not be."""
+        if self._proportional:
+            params[self._slots.index[:, 0]] = np.sort(params[self._slots.index[:, 0]])
+        return params
+
+    def draw(self, posterior: Posterior, rng: np.random.Generator) -> FloatArray:
+        """Parameters from the approximate posterior."""
+        noise = rng.standard_normal(len(posterior.mode))
+        change = linalg.solve_triangular(posterior.factor, noise, check_finite=False)
+        return self._ordered(posterior.mode + change)
+
+
+def draw_responses(
+    probabilities: FloatArray, uniforms: FloatArray, shifts: FloatArray | None = None
+) -> IntArray:
+    """Categories from (J, n) weights. ``shifts`` raise the log odds of the higher ones."""
+    below = np.cumsum(probabilities, axis=0)
+    if shifts is not None:
+        uniforms = special.expit(special.logit(uniforms) + shifts)
+    return np.asarray((below[:-1] < uniforms * below[-1]).sum(axis=0))

@@ -1,0 +1,1 @@
+"""What can be done about missed visits? Patterns, imputation and tipping points."""

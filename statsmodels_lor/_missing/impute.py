@@ -1,0 +1,318 @@
+"""Multiple imputation of the responses at missed visits."""
+
+import itertools
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .. import _progress
+from .._imputation.results import PooledResults
+from .._imputation.sequential import ArmModel, Draw, draw_forward, last_seen
+from .._messages import checks_keywords, label, listing, warn, whole
+from .._multinomial.visits import Visits
+from .._support.features import Feature
+from .._typing import FloatArray, IntArray
+from .arms import Arms, covariates_of
+from .tipping import TippingPoint, tipping_point
+
+# A visit that under this share of an arm attended says little of the others.
+_FEW_SEEN = 0.15
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """All that is random in the imputations: each one's draw by arm, and its uniforms."""
+
+    models: list[ArmModel]
+    #: For each arm, the arm whose model those who left follow, and their columns in it.
+    follows: list[tuple[int, list[FloatArray]]]
+    draws: list[list[Draw]]
+    uniforms: FloatArray
+
+    def completed(self, arms: Arms, shifts: Sequence[float]) -> list[IntArray]:
+        """The (clusters, visits) responses of each imputation, under some shifts by arm."""
+        found = []
+        for draws, uniforms in zip(self.draws, self.uniforms, strict=True):
+            codes = np.empty(uniforms.shape, dtype=np.intp)
+            for arm, rows in enumerate(arms.members):
+                other, fixed = self.follows[arm]
+                model, params = self.models[other], draws[other].params
+                codes[rows] = draw_forward(
+                    model, params, fixed, draws[arm].codes, uniforms[rows], shifts[arm]
+                )
+            found.append(codes)
+        return found
+
+
+class Imputations:
+    """Several completed versions of a model's data, as returned by `impute`.
+
+    Attributes
+    ----------
+    n_imputations : int
+        How many there are.
+
+    See Also
+    --------
+    impute : Makes these.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0).drop(index=range(2, 800, 7))
+    >>> imputed = lor.impute(lor.ordinal_gee("y ~ time", "id", data, time="time"), 5, rng=0)
+    >>> [len(one) for one in imputed.datasets]
+    [800, 800, 800, 800, 800]
+    """
+
+    def __init__(
+        self, visits: Visits, arms: Arms, drawn: _Drawn, shifts: list[float], reference: Any
+    ) -> None:
+        self._visits, self._arms, self._drawn = visits, arms, drawn
+        self._shifts, self._reference = shifts, reference
+        self.n_imputations = len(drawn.draws)
+
+    @cached_property
+    def _completed(self) -> list[IntArray]:
+        return self._drawn.completed(self._arms, self._shifts)
+
+    @cached_property
+    def datasets(self) -> list[pd.DataFrame]:
+        """The completed data frames, each with a row for every cluster and visit.
+
+        In a row that was added, a column is filled in if it depends on the cluster alone or
+        on the visit alone, and is otherwise missing.
+        """
+        return [self._visits.dataset(codes) for codes in self._completed]
+
+    @property
+    def imputed(self) -> pd.Series:
+        """Whether the response in each row of the `datasets` is an imputed one."""
+        return pd.Series(self._visits.codes.ravel() < 0, name="imputed")
+
+    def _description(self) -> str:
+        codes, arms = self._visits.codes, self._arms
+        after = int((np.arange(codes.shape[1]) > last_seen(codes)[:, None]).sum())
+        missed = int((codes < 0).sum())
+        words = (
+            f"{missed:,} of {codes.size:,} responses were imputed {self.n_imputations} "
+            "times"
+            + ("" if arms.name is None else f", separately by {arms.name}")
+            + f": {after:,} after leaving, and {missed - after:,} in gaps."
+        )
+        if self._reference is not None:
+            words += f" Those who left follow the arm {label(self._reference)}."
+        if any(self._shifts):
+            shifts = arms.words(self._shifts)
+            words += f" After leaving, the log odds of higher categories move by {shifts}."
+        elif self._reference is None:
+            words += " They are taken as missing at random."
+        return words
+
+    def __repr__(self) -> str:
+        return f"Imputations: {self._description()}"
+
+    def fit(self, **options: Any) -> PooledResults:
+        """Fit the model to each completed data set, and pool the fits.
+
+        Parameters
+        ----------
+        **options
+            The arguments of `MultinomialLORGEE.fit`.
+
+        Returns
+        -------
+        PooledResults
+            The pooled results. A warning that half the fits give is given once, and a rarer
+            one goes into the summary.
+        """
+        fits, counts = [], Counter[str]()
+        raised: dict[str, warnings.WarningMessage] = {}
+        with _progress.task("Fitting the imputations", "fits", self.n_imputations):
+            for model in self._visits.models(self._completed):
+                with warnings.catch_warnings(record=True) as seen:
+                    warnings.simplefilter("always")
+                    fits.append(model.fit(**options))
+                if not fits[-1].converged:
+                    raise ValueError(
+                        f"The fit to imputation {len(fits)} did not converge, so the fits "
+                        f"cannot be pooled. {' '.join(str(one.message) for one in seen)}"
+                    )
+                own = {str(one.message)[:20]: one for one in seen}
+                raised, counts = own | raised, counts + Counter(own.keys())
+                _progress.count("fits")
+        notes = [self._description()]
+        for kind, count in counts.items():
+            if 2 * count >= len(fits):
+                warn(str(raised[kind].message), raised[kind].category)
+            else:
+                notes.append(f"In {count} of the fits: {raised[kind].message}")
+        return PooledResults(fits, notes)
+
+    def tipping_point(
+        self,
+        conclusion: str | Callable[[PooledResults], Any],
+        deltas: Mapping[Any, Sequence[float]] | Sequence[float],
+        *,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> TippingPoint:
+        """Repeat the analysis under shifts among those who left, to see where it changes.
+
+        Every shift uses the same random numbers, so the estimates change smoothly.
+
+        Parameters
+        ----------
+        conclusion : str or callable
+            What to test: a parameter's name, or a hypothesis such as ``"arm + 3 arm:t =
+            0"``. Or a function that takes the `PooledResults` and returns one estimate,
+            such as a contrast of ``marginal_means``.
+        deltas : dict or list
+            For one arm or two, the shifts to try; see ``delta`` in `impute`. The other arms
+            keep the shifts that they have. A list shifts every arm alike.
+        alpha : float
+            The level of the test.
+        **options
+            The arguments of `MultinomialLORGEE.fit`.
+
+        Returns
+        -------
+        TippingPoint
+            The table, the point at which the conclusion changes, and a plot.
+        """
+
+        def analyse(delta: Any) -> PooledResults:
+            shifts = self._arms.shifts(delta, self._shifts)
+            other = Imputations(
+                self._visits, self._arms, self._drawn, shifts, self._reference
+            )
+            return other.fit(**options)
+
+        return tipping_point(analyse, conclusion, deltas, self._arms.name, alpha)
+
+
+def _check_attendance(visits: Visits, arms: Arms) -> None:
+    for name, rows in zip(arms.labels, arms.members, strict=True):
+        seen = (visits.codes[rows] >= 0).mean(axis=0)
+        where = "" if arms.name is None else f" in the arm {listing([name])}"
+        if (seen == 0).any():
+            raise ValueError(
+                f"Nobody{where} has a response at the time "
+                f"{listing(visits.occasions[seen == 0])}, so there is nothing to impute it "
+                "from. Drop that visit, or leave out by=."
+            )
+        if (rare := seen < _FEW_SEEN).any():
+            warn(
+                f"Under {_FEW_SEEN:.0%} of the clusters{where} have a response at the time "
+                f"{listing(visits.occasions[rare])}, and all the others are imputed from "
+                "those few. If the visit was not planned for everyone, drop its rows.",
+                ValueWarning,
+            )
+
+
+@checks_keywords
+def impute(
+    model: Any,
+    n_imputations: int = 20,
+    *,
+    by: Any = None,
+    auxiliary: Any = None,
+    delta: Mapping[Any, float] | float | None = None,
+    reference: Any = None,
+    rng: np.random.Generator | int | None = None,
+) -> Imputations:
+    """Impute the responses at a model's missed visits, several times.
+
+    A missed visit is an absent row, or a row with no response. It may lie between two
+    visits that took place. By default the responses are taken as missing at random: whether
+    a visit is missed may depend on the responses that were seen.
+
+    Parameters
+    ----------
+    model : model
+        From `ordinal_gee`, `nominal_gee` or `MultinomialLORGEE`, with the visit as
+        ``time``.
+    n_imputations : int
+        How many completed data sets to make.
+    by : str, optional
+        The column of the arm. Each arm then has its own imputation model.
+    auxiliary : str or list of str, optional
+        Other columns that help to predict the responses, or who leaves.
+    delta : dict or float, optional
+        For each arm, or for all, a shift in the log odds of a higher category. It applies
+        at every visit after a cluster has left, given the responses before it.
+    reference : label, optional
+        The arm whose model everyone follows after leaving ("copy reference").
+    rng : numpy.random.Generator or int, optional
+        The source of random numbers, or a seed.
+
+    Returns
+    -------
+    Imputations
+        With the ``datasets``, ``fit`` and ``tipping_point``.
+
+    See Also
+    --------
+    Imputations : What this returns.
+    Dropout : Weights for dropout, instead.
+    pool : Combines the fits to data that were imputed in another way.
+
+    Notes
+    -----
+    Each visit's response has a regression on the earlier responses, the covariates and the
+    auxiliary columns. It has cumulative logits, or baseline logits if the model is nominal
+    or has nonparallel terms. Each imputation draws its parameters from their approximate
+    posterior, under a weak prior that keeps sparse categories finite. Gaps are drawn given
+    the later responses too, and are always taken as missing at random.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0).drop(index=range(2, 800, 7))
+    >>> model = lor.ordinal_gee("y ~ time", "id", data, time="time")
+    >>> results = lor.impute(model, 5, rng=0).fit()
+    >>> bool(results.pvalues["time"] > 0.05)
+    True
+    """
+    count, generator = whole("n_imputations", n_imputations, 2), np.random.default_rng(rng)
+    visits = Visits.of(model, Feature.IMPUTATION)
+    spec, codes = visits.problem.spec, visits.codes
+    arms, ordinal = Arms.of(visits, by), spec.link.ordinal
+    shifts = arms.shifts(delta, [0.0] * len(arms.members))
+    followed = None if reference is None else arms.position(reference, "reference=")
+    covariates = covariates_of(visits, auxiliary)
+    if (codes >= 0).all():
+        raise ValueError(
+            "No visit was missed, so there is nothing to impute. Use model.fit()."
+        )
+    _check_attendance(visits, arms)
+
+    proportional = ordinal and not spec.specific[spec.columns.covariates].any()
+    models = [
+        ArmModel.of(
+            covariates[rows], codes[rows], len(spec.categories), ordinal, proportional
+        )
+        for rows in arms.members
+    ]
+    follows = [(arm, own.fixed) for arm, own in enumerate(models)]
+    if followed is not None:
+        moved = covariates_of(visits, auxiliary, {by: arms.labels[followed]})
+        follows = [
+            (followed, [visit.fixed(moved[rows]) for visit in models[followed].visits])
+            for rows in arms.members
+        ]
+    chains = [own.draws(codes.min(axis=0) < 0, generator) for own in models]
+    draws = []
+    with _progress.task("Imputing", "imputations", count):
+        for each in itertools.islice(zip(*chains, strict=True), count):
+            draws.append(list(each))
+            _progress.count("imputations")
+    drawn = _Drawn(models, follows, draws, generator.random((count, *codes.shape)))
+    return Imputations(visits, arms, drawn, shifts, reference)

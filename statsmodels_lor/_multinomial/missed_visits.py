@@ -1,0 +1,118 @@
+"""Whether missing a visit depends on the response before it, and what to say if it does.
+
+If visits are missed completely at random, or only because of the covariates, a response's
+residual says nothing about whether the next visit takes place. The test is of the sum of
+their products, whose variance comes from the clusters.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from .._data.intake import Observations
+from .._data.limits import MAX_OCCASIONS
+from .._estimation.sandwich import quadratic_form
+from .._fitting.sampling_scheme import SamplingScheme
+from .._linalg import group_sums
+from .._typing import FloatArray, IntArray
+
+#: The chance of a false alarm, for each of two tests.
+_LEVEL = 0.0005
+# Fewer missed visits than this share cannot do much harm.
+_LEAST_MISSED = 0.03
+# A visit that has under this share of the best attended one's responses was not planned.
+_UNPLANNED = 0.15
+
+_FOUND = (
+    "Missing a visit depends on the previous response (p = {:.1g}{}), so the responses are "
+    "not missing completely at random."
+)
+_REMEDIES = (
+    "Use statsmodels_lor.impute(model), or dropout= if nobody returns after a missed visit."
+)
+
+
+def _visits(data: Observations) -> IntArray | None:
+    """Each row's visit, from ``time`` or else from a variable that numbers the visits."""
+    panel = data.sample.panel
+    clusters = panel.clusters
+    if panel.timed:
+        return clusters.occasion if panel.shared and panel.ordered else None
+    if clusters.sizes.min() == clusters.n_occasions or clusters.n_occasions > MAX_OCCASIONS:
+        return None
+    for values in data.table.values() or data.exog.T:
+        ordered = getattr(getattr(values, "dtype", None), "ordered", False)
+        numbers = np.asarray(values.cat.codes if ordered else values)
+        if numbers.ndim == 1 and numbers.dtype.kind in "iuf":
+            seen, visit = np.unique(numbers, return_inverse=True)
+            cells = clusters.cluster * len(seen) + visit
+            if len(seen) <= 2 * clusters.n_occasions and len(np.unique(cells)) == len(
+                cells
+            ):
+                return np.asarray(visit)
+    return None if data.missed is None else clusters.occasion
+
+
+def _missed_next(cluster: IntArray, visit: IntArray) -> tuple[IntArray, FloatArray]:
+    """The rows that a planned visit follows, and whether it was missed, less its mean."""
+    counts = np.bincount(visit)
+    planned = np.flatnonzero(counts >= _UNPLANNED * counts.max())
+    rows = np.flatnonzero(visit < planned[-1])
+    following = planned[np.searchsorted(planned, visit[rows], "right")]
+    missed = ~np.isin(
+        cluster[rows] * len(counts) + following, cluster * len(counts) + visit
+    )
+    if missed.sum() < _LEAST_MISSED * max(len(rows), 1):
+        return rows[:0], np.zeros(0)
+    means = np.bincount(visit[rows], missed, len(counts)) / np.maximum(counts, 1)
+    return rows, missed - means[visit[rows]]
+
+
+def missed_visits_note(
+    data: Observations,
+    probabilities: Callable[[], FloatArray],
+    sampling: SamplingScheme,
+    ordinal: bool,
+    independent: bool,
+) -> str:
+    """Sentences on missed visits that depend on the responses, or none."""
+    sample, clusters = data.sample, data.sample.panel.clusters
+    # Weights that change between the visits are there to correct for this.
+    adjusted = sample.weights is not None and clusters.varies(sample.weights)
+    complete = clusters.sizes.min() == clusters.n_occasions
+    if complete or adjusted or sampling.estimated or (visit := _visits(data)) is None:
+        return ""
+    rows, missed = _missed_next(clusters.cluster, visit)
+    if not rows.size:
+        return ""
+    fitted = probabilities()[rows]
+    size = fitted.shape[1]
+    residuals = np.eye(size)[sample.codes[rows]] - fitted
+    weights = missed if sample.weights is None else missed * sample.weights[rows]
+    sums = group_sums(residuals, clusters.cluster[rows], clusters.count, weights)
+    spread = sampling.allowed_for(sums - sums.mean(axis=0))
+    df = sampling.independent_units(clusters.count) - 1
+
+    def pvalue(coding: FloatArray) -> float:
+        own, count = spread @ coding, coding.shape[1]
+        statistic = quadratic_form(sums.sum(axis=0) @ coding, own.T @ own)
+        if np.isnan(statistic) or df <= count:
+            return 1.0
+        # Hotelling's test, which allows for few clusters.
+        scaled = statistic * (df - count + 1) / ((df + 1) * count)
+        return float(stats.f.sf(scaled, count, df - count + 1))
+
+    scores, direction = np.arange(size, dtype=float)[:, None], ""
+    found = pvalue(np.eye(size)[:, :-1]) if size <= 12 or not ordinal else 1.0
+    if ordinal and (trend := pvalue(scores)) < _LEVEL:
+        higher = "higher" if sums.sum(axis=0) @ scores[:, 0] > 0 else "lower"
+        found, direction = trend, f"; more are missed after {higher} ones"
+    if not found < _LEVEL:
+        return ""
+    harm = (
+        "The estimates under independence are then biased."
+        if independent
+        else "The working association makes up for some of that, but perhaps not all."
+    )
+    return f"{_FOUND.format(found, direction)} {harm} {_REMEDIES}"
