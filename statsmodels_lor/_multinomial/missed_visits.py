@@ -17,8 +17,9 @@ from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import group_sums
 from .._typing import FloatArray, IntArray
 
-#: The chance of a false alarm, for each of two tests.
-_LEVEL = 0.0005
+#: The chance of a false alarm, for each of three tests.
+_LEVEL = 0.0004
+_MOST_CATEGORIES = 12
 # Fewer missed visits than this share cannot do much harm.
 _LEAST_MISSED = 0.03
 # A visit that has under this share of the best attended one's responses was not planned.
@@ -90,24 +91,37 @@ def missed_visits_note(
     size = fitted.shape[1]
     residuals = np.eye(size)[sample.codes[rows]] - fitted
     weights = missed if sample.weights is None else missed * sample.weights[rows]
-    sums = group_sums(residuals, clusters.cluster[rows], clusters.count, weights)
-    spread = sampling.allowed_for(sums - sums.mean(axis=0))
     df = sampling.independent_units(clusters.count) - 1
 
-    def pvalue(coding: FloatArray) -> float:
-        own, count = spread @ coding, coding.shape[1]
-        statistic = quadratic_form(sums.sum(axis=0) @ coding, own.T @ own)
+    def tested(values: FloatArray) -> tuple[float, float]:
+        """Hotelling's p-value for some (rows, k) residuals, and the first one's sum."""
+        sums = group_sums(values, clusters.cluster[rows], clusters.count, weights)
+        spread, count = sampling.allowed_for(sums - sums.mean(axis=0)), values.shape[1]
+        statistic = quadratic_form(sums.sum(axis=0), spread.T @ spread)
         if np.isnan(statistic) or df <= count:
-            return 1.0
-        # Hotelling's test, which allows for few clusters.
+            return 1.0, 0.0
         scaled = statistic * (df - count + 1) / ((df + 1) * count)
-        return float(stats.f.sf(scaled, count, df - count + 1))
+        return float(stats.f.sf(scaled, count, df - count + 1)), float(sums[:, 0].sum())
 
-    scores, direction = np.arange(size, dtype=float)[:, None], ""
-    found = pvalue(np.eye(size)[:, :-1]) if size <= 12 or not ordinal else 1.0
-    if ordinal and (trend := pvalue(scores)) < _LEVEL:
-        higher = "higher" if sums.sum(axis=0) @ scores[:, 0] > 0 else "lower"
-        found, direction = trend, f"; more are missed after {higher} ones"
+    found, detail = 1.0, ""
+    if size <= _MOST_CATEGORIES or not ordinal:
+        found = tested(residuals[:, :-1])[0]
+    own = residuals @ np.arange(size)[:, None] if ordinal else residuals[:, :-1]
+    # Patients may leave one arm when they are worse, and the other when they are better.
+    arms = [
+        x
+        for x in data.exog.T
+        if np.isin(x, (x.min(), x.max())).all() and not clusters.varies(x) and np.ptp(x)
+    ]
+    for x in arms[:_MOST_CATEGORIES]:
+        pvalue = tested(own * (x[rows] - x[rows].mean())[:, None])[0] * min(
+            len(arms), _MOST_CATEGORIES
+        )
+        if pvalue < min(found, _LEVEL):
+            found, detail = pvalue, "; in a way that differs between groups"
+    if ordinal and (trend := tested(own))[0] < min(found * 10, _LEVEL):
+        found = trend[0]
+        detail = f"; more are missed after {'higher' if trend[1] > 0 else 'lower'} ones"
     if not found < _LEVEL:
         return ""
     harm = (
@@ -115,4 +129,4 @@ def missed_visits_note(
         if independent
         else "The working association makes up for some of that, but perhaps not all."
     )
-    return f"{_FOUND.format(found, direction)} {harm} {_REMEDIES}"
+    return f"{_FOUND.format(found, detail)} {harm} {_REMEDIES}"

@@ -369,3 +369,12 @@ def test_the_patterns(ax):
     assert kinds[(False,) * 4] == "never seen" and kinds[(True,) * 4] == "complete"
     lor.plot_missing_patterns(built(data), ax=ax)
     assert_allclose(ax.collections[0].get_array().reshape(-1, 4), table[[0, 2, 4, 6]])
+
+
+def test_leaving_in_opposite_directions_by_arm_is_noticed():
+    data = markov(400, leaving=0)
+    high = data.groupby("id")["y"].shift() > 2.5
+    prone = (high == (data["arm"] == "placebo")) & (data["time"] > 0)
+    leaves = np.random.default_rng(0).random(len(data)) < 0.3 * prone
+    with pytest.warns(EstimationWarning, match="differs between groups"):
+        built(data[~leaves.groupby(data["id"]).cummax()]).fit()
