@@ -213,6 +213,8 @@ def supplied_scheme(
     """The scheme of the replicate weights in some `replicate_columns`."""
     factors, ratios = factors_of(design, list(columns)), _ratios(columns, data)
     _refuse_other_weights(ratios, sample.weights)
+    # The full weights may have been rescaled, as to a mean of one, without the replicates.
+    ratios /= np.average(ratios, axis=1, weights=sample.weights)[factors > 0].mean()
     names = [listing([name]) for name in columns]
     replicates = SuppliedReplicates(ratios, names, factors, bool(design.mse))
     scheme = _scheme(replicates, _rank(ratios, sample.weights), design, sample, None)

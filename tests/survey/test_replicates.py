@@ -384,3 +384,24 @@ def test_large_surveys_stop_sooner_at_no_cost():
     data = survey(count=12_000, occasions=1).eval("x1 = x1 ** 3 / 3")  # The wrong curve
     expected = by_hand(lambda r: r.params, data)
     assert_allclose(fitted(data).bse, np.diag(expected) ** 0.5, 1e-4)
+
+
+@pytest.mark.parametrize("factor", [1 / 130, 1.1])
+def test_full_weights_may_be_rescaled_without_their_replicates(factor):
+    def measures(data):
+        results = fitted(data)
+        association = fitted(data, cov_struct=lor.GlobalOddsRatioModel()).cov_struct
+        staying = fitted(
+            data.assign(y=data["y"].where(data["time"] <= 2 + data["id"] % 7)),
+            dropout=lor.Dropout("previous"),
+        )
+        return np.r_[
+            results.bse,
+            diagnostics.anova(results, test="score")["statistic"],
+            diagnostics.proportional_odds_test(results)["statistic"],
+            association.bse,
+            staying.dropout.bse,
+        ]
+
+    data = survey()
+    assert_allclose(measures(data.assign(w=factor * data["w"])), measures(data), 1e-6)
