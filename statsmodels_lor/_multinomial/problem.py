@@ -209,12 +209,18 @@ class Problem:
         firth: bool,
         threads: int | None,
     ) -> tuple[FloatArray, list[str]]:
+        count, size = len(resampling.factors), len(solved[2].coords)
+        if isinstance(resampling, ClusterBootstrap) and count <= size:
+            raise ValueError(
+                f"{count} resamples cannot give a covariance of {size} parameters. Use "
+                "many more, such as n_resamples=500."
+            )
         samples = self.data.sample, self.planned
         refit = Refit(*solved, self.structure, samples, self.sampling, firth)
         if threads is None:
             large = len(samples[0].codes) >= _THREADED_ROWS
             threads = min(allowed_threads(), MOST_THREADS) if large else 1
-        return resampling.estimates(refit, len(solved[2].coords), threads)
+        return resampling.estimates(refit, size, threads)
 
     @_progress.task("Fitting", "passes")
     def solve(

@@ -117,3 +117,9 @@ def test_bad_options():
         built.fit().standard_errors("bootstrap")
     with pytest.raises(ValueError, match="did not converge"), pytest.warns(match="limit"):
         bootstrap(built, maxiter=1)
+
+
+def test_there_must_be_more_resamples_than_parameters():
+    data = lor.simulation.touloumis_scenario(2, 100, rng=0)
+    with pytest.raises(ValueError, match="4 resamples cannot give a covariance of 5"):
+        lor.ordinal_gee("y ~ x1", "id", data).fit(cov_type="bootstrap", n_resamples=4)
