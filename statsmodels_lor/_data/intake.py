@@ -50,6 +50,8 @@ class Observations:
     ``table`` holds the formula's variables. ``frame`` is the user's data and ``rows``
     the positions in it; they serve to fit other formulas, and are not saved. Nor is
     ``origin``: the data's index and the rows' positions, before ``freq_weights`` acted.
+    ``excluded`` has the cells, ``cluster * occasions + occasion``, that are empty because
+    ``subset``, a domain or a weight of zero left their rows out.
     """
 
     sample: Sample
@@ -61,6 +63,7 @@ class Observations:
     rows: IntArray | None = None
     origin: tuple[pd.Index, IntArray] | None = None
     missed: MissedVisits | None = None
+    excluded: IntArray | None = None
 
     def used(self, values: pd.Series | ArrayLike, role: str) -> pd.Series:
         """Of a value for each row of the user's data, those in the rows used."""
@@ -93,6 +96,7 @@ class Observations:
             "index": storage.pack(self.index),
             "table": {name: storage.pack(value) for name, value in self.table.items()},
             "missed": self.missed and self.missed.state(),
+            "excluded": self.excluded,
         }
 
     @classmethod
@@ -113,6 +117,7 @@ class Observations:
             missed=MissedVisits.from_state(state["missed"])
             if state.get("missed")
             else None,
+            excluded=state.get("excluded"),
         )
 
 
@@ -334,6 +339,19 @@ def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     return MissedVisits(cluster, occasion, table, offset, weights, rows, answered)
 
 
+def _excluded(data: SelectedRows, panel: Panel) -> IntArray | None:
+    """The `Observations.excluded`, if there are any."""
+    out, layout = np.ones(len(data.index), dtype=bool), panel.clusters
+    out[data.chosen] = False if data.weights is None else data.weights[data.chosen] == 0
+    if data.time is None or not out.any():
+        return None
+    cluster = panel.groups.get_indexer(data.groups[out].astype(object))
+    occasion = panel.occasions.get_indexer(data.time[out].astype(object))
+    cells = (cluster * layout.n_occasions + occasion)[(cluster >= 0) & (occasion >= 0)]
+    cells = np.setdiff1d(cells, layout.cluster * layout.n_occasions + layout.occasion)
+    return cells if cells.size else None
+
+
 def observe(
     data: SelectedRows, ordinal: bool, categories: Any, ties: bool = False
 ) -> tuple[Observations, Columns]:
@@ -354,5 +372,6 @@ def observe(
         rows,
         (data.index, rows),
         _missed(data, panel),
+        _excluded(data, panel),
     )
     return observations, columns

@@ -91,7 +91,9 @@ class Arms(NamedTuple):
 
 
 def _as_numbers(column: pd.Series) -> FloatArray:
-    """A numeric column as it is, and any other as the indicators of its levels."""
+    """Numbers and dates as numbers, and anything else as the indicators of its levels."""
+    if column.dtype.kind in "mM":
+        column = (column - column.min()).dt.total_seconds()
     if column.dtype.kind in "iufb":
         values = column.to_numpy(float)
         if not np.isfinite(values).all():

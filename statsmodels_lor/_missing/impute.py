@@ -17,7 +17,6 @@ from .._imputation.results import PooledResults
 from .._imputation.sequential import ArmModel, Draw, draw_forward, last_seen
 from .._messages import checks_keywords, label, listing, warn, whole
 from .._multinomial.visits import Visits
-from .._support.features import Feature
 from .._typing import FloatArray, IntArray
 from .arms import Arms, covariates_of
 from .tipping import TippingPoint, tipping_point
@@ -88,7 +87,8 @@ class Imputations:
         """The completed data frames, each with a row for every cluster and visit.
 
         In a row that was added, a column is filled in if it depends on the cluster alone or
-        on the visit alone, and is otherwise missing.
+        on the visit alone, and is otherwise missing. A response such as ``I(y > 2)`` gets
+        a column of that name, in place of ``y``.
         """
         return [self._visits.dataset(codes) for codes in self._completed]
 
@@ -282,17 +282,34 @@ def impute(
     True
     """
     count, generator = whole("n_imputations", n_imputations, 2), np.random.default_rng(rng)
-    visits = Visits.of(model, Feature.IMPUTATION)
+    visits = Visits.of(model, imputed=True)
     spec, codes = visits.problem.spec, visits.codes
     arms, ordinal = Arms.of(visits, by), spec.link.ordinal
     shifts = arms.shifts(delta, [0.0] * len(arms.members))
     followed = None if reference is None else arms.position(reference, "reference=")
     covariates = covariates_of(visits, auxiliary)
     if (codes >= 0).all():
+        if len(Visits.of(model).row) > len(codes):
+            raise ValueError(
+                "Only clusters with no response at all missed a visit, and under a design "
+                "those are not imputed. Adjust the weights for them, or use another "
+                "imputer and then pool."
+            )
         raise ValueError(
             "No visit was missed, so there is nothing to impute. Use model.fit()."
         )
     _check_attendance(visits, arms)
+    left = [(codes[rows, -1] < 0).any() for rows in arms.members]
+    idle = {
+        "delta": any(shifts) and not np.any(np.multiply(shifts, left)),
+        "reference": followed is not None and not np.delete(left, followed).any(),
+    }
+    for name in (name for name, is_idle in idle.items() if is_idle):
+        warn(
+            f"{name}= changes nothing: it acts after a cluster has left, and all that it "
+            "applies to have a response at the last visit.",
+            ValueWarning,
+        )
 
     proportional = ordinal and not spec.specific[spec.columns.covariates].any()
     models = [

@@ -55,19 +55,22 @@ def _visits(data: Observations) -> IntArray | None:
     return None if data.missed is None else clusters.occasion
 
 
-def _missed_next(cluster: IntArray, visit: IntArray) -> tuple[IntArray, FloatArray]:
+def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatArray]:
     """The rows that a planned visit follows, and whether it was missed, less its mean."""
-    counts = np.bincount(visit)
+    counts, cluster = np.bincount(visit), data.sample.panel.clusters.cluster
     planned = np.flatnonzero(counts >= _UNPLANNED * counts.max())
     rows = np.flatnonzero(visit < planned[-1])
     following = planned[np.searchsorted(planned, visit[rows], "right")]
+    if data.excluded is not None:
+        kept = ~np.isin(cluster[rows] * len(counts) + following, data.excluded)
+        rows, following = rows[kept], following[kept]
     missed = ~np.isin(
         cluster[rows] * len(counts) + following, cluster * len(counts) + visit
     )
     if missed.sum() < _LEAST_MISSED * max(len(rows), 1):
         return rows[:0], np.zeros(0)
-    means = np.bincount(visit[rows], missed, len(counts)) / np.maximum(counts, 1)
-    return rows, missed - means[visit[rows]]
+    before = visit[rows]
+    return rows, missed - np.bincount(before, missed)[before] / np.bincount(before)[before]
 
 
 def missed_visits_note(
@@ -84,7 +87,7 @@ def missed_visits_note(
     complete = clusters.sizes.min() == clusters.n_occasions
     if complete or adjusted or sampling.estimated or (visit := _visits(data)) is None:
         return ""
-    rows, missed = _missed_next(clusters.cluster, visit)
+    rows, missed = _missed_next(data, visit)
     if not rows.size:
         return ""
     fitted = probabilities()[rows]

@@ -15,7 +15,7 @@ from .._data.missed import carried
 from .._data.namespace import names_in
 from .._data.sample import Panel, Sample
 from .._effects.population import OFFSET, WEIGHTS, listed_rows
-from .._estimation.clusters import Clusters, positions
+from .._estimation.clusters import Clusters
 from .._messages import listing, suggestion
 from .._stock import internals
 from .._stock.host_fit import full_model_of
@@ -46,19 +46,24 @@ def multinomial_model(model: Any) -> StockAttributes:
 
 def _occasions(problem: Problem, cluster: IntArray, occasion: IntArray) -> IntArray:
     """The visit of each row of the fit and of each row that it missed, once checked."""
-    panel, missed = problem.data.sample.panel, problem.data.missed
+    panel, excluded = problem.data.sample.panel, problem.data.excluded
     if not panel.timed:
-        sizes = np.bincount(cluster)
-        unsaved = missed is not None and missed.rows is None
-        if sizes.min() < sizes.max() or unsaved or sizes.max() > len(panel.occasions):
+        if np.bincount(cluster).max() > 1:
             raise ValueError(
                 "The model has no time=, so it is not known which visits were missed. "
-                "Build it with the visit as time=."
+                "Build it with the visit as time=. For statsmodels' own models, write "
+                'that as time=data[["visit"]].'
             )
-        if missed is None:
-            return occasion
-        order = np.argsort(np.r_[problem.data.rows, missed.rows])
-        return np.asarray(positions(cluster[order])[np.argsort(order)])
+        return np.zeros_like(occasion)
+    if excluded is not None:
+        names = panel.groups[np.unique(excluded // len(panel.occasions))]
+        raise ValueError(
+            "subset=, domain= or a weight of zero leaves out some of the visits of the "
+            f"clusters {listing(names)}, and those are not missed visits. Impute in a "
+            "model of all the visits, fit the chosen rows of each of its datasets, and "
+            "pool those fits. If the visits were indeed missed, drop their rows from the "
+            "data."
+        )
     if not panel.shared:
         cause = "have two rows at one time" if panel.tied else "do not share their times"
         raise ValueError(
@@ -72,7 +77,8 @@ def _occasions(problem: Problem, cluster: IntArray, occasion: IntArray) -> IntAr
     if (occasion < 0).any():
         raise ValueError(
             f"{np.sum(occasion < 0)} rows have no time, or one at which nobody has a "
-            "response. Fill in their time, or drop them."
+            f"response. There are responses at {listing(panel.occasions, 12)}. Fill in "
+            "the time of those rows, or drop them."
         )
     return occasion
 
@@ -88,16 +94,17 @@ class Visits:
     row: IntArray
 
     @classmethod
-    def of(cls, model: Any, *wanted: Feature) -> "Visits":
+    def of(cls, model: Any, imputed: bool = False) -> "Visits":
         model = multinomial_model(model)
         problem = model._problem
-        require(problem.features, *wanted)
+        if imputed:
+            require(problem.features, Feature.IMPUTATION)
         _, cluster, occasion = listed_rows(problem, ())
         occasion, panel = _occasions(problem, cluster, occasion), problem.data.sample.panel
         row = np.full((cluster.max() + 1, len(panel.occasions)), -1)
         listed = np.arange(len(cluster))[::-1]  # So that a row with a response stays.
         row[cluster[listed], occasion[listed]] = listed
-        unseen = problem.sampling.counts_unseen_clusters
+        unseen = problem.sampling.counts_unseen_clusters or not imputed
         return cls(model, row if unseen else row[: panel.clusters.count])
 
     @property
@@ -136,6 +143,8 @@ class Visits:
         for name in names or frame:
             source = carried(self.row, frame[name])
             if (unknown := (source < 0).any(axis=1)).any():
+                if name == WEIGHTS:
+                    advice = "Give all the rows of a cluster its weight at the first visit."
                 raise ValueError(
                     f"{name!r} is not known at some visits of the clusters "
                     f"{listing(self.groups[unknown])}. {advice}"
@@ -193,16 +202,22 @@ class Visits:
         cluster, occasion = np.indices(self.row.shape).reshape(2, -1)
         for name, values in [
             (panel.groups.name or "group", self.groups[cluster]),
-            *[(self.occasions.name or "time", self.occasions[occasion])] * (not columns),
+            (self.occasions.name or "time", self.occasions[occasion]),
             *own.items(),
         ]:
             columns.setdefault(name, as_series(values, name).array)
+        if (
+            counts := self.problem.spec.weight_columns.get("freq_weights", False)
+        ) is not False:
+            # Each copy of a cluster is imputed by itself, and then stands for one.
+            columns[panel.groups.name or "group"] = np.asarray(self.groups)[cluster]
+            columns |= {} if counts is None else {counts: np.ones(len(cluster), dtype=int)}
         return pd.DataFrame(columns)
 
     def dataset(self, codes: IntArray) -> pd.DataFrame:
         """The long data, with these (clusters, visits) responses."""
         spec, data = self.problem.spec, self.problem.data
-        name, values = spec.response, spec.categories.array
+        name, values, used = spec.response, spec.categories.array, []
         if data.frame is not None and data.rows is not None and spec.formula is not None:
             # The response may be written as C(y, levels=...), or Q("the rating").
             used = [n for n in names_in(name)[0] if n in data.frame]
@@ -210,7 +225,10 @@ class Visits:
             if column is not None and column.nunique() == len(values):
                 firsts = np.unique(data.sample.codes, return_index=True)[1]
                 name, values = used[0], column.array.take(firsts)
-        frame = self._frame.copy()
+        # A column that the response was worked out from has not been completed.
+        frame = self._frame.drop(
+            columns=[n for n in used if n != name and n not in data.table]
+        )
         frame[name] = values.take(codes.ravel())
         return frame
 

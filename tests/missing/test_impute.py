@@ -200,7 +200,6 @@ def test_other_ways_to_build_the_model():
     expected = lor.impute(built(data, formula), 3, by="drug", rng=0).fit().params
     structure = lor.LORIndependence()
     for model in (
-        lor.ordinal_gee(formula, "id", data),
         pickle.loads(pickle.dumps(built(data, formula))),
         smf.ordinal_gee(formula, "id", rest, time=rest[["time"]], cov_struct=structure),
         lor.MultinomialLORGEE(
@@ -378,3 +377,77 @@ def test_leaving_in_opposite_directions_by_arm_is_noticed():
     leaves = np.random.default_rng(0).random(len(data)) < 0.3 * prone
     with pytest.warns(EstimationWarning, match="differs between groups"):
         built(data[~leaves.groupby(data["id"]).cummax()]).fit()
+
+
+@pytest.mark.parametrize("how", ["subset", "domain", "weights"])
+def test_visits_that_were_left_out_on_purpose_are_not_missed(how):
+    data = markov(600, leaving=0).assign(w=1.0)
+    data["chosen"] = ~(data.groupby("id")["y"].shift() < 2)
+    options = {
+        "subset": {"subset": data["chosen"]},
+        "domain": {"design": lor.SurveyDesign(domain="chosen")},
+        "weights": {"weights": data["w"] * data["chosen"]},
+    }[how]
+    results = built(data, **options).fit()  # With no warning of missed visits.
+    for one in (results, pickle.loads(pickle.dumps(results))):
+        for use in (lor.impute, lor.missing_patterns):
+            with pytest.raises(ValueError, match="those are not missed visits"):
+                use(one)
+
+
+def test_the_advice_for_chosen_visits_gives_their_fit():
+    data = markov(3000).eval("chosen = (id // 2 + time // 2) % 3 > 0")
+    imputed = lor.impute(built(data), 5, by="arm", rng=0)
+    pooled = lor.pool([built(one, subset=one["chosen"]).fit() for one in imputed.datasets])
+    truth = built(data.assign(y=data["full"]), subset=data["chosen"]).fit()
+    assert np.abs((pooled.params - truth.params).dropna() / pooled.bse).max() < 2
+
+
+def test_the_order_of_the_rows_never_stands_for_time():
+    with pytest.raises(ValueError, match="no time="):
+        lor.impute(lor.ordinal_gee(FORMULA, "id", markov(100)))
+
+
+@pytest.mark.parametrize("option", [{"delta": 1}, {"reference": "placebo"}])
+def test_an_assumption_about_leaving_warns_if_nobody_left(option):
+    with pytest.warns(ValueWarning, match="changes nothing"):
+        lor.impute(built(markov(100, leaving=0, gaps=0.3)), 2, by="arm", **option)
+
+
+def test_clusters_never_seen_under_a_design_are_counted_and_not_imputed():
+    data = markov(100, leaving=0)
+    model = built(
+        data.assign(y=data["y"].mask(data["id"] < 110)), design=lor.SurveyDesign()
+    )
+    counts = lor.missing_patterns(model).set_index("kind")["clusters"]
+    assert counts.to_dict() == {"complete": 90, "never seen": 10}
+    with pytest.raises(ValueError, match="under a design those are not imputed"):
+        lor.impute(model)
+
+
+def test_the_datasets_of_counted_clusters_can_be_fitted_again():
+    imputed = lor.impute(built(markov(100).assign(n=2), freq_weights="n"), 2, rng=0)
+    again = lor.pool([built(one, freq_weights="n").fit() for one in imputed.datasets])
+    assert_allclose(again.bse, imputed.fit().bse, 1e-6)
+
+
+def test_the_datasets_lack_a_column_that_was_not_completed():
+    data = markov(100)
+    model = lor.ordinal_gee(
+        "np.minimum(y, 3) ~ arm",
+        "id",
+        data.drop(columns="time"),
+        time=data["time"].to_numpy(),
+    )
+    imputed = lor.impute(model, 2, rng=0)
+    assert list(imputed.datasets[0]) == ["id", "full", "arm", "time", "np.minimum(y, 3)"]
+    assert lor.diagnostics.anova(imputed.fit())["df"].iloc[-1] == 1
+
+
+def test_an_auxiliary_date_is_a_number():
+    data = markov(200).eval("day = id % 80")
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["day"], "D")
+    first, second = (
+        lor.impute(built(data), 2, auxiliary=n, rng=0) for n in ("day", "date")
+    )
+    assert_frame_equal(first.datasets[1], second.datasets[1])
