@@ -12,6 +12,7 @@ import pytest
 from scipy import special
 
 import statsmodels_lor as lor
+from statsmodels_lor._estimation.covariances import COVARIANCES
 from statsmodels_lor.simulation import simulate_responses
 
 ROOT = Path(__file__).parents[1]
@@ -131,3 +132,7 @@ def bacteria():
     data = load("bacteria")
     data = data[data["ID"].isin(np.unique(data["ID"])[:20])]
     return data.assign(y=1 * (data["y"] == "y"), active=1 * (data["ap"] == "a"))
+
+
+#: The covariances that any fit can give afterwards. The bootstrap needs its own refits.
+CLOSED_FORMS = [name for name in COVARIANCES if name != "bootstrap"]

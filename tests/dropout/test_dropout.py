@@ -114,7 +114,8 @@ def with_dropout(n=150, seed=0, categories=3, slope=-0.7):
 def test_weighting_removes_the_bias(link, level):
     complete, data = with_dropout(6000)
     truth = fit(complete, FORMULA, link=link)
-    plain = fit(data, FORMULA, link=link, cov_struct=lor.LORIndependence())
+    with pytest.warns(match="Missing a visit depends on the previous response"):
+        plain = fit(data, FORMULA, link=link, cov_struct=lor.LORIndependence())
     weighted = fit(data, FORMULA, link=link, dropout=lor.Dropout(STAYING, level))
     assert np.abs((plain.params - truth.params) / plain.bse).max() > 4
     assert np.abs((weighted.params - truth.params) / weighted.bse).max() < 2.5

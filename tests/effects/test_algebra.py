@@ -13,9 +13,8 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
-from statsmodels_lor._estimation.covariances import COVARIANCES
 from statsmodels_lor._inference.multiplicity import MaxT
-from tests.helpers import fit, jacobian, model, simulated
+from tests.helpers import CLOSED_FORMS, fit, jacobian, model, simulated
 
 FORMULA = "y ~ C(time) * C(x2) + x1"
 UNIFORM = {"cov_struct": lor.LORUniform()}
@@ -204,7 +203,7 @@ def test_unconditional_errors_by_perturbing_each_cluster():
     assert_allclose(found, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", COVARIANCES)
+@pytest.mark.parametrize("kind", CLOSED_FORMS)
 def test_unconditional_adds_nothing_where_no_covariate_is_averaged(kind):
     results = model(trial(), "y ~ C(x2) + C(time)").fit(cov_type=kind, ctol=1e-10)
     at = {"x2": [0, 1], "time": [1, 3]}

@@ -12,11 +12,10 @@ from numpy.testing import assert_allclose
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor._estimation import working_covariance
-from statsmodels_lor._estimation.covariances import COVARIANCES
 from statsmodels_lor._estimation.low_rank import Features, LowRank, safe_low_rank
 from statsmodels_lor._estimation.matrices import Dense
 from statsmodels_lor._estimation.weight_matrix import FLOORS, safe_factor
-from tests.helpers import LINKS, assert_same_fit, model, simulated
+from tests.helpers import CLOSED_FORMS, LINKS, assert_same_fit, model, simulated
 
 # Few clusters keep the whole matrices affordable, and rightly bring warnings.
 pytestmark = pytest.mark.filterwarnings("ignore:(Too few|Few) clusters")
@@ -160,7 +159,7 @@ def test_everything_after_the_fit(both, structure):
         influence = diagnostics.influence(results)
         assert kinds(results) == {kind}
         return [
-            *(results.standard_errors(name) for name in COVARIANCES),
+            *(results.standard_errors(name) for name in CLOSED_FORMS),
             results.conf_int(),
             results.df_params,
             results.compare_score_test(smaller).statistic,

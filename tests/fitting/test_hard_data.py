@@ -60,6 +60,7 @@ def fit_sparse(data, formula, structure):
 
 
 @pytest.mark.parametrize("structure", ESTIMATED, ids=repr)
+@pytest.mark.filterwarnings("ignore:Missing a visit depends")  # In this trial it does.
 def test_pairs_seen_once_or_never(structure):
     results = fit_sparse(load("schizophrenia"), "y ~ drug * np.sqrt(time)", structure)
     assert results.smoothed == (structure._by_pair or structure.method == "2way")

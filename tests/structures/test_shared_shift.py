@@ -14,9 +14,9 @@ from scipy import linalg, optimize, special
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics, graphics
-from statsmodels_lor._estimation.covariances import COVARIANCES
 from tests import oracle
 from tests.helpers import (
+    CLOSED_FORMS,
     ORDINAL_LINKS,
     assert_same_fit,
     diary,
@@ -376,7 +376,7 @@ def test_tied_times_stay_with_structures_that_can_take_them():
 def test_every_covariance_and_diagnostic(kind, ax):
     data, options = case(kind, count=80 if kind == "fading" else 30)
     results = fit(data, **options)
-    for name in set(COVARIANCES) - {"naive"}:
+    for name in set(CLOSED_FORMS) - {"naive"}:
         assert_allclose(results.standard_errors(name), results.bse, rtol=0.35)
     wald, score = (diagnostics.anova(results, test=t)["pvalue"] for t in ("wald", "score"))
     assert wald["x1"] < 1e-4 and score["x1"] < 1e-3

@@ -325,8 +325,11 @@ def test_strata_that_were_sampled_whole():
         lor.pool([results, fit(data)])
     with pytest.warns(ValueWarning, match="df=9"):
         fewer = results.model.fit(df=20)
+    # A design's degrees of freedom may differ, as they do in an imputed domain.
+    alone = [lor.pool([one, one]).df.iloc[0] for one in (results, fewer)]
+    assert min(alone) < lor.pool([results, fewer]).df.iloc[0] < max(alone)
     with pytest.raises(ValueError, match="their design or df="):
-        lor.pool([results, fewer])
+        lor.pool([fit(data), model(data).fit(df=20)])
 
 
 def test_a_stratum_outside_the_domain_changes_nothing():
