@@ -85,13 +85,13 @@ class FewClusterAdvice:
         return self.kind.corrected or Feature.REPLICATES in self.features
 
     @property
-    def _allowed_for(self) -> bool:
+    def _is_corrected(self) -> bool:
         """Whether the inference allows for few clusters, term by term."""
         return self.own_df and self.kind.corrected
 
     def _advice(self) -> str:
         """A sentence on the call that does best with few clusters, unless this is it."""
-        if self._allowed_for:
+        if self._is_corrected:
             return ""
         if Feature.DESIGN in self.features:
             words = "Under the survey design, the clusters here are its sampling units."
@@ -112,7 +112,7 @@ class FewClusterAdvice:
 
     def _least_df(self) -> float:
         """The effective degrees of freedom under which a coefficient brings a warning."""
-        if self._allowed_for:
+        if self._is_corrected:
             return _LEAST_OWN_DF
         if self.df is not None and self._corrected:
             return min(_FEW_DF, self.df - 0.5)
@@ -127,7 +127,7 @@ class FewClusterAdvice:
     ) -> list[str]:
         """A note on the coefficients that are thin, but not enough so for a warning."""
         thin = _between(self._least_df(), ENOUGH_DF, effective_df, basis, names, intercepts)
-        if not thin or not self.kind.robust or self._allowed_for:
+        if not thin or not self.kind.robust or self._is_corrected:
             return []
         return [
             f"Under 30 effective degrees of freedom: {thin}. Robust intervals may be "
@@ -157,7 +157,7 @@ class FewClusterAdvice:
     ) -> list[str]:
         """A note on too few clusters, in all or for some terms, or none."""
         count, size, parts = self.n_clusters, basis.shape[1], []
-        if count <= size and not self._allowed_for:
+        if count <= size and not self._is_corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: {count} clusters for {size} "
                 "parameters make it singular, and its standard errors and tests are not "
@@ -170,7 +170,7 @@ class FewClusterAdvice:
             )
         if weak := _between(-1, self._least_df(), effective_df, basis, names, intercepts):
             harm = "robust intervals are too short and p-values too small"
-            if self._allowed_for:
+            if self._is_corrected:
                 harm = "even corrected intervals and p-values are rough"
             parts.append(
                 f"Few clusters inform {weak}: with so few effective degrees of freedom, "
