@@ -9,7 +9,14 @@ from .._linalg import gram, mix, row_space
 from .._typing import BoolArray, FloatArray, IntArray
 from .blocks import Block, Equations, Totals
 from .leverage import ALONE, Leverages, inverse_root
-from .satterthwaite import degrees, signs_of, spread, total_variance, weighted_terms
+from .satterthwaite import (
+    degrees,
+    signs_of,
+    spread,
+    sum_of_squares,
+    total_variance,
+    weighted_terms,
+)
 
 #: Degrees of freedom are computed only as far as it takes to show that they exceed this.
 ENOUGH_DF = 29.5
@@ -82,7 +89,8 @@ def _satterthwaite(
         )
 
     parts = zip(*equations.map(sums, coords), strict=True)
-    return degrees(*(np.sum(part, axis=0) for part in parts))
+    trace, squares, outer = (np.sum(part, axis=0) for part in parts)
+    return degrees(trace, sum_of_squares(squares, outer))
 
 
 def find_effective_df(

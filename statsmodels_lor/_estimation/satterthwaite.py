@@ -60,15 +60,20 @@ def spread(
     signs: FloatArray | None = None,
     kept: FloatArray | float = 1.0,
 ) -> tuple[FloatArray, FloatArray]:
-    """Two sums over clusters for `degrees`, from (c, n) d_i and (c, p, n) h_i."""
+    """Two sums over clusters for `sum_of_squares`, from (c, n) d_i and (c, p, n) h_i."""
     signed = h if signs is None else h * signs[:, None]
     lengths = np.einsum("cpn,cpn->cn", h, signed)
     return (kept * own**2 - 2 * own * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
 
 
-def degrees(trace: FloatArray, squares: FloatArray, outer: FloatArray) -> FloatArray:
-    """``tr(Q)^2 / sum(Q^2)``, from the trace and the sums of `spread`."""
-    return trace**2 / np.maximum(squares + np.einsum("cpq,cqp->c", outer, outer), 1e-300)
+def sum_of_squares(squares: FloatArray, outer: FloatArray) -> FloatArray:
+    """``sum(Q^2)``, from the sums of `spread`."""
+    return np.asarray(squares + np.einsum("cpq,cqp->c", outer, outer))
+
+
+def degrees(trace: FloatArray, squares: FloatArray) -> FloatArray:
+    """``tr(Q)^2 / sum(Q^2)``."""
+    return trace**2 / np.maximum(squares, 1e-300)
 
 
 class Satterthwaite(NamedTuple):
@@ -148,26 +153,53 @@ class Satterthwaite(NamedTuple):
     def _signs(self) -> FloatArray:
         return signs_of(self.half.shape[1], len(self.root))
 
+    def _sum_of_squares(self, c: FloatArray, products: FloatArray) -> FloatArray:
+        """``sum(Q^2)`` for (k, p) contrasts, and the (k, p^2) products of their entries."""
+        (kept, means), size = self._strata, c.shape[1]
+        own, mean = (products @ m.reshape(-1, size**2).T for m in (self.own, means))
+        h = (c @ self.half.reshape(-1, size).T).reshape(len(c), len(self.own), -1)
+        sums, outer = spread(own, h.swapaxes(1, 2), self._signs, kept)
+        return sum_of_squares(sums + (mean**2).sum(axis=1), outer)
+
+    def _quartic(self) -> FloatArray:
+        """The (p^2, p^2) matrix of `_sum_of_squares` as a quadratic form in the products.
+
+        It takes one pass over the clusters, however many contrasts there are.
+        """
+        (kept, means), signs, (count, length, size) = (
+            self._strata,
+            self._signs,
+            self.half.shape,
+        )
+        own, means = (m.reshape(-1, size**2) for m in (self.own, means))
+        lengths = self.half.swapaxes(1, 2) @ (self.half * signs[:, None])
+        flat = self.half.reshape(count, -1)
+        crossed = (flat.T @ flat).reshape(length, size, length, size)
+        outer = crossed.swapaxes(1, 2).reshape(length**2, size**2)
+        return np.asarray(
+            own.T @ (kept[:, None] * own - 2 * lengths.reshape(count, -1))
+            + means.T @ means
+            + outer.T @ (outer * np.outer(signs, signs).reshape(-1, 1))
+        )
+
     def each(self, contrasts: FloatArray) -> FloatArray:
         """The degrees of freedom of (..., p) contrasts. One that is zero has infinity."""
         rows = contrasts.reshape(-1, len(self.root)) @ self.root
-        lengths = np.linalg.norm(rows, axis=1)
-        df = np.where(lengths == 0, np.inf, np.nan)
-        wanted, (kept, means) = np.flatnonzero(lengths > 0), self._strata
-        size = max(_CHUNK_NUMBERS // (max(self.own.shape) * len(self.root)), 1)
+        lengths, squared = np.linalg.norm(rows, axis=1), len(self.root) ** 2
+        df, wanted = np.where(lengths == 0, np.inf, np.nan), np.flatnonzero(lengths > 0)
+        many = min(len(wanted), len(self.own)) > squared and squared**2 < 2 * _CHUNK_NUMBERS
+        quartic = self._quartic() if many else None
+        each = squared if many else max(self.own.shape) * len(self.root)
+        size = max(_CHUNK_NUMBERS // each, 1)
         for start in range(0, len(wanted), size):
             part = wanted[start : start + size]
-            c = (rows[part] / lengths[part, None]).T
-            squares = (c[:, None] * c).reshape(-1, len(part)).T
-            own, trace, mean = (
-                squares @ m.reshape(-1, len(c) ** 2).T
-                for m in (self.own, self.trace, means)
-            )
-            h = (c.T @ self.half.reshape(-1, len(c)).T).reshape(
-                len(part), len(self.own), -1
-            )
-            sums, outer = spread(own, h.swapaxes(1, 2), self._signs, kept)
-            df[part] = degrees(trace[:, 0], sums + (mean**2).sum(axis=1), outer)
+            c = rows[part] / lengths[part, None]
+            products = (c[:, :, None] * c[:, None]).reshape(len(c), -1)
+            if quartic is None:
+                total = self._sum_of_squares(c, products)
+            else:
+                total = ((products @ quartic) * products).sum(axis=1)
+            df[part] = degrees(products @ self.trace.ravel(), total)
         return np.where(df > 0, df, np.nan).reshape(contrasts.shape[:-1])
 
     def joint(self, contrasts: FloatArray) -> tuple[float, int]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._association.shift import Correlations, PairSums, fit_correlations
 from .._estimation.leverage import Leverages, inverse_root
-from .._estimation.satterthwaite import degrees, spread
+from .._estimation.satterthwaite import degrees, spread, sum_of_squares
 from .._estimation.shift_matrices import shift_direction
 from .._linalg import group_sums
 from .._marginal.coding import ResponseCoding
@@ -193,4 +193,6 @@ def _degrees(
     own, vectors = (s * h).sum(axis=1), np.einsum("nrp,nr->pn", parts.vectors, h)
     squares = np.sum((own**2 - 2 * own * (h**2).sum(axis=1)) / copies, keepdims=True)
     outer = spread(own[None], vectors[None])[1]
-    return float(degrees(np.array([np.sum((s - h) * h)]), squares, outer)[0])
+    return float(
+        degrees(np.array([np.sum((s - h) * h)]), sum_of_squares(squares, outer))[0]
+    )
