@@ -356,12 +356,17 @@ class Design:
 
 
 def learn_design(
-    formula: BoundFormula, rows: IntArray
+    formula: BoundFormula, rows: IntArray, each: int = 1, extra: int = 0
 ) -> tuple[Design, Variables, FloatArray]:
-    """The design learned from some rows, with their variables and their matrix."""
+    """The design learned from some rows, with their variables and their matrix.
+
+    The model will have at least ``each`` parameters for a column, and ``extra`` others.
+    """
     used = right_names(formula.description)
     table = table_rows({k: v for k, v in formula.table.items() if k in used}, rows)
     design = Design._of_terms(formula.description.rhs_termlist, table, formula.namespace)
+    counts = {term.name: each * (term.stop - term.start) for term in design.terms}
+    check_parameters(counts | {"the cut points": extra})
     design.find_rowwise(table, len(rows))
     return design, table, design.matrix(table, len(rows))
 

@@ -265,8 +265,12 @@ def select(
     categorical: bool = True,
     shared_times: bool = False,
     within: BoolArray | None = None,
+    parallel: bool = True,
 ) -> SelectedRows:
-    """Check the data, and find the complete rows, perhaps ``within`` a domain."""
+    """Check the data, and find the complete rows, perhaps ``within`` a domain.
+
+    Unless some terms are ``parallel``, each has a parameter for every category but one.
+    """
     index, chosen = all_rows(endog, exog)
     known = isinstance(exog, ArrayCovariates | FormulaCovariates)
     source = exog if known else ArrayCovariates(exog, index)
@@ -286,12 +290,13 @@ def select(
             raise ValueError("weights must not be negative, and some must be positive.")
         rows = rows[weights[rows] > 0]
     # These repeat on all the rows later. Here they come before the design is built.
+    width = 1
     if categorical:
-        limits.check_categories(take(response, rows), quick=True)
+        width = max(limits.check_categories(take(response, rows), quick=True) - 1, 1)
     if time is not None and shared_times:
         limits.check_occasions(limits.count_distinct(take(time, rows), True), len(rows))
 
-    built = source.build(rows)
+    built = source.build(rows, *((1, width - 1) if parallel else (width, 0)))
     if np.isnan(built.matrix).any():
         undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
         kept = complete_rows(undefined, missing, np.arange(len(rows)))

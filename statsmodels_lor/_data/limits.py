@@ -7,6 +7,8 @@ import pandas as pd
 MAX_CATEGORIES = 50
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
+#: The most that averages times parameters, or times clusters, may be.
+MAX_NUMBERS = 50_000_000
 IMPUTED = "If it was imputed, make it NaN again, or use a method that imputes categories"
 
 # A few values, each seen less than twice on average, are a measurement too.
@@ -27,7 +29,8 @@ def count_distinct(values: pd.Series, quick: bool = False) -> int:
     return int((values.iloc[::stride] if stride > 1 else values).nunique())
 
 
-def check_categories(response: pd.Series, quick: bool = False) -> None:
+def check_categories(response: pd.Series, quick: bool = False) -> int:
+    """Return their `count_distinct`, if it is not too many."""
     distinct = count_distinct(response, quick)
     if looks_continuous(distinct, len(response), MAX_CATEGORIES):
         whole = response % 1 == 0 if response.dtype.kind == "f" else None
@@ -43,6 +46,7 @@ def check_categories(response: pd.Series, quick: bool = False) -> None:
             "on average. Bin it into categories with pd.cut, or fit it with "
             "statsmodels' GEE."
         )
+    return distinct
 
 
 def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:
@@ -88,4 +92,21 @@ def check_cluster_size(name: str, size: int, most: int, ordinal: bool) -> None:
             f"Cluster {name} has {size} responses; with these categories the limit is "
             f"{most} for this structure. Check groups=, or use {other} or "
             "LORIndependence(), which have no limit."
+        )
+
+
+def check_averages(count: int, n_params: int) -> None:
+    if count > (most := MAX_NUMBERS // n_params):
+        raise ValueError(
+            f"That asks for {count:,} averages; with {n_params:,} parameters the limit is "
+            f"{most:,}. Ask for fewer variables or values at a time."
+        )
+
+
+def check_influence(clusters: int, averages: int) -> None:
+    if clusters * averages > MAX_NUMBERS:
+        raise ValueError(
+            f"unconditional=True needs the influence of {clusters:,} clusters on "
+            f"{averages:,} averages, which is over {MAX_NUMBERS:,} numbers. Ask for fewer "
+            "groups or values at a time, or leave out unconditional=True."
         )

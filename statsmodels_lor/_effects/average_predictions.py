@@ -3,24 +3,27 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
-from .._estimation.covariances import COVARIANCES
+from .._data.columns import as_series
+from .._data.limits import check_averages
 from .._fitting.fit_state import FitState
 from .._inference.refits import quietly
 from .._inference.view import FitView
-from .._linalg import group_sums, square_root
+from .._linalg import group_sums
 from .._messages import label, listing, one_of, suggestion, warn
 from .._specification.specification import Specification
 from .._support.features import Feature
 from .._typing import FloatArray, IntArray
-from . import population
+from . import population, unconditional
 from .estimates import Estimates
 from .linked import warn_of_linked_variables
 from .pairs import Key, index_of, names_of
@@ -31,6 +34,8 @@ from .prediction import ModelData, Quantity, Rows, rows_for
 Grid = dict[str, list[Any]]
 # Two averages differ by so many standard errors of one, and of their difference.
 _MATERIAL, _BEYOND_CHANCE = 0.5, 3.5
+# So many numbers of the design are built at once.
+_DESIGN_NUMBERS = 4_000_000
 
 
 def settable(spec: Specification) -> list[str]:
@@ -127,26 +132,30 @@ def average_prediction(
 class _Averaged(NamedTuple):
     """The (cells, c, 1 + p) averages with their gradients, and the cells' labels.
 
-    ``spreads`` (clusters, cells c) are each cluster's share of the deviations from them.
+    ``spreads`` (clusters, cells c), if wanted, are each cluster's share of the deviations
+    from them.
     """
 
     stacked: FloatArray
     labels: list[Key]
-    spreads: FloatArray
+    spreads: sparse.csr_matrix
 
 
-class _Cells(NamedTuple):
-    """The rows of a population that count at one point of a grid, with their design."""
-
-    kept: IntArray
-    rows: Rows
-
-    @classmethod
-    def of(cls, model: ModelData, over: Population, setting: dict[str, Any]) -> "_Cells":
-        rows = rows_for(model, over.frame.assign(**setting), True, over.offset)
+def _pieces(
+    model: ModelData, over: Population, setting: dict[str, Any]
+) -> Iterator[tuple[IntArray, Rows]]:
+    """The rows of a population that count at one point of a grid, and their design."""
+    size, own = _DESIGN_NUMBERS // (len(model.spec.columns.supplied) + 1), over.offset
+    each = as_series(own, "offset", over.frame.index).array if np.ndim(own) else None
+    for start in range(0, len(over.frame), size):
+        part = slice(start, start + size)
+        frame, offset = over.frame.iloc[part], own if each is None else each[part]
+        rows = rows_for(model, frame.assign(**setting), True, offset)
         complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
-        kept = np.flatnonzero(complete & (over.groups >= 0) & (over.weights > 0))
-        return cls(kept, Rows(rows.exog[kept], rows.offset[kept], None))
+        kept = np.flatnonzero(
+            complete & (over.groups[part] >= 0) & (over.weights[part] > 0)
+        )
+        yield start + kept, Rows(rows.exog[kept], rows.offset[kept], None)
 
 
 def _average(
@@ -157,29 +166,36 @@ def _average(
     over: Population,
     with_spreads: bool,
 ) -> _Averaged:
-    labels, means, spreads = [], [], [np.zeros((0, 0))] * (not with_spreads)
+    labels, means, spreads, size = [], [], [], len(over.keys)
     for setting in itertools.product(*grid.values()):
-        kept, rows = _Cells.of(model, over, dict(zip(grid, setting, strict=True)))
+        sums, used, parts = np.zeros((size, 1, 1)), [], []
+        for kept, rows in _pieces(model, over, dict(zip(grid, setting, strict=True))):
+            used.append(kept)
+            for part, values, gradient in quantity.evaluate(state.params, rows, True):
+                assert gradient is not None
+                both, at = np.concatenate([values[None], gradient]).T, kept[part]
+                sums = sums + group_sums(both, over.groups[at], size, over.weights[at])
+                parts += [values.T] * with_spreads
+        kept = np.concatenate(used)
         groups, weights = over.groups[kept], over.weights[kept]
-        totals = np.bincount(groups, weights, len(over.keys))
-        shares = weights / totals[groups]
-
-        parts, mean = [], np.where(totals > 0, 0.0, np.nan)[:, None, None]
-        for part, values, gradient in quantity.evaluate(state.params, rows, True):
-            assert gradient is not None
-            both = np.concatenate([values[None], gradient]).T
-            mean = mean + group_sums(both, groups[part], len(totals), shares[part])
-            parts.append(values.T)
-        means.append(mean)
+        totals = np.bincount(groups, weights, size)
+        means.append(sums / np.where(totals > 0, totals, np.nan)[:, None, None])
         labels += [(*setting, *key) for key in over.keys]
         if with_spreads:
             assert over.clusters is not None
             count = max(state.n_clusters, int(over.clusters.max()) + 1)
-            cell = over.clusters[kept] * len(totals) + groups
-            deviations = np.concatenate(parts) - mean[groups, :, 0]
-            sums = group_sums(deviations, cell, count * len(totals), shares)
-            spreads.append(sums.reshape(count, -1))
-    return _Averaged(np.concatenate(means), labels, np.hstack(spreads))
+            shares = np.concatenate(parts) - means[-1][groups, :, 0]
+            shares *= (weights / totals[groups])[:, None]
+            width = shares.shape[1]
+            cells = (
+                over.clusters[kept].repeat(width),
+                (groups[:, None] * width + np.arange(width)).ravel(),
+            )
+            spreads.append(
+                sparse.csr_matrix((shares.ravel(), cells), (count, size * width))
+            )
+    stacked = sparse.hstack(spreads, format="csr") if with_spreads else None
+    return _Averaged(np.concatenate(means), labels, stacked)
 
 
 def averages(
@@ -196,9 +212,14 @@ def averages(
 
     The values of the ``unordered`` variables of the grid are only in alphabetical order.
     """
+    info, cells = (
+        quantity.info(state, how),
+        math.prod(map(len, [over.keys, *grid.values()])),
+    )
+    check_averages(cells * len(info.scales), len(state.params))
     stacked, labels, spreads = _average(model, state, quantity, grid, over, bool(sampled))
     gradient = state.coordinates.contrasts(stacked[..., 1:])
-    error, info = state.sampling_error(gradient), quantity.info(state, how)
+    error = state.sampling_error(gradient)
     orders = [(name, tuple(values), name not in unordered) for name, values in grid.items()]
     origin = (*info.origin, *model.sampling.definition().items())
     info = info._replace(orders=(*orders, *over.orders), origin=origin)
@@ -210,12 +231,12 @@ def averages(
         if sampled.resampling is not None:
             found = _resampled(sampled, model, quantity, grid, over, stacked[..., 0])
             # A cluster that was never seen is in no resample.
-            values = _root(
-                sampled, gradient, np.vstack([found, spreads[state.n_clusters :]])
+            unseen = spreads[state.n_clusters :].toarray()
+            values = unconditional.from_influence(
+                sampled, gradient, np.vstack([found, unseen])
             )
         else:
-            spreads = sampled.sampling.allowed_for(spreads) if weighted else spreads
-            values = _unconditional(sampled, gradient, spreads)
+            values = unconditional.from_spreads(sampled, gradient, spreads, weighted)
         error = error._replace(values=values)
         info = info._replace(unconditional=True)
     predicted = quantity.labelled(stacked[..., 0], index_of(labels, [*grid, *over.by]))
@@ -242,47 +263,20 @@ def _largest_gap(
     gaps = np.abs(own - full)
     if not (material := gaps > _MATERIAL * errors + 1e-12).any():
         return ""
-    chance = average(everyone, True).spreads.reshape(-1, *other.stacked.shape[:2])[:, cells]
-    spreads = average(seen, True).spreads
-    chance[: len(spreads)] -= spreads.reshape(len(spreads), *full.shape)
-    material &= gaps > _BEYOND_CHANCE * np.linalg.norm(chance, axis=0)
+    columns = (cells[:, None] * full.shape[1] + np.arange(full.shape[1])).ravel()
+    chance, spreads = (
+        average(everyone, True).spreads[:, columns],
+        average(seen, True).spreads,
+    )
+    spreads.resize(chance.shape)
+    lengths = np.sqrt(np.asarray((chance - spreads).power(2).sum(axis=0)))
+    material &= gaps > _BEYOND_CHANCE * lengths.reshape(full.shape)
     if not material.any():
         return ""
     at = np.unravel_index(np.argmax(np.where(material, gaps, 0)), gaps.shape)
     names = estimates.predicted.index.names
     where = ", ".join(f"{n}={label(v)}" for n, v in zip(names, labels[at[0]], strict=True))
     return f"{own[at]:.3g} against {full[at]:.3g} at {where}"
-
-
-def _unconditional(fit: FitView, gradient: FloatArray, spreads: FloatArray) -> FloatArray:
-    """The `SamplingError.values` of averages over sampled rows.
-
-    A cluster moves an average through the estimates, by its step, and through its own
-    rows, by its ``spreads`` (clusters, averages): their share of the deviations from it.
-    """
-    kind, count = COVARIANCES[fit.state.cov_type], fit.state.n_clusters
-    if not kind.robust and fit.dispersion != fit.scale:
-        raise ValueError(
-            "unconditional=True takes the weights for sampling weights, and the naive "
-            "covariance does not. Use a robust one."
-        )
-    flat, steps = gradient.reshape(-1, gradient.shape[-1]), fit.cluster_steps()
-    if kind.robust and kind.corrected:
-        spreads = spreads * np.sqrt(count / (count - 1))
-    spreads[: len(steps)] += steps @ flat.T  # A cluster that was never seen has no step.
-    return _root(fit, gradient, spreads)
-
-
-def _root(fit: FitView, gradient: FloatArray, influence: FloatArray) -> FloatArray:
-    """The `SamplingError.values` of averages, from their (any, averages) influence.
-
-    They gain whatever the fit's covariance has beyond the squares of its steps.
-    """
-    flat, steps = gradient.reshape(-1, gradient.shape[-1]), fit.cluster_steps()
-    beyond = square_root(fit.covariance() - steps.T @ steps)
-    influence = np.vstack([influence, (flat @ beyond).T])
-    compact = np.asarray(np.linalg.qr(np.nan_to_num(influence), mode="r")).T
-    return (compact + 0 * influence.sum(axis=0)[:, None]).reshape(*gradient.shape[:-1], -1)
 
 
 def _resampled(
@@ -301,20 +295,22 @@ def _resampled(
     assert resampling is not None and state.refits is not None
     settings = [dict(zip(grid, s, strict=True)) for s in itertools.product(*grid.values())]
     size, done = len(over.keys), np.flatnonzero(~np.isnan(state.refits[:, 0]))
-    found = np.full((len(state.refits), len(settings), size, whole.shape[1]), np.nan)
+    sums = np.zeros((len(state.refits), len(settings), size, whole.shape[1]))
+    totals = np.zeros(sums.shape[:-1])
     for at, setting in enumerate(settings):
-        kept, rows = _Cells.of(model, over, setting)
-        groups = over.groups[kept]
-        for index in done.tolist():
-            weights = population.reweighted(model, over, resampling.multipliers(index))[
-                kept
-            ]
-            totals, sums = np.bincount(groups, weights, size), np.zeros(found.shape[2:])
-            params = state.coordinates.params(state.refits[index])
-            for part, values, _ in quantity.evaluate(params, rows, False):
-                sums += group_sums(values.T, groups[part], size, weights[part])
-            found[index, at] = sums / np.where(totals > 0, totals, np.nan)[:, None]
-            _progress.count()
+        for kept, rows in _pieces(model, over, setting):
+            groups = over.groups[kept]
+            for index in done.tolist():
+                multipliers = resampling.multipliers(index)
+                weights = population.reweighted(model, over, multipliers)[kept]
+                totals[index, at] += np.bincount(groups, weights, size)
+                params = state.coordinates.params(state.refits[index])
+                for part, values, _ in quantity.evaluate(params, rows, False):
+                    sums[index, at] += group_sums(
+                        values.T, groups[part], size, weights[part]
+                    )
+                _progress.count()
+    found = sums / np.where(totals > 0, totals, np.nan)[..., None]
     flat = found.reshape(len(found), -1)
     if (lost := np.isnan(flat[done]) & ~np.isnan(whole.ravel())).any():
         index = int(done[lost.any(axis=1).argmax()])

@@ -23,7 +23,8 @@ from .estimates import Estimates
 QUANTITIES = ("prob", "cumulative", "exceedance", "linear", "category", "mean_score")
 # The names that statsmodels' GLM and OrderedModel use.
 _SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
-_ROWS_AT_ONCE = 20_000
+# So many rows are predicted at once, unless their gradient has more numbers than this.
+_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 20_000, 4_000_000
 # Predictions keep their covariances if their gradient has no more numbers than this.
 _KEPT_NUMBERS = 2_000_000
 
@@ -183,8 +184,10 @@ class Quantity:
     ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
         """For each run of n rows, the (c, n) values and their (p, c, n) gradient."""
         spec, crossing = self.spec, 0
-        for start in range(0, max(len(rows.exog), 1), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
+        each = len(spec.categories) * (len(spec.categories) + gradient * len(params))
+        size = min(_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // each + 1)
+        for start in range(0, max(len(rows.exog), 1), size):
+            part = slice(start, start + size)
             columns = rows.exog[part].T
             values = spec.slots.linear_predictor(params, columns, rows.offset[part])
             if self.which == "linear":

@@ -220,7 +220,10 @@ class MultinomialLORGEE(StockAttributes):
             masks = [mask for mask in (within, survey.within) if mask is not None]
             groups, within = survey.groups, np.all(masks, axis=0) if masks else None
         columns_given = endog, exog, groups, time, offset, weights
-        selected = select(*columns_given, missing, shared_times=shared, within=within)
+        parallel = ordinal and nonparallel is not True
+        selected = select(
+            *columns_given, missing, shared_times=shared, within=within, parallel=parallel
+        )
         ties = given is not None and given._nested
         data, columns = observe(selected, ordinal, categories, ties)
         if freq_weights is not None:

@@ -322,3 +322,16 @@ def test_numbers_stored_as_text_and_lost_covariates_warn(data):
         model(data, "y ~ 0 + x2 + x1", subset=data["x2"] == 1)
     with pytest.warns(ValueWarning, match="'k' is constant"):
         lor.MultinomialLORGEE(data["y"], data[["x1"]].assign(k=2), data["id"])
+
+
+@pytest.mark.parametrize(
+    ("levels", "options"),
+    [(999, {}), (400, {"link": "baseline"}), (400, {"nonparallel": True})],
+)
+def test_the_categories_count_toward_the_limit_before_the_design_is_built(
+    monkeypatch, levels, options
+):
+    data = simulated(2000).eval(f"site = id % {levels}")
+    monkeypatch.delattr("statsmodels_lor._data.design.Design.matrix")
+    with pytest.raises(ValueError, match=r"of them for C\(site\); the limit is 1,000"):
+        model(data, "y ~ C(site)", **options)
