@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
+from .._linalg import tail_sums
 from .._marginal.distributions import DISTRIBUTIONS
 from .._marginal.links import BaselineLink, CumulativeLink, MultinomialLink
 from .._marginal.predictor import Slots
@@ -18,10 +19,17 @@ _MOST_STEPS = 100
 
 @dataclass(frozen=True)
 class Posterior:
-    """A normal approximation: its mode, and the upper Cholesky factor of its precision."""
+    """A normal approximation, with the upper Cholesky factor of its precision."""
 
     mode: FloatArray
+    mean: FloatArray
     factor: FloatArray
+
+
+def _scarcity(coefficients: int, responses: FloatArray) -> FloatArray:
+    """The prior's extra precision, which is none from two responses to a coefficient."""
+    ratio = coefficients / (1 + responses)
+    return np.asarray(np.clip(2 * ratio - 1, 0, ratio))
 
 
 class VisitRegression:
@@ -55,11 +63,11 @@ class VisitRegression:
         index, size = self._slots.index[:, 1:], self._slots.n_params
         precision, count = np.zeros((size, size)), len(self._spreads)
         if self._proportional:
-            rare = count / (1 + counts.sum() - counts.max())
+            rare = _scarcity(count, counts.sum() - counts.max())
             precision[index[0], index[0]] = self._spreads**-2 + rare
             return precision
         # Each category has its own coefficients, and the parameters are their differences.
-        variances = 1 / (self._spreads[:, None] ** -2 + count / (1 + counts))
+        variances = 1 / (self._spreads[:, None] ** -2 + _scarcity(count, counts))
         shares = 1 / variances
         blocks = shares[:, :-1, None] * (
             np.eye(len(index)) - shares[:, None, :-1] / shares.sum(axis=1)[:, None, None]
@@ -101,7 +109,8 @@ class VisitRegression:
             factor = linalg.cholesky(information, check_finite=False)
             step = linalg.cho_solve((factor, False), score, check_finite=False)
             if step @ score < _CLOSE_ENOUGH**2:
-                return Posterior(self._ordered(params + step), factor)
+                mode = self._ordered(params + step)
+                return Posterior(mode, mode - self._pull(cells, slopes, factor), factor)
             while not (trial := evaluated(params + step))[0] >= value:
                 step = step / 2
             params, (value, cells, jacobian) = params + step, trial
@@ -109,6 +118,29 @@ class VisitRegression:
             "A regression for the imputation did not converge. Merge rare categories, or "
             "use fewer auxiliary columns."
         )
+
+    def _pull(
+        self, cells: FloatArray, slopes: FloatArray, factor: FloatArray
+    ) -> FloatArray:
+        """How far draws around the mode would move the parameters, in effect.
+
+        Probabilities are not linear in the parameters, so on average such draws even them
+        out, by half the trace of their Hessian times the covariance. ``slopes`` is their
+        (p, J n) gradient over their roots.
+        """
+        roots = np.sqrt(cells)
+        whitened = linalg.solve_triangular(factor, slopes, "T", check_finite=False)
+        whitened = whitened.reshape(-1, *cells.shape)
+        if self._proportional:
+            below, above = cells.cumsum(axis=0)[:-1], tail_sums(cells)[1:]
+            variances = ((whitened * roots).cumsum(axis=1)[:, :-1] ** 2).sum(axis=0)
+            bends = (above - below) * variances / (below * above)
+            traces = np.diff(bends, axis=0, prepend=0, append=0)
+        else:
+            leverages = (whitened**2).sum(axis=0)
+            traces = leverages - cells * leverages.sum(axis=0)
+        score = slopes @ (traces / roots).ravel() / 2
+        return np.asarray(linalg.cho_solve((factor, False), score, check_finite=False))
 
     def _ordered(self, params: FloatArray) -> FloatArray:
         """With the cut points in order, as those around a rare category may not be."""
@@ -120,7 +152,7 @@ class VisitRegression:
         """Parameters from the approximate posterior."""
         noise = rng.standard_normal(len(posterior.mode))
         change = linalg.solve_triangular(posterior.factor, noise, check_finite=False)
-        return self._ordered(posterior.mode + change)
+        return self._ordered(posterior.mean + change)
 
 
 def draw_responses(

@@ -313,9 +313,9 @@ def test_a_tipping_point(ax):
     def wins(results):
         return results.win_odds("arm", "time").select(time=6, measure="win_odds")
 
-    both = imputed.tipping_point(wins, {"drug": [-6, -3, -1.5, 0], "placebo": [-1, 0]})
+    both = imputed.tipping_point(wins, {"drug": [-6, -3, -1.5, 0], "placebo": [-0.5, 0]})
     assert both.table.loc[(0, 0), "estimate"] == wins(imputed.fit()).predicted.iloc[0, 0]
-    assert both.point[-1] < both.point[0] < 0
+    assert both.point[-0.5] < both.point[0] < 0
     ax.clear()
     both.plot(ax=ax)
     assert sum(len(points.get_offsets()) for points in ax.collections) == 8
@@ -451,3 +451,24 @@ def test_an_auxiliary_date_is_a_number():
         lor.impute(built(data), 2, auxiliary=n, rng=0) for n in ("day", "date")
     )
     assert_frame_equal(first.datasets[1], second.datasets[1])
+
+
+@pytest.mark.parametrize("proportional", [True, False])
+def test_draws_of_the_parameters_do_not_even_out_the_probabilities(proportional):
+    rng = np.random.default_rng(0)
+    columns = np.vstack([np.ones(120), rng.standard_normal((6, 120))])
+    codes = np.digitize(1.5 * columns[1] + rng.logistic(size=120), [-1, 1])
+    regression = VisitRegression(np.full(3, 1 / 3), np.full(6, 2.5), proportional)
+    posterior = regression.fit(columns, codes, None)
+    posterior = regression.fit(columns, codes, posterior.mode)
+
+    def trend(params):
+        return regression.probabilities(params, columns)[2] @ columns[1]
+
+    draws = np.array([regression.draw(posterior, rng) for _ in range(2000)])
+    noise = np.vstack([draws - posterior.mean, posterior.mean - draws])
+    centred, at_mode = (
+        np.mean([trend(centre + one) for one in noise]) - trend(posterior.mode)
+        for centre in (posterior.mean, posterior.mode)
+    )
+    assert at_mode < -0.5 and abs(centred) < 0.2 * abs(at_mode)
