@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics, graphics
+from statsmodels_lor._association.decay import lag_tables
 from tests import oracle
 from tests.helpers import (
     FALSE_ALARM,
@@ -215,3 +216,15 @@ def test_weights_at_irregular_times_count_as_repeated_clusters():
     assert_allclose(
         weighted.cov_struct.at_lag(lags), repeated.cov_struct.at_lag(lags), 1e-5
     )
+
+
+def test_the_origin_of_the_times_does_not_change_the_classes_of_lags():
+    data = diary(irregular=True)
+    times, codes = data["time"].to_numpy(), data["y"].to_numpy() - 1
+    rows = [np.arange(len(data)).reshape(-1, 8).T]
+    first, second = (
+        lag_tables(rows, codes, times + origin, 4, np.ones(len(data)))
+        for origin in (0, 2000)
+    )
+    assert_allclose(first[0], second[0])
+    assert_allclose(first[1], second[1])
