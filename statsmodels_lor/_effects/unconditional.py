@@ -14,6 +14,8 @@ from .._linalg import square_root
 from .._support.features import Feature
 from .._typing import FloatArray
 
+_NUMBERS_AT_ONCE = 4_000_000
+
 
 def _triangular(rows: FloatArray) -> FloatArray:
     """At most as many rows as columns, with the same inner products. NaN stays in place."""
@@ -32,10 +34,13 @@ def _influence(
     firsts = np.r_[spreads.indices, -1][spreads.indptr[:-1]]
     order, reduced = np.argsort(firsts, kind="stable"), []
     for rows in np.split(order, np.flatnonzero(np.diff(firsts[order])) + 1):
-        own = spreads[rows]
-        columns = np.unique(own.indices)
-        check_influence(len(rows), len(columns))
-        both = _triangular(np.hstack([own[:, columns].toarray(), steps[rows]]))
+        columns = np.unique(spreads[rows].indices)
+        both = np.zeros((0, len(columns) + steps.shape[1]))
+        check_influence(min(len(rows), len(columns)), len(columns))
+        size = max(_NUMBERS_AT_ONCE // both.shape[1], both.shape[1])
+        for part in np.split(rows, range(size, len(rows), size)):
+            more = np.hstack([spreads[part][:, columns].toarray(), steps[part]])
+            both = _triangular(np.vstack([both, more]))
         reduced.append((columns, *np.hsplit(both, [len(columns)])))
     check_influence(sum(len(own) for _, own, _ in reduced), len(flat))
     parts = []
@@ -59,8 +64,12 @@ def from_spreads(
             "covariance does not. Use a robust one."
         )
     if weighted and (fit.sampling.estimated or Feature.DESIGN in fit.sampling.features):
-        check_influence(*spreads.shape)
-        spreads = sparse.csr_matrix(fit.sampling.allowed_for(spreads.toarray()))
+        size, parts = _NUMBERS_AT_ONCE // spreads.shape[0] + 1, []
+        for start in range(0, spreads.shape[1], size):
+            part = fit.sampling.allowed_for(spreads[:, start : start + size].toarray())
+            check_influence(len(part), spreads.shape[1])
+            parts.append(sparse.csr_matrix(part))
+        spreads = sparse.hstack(parts, format="csr")
     if kind.robust and kind.corrected:
         spreads = spreads * np.sqrt(count / (count - 1))
     flat, steps = gradient.reshape(-1, gradient.shape[-1]), fit.cluster_steps()

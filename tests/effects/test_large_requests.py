@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor._data import limits
-from statsmodels_lor._effects import average_predictions, prediction
+from statsmodels_lor._effects import average_predictions, prediction, unconditional
 from tests.helpers import model, simulated
 
 
@@ -22,10 +22,15 @@ def fitted(data, formula="y ~ x1 + x2", how=None, **options):
 
 
 @pytest.mark.parametrize(
-    "how", [{}, {"cov_type": "bootstrap", "n_resamples": 10, "rng": 0}]
+    ("how", "design"),
+    [
+        ({}, None),
+        ({}, lor.SurveyDesign(strata="stratum", psu="psu")),
+        ({"cov_type": "bootstrap", "n_resamples": 10, "rng": 0}, None),
+    ],
 )
-def test_averages_do_not_depend_on_the_size_of_the_pieces(monkeypatch, how):
-    results = fitted(sites(), how=how, weights="w", offset="o")
+def test_averages_do_not_depend_on_the_size_of_the_pieces(monkeypatch, how, design):
+    results = fitted(sites(), how=how, weights="w", offset="o", design=design)
 
     def found():
         average = results.get_average_prediction({"x2": [0, 1]}, "time", unconditional=True)
@@ -34,6 +39,7 @@ def test_averages_do_not_depend_on_the_size_of_the_pieces(monkeypatch, how):
     whole = found()
     monkeypatch.setattr(average_predictions, "_DESIGN_NUMBERS", 500)
     monkeypatch.setattr(prediction, "_NUMBERS_AT_ONCE", 2000)
+    monkeypatch.setattr(unconditional, "_NUMBERS_AT_ONCE", 2000)
     assert_allclose(found(), whole, 1e-8, 1e-14)
 
 
