@@ -116,7 +116,6 @@ def growth() -> list[dict]:
     rows = []
     for name in few:
         (before, _), (seconds, peak) = measured(few[name]), measured(many[name])
-        print(name, round(before, 2), round(seconds, 2), round(peak), flush=True)
         rows.append(
             {
                 "Call": name,
