@@ -57,11 +57,14 @@ def formulaic_transforms() -> dict[str, Any]:
 
 def formulaic_value(factor: State, names: dict[str, Any]) -> Any:
     """The values of a factor's ``"code"``, given its transforms' ``"state"``."""
+    from formulaic.utils.layered_mapping import LayeredMapping
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    names, state = formulaic_transforms() | names, copy.deepcopy(factor["state"])
+    # Its Q() looks in the layer that is named "data".
+    known = LayeredMapping(LayeredMapping(names, name="data"), formulaic_transforms())
+    state = copy.deepcopy(factor["state"])
     with np.errstate(divide="ignore", invalid="ignore"):
-        value = stateful_eval(factor["code"], names, None, state, None)
+        value = stateful_eval(factor["code"], known, None, state, None)
     value = getattr(value, "__wrapped__", value)
     return np.column_stack(list(value.values())) if isinstance(value, dict) else value
 

@@ -236,7 +236,9 @@ def test_new_data_go_through_the_engines_own_terms(data, engine, kind):
     data = data.assign(age=ages, band=pd.cut(ages, [0, 40, 60, 99]), old=ages > 50)
     data["x 1"], power = data["x1"], 2  # noqa: F841
     shared = ["band * x1", "0 + band + x2", "site + band:x1", "site * C(x2)", "old + x1"]
-    shared += ["bs(age, df=4)", "halved(x1) + np.power(x1, power)", "center(age) * x2", "1"]
+    shared += ["bs(age, df=4)", "center(age) * x2", "1"]
+    if not sm.__version__.startswith("0.14"):  # Its GEE does not see the caller's names.
+        shared.append("halved(x1) + np.power(x1, power)")
     for terms in shared + TERMS[engine]:
         build, structure = BUILDERS[kind][0], lor.LORIndependence()
         results = build(f"y ~ {terms}", "id", data, cov_struct=structure).fit()
