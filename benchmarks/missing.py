@@ -19,7 +19,7 @@ from studies import main, repeat
 import statsmodels_lor as lor
 from statsmodels_lor.simulation import simulate_responses
 
-FORMULA, IMPUTATIONS = "y ~ t + arm + arm:t", 10
+FORMULA, IMPUTATIONS = "y ~ t + arm + arm:t", 20
 
 
 class Trial(NamedTuple):
@@ -97,7 +97,13 @@ TRIALS = [
     Trial("Nominal", 300, 4, None, -0.9, 0.1),
     Trial("Ordinal, a rare category", 100, 10, [-4, -1, 0.3, 1.8], -2.3, 0.08),
 ]
-METHODS = "Independence", "The default structure", "Dropout weights", "Imputation"
+METHODS = (
+    "Independence",
+    "The default structure",
+    "Dropout weights",
+    "Imputation",
+    "Had none been missed",
+)
 
 
 def found_by(results: Any, truth: np.ndarray) -> list[float]:
@@ -121,7 +127,8 @@ def analyses(trial: Trial, rng: np.random.Generator) -> list:
     monotone = data[~data["y"].isna().groupby(data["id"]).cummax()]
     weighted = trial.model(monotone, dropout=lor.Dropout("previous + arm"))
     imputed = lor.impute(trial.model(data), IMPUTATIONS, by="arm", rng=rng)
-    fits = [plain, *(one.fit(ctol=1e-3) for one in (default, weighted, imputed))]
+    complete = trial.model(data.assign(y=data["full"]))
+    fits = [plain, *(one.fit(ctol=1e-3) for one in (default, weighted, imputed, complete))]
     noticed = any("previous response" in str(one.message) for one in seen)
     return [[*found_by(one, trial.truth), data["y"].isna().mean(), noticed] for one in fits]
 
@@ -134,7 +141,7 @@ def row_of(found: np.ndarray) -> dict:
     return row | {"Arm by time: SD": f"{found[:, 1].std():.2f}"}
 
 
-def missed_visits(samples: int = 500) -> list[dict]:
+def missed_visits(samples: int = 1500) -> list[dict]:
     rows = []
     for trial in TRIALS:
         found = repeat(functools.partial(analyses, trial), samples)
