@@ -277,33 +277,39 @@ def marginal_effects(
     changes = _discrete_changes(spec, model.data.exog, dummy, count)
     exog, offset, weights = _points(model, at, atexog)
 
-    def evaluate(params: FloatArray, design: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The probabilities or their logs, and the derivative of those in eta."""
-        eta = spec.slots.linear_predictor(params, design.T, offset)
-        cells, jacobian = spec.link.evaluate(eta)
+    logs, sloped = method.startswith("ey"), [c for c in covariates if c not in changes]
+
+    def checked(cells: FloatArray) -> FloatArray:
         if cells.min() < 0:
             raise ValueError(
                 "The cumulative probabilities cross at these covariates. Choose other "
                 'values, or use link="adjacent" or "continuation".'
             )
-        logs = method.startswith("ey")
-        return (np.log(cells), jacobian / cells[:, None]) if logs else (cells, jacobian)
+        return cells
 
-    def effect(params: FloatArray, c: int, jacobian: FloatArray) -> FloatArray:
-        if c not in changes:
-            slope = np.einsum("jkn,k->jn", jacobian, params[spec.slots.index[:, c]])
-            return np.asarray(slope * exog[:, c] if method.endswith("ex") else slope)
+    def discrete_change(params: FloatArray, c: int) -> FloatArray:
         low, high, levels = exog.copy(), exog.copy(), changes[c]
         if levels is None:
             low[:, c], high[:, c] = exog[:, c] - 1, exog[:, c] + 1
         else:
             low[:, levels], high[:, levels], high[:, c] = 0, 0, 1
-        difference = evaluate(params, high)[0] - evaluate(params, low)[0]
+        before, after = (
+            checked(
+                spec.link.probabilities(spec.slots.linear_predictor(params, x.T, offset))
+            )
+            for x in (low, high)
+        )
+        difference = np.log(after) - np.log(before) if logs else after - before
         return difference / 2 if levels is None else difference
 
     def effects(params: FloatArray) -> FloatArray:
-        jacobian = evaluate(params, exog)[1]
-        each = (effect(params, c, jacobian) for c in covariates)
+        eta = spec.slots.linear_predictor(params, exog.T, offset)
+        cells, slopes = spec.link.along(eta, params[spec.slots.index[:, sloped]].T)
+        checked(cells)
+        slopes = slopes / cells if logs else slopes
+        slopes = slopes * exog.T[sloped, None] if method.endswith("ex") else slopes
+        found = dict(zip(sloped, slopes, strict=True))
+        each = (found[c] if c in found else discrete_change(params, c) for c in covariates)
         return np.array([e if at == "all" else e @ weights / weights.sum() for e in each])
 
     params = state.params

@@ -32,14 +32,15 @@ def win_measures(
     (rows, bases), size = pairs.rows, cells.predicted.shape[1]
     beats = np.tri(size, k=-1) if higher else np.tri(size, k=-1).T
     forms, (p, q) = np.array([beats, beats.T]), cells._values[pairs.rows]
-    wins, losses = np.einsum("nj,sjk,nk->sn", p, forms, q)
+    by_p, by_q = q @ forms.swapaxes(1, 2), p @ forms
+    wins, losses = np.einsum("nj,snj->sn", p, by_p)
     net = without_rounding((wins - losses)[:, None], wins[:, None])[:, 0]
     ratio = np.where(net == 0, 1.0, wins / losses)
     values = np.column_stack([(1 + net) / 2, net, (1 + net) / (1 - net), ratio])
 
     def derivative(moves: FloatArray) -> FloatArray:
-        up, down = np.einsum("njr,sjk,nk->snr", moves[rows], forms, q) + np.einsum(
-            "nj,sjk,nkr->snr", p, forms, moves[bases]
+        up, down = np.einsum("njr,snj->snr", moves[rows], by_p) + np.einsum(
+            "njr,snj->snr", moves[bases], by_q
         )
         # Where the model makes the arms equal, the two move as one.
         sizes = np.abs(moves[rows]).max(axis=1)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._marginal.coding import ResponseCoding
-from .._marginal.links import MultinomialLink
+from .._marginal.links import CumulativeLink, MultinomialLink
 from .._typing import FloatArray
 from .blocks import Block, InvalidMean, Totals
 from .multinomial import MultinomialEquations
@@ -20,6 +20,10 @@ _STEP = 1e-4
 
 def curvature(link: MultinomialLink, eta: FloatArray, covariance: FloatArray) -> FloatArray:
     """The (J, ...) half traces of a (K, K, ...) covariance times the Hessians in eta."""
+    if isinstance(link, CumulativeLink):  # Each cumulative probability has its own eta.
+        bends = link.with_density(eta + _STEP)[1] - link.with_density(eta - _STEP)[1]
+        bends *= np.einsum("kk...->k...", covariance) / (4 * _STEP)
+        return np.diff(bends, axis=0, prepend=0, append=0)
     total = np.zeros((link.n_categories, *eta.shape[1:]))
     for k, step in enumerate(_STEP * np.eye(len(eta))[..., None, None]):
         change = link.evaluate(eta + step)[1] - link.evaluate(eta - step)[1]

@@ -33,6 +33,24 @@ class MultinomialLink(ABC):
     def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Probabilities (J, ...) and their Jacobian (J, K, ...) at eta (K, ...)."""
 
+    def probabilities(self, eta: FloatArray) -> FloatArray:
+        """The probabilities alone."""
+        return self.evaluate(eta)[0]
+
+    def along(
+        self, eta: FloatArray, directions: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The probabilities, and their (d, J, ...) slopes in (d, K) directions of eta."""
+        cells, jacobian = self.evaluate(eta)
+        return cells, np.tensordot(directions, jacobian, (1, 1))
+
+    def combined(
+        self, eta: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The probabilities, and the (K, c, ...) slopes of (c, J) weighted sums of them."""
+        cells, jacobian = self.evaluate(eta)
+        return cells, np.tensordot(weights, jacobian, 1).swapaxes(0, 1)
+
     @abstractmethod
     def linear_predictor(self, probabilities: FloatArray) -> FloatArray:
         """The (K,) predictors that give the (J,) probabilities."""
@@ -61,15 +79,35 @@ class CumulativeLink(MultinomialLink):
         self.log_odds = distribution.name == "logit"
         self._relation = ">" if reverse else "<="
 
-    def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def with_density(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The probabilities, and the (K, ...) slope of each ``P(Y <= j)`` in its eta."""
         below, above, density = self.distribution.tails(eta)
         if self.reverse:
             below, above, density = above, below, -density
         cells = np.empty((self.n_categories, *eta.shape[1:]))
         cells[0], cells[-1] = below[0], above[-1]
-        cells[1:-1] = np.where(
-            below[:-1] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:]
-        )
+        np.subtract(above[:-1], above[1:], out=cells[1:-1])
+        np.subtract(below[1:], below[:-1], out=cells[1:-1], where=below[:-1] < 0.5)
+        return cells, density
+
+    def probabilities(self, eta: FloatArray) -> FloatArray:
+        return self.with_density(eta)[0]
+
+    def along(
+        self, eta: FloatArray, directions: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        cells, density = self.with_density(eta)
+        moves = np.einsum("dk,k...->dk...", directions, density)
+        return cells, np.diff(moves, axis=1, prepend=0, append=0)
+
+    def combined(
+        self, eta: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        cells, density = self.with_density(eta)
+        return cells, np.einsum("ck,k...->kc...", -np.diff(weights), density)
+
+    def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        cells, density = self.with_density(eta)
         jacobian = np.zeros((self.n_categories, *eta.shape))
         for j in range(len(eta)):
             jacobian[j, j], jacobian[j + 1, j] = density[j], -density[j]
