@@ -50,6 +50,8 @@ def _load(name):
         "arthritis": "multgee",
         "housing": "multgee",
         "Soybean": "nlme",
+        "Milk": "nlme",
+        "pbcseq": "survival",
         "bacteria": "MASS",
         "wine": "ordinal",
         "CES11": "carData",

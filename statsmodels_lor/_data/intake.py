@@ -266,10 +266,12 @@ def select(
     shared_times: bool = False,
     within: BoolArray | None = None,
     parallel: bool = True,
+    obstacle: str = "",
 ) -> SelectedRows:
     """Check the data, and find the complete rows, perhaps ``within`` a domain.
 
     Unless some terms are ``parallel``, each has a parameter for every category but one.
+    ``obstacle`` is as in `limits.check_categories`.
     """
     index, chosen = all_rows(endog, exog)
     known = isinstance(exog, ArrayCovariates | FormulaCovariates)
@@ -292,7 +294,7 @@ def select(
     # These repeat on all the rows later. Here they come before the design is built.
     width = 1
     if categorical:
-        width = max(limits.check_categories(take(response, rows), quick=True) - 1, 1)
+        width = max(limits.check_categories(take(response, rows), True, obstacle) - 1, 1)
     if time is not None and shared_times:
         limits.check_occasions(limits.count_distinct(take(time, rows), True), len(rows))
 
@@ -358,10 +360,15 @@ def _excluded(data: SelectedRows, panel: Panel) -> IntArray | None:
 
 
 def observe(
-    data: SelectedRows, ordinal: bool, categories: Any, ties: bool = False
+    data: SelectedRows,
+    ordinal: bool,
+    categories: Any,
+    ties: bool = False,
+    obstacle: str = "",
 ) -> tuple[Observations, Columns]:
     """Code the complete rows for a multinomial model."""
     rows, built = data.rows, data.built
+    limits.check_categories(take(data.response, rows), obstacle=obstacle)
     codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
     panel = make_panel(data.groups, data.time, rows, data.chosen, ties=True)

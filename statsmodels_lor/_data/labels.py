@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
-from .limits import IMPUTED, check_categories
+from .limits import IMPUTED, MAX_CATEGORIES
 from .misread import BLANK, non_answers, numbers_as_text, off_scale, stray_fractions
 from .order import as_reported
 
@@ -124,9 +124,10 @@ def warn_of_stray_codes(
         return
     if not np.isfinite(values).all():
         return
-    if far := off_scale(values.tolist(), ordinal):
+    long = len(values) > MAX_CATEGORIES
+    if far := off_scale(values.tolist(), ordinal, long):
         tell(far, "far off its scale", missing)
-    elif fractions := stray_fractions(values, counts):
+    elif not long and (fractions := stray_fractions(values, counts)):
         tell([float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED)
 
 
@@ -134,7 +135,6 @@ def code_response(
     values: pd.Series, ordinal: bool, categories: Iterable[Any] | None = None
 ) -> CodedLabels:
     """Code a response, refusing to guess the order of an ordinal one."""
-    check_categories(values)
     codes, levels, ordered = coded = code(values, "The response")
     if categories is None and not str(values.name).startswith("C("):
         insist = "list the categories in categories="

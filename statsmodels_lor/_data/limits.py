@@ -4,11 +4,15 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-MAX_CATEGORIES = 50
+#: A scale of more categories is long. Only a parallel cumulative model takes one.
+MAX_CATEGORIES, MAX_LONG_SCALE = 50, 500
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
 #: The most that averages times parameters, or times clusters, may be.
 MAX_NUMBERS = 50_000_000
+#: Work on more numbers than this is done in pieces.
+NUMBERS_AT_ONCE = 4_000_000
+ONLY_CUMULATIVE = 'An ordered scale may be longer under a cumulative link, such as "logit".'
 IMPUTED = "If it was imputed, make it NaN again, or use a method that imputes categories"
 
 # A few values, each seen less than twice on average, are a measurement too.
@@ -29,24 +33,67 @@ def count_distinct(values: pd.Series, quick: bool = False) -> int:
     return int((values.iloc[::stride] if stride > 1 else values).nunique())
 
 
-def check_categories(response: pd.Series, quick: bool = False) -> int:
-    """Return their `count_distinct`, if it is not too many."""
+def is_long(distinct: int, rows: int) -> bool:
+    """Whether a response has too many categories for tables of them."""
+    return looks_continuous(distinct, rows, MAX_CATEGORIES)
+
+
+def check_categories(response: pd.Series, quick: bool = False, obstacle: str = "") -> int:
+    """Return their `count_distinct`, if it is not too many.
+
+    An ``obstacle`` is a sentence on what to change for the model to take a long scale.
+    """
     distinct = count_distinct(response, quick)
-    if looks_continuous(distinct, len(response), MAX_CATEGORIES):
-        whole = response % 1 == 0 if response.dtype.kind == "f" else None
-        if whole is not None and whole.mean() > 0.5 and response[whole].nunique() <= _FEW:
+    if not is_long(distinct, len(response)):
+        return distinct
+    if response.dtype.kind == "f":
+        whole = response % 1 == 0
+        counts = response[whole].value_counts()
+        # A measurement may be mostly zero. Ratings have other common values too.
+        spread = obstacle or 2 * counts.iloc[1:].sum() > (~whole).sum()
+        if whole.mean() > 0.5 and len(counts) <= _FEW and spread:
             raise ValueError(
                 f"The response {response.name!r} has {(~whole).sum()} fractions, such as "
                 f"{response[~whole].iloc[0]:.4g}, among whole numbers, which make too many "
                 f"categories. {IMPUTED}."
             )
+    if distinct > MAX_LONG_SCALE:
         raise ValueError(
             f"The response has at least {distinct} distinct values, so it looks "
-            f"continuous; the limit is {MAX_CATEGORIES} categories, seen at least twice "
-            "on average. Bin it into categories with pd.cut, or fit it with "
-            "statsmodels' GEE."
+            f"continuous; the limit is {MAX_LONG_SCALE} categories. Round it, as with "
+            ".round(1), or bin it with pd.cut. A hundred categories lose next to nothing."
+            + (f" The limit here is {MAX_CATEGORIES}. {obstacle}" if obstacle else "")
         )
+    if obstacle:
+        raise too_long(distinct, obstacle)
     return distinct
+
+
+def too_long(distinct: int, obstacle: str) -> ValueError:
+    return ValueError(
+        f"The response has at least {distinct} distinct values, so it looks continuous; "
+        f"the limit here is {MAX_CATEGORIES} categories, seen at least twice on average. "
+        f"{obstacle} Or round the response, or bin it with pd.cut."
+    )
+
+
+def counted_parameters(n_params: int, n_categories: int) -> int:
+    """The parameters that cost degrees of freedom: a long scale's cut points count as one.
+
+    A cut point between two values that are seen once says nothing that the ranks do not.
+    """
+    return max(n_params - (n_categories - 2) * (n_categories > MAX_CATEGORIES), 1)
+
+
+def check_block(size: int, n_categories: int, n_params: int) -> None:
+    """Refuse to write out the derivatives of a large cluster on a long scale."""
+    if n_categories > MAX_CATEGORIES and size * n_categories * n_params > MAX_NUMBERS:
+        raise ValueError(
+            f"This needs the leverage of a cluster of {size:,} responses on {n_params:,} "
+            "parameters, which takes too much memory on a scale of "
+            f"{n_categories} categories. Round the response to fewer values, or keep to "
+            "the robust covariance."
+        )
 
 
 def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:

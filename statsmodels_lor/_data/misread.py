@@ -1,5 +1,6 @@
 """Signs that a column was misread: numbers as text, and codes for missing values."""
 
+import itertools
 import numbers
 import re
 from collections import Counter
@@ -150,24 +151,35 @@ def stray_fractions(values: FloatArray, counts: IntArray) -> list[float]:
     return list(values[fractional].tolist())
 
 
-def off_scale(values: Sequence[float], ordinal: bool) -> list[float]:
-    """The distinct values of a response that lie far from the others, as -99 does."""
+def off_scale(values: Sequence[float], ordinal: bool, long: bool = False) -> list[float]:
+    """The distinct values of a response that lie far from the others, as -99 does.
+
+    A ``long`` scale has gaps in its tails, and 99 may be one of its own values.
+    """
     ordered = np.sort(np.array(values, dtype=float))
     gaps = np.diff(ordered)
     if len(gaps) < 2 or gaps.max() < 3 * gaps.min():
         return []
     coded = np.array([bool(_SENTINEL.fullmatch(f"{value:g}")) for value in ordered])
     found = np.zeros(len(ordered), dtype=bool)
-    # Try each run of the values as the scale, and the rest as strays.
-    for size in range(2, len(ordered)):
-        for start in range(len(ordered) - size + 1):
-            scale = ordered[start : start + size]
-            if coded[start : start + size].all():
-                continue
-            distance = np.maximum(scale[0] - ordered, ordered - scale[-1])
-            far = coded & (distance >= 3 * np.diff(scale).max())
-            if ordinal and 2 * size >= len(ordered):
-                far |= distance >= 5 * np.ptp(scale)
-            if far[distance > 0].all():
-                found |= far
+    # Try as the scale each run of the values that wide gaps enclose, and the rest as
+    # strays.
+    half = len(gaps) // 2
+    wide = gaps >= long * (ordered[half:] - ordered[:-half]).min() / 2
+    starts = [0, *np.flatnonzero(wide[:-1] & (gaps[:-1] >= 3 * gaps[1:])) + 1]
+    ends = [*np.flatnonzero(wide[1:] & (gaps[1:] >= 3 * gaps[:-1])) + 2, len(ordered)]
+    for start, end in itertools.product(starts, ends):
+        size = end - start
+        if (
+            not (len(ordered) / 2 if long else 2) <= size < len(ordered)
+            or coded[start:end].all()
+        ):
+            continue
+        scale = ordered[start:end]
+        distance = np.maximum(scale[0] - ordered, ordered - scale[-1])
+        far = coded & (distance >= max(3 * np.diff(scale).max(), long * np.ptp(scale) / 2))
+        if ordinal and 2 * size >= len(ordered):
+            far |= distance >= 5 * np.ptp(scale)
+        if far[distance > 0].all():
+            found |= far
     return ordered[found].tolist()

@@ -1,7 +1,7 @@
 """The rows that a model uses: their clusters, occasions and weights."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,13 @@ from .._messages import label, one_of
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import missing_rows, take
 from .labels import code_groups, code_occasions, code_response
-from .limits import MAX_OCCASIONS, looks_continuous
+from .limits import (
+    MAX_OCCASIONS,
+    ONLY_CUMULATIVE,
+    check_categories,
+    is_long,
+    looks_continuous,
+)
 
 # With fewer pairs of responses in a table, its margins inflate its odds ratios.
 _PAIRS_IN_A_TABLE = 5
@@ -94,6 +100,16 @@ class Sample:
         """The unit of the weights."""
         return mean_weight(self.weights)
 
+    @property
+    def long(self) -> bool:
+        """Whether the scale has too many categories for tables of them."""
+        return is_long(len(self.categories), len(self.codes))
+
+    def in_bands(self, count: int) -> "Sample":
+        """With the categories merged as in `bands_of`."""
+        band = bands_of(self.codes, count)
+        return replace(self, codes=band[self.codes], categories=pd.RangeIndex(band[-1] + 1))
+
     @cached_property
     def n_paired(self) -> float:
         """The number of responses in clusters of two or more; Kish's, with weights."""
@@ -103,6 +119,13 @@ class Sample:
             return float(paired.sum())
         weights = self.weights[paired] / self.mean_weight
         return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def bands_of(codes: IntArray, count: int) -> IntArray:
+    """Each category's place among up to so many bands with about equally many responses."""
+    sizes = np.bincount(codes)
+    middles = (np.cumsum(sizes) - sizes / 2) / len(codes)
+    return np.unique((middles * count).astype(np.intp), return_inverse=True)[1]
 
 
 def complete_rows(
@@ -167,6 +190,7 @@ def make_sample(
     gaps = {name: missing_rows(c) for name, c in columns.items() if c is not None}
     chosen = np.arange(len(endog))
     rows = complete_rows(gaps, "drop", chosen)
+    check_categories(take(endog, rows), obstacle="" if ordinal else ONLY_CUMULATIVE)
     codes, levels, _ = code_response(take(endog, rows), ordinal, categories)
     return Sample(codes, levels, make_panel(groups, time, rows, chosen, ties))
 

@@ -13,8 +13,8 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
+from .._data import limits
 from .._data.columns import as_series
-from .._data.limits import check_averages
 from .._fitting.fit_state import FitState
 from .._inference.refits import quietly
 from .._inference.view import FitView
@@ -34,8 +34,6 @@ from .prediction import ModelData, Quantity, Rows, rows_for
 Grid = dict[str, list[Any]]
 # Two averages differ by so many standard errors of one, and of their difference.
 _MATERIAL, _BEYOND_CHANCE = 0.5, 3.5
-# So many numbers of the design are built at once.
-_DESIGN_NUMBERS = 4_000_000
 
 
 def settable(spec: Specification) -> list[str]:
@@ -145,7 +143,10 @@ def _pieces(
     model: ModelData, over: Population, setting: dict[str, Any]
 ) -> Iterator[tuple[IntArray, Rows]]:
     """The rows of a population that count at one point of a grid, and their design."""
-    size, own = _DESIGN_NUMBERS // (len(model.spec.columns.supplied) + 1), over.offset
+    size, own = (
+        limits.NUMBERS_AT_ONCE // (len(model.spec.columns.supplied) + 1),
+        over.offset,
+    )
     each = as_series(own, "offset", over.frame.index).array if np.ndim(own) else None
     for start in range(0, len(over.frame), size):
         part = slice(start, start + size)
@@ -158,6 +159,14 @@ def _pieces(
         yield start + kept, Rows(rows.exog[kept], rows.offset[kept], None)
 
 
+def _sums_by_group(
+    over: Population, kept: IntArray, values: FloatArray, part: slice
+) -> FloatArray:
+    """The weighted sums of values for a part of the ``kept`` rows."""
+    rows = kept[part]
+    return group_sums(values, over.groups[rows], len(over.keys), over.weights[rows])
+
+
 def _average(
     model: ModelData,
     state: FitState,
@@ -168,14 +177,16 @@ def _average(
 ) -> _Averaged:
     labels, means, spreads, size = [], [], [], len(over.keys)
     for setting in itertools.product(*grid.values()):
-        sums, used, parts = np.zeros((size, 1, 1)), [], []
+        sums = gradients = np.zeros((size, 1, 1))
+        used, parts = [], []
         for kept, rows in _pieces(model, over, dict(zip(grid, setting, strict=True))):
             used.append(kept)
-            for part, values, gradient in quantity.evaluate(state.params, rows, True):
-                assert gradient is not None
-                both, at = np.concatenate([values[None], gradient]).T, kept[part]
-                sums = sums + group_sums(both, over.groups[at], size, over.weights[at])
+            add_up = functools.partial(_sums_by_group, over, kept)
+            gradients = gradients + quantity.gradient_sums(state.params, rows, add_up)
+            for part, values, _ in quantity.evaluate(state.params, rows, False):
+                sums = sums + add_up(values.T[..., None], part)
                 parts += [values.T] * with_spreads
+        sums = np.concatenate([sums, gradients], axis=2)
         kept = np.concatenate(used)
         groups, weights = over.groups[kept], over.weights[kept]
         totals = np.bincount(groups, weights, size)
@@ -216,7 +227,7 @@ def averages(
         quantity.info(state, how),
         math.prod(map(len, [over.keys, *grid.values()])),
     )
-    check_averages(cells * len(info.scales), len(state.params))
+    limits.check_averages(cells * len(info.scales), len(state.params))
     stacked, labels, spreads = _average(model, state, quantity, grid, over, bool(sampled))
     gradient = state.coordinates.contrasts(stacked[..., 1:])
     error = state.sampling_error(gradient)

@@ -1,6 +1,6 @@
 """Predictions for rows of data."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._data import limits
 from .._data.columns import as_frame, as_series, is_table, named_column, numbers
 from .._data.covariates import Columns
 from .._data.intake import Observations
 from .._fitting.fit_state import FitState
 from .._fitting.sampling_scheme import SamplingScheme
+from .._inference.refits import quietly
 from .._linalg import tail_sums
+from .._marginal.links import CumulativeLink
 from .._messages import listing, one_of, warn
 from .._specification.specification import Specification
 from .._typing import FloatArray
@@ -23,8 +26,8 @@ from .estimates import Estimates
 QUANTITIES = ("prob", "cumulative", "exceedance", "linear", "category", "mean_score")
 # The names that statsmodels' GLM and OrderedModel use.
 _SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
-# So many rows are predicted at once, unless their gradient has more numbers than this.
-_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 20_000, 4_000_000
+# So many rows are predicted at once, unless their gradient would be too large.
+_ROWS_AT_ONCE = 20_000
 # Predictions keep their covariances if their gradient has no more numbers than this.
 _KEPT_NUMBERS = 2_000_000
 
@@ -179,25 +182,67 @@ class Quantity:
             )
         return values
 
+    def _runs(self, count: int, further: int) -> Iterator[slice]:
+        """Runs of rows, each of which takes its probabilities and further numbers."""
+        size = len(self.spec.categories)
+        each = size * (4 if isinstance(self.spec.link, CumulativeLink) else size) + further
+        length = min(_ROWS_AT_ONCE, limits.NUMBERS_AT_ONCE // each + 1)
+        return (slice(at, at + length) for at in range(0, max(count, 1), length))
+
+    def gradient_sums(
+        self,
+        params: FloatArray,
+        rows: Rows,
+        add_up: Callable[[FloatArray, slice], FloatArray],
+    ) -> FloatArray:
+        """The (groups, c, p) gradient of sums. ``add_up`` makes those of (n, ...) values.
+
+        Under a cumulative link the rows are summed first, so none needs its own gradient.
+        """
+        slots, link = self.spec.slots, self.spec.link
+        total: FloatArray = np.zeros((1, 1, 1))
+        if self.which == "linear" or not isinstance(link, CumulativeLink):
+            with quietly():
+                for part, _, gradient in self.evaluate(params, rows, True):
+                    assert gradient is not None
+                    total = total + add_up(gradient.T, part)
+            return total
+        for part in self._runs(len(rows.exog), slots.index.size):
+            columns = rows.exog[part]
+            eta = slots.linear_predictor(params, columns.T, rows.offset[part])
+            density = link.with_density(eta)[1].T
+            total = total + add_up(density[:, :, None] * columns[:, None], part)
+        steps = -np.diff(self.weights)
+        found = np.empty((len(total), len(steps), len(params)))
+        for sums, places, shared in zip(total.T, slots.index.T, slots.shared, strict=True):
+            if shared:
+                found[..., places[0]] = (steps @ sums).T
+            else:
+                found[..., places] = sums.T[:, None] * steps
+        return found
+
     def evaluate(
         self, params: FloatArray, rows: Rows, gradient: bool
     ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
         """For each run of n rows, the (c, n) values and their (p, c, n) gradient."""
         spec, crossing = self.spec, 0
-        each = len(spec.categories) * (len(spec.categories) + gradient * len(params))
-        size = min(_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // each + 1)
-        for start in range(0, max(len(rows.exog), 1), size):
-            part = slice(start, start + size)
+        each = gradient * len(params) * (1 if self.columns is None else len(self.columns))
+        for part in self._runs(len(rows.exog), each):
             columns = rows.exog[part].T
             values = spec.slots.linear_predictor(params, columns, rows.offset[part])
             if self.which == "linear":
                 slopes = np.eye(len(values))[..., None]
             else:
-                cells, jacobian = spec.link.evaluate(values)
+                if gradient:
+                    cells, slopes = spec.link.combined(values, self.weights)
+                else:
+                    cells = spec.link.probabilities(values)
                 invalid = (cells < 0).any(axis=0)
                 crossing += int(invalid.sum())
-                values = np.where(invalid, np.nan, self.weights @ cells)
-                slopes = np.tensordot(self.weights, jacobian, 1).swapaxes(0, 1)
+                values = (
+                    cells if self.which in ("prob", "category") else self.weights @ cells
+                )
+                values = np.where(invalid, np.nan, values)
                 values = np.clip(values, *self.bounds or (None, None))
             yield (
                 part,

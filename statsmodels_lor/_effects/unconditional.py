@@ -7,14 +7,12 @@ its *spreads*: their share of the deviations from the average.
 import numpy as np
 from scipy import sparse
 
-from .._data.limits import check_influence
+from .._data import limits
 from .._estimation.covariances import COVARIANCES
 from .._inference.view import FitView
 from .._linalg import square_root
 from .._support.features import Feature
 from .._typing import FloatArray
-
-_NUMBERS_AT_ONCE = 4_000_000
 
 
 def _triangular(rows: FloatArray) -> FloatArray:
@@ -36,13 +34,13 @@ def _influence(
     for rows in np.split(order, np.flatnonzero(np.diff(firsts[order])) + 1):
         columns = np.unique(spreads[rows].indices)
         both = np.zeros((0, len(columns) + steps.shape[1]))
-        check_influence(min(len(rows), len(columns)), len(columns))
-        size = max(_NUMBERS_AT_ONCE // both.shape[1], both.shape[1])
+        limits.check_influence(min(len(rows), len(columns)), len(columns))
+        size = max(limits.NUMBERS_AT_ONCE // both.shape[1], both.shape[1])
         for part in np.split(rows, range(size, len(rows), size)):
             more = np.hstack([spreads[part][:, columns].toarray(), steps[part]])
             both = _triangular(np.vstack([both, more]))
         reduced.append((columns, *np.hsplit(both, [len(columns)])))
-    check_influence(sum(len(own) for _, own, _ in reduced), len(flat))
+    limits.check_influence(sum(len(own) for _, own, _ in reduced), len(flat))
     parts = []
     for columns, own, shared in reduced:
         parts.append(shared @ flat.T)
@@ -64,10 +62,10 @@ def from_spreads(
             "covariance does not. Use a robust one."
         )
     if weighted and (fit.sampling.estimated or Feature.DESIGN in fit.sampling.features):
-        size, parts = _NUMBERS_AT_ONCE // spreads.shape[0] + 1, []
+        size, parts = limits.NUMBERS_AT_ONCE // spreads.shape[0] + 1, []
         for start in range(0, spreads.shape[1], size):
             part = fit.sampling.allowed_for(spreads[:, start : start + size].toarray())
-            check_influence(len(part), spreads.shape[1])
+            limits.check_influence(len(part), spreads.shape[1])
             parts.append(sparse.csr_matrix(part))
         spreads = sparse.hstack(parts, format="csr")
     if kind.robust and kind.corrected:

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -189,6 +189,18 @@ class Equations(ABC):
     #: The point of the latest exact `totals`, and each batch's scores there.
     _scored: tuple[bytes, tuple[FloatArray, ...]] | None = None
 
+    @property
+    def n_counted(self) -> int:
+        """How many parameters a correction for few clusters counts."""
+        return int(self.coordinates.basis.shape[1])
+
+    def reduced(self) -> "tuple[Equations, FloatArray] | None":
+        """Cheaper equations with the same leverages for the covariates, if there are any.
+
+        The (p, r) matrix takes their directions to the solver coordinates of these.
+        """
+        return None
+
     def weight_unit(self, estimated_scale: bool) -> float:
         """What frees the model-based covariance of the unit of the weights.
 
@@ -236,27 +248,23 @@ class Equations(ABC):
         Neither the batches nor their order depends on the number of threads, so
         neither does any sum over them.
         """
+        return list(
+            self._stream(
+                lambda index: function(self.block(index, coords, accuracy)), self.batches
+            )
+        )
 
-        def run(index: int) -> T:
-            return function(self.block(index, coords, accuracy))
-
+    def _stream(self, run: Callable[[int], T], batches: list[Batch]) -> Iterator[T]:
+        """One pass over the data: a function of the position of each of some batches."""
         # Freeing one large array makes glibc keep the memory of a batch for the next,
         # where it would otherwise return it and fault every page in again.
         np.empty(30_000_000, dtype=np.uint8)
-        indices = range(len(self.batches))
-        threads = self.threads or self._useful_threads()
-        parts = []
+        threads = self.threads or _useful_threads(batches)
         with ThreadPoolExecutor(threads) if threads > 1 else nullcontext() as pool:
-            for part in (pool.map if pool else map)(run, indices):
-                parts.append(part)
+            for part in (pool.map if pool else map)(run, range(len(batches))):
+                yield part
                 _progress.count()
         _progress.count("passes")
-        return parts
-
-    def _useful_threads(self) -> int:
-        """Threads pay on many batches of many clusters; LAPACK has its own."""
-        full = sum(len(batch.clusters) >= _LONG_BATCH for batch in self.batches)
-        return min(allowed_threads(), MOST_THREADS, full // 3) if full else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         self._scored = None
@@ -269,22 +277,32 @@ class Equations(ABC):
     def scores(self, coords: FloatArray) -> FloatArray:
         """The (clusters, p) terms of the score."""
         if self._scored is not None and self._scored[0] == coords.tobytes():
-            return self.by_cluster(list(self._scored[1]))
+            return self.by_cluster(self._scored[1])
         return self.by_cluster(self.map(Block.scores, coords))
 
-    def by_cluster(self, parts: list[FloatArray]) -> FloatArray:
+    def by_cluster(
+        self, parts: Sequence[FloatArray], batches: list[Batch] | None = None
+    ) -> FloatArray:
         """Gather each batch's (..., n) values into one (clusters, ...) array."""
         whole = np.empty((self.clusters.count, *parts[0].shape[:-1]))
-        for batch, part in zip(self.batches, parts, strict=True):
+        for batch, part in zip(batches or self.batches, parts, strict=True):
             whole[batch.clusters] = np.moveaxis(part, -1, 0)
         return whole
 
-    def by_row(self, parts: list[FloatArray]) -> FloatArray:
+    def by_row(
+        self, parts: Sequence[FloatArray], batches: list[Batch] | None = None
+    ) -> FloatArray:
         """Gather each batch's (..., m, n) values into one (rows, ...) array."""
         whole = np.empty((len(self.clusters.cluster), *parts[0].shape[:-2]))
-        for batch, part in zip(self.batches, parts, strict=True):
+        for batch, part in zip(batches or self.batches, parts, strict=True):
             whole[batch.rows] = np.moveaxis(part, (-2, -1), (0, 1))
         return whole
+
+
+def _useful_threads(batches: list[Batch]) -> int:
+    """Threads pay on many batches of many clusters; LAPACK has its own."""
+    full = sum(len(batch.clusters) >= _LONG_BATCH for batch in batches)
+    return min(allowed_threads(), MOST_THREADS, full // 3) if full else 1
 
 
 def allowed_threads() -> int:

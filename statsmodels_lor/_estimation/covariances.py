@@ -109,7 +109,7 @@ class DfAdjusted(Robust):
     @staticmethod
     def _factor(at: CovarianceInputs) -> float:
         count = at.equations.clusters.count
-        return count / cluster_df(count, len(at.coords))
+        return count / cluster_df(count, at.equations.n_counted)
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
         return super().steps(at) * self._factor(at) ** 0.5
@@ -187,15 +187,15 @@ class Morel(Covariance):
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
         steps, nobs = at.plain_steps(), len(at.equations.clusters.cluster)
-        count, size = steps.shape
+        count, size = len(steps), at.equations.n_counted
         factor = (nobs - 1) / (nobs - size) * count / (count - 1)
         # Their mean is not zero after one step, or at a solution of adjusted equations.
         return np.asarray((steps - steps.mean(axis=0)) * np.sqrt(factor))
 
     def compute(self, at: CovarianceInputs) -> FloatArray:
         robust, information = super().compute(at), at.totals.information
-        size = len(robust)
-        share = min(0.5, size / cluster_df(at.equations.clusters.count, size))
+        size, counted = len(robust), at.equations.n_counted
+        share = min(0.5, counted / cluster_df(at.equations.clusters.count, counted))
         design_effect = max(at.dispersion, np.trace(information @ robust) / size)
         return np.asarray(robust + share * design_effect * np.linalg.inv(information))
 

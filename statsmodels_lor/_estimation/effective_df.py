@@ -53,6 +53,15 @@ class EffectiveDF:
         unseen = row_space(contrasts @ self.root)[:, : len(self.lone)]
         return bool(unseen.size and np.linalg.norm(unseen, 2) ** 2 > _LOST_SHARE)
 
+    def lifted(self, embedding: FloatArray, information: FloatArray) -> "EffectiveDF":
+        """From those of `Equations.reduced` to the whole, which has this information."""
+        if self.root is None:
+            return self
+        root = inverse_root(information)
+        alone = root.T @ information @ embedding @ self.root[:, : len(self.lone)]
+        rotation = np.linalg.qr(alone, mode="complete")[0]
+        return EffectiveDF(self.df, root @ rotation, self.lone)
+
     def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
         """The covariance of (q, p) contrasts, with NaN for those that are lost."""
         lost = self.loses(contrasts)

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from .._association.joint import JointDistribution
 from .._association.shift import Shift, ShiftLayout, estimate_shift
+from .._data.limits import check_block, counted_parameters
 from .._linalg import mix
 from .._marginal.coding import ResponseCoding
 from .._marginal.links import CumulativeLink, MultinomialLink
@@ -66,6 +67,16 @@ class MarginalProbabilities(NamedTuple):
     jacobian: FloatArray
 
 
+def shift_score(moved: FloatArray, scores: FloatArray, codes: IntArray) -> FloatArray:
+    """The (2, m, n) standardised scores for a shift of the predictors, and its information.
+
+    ``moved`` are the (J, m, n) slopes of the probabilities, and ``scores`` of their logs.
+    """
+    information = np.maximum(np.einsum("jmn,jmn->mn", scores, moved), 1e-300)
+    own = np.take_along_axis(scores, codes[None], 0)[0]
+    return np.array([own / np.sqrt(information), information])
+
+
 class MultinomialEquations(Equations):
     """Blocks in the orthonormal coding of the response, over an orthonormal design.
 
@@ -92,6 +103,10 @@ class MultinomialEquations(Equations):
         weights = self.weights
         return None if weights is None or not np.ptp(weights) else weights / weights.mean()
 
+    @property
+    def n_counted(self) -> int:
+        return counted_parameters(super().n_counted, self.regression.link.n_categories)
+
     def _numbers(self, size: int) -> int:
         """About how many numbers the block of one cluster takes."""
         data, n_categories = self.regression, self.regression.link.n_categories
@@ -102,15 +117,18 @@ class MultinomialEquations(Equations):
         self, batches: list[Batch], columns: list[FloatArray] | None = None
     ) -> None:
         """Take these batches, with their (q, m, n) columns of the orthonormal design."""
-        exog, self.batches = self.regression.exog, batches
-        self._columns = columns or [
-            mix(self._mixing.T, exog.take(batch.rows, 0).transpose(2, 0, 1))
-            for batch in batches
-        ]
+        self.batches, self._columns = batches, columns or self._columns_of(batches)
         numbers = sum(self._numbers(len(b.rows)) * len(b.clusters) for b in batches)
         self._keeps = numbers <= (_KEPT_NUMBERS if self.joint else _KEPT_INDEPENDENT)
         self._scored = None
         self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
+
+    def _columns_of(self, batches: list[Batch]) -> list[FloatArray]:
+        exog = self.regression.exog
+        return [
+            mix(self._mixing.T, exog.take(batch.rows, 0).transpose(2, 0, 1))
+            for batch in batches
+        ]
 
     def _constrain(self, lhs: FloatArray, rhs: FloatArray) -> None:
         lhs = lhs @ self._transform
@@ -228,20 +246,25 @@ class MultinomialEquations(Equations):
             eta, np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
         )
 
-    def estimate_shift(self, coords: FloatArray, layout: ShiftLayout) -> Shift:
-        """The correlations of a shared shift, from the responses' scores at a point."""
+    def check_means(self, coords: FloatArray) -> None:
+        """Raise `InvalidMean` if the cut points of a parallel model are out of order."""
+        self.marginal(0, coords)
+
+    def _shift_scores(self, coords: FloatArray) -> FloatArray:
+        """The (rows, 2) values of `shift_score`."""
         data, parts = self.regression, []
         for index, batch in enumerate(self.batches):
             _, cells, jacobian = self.marginal(index, coords)
             moved = jacobian.sum(axis=1)
-            scores = moved / cells
-            information = np.maximum(np.einsum("jmn,jmn->mn", scores, moved), 1e-300)
-            own = np.take_along_axis(scores, data.codes[batch.rows][None], 0)[0]
-            parts.append(np.array([own / np.sqrt(information), information]))
+            parts.append(shift_score(moved, moved / cells, data.codes[batch.rows]))
+        return self.by_row(parts)
+
+    def estimate_shift(self, coords: FloatArray, layout: ShiftLayout) -> Shift:
+        """The correlations of a shared shift, from the responses' scores at a point."""
         batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
-        scores, information = self.by_row(parts).T
+        scores, information = self._shift_scores(coords).T
         rows = (batch.rows for batch in batches)
-        return estimate_shift(layout, scores, information, data.weights, rows)
+        return estimate_shift(layout, scores, information, self.regression.weights, rows)
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         point = coords.tobytes(), accuracy if self.approximates else 0.0
@@ -255,6 +278,7 @@ class MultinomialEquations(Equations):
 
     def _new_block(self, index: int, coords: FloatArray, accuracy: float) -> Block:
         data, batch = self.regression, self.batches[index]
+        check_block(len(batch.rows), data.link.n_categories, data.slots.n_params)
         eta, cells, jacobian = self.marginal(index, coords)
         width, (size, count) = len(cells) - 1, batch.rows.shape
         observed = data.codes[batch.rows] == np.arange(width + 1)[:, None, None]

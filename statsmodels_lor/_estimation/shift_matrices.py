@@ -176,26 +176,30 @@ def shift_numbers(shift: Shift, size: int) -> int:
 def shift_matrices(
     shift: Shift, rows: IntArray, slopes: FloatArray, weights: FloatArray | None = None
 ) -> ShiftMatrices:
-    """The matrices of (m, n) rows, from their `shift_direction` slopes.
+    """The matrices of (m, n) rows, from their `shift_direction` slopes."""
+    direction, information = shift_direction(slopes)
+    return ShiftMatrices(direction, score_matrices(shift, rows, information, weights))
+
+
+def score_matrices(
+    shift: Shift, rows: IntArray, information: FloatArray, weights: FloatArray | None
+) -> WeightMatrices:
+    """The matrices R of (m, n) rows, from their information about the shift.
 
     Weights that vary within a cluster scale the loadings as they do the derivatives.
     Otherwise the gap between heavy and light rows would seem to tell of a shared shift.
     """
-    direction, information = shift_direction(slopes)
     if weights is not None:
         information = information * weights / np.maximum(weights.mean(axis=0), 1e-300)
     loadings, parts = np.sqrt(information / shift.mean_information), shift.correlations
     own, used = 1 - parts.total, np.flatnonzero(parts.steady)
-    inner: WeightMatrices
     if not (parts.fading.any() or used.any()):
-        inner = _RankOne(own, np.sqrt(parts.steady[0]) * loadings)
-    elif not parts.fading.any() and len(rows) > _LARGEST_DENSE:
+        return _RankOne(own, np.sqrt(parts.steady[0]) * loadings)
+    if not parts.fading.any() and len(rows) > _LARGEST_DENSE:
         entries = np.sqrt(parts.steady[used])[:, None, None] * loadings
-        inner = _Grouped(own, shift.layout.groups[:, rows][used], entries)
-    else:
-        alike = shift.layout.one_pattern(rows)
-        pairs = shift.layout.between(alike[:, None], alike[None])
-        whole = parts.between(*pairs, loadings[:, None] * loadings)
-        diagonals(whole)[:] += own
-        inner = Dense(cholesky(whole), 0)
-    return ShiftMatrices(direction, inner)
+        return _Grouped(own, shift.layout.groups[:, rows][used], entries)
+    alike = shift.layout.one_pattern(rows)
+    pairs = shift.layout.between(alike[:, None], alike[None])
+    whole = parts.between(*pairs, loadings[:, None] * loadings)
+    diagonals(whole)[:] += own
+    return Dense(cholesky(whole), 0)

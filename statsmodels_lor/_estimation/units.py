@@ -41,7 +41,7 @@ class _UnitEquations(Equations):
 
     def _roots(self, weights: FloatArray | None) -> FloatArray:
         """(p, p, units) roots of the information, with each row weighted."""
-        size = len(self._coords)
+        size = self.coordinates.basis.shape[1]
         total = np.zeros((self.clusters.count, size, size))
         for index, batch in enumerate(self._equations.batches):
             order = np.argsort(self._unit[batch.clusters], kind="stable")

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from .._estimation.blocks import InvalidMean
 from .._estimation.firth import FirthEquations
+from .._estimation.long_scale import LongScaleEquations, has_many_cut_points
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution, solve
 from .._marginal.predictor import Collinear
@@ -61,8 +62,9 @@ def build_equations(
     regression: Regression, names: list[str], firth: bool = False
 ) -> MultinomialEquations:
     """The equations under independence, for a design of full rank."""
+    plain = LongScaleEquations if has_many_cut_points(regression) else MultinomialEquations
     with naming_collinear(names):
-        return (FirthEquations if firth else MultinomialEquations)(regression)
+        return FirthEquations(regression) if firth else plain(regression)
 
 
 def independence_fit(

@@ -66,12 +66,20 @@ def conclude(
         firth=fit_options.firth,
         bootstrap=fit_options.bootstrap,
     )
-    bases = basis_parameters(labels.names)
-    units, over_units = sampling.sampled(equations, solution.point.coords, totals)
+    point, bases = solution.point.coords, basis_parameters(labels.names)
+    state.n_counted, reduced = equations.n_counted, equations.reduced()
+    measured = (equations, totals)
+    if reduced is not None:
+        measured = reduced[0], reduced[0].totals(point)
+    units, over_units = sampling.sampled(measured[0], point, measured[1])
     state.effective_df = find_effective_df(
-        units, solution.point.coords, over_units, sampling.residual_weights, bases
+        units, point, over_units, sampling.residual_weights, bases
     )
+    if reduced is not None:
+        state.effective_df = state.effective_df.lifted(reduced[1], totals.information)
     if fit_options.df == "satterthwaite":
+        if reduced is not None:
+            units = sampling.sampled(equations, point, totals)[0]
         state.satterthwaite = Satterthwaite.of(
             units, coords, totals.information, sampling.strata
         )
@@ -101,6 +109,7 @@ def conclude(
         own_df,
         sampling.features | features(firth=fit_options.firth),
         labels.to_fit,
+        equations.n_counted,
     )
     clusters = labels.clusters if sampling.labels is None else sampling.labels
     state.remarks = asked.remarks(

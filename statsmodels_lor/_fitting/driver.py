@@ -133,7 +133,7 @@ def _default_start(
                 thinned = independent.thinned(_THINNING)
                 start = solve(thinned, start, 8, _ROUGH_START).coords
             solution = solve(independent, start, 8, tolerance)
-            independent.marginal(0, solution.coords)
+            independent.check_means(solution.coords)
             if solution.converged:
                 return solution.coords
     solution = independence_fit(independent, names, 1e-6)

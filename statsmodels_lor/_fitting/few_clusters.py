@@ -78,6 +78,8 @@ class FewClusterAdvice:
     features: Features = frozenset()
     #: As in `FitLabels`.
     to_fit: str = "it"
+    #: `Equations.n_counted`, if that may not be all the parameters.
+    n_counted: int | None = None
 
     @property
     def _corrected(self) -> bool:
@@ -156,7 +158,7 @@ class FewClusterAdvice:
         intercepts: Sequence[int],
     ) -> list[str]:
         """A note on too few clusters, in all or for some terms, or none."""
-        count, size, parts = self.n_clusters, basis.shape[1], []
+        count, size, parts = self.n_clusters, self.n_counted or basis.shape[1], []
         if count <= size and not self._is_corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: {count} clusters for {size} "

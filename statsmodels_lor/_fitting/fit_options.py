@@ -44,13 +44,22 @@ class FitOptions:
     firth: bool = False
     bootstrap: BootstrapOptions | None = None
 
-    def check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
-        """Refuse, before any work, inference that the model cannot give."""
+    def check(
+        self,
+        n_clusters: int,
+        n_params: int,
+        sampling: SamplingScheme,
+        n_counted: int | None = None,
+    ) -> None:
+        """Refuse, before any work, inference that the model cannot give.
+
+        ``n_counted`` is as in `Equations.n_counted`.
+        """
         require(sampling.features | features(firth=self.firth))
         sampling.check_covariance(self.cov_type)
-        COVARIANCES[self.cov_type].check(n_clusters, n_params)
+        COVARIANCES[self.cov_type].check(n_clusters, n_counted or n_params)
         if self.use_t is not None and flag("use_t", self.use_t) and self.df is None:
-            cluster_df(n_clusters, n_params)
+            cluster_df(n_clusters, n_counted or n_params)
         if self.use_t is not None and not self.use_t and self.df is not None:
             raise ValueError(
                 f"df={self.df!r} asks for t and F tests, and use_t=False for normal ones. "

@@ -98,6 +98,8 @@ class FitState:
     bootstrap: BootstrapOptions | None = None
     #: The (sets, p) solver coordinates under replicate weights, or in resamples.
     refits: FloatArray | None = None
+    #: `Equations.n_counted`. None is for all the free parameters.
+    n_counted: int | None = None
 
     @property
     def params(self) -> FloatArray:
@@ -108,7 +110,7 @@ class FitState:
         """The degrees of freedom of t and F, where one number serves all contrasts."""
         if isinstance(self.df, float):
             return self.df
-        return cluster_df(self.n_clusters, len(self.coords))
+        return cluster_df(self.n_clusters, self.n_counted or len(self.coords))
 
     def t_df(self, contrasts: FloatArray) -> float | FloatArray:
         """The degrees of freedom of (..., p) contrasts in solver coordinates."""
@@ -192,6 +194,7 @@ class FitState:
             "drifted": self.drifted,
             "bootstrap": self.bootstrap and asdict(self.bootstrap),
             "refits": self.refits,
+            "n_counted": self.n_counted,
         }
 
     @classmethod
@@ -217,4 +220,5 @@ class FitState:
             state.get("drifted", False),
             BootstrapOptions(**state["bootstrap"]) if state.get("bootstrap") else None,
             state.get("refits"),
+            state.get("n_counted"),
         )

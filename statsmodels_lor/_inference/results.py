@@ -491,6 +491,7 @@ class BaseResults(GEEResults):
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         df = np.asarray(self.df_params) if isinstance(self._df, np.ndarray) else self._df
         table = coefficient_table(names, np.column_stack(columns), alpha, df)
+        del table.rows[: self._view().folded]
         notes = [*self._state.notes(), *notes, *self._view().sampling.notes()]
         if self.use_t:
             which = "Satterthwaite's" if isinstance(df, np.ndarray) else f"{df:.12g}"

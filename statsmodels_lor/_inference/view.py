@@ -190,6 +190,11 @@ class FitView(ModelView):
     def row_clusters(self) -> IntArray:
         """The cluster of each row that has a response."""
 
+    @property
+    def folded(self) -> int:
+        """How many of the first parameters a summary leaves out."""
+        return 0
+
     def model_notes(self) -> list[str]:
         """Lines that say what the coefficients mean."""
         return []

@@ -1,6 +1,6 @@
 """The marginal model for correlated ordinal and nominal responses."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -31,14 +31,14 @@ from .._fitting import driver
 from .._fitting.fit_options import FitOptions, bootstrap_options
 from .._fitting.sampling_scheme import SamplingScheme
 from .._messages import checks_keywords, flag, whole
-from .._specification.links import check_link, is_ordinal
+from .._specification.links import check_link, is_cumulative, is_ordinal
 from .._specification.specification import (
     Specification,
     check_constraint,
     reference_position,
     specific_columns,
 )
-from .._structures.association import Association, check_structure
+from .._structures.association import LONGER_SCALES, Association, check_structure
 from .._structures.choice import default_structure
 from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
@@ -67,6 +67,15 @@ def _with_dropout(
     variance = None if survey is None else survey.allowed_for
     weighting = scheme_of(fit_dropout(dropout, *rows, independent, variance))
     return weighting if survey is None else replace(survey, inner=weighting)
+
+
+def _obstacle_to_long_scales(link: Any, nonparallel: Any, given: Association | None) -> str:
+    """What a model must change to take a long scale, or nothing."""
+    if not is_cumulative(link):
+        return limits.ONLY_CUMULATIVE
+    if list(nonparallel) if isinstance(nonparallel, Collection) else nonparallel:
+        return "A scale may be longer without nonparallel=."
+    return "" if given is None or given._takes_long_scales else LONGER_SCALES
 
 
 class MultinomialLORGEE(StockAttributes):
@@ -221,11 +230,17 @@ class MultinomialLORGEE(StockAttributes):
             groups, within = survey.groups, np.all(masks, axis=0) if masks else None
         columns_given = endog, exog, groups, time, offset, weights
         parallel = ordinal and nonparallel is not True
+        obstacle = _obstacle_to_long_scales(link, nonparallel, given)
         selected = select(
-            *columns_given, missing, shared_times=shared, within=within, parallel=parallel
+            *columns_given,
+            missing,
+            shared_times=shared,
+            within=within,
+            parallel=parallel,
+            obstacle=obstacle,
         )
         ties = given is not None and given._nested
-        data, columns = observe(selected, ordinal, categories, ties)
+        data, columns = observe(selected, ordinal, categories, ties, obstacle)
         if freq_weights is not None:
             data = replace(data, origin=(index, np.asarray(positions)[selected.rows]))
         sample = data.sample
@@ -405,7 +420,8 @@ class MultinomialLORGEE(StockAttributes):
             df = problem.sampling.df
         bootstrap = bootstrap_options(cov_type, n_resamples, rng)
         fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
-        fit_options.check(spec.n_clusters, spec.n_free, problem.sampling)
+        counted = limits.counted_parameters(spec.n_free, len(spec.categories))
+        fit_options.check(spec.n_clusters, spec.n_free, problem.sampling, counted)
         driver.warn_of_update_options(params_niter, first_dep_update)
         start = driver.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)

@@ -209,7 +209,7 @@ class Problem:
         firth: bool,
         threads: int | None,
     ) -> tuple[FloatArray, list[str]]:
-        count, size = len(resampling.factors), len(solved[2].coords)
+        count, size = len(resampling.factors), solved[1].n_counted
         if isinstance(resampling, ClusterBootstrap) and count <= size:
             raise ValueError(
                 f"{count} resamples cannot give a covariance of {size} parameters. Use "
@@ -220,7 +220,7 @@ class Problem:
         if threads is None:
             large = len(samples[0].codes) >= _THREADED_ROWS
             threads = min(allowed_threads(), MOST_THREADS) if large else 1
-        return resampling.estimates(refit, size, threads)
+        return resampling.estimates(refit, len(solved[2].coords), threads)
 
     @_progress.task("Fitting", "passes")
     def solve(

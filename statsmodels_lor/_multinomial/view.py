@@ -146,6 +146,10 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def row_clusters(self) -> IntArray:
         return self.sample.panel.clusters.cluster
 
+    @property
+    def folded(self) -> int:
+        return self.problem.spec.folded
+
     def model_notes(self) -> list[str]:
         return self.problem.spec.lines()
 
@@ -331,7 +335,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         arguments["exog"].stock = spec.stock
         arguments |= {"link": spec.link_name, "categories": spec.categories}
         if spec.link.ordinal:
-            terms = spec.columns.terms
+            terms = self.terms().others
             own = {
                 term_key(name) for name, term in terms.items() if spec.specific[term].all()
             }

@@ -89,6 +89,10 @@ def is_ordinal(link: LinkChoice) -> bool:
     return link.ordinal if isinstance(link, Link) else True
 
 
+def is_cumulative(link: LinkChoice) -> bool:
+    return link in DISTRIBUTIONS if isinstance(link, str) else not isinstance(link, Link)
+
+
 def check_link(
     link: object, reverse: object, reference: object, nonparallel: object
 ) -> LinkChoice:

@@ -12,9 +12,8 @@ from .._data import storage
 from .._data.covariates import Columns
 from .._data.formula import term_key
 from .._data.intercept import INTERCEPT
-from .._marginal.links import (
-    MultinomialLink,
-)
+from .._data.limits import MAX_CATEGORIES
+from .._marginal.links import MultinomialLink
 from .._marginal.predictor import Slots
 from .._messages import label, listing, suggestion
 from .._stock import internals
@@ -127,6 +126,12 @@ class Specification:
                     names[index[c]] = f"{name}[{event}]"
         return names
 
+    @property
+    def folded(self) -> int:
+        """How many of the first parameters a summary leaves out: a long scale's cuts."""
+        size = len(self.categories)
+        return size - 1 if size > MAX_CATEGORIES and len(self.specific) > 1 else 0
+
     def lines(self) -> list[str]:
         """The model in words, for a summary."""
         specific, ordinal = self.specific[self.columns.covariates], self.link.ordinal
@@ -139,10 +144,17 @@ class Specification:
         }
         terms = " + ".join(term for term, found in present.items() if found)
         labels = [label(category) for category in self.categories]
+        if self.folded:
+            labels = [*labels[:3], "...", *labels[-3:]]
         lines = [
             f"Model: {self.link.equation()} = {terms}",
             f"Categories: {(' < ' if ordinal else ', ').join(labels)}",
         ]
+        if self.folded:
+            lines.append(
+                f"The table leaves out the {self.folded} cut points a_j; they are in "
+                "params."
+            )
         if self.link.directed and ordinal:
             favoured = "higher" if self.reverse else "lower"
             lines.append(f"A positive coefficient favours {favoured} categories.")

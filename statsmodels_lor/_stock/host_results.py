@@ -247,7 +247,7 @@ class _Results(stock.GEEResults):
         if self.model.exog is None:
             return full
         summary, width = super().summary(*args, **kwargs), len(self.model.endog_values) - 1
-        if self._has_df:
+        if self._has_df or len(full.tables[1]) < len(summary.tables[1]):
             summary.tables[1] = like(summary.tables[1], full.tables[1])
         counted = (
             f"The observations are statsmodels' indicator rows, {width} for each of "

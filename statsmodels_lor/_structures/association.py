@@ -21,6 +21,8 @@ from .options import Structure
 
 A = TypeVar("A", bound="Association")
 
+LONGER_SCALES = "A scale may be longer under SharedShift() or LORIndependence()."
+
 
 class Lookup(Protocol):
     def __call__(self, name: str, values: Any = None) -> pd.Series | None:
@@ -78,10 +80,17 @@ class Association(Structure, CategoricalCovStruct):
         """Whether all pairs are alike, so that no weight matrix need be formed whole."""
         return self._independent or self._pooled
 
+    @property
+    def _takes_long_scales(self) -> bool:
+        """Whether the structure needs no table of the categories."""
+        return not self._leans_on_the_model or self._independent
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         """Refuse a model that the structure does not suit."""
         self._refuse_overrides("To define a structure, subclass statsmodels_lor.LORCustom.")
         panel = sample.panel
+        if sample.long and not self._takes_long_scales:
+            raise limits.too_long(len(sample.categories), LONGER_SCALES)
         if not (self._nested or self._takes_any_size):
             panel.refuse_ties()
         if self._needs_shared_times and panel.timed:

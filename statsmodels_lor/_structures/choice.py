@@ -33,6 +33,9 @@ def affords_each_pair(n_occasions: int, n_responses: float) -> bool:
 def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
     """The call that makes the structure, and the reason for it."""
     panel, simple = sample.panel, simple_structure(sample, ordinal)
+    if sample.long and panel.clusters.sizes.max() <= largest_whole(2):
+        reason = f"{len(sample.categories)} categories are too many for tables of them"
+        return simple, reason
     if panel.clusters.sizes.max() > largest_whole(len(sample.categories)):
         if ordinal:
             return "SharedShift()", "the clusters are too large for any order"

@@ -52,6 +52,8 @@ def _one_way(before: IntArray, after: IntArray, size: int) -> bool:
     up, down = int(np.triu(counts).sum()), int(np.tril(counts).sum())
     if _mostly_forward(max(up, down), min(up, down), _LEAST_CHANGES):
         return True
+    if up + down < _LEAST_CHANGES + size**2:
+        return False
     # A sort by label has an order of its own. Take first the category least often entered.
     left, backward = list(range(size)), 0
     while left:

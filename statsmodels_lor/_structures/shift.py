@@ -14,6 +14,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.shift import Correlations, Shift
 from .._data import storage
+from .._data.limits import MAX_CATEGORIES
 from .._data.sample import Sample
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution, solve
@@ -30,6 +31,7 @@ from .local_base import LocalOddsRatio
 from .nested_groups import code_nested, named_columns, packed, shift_layout, unpacked
 
 _EXACT = driver.SolverOptions(maxiter=60, ctol=1e-9)
+_BANDS = 10
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class ShiftEstimate:
     correlations: Correlations
     mean_information: float
     odds_ratios: LocalOddsRatio
+    #: Whether those are between bands of a long scale.
+    banded: bool = False
 
 
 class SharedShift(LocalOddsRatio):
@@ -79,6 +83,7 @@ class SharedShift(LocalOddsRatio):
 
     `local_odds_ratios`, `pairs` and `at_lag` describe the data, and take no part in the
     fit. They are those of ``LORUniform(method="pooled")``, or with fading of `LORDecay`.
+    A scale of more than 50 categories is first cut into tenths, by its quantiles.
 
     Examples
     --------
@@ -170,9 +175,9 @@ class SharedShift(LocalOddsRatio):
         layout = shift_layout(sample, self.fading, self._groups)
         shift = independent.estimate_shift(coords, layout)
         described = LORDecay() if self.fading else LORUniform("pooled")
-        return ShiftEstimate(
-            shift.correlations, shift.mean_information, described._fitted(sample)
-        )
+        banded = len(sample.categories) > MAX_CATEGORIES
+        odds = described._fitted(sample.in_bands(_BANDS) if banded else sample)
+        return ShiftEstimate(shift.correlations, shift.mean_information, odds, banded)
 
     def _reweighted(
         self, sample: Sample, equations: MultinomialEquations, start: FloatArray
@@ -324,7 +329,8 @@ class SharedShift(LocalOddsRatio):
         if self.fading and not parts.fading.any():
             lines.append("No part of it fades.")
         described = odds._described()[0].removeprefix("All pairs: ")
-        return "\n".join([*lines, f"Local odds ratio of the data: {described}"])
+        of = "the data, in tenths of the scale" if self._estimate.banded else "the data"
+        return "\n".join([*lines, f"Local odds ratio of {of}: {described}"])
 
     def __repr__(self) -> str:
         options = ["fading=True"] if self.fading else []

@@ -106,6 +106,8 @@ def _default_structures(fit: FitView) -> list[Any]:
     if fit.aligned:
         candidates.append(lor.LORRowColumn())
     own = fit.problem.structure
+    if fit.sample.long:
+        candidates = [one for one in candidates if one._takes_long_scales]
     if own._nested or type(own) not in map(type, candidates):
         candidates.append(own)
     return candidates
@@ -196,7 +198,7 @@ def select_structure(
         table["smoothed"] = [
             one is not None and one.results.smoothed for one in fits.values()
         ]
-        if fit.aligned and fit.equations.clusters.n_occasions > 1:
+        if fit.aligned and len(fit.sample.panel.occasions) > 1 and not fit.sample.long:
             table["intrinsic_range"], advised = _papers_rule(fit)
             table["papers_rule"] = [type(structure) is advised for structure in candidates]
     table["drifted"], table["unsafe"] = drifted, unsafe

@@ -342,6 +342,12 @@ def _freed(fit: FitView, test: str) -> Pairs:
             "The test of proportional odds needs three or more categories and a parallel "
             "term."
         )
+    if spec.folded:
+        raise ValueError(
+            f"The test would give each term {spec.folded} coefficients, one for each cut "
+            "point. Cut the response into about five groups, as with pd.qcut(y, 5), and "
+            "test a fit to those: if the model holds, it holds for the groups."
+        )
     pairs: Pairs = {}
     for name, columns in {"overall": list(range(len(spec.specific))), **terms}.items():
         specific = spec.specific.copy()

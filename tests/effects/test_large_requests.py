@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor._data import limits
-from statsmodels_lor._effects import average_predictions, prediction, unconditional
 from tests.helpers import model, simulated
 
 
@@ -37,9 +36,7 @@ def test_averages_do_not_depend_on_the_size_of_the_pieces(monkeypatch, how, desi
         return np.c_[average.predicted.to_numpy().ravel(), average.cov()]
 
     whole = found()
-    monkeypatch.setattr(average_predictions, "_DESIGN_NUMBERS", 500)
-    monkeypatch.setattr(prediction, "_NUMBERS_AT_ONCE", 2000)
-    monkeypatch.setattr(unconditional, "_NUMBERS_AT_ONCE", 2000)
+    monkeypatch.setattr(limits, "NUMBERS_AT_ONCE", 1000)
     assert_allclose(found(), whole, 1e-8, 1e-14)
 
 

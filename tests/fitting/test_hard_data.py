@@ -261,7 +261,7 @@ def test_continuous_values_are_refused_before_any_large_allocation(rows, column,
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=f"continuous.*{message}"):
-            model(data, "y ~ C(time)")
+            model(data, "y ~ C(time)", **({"link": "adjacent"} if rows < 500 else {}))
         with pytest.raises(ValueError, match=f"continuous.*{message}"):
             model(data, "y ~ 1", cov_struct=lor.LORUniform())
         assert tracemalloc.get_traced_memory()[1] < 20e6
