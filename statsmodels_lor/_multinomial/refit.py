@@ -8,23 +8,39 @@ import numpy as np
 from .._data.sample import Sample
 from .._estimation.blocks import InvalidMean
 from .._estimation.leverage import inverse_root
+from .._estimation.long_scale import has_many_cut_points
 from .._estimation.multinomial import MultinomialEquations, Regression
 from .._estimation.solver import Solution
 from .._fitting import driver
-from .._fitting.checks import separating
+from .._fitting.checks import build_equations, separating
 from .._fitting.resampling import FailedRefit
 from .._fitting.sampling_scheme import SamplingScheme
-from .._marginal.predictor import Collinear, orthonormaliser
+from .._marginal.links import CumulativeLink
+from .._marginal.predictor import Collinear, Slots, orthonormaliser
 from .._messages import listing
 from .._structures.association import Association
-from .._typing import FloatArray
+from .._typing import BoolArray, FloatArray
 
 # With less than this share of the whole sample's information, a direction is not estimated.
 _LOST_INFORMATION = 1e-6
 _LEAST_MAXITER, _LONGEST_STEP = 100, 1.0
 # From so many rows on, a refit stops at a step of _RELATIVE * ctol times its whole move.
 _LARGE, _RELATIVE = 10_000, 1e3
+# Cut points that meet stay so far apart, or rounding could make them cross.
+_LEAST_GAP = 1e-10
 _FIRTH = "or fit with firth=True"
+
+
+def _merged(rows: Regression, present: BoolArray) -> Regression:
+    """A parallel cumulative model whose absent categories have joined a neighbour."""
+    link, size = rows.link, int(present.sum())
+    assert isinstance(link, CumulativeLink)
+    return replace(
+        rows,
+        link=CumulativeLink(size, link.distribution, link.reverse),
+        slots=Slots.by_column(size - 1, ~rows.slots.shared),
+        codes=np.maximum(np.cumsum(present) - 1, 0)[rows.codes],
+    )
 
 
 class Refit:
@@ -48,7 +64,8 @@ class Refit:
         start = task.independent.coordinates.params(solution.coords)
         control = replace(task.control, maxiter=max(task.control.maxiter, _LEAST_MAXITER))
         self._task = task._replace(start=start, control=control, allowed_for=np.asarray)
-        self._root = inverse_root(solution.point.totals.information)
+        self._information = solution.point.totals.information
+        self._root = inverse_root(self._information)
         self._coords = solution.coords
         self._steps = equations.scores(solution.point.coords) @ self._root @ self._root.T
         self._structure, (self._sample, self._planned) = structure, samples
@@ -63,28 +80,86 @@ class Refit:
             np.maximum(weights, 0),
             np.sign(weights) if weights.min() < 0 else None,
         )
-        self._check_categories(weights)
+        present = self._present_categories(weights)
         rows = replace(task.observed.regression, weights=positive)
+        sample = replace(sample, weights=positive)
+        if not present.all():
+            rows = _merged(rows, present)
+            sample = replace(
+                sample, codes=rows.codes, categories=sample.categories[present]
+            )
         signed = replace(rows, weights=np.abs(weights), residual_weights=signs)
         planned = self._sampling.reweighted(weights).regression(signed)
+        if not present.all():
+            return self._with_fewer_categories(rows, planned, sample, present, multipliers)
         task = task._replace(
             observed=task.observed.reweighted(rows),
             independent=task.independent.reweighted(planned),
         )
-        task.observed.threads = task.independent.threads = 1
-        sample = replace(sample, weights=positive)
-        for attempt in [*self._nearer(task, multipliers), task]:
+        return self._estimate([*self._nearer(task, multipliers), task], sample, self._root)
+
+    def _estimate(
+        self, attempts: list[driver.Task], sample: Sample, root: FloatArray
+    ) -> FloatArray:
+        """The first solution that has not lost the information with this inverse root."""
+        for task in attempts:
+            task.observed.threads = task.independent.threads = 1
             with contextlib.suppress(ValueError, InvalidMean):
-                _, _, solution = self._structure._solve(attempt, sample, self._planned)
-                if self._is_estimate(solution):
+                _, _, solution = self._structure._solve(task, sample, self._planned)
+                totals = solution.point.totals
+                shares = np.linalg.eigvalsh(root.T @ totals.information @ root)
+                informed = shares[0] > _LOST_INFORMATION * shares[-1]
+                if informed and solution.converged and not totals.n_unsolved:
                     return solution.coords
-        raise self._failure(rows)
+        raise self._failure(attempts[-1].observed.regression)
+
+    def _with_fewer_categories(
+        self,
+        rows: Regression,
+        planned: Regression,
+        sample: Sample,
+        present: BoolArray,
+        multipliers: FloatArray,
+    ) -> FloatArray:
+        """The estimate on a scale of many categories, of which only some are ``present``.
+
+        The cut points around an absent category meet. Those beyond the last present one
+        are infinite, and take the spacing that the clusters' scores predict instead.
+        """
+        task, width, size = self._task, len(present) - 1, len(self._coords)
+        cuts = np.flatnonzero(present)[:-1]
+        kept = np.r_[cuts, width:size]
+        place = np.cumsum(present)[:-1] - 1
+        nearest = np.clip(place, 0, len(cuts) - 1)
+        widen = np.eye(len(kept))[np.r_[nearest, len(cuts) : len(kept)]]
+        coordinates = task.independent.coordinates
+        start = coordinates.params(self._coords)[kept]
+        fewer = task._replace(
+            observed=build_equations(rows, task.names),
+            independent=build_equations(planned, task.names),
+            start=start,
+        )
+        root = inverse_root(widen.T @ self._information @ widen)
+        found = widen @ fewer.independent.coordinates.params(
+            self._estimate([fewer], sample, root)
+        )
+        predicted = coordinates.params(self._coords + self._step(multipliers))[:width]
+        sign = np.sign(start[1] - start[0])
+        beyond = (place != nearest)[:-1] | (place != nearest)[1:]
+        gaps = np.where(beyond, np.diff(predicted), np.diff(found[:width]))
+        spaced = sign * np.r_[0, np.maximum(sign * gaps, _LEAST_GAP).cumsum()]
+        found[:width] = spaced - spaced[cuts[0]] + found[cuts[0]]
+        return task.independent.locate(found)
+
+    def _step(self, multipliers: FloatArray) -> FloatArray:
+        """The move of the estimate that the clusters' scores predict."""
+        clusters = self._sample.panel.clusters
+        times = np.bincount(clusters.cluster, multipliers) / clusters.sizes
+        return np.asarray((times / np.abs(times).mean() - 1) @ self._steps)
 
     def _nearer(self, task: driver.Task, multipliers: FloatArray) -> list[driver.Task]:
         """The task from the start that the clusters' scores predict, unless that is far."""
-        clusters, equations = self._sample.panel.clusters, task.independent
-        times = np.bincount(clusters.cluster, multipliers) / clusters.sizes
-        step = (times / np.abs(times).mean() - 1) @ self._steps
+        equations, step = task.independent, self._step(multipliers)
         if not (size := equations.step_size(step)) < _LONGEST_STEP:
             return []
         control = task.control
@@ -93,22 +168,25 @@ class Refit:
         start = equations.coordinates.params(self._coords + step)
         return [task._replace(start=start, control=control)]
 
-    def _is_estimate(self, solution: Solution) -> bool:
-        totals = solution.point.totals
-        shares = np.linalg.eigvalsh(self._root.T @ totals.information @ self._root)
-        informed = shares[0] > _LOST_INFORMATION * shares[-1]
-        return bool(informed and solution.converged and not totals.n_unsolved)
-
-    def _check_categories(self, weights: FloatArray) -> None:
-        categories = self._sample.categories
-        totals = np.bincount(self._sample.codes, weights, len(categories))
-        if not (totals > 0).any():
+    def _present_categories(self, weights: FloatArray) -> BoolArray:
+        """Which categories the refit has. Only a scale of many may do without some."""
+        sample, rows = self._sample, self._task.observed.regression
+        size = len(sample.categories)
+        present = np.bincount(sample.codes, weights, size) > 0
+        if not present.any():
             raise FailedRefit("no row of the fit has weight", "Widen the domain.")
-        if (totals <= 0).any() and not self._firth:
+        if self._firth or present.all():
+            return np.ones(size, dtype=bool)
+        merges = has_many_cut_points(rows) and rows.constraint is None and present.sum() > 2
+        if (
+            not (merges and self._structure._takes_long_scales)
+            or weights[~present[sample.codes]].any()
+        ):
             raise FailedRefit(
-                f"the category {listing(categories[totals <= 0])} has no weight",
+                f"the category {listing(sample.categories[~present])} has no weight",
                 f"Merge it with another, {_FIRTH}.",
             )
+        return present
 
     def _failure(self, rows: Regression) -> FailedRefit:
         """Why the rows that have weight give no estimate."""
