@@ -245,6 +245,7 @@ class PooledResults(PooledEstimates):
         notes = list(self._notes)
         if isinstance(first, BaseResults):
             view = view_of(first)
+            del table.rows[: view.folded]
             notes = [
                 *view.state.cautions,
                 *view.model_notes(),

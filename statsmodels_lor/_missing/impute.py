@@ -13,6 +13,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
+from .._imputation.bands import Bands
 from .._imputation.results import PooledResults
 from .._imputation.sequential import ArmModel, Draw, draw_forward, last_seen
 from .._messages import checks_keywords, label, listing, warn, whole
@@ -34,6 +35,9 @@ class _Drawn:
     follows: list[tuple[int, list[FloatArray]]]
     draws: list[list[Draw]]
     uniforms: FloatArray
+    bands: Bands
+    #: Further uniforms, which choose the values within bands that have several.
+    within: FloatArray | None
 
     def completed(self, arms: Arms, shifts: Sequence[float]) -> list[IntArray]:
         """The (clusters, visits) responses of each imputation, under some shifts by arm."""
@@ -47,7 +51,9 @@ class _Drawn:
                     model, params, fixed, draws[arm].codes, uniforms[rows], shifts[arm]
                 )
             found.append(codes)
-        return found
+        if self.within is None:
+            return found
+        return list(map(self.bands.values, found, self.within))
 
 
 class Imputations:
@@ -270,7 +276,9 @@ def impute(
     auxiliary columns. It has cumulative logits, or baseline logits if the model is nominal
     or has nonparallel terms. Each imputation draws its parameters from their approximate
     posterior, under a weak prior that keeps sparse categories finite. Gaps are drawn given
-    the later responses too, and are always taken as missing at random.
+    the later responses too, and are always taken as missing at random. On a scale of more
+    than 20 categories, the regressions are for 15 bands of about equal size, and the value
+    is then drawn from the responses that were seen in its band.
 
     Examples
     --------
@@ -312,9 +320,10 @@ def impute(
         )
 
     proportional = ordinal and not spec.specific[spec.columns.covariates].any()
+    bands = Bands.of(codes, len(spec.categories), proportional)
     models = [
         ArmModel.of(
-            covariates[rows], codes[rows], len(spec.categories), ordinal, proportional
+            covariates[rows], bands.banded[rows], bands.count, ordinal, proportional
         )
         for rows in arms.members
     ]
@@ -331,5 +340,7 @@ def impute(
         for each in itertools.islice(zip(*chains, strict=True), count):
             draws.append(list(each))
             _progress.count("imputations")
-    drawn = _Drawn(models, follows, draws, generator.random((count, *codes.shape)))
+    uniforms = generator.random((count, *codes.shape))
+    within = generator.random(uniforms.shape) if bands.merges else None
+    drawn = _Drawn(models, follows, draws, uniforms, bands, within)
     return Imputations(visits, arms, drawn, shifts, reference)
