@@ -163,17 +163,23 @@ def estimate_shift(
     information: FloatArray,
     weights: FloatArray | None,
     batches: Iterable[IntArray],
+    copies: FloatArray | None = None,
 ) -> Shift:
     """From each row's standardised score and information, and (m, n) batches of rows.
 
     A pair counts with the geometric mean of its weights, over the number of other responses
-    in the cluster. So a cluster counts by its size, and not by the square of that.
+    in the cluster. So a cluster counts by its size, and not by the square of that. Each row
+    may stand for so many ``copies``.
     """
+    if weights is not None:
+        weights = weights / np.average(weights, weights=copies)
+    if copies is not None:
+        weights = copies if weights is None else weights * copies
     mean, cluster = float(np.average(information, weights=weights)), layout.groups[0]
     shares = 1 / np.maximum(np.bincount(cluster) - 1, 1)[cluster]
     loadings = np.sqrt(information / mean)
     values = np.array([scores, loadings]) * loadings
-    values *= np.sqrt(shares if weights is None else shares * weights / weights.mean())
+    values *= np.sqrt(shares if weights is None else shares * weights)
     if layout.times is None:
         sums = _sums_by_level(layout.groups, values)
     else:

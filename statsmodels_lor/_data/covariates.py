@@ -183,7 +183,9 @@ class ArrayCovariates:
     def variables(self) -> dict[Any, Any]:
         return dict(zip(self._names, self._matrix.T, strict=True))
 
-    def build(self, rows: IntArray, each: int, extra: int) -> SuppliedColumns:
+    def build(
+        self, rows: IntArray, each: int, extra: int, copies: FloatArray | None = None
+    ) -> SuppliedColumns:
         check_parameters({"exog": each * len(self._names) + extra}, "Use fewer columns.")
         return SuppliedColumns(take(self._matrix, rows), self._names)
 
@@ -209,8 +211,10 @@ class FormulaCovariates:
     def variables(self) -> dict[Any, Any]:
         return dict(self.frame.items()) | self.formula.table
 
-    def build(self, rows: IntArray, each: int, extra: int) -> SuppliedColumns:
-        design, table, matrix = learn_design(self.formula, rows, each, extra)
+    def build(
+        self, rows: IntArray, each: int, extra: int, copies: FloatArray | None = None
+    ) -> SuppliedColumns:
+        design, table, matrix = learn_design(self.formula, rows, each, extra, copies)
         if np.isinf(matrix).any():
             for name, column in zip(design.columns, matrix.T, strict=True):
                 refuse_infinite(column, f"The term {name}")

@@ -24,7 +24,13 @@ from . import namespace as names
 from .columns import as_series, is_numeric, named_column
 from .formula import BoundFormula, right_names
 from .labels import code
-from .limits import MAX_PARAMETERS, check_parameters, count_distinct, looks_continuous
+from .limits import (
+    MAX_PARAMETERS,
+    check_parameters,
+    copied_rows,
+    count_distinct,
+    looks_continuous,
+)
 from .misread import Misread, numbers_as_text
 from .storage import portable
 from .variables import Variables, evaluate, gaps_in, table_rows
@@ -260,6 +266,24 @@ class Design:
             )
         return np.array([*(position[level] for level in seen.tolist()), -1])[codes]
 
+    def learn_again(self, table: Variables, copies: FloatArray) -> None:
+        """Find the centres and knots of numeric factors from all the copies of the rows."""
+        for factor in self.factors:
+            if factor.learned and factor.levels is None:
+                rows = copied_rows(copies, factor.code)
+                own = {
+                    name: np.asarray(table[name])[rows]
+                    for name in self.variables_of(factor)
+                }
+                factor.learned = foreign.learn(factor.code, own, self.namespace)
+
+    @property
+    def depends_on_all_rows(self) -> bool:
+        """Whether copies of the rows would change it, even after `learn_again`."""
+        return any(
+            not f.rowwise or (f.learned and f.levels is not None) for f in self.factors
+        )
+
     def find_rowwise(self, table: Variables, n_rows: int) -> None:
         """Mark the factors that give other values on a few rows than among them all."""
         for factor in self.factors:
@@ -356,17 +380,24 @@ class Design:
 
 
 def learn_design(
-    formula: BoundFormula, rows: IntArray, each: int = 1, extra: int = 0
+    formula: BoundFormula,
+    rows: IntArray,
+    each: int = 1,
+    extra: int = 0,
+    copies: FloatArray | None = None,
 ) -> tuple[Design, Variables, FloatArray]:
     """The design learned from some rows, with their variables and their matrix.
 
     The model will have at least ``each`` parameters for a column, and ``extra`` others.
+    Each row may stand for so many ``copies``.
     """
     used = right_names(formula.description)
     table = table_rows({k: v for k, v in formula.table.items() if k in used}, rows)
     design = Design._of_terms(formula.description.rhs_termlist, table, formula.namespace)
     counts = {term.name: each * (term.stop - term.start) for term in design.terms}
     check_parameters(counts | {"the cut points": extra})
+    if copies is not None:
+        design.learn_again(table, copies)
     design.find_rowwise(table, len(rows))
     return design, table, design.matrix(table, len(rows))
 

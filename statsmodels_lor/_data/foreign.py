@@ -27,6 +27,19 @@ def learned_state(state: State) -> dict[str, dict[str, Any]]:
     return {name: dict(vars(obj)) for name, obj in state["transforms"].items()}
 
 
+def learn(
+    code: str, table: dict[str, Any], namespace: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """The `learned_state` of an expression, without its values."""
+    factor, state = patsy.EvalFactor(code), State()
+    for which in range(
+        factor.memorize_passes_needed(state, patsy.EvalEnvironment([namespace]))
+    ):
+        factor.memorize_chunk(state, which, table)
+        factor.memorize_finish(state, which)
+    return learned_state(state)
+
+
 def factor_state(
     factor: Any, environment: Any, learned: dict[str, dict[str, Any]]
 ) -> dict[str, Any]:

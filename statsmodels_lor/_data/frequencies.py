@@ -1,4 +1,9 @@
-"""Clusters that each stand for several identical ones, written out in full."""
+"""Clusters that each stand for several identical ones: a table, and its copies in full.
+
+A model keeps the table, and `written_out` gives the results that need a row for each
+response. Dropout weights and survey designs work on the user's columns, so under those the
+columns are `repeated` first.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,14 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._estimation.clusters import Clusters
 from .._messages import label, listing
-from .._typing import BoolArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray
 from .columns import as_frame, as_series, check_rows, is_table, numbers
 from .covariates import FormulaCovariates
-from .intake import all_rows
-from .labels import code_groups
+from .intake import Observations, all_rows
+from .labels import CodedLabels, code_groups
+from .limits import copied_rows
 
-MAX_REPEATED_ROWS = 20_000_000
+# Floats count exactly up to here.
+_MOST_RESPONSES = 2**53
 
 
 def _taken(values: Any, rows: IntArray) -> Any:
@@ -31,7 +39,7 @@ def _column(values: Any, role: str, index: pd.Index, rows: IntArray) -> Any:
 
 def _counts(
     values: pd.Series, answered: BoolArray, cluster: IntArray, names: pd.Index
-) -> IntArray:
+) -> FloatArray:
     """Each cluster's count, from those of its rows. One with no response needs none."""
     given, counts = numbers(values, "freq_weights"), np.zeros(len(names))
     if (gaps := np.isnan(given) & answered).any():
@@ -54,38 +62,82 @@ def _counts(
             f"{label(names[cluster[differs][0]])}. Give each pattern of responses its own "
             "label in groups=, and its count in all its rows."
         )
-    if not 0 < given.sum() <= MAX_REPEATED_ROWS:
+    if not 0 < given.sum() <= _MOST_RESPONSES:
         raise ValueError(
-            f"freq_weights stands for {given.sum():,.0f} responses, and must for 1 to "
-            f"{MAX_REPEATED_ROWS:,}. If these are survey weights, use weights=."
+            f"freq_weights stands for {given.sum():,.0f} responses. Check the counts."
         )
-    return counts.astype(np.intp)
+    return counts
+
+
+def _read(
+    frequencies: Any, endog: Any, exog: Any, groups: Any
+) -> tuple[CodedLabels, FloatArray]:
+    """The clusters of the chosen rows, and their counts."""
+    index, chosen = all_rows(endog, exog)
+    labels = as_series(groups, "groups", index).iloc[chosen]
+    if labels.isna().any():
+        raise ValueError(
+            "groups has missing values. With freq_weights, drop those rows first."
+        )
+    coded = code_groups(labels)
+    answered = as_series(endog, "The response", index).notna().to_numpy()[chosen]
+    values = as_series(frequencies, "freq_weights", index).iloc[chosen]
+    return coded, _counts(values, answered, coded.codes, coded.levels)
+
+
+def copies_of_rows(frequencies: Any, endog: Any, exog: Any, groups: Any) -> FloatArray:
+    """For each row of the data, the count of its cluster; zero outside any subset."""
+    (index, chosen), (coded, counts) = (
+        all_rows(endog, exog),
+        _read(frequencies, endog, exog, groups),
+    )
+    copies = np.zeros(len(index))
+    copies[chosen] = counts[coded.codes]
+    return copies
+
+
+def _copies(cluster: IntArray, counts: FloatArray, need: str) -> tuple[IntArray, IntArray]:
+    """For each copy of each row, the row and the number of the cluster's copy."""
+    each, firsts = counts[cluster], np.cumsum(counts) - counts
+    rows = copied_rows(each, need)
+    starts = (firsts[cluster] - np.cumsum(each) + each).astype(np.intp)
+    return rows, np.arange(len(rows)) + starts[rows]
+
+
+def _labels(names: pd.Index, counts: FloatArray) -> list[str]:
+    texts = [label(name) for name in names]
+    texts = texts if len(set(texts)) == len(texts) else [repr(name) for name in names]
+    pairs = zip(texts, counts.astype(np.intp).tolist(), strict=True)
+    return [f"{text} ({k + 1})" for text, n in pairs for k in range(n)]
+
+
+def written_out(data: Observations) -> Observations:
+    """The rows of a table, each once for every copy of its cluster."""
+    panel, table, missed = data.sample.panel, data.sample.panel.clusters, data.missed
+    assert table.copies is not None and table.firsts is not None
+    need = "This result, which works on the clusters one by one,"
+    rows, cluster = _copies(table.cluster, table.copies, need)
+    groups = pd.Index(_labels(panel.groups, table.copies), name=panel.groups.name)
+    panel = replace(panel, clusters=Clusters(cluster, table.occasion[rows]), groups=groups)
+    if missed is not None:
+        own, numbers = _copies(missed.cluster, missed.of_clusters(table), need)
+        missed = replace(missed.taken(own), cluster=numbers, copies=None)
+    excluded = data.excluded
+    if excluded is not None:
+        owner, occasion = np.divmod(excluded, table.n_occasions)
+        own, numbers = _copies(owner, table.copies, need)
+        excluded = numbers * table.n_occasions + occasion[own]
+    return replace(data.taken(rows, panel), missed=missed, excluded=excluded)
 
 
 def repeated(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """The ``given`` endog, exog, groups and other columns, with each cluster repeated."""
     exog = given["exog"]
     index, chosen = all_rows(given["endog"], exog)
-    groups = as_series(given["groups"], "groups", index).iloc[chosen]
-    if groups.isna().any():
-        raise ValueError(
-            "groups has missing values. With freq_weights, drop those rows first."
-        )
-    cluster, names, _ = code_groups(groups)
-    answered = as_series(given["endog"], "The response", index).notna().to_numpy()[chosen]
-    values = as_series(frequencies, "freq_weights", index).iloc[chosen]
-    counts = _counts(values, answered, cluster, names)
-
-    each = counts[cluster]
-    rows, firsts = np.repeat(chosen, each), np.cumsum(counts) - counts
-    copies = np.arange(len(rows)) + np.repeat(
-        firsts[cluster] - np.cumsum(each) + each, each
-    )
-    texts = [label(name) for name in names]
-    texts = texts if len(set(texts)) == len(texts) else [repr(name) for name in names]
-    labels = [
-        f"{text} ({k + 1})" for text, n in zip(texts, counts, strict=True) for k in range(n)
-    ]
+    coded, counts = _read(frequencies, given["endog"], exog, given["groups"])
+    need = "A model with dropout=, design= or a term that depends on all the rows"
+    rows, copies = _copies(coded.codes, counts, need)
+    rows, labels = chosen[rows], _labels(coded.levels, counts)
     found = {
         role: _column(values, role, index, rows)
         for role, values in given.items()
@@ -94,7 +146,7 @@ def repeated(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     found["groups"] = pd.Series(
         pd.Categorical.from_codes(copies, labels, ordered=True),
         index[rows],
-        name=groups.name,
+        name=getattr(given["groups"], "name", None),
     )
     if isinstance(exog, FormulaCovariates):
         formula = exog.formula.with_table(

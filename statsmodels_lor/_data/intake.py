@@ -49,7 +49,7 @@ class Observations:
 
     ``table`` holds the formula's variables. ``frame`` is the user's data and ``rows``
     the positions in it; they serve to fit other formulas, and are not saved. Nor is
-    ``origin``: the data's index and the rows' positions, before ``freq_weights`` acted.
+    ``origin``: the data's index and the rows' positions, before any were repeated.
     ``excluded`` has the cells, ``cluster * occasions + occasion``, that are empty because
     ``subset``, a domain or a weight of zero left their rows out.
     """
@@ -78,7 +78,27 @@ class Observations:
             return as_series(self.table[name], name)
         if self.frame is None or self.rows is None or name not in self.frame:
             return None
-        return take(as_series(self.frame[name], name), self.rows).reset_index(drop=True)
+        return as_series(self.frame[name], name).iloc[self.rows].reset_index(drop=True)
+
+    def taken(self, rows: IntArray, panel: Panel) -> "Observations":
+        """Some of the rows, perhaps repeated, on their own panel."""
+
+        def of(values: Any) -> Any:
+            if hasattr(values, "iloc"):
+                return values.iloc[rows].reset_index(drop=True)
+            return None if values is None else np.asanyarray(values)[rows]
+
+        sample = self.sample
+        return Observations(
+            Sample(sample.codes[rows], sample.categories, panel, of(sample.weights)),
+            self.exog[rows],
+            of(self.offset),
+            self.index[rows],
+            {name: of(values) for name, values in self.table.items()},
+            self.frame,
+            of(self.rows),
+            self.origin and (self.origin[0], self.origin[1][rows]),
+        )
 
     def state(self) -> State:
         panel = self.sample.panel
@@ -87,6 +107,7 @@ class Observations:
             "weights": self.sample.weights,
             "cluster": panel.clusters.cluster,
             "occasion": panel.clusters.occasion,
+            "copies": panel.clusters.copies,
             "groups": storage.pack(panel.groups),
             "occasions": storage.pack(panel.occasions),
             "ordered": panel.ordered,
@@ -101,8 +122,9 @@ class Observations:
 
     @classmethod
     def from_state(cls, state: State, categories: pd.Index) -> "Observations":
+        layout, copies = (state["cluster"], state["occasion"]), state.get("copies")
         panel = Panel(
-            Clusters(state["cluster"], state["occasion"]),
+            Clusters(*layout) if copies is None else Clusters.of_table(*layout, copies),
             storage.unpack(state["groups"]),
             storage.unpack(state["occasions"]),
             state["ordered"],
@@ -231,6 +253,12 @@ class SelectedRows(Complete):
     source: ArrayCovariates | FormulaCovariates
     #: The covariates of the complete rows.
     built: SuppliedColumns
+    #: In a table, how many copies each row of the data stands for.
+    copies: FloatArray | None = None
+
+    @property
+    def n_responses(self) -> int:
+        return _total(self.rows, self.copies)
 
     @property
     def namespace(self) -> Mapping[str, Any]:
@@ -243,6 +271,10 @@ class SelectedRows(Complete):
         """Every named column, at full length."""
         time = {} if self.time is None else {"time": self.time}
         return time | self.source.variables()
+
+
+def _total(rows: IntArray, copies: FloatArray | None) -> int:
+    return len(rows) if copies is None else int(copies[rows].sum())
 
 
 def all_rows(endog: Any, exog: Any) -> tuple[pd.Index, IntArray]:
@@ -267,6 +299,7 @@ def select(
     within: BoolArray | None = None,
     parallel: bool = True,
     obstacle: str = "",
+    copies: FloatArray | None = None,
 ) -> SelectedRows:
     """Check the data, and find the complete rows, perhaps ``within`` a domain.
 
@@ -292,19 +325,24 @@ def select(
             raise ValueError("weights must not be negative, and some must be positive.")
         rows = rows[weights[rows] > 0]
     # These repeat on all the rows later. Here they come before the design is built.
-    width = 1
+    width, total = 1, _total(rows, copies)
     if categorical:
-        width = max(limits.check_categories(take(response, rows), True, obstacle) - 1, 1)
+        width = max(
+            limits.check_categories(take(response, rows), True, obstacle, total) - 1, 1
+        )
     if time is not None and shared_times:
-        limits.check_occasions(limits.count_distinct(take(time, rows), True), len(rows))
+        limits.check_occasions(limits.count_distinct(take(time, rows), True), total)
 
-    built = source.build(rows, *((1, width - 1) if parallel else (width, 0)))
+    each, extra = (1, width - 1) if parallel else (width, 0)
+    built = source.build(rows, each, extra, None if copies is None else copies[rows])
     if np.isnan(built.matrix).any():
         undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
         kept = complete_rows(undefined, missing, np.arange(len(rows)))
         table = built.table and table_rows(built.table, kept)
         built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
-    return SelectedRows(**vars(replace(found, rows=rows)), source=source, built=built)
+    return SelectedRows(
+        **vars(replace(found, rows=rows)), source=source, built=built, copies=copies
+    )
 
 
 def _restarts_within(data: SelectedRows, panel: Panel) -> Hashable:
@@ -343,7 +381,10 @@ def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     table = {n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1}
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
     answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))
-    return MissedVisits(cluster, occasion, table, offset, weights, rows, answered)
+    copies = None if data.copies is None else data.copies[rows]
+    if copies is not None:
+        answered = int(copies[~missing_rows(data.response.iloc[rows])].sum())
+    return MissedVisits(cluster, occasion, table, offset, weights, rows, answered, copies)
 
 
 def _excluded(data: SelectedRows, panel: Panel) -> IntArray | None:
@@ -368,10 +409,10 @@ def observe(
 ) -> tuple[Observations, Columns]:
     """Code the complete rows for a multinomial model."""
     rows, built = data.rows, data.built
-    limits.check_categories(take(data.response, rows), obstacle=obstacle)
+    limits.check_categories(take(data.response, rows), False, obstacle, data.n_responses)
     codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
-    panel = make_panel(data.groups, data.time, rows, data.chosen, ties=True)
+    panel = make_panel(data.groups, data.time, rows, data.chosen, True, data.copies)
     if not ties:
         panel.refuse_ties(lambda: _restarts_within(data, panel))
     observations = Observations(

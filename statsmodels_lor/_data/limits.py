@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
-#: A scale of more categories is long. Only a parallel cumulative model takes one.
-MAX_CATEGORIES, MAX_LONG_SCALE = 50, 500
+from .._estimation.cut_points import MAX_CATEGORIES
+from .._typing import FloatArray, IntArray
+
+MAX_LONG_SCALE = 500
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
+#: The most responses that the rows of a table are written out to.
+MAX_REPEATED_ROWS = 20_000_000
 #: The most that averages times parameters, or times clusters, may be.
 MAX_NUMBERS = 50_000_000
 #: Work on more numbers than this is done in pieces.
@@ -38,13 +43,16 @@ def is_long(distinct: int, rows: int) -> bool:
     return looks_continuous(distinct, rows, MAX_CATEGORIES)
 
 
-def check_categories(response: pd.Series, quick: bool = False, obstacle: str = "") -> int:
+def check_categories(
+    response: pd.Series, quick: bool = False, obstacle: str = "", n_responses: int = 0
+) -> int:
     """Return their `count_distinct`, if it is not too many.
 
     An ``obstacle`` is a sentence on what to change for the model to take a long scale.
+    A table stands for ``n_responses``.
     """
     distinct = count_distinct(response, quick)
-    if not is_long(distinct, len(response)):
+    if not is_long(distinct, n_responses or len(response)):
         return distinct
     if response.dtype.kind == "f":
         whole = response % 1 == 0
@@ -75,25 +83,6 @@ def too_long(distinct: int, obstacle: str) -> ValueError:
         f"the limit here is {MAX_CATEGORIES} categories, seen at least twice on average. "
         f"{obstacle} Or round the response, or bin it with pd.cut."
     )
-
-
-def counted_parameters(n_params: int, n_categories: int) -> int:
-    """The parameters that cost degrees of freedom: a long scale's cut points count as one.
-
-    A cut point between two values that are seen once says nothing that the ranks do not.
-    """
-    return max(n_params - (n_categories - 2) * (n_categories > MAX_CATEGORIES), 1)
-
-
-def check_block(size: int, n_categories: int, n_params: int) -> None:
-    """Refuse to write out the derivatives of a large cluster on a long scale."""
-    if n_categories > MAX_CATEGORIES and size * n_categories * n_params > MAX_NUMBERS:
-        raise ValueError(
-            f"This needs the leverage of a cluster of {size:,} responses on {n_params:,} "
-            "parameters, which takes too much memory on a scale of "
-            f"{n_categories} categories. Round the response to fewer values, or keep to "
-            "the robust covariance."
-        )
 
 
 def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:
@@ -157,3 +146,14 @@ def check_influence(clusters: int, averages: int) -> None:
             f"{averages:,} averages, which is over {MAX_NUMBERS:,} numbers. Ask for fewer "
             "groups or values at a time, or leave out unconditional=True."
         )
+
+
+def copied_rows(copies: FloatArray, need: str) -> IntArray:
+    """The number of each row, once for each of its copies. ``need`` says who asks."""
+    if copies.sum() > MAX_REPEATED_ROWS:
+        raise ValueError(
+            f"{need} needs a row for each of the {copies.sum():,.0f} responses that "
+            f"freq_weights stands for, and the limit is {MAX_REPEATED_ROWS:,}. Do without "
+            "it. If these are survey weights and not counts, use weights=."
+        )
+    return np.repeat(np.arange(len(copies)), copies.astype(np.intp))

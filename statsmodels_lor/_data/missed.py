@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from .._estimation.clusters import Clusters
 from .._typing import FloatArray, IntArray, State
 from . import storage
 
@@ -26,6 +27,23 @@ class MissedVisits:
     rows: IntArray | None = None
     #: How many of them have a response, and lack something else.
     n_answered: int = 0
+    #: In a table, how many copies each stands for.
+    copies: FloatArray | None = None
+
+    def of_clusters(self, table: Clusters) -> FloatArray:
+        """The copies of a table's clusters, and then of those that have no row in it."""
+        assert table.copies is not None
+        copies = np.zeros(max(table.count, self.cluster.max() + 1))
+        copies[self.cluster] = self.copies
+        copies[: table.count] = table.copies
+        return copies
+
+    def taken(self, rows: IntArray) -> "MissedVisits":
+        arrays: State = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        table = {name: values.iloc[rows] for name, values in self.table.items()}
+        return replace(self, table=table, **arrays)
 
     def state(self) -> State:
         table = {name: storage.pack(values) for name, values in self.table.items()}

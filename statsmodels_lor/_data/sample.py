@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from .._estimation.blocks import mean_weight
 from .._estimation.clusters import Clusters, positions
 from .._messages import label, one_of
 from .._typing import BoolArray, FloatArray, IntArray
@@ -75,14 +74,17 @@ class Panel:
     @property
     def shared(self) -> bool:
         """Whether the occasions tell the rows of a cluster apart, and are few."""
-        rows = len(self.clusters.cluster)
+        rows = self.clusters.n_responses
         return not (self.tied or looks_continuous(len(self.occasions), rows, MAX_OCCASIONS))
 
     @property
     def fills_its_tables(self) -> bool:
         """Whether each pair of occasions has, on average, enough pairs of responses."""
         sizes, count = self.clusters.sizes, len(self.occasions)
-        pairs, tables = int(sizes @ (sizes - 1)) // 2, count * (count - 1) // 2
+        pairs, tables = (
+            self.clusters.total(sizes * (sizes - 1)) / 2,
+            count * (count - 1) // 2,
+        )
         return self.shared and pairs >= _PAIRS_IN_A_TABLE * tables
 
 
@@ -98,33 +100,40 @@ class Sample:
     @property
     def mean_weight(self) -> float:
         """The unit of the weights."""
-        return mean_weight(self.weights)
+        return self.panel.clusters.mean_weight(self.weights)
+
+    @property
+    def counted_weights(self) -> FloatArray | None:
+        """How much each row adds to a total: its weight, times its copies in a table."""
+        return self.panel.clusters.counted(self.weights)
 
     @property
     def long(self) -> bool:
         """Whether the scale has too many categories for tables of them."""
-        return is_long(len(self.categories), len(self.codes))
+        return is_long(len(self.categories), self.panel.clusters.n_responses)
 
     def in_bands(self, count: int) -> "Sample":
         """With the categories merged as in `bands_of`."""
-        band = bands_of(self.codes, count)
+        band = bands_of(self.codes, count, self.panel.clusters.row_copies)
         return replace(self, codes=band[self.codes], categories=pd.RangeIndex(band[-1] + 1))
 
     @cached_property
     def n_paired(self) -> float:
         """The number of responses in clusters of two or more; Kish's, with weights."""
         clusters = self.panel.clusters
-        paired = clusters.sizes[clusters.cluster] > 1
+        paired = clusters.sizes > 1
         if self.weights is None or not paired.any():
-            return float(paired.sum())
-        weights = self.weights[paired] / self.mean_weight
-        return float(weights.sum() ** 2 / (weights @ weights))
+            return clusters.total(clusters.sizes * paired)
+        weights = paired[clusters.cluster] * self.weights / self.mean_weight
+        return (
+            clusters.n_responses * clusters.mean(weights) ** 2 / clusters.mean(weights**2)
+        )
 
 
-def bands_of(codes: IntArray, count: int) -> IntArray:
+def bands_of(codes: IntArray, count: int, copies: FloatArray | None = None) -> IntArray:
     """Each category's place among up to so many bands with about equally many responses."""
-    sizes = np.bincount(codes)
-    middles = (np.cumsum(sizes) - sizes / 2) / len(codes)
+    sizes = np.bincount(codes, copies)
+    middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
     return np.unique((middles * count).astype(np.intp), return_inverse=True)[1]
 
 
@@ -154,10 +163,12 @@ def make_panel(
     rows: IntArray,
     chosen: IntArray,
     ties: bool = False,
+    copies: FloatArray | None = None,
 ) -> Panel:
     """The panel of ``rows``. Positions stand in for time, counted over ``chosen``.
 
-    Two rows of a cluster may have the same time only with ``ties``.
+    Two rows of a cluster may have the same time only with ``ties``. In a table, each row of
+    the data has its cluster's number of ``copies``.
     """
     cluster, names, _ = code_groups(take(groups, rows))
     if time is not None:
@@ -171,6 +182,10 @@ def make_panel(
         occasion, seen = pd.factorize(place, sort=True)
         occasions, ordered = pd.Index(seen + 1), True
     clusters, names = Clusters(cluster, occasion), names.rename(groups.name)
+    if copies is not None:
+        each = np.empty(clusters.count)
+        each[cluster] = copies[rows]
+        clusters = Clusters.of_table(cluster, occasion, each)
     panel = Panel(clusters, names, occasions, ordered, time is not None)
     if not ties:
         panel.refuse_ties()

@@ -194,9 +194,13 @@ def _average(
         labels += [(*setting, *key) for key in over.keys]
         if with_spreads:
             assert over.clusters is not None
-            count = max(state.n_clusters, int(over.clusters.max()) + 1)
+            count = max(
+                model.data.sample.panel.clusters.count, int(over.clusters.max()) + 1
+            )
             shares = np.concatenate(parts) - means[-1][groups, :, 0]
             shares *= (weights / totals[groups])[:, None]
+            if over.copies is not None:  # As in `Clusters.spread`.
+                shares /= np.sqrt(over.copies[over.clusters[kept], None])
             width = shares.shape[1]
             cells = (
                 over.clusters[kept].repeat(width),

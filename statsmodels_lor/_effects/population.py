@@ -36,6 +36,8 @@ class Population(NamedTuple):
     #: Whether the rows are those of the fit, and whether they then have its weights.
     own_rows: bool = False
     own_weights: bool = False
+    #: In a table, the copies of each of the ``clusters``, which the weights include.
+    copies: FloatArray | None = None
 
     @classmethod
     def of(
@@ -100,8 +102,11 @@ def observed(model: ModelData, by: list[Any], offset: Any, weights: Any) -> Popu
         shares = _checked(_column(weights, "weights", frame))
     else:
         shares = _checked(numbers(data.used(weights, "weights"), "weights"))
-    rows = Population.of(frame, shares, offset, by, data.sample.panel.clusters.cluster)
-    return rows._replace(own_rows=True, own_weights=weights is None)
+    layout = data.sample.panel.clusters
+    if weights is not None and layout.row_copies is not None:
+        shares = shares * layout.row_copies
+    rows = Population.of(frame, shares, offset, by, layout.cluster)
+    return rows._replace(own_rows=True, own_weights=weights is None, copies=layout.copies)
 
 
 def reweighted(model: ModelData, over: Population, multipliers: FloatArray) -> FloatArray:
@@ -257,7 +262,12 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
     own_offset = filled.pop(OFFSET).to_numpy(float) if OFFSET in filled else None
     if offset is None and model.spec.offset_column not in at:
         offset = own_offset
-    return Population.of(filled, weights, offset, by, owner[kept])
+    copies = panel.clusters.copies
+    if copies is not None:
+        missed = model.data.missed
+        copies = copies if missed is None else missed.of_clusters(panel.clusters)
+        weights = weights * copies[owner[kept]]
+    return Population.of(filled, weights, offset, by, owner[kept])._replace(copies=copies)
 
 
 def may_differ_from_enrolled(model: ModelData, own: Population, at: Sequence[Any]) -> bool:

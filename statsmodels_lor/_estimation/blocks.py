@@ -25,11 +25,6 @@ MOST_THREADS = 4
 _LONG_BATCH = 200
 
 
-def mean_weight(weights: FloatArray | None) -> float:
-    """The unit of some weights. Rows of no weight are not there."""
-    return 1.0 if weights is None else float(weights[weights > 0].mean())
-
-
 class InvalidMean(Exception):
     """The parameters give a mean outside its range, such as a negative probability."""
 
@@ -94,7 +89,7 @@ class Block:
 
     def information(self) -> FloatArray:
         """The (p, p) sum of ``D' V^-1 D`` over the batch."""
-        return gram(self.whitened[:-1])
+        return gram(self.batch.spread(self.whitened[:-1]))
 
 
 @dataclass(frozen=True)
@@ -117,9 +112,9 @@ class Totals:
         """Those of one block, and its clusters' scores."""
         scores, derivative = block.scores(), block.whitened[:-1]
         totals = cls(
-            scores.sum(axis=1),
+            block.batch.counted(scores).sum(axis=1),
             block.information(),
-            gram(scores[:, None]),
+            gram(block.batch.spread(scores)[:, None]),
             block.n_shrunk,
             block.n_unsolved,
             block.loglike,
@@ -206,7 +201,7 @@ class Equations(ABC):
 
         That is their mean, unless the scale was estimated and so has the unit already.
         """
-        return 1.0 if estimated_scale else mean_weight(self.weights)
+        return 1.0 if estimated_scale else self.clusters.mean_weight(self.weights)
 
     @property
     def sampling_weights(self) -> FloatArray | None:
@@ -259,12 +254,17 @@ class Equations(ABC):
         # Freeing one large array makes glibc keep the memory of a batch for the next,
         # where it would otherwise return it and fault every page in again.
         np.empty(30_000_000, dtype=np.uint8)
-        threads = self.threads or _useful_threads(batches)
+        threads = self.threads or self._useful_threads(batches)
         with ThreadPoolExecutor(threads) if threads > 1 else nullcontext() as pool:
             for part in (pool.map if pool else map)(run, range(len(batches))):
                 yield part
                 _progress.count()
         _progress.count("passes")
+
+    def _useful_threads(self, batches: list[Batch] | None = None) -> int:
+        """Threads pay on many batches of many clusters; LAPACK has its own."""
+        full = sum(len(batch.clusters) >= _LONG_BATCH for batch in batches or self.batches)
+        return min(allowed_threads(), MOST_THREADS, full // 3) if full else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         self._scored = None
@@ -297,12 +297,6 @@ class Equations(ABC):
         for batch, part in zip(batches or self.batches, parts, strict=True):
             whole[batch.rows] = np.moveaxis(part, (-2, -1), (0, 1))
         return whole
-
-
-def _useful_threads(batches: list[Batch]) -> int:
-    """Threads pay on many batches of many clusters; LAPACK has its own."""
-    full = sum(len(batch.clusters) >= _LONG_BATCH for batch in batches)
-    return min(allowed_threads(), MOST_THREADS, full // 3) if full else 1
 
 
 def allowed_threads() -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._typing import FloatArray
 from .blocks import Equations, Totals
+from .clusters import Clusters
 from .effective_df import EffectiveDF
 from .leverage import corrected_steps, inverse_root
 from .sandwich import cluster_deletions, cluster_df, sandwich
@@ -46,6 +47,10 @@ class CovarianceInputs(NamedTuple):
         scores = self.equations.scores(self.coords) if self.scores is None else self.scores
         return np.asarray(np.linalg.solve(self.totals.information, scores.T).T)
 
+    @property
+    def clusters(self) -> Clusters:
+        return self.equations.clusters
+
 
 class Covariance(ABC):
     """An estimator of the covariance of the parameters."""
@@ -63,6 +68,7 @@ class Covariance(ABC):
         """Each cluster's (clusters, p) share of the error in the estimate.
 
         Their sum of squares is the covariance, or the part of it that the residuals give.
+        Those of a table are as `Clusters.spread` gives them.
         """
 
     def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
@@ -92,7 +98,7 @@ class Robust(Covariance):
     corrected = False
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
-        return at.plain_steps()
+        return at.clusters.spread(at.plain_steps())
 
     def compute(self, at: CovarianceInputs) -> FloatArray:
         return sandwich(at.totals.information, at.totals.meat)
@@ -108,7 +114,7 @@ class DfAdjusted(Robust):
 
     @staticmethod
     def _factor(at: CovarianceInputs) -> float:
-        count = at.equations.clusters.count
+        count = at.clusters.n_copies
         return count / cluster_df(count, at.equations.n_counted)
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
@@ -121,24 +127,27 @@ class DfAdjusted(Robust):
 class BiasReduced(Covariance):
     """Mancl and DeRouen's: the sum of squares of the steps that delete each cluster."""
 
+    _centred = False
+
     def steps(self, at: CovarianceInputs) -> FloatArray:
         steps = cluster_deletions(at.equations, at.coords, at.totals.information)
-        if (lone := at.effective_df.lone).size:
+        if (lone := at.clusters.in_table(at.effective_df.lone)).size:
             root = inverse_root(at.totals.information)
             steps[lone] = corrected_steps(at.equations, at.coords, root, 1, lone)[lone]
         if np.isnan(steps).any():
             raise ValueError(_NO_DELETION)
-        return steps
+        return at.clusters.spread(steps, self._centred)
 
 
 class Jackknife(BiasReduced):
     """The same sum, about the mean step."""
 
+    _centred = True
+
     def steps(self, at: CovarianceInputs) -> FloatArray:
         if at.effective_df.lone.size:
             raise ValueError(_NO_DELETION)
-        steps = super().steps(at)
-        return steps - steps.mean(axis=0)
+        return super().steps(at)
 
 
 class KauermannCarroll(Covariance):
@@ -146,7 +155,7 @@ class KauermannCarroll(Covariance):
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
         root = inverse_root(at.totals.information)
-        return corrected_steps(at.equations, at.coords, root, 0.5)
+        return at.clusters.spread(corrected_steps(at.equations, at.coords, root, 0.5))
 
 
 class Floored(KauermannCarroll):
@@ -186,16 +195,18 @@ class Morel(Covariance):
         cluster_df(n_clusters, n_params)
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
-        steps, nobs = at.plain_steps(), len(at.equations.clusters.cluster)
-        count, size = len(steps), at.equations.n_counted
+        nobs, count = at.clusters.n_responses, at.clusters.n_copies
+        size = at.equations.n_counted
         factor = (nobs - 1) / (nobs - size) * count / (count - 1)
         # Their mean is not zero after one step, or at a solution of adjusted equations.
-        return np.asarray((steps - steps.mean(axis=0)) * np.sqrt(factor))
+        return np.asarray(
+            at.clusters.spread(at.plain_steps(), centred=True) * np.sqrt(factor)
+        )
 
     def compute(self, at: CovarianceInputs) -> FloatArray:
         robust, information = super().compute(at), at.totals.information
         size, counted = len(robust), at.equations.n_counted
-        share = min(0.5, counted / cluster_df(at.equations.clusters.count, counted))
+        share = min(0.5, counted / cluster_df(at.clusters.n_copies, counted))
         design_effect = max(at.dispersion, np.trace(information @ robust) / size)
         return np.asarray(robust + share * design_effect * np.linalg.inv(information))
 

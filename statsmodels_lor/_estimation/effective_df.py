@@ -87,15 +87,18 @@ def _satterthwaite(
         leverages = Leverages.of(mix(root.T, block.derivatives(weights)))
         s, h = leverages.corrected(contrasts)
         own, vectors = (s * h).sum(axis=1), leverages.vectors.swapaxes(1, 2)
+        batch = block.batch
+        copies = 1.0 if batch.copies is None else batch.copies
         if total is None:
-            return ((s - h) * h).sum(axis=(0, 1)), *spread(own.T, (vectors @ h).T)
+            trace = batch.counted(((s - h) * h).T).sum(axis=(1, 2))
+            return trace, *spread(own.T, batch.spread((vectors @ h).T), None, copies)
         s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
         noise = mix(root.T, equations.score_rows(block))
         moved, h = weighted_terms(s, vectors @ h, noise, total)
-        own, signs = (s * moved).sum(axis=1), signs_of(h.shape[1], len(root))
-        return own.sum(axis=0) - np.einsum("npc,p->c", h**2, signs), *spread(
-            own.T, h.T, signs
-        )
+        own, signs = (s * moved).sum(axis=1).T, signs_of(h.shape[1], len(root))
+        h = batch.spread(h.T)
+        trace = batch.counted(own).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
+        return trace, *spread(own, h, signs, copies)
 
     parts = zip(*equations.map(sums, coords), strict=True)
     trace, squares, outer = (np.sum(part, axis=0) for part in parts)
@@ -149,7 +152,7 @@ def find_effective_df(
         if uneven is not None:
             variance = _squares(mix((root @ contrasts).T, equations.score_rows(block)))
             own = own * variance / (share + 1e-300)
-        sums = np.array([own**2, own * variance, variance]).sum(axis=2)
+        sums = block.batch.counted(np.array([own**2, own * variance, variance])).sum(axis=2)
         return sums, directions, clusters
 
     sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
@@ -163,7 +166,7 @@ def find_effective_df(
         df[doubtful] = _satterthwaite(
             equations, coords, weights, root, contrasts[:, doubtful]
         )
-    lone = np.concatenate(clusters)
+    lone = equations.clusters.among_all(np.concatenate(clusters))
     if not lone.size:
         return EffectiveDF(df)
     rotation = np.linalg.qr(np.vstack(alone).T, mode="complete")[0]

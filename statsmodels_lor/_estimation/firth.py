@@ -44,7 +44,7 @@ class FirthEquations(MultinomialEquations):
         except np.linalg.LinAlgError:
             raise InvalidMean from None
         if data.weights is not None:
-            inverse *= data.weights.mean()
+            inverse *= self.clusters.mean(data.weights)
         slots = data.slots.index
         coefficients = self._expand(self._expand(inverse).T)[slots[..., None, None], slots]
         position = {id(batch): index for index, batch in enumerate(self.batches)}
@@ -56,6 +56,7 @@ class FirthEquations(MultinomialEquations):
                 "kclmn,cmn->klmn", np.tensordot(coefficients, columns, 1), columns
             )
             added = ResponseCoding.at(cells).apply(curvature(data.link, eta, covariance))
+            added = block.batch.counted(added)
             if data.weights is not None:
                 added *= np.sqrt(data.weights[block.batch.rows])
             return np.tensordot(

@@ -181,6 +181,7 @@ class LongScaleEquations(MultinomialEquations):
         batch, columns = self._long_batches[index], self._long_columns[index][1:]
         cells, logs, density, residuals, information = self._responses(index, coords)
         codes, (weights, further) = self.regression.codes[batch.rows], self._weights(batch)
+        weights = batch.counted(weights)
         likelihood = np.take_along_axis(cells, codes[None], 0)[0]
         if likelihood.min() <= SMALLEST_PROBABILITY:
             raise InvalidMean
@@ -229,8 +230,9 @@ class LongScaleEquations(MultinomialEquations):
         scores[:width] *= self._constant
         if self._free is not None:
             scores, total = self._free.T @ scores, self._free.T @ total @ self._free
-        meat = gram(scores[:, None])
-        return Totals(scores.sum(axis=1), total, meat, 0, 0, loglike, np.inf), scores
+        each = scores if batch.copies is None else scores / batch.copies
+        meat = gram(batch.spread(each)[:, None])
+        return Totals(scores.sum(axis=1), total, meat, 0, 0, loglike, np.inf), each
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         if self._needs_blocks:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._association.joint import WarmStart
 from .._linalg import cholesky, diagonals, solve_factored, solve_lower, square_root
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .matrices import WeightMatrices
 from .weight_matrix import shrinkage
 
@@ -153,12 +153,15 @@ class LowRank(WeightMatrices):
         roots = lengths * square_root(products / lengths / lengths.swapaxes(1, 2))
         return np.ascontiguousarray(roots.transpose(1, 2, 0))
 
-    def log_determinant(self) -> float:
+    def log_determinants(self) -> FloatArray:
         _, width, _, size = self.shifted.features.shape
-        return float(
-            2 * np.log(diagonals(self.shifted.factor)).sum()
-            + np.linalg.slogdet(self.shifted.capacitance)[1].sum()
-            + size * width * np.log(self._scale).sum()
+        return np.asarray(
+            2
+            * np.log(diagonals(self.shifted.factor))
+            .reshape(width, -1, size)
+            .sum(axis=(0, 2))
+            + np.linalg.slogdet(self.shifted.capacitance)[1]
+            + size * width * np.log(self._scale)
         )
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
@@ -182,8 +185,8 @@ def _plainly_safe(plain: _Shifted, floor: float) -> bool:
 
 def safe_low_rank(
     features: Features, floor: float, warm_start: WarmStart | None = None
-) -> tuple[LowRank, int] | None:
-    """V from (r, width, n, m) features, shrunk as `safe_factor` does, and how many were.
+) -> tuple[LowRank, IntArray] | None:
+    """V from (r, width, n, m) features, shrunk as `safe_factor` does, and which were.
 
     This gives None for an association so strong that B itself falls under the floor.
     """
@@ -197,7 +200,7 @@ def safe_low_rank(
         return None
     if (least := warm_start.least) is None:
         if _plainly_safe(plain, floor):
-            return LowRank(plain), 0
+            return LowRank(plain), np.zeros(0, dtype=np.intp)
         least = np.minimum(plain.rayleigh_quotient(), floor)
     for _ in range(_MOST_STEPS):
         if not (shifted := _Shifted(features, blocks, least)).valid:
@@ -208,6 +211,5 @@ def safe_low_rank(
     unsafe = least < floor
     warm_start.least = least if unsafe.any() else None
     shift = np.where(unsafe, 1 - 1 / shrinkage(least, floor), 0)
-    return LowRank(_Shifted(features, blocks, shift) if unsafe.any() else plain), int(
-        unsafe.sum()
-    )
+    shrunk = _Shifted(features, blocks, shift) if unsafe.any() else plain
+    return LowRank(shrunk), np.flatnonzero(unsafe)

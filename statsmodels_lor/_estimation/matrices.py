@@ -28,8 +28,8 @@ class WeightMatrices(ABC):
         """(k, any, n) vectors whose plain inner products are those weighted by V^-1."""
 
     @abstractmethod
-    def log_determinant(self) -> float:
-        """The sum over the clusters."""
+    def log_determinants(self) -> FloatArray:
+        """Those of the n clusters, or one that they all have."""
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
         """The (width, width, m, n) blocks on the diagonal of V^-1."""
@@ -53,8 +53,8 @@ class IdentityMatrices(WeightMatrices):
 
     solve = whiten = times
 
-    def log_determinant(self) -> float:
-        return 0.0
+    def log_determinants(self) -> FloatArray:
+        return np.zeros(1)
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
         return _unit(width, size * count).reshape(width, width, size, count)
@@ -87,8 +87,8 @@ class Dense(WeightMatrices):
             return self.known[1]
         return solve_lower(self.factor, vectors, self.width)
 
-    def log_determinant(self) -> float:
-        return 2 * float(np.log(diagonals(self.factor)).sum())
+    def log_determinants(self) -> FloatArray:
+        return np.asarray(2 * np.log(diagonals(self.factor)).sum(axis=0))
 
     def root(self, entries: int, count: int) -> FloatArray:
         return self.factor

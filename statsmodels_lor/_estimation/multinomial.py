@@ -10,7 +10,6 @@ from scipy import linalg
 
 from .._association.joint import JointDistribution
 from .._association.shift import Shift, ShiftLayout, estimate_shift
-from .._data.limits import check_block, counted_parameters
 from .._linalg import mix
 from .._marginal.coding import ResponseCoding
 from .._marginal.links import CumulativeLink, MultinomialLink
@@ -18,6 +17,7 @@ from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
 from .blocks import Block, Coordinates, Equations, InvalidMean
 from .clusters import Batch, Clusters
+from .cut_points import check_block, counted_parameters
 from .shift_matrices import shift_matrices
 from .weight_matrix import FLOORS
 from .working_covariance import WorkingCovariance, matrix_numbers
@@ -90,7 +90,9 @@ class MultinomialEquations(Equations):
         self.floor = FLOORS[0]
         self._working_covariance: WorkingCovariance | None = None
         slots = regression.slots
-        self._mixing, self._transform = orthonormaliser(regression.exog, slots)
+        self._mixing, self._transform = orthonormaliser(
+            regression.exog, slots, self.clusters.row_copies
+        )
         self._lay_out(self.clusters.batches(self._numbers))
         self._shift = np.zeros(slots.n_params)
         self._free: FloatArray | None = None
@@ -101,7 +103,9 @@ class MultinomialEquations(Equations):
     @cached_property
     def sampling_weights(self) -> FloatArray | None:
         weights = self.weights
-        return None if weights is None or not np.ptp(weights) else weights / weights.mean()
+        if weights is None or not np.ptp(weights):
+            return None
+        return weights / self.clusters.mean(weights)
 
     @property
     def n_counted(self) -> int:
@@ -187,12 +191,14 @@ class MultinomialEquations(Equations):
     def start(self) -> FloatArray:
         """Solver coordinates that come closest to the overall proportions."""
         data = self.regression
-        counts = np.bincount(data.codes, data.weights, data.link.n_categories)
+        weights, copies = self.clusters.counted(data.weights), self.clusters.row_copies
+        counts = np.bincount(data.codes, weights, data.link.n_categories)
         eta = data.link.linear_predictor(counts / counts.sum())
-        moments = np.outer(eta, np.einsum("nq->q", data.exog))
+        exog = data.exog if copies is None else data.exog * copies[:, None]
+        moments = np.outer(eta, np.einsum("nq->q", exog))
         if data.offset is not None:
-            moments -= np.einsum("n,nq->q", data.offset, data.exog)
-        coefficients = moments @ self._mixing / len(data.exog)
+            moments -= np.einsum("n,nq->q", data.offset, exog)
+        coefficients = moments @ self._mixing / self.clusters.n_responses
         full = np.empty(data.slots.n_params)
         full[data.slots.index] = coefficients
         return self._project(full)
@@ -264,7 +270,9 @@ class MultinomialEquations(Equations):
         batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
         scores, information = self._shift_scores(coords).T
         rows = (batch.rows for batch in batches)
-        return estimate_shift(layout, scores, information, self.regression.weights, rows)
+        return estimate_shift(
+            layout, scores, information, self.weights, rows, self.clusters.row_copies
+        )
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         point = coords.tobytes(), accuracy if self.approximates else 0.0
@@ -308,7 +316,8 @@ class MultinomialEquations(Equations):
             own = None if data.weights is None else data.weights[batch.rows]
             return Block(batch, system, shift_matrices(self.joint, batch.rows, slopes, own))
         if self._working_covariance is None:
-            return Block(batch, system, loglike=float(np.sum(weights * np.log(likelihood))))
+            loglike = batch.counted(weights * np.log(likelihood)).sum()
+            return Block(batch, system, loglike=float(loglike))
         self._working_covariance.prepare(
             coords.tobytes(), lambda i: self._predictors(i, coords), accuracy
         )

@@ -50,7 +50,9 @@ def total_variance(
     equations: Equations, coords: FloatArray, root: FloatArray
 ) -> FloatArray:
     """P, the sum of the P_i."""
-    parts = equations.map(lambda block: gram(equations.score_rows(block)), coords)
+    parts = equations.map(
+        lambda block: gram(block.batch.spread(equations.score_rows(block))), coords
+    )
     return np.asarray(root.T @ np.sum(parts, axis=0) @ root)
 
 
@@ -80,8 +82,9 @@ class Satterthwaite(NamedTuple):
     """All that the degrees of freedom of any contrast need, without the data.
 
     ``own`` and ``half`` hold each cluster's matrices of d_i and h_i, and ``trace`` is the
-    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates. Under strata, ``kept``
-    says how many times each square of a d_i counts, and ``means`` has the strata's means.
+    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates. Under strata or in a
+    table, ``kept`` says how many times each square of a d_i counts. ``means`` has the
+    strata's means.
     """
 
     root: FloatArray
@@ -125,7 +128,11 @@ class Satterthwaite(NamedTuple):
 
         own, half = map(np.concatenate, zip(*equations.map(matrices, coords), strict=True))
         kept = means = None
-        if strata is None:
+        if (copies := equations.clusters.copies) is not None:
+            kept = copies[np.concatenate([batch.clusters for batch in equations.batches])]
+            half *= np.sqrt(kept)[:, None, None]
+            trace = np.tensordot(kept, own, 1)
+        elif strata is None:
             trace = own.sum(axis=0)
         else:
             order = np.argsort(np.concatenate([b.clusters for b in equations.batches]))
@@ -145,9 +152,8 @@ class Satterthwaite(NamedTuple):
     @property
     def _strata(self) -> tuple[FloatArray, FloatArray]:
         """``kept`` and ``means``, also where there are no strata."""
-        if self.kept is None or self.means is None:
-            return np.ones(len(self.own)), self.own[:0]
-        return self.kept, self.means
+        kept = np.ones(len(self.own)) if self.kept is None else self.kept
+        return kept, self.own[:0] if self.means is None else self.means
 
     @property
     def _signs(self) -> FloatArray:
@@ -211,7 +217,7 @@ class Satterthwaite(NamedTuple):
         if not (q := c.shape[1]):
             return np.inf, 0
         # Under weights or strata their variance is not the identity.
-        if self.half.shape[1] > len(c) or self.kept is not None:
+        if self.half.shape[1] > len(c) or self.means is not None:
             c = c @ inverse_root(c.T @ self.trace @ c)
         h, signs = self.half @ c, self._signs
         own, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ (h * signs[:, None])

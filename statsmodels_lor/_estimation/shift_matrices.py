@@ -60,9 +60,9 @@ class _RankOne(WeightMatrices):
     def whiten(self, vectors: FloatArray) -> FloatArray:
         return self._power(vectors, -0.5)
 
-    def log_determinant(self) -> float:
-        return float(
-            self.columns.size * np.log(self.own) + np.log1p(self._lengths / self.own).sum()
+    def log_determinants(self) -> FloatArray:
+        return np.asarray(
+            len(self.columns) * np.log(self.own) + np.log1p(self._lengths / self.own)
         )
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
@@ -83,6 +83,7 @@ class _Grouped(WeightMatrices):
         order = np.argsort(-counts, kind="stable")
         starts = (np.cumsum(counts[order]) - counts[order])[np.argsort(order)]
         self._own, self._columns = own, np.array(codes) + starts[:, None]
+        self._shape = groups[0].shape
         rows = np.tile(np.arange(groups[0].size), len(groups))
         self._design = sparse.csr_matrix(
             (entries.ravel() / np.sqrt(own), (rows, self._columns.ravel()))
@@ -113,9 +114,11 @@ class _Grouped(WeightMatrices):
         below = spread[:, self._columns].reshape(len(vectors), -1, vectors.shape[2])
         return np.concatenate([residuals, below], axis=1) / np.sqrt(self._own)
 
-    def log_determinant(self) -> float:
-        pivots = self._factor.U.diagonal()
-        return float(self._design.shape[0] * np.log(self._own) + np.log(pivots).sum())
+    def log_determinants(self) -> FloatArray:
+        (size, count), pivots = self._shape, self._factor.U.diagonal()[self._factor.perm_c]
+        cluster = np.empty(len(pivots), dtype=np.intp)
+        cluster[self._columns] = np.tile(np.arange(count), size)
+        return np.asarray(size * np.log(self._own) + np.bincount(cluster, np.log(pivots)))
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
         # With L = I - N, the inverse of L is (I + N)(I + N^2)(I + N^4)..., which ends.
@@ -157,8 +160,8 @@ class ShiftMatrices(WeightMatrices):
         moved = self._moved(vectors, own - along)
         return np.concatenate([moved, further], axis=1) if further.size else moved
 
-    def log_determinant(self) -> float:
-        return self.inner.log_determinant()
+    def log_determinants(self) -> FloatArray:
+        return self.inner.log_determinants()
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
         unit = self.direction.swapaxes(0, 1)

@@ -5,7 +5,7 @@ import numpy as np
 from .._association.tables import pairs_of
 from .._linalg import cholesky, diagonals
 from .._marginal.coding import ResponseCoding
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 
 #: V is left as it is when its least eigenvalue is at least the first of these. The
 #: others are for fits that had to shrink some V and still did not converge.
@@ -49,8 +49,8 @@ def safe_factor(
     floor: float = FLOORS[0],
     proper: bool = True,
     factors: FloatArray | None = None,
-) -> tuple[FloatArray, int]:
-    """Cholesky factors of V, shrunk where needed, and the number of clusters shrunk.
+) -> tuple[FloatArray, IntArray]:
+    """Cholesky factors of V, shrunk where needed, and which clusters were shrunk.
 
     Tables for all the pairs of three or more responses need not belong to any joint
     distribution, so V may be indefinite. It then becomes ``I + s (V - I)``. The
@@ -66,15 +66,15 @@ def safe_factor(
     determinant = diagonals(factors).prod(axis=0) ** 2
     doubtful = np.flatnonzero(~(determinant > np.e * floor))
     if not doubtful.size:
-        return factors, 0
+        return factors, doubtful
     lowered = matrices.take(doubtful, axis=2)
     diagonals(lowered)[:] = 1 - floor
     unsafe = doubtful[~(cholesky(lowered)[-1, -1] > 0)]
     if not unsafe.size:
-        return factors, 0
+        return factors, unsafe
     shrunk = matrices.take(unsafe, axis=2)
     least = np.linalg.eigvalsh(shrunk.transpose(2, 0, 1))[:, 0]
     shrunk *= shrinkage(least, floor)
     diagonals(shrunk)[:] = 1
     factors[:, :, unsafe] = cholesky(shrunk, width)
-    return factors, len(unsafe)
+    return factors, unsafe

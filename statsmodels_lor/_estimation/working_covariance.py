@@ -10,7 +10,7 @@ from .._association.shift import Shift
 from .._linalg import factor_and_solve
 from .._marginal.coding import ResponseCoding
 from .._marginal.links import MultinomialLink
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from .blocks import InvalidMean
 from .clusters import Batch
 from .low_rank import Features, safe_low_rank
@@ -115,6 +115,11 @@ class WorkingCovariance:
             most if must else min(most, size // 6),
         )
 
+    def _count(self, index: int, chosen: IntArray) -> int:
+        """How many clusters some of those in a batch stand for."""
+        copies = self.batches[index].copies
+        return len(chosen) if copies is None else int(copies[chosen].sum())
+
     def weigh(
         self,
         index: int,
@@ -134,7 +139,7 @@ class WorkingCovariance:
         ):
             found = found._replace(values=found.values.reshape(-1, width, count, size))
             if low_rank := safe_low_rank(found, self.floor, self._memory[index]):
-                return BatchMatrices(*low_rank)
+                return BatchMatrices(low_rank[0], self._count(index, low_rank[1]))
         if too_large:
             raise ValueError(
                 f"The weight matrix of a cluster of {size:,} responses is too large to "
@@ -150,6 +155,7 @@ class WorkingCovariance:
             raise InvalidMean
         whole = correlation(tables, contrasts)
         factor, whitened = factor_and_solve(whole, system, width)
-        factor, n_shrunk = safe_factor(whole, width, self.floor, self.joint.proper, factor)
+        factor, shrunk = safe_factor(whole, width, self.floor, self.joint.proper, factor)
+        n_shrunk = self._count(index, shrunk)
         known = None if n_shrunk else (system, whitened)
         return BatchMatrices(Dense(factor, width, known), n_shrunk, unsolved)

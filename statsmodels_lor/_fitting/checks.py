@@ -101,8 +101,8 @@ def check_separation(
         return
     data = equations.regression
     least = np.linalg.eigvalsh(solution.point.totals.information)[0]
-    total = len(data.codes) if data.weights is None else data.weights.sum()
-    if solution.converged and least > _SUSPECT_INFORMATION * total / len(data.codes):
+    unit = 1.0 if data.weights is None else data.clusters.mean(data.weights)
+    if solution.converged and least > _SUSPECT_INFORMATION * unit:
         return
     if columns := separating(data, names):
         raise SeparationError(

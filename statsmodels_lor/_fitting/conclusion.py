@@ -1,6 +1,7 @@
 """The last step of a fit: from a solution to its covariances and its cautions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.blocks import Equations
 from .._estimation.covariances import COVARIANCES, CovarianceInputs
-from .._estimation.effective_df import find_effective_df
 from .._estimation.satterthwaite import Satterthwaite
 from .._estimation.solver import Point, Solution
 from .._messages import warn
@@ -51,10 +51,11 @@ def conclude(
         solution.coords,
         solution.point.totals,
     )
+    layout = equations.clusters
     state = FitState(
         coordinates,
         coords,
-        len(labels.clusters),
+        len(labels.clusters) if layout.copies is None else layout.n_copies,
         fit_options.control,
         fit_options.cov_type,
         bool(fit_options.use_t) or fit_options.df is not None,
@@ -67,19 +68,10 @@ def conclude(
         bootstrap=fit_options.bootstrap,
     )
     point, bases = solution.point.coords, basis_parameters(labels.names)
-    state.n_counted, reduced = equations.n_counted, equations.reduced()
-    measured = (equations, totals)
-    if reduced is not None:
-        measured = reduced[0], reduced[0].totals(point)
-    units, over_units = sampling.sampled(measured[0], point, measured[1])
-    state.effective_df = find_effective_df(
-        units, point, over_units, sampling.residual_weights, bases
-    )
-    if reduced is not None:
-        state.effective_df = state.effective_df.lifted(reduced[1], totals.information)
+    state.n_counted = equations.n_counted
+    state.effective_df = sampling.effective_df(equations, point, totals, bases)
     if fit_options.df == "satterthwaite":
-        if reduced is not None:
-            units = sampling.sampled(equations, point, totals)[0]
+        units = sampling.sampled(equations, point, totals)[0]
         state.satterthwaite = Satterthwaite.of(
             units, coords, totals.information, sampling.strata
         )
@@ -115,8 +107,9 @@ def conclude(
     state.remarks = asked.remarks(
         state.effective_df, coordinates.basis, labels.names, labels.intercepts
     )
+    lone = replace(state.effective_df, lone=layout.in_table(state.effective_df.lone))
     state.cautions = asked.notes(
-        state.effective_df, coordinates.basis, labels.names, labels.intercepts, clusters
+        lone, coordinates.basis, labels.names, labels.intercepts, clusters
     )
     sampling.warn()
     if (bootstrap := fit_options.bootstrap) is not None:
@@ -150,7 +143,9 @@ def warn_if_counts(
     if weights is None or (weights % 1).any() or not np.ptp(weights):
         return
     # The plain score is minus the adjustment, which counts would divide by their mean.
-    excess = equations.scores(point.coords).sum(axis=0) * (1 - 1 / weights.mean())
+    clusters, scores = equations.clusters, equations.scores(point.coords)
+    plain = np.average(scores, axis=0, weights=clusters.copies) * clusters.n_copies
+    excess = plain * (1 - 1 / clusters.mean(weights))
     if excess @ np.linalg.solve(point.totals.information, excess) > _MATERIAL_SHIFT**2:
         state.cautions.append(
             "The weights are whole numbers, but firth=True takes them as sampling weights, "

@@ -62,9 +62,12 @@ def may_be_dropout(clusters: Clusters, responses: FloatArray | IntArray) -> bool
     """Whether enough visits are missed, by the responses, to bias independence."""
     sizes = clusters.sizes
     means = np.bincount(clusters.cluster, responses) / sizes
-    if sizes.mean() > (1 - _LEAST_MISSED) * sizes.max() or not np.ptp(means):
+    count, typical = clusters.n_copies, clusters.n_responses / clusters.n_copies
+    if typical > (1 - _LEAST_MISSED) * sizes.max() or not np.ptp(means):
         return False
-    return bool(abs(np.corrcoef(sizes, means)[0, 1]) * np.sqrt(len(sizes)) > 2)
+    both = clusters.spread(np.column_stack([sizes, means]), centred=True)
+    products = both.T @ both
+    return bool(count * products[0, 1] ** 2 > 2**2 * products[0, 0] * products[1, 1])
 
 
 def _shares(noise: FloatArray) -> FloatArray:
@@ -88,6 +91,7 @@ class _Comparison:
         sampling: SamplingScheme,
     ) -> None:
         self.state, self.sampling, self.coords = state, sampling, point.coords
+        self.clusters = equations.clusters
         self.basis, self.names = state.coordinates.basis, labels.names
         self.own = self._influence(equations, point.coords, point.totals.information)
         self.errors = np.sqrt(np.diag(state.shown(state.cov_type)))
@@ -103,8 +107,7 @@ class _Comparison:
 
     def _spread(self, influence: FloatArray) -> FloatArray:
         """The standard errors of the differences from an estimate with this influence."""
-        gaps = influence - self.own
-        gaps -= gaps.mean(axis=0)
+        gaps = self.clusters.spread(influence - self.own, centred=True)
         # Taking estimated weights as known errs on the safe side.
         gaps = gaps if self.sampling.estimated else self.sampling.allowed_for(gaps)
         return np.asarray(np.sqrt(np.einsum("np,np->p", gaps, gaps)))

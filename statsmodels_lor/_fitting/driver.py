@@ -129,7 +129,8 @@ def _default_start(
     if control.maxiter > 1 and not independent.regression.can_cross:
         with contextlib.suppress(InvalidMean):
             start = independent.start()
-            if len(independent.regression.codes) >= _LARGE:
+            clusters = independent.clusters
+            if len(clusters.cluster) >= _LARGE and clusters.copies is None:
                 thinned = independent.thinned(_THINNING)
                 start = solve(thinned, start, 8, _ROUGH_START).coords
             solution = solve(independent, start, 8, tolerance)

@@ -44,35 +44,24 @@ class FitOptions:
     firth: bool = False
     bootstrap: BootstrapOptions | None = None
 
-    def check(
-        self,
-        n_clusters: int,
-        n_params: int,
-        sampling: SamplingScheme,
-        n_counted: int | None = None,
-    ) -> None:
-        """Refuse, before any work, inference that the model cannot give.
-
-        ``n_counted`` is as in `Equations.n_counted`.
-        """
+    def check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
+        """Refuse, before any work, inference that the model cannot give."""
         require(sampling.features | features(firth=self.firth))
         sampling.check_covariance(self.cov_type)
-        COVARIANCES[self.cov_type].check(n_clusters, n_counted or n_params)
+        COVARIANCES[self.cov_type].check(n_clusters, n_params)
         if self.use_t is not None and flag("use_t", self.use_t) and self.df is None:
-            cluster_df(n_clusters, n_counted or n_params)
+            cluster_df(n_clusters, n_params)
         if self.use_t is not None and not self.use_t and self.df is not None:
             raise ValueError(
                 f"df={self.df!r} asks for t and F tests, and use_t=False for normal ones. "
                 "Leave one of them out."
             )
         if isinstance(self.df, str | bool):
-            self._check_satterthwaite(n_clusters, n_params, sampling)
+            self._check_satterthwaite(sampling)
         elif self.df is not None:
             between("df", self.df)
 
-    def _check_satterthwaite(
-        self, n_clusters: int, n_params: int, sampling: SamplingScheme
-    ) -> None:
+    def _check_satterthwaite(self, sampling: SamplingScheme) -> None:
         if self.df != "satterthwaite":
             raise ValueError(f'df must be "satterthwaite" or a number, not {self.df!r}.')
         require(sampling.features, Feature.SATTERTHWAITE)
@@ -81,8 +70,10 @@ class FitOptions:
                 f'df="satterthwaite" measures the noise in a robust covariance, which '
                 f"{self.cov_type!r} is not. Use {advised(self.firth)}."
             )
-        n_clusters = sampling.n_units(n_clusters)
-        if n_clusters * n_params**2 > MOST_NUMBERS:
+
+    def check_size(self, n_clusters: int, n_params: int) -> None:
+        """Refuse to keep too much for each of so many clusters, or sampling units."""
+        if self.df == "satterthwaite" and n_clusters * n_params**2 > MOST_NUMBERS:
             raise ValueError(
                 f'df="satterthwaite" keeps a matrix for each cluster, and {n_clusters:,} '
                 f"clusters with {n_params} parameters are too many. Leave df out: the fit "

@@ -7,6 +7,7 @@ import pandas as pd
 from .._estimation.blocks import Equations, Totals
 from .._estimation.clusters import Clusters
 from .._estimation.covariances import COVARIANCES, CovarianceInputs
+from .._estimation.effective_df import EffectiveDF, find_effective_df
 from .._estimation.multinomial import Regression
 from .._estimation.units import Strata
 from .._messages import one_of
@@ -63,6 +64,21 @@ class SamplingScheme:
     ) -> tuple[Equations, Totals]:
         """The same, with the units that were sampled for their clusters."""
         return equations, totals
+
+    def effective_df(
+        self,
+        equations: Equations,
+        coords: FloatArray,
+        totals: Totals,
+        bases: Sequence[list[int]] = (),
+    ) -> EffectiveDF:
+        """How many of the units that were sampled stand behind each standard error."""
+        own, own_totals = equations, totals
+        if reduced := equations.reduced():
+            own, own_totals = reduced[0], reduced[0].totals(coords)
+        units, over_units = self.sampled(own, coords, own_totals)
+        found = find_effective_df(units, coords, over_units, self.residual_weights, bases)
+        return found.lifted(reduced[1], totals.information) if reduced else found
 
     def identity(self) -> list[FloatArray | IntArray]:
         """What nested models must share."""

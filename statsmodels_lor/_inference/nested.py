@@ -1,6 +1,6 @@
 """Wald and score tests between nested models."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -8,7 +8,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._estimation.blocks import Totals
 from .._estimation.covariances import CovarianceInputs
-from .._estimation.effective_df import find_effective_df
 from .._estimation.nesting import Embedding, embed
 from .._estimation.sandwich import quadratic_form, sandwich, score_statistic
 from .._fitting.few_clusters import refuse_lone
@@ -17,6 +16,8 @@ from .._messages import warn
 from .._support.features import Feature
 from .._typing import FloatArray
 from .view import FitView, ModelView
+
+M = TypeVar("M", bound=ModelView)
 
 
 class ComparisonResult(NamedTuple):
@@ -67,8 +68,15 @@ def warn_unless_converged(converged: bool) -> None:
         warn("This uses a fit that did not converge. Refit it first.", ConvergenceWarning)
 
 
+def _alike(small: FitView, large: M) -> tuple[FitView, M]:
+    """Both as tables, if both models keep theirs, and otherwise both written out."""
+    tables = small.tabulated(), large.tabulated()
+    return tables if tables[0].is_table == tables[1].is_table else (small, large)
+
+
 def _embedding(small: FitView, large: ModelView) -> Embedding:
     """Embed the smaller model in the larger, or say why it cannot be."""
+    small, large = _alike(small, large)
     first, second = small.identity(), large.identity()
     same = len(first.rows) == len(second.rows) and all(
         np.array_equal(a, b) for a, b in zip(first.rows, second.rows, strict=True)
@@ -128,11 +136,11 @@ def _at_smaller(small: FitView, large: ModelView) -> tuple[Embedding, FloatArray
     """The larger model's totals at the smaller fit, under the association of that."""
     for model in (small, large):
         model.require(Feature.SCORE_TEST)
+    small, large = _alike(small, large)
     embedding, equations = _embedding(small, large), large.equations_under(small)
     coords = embedding.shift + embedding.matrix @ small.coords
     totals = equations.totals(coords)
-    units, over_units = small.sampling.sampled(equations, coords, totals)
-    effective_df = find_effective_df(units, coords, over_units)
+    effective_df = small.sampling.effective_df(equations, coords, totals)
     refuse_lone(effective_df, embedding.contrast)
     at = CovarianceInputs(equations, coords, totals, effective_df)
     return embedding, coords, small.sampling.adjusted(at).totals

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from numpy.typing import NDArray
@@ -20,6 +20,8 @@ from .._fitting.sampling_scheme import SamplingScheme
 from .._support.features import Feature, Features, require
 from .._typing import FloatArray, IntArray
 from .refits import Terms, no_terms
+
+V = TypeVar("V", bound="ModelView")
 
 
 class NestingKey(NamedTuple):
@@ -54,6 +56,15 @@ class ModelView(ABC):
     def require(self, wanted: Feature) -> None:
         """Stop if the model does not support something."""
         require(self.features, wanted)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the clusters that this view shows each stand for several."""
+        return False
+
+    def tabulated(self: V) -> V:
+        """The same, for a reader that counts the copies of a table's clusters."""
+        return self
 
     @abstractmethod
     def build_equations(self) -> Equations:
@@ -123,7 +134,7 @@ class FitView(ModelView):
         known, kind = self.state.covariances, kind or self.state.cov_type
         if kind not in known:
             self.sampling.check_covariance(kind)
-            known[kind] = self.sampling.covariance(kind, self._evaluated())
+            known[kind] = self.sampling.covariance(kind, self.tabulated()._evaluated())
         return known[kind]
 
     def _evaluated(self) -> CovarianceInputs:

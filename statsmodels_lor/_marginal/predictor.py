@@ -98,12 +98,17 @@ def triangular_factor(exog: FloatArray) -> FloatArray:
     return np.triu(lapack.dgeqrf(padded, overwrite_a=True)[0][:width])
 
 
-def orthonormaliser(exog: FloatArray, slots: Slots) -> tuple[FloatArray, FloatArray]:
+def orthonormaliser(
+    exog: FloatArray, slots: Slots, copies: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
     """Well-conditioned solver coordinates for the same model.
 
     Returns a (q, q) matrix M, such that ``exog @ M`` has orthogonal columns of mean
     square one, and the (p, p) matrix that takes their parameters to those of ``exog``.
+    Each row may stand for so many ``copies``.
     """
+    if copies is not None:
+        exog = exog * np.sqrt(copies / copies.mean())[:, None]
     # With the shared columns last, no shared coefficient mixes with a specific one.
     order = np.argsort(slots.shared, kind="stable")
     factor = triangular_factor(triangular_factor(exog)[:, order])

@@ -1,5 +1,6 @@
 """The attributes that users and tools expect of a statsmodels GEE model."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -39,7 +40,7 @@ class StockAttributes(GEE):
     def _with(self: M, problem: Problem) -> M:
         """The model of another problem with the same rows."""
         model = object.__new__(type(self))
-        model._problem, model.missing = problem, self.missing
+        model._problem, model.missing = replace(problem, takes_table=False), self.missing
         return model
 
     @property
@@ -68,11 +69,11 @@ class StockAttributes(GEE):
     @cached_property
     def data(self) -> Any:
         """The names and labels that statsmodels' tools look up."""
-        data = self._problem.observations
+        problem, data = self._problem, self._problem.observations
         return internals.model_data(
+            lambda: None if data is None else problem.data.index,
             xnames=list(self._spec.param_names),
             ynames=self._spec.response,
-            row_labels=None if data is None else data.index,
             frame=None if data is None else data.frame,
         )
 

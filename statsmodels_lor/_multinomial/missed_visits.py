@@ -57,7 +57,10 @@ def _visits(data: Observations) -> IntArray | None:
 
 def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatArray]:
     """The rows that a planned visit follows, and whether it was missed, less its mean."""
-    counts, cluster = np.bincount(visit), data.sample.panel.clusters.cluster
+    clusters = data.sample.panel.clusters
+    cluster, copies = clusters.cluster, clusters.row_copies
+    copies = np.ones(len(cluster)) if copies is None else copies
+    counts = np.bincount(visit, copies)
     planned = np.flatnonzero(counts >= _UNPLANNED * counts.max())
     rows = np.flatnonzero(visit < planned[-1])
     following = planned[np.searchsorted(planned, visit[rows], "right")]
@@ -67,10 +70,11 @@ def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatAr
     missed = ~np.isin(
         cluster[rows] * len(counts) + following, cluster * len(counts) + visit
     )
-    if missed.sum() < _LEAST_MISSED * max(len(rows), 1):
+    before, copies = visit[rows], copies[rows]
+    if missed @ copies < _LEAST_MISSED * max(copies.sum(), 1):
         return rows[:0], np.zeros(0)
-    before = visit[rows]
-    return rows, missed - np.bincount(before, missed)[before] / np.bincount(before)[before]
+    sums, sizes = (np.bincount(before, v)[before] for v in (missed * copies, copies))
+    return rows, missed - sums / sizes
 
 
 def missed_visits_note(
@@ -94,17 +98,19 @@ def missed_visits_note(
     size = fitted.shape[1]
     residuals = np.eye(size)[sample.codes[rows]] - fitted
     weights = missed if sample.weights is None else missed * sample.weights[rows]
-    df = sampling.independent_units(clusters.count) - 1
+    df = sampling.independent_units(clusters.n_copies) - 1
+    copies = None if clusters.row_copies is None else clusters.row_copies[rows]
 
     def tested(values: FloatArray) -> tuple[float, float]:
         """Hotelling's p-value for some (rows, k) residuals, and the first one's sum."""
         sums = group_sums(values, clusters.cluster[rows], clusters.count, weights)
-        spread, count = sampling.allowed_for(sums - sums.mean(axis=0)), values.shape[1]
-        statistic = quadratic_form(sums.sum(axis=0), spread.T @ spread)
+        spread = sampling.allowed_for(clusters.spread(sums, centred=True))
+        totals, count = np.array([*map(clusters.total, sums.T)]), values.shape[1]
+        statistic = quadratic_form(totals, spread.T @ spread)
         if np.isnan(statistic) or df <= count:
             return 1.0, 0.0
         scaled = statistic * (df - count + 1) / ((df + 1) * count)
-        return float(stats.f.sf(scaled, count, df - count + 1)), float(sums[:, 0].sum())
+        return float(stats.f.sf(scaled, count, df - count + 1)), float(totals[0])
 
     found, detail = 1.0, ""
     if size <= _MOST_CATEGORIES or not ordinal:
@@ -117,9 +123,8 @@ def missed_visits_note(
         if np.isin(x, (x.min(), x.max())).all() and not clusters.varies(x) and np.ptp(x)
     ]
     for x in arms[:_MOST_CATEGORIES]:
-        pvalue = tested(own * (x[rows] - x[rows].mean())[:, None])[0] * min(
-            len(arms), _MOST_CATEGORIES
-        )
+        centred = x[rows] - np.average(x[rows], weights=copies)
+        pvalue = tested(own * centred[:, None])[0] * min(len(arms), _MOST_CATEGORIES)
         if pvalue < min(found, _LEVEL):
             found, detail = pvalue, "; in a way that differs between groups"
     if ordinal and (trend := tested(own))[0] < min(found * 10, _LEVEL):

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._data import limits, storage
 from .._data.covariates import FormulaCovariates
-from .._data.frequencies import repeated
+from .._data.frequencies import copies_of_rows, repeated
 from .._data.groups import one_label
 from .._data.intake import (
     Observations,
@@ -27,6 +28,7 @@ from .._dropout.results import Dropout
 from .._dropout.scheme import scheme_of
 from .._dropout.staying import fit_dropout
 from .._effects import prediction
+from .._estimation.cut_points import counted_parameters
 from .._fitting import driver
 from .._fitting.fit_options import FitOptions, bootstrap_options
 from .._fitting.sampling_scheme import SamplingScheme
@@ -84,7 +86,9 @@ class MultinomialLORGEE(StockAttributes):
     Parameters
     ----------
     endog : array_like
-        The response: one category for each row.
+        The response: one category for each row. A cumulative link without ``nonparallel``
+        takes up to 500 categories under `SharedShift` or `LORIndependence`. Other models
+        take 50.
     exog : array_like or None
         The covariates. The model has its own intercepts, which absorb any constant
         column.
@@ -103,9 +107,9 @@ class MultinomialLORGEE(StockAttributes):
     cov_struct : LocalOddsRatio, SharedShift or GlobalOddsRatioModel, optional
         The working association. The default is `LORCategoryExchangeable`, or
         `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
-        Otherwise it is `SharedShift` for an ordinal response, fading if there is a
-        ``time``, and a pooled structure for a nominal one. The summary says which, and
-        why.
+        Otherwise, and with over 50 categories, it is `SharedShift` for an ordinal
+        response, fading if there is a ``time``. A nominal one then gets a pooled structure
+        or independence. The summary says which, and why.
     offset : array_like, optional
         Added to every linear predictor.
     weights : array_like, optional
@@ -114,8 +118,8 @@ class MultinomialLORGEE(StockAttributes):
         sampling weights, and the naive one as frequencies.
     freq_weights : array_like, optional
         How many identical clusters each cluster stands for, as in a table of response
-        patterns with counts. The model repeats them, so every result is that of the
-        repeated data, including those with a value for each row or cluster.
+        patterns with counts. Every result is that of the repeated data, including those
+        with a value for each row or cluster.
     missing : {"drop", "raise", "none"}
         Whether to drop rows with a missing value. ``"none"`` also raises.
     constraint : tuple or str, optional
@@ -212,7 +216,24 @@ class MultinomialLORGEE(StockAttributes):
         if design is not None:
             require(check_design(design) | features(dropout=dropout is not None))
             groups = own_clusters(index, time) if groups is None else groups
-        if freq_weights is not None:
+        copies = positions = None
+        if freq_weights is not None and design is None and dropout is None:
+            copies = copies_of_rows(freq_weights, endog, exog, groups)
+        obstacle = _obstacle_to_long_scales(link, nonparallel, given)
+        choose = partial(
+            select,
+            missing=missing,
+            shared_times=shared,
+            parallel=ordinal and nonparallel is not True,
+            obstacle=obstacle,
+        )
+        if copies is not None:
+            selected = choose(
+                endog, exog, groups, time, offset, weights, within=copies > 0, copies=copies
+            )
+            if selected.built.design and selected.built.design.depends_on_all_rows:
+                copies = None
+        if freq_weights is not None and copies is None:
             table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
             table |= {"offset": offset, "weights": weights, "row": np.arange(len(index))}
             if design is not None and isinstance(exog, FormulaCovariates):
@@ -220,29 +241,20 @@ class MultinomialLORGEE(StockAttributes):
                 table["exog"] = replace(exog, chosen=np.arange(len(index)))
             table = repeated(freq_weights, table)
             endog, exog, groups, time, offset, weights, positions = table.values()
+            positions = np.asarray(positions)
             if design is not None:
-                positions = np.asarray(positions)
                 design = repeated_design(design, positions, index, frame)
                 within, frame = np.isin(positions, chosen), getattr(exog, "frame", None)
         if design is not None:
             survey = Survey.read(design, groups, all_rows(endog, exog)[0], frame)
             masks = [mask for mask in (within, survey.within) if mask is not None]
             groups, within = survey.groups, np.all(masks, axis=0) if masks else None
-        columns_given = endog, exog, groups, time, offset, weights
-        parallel = ordinal and nonparallel is not True
-        obstacle = _obstacle_to_long_scales(link, nonparallel, given)
-        selected = select(
-            *columns_given,
-            missing,
-            shared_times=shared,
-            within=within,
-            parallel=parallel,
-            obstacle=obstacle,
-        )
+        if copies is None:
+            selected = choose(endog, exog, groups, time, offset, weights, within=within)
         ties = given is not None and given._nested
         data, columns = observe(selected, ordinal, categories, ties, obstacle)
-        if freq_weights is not None:
-            data = replace(data, origin=(index, np.asarray(positions)[selected.rows]))
+        if positions is not None:
+            data = replace(data, origin=(index, positions[selected.rows]))
         sample = data.sample
         source = exog if isinstance(exog, FormulaCovariates) else None
         name = getattr(endog, "name", None)
@@ -263,7 +275,7 @@ class MultinomialLORGEE(StockAttributes):
             has_offset=offset is not None,
             offset_column=None if source is None else source.offset_column,
             weighted=weights is not None,
-            size_counts=np.bincount(sample.panel.clusters.sizes).tolist(),
+            size_counts=sample.panel.clusters.size_counts,
             weight_columns=weight_columns,
         )
         limits.check_parameters(
@@ -420,8 +432,10 @@ class MultinomialLORGEE(StockAttributes):
             df = problem.sampling.df
         bootstrap = bootstrap_options(cov_type, n_resamples, rng)
         fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
-        counted = limits.counted_parameters(spec.n_free, len(spec.categories))
-        fit_options.check(spec.n_clusters, spec.n_free, problem.sampling, counted)
+        counted = counted_parameters(spec.n_free, len(spec.categories))
+        fit_options.check(spec.n_clusters, counted, problem.sampling)
+        distinct = problem.tabulated().data.sample.panel.clusters.count
+        fit_options.check_size(problem.sampling.n_units(distinct), spec.n_free)
         driver.warn_of_update_options(params_niter, first_dep_update)
         start = driver.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._effects import average_predictions, marginal_means, prediction
 from .._effects.estimates import Estimates
 from .._effects.margeff import MarginalEffects, marginal_effects
@@ -10,7 +12,6 @@ from .._effects.pairs import names_of
 from .._effects.wins import win_measures
 from .._inference.nested import warn_unless_converged
 from .._inference.results import BaseResults
-from .._inference.view import FitView
 from .._messages import checks_keywords, flag, one_of
 from .attributes import StockAttributes
 from .problem import Problem
@@ -23,8 +24,10 @@ class Predictions(BaseResults):
     def _problem(self) -> Problem:
         return self.model._problem
 
-    def _sampled(self, unconditional: bool) -> FitView | None:
-        return self._view() if flag("unconditional", unconditional) else None
+    @property
+    def _table(self) -> Problem:
+        """The problem for averages, which count the copies of a table's clusters."""
+        return self._problem if self._state.bootstrap else self._problem.tabulated()
 
     @checks_keywords
     def predict(
@@ -137,7 +140,10 @@ class Predictions(BaseResults):
         Estimates
             The averages. Their ``contrast`` method compares them.
         """
-        problem, sampled = self._problem, self._sampled(unconditional)
+        problem, fit = self._table, self._view().tabulated()
+        if data is None and np.ndim(offset):  # It has a value for each response.
+            problem, fit = self._problem, self._view()
+        sampled = fit if flag("unconditional", unconditional) else None
         quantity = prediction.with_intervals(problem.spec, which, scores)
         options = average_predictions.AverageOptions(data, offset, weights, population)
         return average_predictions.average_prediction(
@@ -184,7 +190,7 @@ class Predictions(BaseResults):
         quantity = prediction.with_intervals(self._problem.spec, which, scores)
         warn_unless_converged(self.converged)
         return marginal_means.marginal_means(
-            self._problem, self._state, quantity, variables, at, weights, offset
+            self._table, self._state, quantity, variables, at, weights, offset
         )
 
     @checks_keywords
@@ -226,7 +232,7 @@ class Predictions(BaseResults):
             the ``net_benefit``, wins less losses; the ``win_odds``, which are the odds of
             that probability; and the ``win_ratio``, wins over losses.
         """
-        problem, higher = self._problem, one_of("better", better, ["higher", "lower"])
+        problem, higher = self._table, one_of("better", better, ["higher", "lower"])
         if not problem.spec.link.ordinal:
             raise ValueError(
                 "Win odds need ordered categories, and this model takes them as nominal. "
@@ -275,6 +281,5 @@ class Predictions(BaseResults):
         MarginalEffects
             The effects, with delta-method standard errors.
         """
-        return marginal_effects(
-            self._problem, self._state, at, method, atexog, dummy, count
-        )
+        problem = self._problem if at == "all" else self._table
+        return marginal_effects(problem, self._state, at, method, atexog, dummy, count)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 from .. import _progress
+from .._data.frequencies import written_out
+from .._data.identical import as_table
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
@@ -63,10 +66,29 @@ class Problem:
     #: Whether a converged fit takes a few more steps. A stock model's ``ctol`` bounds the
     #: score, which asks for a more exact solution than the same bound on a step does.
     finish: bool = False
+    #: Whether `data` may be a table, which only code that counts the copies can read.
+    takes_table: bool = False
 
     @property
-    def data(self) -> Observations:
+    def _kept(self) -> Observations:
         return undiscarded(self.observations, "Pass new data, or fit the model again.")
+
+    @cached_property
+    def data(self) -> Observations:
+        """The rows. Unless the problem is `tabulated`, a table is written out."""
+        data = self._kept
+        counted = data.sample.panel.clusters.copies is not None
+        return written_out(data) if counted and not self.takes_table else data
+
+    def tabulated(self) -> "Problem":
+        """The same, with any table of ``freq_weights`` as its `data`."""
+        return replace(self, takes_table=True)
+
+    def _with_fewest_rows(self) -> "Problem":
+        """The same as a table, in which identical clusters are worked on once."""
+        alone = not (self.sampling.features or self.structure._holds_rows)
+        table = as_table(self._kept) if alone else None
+        return replace(self, observations=table or self._kept, takes_table=True)
 
     @property
     def has_data(self) -> bool:
@@ -86,6 +108,7 @@ class Problem:
     def population_weights(self) -> FloatArray:
         sample = self.data.sample
         weights = self.sampling.representing(sample.weights)
+        weights = sample.panel.clusters.counted(weights)
         return np.ones(len(sample.codes)) if weights is None else weights
 
     # Other problems with the same rows.
@@ -96,7 +119,7 @@ class Problem:
         return replace(self, spec=spec, structure=self.structure._blank())
 
     def with_columns(self, columns: list[int]) -> "Problem":
-        spec, data = self.spec, self.data
+        spec, data = self.spec, self._kept
         part = replace(
             spec.columns, source=[spec.columns.source[c] for c in columns], terms={}
         )
@@ -110,10 +133,11 @@ class Problem:
         self, given: Association, namespace: Mapping[str, object]
     ) -> "Problem":
         """With a copy of a structure, if that suits the model."""
-        sample = self.data.sample
+        data = replace(self, takes_table=not given._holds_rows).data
+        problem, sample = replace(self, observations=data).tabulated(), data.sample
         require(replace(self, structure=given).features)
         given._check(sample, self.spec.link.ordinal)
-        own = given._prepared(sample, self._variable, namespace)
+        own = given._prepared(sample, problem._variable, namespace)
         weights, clusters = sample.weights, sample.panel.clusters
         if weights is not None and not own._independent and clusters.varies(weights):
             warn(
@@ -122,7 +146,7 @@ class Problem:
                 "non-response, use LORIndependence() or dropout=.",
                 SpecificationWarning,
             )
-        return replace(self, structure=own, choice=None)
+        return replace(self, observations=data, structure=own, choice=None)
 
     def without_data(self, structure: Association) -> "Problem":
         sampling = self.sampling.without_data()
@@ -230,6 +254,13 @@ class Problem:
         threads: int | None = None,
     ) -> FittedProblem:
         """Estimate the association, solve the equations, and warn of whatever is wrong."""
+        # A resample draws the clusters one by one.
+        problem = self if fit_options.bootstrap else self._with_fewest_rows()
+        return problem._solve(fit_options, start, threads)
+
+    def _solve(
+        self, fit_options: FitOptions, start: FloatArray | None, threads: int | None
+    ) -> FittedProblem:
         spec, sample = self.spec, self.data.sample
         task = self._task(fit_options, start, threads)
         fitted, equations, solution = self.structure._solve(

@@ -160,20 +160,18 @@ class MultinomialLORGEEResults(Predictions):
     centered_resid, split_resid = resid_centered, resid_split
     split_centered_resid = resid_centered_split
 
-    def _weighted_sum(self, values: FloatArray) -> float:
-        weights = self.model.weights
-        return float(values.sum() if weights is None else values @ weights)
-
     @property
     def deviance(self) -> float:
         """Minus twice the quasi-likelihood: the log likelihood under independence."""
-        return self._weighted_sum(np.asarray(self.resid_deviance) ** 2)
+        return -2 * self._view().tabulated().quasi_likelihood()
 
     @property
     def pearson_chi2(self) -> float:
         """The sum of ``(y - p) ** 2 / p`` over responses and categories."""
-        observed, fitted = self._cells()
-        return self._weighted_sum(1 / (observed * fitted).sum(axis=1) - 1)
+        fit = self._view().tabulated()
+        codes, weights = fit.sample.codes, fit.sample.counted_weights
+        terms = 1 / fit.fitted[np.arange(len(codes)), codes] - 1
+        return float(terms.sum() if weights is None else terms @ weights)
 
     # Tests and tables.
 

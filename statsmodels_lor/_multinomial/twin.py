@@ -45,7 +45,7 @@ class Twin:
             has_offset=data.offset is not None,
             offset_column=offset_column,
             weighted=False,
-            size_counts=np.bincount(sample.panel.clusters.sizes).tolist(),
+            size_counts=sample.panel.clusters.size_counts,
             weight_columns={},
         )
         self._structure, self._model = structure, object.__new__(MultinomialLORGEE)

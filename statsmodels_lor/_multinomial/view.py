@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,8 @@ from .problem import FittedProblem, Problem
 #: A refit may take so many iterations, even if the fit was allowed fewer.
 LEAST_MAXITER = 100
 
+V = TypeVar("V", bound="MultinomialModelView")
+
 
 class MultinomialModelView(ModelView):
     """A problem that need not have been solved. Its `equations` are independent."""
@@ -54,6 +56,23 @@ class MultinomialModelView(ModelView):
     def features(self) -> Features:
         return self.problem.features
 
+    @property
+    def is_table(self) -> bool:
+        return self.problem.takes_table and self.sample.panel.clusters.copies is not None
+
+    def tabulated(self: V) -> V:
+        data = self.problem.observations
+        if (
+            self.problem.takes_table
+            or data is None
+            or data.sample.panel.clusters.copies is None
+        ):
+            return self
+        return self._of(self.problem.tabulated())
+
+    def _of(self: V, problem: Problem) -> V:
+        return type(self)(problem)
+
     def build_equations(self) -> MultinomialEquations:
         return self.problem.independent_equations()
 
@@ -62,6 +81,7 @@ class MultinomialModelView(ModelView):
         clusters, order = sample.panel.clusters, sample.panel.clusters.order
         weights = np.ones(len(order)) if sample.weights is None else sample.weights[order]
         rows = [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
+        rows += [] if clusters.copies is None else [clusters.copies]
         return NestingKey(
             rows + self.sampling.identity(), (spec.link.equation(), spec.reference)
         )
@@ -98,6 +118,12 @@ class MultinomialFitView(MultinomialModelView, FitView):
     @property
     def features(self) -> Features:
         return self.problem.features | features(firth=self.state.firth)
+
+    def _of(self, problem: Problem) -> "MultinomialFitView":
+        if self.state.bootstrap is not None:  # It drew the clusters one by one.
+            return self
+        outcome = FittedProblem(self.structure, self.floor, self.state)
+        return MultinomialFitView(self.results, problem, outcome, self.host)
 
     def associated(
         self, equations: MultinomialEquations, problem: Problem
@@ -170,7 +196,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def terms(self) -> Terms:
         columns = self.problem.spec.columns
         if columns.design is None:
-            return Terms.of(columns.names, self.problem.data.exog)
+            return Terms.of(columns.names, self.problem.tabulated().data.exog)
         others = dict(columns.terms)
         return Terms(others.pop(INTERCEPT, []), others)
 
@@ -180,7 +206,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return TermDesign(problem.data.exog, slots, self.terms().others, weights)
 
     def objections(self) -> list[str]:
-        return self.problem.objections(self.structure)
+        return self.problem.tabulated().objections(self.structure)
 
     @cached_property
     def fitted(self) -> FloatArray:
@@ -207,9 +233,8 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     def quasi_likelihood(self) -> float:
         logs = np.log(np.take_along_axis(self._cells, self.sample.codes[None], 0)[0])
-        return float(
-            logs.sum() if self.sample.weights is None else logs @ self.sample.weights
-        )
+        weights = self.sample.counted_weights
+        return float(logs.sum() if weights is None else logs @ weights)
 
     def unweighted_residuals(self, kind: str) -> FloatArray:
         ordinal = self.problem.spec.link.ordinal
@@ -305,7 +330,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         if formula is None or data.frame is None or data.rows is None:
             raise no_formula()
         self.require(Feature.TERM_REFITS)
-        return formula, take(data.frame, data.rows)
+        return formula, data.frame.iloc[data.rows]
 
     def _row_arguments(self, rows: IntArray) -> dict[str, Any]:
         """The clusters, times, offset and weights of some rows."""
@@ -318,6 +343,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
             ),
             "offset": data.offset,
             "weights": data.sample.weights,
+            "freq_weights": panel.clusters.row_copies,
         }
         unordered = structure._pooled or structure._independent
         if unordered and (panel.tied or not panel.timed):

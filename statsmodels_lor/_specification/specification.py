@@ -12,7 +12,7 @@ from .._data import storage
 from .._data.covariates import Columns
 from .._data.formula import term_key
 from .._data.intercept import INTERCEPT
-from .._data.limits import MAX_CATEGORIES
+from .._estimation.cut_points import MAX_CATEGORIES
 from .._marginal.links import MultinomialLink
 from .._marginal.predictor import Slots
 from .._messages import label, listing, suggestion

@@ -154,10 +154,8 @@ class Host:
             roots = solve_lower(matrices.root(size * width, count), roots)
         elif self.joint is not None and size > 1:
             tables, _ = self.joint.tables(cells, rows)
-            factors, n_shrunk = safe_factor(
-                correlation(tables, contrasts), width, self.floor
-            )
-            roots = solve_lower(factors, roots, width)
+            factors, shrunk = safe_factor(correlation(tables, contrasts), width, self.floor)
+            roots, n_shrunk = solve_lower(factors, roots, width), len(shrunk)
         return np.ascontiguousarray(roots.transpose(2, 1, 0)), n_shrunk
 
     def _refresh(self) -> None:

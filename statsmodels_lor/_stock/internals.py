@@ -120,10 +120,26 @@ def remove_data(results: Any) -> None:
         setattr(results, name, None)
 
 
-def model_data(**attributes: Any) -> SimpleNamespace:
-    """A stand-in for ``model.data``, with the names that statsmodels' tools read."""
+class _StandIn(SimpleNamespace):
+    @property
+    def row_labels(self) -> Any:
+        return self.find_labels()
+
+
+def model_data(
+    labels: Callable[[], Any] | None = None, **attributes: Any
+) -> SimpleNamespace:
+    """A stand-in for ``model.data``, with the names that statsmodels' tools read.
+
+    The rows' ``labels`` are found only on demand, since a table must be written out.
+    """
     names = attributes["xnames"]
-    return SimpleNamespace(param_names=names, cov_names=names, **attributes)
+    attributes |= {"param_names": names, "cov_names": names}
+    return (
+        SimpleNamespace(**attributes)
+        if labels is None
+        else _StandIn(find_labels=labels, **attributes)
+    )
 
 
 def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:

@@ -81,6 +81,11 @@ class Association(Structure, CategoricalCovStruct):
         return self._independent or self._pooled
 
     @property
+    def _holds_rows(self) -> bool:
+        """Whether a model's copy has something for each row, so cannot serve a table."""
+        return self._nested
+
+    @property
     def _takes_long_scales(self) -> bool:
         """Whether the structure needs no table of the categories."""
         return not self._leans_on_the_model or self._independent
@@ -94,7 +99,7 @@ class Association(Structure, CategoricalCovStruct):
         if not (self._nested or self._takes_any_size):
             panel.refuse_ties()
         if self._needs_shared_times and panel.timed:
-            limits.check_occasions(len(panel.occasions), len(sample.codes))
+            limits.check_occasions(len(panel.occasions), panel.clusters.n_responses)
         if self._needs_order and not panel.ordered:
             raise ValueError(
                 f"{self!r} depends on which occasion is earlier, but time holds text. "

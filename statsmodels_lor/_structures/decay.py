@@ -107,8 +107,8 @@ class LORDecay(LocalOddsRatio):
         else:
             by_row, batches = times[clusters.occasion], [b.rows for b in clusters.batches()]
             weights = np.ones(len(by_row))
-            if sample.weights is not None:
-                weights = sample.weights / sample.mean_weight
+            if (counted := sample.counted_weights) is not None:
+                weights = counted / sample.mean_weight
             tables, typical = lag_tables(batches, sample.codes, by_row, size, weights)
             decay = fit_decay(tables, typical)
             lags = lags if panel.shared else typical

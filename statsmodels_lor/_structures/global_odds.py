@@ -153,6 +153,10 @@ class GlobalOddsRatioModel(Association):
             name == "lag" or name.endswith(("first", "second")) for name in self._used
         )
 
+    @property
+    def _holds_rows(self) -> bool:
+        return True
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         if not ordinal:
             raise ValueError(

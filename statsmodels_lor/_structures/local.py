@@ -85,7 +85,7 @@ class _Estimated(LocalOddsRatio):
 
     def _estimate_from(self, sample: Sample) -> LocalOdds:
         clusters, size = sample.panel.clusters, len(sample.categories)
-        codes, weights = sample.codes, sample.weights
+        codes, weights = sample.codes, sample.counted_weights
         if clusters.n_occasions < 2:
             sets = 0 if self._by_pair else 1
             return LocalOdds(np.zeros((sets, size - 1, size - 1)), sample.panel.occasions)

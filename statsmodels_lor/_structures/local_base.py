@@ -63,7 +63,9 @@ def occasion_tables(sample: Sample) -> FloatArray:
     """The (pairs, J, J) weighted counts of the responses at each pair of occasions."""
     clusters, size = sample.panel.clusters, len(sample.categories)
     batches = (batch.rows for batch in clusters.batches())
-    return pair_tables(batches, sample.codes, clusters.occasion, size, sample.weights)
+    return pair_tables(
+        batches, sample.codes, clusters.occasion, size, sample.counted_weights
+    )
 
 
 def pair_labels(occasions: pd.Index) -> pd.MultiIndex:

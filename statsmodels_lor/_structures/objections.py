@@ -45,9 +45,11 @@ def _mostly_forward(forward: int, backward: int, least: int) -> bool:
     return forward >= least and backward <= _STRAY_SHARE * (forward - least)
 
 
-def _one_way(before: IntArray, after: IntArray, size: int) -> bool:
+def _one_way(
+    before: IntArray, after: IntArray, size: int, copies: FloatArray | None
+) -> bool:
     """Whether the changes of category follow one order of the categories."""
-    counts = np.bincount(before * size + after, minlength=size**2).reshape(size, size)
+    counts = np.bincount(before * size + after, copies, size**2).reshape(size, size)
     np.fill_diagonal(counts, 0)
     up, down = int(np.triu(counts).sum()), int(np.tril(counts).sum())
     if _mostly_forward(max(up, down), min(up, down), _LEAST_CHANGES):
@@ -100,10 +102,12 @@ def sorted_by_response(sample: Sample, exog: FloatArray) -> bool:
     before, after = order[:-1][inside], order[1:][inside]
     same: BoolArray = exog[before] == exog[after]
     discrete = same.sum(axis=0) > len(same) / 5
-    return any(
-        _one_way(sample.codes[before[chosen]], sample.codes[after[chosen]], size)
-        for chosen in (slice(None), same[:, discrete].all(axis=1))
-    )
+    for chosen in slice(None), same[:, discrete].all(axis=1):
+        first, second = before[chosen], after[chosen]
+        copies = None if clusters.row_copies is None else clusters.row_copies[first]
+        if _one_way(sample.codes[first], sample.codes[second], size, copies):
+            return True
+    return False
 
 
 def simple_structure(sample: Sample, ordinal: bool) -> str:

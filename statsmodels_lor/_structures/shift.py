@@ -14,8 +14,8 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._association.shift import Correlations, Shift
 from .._data import storage
-from .._data.limits import MAX_CATEGORIES
 from .._data.sample import Sample
+from .._estimation.cut_points import MAX_CATEGORIES
 from .._estimation.multinomial import MultinomialEquations
 from .._estimation.solver import Solution, solve
 from .._estimation.weight_matrix import largest_whole

@@ -154,6 +154,7 @@ class OrdinaryModel(ABC):
         fit_options, sampling = FitOptions(control, cov_type, use_t, df), self._sampling
         require(features(Feature.SINGLE_RESPONSE, bootstrap=cov_type == "bootstrap"))
         fit_options.check(self.num_group, len(self.exog_names), sampling)
+        fit_options.check_size(sampling.n_units(self.num_group), len(self.exog_names))
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
         known = None if scale == "X2" else between("scale", scale)

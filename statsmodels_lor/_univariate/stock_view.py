@@ -9,7 +9,8 @@ from scipy import linalg
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
-from .._estimation.blocks import InvalidMean, mean_weight
+from .._estimation.blocks import InvalidMean
+from .._estimation.clusters import mean_weight
 from .._estimation.effective_df import find_effective_df
 from .._estimation.nesting import LinearPredictor
 from .._estimation.ordinary import OrdinaryEquations, linear_predictor

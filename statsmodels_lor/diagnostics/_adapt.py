@@ -38,3 +38,8 @@ def adapt(results: Any) -> FitView:
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
         return twin_of(inner)
     return StockFitView(results)
+
+
+def tabulated(results: Any) -> FitView:
+    """The same, for a diagnostic that counts the copies of a table's clusters."""
+    return adapt(results).tabulated()

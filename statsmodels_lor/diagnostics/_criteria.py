@@ -38,39 +38,36 @@ def _moments(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
     factor = block.matrices.root(entries, count)
     root = np.einsum("mjkn,mkdn->mjdn", roots, factor.reshape(size, width, entries, count))
     root = root.reshape(entries, entries, count)
+    residual, root = block.batch.spread(residual), block.batch.spread(root)
+    copies = block.batch.counted(np.ones(count))
     place = layout.occasion[block.batch.rows][:, None] * width + np.arange(width)[:, None]
     place = place.reshape(entries, count)
     sums = np.zeros((3, total, total))
     if (place == place[:, :1]).all():
         cells = np.ix_(place[:, 0], place[:, 0])
-        sums[0][cells], sums[1][cells], sums[2][cells] = (
-            gram(residual[:, None]),
-            gram(root),
-            count,
-        )
+        sums[0][cells], sums[1][cells] = gram(residual[:, None]), gram(root)
+        sums[2][cells] = copies.sum()
         return sums
     stacked = np.ascontiguousarray(root.transpose(2, 0, 1))
     products = (
         residual.T[:, :, None] * residual.T[:, None],
         stacked @ stacked.swapaxes(1, 2),
-        None,
+        copies.repeat(entries**2),
     )
     cell = (place.T[:, :, None] * total + place.T[:, None]).ravel()
     for target, values in zip(sums, products, strict=True):
-        target.flat = np.bincount(
-            cell, None if values is None else values.ravel(), total**2
-        )
+        target.flat = np.bincount(cell, values.ravel(), total**2)
     return sums
 
 
 def _sums(fit: FitView, block: Block, by_occasion: bool) -> _Sums:
-    roots = fit.roots(block.batch)
+    batch, roots = block.batch, fit.roots(block.batch)
     # Each root is triangular.
-    log_determinant = np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum()
+    own = 2 * np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum(axis=(0, 1))
     return _Sums(
-        gram(block.system[:-1]),
-        float((block.matrices.whiten(block.system[-1:]) ** 2).sum()),
-        2 * float(log_determinant) + block.matrices.log_determinant(),
+        gram(batch.spread(block.system[:-1])),
+        float(batch.counted(block.matrices.whiten(block.system[-1:]) ** 2).sum()),
+        float(batch.counted(own + block.matrices.log_determinants()).sum()),
         _moments(fit, block, roots) if by_occasion else 0.0,
     )
 
@@ -89,6 +86,7 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
     fit.require(Feature.CRITERIA)
+    fit = fit.tabulated()
     layout, size = fit.equations.clusters, len(fit.coords)
     scale = fit.dispersion
     common_scale = common_scale and common_scale * scale / float(fit.results.scale)
@@ -103,13 +101,13 @@ def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]
     ratio = fit.totals.information @ robust / scale
     rjc = np.hypot(1 - np.trace(ratio) / size, 1 - np.trace(ratio @ ratio) / size)
     ghyc, pac = _matching(sums.moments, scale) if by_occasion else (np.nan, np.nan)
-    entries = len(layout.cluster) * width
+    entries = layout.n_responses * width
     gaussian = (
         entries * np.log(2 * np.pi * scale) + sums.distance / scale + sums.log_determinant
     )
     estimated = size + fit.n_association
     values = [deviance + 2 * cic, deviance + 2 * size, cic, rjc, ghyc, pac]
-    values += [gaussian + 2 * estimated, gaussian + np.log(layout.count) * estimated]
+    values += [gaussian + 2 * estimated, gaussian + np.log(layout.n_copies) * estimated]
     return dict(zip(CRITERIA, map(float, values), strict=True))
 
 
@@ -156,7 +154,7 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
     for fit in map(adapt, results):
         rows.append(measure(fit, scale))
         names.append(fit.structure_name)
-        sizes.add(len(fit.row_labels))
+        sizes.add(fit.tabulated().equations.clusters.n_responses)
         if fit.scale_fits_the_data:
             free.add(len(fit.coords))
     if len(free) > 1 and scale is None:

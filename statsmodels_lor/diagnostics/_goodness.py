@@ -12,7 +12,7 @@ from .._inference.view import FitView
 from .._messages import checks_keywords, one_of, warn
 from .._support.features import Feature
 from .._typing import FloatArray
-from ._adapt import adapt
+from ._adapt import tabulated
 
 _DEGENERATE = 1e-9
 
@@ -25,7 +25,7 @@ def _loadings(fit: FitView, block: Block, coefficients: FloatArray) -> FloatArra
 
 
 def _working_variance(block: Block, loadings: FloatArray) -> FloatArray:
-    return (loadings * block.matrices.times(loadings)).sum(axis=(1, 2))
+    return block.batch.counted(loadings * block.matrices.times(loadings)).sum(axis=(1, 2))
 
 
 @checks_keywords
@@ -71,7 +71,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     {'pearson': 0.43, 'unweighted': 0.1}
     """
     one_of("covariance", covariance, ["mixed", "empirical", "working"])
-    fit = adapt(results)
+    fit = tabulated(results)
     fit.require(Feature.GOODNESS_OF_FIT)
     means = fit.indicator_means()
     variances = means * (1 - means)
@@ -81,7 +81,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
 
     def first(block: Block) -> FloatArray:
         loadings = _loadings(fit, block, coefficients)
-        products = np.einsum("tdn,pdn->tp", loadings, block.system)
+        products = np.einsum("tdn,pdn->tp", block.batch.counted(loadings), block.system)
         return np.column_stack([products, _working_variance(block, loadings)])
 
     sums = np.sum(fit.equations.map(first, fit.coords), axis=0)
@@ -94,7 +94,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
         )
         by_row = block.by_observation(free * block.system[-1])
         parts = by_row.sum(axis=1, keepdims=True), free, by_row
-        squares = [(part**2).sum(axis=(1, 2)) for part in parts]
+        squares = [block.batch.counted(part**2).sum(axis=(1, 2)) for part in parts]
         return np.array([_working_variance(block, free), *squares])
 
     sums = np.sum(fit.equations.map(second, fit.coords), axis=0)
@@ -110,7 +110,10 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
             "data, and there is no p-value. Compare with a larger model by anova instead.",
             ValueWarning,
         )
-    mean = np.array([means.size, variances.sum()])
+    layout = fit.equations.clusters
+    mean = layout.n_responses * np.array(
+        [means.shape[1], layout.mean(variances.sum(axis=1))]
+    )
     z = excess / np.sqrt(np.where(degenerate, np.nan, variance))
     table = {"statistic": mean + excess, "mean": mean, "variance": variance, "z": z}
     return pd.DataFrame(table | {"pvalue": 2 * stats.norm.sf(np.abs(z))}, names.tolist())

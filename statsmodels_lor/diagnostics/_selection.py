@@ -166,7 +166,7 @@ def select_structure(
     >>> lor.diagnostics.select_structure(results).results.cov_struct
     LORDecay()
     """
-    criterion, fit = criterion_name(criterion, CRITERIA), adapt(results)
+    criterion, fit = criterion_name(criterion, CRITERIA), adapt(results).tabulated()
     fit.require(Feature.CRITERIA)
     candidates = _default_structures(fit) if structures is None else list(structures)
     with_options = AutoregressiveM, SharedShift

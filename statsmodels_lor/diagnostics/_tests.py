@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +31,7 @@ from .._messages import checks_keywords, one_of, warn
 from .._multinomial.view import MultinomialFitView, MultinomialModelView
 from .._support.features import Feature
 from .._typing import FloatArray
-from ._adapt import adapt
+from ._adapt import adapt, tabulated
 
 #: Each takes the smaller fit and the larger.
 TESTS: dict[str, Callable[[FitView, FitView], ComparisonResult]] = {
@@ -88,8 +89,12 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     (6, 6)
     """
     one_of("kind", kind, COVARIANCES)
-    fit = adapt(results)
+    fit = tabulated(results)
     matrix, effective_df = fit.shown_covariance(kind), fit.state.effective_df_of(kind)
+    if effective_df.lone.size and fit.is_table:
+        effective_df = replace(
+            effective_df, lone=fit.equations.clusters.in_table(effective_df.lone)
+        )
     for note in lone_notes(
         effective_df, fit.coordinates.basis, fit.names, fit.cluster_labels
     ):
@@ -122,7 +127,7 @@ def estimating_equations(results: Any) -> pd.Series:
     >>> bool(lor.diagnostics.estimating_equations(results).abs().max() < 1e-3)
     True
     """
-    fit = adapt(results)
+    fit = tabulated(results)
     coords = fit.equations.locate(np.asarray(results.params))
     score = fit.equations.coordinates.score(fit.equations.totals(coords).score)
     return pd.Series(score / fit.scale, fit.names)
@@ -198,7 +203,7 @@ def _sequential(fits: list[FitView], test: str) -> Tests:
 
 
 def _type_three(fits: list[FitView], test: str) -> Tests:
-    fit, designs = fits[0], [one.term_design() for one in fits]
+    fit, designs = fits[0], [one.tabulated().term_design() for one in fits]
     design = designs[0]
     if not all(np.array_equal(own.exog, design.exog) for own in designs[1:]):
         # Imputed covariates are averaged over all the imputations.
@@ -207,7 +212,8 @@ def _type_three(fits: list[FitView], test: str) -> Tests:
     if not design.terms:
         raise ValueError("The model has no terms to test.")
     hypotheses = type3.hypotheses(design, fit.formula_variables)
-    type3.warn_of_unnamed_links(designs[0], fit.formula_variables, fit.row_clusters)
+    clusters = fit.tabulated().row_clusters
+    type3.warn_of_unnamed_links(designs[0], fit.formula_variables, clusters)
     if test == "score":
         fit.require(Feature.SCORE_TEST)
 

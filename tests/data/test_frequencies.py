@@ -1,6 +1,8 @@
 """Tables of response patterns with counts."""
 
 import pickle
+import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
+from statsmodels_lor._data import identical
+from statsmodels_lor._estimation.covariances import COVARIANCES
 from tests.helpers import assert_same_fit, model, simulated
 
 
@@ -98,7 +102,6 @@ def test_refusals():
         (-table["n"], "zero or more"),
         (table["n"].mask(table["id"] == 3), "whole numbers.*nan"),
         (table["n"] + table["time"], "varies within cluster 0"),
-        (table["n"] * 10**6, "900,000,000 responses"),
         (table["n"] * 0, "stands for 0 responses"),
         (table["n"].iloc[1:].to_numpy(), "freq_weights has length"),
     ]:
@@ -110,3 +113,185 @@ def test_refusals():
         )
     with pytest.raises(TypeError, match="does not take freq_weights.*when you build"):
         model(table).fit(freq_weights=table["n"])
+
+
+def counted_and_repeated(categories=3):
+    """A table with missed visits, zero counts and an unseen cluster, and its copies."""
+    table = simulated(90, 4, categories, seed=3, gaps=0.1)
+    table = table.eval("w = 1 + id % 3").eval("half = time // 3").eval("base = id % 7")
+    table["y"] = table["y"].mask((table.index % 13 == 0) | (table["id"] == 6))
+    table["n"] = (table["id"] * 7 % 5) ** 2
+    rows = table.loc[table.index.repeat(table["n"])]
+    copy = rows.groupby(level=0).cumcount()
+    return table, rows.assign(id=rows["id"] * 100 + copy).reset_index(drop=True)
+
+
+def averages(r):
+    asked = {"x2": [0, 1]}
+    return [
+        r.get_average_prediction(
+            asked, "time", population="observed", unconditional=True
+        ).se,
+        r.get_average_prediction(asked, weights="w").predicted,
+        r.marginal_means("x2", weights="proportional").se,
+        r.get_margeff().margeff_se,
+        r.get_margeff("median").margeff,
+    ]
+
+
+MEASURES = [
+    lambda r: [r.standard_errors(kind) for kind in COVARIANCES if kind != "bootstrap"],
+    lambda r: [r.deviance, r.pearson_chi2, r.n_shrunk, r.df_resid, r.df_params],
+    lambda r: [r.cov_struct.local_odds_ratios, r.wald_test_null()],
+    lambda r: [diagnostics.criteria(r), diagnostics.anova(r, test="score")],
+    lambda r: [diagnostics.anova(r, type=3)],
+    averages,
+]
+STRUCTURES = [
+    {},
+    {"cov_struct": lor.LORUniform("pooled"), "weights": "w"},
+    {"cov_struct": lor.SharedShift(True), "weights": "w", "offset": "w"},
+    {"cov_struct": lor.LORDecay(), "link": "adjacent"},
+    {"cov_struct": lor.LORFixed(0.05)},
+    {"link": "baseline"},
+]
+
+
+def agree(first, second, measures):
+    for measure in measures:
+        for a, b in zip(measure(first), measure(second), strict=True):
+            assert_allclose(a, b, rtol=2e-6, atol=1e-9)
+
+
+def with_warnings(run):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        return run(), [str(one.message) for one in seen]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("categories", [3, 9])
+@pytest.mark.parametrize("options", STRUCTURES)
+def test_a_table_gives_all_that_its_copies_do_without_being_written_out(
+    monkeypatch, options, categories
+):
+    table, rows = counted_and_repeated(categories)
+    formula = "y ~ standardize(x1) + x2 + time"
+    whole, said = with_warnings(lambda: model(rows, formula, **options).fit(ctol=1e-10))
+    monkeypatch.setattr(lor._multinomial.problem, "written_out", None)
+    counted, told = with_warnings(
+        lambda: model(table, formula, freq_weights="n", **options).fit(ctol=1e-10)
+    )
+    assert told == said
+    loaded, expected = pickle.loads(pickle.dumps(counted)).summary(), whole.summary()
+    assert loaded.extra_txt == expected.extra_txt
+    assert loaded.tables[0].data[:4] == expected.tables[0].data[:4]
+    agree(counted, whole, MEASURES)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_few_clusters_in_a_table(weights):
+    table, rows = counted_and_repeated()
+    formula = "y ~ x1 + I(patient < 3) + I(patient == 3)"
+    table, rows = table.assign(patient=table["id"]), rows.assign(patient=rows["id"] // 100)
+    how = {"cov_type": "floored", "df": "satterthwaite", "firth": True, "ctol": 1e-10}
+    counted = model(table, formula, freq_weights="n", weights=weights).fit(**how)
+    whole = model(rows, formula, weights=weights).fit(**how)
+    assert_same_fit(counted, whole, 1e-7)
+    assert counted.bse.isna().sum() == 1
+    assert "(cluster 3)" in counted.summary().extra_txt
+    measures = [
+        lambda r: [
+            r.df_params,
+            r._state.effective_df.df,
+            r.standard_errors("bias_reduced"),
+        ],
+        lambda r: [r.wald_test(np.eye(5)[[0, 4]]).pvalue],
+    ]
+    agree(counted, whole, measures)
+
+
+# Copies make the chance features of a sample certain, so these fits have warnings.
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_what_needs_each_copy_gets_it():
+    table, rows = counted_and_repeated()
+    formula = "y ~ x2 + time + base"
+    counted = model(table, formula, freq_weights="n").fit(ctol=1e-10)
+    whole = model(rows, formula).fit(ctol=1e-10)
+
+    def refits(r):
+        structures = lor.SharedShift(nested="half"), lor.GlobalOddsRatioModel()
+        chosen = diagnostics.select_structure(r, [lor.LORUniform(), *structures])
+        return [chosen.table["SGPC"], diagnostics.stepwise(r).table["statistic"]]
+
+    measures = [
+        lambda r: [r.resid_pearson, r.predict(), r.get_margeff("all").margeff],
+        lambda r: [
+            diagnostics.influence(r).cooks_distance(),
+            diagnostics.goodness_of_fit(r),
+        ],
+        lambda r: [r.model.fit(cov_type="bootstrap", n_resamples=12, rng=0).bse],
+        lambda r: [lor.impute(r, 2, rng=0).fit().params],
+        lambda r: [r.win_odds("x2", "time", population="enrolled", unconditional=True).se],
+        lambda r: [diagnostics.proportional_odds_test(r)],
+        refits,
+    ]
+    agree(counted, whole, measures)
+    centred = "y ~ I(x1 - x1.mean()) + x2 + time + base"
+    larger = model(table, centred, freq_weights="n").fit()
+    expected = model(rows, centred).fit()
+    assert_same_fit(larger, expected, 1e-6)
+    assert_allclose(
+        larger.compare_score_test(counted), expected.compare_score_test(whole), 1e-5
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The estimates drift")
+def test_the_cost_does_not_depend_on_the_counts():
+    table, _ = table_and_subjects()
+    small = model(table, freq_weights="n").fit(ctol=1e-10)
+    tracemalloc.start()
+    try:
+        large = model(table, freq_weights=table["n"] * 10**8).fit(ctol=1e-10)
+        for measure in [*MEASURES[:3], lambda r: r.win_odds("x2", unconditional=True)]:
+            measure(large)
+        assert "90000000000" in str(pickle.loads(pickle.dumps(large)).summary())
+        assert tracemalloc.get_traced_memory()[1] < 35e6  # Any pass reserves 30 MB.
+    finally:
+        tracemalloc.stop()
+    assert_allclose(large.params, small.params, 1e-8)
+    assert_allclose(large.bse * 10**4, small.bse, 1e-8)
+    with pytest.raises(ValueError, match="90,000,000,000 responses.*20,000,000"):
+        large.predict()
+    assert large.predict(table).shape == (len(table), 3)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("options", STRUCTURES)
+def test_identical_clusters_are_worked_on_once(monkeypatch, options):
+    data = (
+        simulated(2500, 3, 3, gaps=0.1)
+        .eval("w = 1 + id % 2")
+        .sample(frac=1, random_state=0)
+    )
+    formula = "y ~ x2 * time + I(id == 77)"
+    data.loc[data["id"] == 77, "y"] = 2
+
+    def run():
+        built = model(data, formula, **options)
+        return built.fit(
+            ctol=1e-10, cov_type="kauermann_carroll", df="satterthwaite", firth=True
+        )
+
+    quick, told = with_warnings(run)
+    assert len(quick._state.satterthwaite.own) < 500
+    monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
+    plain, said = with_warnings(run)
+    assert told == said
+    assert_same_fit(quick, plain, 1e-7)
+    agree(
+        quick,
+        plain,
+        [lambda r: [r.df_params, r.n_shrunk, r.standard_errors("bias_reduced")]],
+    )

@@ -75,14 +75,14 @@ def test_the_algebra_on_random_features(strength, floor):
         whole.reshape(80, 80, count) * np.tri(80)[..., None], 2, floor
     )
     (short, shrunk), dense = safe_low_rank(Features(values, signs), floor), Dense(factor, 2)
-    assert shrunk == expected == (count if strength > 0.1 else 0)
+    assert list(shrunk) == list(expected) == list(range(count if strength > 0.1 else 0))
 
     x = rng.standard_normal((3, 80, count))
     for measure in [
         lambda v: v.times(x),
         lambda v: v.solve(x),
         lambda v: np.einsum("pdn,qdn->pqn", v.whiten(x), v.whiten(x)),
-        lambda v: v.log_determinant(),
+        lambda v: v.log_determinants(),
         lambda v: v.inverse_blocks(size, width, count),
         lambda v: v.root(80, count),
     ]:

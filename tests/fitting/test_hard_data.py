@@ -118,10 +118,10 @@ def test_indefinite_weight_matrices():
 def test_shrinking_is_continuous_and_leaves_safe_matrices_alone():
     rho = np.linspace(-0.9, 0.5, 2801)
     matrices = np.where(np.eye(3, dtype=bool)[..., None], 1.0, rho)
-    factors, count = safe_factor(matrices, 1)
+    factors, unsafe = safe_factor(matrices, 1)
     shrunk = np.einsum("ikn,jkn->nij", factors, factors)
     safe = 1 + 2 * rho > 0.0101
-    assert count in (np.sum(~safe), np.sum(~safe) - 1)
+    assert len(unsafe) in (np.sum(~safe), np.sum(~safe) - 1)
     assert_allclose(shrunk[safe, 1, 0], rho[safe], atol=1e-14)
     assert np.linalg.eigvalsh(shrunk).min() > 0.01 - 1e-12
     assert np.abs(np.diff(shrunk[:, 1, 0])).max() < 1e-3
