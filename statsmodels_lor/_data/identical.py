@@ -1,4 +1,4 @@
-"""Find the clusters that are the same in all but their labels, and make a table of them."""
+"""Find the clusters that are the same in their covariates, or in all but their labels."""
 
 from dataclasses import replace
 
@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.clusters import Clusters
+from .._estimation.patterns import Patterns
 from .._typing import FloatArray, IntArray
 from .intake import Observations
+from .limits import LARGE_CLUSTER
 
 # Fewer rows cost less to fit than to compare.
 _LEAST_ROWS = 5_000
 _ROWS_TRIED = 2_000
 # A table pays if it has at most this share of the clusters.
-_WORTHWHILE = 0.7
+_WORTHWHILE = 0.25
+# Patterns of covariates pay if they have on average so many clusters for each category.
+_CLUSTERS_IN_A_PATTERN = 2
 
 
 def _row_kinds(columns: list[FloatArray]) -> IntArray:
@@ -41,6 +45,13 @@ def alike(clusters: Clusters, kinds: IntArray) -> tuple[IntArray, IntArray] | No
     return (number, firsts) if (keys == keys[twins]).all() else None
 
 
+def _repeats(rows: FloatArray, one: IntArray, kinds: IntArray) -> bool:
+    """Whether each row is the ``one`` of its kind."""
+    distinct, starts = rows[one], range(0, len(rows), _ROWS_TRIED)
+    parts = (slice(start, start + _ROWS_TRIED) for start in starts)
+    return all((distinct.take(kinds[part], 0) == rows[part]).all() for part in parts)
+
+
 def covariate_kinds(exog: FloatArray, *further: FloatArray | None) -> IntArray | None:
     """Number the rows by their design and further columns, if many rows have the same."""
     if len(exog) < _LEAST_ROWS:
@@ -52,7 +63,7 @@ def covariate_kinds(exog: FloatArray, *further: FloatArray | None) -> IntArray |
     kinds = _row_kinds(columns)
     one = np.empty(kinds.max() + 1, dtype=np.intp)
     one[kinds] = np.arange(len(kinds))
-    return kinds if all((c[one].take(kinds, 0) == c).all() for c in columns) else None
+    return kinds if all(_repeats(c, one, kinds) for c in columns) else None
 
 
 def as_table(data: Observations) -> Observations | None:
@@ -75,3 +86,18 @@ def as_table(data: Observations) -> Observations | None:
     )
     panel = replace(panel, clusters=table, groups=panel.groups[firsts])
     return replace(data.taken(rows, panel), missed=data.missed)
+
+
+def covariate_patterns(data: Observations) -> Patterns | None:
+    """Those of the clusters, if there are few."""
+    sample, clusters = data.sample, data.sample.panel.clusters
+    if clusters.sizes.max() > LARGE_CLUSTER:
+        return None
+    kinds, size = (
+        covariate_kinds(data.exog, data.offset, sample.weights),
+        len(sample.categories),
+    )
+    found = None if kinds is None else alike(clusters, kinds)
+    if found is None or _CLUSTERS_IN_A_PATTERN * size * len(found[1]) > clusters.count:
+        return None
+    return Patterns(clusters, *found, sample.codes, size)

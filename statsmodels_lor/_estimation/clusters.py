@@ -140,16 +140,21 @@ class Clusters:
         one[self.cluster] = values
         return not np.allclose(values, one[self.cluster], rtol=1e-9, atol=0)
 
-    def batches(self, numbers: Callable[[int], int] = lambda m: m * m) -> list[Batch]:
+    def batches(
+        self,
+        numbers: Callable[[int], int] = lambda m: m * m,
+        chosen: IntArray | None = None,
+    ) -> list[Batch]:
         """Split into batches, given the numbers that a cluster of m rows takes up.
 
         Clusters are grouped by size alone, since there can be as many patterns of
-        missing occasions as there are clusters.
+        missing occasions as there are clusters. Only the ``chosen`` are taken, if any are.
         """
         starts = np.cumsum(self.sizes) - self.sizes
-        batches = []
-        for size in np.flatnonzero(np.bincount(self.sizes)).tolist():
-            members = np.flatnonzero(self.sizes == size)
+        batches, chosen = [], np.arange(self.count) if chosen is None else chosen
+        sizes = self.sizes[chosen]
+        for size in np.flatnonzero(np.bincount(sizes)).tolist():
+            members = chosen[sizes == size]
             length = max(_BATCH_NUMBERS // numbers(size), 1)
             for part in np.array_split(members, -(-len(members) // length)):
                 rows = self.order[starts[part] + np.arange(size)[:, None]]

@@ -89,7 +89,7 @@ class LongScaleEquations(MultinomialEquations):
 
     @property
     def _needs_blocks(self) -> bool:
-        return isinstance(self.joint, JointDistribution)
+        return isinstance(self.joint, JointDistribution) or self._shared is not None
 
     def with_joint(
         self, joint: JointDistribution | Shift | None, floor: float | None = None
@@ -153,10 +153,15 @@ class LongScaleEquations(MultinomialEquations):
         np.subtract(density[1:], density[:-1], out=moved[1:-1])
         scores = moved / cells
         return _Responses(
-            cells, scores, density, *shift_score(moved, scores, data.codes[rows])
+            cells,
+            scores,
+            density,
+            *shift_score(moved, scores, data.codes[rows][None])[:, 0],
         )
 
     def _shift_scores(self, coords: FloatArray) -> FloatArray:
+        if self._shared is not None:
+            return super()._shift_scores(coords)
         batches = self._long_batches
         parts = self._stream(lambda i: np.array(self._responses(i, coords)[-2:]), batches)
         return self.by_row(list(parts), batches)
@@ -256,7 +261,7 @@ class LongScaleEquations(MultinomialEquations):
         return self.by_cluster(self._long_scores[1], self._long_batches)
 
     def reduced(self) -> tuple[Equations, FloatArray] | None:
-        if self._needs_blocks:
+        if isinstance(self.joint, JointDistribution):
             return None
         index = self.regression.slots.index
         together = np.zeros((self.regression.slots.n_params, index.shape[1]))

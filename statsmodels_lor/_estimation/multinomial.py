@@ -15,9 +15,10 @@ from .._marginal.coding import ResponseCoding
 from .._marginal.links import CumulativeLink, MultinomialLink
 from .._marginal.predictor import Slots, orthonormaliser
 from .._typing import FloatArray, IntArray
-from .blocks import Block, Coordinates, Equations, InvalidMean
+from .blocks import Block, Coordinates, Equations, InvalidMean, Totals
 from .clusters import Batch, Clusters
 from .cut_points import check_block, counted_parameters
+from .patterns import Patterns
 from .shift_matrices import shift_matrices
 from .weight_matrix import FLOORS
 from .working_covariance import WorkingCovariance, matrix_numbers
@@ -68,13 +69,14 @@ class MarginalProbabilities(NamedTuple):
 
 
 def shift_score(moved: FloatArray, scores: FloatArray, codes: IntArray) -> FloatArray:
-    """The (2, m, n) standardised scores for a shift of the predictors, and its information.
+    """For (c, m, n) responses, the standardised score for a shift, and its information.
 
-    ``moved`` are the (J, m, n) slopes of the probabilities, and ``scores`` of their logs.
+    ``moved`` are the (J, m, n) slopes of the probabilities in a shift of the predictors,
+    and ``scores`` those of their logs.
     """
     information = np.maximum(np.einsum("jmn,jmn->mn", scores, moved), 1e-300)
-    own = np.take_along_axis(scores, codes[None], 0)[0]
-    return np.array([own / np.sqrt(information), information])
+    own = np.take_along_axis(scores, codes, 0) / np.sqrt(information)
+    return np.array(np.broadcast_arrays(own, information))
 
 
 class MultinomialEquations(Equations):
@@ -82,6 +84,9 @@ class MultinomialEquations(Equations):
 
     The responses are independent until `with_joint` gives them an association.
     """
+
+    #: Any patterns of covariates, and the equations of one cluster for each.
+    _shared: "tuple[Patterns, MultinomialEquations] | None"
 
     def __init__(self, regression: Regression) -> None:
         self.regression = regression
@@ -124,7 +129,8 @@ class MultinomialEquations(Equations):
         self.batches, self._columns = batches, columns or self._columns_of(batches)
         numbers = sum(self._numbers(len(b.rows)) * len(b.clusters) for b in batches)
         self._keeps = numbers <= (_KEPT_NUMBERS if self.joint else _KEPT_INDEPENDENT)
-        self._scored = None
+        self._scored, self._shared = None, None
+        self._shared_scores: tuple[bytes, FloatArray] | None = None
         self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
 
     def _columns_of(self, batches: list[Batch]) -> list[FloatArray]:
@@ -157,12 +163,49 @@ class MultinomialEquations(Equations):
         batches = self.clusters.batches(other._numbers)
         same = [b.rows.shape for b in batches] == [b.rows.shape for b in self.batches]
         other._lay_out(batches, self._columns if same else None)
-        other._working_covariance = None
-        if isinstance(joint, JointDistribution):
-            other._working_covariance = WorkingCovariance(
-                joint, other.floor, self.regression.link, batches
-            )
+        other._prepare_matrices()
+        if self._shared is not None:
+            other.share(self._shared[0])
         return other
+
+    def _prepare_matrices(self) -> None:
+        self._working_covariance = None
+        if isinstance(self.joint, JointDistribution):
+            self._working_covariance = WorkingCovariance(
+                self.joint, self.floor, self.regression.link, self.batches
+            )
+
+    def share(self, patterns: Patterns) -> None:
+        """From now on, find the totals from one cluster of each pattern."""
+        firsts = object.__new__(MultinomialEquations)
+        vars(firsts).update(vars(self))
+        firsts._lay_out(patterns.batches)
+        firsts._prepare_matrices()
+        self._shared = patterns, firsts
+
+    @property
+    def counts_clusters(self) -> bool:
+        """Whether a pass works on fewer clusters than there are."""
+        return self._shared is not None or self.clusters.copies is not None
+
+    def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
+        if self._shared is None:
+            return super().totals(coords, accuracy)
+        (patterns, firsts), self._shared_scores = self._shared, None
+        blocks = firsts.map(lambda block: block, coords, accuracy)
+        cells = [firsts.marginal(index, coords).cells for index in range(len(blocks))]
+        totals, scores = patterns.totals(blocks, cells, self.weights, SMALLEST_PROBABILITY)
+        if not (accuracy and self.approximates):
+            self._shared_scores = coords.tobytes(), scores
+        return totals
+
+    def scores(self, coords: FloatArray) -> FloatArray:
+        if self._shared is None:
+            return super().scores(coords)
+        if self._shared_scores is None or self._shared_scores[0] != coords.tobytes():
+            MultinomialEquations.totals(self, coords)
+        assert self._shared_scores is not None
+        return self._shared_scores[1].copy()
 
     def reweighted(self, regression: Regression) -> "MultinomialEquations":
         """Independence equations for the same rows and design, under other weights."""
@@ -205,6 +248,8 @@ class MultinomialEquations(Equations):
 
     def step_size(self, step: FloatArray) -> float:
         """The largest change in any linear predictor."""
+        if self._shared is not None:
+            return self._shared[1].step_size(step)
         change = self._expand(step)[self.regression.slots.index]
         return max(float(np.abs(mix(change, columns)).max()) for columns in self._columns)
 
@@ -222,6 +267,7 @@ class MultinomialEquations(Equations):
     def shifted(self, column: int, amounts: FloatArray) -> "MultinomialEquations":
         """The equations with an amount added to one column of the design in each row."""
         other = self.with_joint(self.joint)
+        other._shared = None
         other._columns = [
             columns + self._mixing[column][:, None, None] * amounts[batch.rows]
             for columns, batch in zip(self._columns, self.batches, strict=True)
@@ -258,12 +304,19 @@ class MultinomialEquations(Equations):
 
     def _shift_scores(self, coords: FloatArray) -> FloatArray:
         """The (rows, 2) values of `shift_score`."""
-        data, parts = self.regression, []
-        for index, batch in enumerate(self.batches):
-            _, cells, jacobian = self.marginal(index, coords)
-            moved = jacobian.sum(axis=1)
-            parts.append(shift_score(moved, moved / cells, data.codes[batch.rows]))
-        return self.by_row(parts)
+        if self._shared is None:
+            parts = []
+            for index, batch in enumerate(self.batches):
+                _, cells, jacobian = self.marginal(index, coords)
+                moved, codes = jacobian.sum(axis=1), self.regression.codes[batch.rows]
+                parts.append(shift_score(moved, moved / cells, codes[None])[:, 0])
+            return self.by_row(parts)
+        (patterns, firsts), parts = self._shared, []
+        for index in range(len(firsts.batches)):
+            _, cells, jacobian = firsts.marginal(index, coords)
+            moved, codes = jacobian.sum(axis=1), np.indices(cells.shape)[0]
+            parts.append(shift_score(moved, moved / cells, codes))
+        return patterns.table(parts).take(patterns.entries, 0)
 
     def estimate_shift(self, coords: FloatArray, layout: ShiftLayout) -> Shift:
         """The correlations of a shared shift, from the responses' scores at a point."""

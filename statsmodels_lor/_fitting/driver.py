@@ -129,8 +129,8 @@ def _default_start(
     if control.maxiter > 1 and not independent.regression.can_cross:
         with contextlib.suppress(InvalidMean):
             start = independent.start()
-            clusters = independent.clusters
-            if len(clusters.cluster) >= _LARGE and clusters.copies is None:
+            large = len(independent.regression.codes) >= _LARGE
+            if large and not independent.counts_clusters:
                 thinned = independent.thinned(_THINNING)
                 start = solve(thinned, start, 8, _ROUGH_START).coords
             solution = solve(independent, start, 8, tolerance)

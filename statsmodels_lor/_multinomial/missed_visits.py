@@ -12,6 +12,7 @@ from scipy import stats
 
 from .._data.intake import Observations
 from .._data.limits import MAX_OCCASIONS
+from .._estimation.clusters import Clusters
 from .._estimation.sandwich import quadratic_form
 from .._fitting.sampling_scheme import SamplingScheme
 from .._linalg import group_sums
@@ -77,6 +78,14 @@ def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatAr
     return rows, missed - sums / sizes
 
 
+def _is_arm(column: FloatArray, clusters: Clusters) -> bool:
+    """Whether a column has two values, and one in each cluster."""
+    first = column == column[0]
+    counts = np.bincount(clusters.cluster[first], minlength=clusters.count)
+    whole = ((counts == 0) | (counts == clusters.sizes)).all()
+    return bool(whole and not first.all() and not np.ptp(column[~first]))
+
+
 def missed_visits_note(
     data: Observations,
     probabilities: Callable[[], FloatArray],
@@ -117,11 +126,7 @@ def missed_visits_note(
         found = tested(residuals[:, :-1])[0]
     own = residuals @ np.arange(size)[:, None] if ordinal else residuals[:, :-1]
     # Patients may leave one arm when they are worse, and the other when they are better.
-    arms = [
-        x
-        for x in data.exog.T
-        if np.isin(x, (x.min(), x.max())).all() and not clusters.varies(x) and np.ptp(x)
-    ]
+    arms = [x for x in data.exog.T if _is_arm(x, clusters)]
     for x in arms[:_MOST_CATEGORIES]:
         centred = x[rows] - np.average(x[rows], weights=copies)
         pvalue = tested(own * centred[:, None])[0] * min(len(arms), _MOST_CATEGORIES)

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarn
 
 from .. import _progress
 from .._data.frequencies import written_out
-from .._data.identical import as_table
+from .._data.identical import as_table, covariate_patterns
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
@@ -200,6 +200,8 @@ class Problem:
         if (planned := self.sampling.regression(rows)) is not rows:
             independent = self._equations_of(planned, firth)
         observed.threads = independent.threads = threads
+        if not self.structure._holds_rows and (patterns := covariate_patterns(self.data)):
+            observed.share(patterns)
         names, allowed_for = self.spec.columns.names, self.sampling.allowed_for
         return driver.Task(
             observed, independent, names, start, fit_options.control, allowed_for

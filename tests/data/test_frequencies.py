@@ -14,6 +14,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor._data import identical
 from statsmodels_lor._estimation.covariances import COVARIANCES
+from statsmodels_lor._estimation.patterns import Patterns
 from tests.helpers import assert_same_fit, model, simulated
 
 
@@ -295,3 +296,37 @@ def test_identical_clusters_are_worked_on_once(monkeypatch, options):
         plain,
         [lambda r: [r.df_params, r.n_shrunk, r.standard_errors("bias_reduced")]],
     )
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("categories", [4, 9])
+@pytest.mark.parametrize(
+    "options", [*STRUCTURES[:4], {"link": "baseline"}, {"freq_weights": "w"}]
+)
+def test_clusters_with_the_same_covariates_share_their_matrices(
+    monkeypatch, options, categories
+):
+    data = simulated(1100, 6, categories).eval("w = 1 + id % 2")
+    data = data[data["time"] <= 4 + data["id"] % 3].sample(frac=1, random_state=0)
+    shared = []
+    monkeypatch.setattr(identical, "Patterns", lambda *a: shared.append(a) or Patterns(*a))
+
+    def run():
+        return model(data, "y ~ x2 * time", **options).fit(ctol=1e-10)
+
+    quick, told = with_warnings(run)
+    assert len(shared) == 1
+    monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
+    plain, said = with_warnings(run)
+    assert told == said
+    assert_same_fit(quick, plain, 1e-7)
+    assert_allclose(quick.cov_struct.dep_params, plain.cov_struct.dep_params, 1e-4)
+
+
+def test_refits_under_other_weights_share_nothing(monkeypatch):
+    data = simulated(1300, 4).eval("psu = id % 16")
+    design = lor.SurveyDesign(psu="psu", method="jk1")
+    built = model(data, "y ~ x2 * time", design=design, cov_struct=lor.SharedShift())
+    quick = built.fit(ctol=1e-10, df=100)
+    monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
+    assert_same_fit(quick, built.fit(ctol=1e-10, df=100), 1e-6)
