@@ -3,9 +3,10 @@
     python benchmarks/speed.py            # every case
     python benchmarks/speed.py stock      # only the named cases
 
-Every covariate is continuous and varies within clusters, so no two clusters share
-work. The peers in R need Rscript with geepack or survey, and are skipped without them. The
-release case needs a clone with its history.
+Unless a case says otherwise, every covariate is continuous and varies within clusters, so
+no two clusters share work. The peers in R need Rscript with geepack or survey, and are
+skipped without them. The cases release, long_scales, same_covariates and counts compare
+with release 0.2.0, so they need a clone with its history.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,7 @@ import statsmodels.formula.api as smf
 from release import then_and_now
 from scipy import special
 from statsmodels.genmod.cov_struct import GlobalOddsRatio
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
@@ -295,32 +298,103 @@ def imputation() -> None:
             )
 
 
-#: The clusters, their size and the options of the fits that run in processes of their own.
-APART = {
-    "100 clusters of 4": (100, 4, {}),
-    "20,000 clusters of 4": (20_000, 4, {}),
-    "Pooled baseline logits, 40 clusters of 400": (
-        40,
-        400,
-        {"time": None, "link": "baseline", "cov_struct": lor.LORTimeExchangeable("pooled")},
+def timed(
+    data: pd.DataFrame, formula: str = f"y ~ {TERMS}", **options: Any
+) -> Callable[[], Any]:
+    build = lor.MultinomialLORGEE.from_formula
+    return lambda: build(formula, "id", data, **{"time": "time"} | options).fit()
+
+
+def trial(clusters: int, visits: int, leaving: float = 0.0) -> pd.DataFrame:
+    """Two arms, whose only covariates are the arm and the visit."""
+    arm, visit = np.meshgrid(np.arange(clusters) % 2, np.arange(visits), indexing="ij")
+    exog, cuts = (arm * visit / visits)[..., None], special.logit(np.arange(1, 5) / 5)
+    data = simulate_responses(exog, cuts, [0.5], correlation=0.5, rng=0)
+    data["arm"] = arm.ravel()
+    left = (np.random.default_rng(1).random(len(data)) < leaving) & (data["time"] > 1)
+    return data[~left.groupby(data["id"]).cummax()]
+
+
+def scale(clusters: int, categories: int, name: str) -> Callable[[], Any]:
+    """Each structure is made on demand, since release 0.2.0 lacks some."""
+    return timed(make_data(clusters, 4, categories), cov_struct=getattr(lor, name)())
+
+
+def table(count: int) -> Callable[[], Any]:
+    data = trial(300, 3).assign(n=count)
+    return timed(data, "y ~ arm + time", freq_weights="n", cov_struct=lor.LORUniform())
+
+
+BY_ARM = "y ~ arm * C(time)"
+NOMINAL_POOLED = {
+    "time": None,
+    "link": "baseline",
+    "cov_struct": lor.LORTimeExchangeable("pooled"),
+}
+#: The fits that can be timed under release 0.2.0 too, each in a process of its own.
+APART: dict[str, Callable[[], Callable[[], Any]]] = {
+    "100 clusters of 4": lambda: timed(make_data(100), cov_struct=lor.LORUniform()),
+    "2,000 clusters of 4": lambda: timed(make_data(2000)),
+    "100,000 clusters of 4": lambda: timed(make_data(100_000)),
+    "Pooled baseline logits, 40 clusters of 400": lambda: timed(
+        make_data(40, 400), **NOMINAL_POOLED
     ),
+    "Arm by visit, 4 visits": lambda: timed(trial(100_000, 4), BY_ARM),
+    "Arm by visit, 6 visits with dropout": lambda: timed(trial(100_000, 6, 0.1), BY_ARM),
+    "Arm by visit, 10 visits": lambda: timed(trial(100_000, 10), BY_ARM),
+    "Arm by visit, 4 visits, nominal": lambda: timed(
+        trial(100_000, 4), BY_ARM, link="baseline"
+    ),
+    "Arm by visit, 4 visits, independence": lambda: timed(
+        trial(100_000, 4), BY_ARM, cov_struct=lor.LORIndependence()
+    ),
+    "5 categories, independence": lambda: scale(5000, 5, "LORIndependence"),
+    "50 categories, independence": lambda: scale(5000, 50, "LORIndependence"),
+    "Counts of 2": lambda: table(2),
+    "Counts of 2,000": lambda: table(2000),
 }
 
 
+def beside_the_release(case: str, rounds: int = 3, repeats: int = 1) -> None:
+    then, now = then_and_now(case, rounds, repeats)
+    print(f"{case}: {now:.3g} s, {then:.3g} s in 0.2.0, {then / now:.2f}x faster")
+
+
 def release() -> None:
-    for case, (rounds, repeats) in zip(APART, [(30, 10), (10, 2), (1, 1)], strict=True):
-        then, now = then_and_now(case, rounds, repeats)
-        print(f"{case}: {now:.3g} s, {then:.3g} s in 0.1.0, {then / now:.2f}x faster")
+    for case, rounds in zip(APART, [(30, 10), (10, 5), (4, 1), (2, 1)], strict=False):
+        beside_the_release(case, *rounds)
+
+
+def same_covariates() -> None:
+    for case in APART:
+        if case.startswith("Arm by visit"):
+            beside_the_release(case)
+
+
+def long_scales() -> None:
+    for size in (5, 50):
+        beside_the_release(f"{size} categories, independence")
+    for name in ("LORIndependence", "SharedShift"):
+        for size in (50, 100, 500):
+            short, long = in_turn(scale(5000, 5, name), scale(5000, size, name), 3)
+            print(f"{name}, {size} categories: {long:.2f} s, {long / short:.1f}x 5 of them")
+
+
+def counts() -> None:
+    """A table of 900 rows."""
+    beside_the_release("Counts of 2", 5, 5)
+    beside_the_release("Counts of 2,000", 1)
+    small, large = in_turn(table(2), table(20_000), 20)
+    print(f"Counts of 20,000: {large * 1e3:.1f} ms, {large / small:.2f}x counts of 2")
 
 
 def serve() -> None:
     """Time the cases that arrive on standard input, for `then_and_now`."""
     print(lor.__file__, flush=True)
+    prepared = functools.cache(lambda case: APART[case]())
     for line in sys.stdin:
         case, _, repeats = line.rpartition(" ")
-        clusters, size, options = APART[case]
-        run = functools.partial(fit, make_data(clusters, size), **options)
-        print(best_time(run, int(repeats)), flush=True)
+        print(best_time(prepared(case), int(repeats)), flush=True)
 
 
 def growth(*sizes: tuple[int, int, float]) -> None:
@@ -362,6 +436,7 @@ CASES = {
         # These come first, since a process starts with the peak memory of its parent.
         *(scaling, sizes),
         *(stock, geepack, release, nominal, gaps, global_odds, decay, pooled, shift),
+        *(long_scales, same_covariates, counts),
         *(toolbox, corrected, survey, replicates, imputation, shapes, arthritis),
     )
 }
@@ -375,6 +450,7 @@ if __name__ == "__main__":
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
     os.environ["STATSMODELS_LOR_PROGRESS"] = "0"
+    warnings.simplefilter("ignore", EstimationWarning)
     if arguments.serve:
         serve()
     elif arguments.size:
