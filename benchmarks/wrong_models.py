@@ -127,7 +127,7 @@ class Design(NamedTuple):
 
     @property
     def odds_ratios(self) -> Any:
-        """The local odds ratios that suit the design, which were its default in 0.2.0."""
+        """The local odds ratios that suit the design."""
         if self.size == 4 and self.count > 80:
             return lor.LORCategoryExchangeable()
         return lor.LORDecay() if self.fading else lor.LORUniform("pooled")
