@@ -14,7 +14,9 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 from studies import main
 
 import statsmodels_lor as lor
@@ -43,6 +45,14 @@ def calls(data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
         model(data, "y ~ x1").fit(),
     )
 
+    nominal, pilot = model(data, link="baseline").fit(), model(data, "y ~ arm").fit()
+    spread = 20 * data["y"] + data["id"] % 20
+    long, rows = model(data.assign(y=spread)).fit(), data.dropna()
+    ordinary = smf.gee(FORMULA, "id", rows).fit(maxiter=2)
+
+    def curve(b: Any, x: Any) -> Any:
+        return b[0] * np.exp(b[1] * x)
+
     def influence() -> Any:
         return diagnostics.influence(fit)
 
@@ -55,6 +65,17 @@ def calls(data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
             data, dropout=lor.Dropout("previous")
         ).fit(),
         "fit, under a design": lambda: model(data, weights="w", design=design).fit(),
+        "fit, nominal": lambda: model(data, link="baseline").fit(),
+        "fit, 100 categories": lambda: model(data.assign(y=spread)).fit(),
+        "fit, bootstrap of 20": lambda: model(data).fit(
+            cov_type="bootstrap", n_resamples=20, rng=0
+        ),
+        "fit, WeightedGEE": lambda: lor.WeightedGEE.from_formula(
+            "y ~ time + arm", "id", data, dropout=lor.Dropout("previous")
+        ).fit(),
+        "fit, NonlinearGEE": lambda: lor.NonlinearGEE(
+            rows["y"], rows["x1"], rows["id"], function=curve, start_params=[3, 0]
+        ).fit(),
         "summary": lambda: str(small.summary()),
         "save and load": lambda: pickle.loads(pickle.dumps(fit)),
         "diagnostics.covariance": lambda: diagnostics.covariance(
@@ -67,6 +88,7 @@ def calls(data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
             small.get_prediction().summary_frame()
         ),
         "get_margeff": lambda: fit.get_margeff(dummy=True),
+        "get_margeff, nominal": lambda: nominal.get_margeff(),
         "marginal_means": lambda: fit.marginal_means(["arm", "time"]),
         "win_odds of all enrolled": lambda: fit.win_odds(
             "arm", "time", unconditional=True, population="enrolled"
@@ -77,14 +99,19 @@ def calls(data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
         "The same under a design": lambda: survey.win_odds(
             "arm", "site", unconditional=True
         ),
+        "win_odds, 100 categories": lambda: long.win_odds("arm", unconditional=True),
         "anova": lambda: diagnostics.anova(fit, test="score"),
         "proportional_odds_test": lambda: diagnostics.proportional_odds_test(fit),
         "goodness_of_fit": lambda: diagnostics.goodness_of_fit(fit),
         "criteria": lambda: diagnostics.criteria(fit),
+        "criteria, of statsmodels' GEE": lambda: diagnostics.criteria(ordinary),
         "select_structure": lambda: diagnostics.select_structure(fit),
         "stepwise": lambda: diagnostics.stepwise(fit),
         "residuals": lambda: diagnostics.residuals(fit, "mahalanobis"),
         "dfbeta": lambda: influence().dfbeta("observations"),
+        "dfbeta, in full for 20 clusters": lambda: influence().dfbeta(
+            method="full", clusters=range(1, 21)
+        ),
         "cooks_distance": lambda: influence().cooks_distance(),
         "leverage": lambda: influence().leverage("observations"),
         "local": lambda: influence().local(),
@@ -94,6 +121,8 @@ def calls(data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
         "plot_residuals": drawn(diagnostics.plot_residuals, fit),
         "plot_fitted_proportions": drawn(graphics.plot_fitted_proportions, fit),
         "plot_probabilities": drawn(graphics.plot_probabilities, fit, "x1"),
+        "planning.assumptions": lambda: lor.planning.assumptions(pilot, {"arm": 0}),
+        "intrinsic_parameters": lambda: lor.intrinsic_parameters(rows["y"], rows["id"]),
         "missing_patterns": lambda: lor.missing_patterns(fit, by="arm"),
         "impute, twice": lambda: lor.impute(fit, 2, by="arm", rng=0).fit(),
     }
