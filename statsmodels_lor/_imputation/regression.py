@@ -52,7 +52,7 @@ class VisitRegression:
 
     def probabilities(self, params: FloatArray, columns: FloatArray) -> FloatArray:
         """The (J, n) probabilities."""
-        return self._link.evaluate(self._slots.linear_predictor(params, columns))[0]
+        return self._link.probabilities(self._slots.linear_predictor(params, columns))
 
     def _precision(self, counts: FloatArray) -> FloatArray:
         """That of the prior. It is tighter for a category that few have.

@@ -54,7 +54,7 @@ def _draw(
     link: MultinomialLink, eta: FloatArray, mix: Mixer, generator: np.random.Generator
 ) -> IntArray:
     """The (n, T) categories for (K, n, T) linear predictors."""
-    cells, _ = link.evaluate(eta)
+    cells = link.probabilities(eta)
     if (cells < 0).any():
         raise ValueError(
             "The cumulative probabilities cross. The intercepts must increase (decrease, "
