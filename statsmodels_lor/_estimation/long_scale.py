@@ -30,6 +30,8 @@ MANY_CATEGORIES = 8
 _ARRAYS = 40
 # Thinned rows give a start only if each category has so many of them.
 _LEAST_THINNED = 10
+# The probabilities at the last point are kept if there are no more than so many.
+_KEPT_NUMBERS = 2_500_000
 
 
 def has_many_cut_points(regression: Regression) -> bool:
@@ -68,17 +70,21 @@ class LongScaleEquations(MultinomialEquations):
         self._take(self._long_batches_for(None))
 
     def _long_batches_for(self, joint: JointDistribution | Shift | None) -> list[Batch]:
-        each = _ARRAYS * self.regression.link.n_categories
-        each += 4 * self.regression.exog.shape[1]
-        return self.clusters.batches(
-            lambda size: (
-                size * each
-                + (shift_numbers(joint, size) if isinstance(joint, Shift) else 0)
-            )
+        each = (
+            _ARRAYS * self.regression.link.n_categories + 4 * self.regression.exog.shape[1]
         )
+
+        def numbers(size: int) -> int:
+            return max(
+                size * each, shift_numbers(joint, size) if isinstance(joint, Shift) else 0
+            )
+
+        return self.clusters.batches(numbers)
 
     def _take(self, batches: list[Batch]) -> None:
         self._long_batches, self._long_columns = batches, self._columns_of(batches)
+        # Equations that differ only in their association or weights share these.
+        self._known: dict[int, tuple[bytes, _Responses]] = {}
         self._long_scores: tuple[bytes, tuple[FloatArray, ...]] | None = None
 
     def _lay_out(
@@ -96,7 +102,9 @@ class LongScaleEquations(MultinomialEquations):
     ) -> MultinomialEquations:
         other = super().with_joint(joint, floor)
         assert isinstance(other, LongScaleEquations)
-        other._take(self._long_batches_for(joint))
+        batches = self._long_batches_for(joint)
+        if [b.rows.shape for b in batches] != [b.rows.shape for b in self._long_batches]:
+            other._take(batches)
         return other
 
     def thinned(self, stride: int) -> MultinomialEquations:
@@ -115,6 +123,7 @@ class LongScaleEquations(MultinomialEquations):
     def shifted(self, column: int, amounts: FloatArray) -> MultinomialEquations:
         other = super().shifted(column, amounts)
         assert isinstance(other, LongScaleEquations)
+        other._take(other._long_batches)
         for columns, batch in zip(other._long_columns, other._long_batches, strict=True):
             columns += self._mixing[column][:, None, None] * amounts[batch.rows]
         return other
@@ -138,6 +147,14 @@ class LongScaleEquations(MultinomialEquations):
         self._responses(0, coords)
 
     def _responses(self, index: int, coords: FloatArray) -> _Responses:
+        data, known = self.regression, self._known.get(index)
+        if known is None or known[0] != coords.tobytes():
+            known = coords.tobytes(), self._new_responses(index, coords)
+            if len(data.codes) * data.link.n_categories <= _KEPT_NUMBERS:
+                self._known[index] = known
+        return known[1]
+
+    def _new_responses(self, index: int, coords: FloatArray) -> _Responses:
         data, rows = self.regression, self._long_batches[index].rows
         assert isinstance(data.link, CumulativeLink)
         cuts, slopes = self._split(self._shift + self._expand(coords))
@@ -213,7 +230,7 @@ class LongScaleEquations(MultinomialEquations):
         flat, total = along.reshape(size, -1), np.zeros((size, size))
         total[width:] = flat[width:] @ flat.T
         total[:width, width:] = total[width:, :width].T
-        inverse, steps = np.divide(weights, cells, out=cells), np.arange(width)
+        inverse, steps = weights / cells, np.arange(width)
         below, above = density * inverse[:-1], density * inverse[1:]
         neighbours = -np.einsum("kmn,kmn->k", above[:-1], density[1:])
         total[steps[1:], steps[:-1]] = total[steps[:-1], steps[1:]] = neighbours
