@@ -73,8 +73,8 @@ class SurveyDesign:
     .. math:: \sum_h \left(1 - \frac{n_h}{N_h}\right) \frac{n_h}{n_h - 1}
               \sum_k (t_{hk} - \bar t_h)(t_{hk} - \bar t_h)'.
 
-    Tests and intervals use t and F. Their degrees of freedom are the units less the strata,
-    counting those that have rows in the fit.
+    Tests and intervals use t and F. Their degrees of freedom are the number of sampling
+    units minus the number of strata, counting only those that have rows in the fit.
 
     With replicates the model is fitted again under each, which gives :math:`t_r`, and the
     covariance is :math:`\text{scale} \sum_r \text{rscale}_r (t_r - t)(t_r - t)'`. The
