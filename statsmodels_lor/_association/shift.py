@@ -20,7 +20,7 @@ from .tables import LAG_CLASSES, lag_classes, pairs_of
 
 #: The estimated correlations add up to no more than this, so no matrix is nearly singular.
 GREATEST_CORRELATION = 0.95
-_GRID_POINTS = 16
+_GRID_POINTS, _ROUGH_POINTS = 16, 6
 _RIDGE, _STIFF = 1e-7, 1e4
 
 
@@ -164,6 +164,7 @@ def estimate_shift(
     weights: FloatArray | None,
     batches: Iterable[IntArray],
     copies: FloatArray | None = None,
+    rough: bool = False,
 ) -> Shift:
     """From each row's standardised score and information, and (m, n) batches of rows.
 
@@ -184,7 +185,7 @@ def estimate_shift(
         sums = _sums_by_level(layout.groups, values)
     else:
         sums = _sums_by_lag(layout, values, batches)
-    return Shift(fit_correlations(sums), layout, mean)
+    return Shift(fit_correlations(sums, rough), layout, mean)
 
 
 def _least_squares(design: FloatArray, target: FloatArray) -> tuple[FloatArray, float]:
@@ -203,8 +204,11 @@ def _least_squares(design: FloatArray, target: FloatArray) -> tuple[FloatArray, 
     return found, float(residuals @ residuals)
 
 
-def fit_correlations(sums: PairSums) -> Correlations:
-    """Regress the products on the levels shared, with the half-life found by a search."""
+def fit_correlations(sums: PairSums, rough: bool = False) -> Correlations:
+    """Regress the products on the levels shared, with the half-life found by a search.
+
+    A ``rough`` one takes the best of a few half-lives.
+    """
     n_levels, total = len(sums.shared), sums.squares.sum()
     seen = sums.squares > 1e-11 * max(total, 1.0)
     if not seen.any():
@@ -229,8 +233,9 @@ def fit_correlations(sums: PairSums) -> Correlations:
     # the longest, so that what lasts is left to the steady part.
     point = np.log(relative[relative > 0].min())
     if n_lags.max() > 2:
-        grid = np.linspace(point - np.log(4), 0, _GRID_POINTS)
-        best = int(np.argmin([at(point)[1] for point in grid]))
+        grid = np.linspace(point - np.log(4), 0, _ROUGH_POINTS if rough else _GRID_POINTS)
+        point = grid[best := int(np.argmin([at(point)[1] for point in grid]))]
+    if n_lags.max() > 2 and not rough:
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         point = optimize.minimize_scalar(
             lambda point: at(point)[1], bounds=bounds, options={"xatol": 1e-9}

@@ -318,13 +318,15 @@ class MultinomialEquations(Equations):
             parts.append(shift_score(moved, moved / cells, codes))
         return patterns.table(parts).take(patterns.entries, 0)
 
-    def estimate_shift(self, coords: FloatArray, layout: ShiftLayout) -> Shift:
+    def estimate_shift(
+        self, coords: FloatArray, layout: ShiftLayout, rough: bool = False
+    ) -> Shift:
         """The correlations of a shared shift, from the responses' scores at a point."""
         batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
         scores, information = self._shift_scores(coords).T
         rows = (batch.rows for batch in batches)
         return estimate_shift(
-            layout, scores, information, self.weights, rows, self.clusters.row_copies
+            layout, scores, information, self.weights, rows, self.clusters.row_copies, rough
         )
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:

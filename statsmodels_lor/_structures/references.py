@@ -41,7 +41,7 @@ def references(
     fading = structure._follows_occasions and panel.ordered
     if task.observed is not task.independent:
         coords = task.observed.locate(task.independent.coordinates.params(coords))
-    shift = task.observed.estimate_shift(coords, shift_layout(observed, fading))
+    shift = task.observed.estimate_shift(coords, shift_layout(observed, fading), rough=True)
     equations = task.independent.with_joint(
         shift._replace(layout=shift_layout(planned, fading))
     )
