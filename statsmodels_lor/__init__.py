@@ -43,7 +43,7 @@ from ._univariate.nonlinear import NonlinearGEE
 from ._univariate.results import OrdinaryGEEResults
 from ._univariate.weighted import WeightedGEE
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AutoregressiveM",
