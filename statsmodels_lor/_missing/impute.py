@@ -53,7 +53,14 @@ class _Drawn:
             found.append(codes)
         if self.within is None:
             return found
-        return list(map(self.bands.values, found, self.within))
+        seen, own_arm = self.bands.codes, np.empty(len(self.bands.codes), dtype=np.intp)
+        for position, rows in enumerate(arms.members):
+            own_arm[rows] = position
+        left = np.arange(seen.shape[1]) > last_seen(seen)[:, None]
+        after = np.array([other for other, _ in self.follows])[own_arm]
+        followed = np.where(left, after[:, None], own_arm[:, None])
+        pairs = zip(found, self.within, strict=True)
+        return [self.bands.values(codes, own_arm, followed, own) for codes, own in pairs]
 
 
 class Imputations:
@@ -277,8 +284,8 @@ def impute(
     or has nonparallel terms. Each imputation draws its parameters from their approximate
     posterior, under a weak prior that keeps sparse categories finite. Gaps are drawn given
     the later responses too, and are always taken as missing at random. On a scale of more
-    than 20 categories, the regressions are for 15 bands of about equal size, and the value
-    is then drawn from the responses that were seen in its band.
+    than 20 categories, the regressions are for up to 15 bands of values, and the value
+    is then drawn from the responses that were seen in its band, arm and visit.
 
     Examples
     --------
@@ -320,7 +327,7 @@ def impute(
         )
 
     proportional = ordinal and not spec.specific[spec.columns.covariates].any()
-    bands = Bands.of(codes, len(spec.categories), proportional)
+    bands = Bands.of(codes, len(spec.categories), proportional, len(arms.members))
     models = [
         ArmModel.of(
             covariates[rows], bands.banded[rows], bands.count, ordinal, proportional
