@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg import row_space
 from .._typing import FloatArray
 from .blocks import Equations, Totals
 from .clusters import Clusters
@@ -167,11 +168,17 @@ class Floored(KauermannCarroll):
     def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
         information = at.totals.information
         root = inverse_root(information)
-        values, vectors = np.linalg.eigh(
-            root.T @ information @ steps.T @ steps @ information @ root
+        steps, judged = steps @ information @ root, np.eye(len(root))
+        if uncounted := len(root) - at.equations.n_counted:
+            # The sandwich is singular in a long scale's cut points, which are taken as one.
+            cuts, others = np.split(at.equations.coordinates.basis, [uncounted + 1])
+            judged = row_space(np.vstack([cuts.sum(axis=0), others]) @ root)
+        values, vectors = np.linalg.eigh(judged @ steps.T @ steps @ judged.T)
+        lacking = (
+            vectors.T @ judged * np.sqrt(np.maximum(at.dispersion - values, 0))[:, None]
         )
-        root = root @ vectors * np.sqrt(np.maximum(values, at.dispersion))
-        return np.asarray(root @ root.T)
+        raised = np.vstack([steps, lacking]) @ root.T
+        return np.asarray(raised.T @ raised)
 
 
 class Bootstrap(Covariance):
