@@ -3,8 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._data.sample import bands_of
+from .._estimation.cut_points import MAX_CATEGORIES
 from .._messages import label
+from .._typing import BoolArray
+
+_BANDS = 5
 
 
 def axes(ax: Any) -> Any:
@@ -65,3 +71,14 @@ def legend(
         else:
             ax.set_ylim(low, low + (high - low) / (1 - share))
             ax.set_yticks(ticks)
+
+
+def category_bands(shares: pd.Series) -> list[tuple[str, BoolArray]]:
+    """The labels and categories of what to draw: each, or a long scale's fifths."""
+    count, values = len(shares), shares.index
+    band = np.arange(count)
+    if count > MAX_CATEGORIES:
+        band = bands_of(band, _BANDS, shares.to_numpy(float))
+    members = [band == one for one in range(band[-1] + 1)]
+    ends = (dict.fromkeys(map(text, values[own][[0, -1]])) for own in members)
+    return list(zip(map(" to ".join, ends), members, strict=True))

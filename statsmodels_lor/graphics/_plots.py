@@ -1,5 +1,6 @@
 """Probabilities, fitted proportions and local odds ratios."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,8 @@ from .._multinomial.view import MultinomialFitView
 from .._stock import internals
 from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
-from ._axes import axes, colours, legend, text
+from .._typing import BoolArray, FloatArray
+from ._axes import axes, category_bands, colours, legend, text
 
 _GRID_POINTS = 40
 _MOST_MARKED = 8
@@ -37,8 +39,8 @@ def _view(results: object) -> MultinomialFitView:
     return fit
 
 
-def _colours(fit: MultinomialFitView) -> list[Any]:
-    return colours(len(fit.problem.spec.categories), fit.problem.spec.link.ordinal)
+def _colours(fit: MultinomialFitView, count: int) -> list[Any]:
+    return colours(count, fit.problem.spec.link.ordinal)
 
 
 @checks_keywords
@@ -55,7 +57,7 @@ def plot_probabilities(
     """Plot probabilities along a covariate, with pointwise confidence bands.
 
     Each point is the prediction with the covariate set to that value, averaged over
-    the rows of the fit.
+    the rows of the fit. A scale of over 50 categories is cut into fifths.
 
     Parameters
     ----------
@@ -93,7 +95,7 @@ def plot_probabilities(
     >>> len(figure.axes[0].lines)
     4
     """
-    fit = _view(results)
+    fit = _view(results).tabulated()
     relations = {"prob": "=", "cumulative": "≤", "exceedance": ">"}
     relation = relations[one_of("which", which, relations)]
     frame, held = variables(fit.problem), dict(at or {})
@@ -114,16 +116,15 @@ def plot_probabilities(
         values = list(order_of(column)[1])
     grid = pd.Series(values).tolist()
     settings = {variable: grid, **held}
-    estimates = results.get_average_prediction(settings, which=which, population="observed")
-    limits = estimates.conf_int(alpha)
+    labels, predicted, limits = _curves(fit, settings, which, alpha)
 
     inside, ax, handles = ax is not None, axes(ax), []
     x = grid if numeric else range(len(grid))
-    for j, colour in enumerate(_colours(fit)[: limits.shape[1]]):
+    for j, colour in enumerate(
+        _colours(fit, len(labels) + (which != "prob"))[: len(labels)]
+    ):
         style = "-" if smooth else "o-"
-        handles += ax.plot(
-            x, estimates.predicted.iloc[:, j].to_numpy(), style, color=colour
-        )
+        handles += ax.plot(x, predicted[:, j], style, color=colour)
         if smooth:
             ax.fill_between(x, *limits[:, j].T, color=colour, alpha=0.2, linewidth=0)
         else:
@@ -132,9 +133,40 @@ def plot_probabilities(
         ax.set_xticks(x, [text(value) for value in grid])
     ax.set(xlabel=text(variable), ylabel="Probability", ylim=(0, None))
     response = text(results.model.endog_names)
-    labels = [f"{response} {relation} {text(c)}" for c in estimates.predicted.columns]
-    legend(ax, handles, labels, None, inside)
+    legend(ax, handles, [f"{response} {relation} {c}" for c in labels], None, inside)
     return ax.figure
+
+
+def _bands(fit: MultinomialFitView) -> list[tuple[str, BoolArray]]:
+    sample = fit.sample
+    sizes = np.bincount(sample.codes, sample.counted_weights)
+    return category_bands(pd.Series(sizes, sample.categories))
+
+
+def _curves(
+    fit: MultinomialFitView, at: dict[str, Any], which: str, alpha: float
+) -> tuple[list[str], FloatArray, FloatArray]:
+    """The labels, the (grid, curves) probabilities, and their limits."""
+    average = functools.partial(
+        fit.results.get_average_prediction, at, population="observed"
+    )
+    bands, categories = _bands(fit), fit.sample.categories
+    if which == "prob" and len(bands) < len(categories):
+        each = [average(which="mean_score", scores=1.0 * own) for _, own in bands]
+        limits = np.stack([np.reshape(one.conf_int(alpha), (-1, 2)) for one in each], 1)
+        return (
+            [name for name, _ in bands],
+            np.transpose([one.predicted for one in each]),
+            limits,
+        )
+    estimates, lasts = average(which=which), [np.flatnonzero(own)[-1] for _, own in bands]
+    shown = lasts if which == "prob" else lasts[:-1]
+    labels = [text(category) for category in categories[shown]]
+    return (
+        labels,
+        estimates.predicted.to_numpy()[:, shown],
+        estimates.conf_int(alpha)[:, shown],
+    )
 
 
 def _periods(panel: Panel) -> tuple[Any, pd.Index]:
@@ -179,20 +211,27 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     >>> figure.axes[0].get_xlabel()
     'Occasion'
     """
-    fit = _view(results)
+    fit = _view(results).tabulated()
+    fit = fit if fit.sample.panel.shared else _view(results)
     sample = fit.sample
     occasion, occasions = _periods(sample.panel)
-    weights = np.ones(len(occasion)) if sample.weights is None else sample.weights
+    counted, (labels, members) = sample.counted_weights, zip(*_bands(fit), strict=True)
+    weights, merging = (
+        np.ones(len(occasion)) if counted is None else counted,
+        np.transpose(members),
+    )
     observed, fitted = (
         [
             np.bincount(occasion, weights * c) / np.bincount(occasion, weights)
             for c in cells.T
         ]
-        for cells in (np.eye(len(sample.categories))[sample.codes], fit.fitted)
+        for cells in (merging[sample.codes], fit.fitted @ merging)
     )
     inside, ax, handles = ax is not None, axes(ax), []
     x = occasions.to_numpy() if occasions.dtype.kind in "iuf" else np.arange(len(occasions))
-    for seen, expected, colour in zip(observed, fitted, _colours(fit), strict=True):
+    for seen, expected, colour in zip(
+        observed, fitted, _colours(fit, len(labels)), strict=True
+    ):
         handles += ax.plot(x, expected, "_-", color=colour)
         ax.plot(x, seen, "o", color=colour)
     stride = len(occasions) // _MOST_LABELLED + 1
@@ -203,8 +242,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
         ax.set_xticks(x[::stride], [text(value) for value in names[::stride]], **slant)
     ax.set(xlabel="Occasion", ylabel="Proportion", ylim=(0, None))
     ax.set_title("Observed (points) and fitted (lines)")
-    labels = [text(category) for category in sample.categories]
-    legend(ax, handles, labels, text(results.model.endog_names), inside)
+    legend(ax, handles, list(labels), text(results.model.endog_names), inside)
     return ax.figure
 
 

@@ -11,7 +11,7 @@ from .._effects.pairs import in_order
 from .._messages import checks_keywords, label, listing
 from .._multinomial.results import MultinomialLORGEEResults
 from .._stock import internals
-from ._axes import axes, colours, legend, text
+from ._axes import axes, category_bands, colours, legend, text
 
 _LEAST_LABELLED_SHARE = 0.08
 _MOST_TICKS = 15
@@ -278,6 +278,8 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
         raise ValueError(
             'plot_categories needs the probabilities of all the categories: which="prob".'
         )
+    labels, members = zip(*category_bands(shares.mean()), strict=True)
+    title, shares = text(shares.columns.name), shares @ np.transpose(members)
     index, inside, ax = shares.index, ax is not None, axes(ax)
     first = pd.factorize(index.get_level_values(0))[0]
     changes = np.r_[0, np.diff(first) != 0] * (index.nlevels > 1)
@@ -296,7 +298,5 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
     ax.set_yticks(-rows, _words(estimates, index)[0])
     ax.set_xticks(np.linspace(0, 1, 6), range(0, 101, 20))
     ax.set(xlabel="Percent", xlim=(0, 1), ylim=(-rows[-1] - 0.6, 0.6))
-    legend(
-        ax, handles, [text(c) for c in shares.columns], text(shares.columns.name), inside
-    )
+    legend(ax, handles, list(labels), title, inside)
     return ax.figure
