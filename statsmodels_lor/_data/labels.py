@@ -16,6 +16,7 @@ from .misread import BLANK, non_answers, numbers_as_text, off_scale, stray_fract
 from .order import as_reported
 
 _HOUR = 1 / 24
+_ROUNDING = 1e-13
 
 
 class CodedLabels(NamedTuple):
@@ -104,6 +105,13 @@ def _check_text(
     return True
 
 
+def _rounding_apart(values: FloatArray) -> FloatArray:
+    """The distinct values that are all but equal to another, as differences can be."""
+    ordered = np.sort(values)
+    close = np.diff(ordered) < _ROUNDING * np.abs(ordered).max()
+    return ordered[np.r_[close, False] | np.r_[False, close]]
+
+
 def warn_of_stray_codes(
     levels: pd.Index, counts: IntArray, name: Any, ordinal: bool, insist: str
 ) -> None:
@@ -128,7 +136,16 @@ def warn_of_stray_codes(
     long = len(values) > MAX_CATEGORIES
     if far := off_scale(values.tolist(), ordinal, long):
         tell(far, "far off its scale", missing)
-    elif not long and (fractions := stray_fractions(values, counts)):
+    elif (twins := _rounding_apart(values)).size:
+        warn(
+            "The response has values that differ only by rounding error, such as "
+            f"{twins[0]:.17g} and {twins[1]:.17g}, and each became a category. Round it, "
+            f"as with .round(6). If they do differ, {insist}.",
+            ValueWarning,
+        )
+    elif (not long or np.sum(values % 1 == 0) == 2) and (
+        fractions := stray_fractions(values, counts)
+    ):
         tell([float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED)
 
 

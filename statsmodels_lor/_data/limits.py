@@ -56,14 +56,15 @@ def check_categories(
         return distinct
     if response.dtype.kind == "f":
         whole = response % 1 == 0
-        counts = response[whole].value_counts()
-        # A measurement may be mostly zero. Ratings have other common values too.
-        spread = obstacle or 2 * counts.iloc[1:].sum() > (~whole).sum()
-        if whole.mean() > 0.5 and len(counts) <= _FEW and spread:
+        counts = response[whole].value_counts().sort_index()
+        # A measurement may have a floor and a ceiling. Ratings are common between them too.
+        between = obstacle or 2 * counts.iloc[1:-1].sum() > (~whole).sum()
+        if whole.mean() > 0.5 and len(counts) <= _FEW and between:
             raise ValueError(
                 f"The response {response.name!r} has {(~whole).sum()} fractions, such as "
                 f"{response[~whole].iloc[0]:.4g}, among whole numbers, which make too many "
-                f"categories. {IMPUTED}."
+                f"categories. {IMPUTED}. If they are real, make all the values whole, as "
+                "with (10 * y).round()."
             )
     if distinct > MAX_LONG_SCALE:
         raise ValueError(

@@ -144,6 +144,11 @@ def stray_fractions(values: FloatArray, counts: IntArray) -> list[float]:
     share, gaps = counts[fractional].sum() / counts.sum(), np.diff(np.sort(values))
     if not 0 < share < 0.5 or (~fractional).sum() < 2 or np.ptp(gaps) < 0.02:
         return []
+    whole = counts[~fractional][np.argsort(values[~fractional])]
+    many = fractional.sum() > max(len(whole), _FEW_LEVELS)
+    binary = len(whole) == 2 and values.max() % 1 == 0 == values.min() % 1
+    if many and not binary and 2 * whole[1:-1].sum() < counts[fractional].sum():
+        return []  # A measurement with a floor or a ceiling.
     twelfths = 12 * values[fractional]
     on_grid = all(abs(v - round(v)) < 0.05 and np.gcd(round(v), 12) > 2 for v in twelfths)
     if on_grid and (share > _OWN_FRACTIONS or 2 * fractional.sum() >= (~fractional).sum()):

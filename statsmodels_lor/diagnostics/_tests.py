@@ -351,7 +351,8 @@ def _freed(fit: FitView, test: str) -> Pairs:
     if spec.folded:
         raise ValueError(
             f"The test would give each term {spec.folded} coefficients, one for each cut "
-            "point. Cut the response into about five groups, as with pd.qcut(y, 5), and "
+            "point. Cut the response into about five groups, as with pd.qcut(y, 5, "
+            'duplicates="drop"), and '
             "test a fit to those: if the model holds, it holds for the groups."
         )
     pairs: Pairs = {}
