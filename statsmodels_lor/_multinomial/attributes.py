@@ -30,6 +30,8 @@ class StockAttributes(GEE):
 
     _problem: Problem
     missing: str
+    #: The user's own instance of the structure.
+    _given: Association | None = None
 
     # What a GLM has, and this model does not.
     family = exposure = dep_data = freq_weights = var_weights = scaletype = None
@@ -60,6 +62,7 @@ class StockAttributes(GEE):
     def cov_struct(self, structure: Association) -> None:
         given = check_structure(structure)
         self._problem = self._problem.with_structure(given, caller_namespace())
+        self._given = given
 
     @property
     def dropout(self) -> DropoutResults | None:
