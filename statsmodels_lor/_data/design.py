@@ -33,7 +33,7 @@ from .limits import (
 )
 from .misread import Misread, numbers_as_text
 from .storage import portable
-from .variables import Variables, evaluate, gaps_in, table_rows
+from .variables import Variables, evaluate, gaps_in, table_copies, table_rows
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _MOST_ENTRIES = 2e9
@@ -271,10 +271,7 @@ class Design:
         for factor in self.factors:
             if factor.learned and factor.levels is None:
                 rows = copied_rows(copies, factor.code)
-                own = {
-                    name: np.asarray(table[name])[rows]
-                    for name in self.variables_of(factor)
-                }
+                own = table_copies(table, self.variables_of(factor), rows)
                 factor.learned = foreign.learn(factor.code, own, self.namespace)
 
     @property

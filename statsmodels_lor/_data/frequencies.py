@@ -20,9 +20,12 @@ from .covariates import FormulaCovariates
 from .intake import Observations, all_rows
 from .labels import CodedLabels, code_groups
 from .limits import copied_rows
+from .namespace import names_in
+from .variables import table_copies
 
 # Floats count exactly up to here.
 _MOST_RESPONSES = 2**53
+_COPIES_TRIED = 20_000
 
 
 def _taken(values: Any, rows: IntArray) -> Any:
@@ -94,6 +97,33 @@ def copies_of_rows(frequencies: Any, endog: Any, exog: Any, groups: Any) -> Floa
     copies = np.zeros(len(index))
     copies[chosen] = counts[coded.codes]
     return copies
+
+
+def counted_response(frequencies: Any, endog: Any, exog: Any) -> Any:
+    """The response of a formula, worked out again if it depends on all the rows.
+
+    One such as ``I(y > y.median())`` must take its median from the copies.
+    """
+    if not isinstance(exog, FormulaCovariates) or endog.name in exog.formula.table:
+        return endog
+    formula, index = exog.formula, exog.frame.index
+    given = numbers(as_series(frequencies, "freq_weights", index), "freq_weights")
+    counts = np.floor(np.where(given > 0, given, 0))
+    there = np.flatnonzero(counts)
+    if not (there.size and np.isfinite(counts.sum())):
+        return endog
+    names = [name for name in names_in(str(endog.name))[0] if name in formula.table]
+
+    def from_copies(copies: FloatArray) -> pd.Series:
+        rows = copied_rows(copies, f"The response {endog.name}")
+        table = table_copies(formula.table, names, rows)
+        values = formula.with_table(table, pd.RangeIndex(len(rows))).response()[0]
+        return values.iloc[np.searchsorted(rows, there)].set_axis(there)
+
+    tried = from_copies(np.ceil(counts * min(1, _COPIES_TRIED / counts.sum())))
+    if tried.astype(object).equals(endog.iloc[there].astype(object).set_axis(there)):
+        return endog
+    return from_copies(counts).reindex(range(len(index))).set_axis(endog.index)
 
 
 def _copies(cluster: IntArray, counts: FloatArray, need: str) -> tuple[IntArray, IntArray]:

@@ -37,7 +37,7 @@ from .labels import code_response
 from .missed import MissedVisits
 from .namespace import caller_namespace
 from .sample import Panel, Sample, complete_rows, make_panel
-from .variables import Variables, table_rows
+from .variables import Variables, copies_of, table_rows
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -82,12 +82,7 @@ class Observations:
 
     def taken(self, rows: IntArray, panel: Panel) -> "Observations":
         """Some of the rows, perhaps repeated, on their own panel."""
-
-        def of(values: Any) -> Any:
-            if hasattr(values, "iloc"):
-                return values.iloc[rows].reset_index(drop=True)
-            return None if values is None else np.asanyarray(values)[rows]
-
+        of = functools.partial(copies_of, rows=rows)
         sample = self.sample
         return Observations(
             Sample(sample.codes[rows], sample.categories, panel, of(sample.weights)),

@@ -54,6 +54,18 @@ def table_rows(table: Variables, rows: IntArray) -> Variables:
     return part
 
 
+def table_copies(table: Variables, names: Iterable[str], rows: IntArray) -> Variables:
+    """Some variables of a table, in rows that may repeat."""
+    return {name: copies_of(table[name], rows) for name in names}
+
+
+def copies_of(values: Any, rows: IntArray) -> Any:
+    """Rows of a column or a matrix that may repeat, renumbered."""
+    if hasattr(values, "iloc"):
+        return values.iloc[rows].reset_index(drop=True)
+    return None if values is None else np.asanyarray(values)[rows]
+
+
 def gaps_in(table: Variables, codes: Iterable[str]) -> dict[str, BoolArray]:
     """Missing rows of the columns in expressions that do not handle them themselves."""
     gaps = {}

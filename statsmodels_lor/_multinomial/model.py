@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._data import limits, storage
 from .._data.covariates import FormulaCovariates
-from .._data.frequencies import copies_of_rows, repeated
+from .._data.frequencies import copies_of_rows, counted_response, repeated
 from .._data.groups import one_label
 from .._data.intake import (
     Observations,
@@ -175,9 +175,6 @@ class MultinomialLORGEE(StockAttributes):
     [-1.53, -0.52, 0.51, 1.53, 1.0]
     """
 
-    #: The user's own instance of the structure.
-    _given: Association | None = None
-
     @checks_keywords
     def __init__(
         self,
@@ -217,6 +214,8 @@ class MultinomialLORGEE(StockAttributes):
             require(check_design(design) | features(dropout=dropout is not None))
             groups = own_clusters(index, time) if groups is None else groups
         copies = positions = None
+        if freq_weights is not None:
+            endog = counted_response(freq_weights, endog, exog)
         if freq_weights is not None and design is None and dropout is None:
             copies = copies_of_rows(freq_weights, endog, exog, groups)
         obstacle = _obstacle_to_long_scales(link, nonparallel, given)

@@ -330,3 +330,31 @@ def test_refits_under_other_weights_share_nothing(monkeypatch):
     quick = built.fit(ctol=1e-10, df=100)
     monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
     assert_same_fit(quick, built.fit(ctol=1e-10, df=100), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(1 * (x1 > x1.median())) ~ x2",
+        "pd.qcut(x1, 3) ~ x2",
+        "I(y > 1) ~ bs(x1, knots=[x1.median()]) + center(x1.abs())",
+    ],
+)
+def test_formulas_see_all_the_copies(formula):
+    table, rows = counted_and_repeated()
+    counted, whole = (
+        lor.ordinal_gee(formula, "id", data, **options).fit()
+        for data, options in [(table, {"freq_weights": "n"}), (rows, {})]
+    )
+    assert_same_fit(counted, whole, 1e-6)
+
+
+def test_another_kind_of_structure_can_be_set():
+    table, _ = table_and_subjects()
+    built = model(table, freq_weights="n", cov_struct=lor.GlobalOddsRatioModel())
+    built.fit()
+    built.cov_struct = lor.LORUniform()
+    assert_same_fit(
+        built.fit(), model(table, freq_weights="n", cov_struct=lor.LORUniform()).fit()
+    )

@@ -252,7 +252,7 @@ def test_the_diagnostics_work_or_give_the_way_out():
     assert "x1" in lor.diagnostics.stepwise(results).results.params
     with pytest.raises(ValueError, match=r"pd\.qcut"):
         lor.diagnostics.proportional_odds_test(results)
-    grouped = fit(data.assign(y=pd.qcut(data["y"], 5)))
+    grouped = fit(data.assign(y=pd.qcut(data["y"], 5, duplicates="drop")))
     assert lor.diagnostics.proportional_odds_test(grouped)["pvalue"]["overall"] > 0.01
 
 
@@ -266,3 +266,77 @@ def test_the_statsmodels_class_takes_a_long_scale():
     assert len(results.summary().tables[1]) == 3
     with pytest.raises(ValueError, match="SharedShift"):
         OrdinalGEE.from_formula("y ~ 0 + x1", "id", data, cov_struct=lor.LORUniform())
+
+
+@pytest.mark.parametrize("shape", ["skewed", "mostly zero"])
+def test_imputed_values_keep_the_difference_in_means(shape):
+    rng, (person, time) = np.random.default_rng(0), np.indices((30_000, 2)).reshape(2, -1)
+    normal = (rng.standard_normal(30_000)[person] + rng.standard_normal(60_000)) / 2**0.5
+    normal += person % 2 * time
+    y = (
+        np.exp(normal.round(1))
+        if shape == "skewed"
+        else np.round(15 * np.maximum(normal - 1.8, 0))
+    )
+    data = pd.DataFrame({"id": person, "time": time, "x2": person % 2, "y": y})
+    left = data[(time == 0) | (rng.random(len(data)) < 0.5)]
+    imputed = lor.impute(
+        model(left, "y ~ x2 * time", cov_struct=lor.LORIndependence()), 4, by="x2", rng=0
+    )
+
+    def difference(rows):
+        return rows[rows["time"] == 1].groupby("x2")["y"].mean().diff().iloc[1]
+
+    assert_allclose(np.mean([*map(difference, imputed.datasets)]), difference(left), 0.02)
+
+
+def test_a_floor_and_a_ceiling_are_not_taken_for_imputed_ratings():
+    data, rng = scale(150), np.random.default_rng(0)
+    model(data.assign(y=rng.normal(5, 8, 600).clip(0, 10).round(1)))
+    model(data.assign(y=rng.normal(-1.2, 1.6, 600).clip(0, 4).round(1)))
+    preferring = data["y"].mask(rng.random(600) < 0.6, data["y"].round(-1)) / 10
+    with pytest.raises(ValueError, match=r"\(10 \* y\)"):
+        model(data.assign(y=preferring))
+    assert fit(data.assign(y=(10 * preferring).round())).converged
+
+
+def test_values_that_differ_by_rounding_error():
+    data = scale().eval("before = (id % 50) / 10")
+    change = (data["y"] / 10 + data["before"]) - data["before"]
+    with pytest.warns(ValueWarning, match=r"rounding error.*round\(6\)"):
+        model(data.assign(y=change))
+    assert_same_fit(fit(data.assign(y=change.round(6))), fit(data))
+
+
+def test_the_floor_of_the_covariance_ignores_the_spacing_of_the_cut_points():
+    results = fit(scale(40), cov_struct=lor.SharedShift())
+    floored, corrected, naive = (
+        results.standard_errors(kind)[-2:]
+        for kind in ("floored", "kauermann_carroll", "naive")
+    )
+    larger = np.maximum(corrected, naive)
+    assert (floored >= larger * (1 - 1e-9)).all() and (floored < 1.1 * larger).all()
+
+
+def test_plots_show_fifths(ax):
+    data = scale()
+    results = fit(data)
+    lor.graphics.plot_probabilities(results, "x2", ax=ax)
+    assert len(ax.lines) == 5
+    last = int(ax.get_legend().texts[0].get_text().rpartition(" to ")[2])
+    assert abs((data["y"] <= last).mean() - 0.2) < 0.02
+    below = results.get_average_prediction({"x2": [0, 1]}, which="cumulative").predicted
+    assert_allclose(ax.lines[0].get_ydata(), below[last])
+    for draw, count in [
+        (
+            lambda: lor.graphics.plot_probabilities(
+                results, "x2", which="exceedance", ax=ax
+            ),
+            4,
+        ),
+        (lambda: lor.graphics.plot_fitted_proportions(results, ax=ax), 5),
+        (lambda: lor.graphics.plot_categories(results.marginal_means("x2"), ax=ax), 5),
+    ]:
+        ax.clear()
+        draw()
+        assert len(ax.get_legend().texts) == count
