@@ -32,7 +32,7 @@ def parameters(line):
     return name, [part for part in text[:split] if part not in ("*", "")], set(text[split:])
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_the_released_signatures_stand(release):
     """Each call that a release took has the same meaning. Optional arguments may be new."""
     released = (ROOT / "tests" / "saved" / f"{release}.txt").read_text().splitlines()

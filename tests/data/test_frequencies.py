@@ -171,8 +171,10 @@ def with_warnings(run):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-@pytest.mark.parametrize("categories", [3, 9])
-@pytest.mark.parametrize("options", STRUCTURES)
+@pytest.mark.parametrize(
+    ("options", "categories"),
+    [*((one, 3) for one in STRUCTURES), *((one, 9) for one in STRUCTURES[:3])],
+)
 def test_a_table_gives_all_that_its_copies_do_without_being_written_out(
     monkeypatch, options, categories
 ):

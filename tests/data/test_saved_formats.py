@@ -48,7 +48,7 @@ def saved_by(release, name):
     return lor.MultinomialLORGEEResults.load(FOLDER / f"{release}-{name}.pickle")
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def released(request):
     return functools.partial(saved_by, request.param)
 
@@ -128,6 +128,21 @@ def test_the_options_of_the_second_release_survive():
     assert len(saved["reports"][0][0].contrast("x1", pairs="trend").summary().tables) == 1
     plan, text = saved["plan"]
     assert repr(plan) == text and plan.margin is None
+
+
+def test_the_options_of_the_third_release_survive():
+    saved = saved_by("0.3.0", "sampling")
+    for results, limits in saved.values():
+        # The oldest SciPy has quantiles of t to about nine digits.
+        assert_allclose(results.conf_int(), limits, rtol=1e-7)
+        assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
+    long, table = saved["long"][0], saved["table"][0]
+    assert len(long.params) > 50 and long.df_resid_inference == 28
+    assert table.nobs == 18 * 10**9
+    assert_allclose(table.standard_errors("bias_reduced"), table.bse, rtol=1e-6)
+    for results, expected in saved_by("0.3.0", "options")["fits"].values():
+        found = results.get_average_prediction({"x1": [0, 1]}).contrast("x1")
+        assert_allclose(found.summary_frame(), expected, rtol=1e-7)
 
 
 def test_new_files_have_a_format_that_earlier_releases_refuse():

@@ -241,7 +241,7 @@ def test_imputation_mends_dropout():
 
 
 def test_the_diagnostics_work_or_give_the_way_out():
-    data = scale()
+    data = scale(60, 56, 3)
     results = fit(data)
     table = lor.diagnostics.select_structure(results).table
     assert list(table.index) == [

@@ -89,3 +89,16 @@ if lor.__version__ != "0.1.0":
     reports = [(one, one.summary_frame().to_numpy()) for one in (means, pooled)]
     plan = lor.planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05)
     write("options", {"fits": saved, "reports": reports, "plan": (plan, repr(plan))})
+
+if lor.__version__ not in ("0.1.0", "0.2.0"):
+    data["score"] = (40 * data["y"] + 9 * data["x1"]).round()
+    replicates = lor.SurveyDesign(psu="town", method="jk1")
+    fits = {
+        "shift": full("y ~ x1", cov_struct=lor.SharedShift(fading=True)).fit(),
+        "long": full("score ~ x1").fit(use_t=True),
+        "table": full("y ~ x1", freq_weights=data["w"] * 10**8).fit(**advised),
+        "replicates": full("y ~ x1", weights="w", design=replicates).fit(),
+        "bootstrap": full("y ~ x1").fit(cov_type="bootstrap", n_resamples=20, rng=0),
+        "imputed": lor.impute(full("y ~ time", leaving), 3, rng=0).fit(),
+    }
+    write("sampling", {key: (r, np.array(r.conf_int())) for key, r in fits.items()})
