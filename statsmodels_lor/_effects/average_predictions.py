@@ -167,6 +167,18 @@ def _sums_by_group(
     return group_sums(values, over.groups[rows], len(over.keys), over.weights[rows])
 
 
+def _by_cluster(
+    values: FloatArray, weights: FloatArray, places: IntArray, shape: tuple[int, int]
+) -> sparse.csr_matrix:
+    """The weighted sums of (rows, c) values, at their flat places in (clusters, groups)."""
+    places, place = np.unique(places, return_inverse=True)
+    (cluster, group), width = np.divmod(places, shape[1]), values.shape[1]
+    columns = (group[:, None] * width + np.arange(width)).ravel()
+    starts = np.searchsorted(cluster, np.arange(shape[0] + 1)) * width
+    sums = group_sums(values, place, len(places), weights).ravel()
+    return sparse.csr_matrix((sums, columns, starts), (shape[0], shape[1] * width))
+
+
 def _average(
     model: ModelData,
     state: FitState,
@@ -197,18 +209,14 @@ def _average(
             count = max(
                 model.data.sample.panel.clusters.count, int(over.clusters.max()) + 1
             )
-            shares = np.concatenate(parts) - means[-1][groups, :, 0]
-            shares *= (weights / totals[groups])[:, None]
+            values = np.concatenate(parts)
+            parts.clear()
+            values -= means[-1][groups, :, 0]
+            shares = weights / totals[groups]
             if over.copies is not None:  # As in `Clusters.spread`.
-                shares /= np.sqrt(over.copies[over.clusters[kept], None])
-            width = shares.shape[1]
-            cells = (
-                over.clusters[kept].repeat(width),
-                (groups[:, None] * width + np.arange(width)).ravel(),
-            )
-            spreads.append(
-                sparse.csr_matrix((shares.ravel(), cells), (count, size * width))
-            )
+                shares /= np.sqrt(over.copies[over.clusters[kept]])
+            places = over.clusters[kept] * size + groups
+            spreads.append(_by_cluster(values, shares, places, (count, size)))
     stacked = sparse.hstack(spreads, format="csr") if with_spreads else None
     return _Averaged(np.concatenate(means), labels, stacked)
 
