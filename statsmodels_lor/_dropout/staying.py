@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data import limits
-from .._data.columns import as_series, take
+from .._data.columns import as_series, missing_rows, take
 from .._data.covariates import Columns
 from .._data.design import learn_design
 from .._data.formula import BoundFormula, resolve, right_names
@@ -17,7 +17,7 @@ from .._estimation.dropout import dropout_weights, weight_slopes
 from .._fitting.checks import naming_collinear
 from .._marginal.predictor import Slots, orthonormaliser
 from .._messages import listing, warn
-from .._typing import BoolArray, FloatArray
+from .._typing import BoolArray, FloatArray, IntArray
 from .grid import VisitGrid
 from .results import LEAST_CHANCE, Dropout, DropoutResults, PlannedRows, StayingModel
 
@@ -43,6 +43,47 @@ def _at_risk(grid: VisitGrid) -> BoolArray:
             "No cluster drops out, so there is nothing to weight. Leave out dropout=."
         )
     return np.column_stack([np.zeros(len(observed), dtype=bool), observed[:, :-1]])
+
+
+def _left_out(data: SelectedRows, grid: VisitGrid) -> tuple[IntArray, IntArray]:
+    """The clusters whose first missed visit has a row that was not chosen, and the rows."""
+    panel, seen = grid.panel, grid.panel.clusters.sizes
+    others = np.setdiff1d(np.arange(len(data.index)), data.chosen, assume_unique=True)
+    if not others.size:
+        return others, others
+    cluster = panel.groups.get_indexer(data.groups.astype(object))
+    others = others[cluster[others] >= 0]
+    others = others[seen[cluster[others]] < len(panel.occasions)]
+    own = cluster[others]
+    if data.time is None:
+        before = pd.Series(np.arange(len(cluster))).groupby(cluster).shift().to_numpy()
+        first = before[others] == grid.row[own, seen[own] - 1]
+    else:
+        when = take(data.time, others).astype(object)
+        first = panel.occasions.get_indexer(when) == seen[own]
+    first &= grid.row[own, seen[own]] < 0
+    return own[first], others[first]
+
+
+def _check_left_out(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
+    """A subset removes rows, so they count as missed. Rows outside a domain are not."""
+    clusters, rows = _left_out(data, grid)
+    if survey and rows.size:
+        raise ValueError(
+            f"The clusters {listing(grid.panel.groups[np.unique(clusters)])} leave the "
+            "domain or subset, which the weights would take for dropout. Define the domain "
+            "by each cluster's first visit. If those clusters did drop out, keep their "
+            "later rows in the domain, with a missing response."
+        )
+    if (answered := clusters[~missing_rows(take(data.response, rows))]).size:
+        warn(
+            "subset= leaves out later responses of the clusters "
+            f"{listing(grid.panel.groups[np.unique(answered)])}. The weights take that for "
+            "dropout, so the estimates are those of a population in which nobody leaves "
+            "the subset. If you mean that, drop those rows from the data. Otherwise choose "
+            "whole clusters, as by their first visit.",
+            ValueWarning,
+        )
 
 
 def _staying_design(
@@ -132,6 +173,7 @@ def fit_dropout(
         limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
     grid = VisitGrid(panel, data.groups, data.time, data.rows, data.chosen)
     at_risk, observed = _at_risk(grid), grid.observed
+    _check_left_out(data, grid, survey=design_variance is not None)
     listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
     if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
         warn(

@@ -327,3 +327,28 @@ def test_a_cluster_without_responses_is_reported():
             FORMULA,
             dropout=lor.Dropout(STAYING),
         )
+
+
+@pytest.mark.parametrize("time", ["time", None])
+@pytest.mark.parametrize("ordinary", [False, True])
+def test_a_subset_that_cuts_clusters_short_is_reported(time, ordinary):
+    data = lor.simulation.touloumis_scenario(2, 300, rng=0)
+    data["y"] = data["y"].where(data["time"] <= 2 + data["id"] % 7)
+    build = (lor.WeightedGEE if ordinary else lor.MultinomialLORGEE).from_formula
+
+    def params(data, **options):
+        dropout = lor.Dropout("previous")
+        return (
+            build("y ~ time", "id", data, time=time, dropout=dropout, **options)
+            .fit()
+            .params
+        )
+
+    treated = (data["id"] % 10 > 0) | (data["time"] < 2)
+    with pytest.warns(ValueWarning, match="nobody leaves the subset"):
+        chosen = params(data, subset=treated)
+    assert_allclose(params(data[treated]), chosen)
+    # Whole clusters, whole visits and the rows without a response may all be left out.
+    whole = data["id"] % 10 > 0, data["time"].between(2, 3), data["time"] < 4
+    for subset in (*whole, data["y"].notna()):
+        assert_allclose(params(data, subset=subset), params(data[subset]))

@@ -380,6 +380,22 @@ def test_dropout_needs_replicates_and_one_weight_for_a_cluster():
         )
 
 
+def test_leaving_a_domain_is_not_taken_for_dropout():
+    data, options = attrition(), {"dropout": lor.Dropout("previous")}
+    inside = (data["id"] % 4 > 0) & ((data["id"] % 5 > 0) | (data["time"] < 2))
+
+    def params(data, domain):
+        design = SurveyDesign("stratum", "psu", domain=domain, method="jkn")
+        return fitted(data, design, **options).params
+
+    with pytest.raises(ValueError, match="leave the domain or subset"):
+        params(data, inside)
+    at_first = inside.groupby(data["id"]).transform("first")
+    assert_allclose(params(data, at_first), params(data[at_first], None), 1e-6)
+    dropped_out = params(data.assign(y=data["y"].where(inside)), at_first)
+    assert_allclose(dropped_out, params(data[inside], None), 1e-6)
+
+
 def test_large_surveys_stop_sooner_at_no_cost():
     data = survey(count=12_000, occasions=1).eval("x1 = x1 ** 3 / 3")  # The wrong curve
     expected = by_hand(lambda r: r.params, data)
