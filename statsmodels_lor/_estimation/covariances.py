@@ -5,6 +5,7 @@ diagnostics then take its name.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,11 @@ class CovarianceInputs(NamedTuple):
     def dispersion(self) -> float:
         """What multiplies the inverse information, with the weights as sampling weights."""
         return self.scale * self.equations.weight_unit(self.estimated_scale)
+
+    def with_scores(self, scores: FloatArray) -> "CovarianceInputs":
+        """The same, with the middle of the sandwich made from these (units, p) scores."""
+        totals = replace(self.totals, meat=scores.T @ scores)
+        return self._replace(totals=totals, scores=scores)
 
     def plain_steps(self) -> FloatArray:
         """The (clusters, p) scores over the information, whose squares are the sandwich."""

@@ -99,5 +99,4 @@ def allow_for_weights(
             )
 
         information = np.sum(equations.map(outer, coords), axis=0)
-    totals = replace(totals, information=information, meat=scores.T @ scores)
-    return at._replace(totals=totals, scores=scores)
+    return at._replace(totals=replace(totals, information=information)).with_scores(scores)

@@ -123,8 +123,7 @@ class ReplicateScheme(SamplingScheme):
         return resampling.deviations(totals, sums.sum(axis=0), resampling.factors > 0)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
-        scores = self.allowed_for(at.equations.scores(at.coords))
-        return at._replace(totals=replace(at.totals, meat=scores.T @ scores), scores=scores)
+        return at.with_scores(self.allowed_for(at.equations.scores(at.coords)))
 
     def sampled(
         self, equations: Equations, coords: FloatArray, totals: Totals

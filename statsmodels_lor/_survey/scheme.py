@@ -117,8 +117,7 @@ class SurveyScheme(SamplingScheme):
         return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
-        scores = self.allowed_for(at.equations.scores(at.coords))
-        return at._replace(totals=replace(at.totals, meat=scores.T @ scores), scores=scores)
+        return at.with_scores(self.allowed_for(at.equations.scores(at.coords)))
 
     def sampled(
         self, equations: Equations, coords: FloatArray, totals: Totals
