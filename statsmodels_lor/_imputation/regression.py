@@ -15,6 +15,8 @@ from .._typing import FloatArray, IntArray
 # last.
 _CLOSE_ENOUGH = 0.3
 _MOST_STEPS = 100
+# Beyond this mean leverage the prior, more than the responses, decides the fit.
+_MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,10 @@ class VisitRegression:
             step = linalg.cho_solve((factor, False), score, check_finite=False)
             if step @ score < _CLOSE_ENOUGH**2:
                 mode = self._ordered(params + step)
-                return Posterior(mode, mode - self._pull(cells, slopes, factor), factor)
+                unfitted = 1 - self._leverage(factor, precision, len(codes) + 1)
+                # The pull is in proportion to the variance of the draws.
+                pull = self._pull(cells, slopes, factor) / unfitted**2
+                return Posterior(mode, mode - pull, factor * unfitted)
             while not (trial := evaluated(params + step))[0] >= value:
                 step = step / 2
             params, (value, cells, jacobian) = params + step, trial
@@ -118,6 +123,18 @@ class VisitRegression:
             "A regression for the imputation did not converge. Merge rare categories, or "
             "use fewer auxiliary columns."
         )
+
+    def _leverage(self, factor: FloatArray, precision: FloatArray, count: int) -> float:
+        """The mean leverage h: the columns, less what the prior holds, for each response.
+
+        A fit to few responses follows them too closely, so that draws around it would vary
+        less than the fit does between samples. As in Mancl and DeRouen's covariance, their
+        spread is divided by 1 - h.
+        """
+        held = np.trace(linalg.cho_solve((factor, False), precision, check_finite=False))
+        logits, columns = self._slots.index.shape
+        free = columns - held / (1 if self._proportional else logits)
+        return min(float(free) / count, _MOST_LEVERAGE)
 
     def _pull(
         self, cells: FloatArray, slopes: FloatArray, factor: FloatArray

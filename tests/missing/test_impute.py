@@ -472,3 +472,20 @@ def test_draws_of_the_parameters_do_not_even_out_the_probabilities(proportional)
         for centre in (posterior.mean, posterior.mode)
     )
     assert at_mode < -0.5 and abs(centred) < 0.2 * abs(at_mode)
+
+
+def test_draws_from_few_responses_vary_as_much_as_the_fit_does():
+    rng = np.random.default_rng(0)
+    regression = VisitRegression(np.full(4, 0.25), np.full(5, 2.5), True)
+    unseen = np.vstack([np.ones(50), rng.standard_normal((5, 50))])
+    unseen[1] -= 1
+    means = np.empty((500, 20))
+    for sample in means:
+        columns = np.vstack([np.ones(30), rng.standard_normal((5, 30))])
+        codes = np.digitize(1.2 * columns[1] + rng.logistic(size=30), CUTS)
+        posterior = regression.fit(columns, codes, None)
+        for k in range(20):
+            cells = regression.probabilities(regression.draw(posterior, rng), unseen)
+            sample[k] = np.arange(4) @ cells.mean(axis=1)
+    between = means.var(axis=1, ddof=1).mean() * (1 + 1 / 20)
+    assert 0.85 < between / means.mean(axis=1).var() < 1.2
