@@ -86,6 +86,7 @@ class VisitRegression:
         precision, centre = self._precision(counts), np.eye(len(columns), 1)
         columns = np.hstack([columns, centre])
         observed = np.hstack([np.eye(size)[:, codes], self._shares[:, None]])
+        resumed = start is not None
         if start is None:
             start, shares = np.zeros(slots.n_params), counts + self._shares
             start[slots.index[:, 0]] = self._link.linear_predictor(shares / shares.sum())
@@ -108,7 +109,13 @@ class VisitRegression:
             slopes = slopes.reshape(len(params), -1)
             score = slopes @ (observed / roots).ravel() - precision @ params
             information = slopes @ slopes.T + precision + unseen @ unseen.T
-            factor = linalg.cholesky(information, check_finite=False)
+            try:
+                factor = linalg.cholesky(information, check_finite=False)
+            except linalg.LinAlgError:
+                # From fit to fit, the cut points around an empty category can meet.
+                if resumed:
+                    return self.fit(columns[:, :-1], codes, None)
+                break
             step = linalg.cho_solve((factor, False), score, check_finite=False)
             if step @ score < _CLOSE_ENOUGH**2:
                 mode = self._ordered(params + step)

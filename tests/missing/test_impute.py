@@ -489,3 +489,20 @@ def test_draws_from_few_responses_vary_as_much_as_the_fit_does():
             sample[k] = np.arange(4) @ cells.mean(axis=1)
     between = means.var(axis=1, ddof=1).mean() * (1 + 1 / 20)
     assert 0.85 < between / means.mean(axis=1).var() < 1.2
+
+
+def test_a_regression_recovers_from_a_start_whose_cut_points_have_met():
+    rng = np.random.default_rng(0)
+    columns = np.vstack([np.ones(25), rng.standard_normal((3, 25))])
+    codes = np.repeat([0, 2, 3, 4], [1, 7, 12, 5])
+    regression = VisitRegression(np.full(5, 0.2), np.full(3, 2.5), True)
+    fresh = regression.fit(columns, codes, None)
+    for gap in np.geomspace(1e-13, 1e-10, 10):
+        start = fresh.mode.copy()
+        start[1] = start[0] + gap
+        found = regression.fit(columns, codes, start)
+        assert_allclose(
+            regression.probabilities(found.mode, columns),
+            regression.probabilities(fresh.mode, columns),
+            atol=0.05,
+        )
