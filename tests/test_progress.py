@@ -58,12 +58,14 @@ def test_slow_work_shows_one_display(shown, monkeypatch, with_tqdm):
         )
     results = one_fit()
     influence = diagnostics.influence(results)
+    gappy = lor.ordinal_gee("y ~ x2", "id", simulated(60, gaps=0.1), time="time")
     for work, expected in [
         (one_fit, ["Fitting", "3 passes"]),
         (lambda: diagnostics.stepwise(results), ["Selecting terms", "2 models"]),
         (lambda: diagnostics.select_structure(results), ["Comparing structures", "8/8"]),
         (lambda: influence.dfbeta(method="full"), ["Leaving out", "60/60"]),
         (study, ["Simulating", "6/6"]),
+        (lambda: lor.impute(gappy, 3, rng=0), ["Imputing", "3/3"]),
     ]:
         text = shown(work)
         assert all(part in text for part in expected)
