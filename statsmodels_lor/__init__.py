@@ -2,28 +2,32 @@
 
 from . import diagnostics, graphics, planning, simulation
 from ._data import pickles as _pickles
-from ._dropout.results import Dropout, DropoutResults
-from ._effects.estimates import Estimates
-from ._effects.margeff import MarginalEffects
-from ._imputation.pool import pool
-from ._imputation.results import PooledResults
-from ._imputation.rubin import PooledEstimates
-from ._inference.nested import ComparisonResult
+from ._data.link_argument import Link
+from ._dropin import twin as _twin  # noqa: F401  (It fits the stock models.)
 from ._missing.impute import Imputations, impute
-from ._missing.patterns import missing_patterns, plot_missing_patterns
-from ._missing.tipping import TippingPoint
-from ._multinomial import twin as _twin  # noqa: F401  (It fits the stock models.)
-from ._multinomial.formulas import nominal_gee, ordinal_gee
-from ._multinomial.model import MultinomialLORGEE
-from ._multinomial.results import MultinomialLORGEEResults
+from ._missing.missing_patterns import missing_patterns, plot_missing_patterns
+from ._missing.pool import pool
+from ._missing.pooling import PooledResults
+from ._missing.rubin import PooledEstimates
+from ._missing.tipping_point import TippingPoint
+from ._model.formula_api import nominal_gee, ordinal_gee
+from ._model.model import MultinomialLORGEE
+from ._model.results import MultinomialLORGEEResults
 from ._progress import show_progress
-from ._specification.links import Link
-from ._structures.correlation import (
+from ._results.effects.estimates import Estimates
+from ._results.effects.margeff import MarginalEffects
+from ._results.nested_tests import ComparisonResult
+from ._sampling.dropout.dropout_model import Dropout, DropoutResults
+from ._sampling.survey.survey_design import SurveyDesign
+from ._single.correlations import (
     AutoregressiveM,
     FixedCorrelation,
     NonStationaryM,
     StationaryM,
 )
+from ._single.nonlinear import NonlinearGEE
+from ._single.single_results import OrdinaryGEEResults
+from ._single.weighted import WeightedGEE
 from ._structures.custom import LORCustom
 from ._structures.decay import LORDecay
 from ._structures.global_odds import GlobalOddsRatioModel
@@ -36,12 +40,8 @@ from ._structures.local import (
     LORUniform,
 )
 from ._structures.local_base import LocalOddsRatio
-from ._structures.shift import SharedShift
-from ._structures.utilities import intrinsic_parameters, table_from_odds_ratios
-from ._survey.design import SurveyDesign
-from ._univariate.nonlinear import NonlinearGEE
-from ._univariate.results import OrdinaryGEEResults
-from ._univariate.weighted import WeightedGEE
+from ._structures.odds_ratio_tools import intrinsic_parameters, table_from_odds_ratios
+from ._structures.shared_shift import SharedShift
 
 __version__ = "0.3.0"
 
@@ -93,12 +93,19 @@ __all__ = [
 ]
 
 _pickles.name_publicly(__name__, [globals()[name] for name in __all__])
-# Marginal effects and summaries that 0.1.0 pickled name these private modules.
+# Marginal effects and summaries that earlier releases pickled name these private modules.
 _pickles.alias(
     __name__,
     {
+        "_data.design": "_data.formula_design",
+        "_inference.tables": "_results.summary_tables",
+        "_marginal.distributions": "_core.marginal.distributions",
+        "_marginal.links": "_core.marginal.links",
+        "_marginal.predictor": "_core.marginal.predictor",
         "_models.covariates": "_data.covariates",
-        "_models.specification": "_specification.specification",
-        "_models.tables": "_inference.tables",
+        "_models.specification": "_data.specification",
+        "_models.tables": "_results.summary_tables",
+        "_specification.specification": "_data.specification",
+        "_stock.tables": "_compat.text_tables",
     },
 )

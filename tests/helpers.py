@@ -12,7 +12,7 @@ import pytest
 from scipy import special
 
 import statsmodels_lor as lor
-from statsmodels_lor._estimation.covariances import COVARIANCES
+from statsmodels_lor._core.covariance.estimators import COVARIANCES
 from statsmodels_lor.simulation import simulate_responses
 
 ROOT = Path(__file__).parents[1]

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 
 import pytest
 
-from statsmodels_lor._structures.association import Association
+from statsmodels_lor._structures.base import Association
 from tests.helpers import ROOT, load
 
 PACKAGE = ROOT / "statsmodels_lor"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._messages import listing, suggestion
 from .._typing import BoolArray, FloatArray, IntArray
-from .misread import numbers_as_text
+from .suspect_values import numbers_as_text
 
 #: The name of an index that stands for the rows of unlabelled arrays.
 UNLABELLED = "position of the row"

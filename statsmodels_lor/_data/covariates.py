@@ -20,8 +20,8 @@ from .columns import (
     refuse_infinite,
     take,
 )
-from .design import Design, learn_design
 from .formula import BoundFormula
+from .formula_design import Design, learn_design
 from .intercept import INTERCEPT, absorbed_columns
 from .limits import check_parameters
 from .variables import Variables

@@ -13,7 +13,7 @@ import patsy
 
 from .._messages import listing, suggestion
 from .._typing import BoolArray
-from . import foreign
+from . import library_internals
 from .columns import as_series, check_rows, named_column
 from .namespace import names_in, with_quoted_names
 from .variables import Variables, evaluate, gaps_in
@@ -151,7 +151,7 @@ class BoundFormula:
             )
         (expression,) = self._left
         value = evaluate(expression, self.table, self.namespace)
-        value, _, levels = foreign.unbox(value) or (value, None, None)
+        value, _, levels = library_internals.unbox(value) or (value, None, None)
         series = as_series(value, "The response", self.index).rename(expression)
         if expression not in self.table:
             # A comparison such as y > 2 would turn a missing value into False.

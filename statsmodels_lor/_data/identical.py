@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._estimation.clusters import Clusters
-from .._estimation.patterns import Patterns
+from .._core.clusters import Clusters
+from .._core.equations.shared_covariates import Patterns
 from .._typing import FloatArray, IntArray
 from .intake import Observations
 from .limits import LARGE_CLUSTER

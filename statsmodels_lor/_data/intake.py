@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._estimation.clusters import Clusters
+from .._core.clusters import Clusters
 from .._typing import BoolArray, FloatArray, IntArray, State
-from . import foreign, limits, storage
+from . import library_internals, limits, storage
 from .columns import (
     as_frame,
     as_series,
@@ -34,7 +34,7 @@ from .covariates import (
 from .formula import BoundFormula
 from .groups import one_label
 from .labels import code_response
-from .missed import MissedVisits
+from .missed_visits import MissedVisits
 from .namespace import caller_namespace
 from .sample import Panel, Sample, complete_rows, make_panel
 from .variables import Variables, copies_of, table_rows
@@ -415,7 +415,10 @@ def observe(
         design,
         None if data.offset is None else data.offset[rows],
         data.labels,
-        {name: foreign.snapshot(values) for name, values in (built.table or {}).items()},
+        {
+            name: library_internals.snapshot(values)
+            for name, values in (built.table or {}).items()
+        },
         getattr(data.source, "frame", None),
         rows,
         (data.index, rows),

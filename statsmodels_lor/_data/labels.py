@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._estimation.cut_points import MAX_CATEGORIES
+from .._core.equations.cut_points import MAX_CATEGORIES
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
 from .limits import IMPUTED
-from .misread import BLANK, non_answers, numbers_as_text, off_scale, stray_fractions
 from .order import as_reported
+from .suspect_values import BLANK, non_answers, numbers_as_text, off_scale, stray_fractions
 
 _HOUR = 1 / 24
 _ROUNDING = 1e-13

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from .._estimation.clusters import Clusters, positions
+from .._core.clusters import Clusters, positions
 from .._messages import label, one_of
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import missing_rows, take

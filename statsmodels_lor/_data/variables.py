@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 
 from .._typing import BoolArray, IntArray, State
-from . import foreign
+from . import library_internals
 from .columns import is_numeric, missing_rows, plain, renumbered, take
 from .namespace import names_in
 
@@ -29,12 +29,14 @@ def evaluate(
     """The value of an expression, given what its stateful transforms have ``learned``."""
     if expression.isidentifier() and expression in table:
         return table[expression]
-    if learned and foreign.FORMULAIC in learned:
-        return foreign.formulaic_value(learned[foreign.FORMULAIC], {**namespace, **table})
+    if learned and library_internals.FORMULAIC in learned:
+        return library_internals.formulaic_value(
+            learned[library_internals.FORMULAIC], {**namespace, **table}
+        )
     evaluator = patsy.EvalFactor(expression)
     environment = patsy.EvalEnvironment([namespace])
     try:
-        state = foreign.factor_state(evaluator, environment, learned or {})
+        state = library_internals.factor_state(evaluator, environment, learned or {})
         with np.errstate(divide="ignore", invalid="ignore"):
             return evaluator.eval(state, table)
     except patsy.PatsyError as error:

@@ -1,1 +1,1 @@
-"""What can be done about missed visits? Patterns, imputation and tipping points."""
+"""Missed visits: their patterns, multiple imputation, pooling and tipping points."""

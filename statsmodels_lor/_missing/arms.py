@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._effects.pairs import names_of
-from .._effects.population import OFFSET, WEIGHTS, order_of
 from .._messages import label, listing
-from .._multinomial.visits import Visits
+from .._results.effects.contrasts import names_of
+from .._results.effects.population import OFFSET, WEIGHTS, order_of
 from .._typing import FloatArray, IntArray
+from .completed_data import Visits
 
 _MOST_LEVELS = 100
 

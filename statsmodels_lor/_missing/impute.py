@@ -13,14 +13,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
-from .._imputation.bands import Bands
-from .._imputation.results import PooledResults
-from .._imputation.sequential import ArmModel, Draw, draw_forward, last_seen
 from .._messages import checks_keywords, label, listing, warn, whole
-from .._multinomial.visits import Visits
 from .._typing import FloatArray, IntArray
 from .arms import Arms, covariates_of
-from .tipping import TippingPoint, tipping_point
+from .bands import Bands
+from .completed_data import Visits
+from .pooling import PooledResults
+from .sequential_regression import ArmModel, Draw, draw_forward, last_seen
+from .tipping_point import TippingPoint, tipping_point
 
 # A visit that under this share of an arm attended says little of the others.
 _FEW_SEEN = 0.15

@@ -1,1 +1,1 @@
-"""What is the association within clusters? Odds ratios and correlations."""
+"""The working associations of multinomial responses, which ``cov_struct=`` takes."""

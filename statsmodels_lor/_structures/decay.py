@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._association.decay import Decay, DecayCurve, fit_decay, lag_tables
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution, LagJoint
-from .._association.tables import pairs_of
+from .._core.association.decay_curve import Decay, DecayCurve, fit_decay, lag_tables
+from .._core.association.joint import (
+    IPF_MAXITER,
+    IPF_TOLERANCE,
+    JointDistribution,
+    LagJoint,
+)
+from .._core.association.pair_tables import pairs_of
 from .._data.labels import elapsed
 from .._data.sample import Sample
 from .._typing import FloatArray

@@ -12,21 +12,21 @@ from scipy import stats
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE
-from .._association.plackett import PairDesign, PlackettJoint, cut_design
-from .._association.tables import pairs_of
+from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
+from .._core.association.pair_tables import pairs_of
+from .._core.association.plackett import PairDesign, PlackettJoint, cut_design
+from .._core.equations.multinomial import MultinomialEquations
+from .._core.equations.solver import Solution
+from .._core.marginal.predictor import Slots, orthonormaliser
 from .._data import limits, storage
-from .._data.design import learn_design
 from .._data.formula import BoundFormula, parse, resolve, right_names
+from .._data.formula_design import learn_design
 from .._data.sample import Sample
-from .._estimation.multinomial import MultinomialEquations
-from .._estimation.solver import Solution
-from .._fitting.checks import naming_collinear
-from .._fitting.driver import Task, solve_global
-from .._marginal.predictor import Slots, orthonormaliser
+from .._fit.checks.estimability import naming_collinear
+from .._fit.solving import Task, solve_global
 from .._messages import between, checks_keywords, flag, label, listing, warn
 from .._typing import FloatArray, IntArray, State
-from .association import Association, Lookup
+from .base import Association, Lookup
 
 
 @dataclass(frozen=True)

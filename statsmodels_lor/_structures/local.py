@@ -5,9 +5,9 @@ import numbers
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._association.estimate import Sharing, estimate_log_odds
-from .._association.goodman import Scores
-from .._association.tables import local_log_odds, pooled_table
+from .._core.association.estimate import Sharing, estimate_log_odds
+from .._core.association.goodman import Scores
+from .._core.association.pair_tables import local_log_odds, pooled_table
 from .._data import limits
 from .._data.sample import Sample
 from .._messages import checks_keywords, flag, listing, one_of

@@ -9,27 +9,27 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .. import _progress
-from .._association.goodman import Scores, intrinsic
-from .._association.joint import (
+from .._core.association.goodman import Scores, intrinsic
+from .._core.association.joint import (
     IPF_MAXITER,
     IPF_TOLERANCE,
     JointDistribution,
     LocalOddsJoint,
 )
-from .._association.shift import Shift
-from .._association.tables import pair_tables, pairs_of
+from .._core.association.pair_tables import pair_tables, pairs_of
+from .._core.association.shift_correlations import Shift
+from .._core.equations.multinomial import MultinomialEquations
+from .._core.equations.solver import Solution
+from .._core.equations.weight_matrix import FLOORS
 from .._data import storage
 from .._data.sample import Panel, Sample
-from .._estimation.multinomial import MultinomialEquations
-from .._estimation.solver import Solution
-from .._estimation.weight_matrix import FLOORS
-from .._fitting.driver import Task, solve_multinomial
+from .._dropin.indicator_rows import Host
+from .._dropin.patched_methods import HostMethods, attach
+from .._fit.checks.association_bias import SCORE_BURDEN, objections
+from .._fit.solving import Task, solve_multinomial
 from .._messages import label
-from .._stock.host import Host
-from .._stock.host_fit import HostMethods, attach
 from .._typing import FloatArray, IntArray, State
-from .association import Association
-from .objections import SCORE_BURDEN, objections
+from .base import Association
 
 S = TypeVar("S", bound="LocalOddsRatio")
 

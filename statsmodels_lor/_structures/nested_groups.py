@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._association.shift import ShiftLayout, intersect
+from .._core.association.shift_correlations import ShiftLayout, intersect
 from .._data import storage
 from .._data.columns import as_frame, as_series, is_table, missing_rows
 from .._data.labels import code_groups, elapsed
 from .._data.sample import Panel, Sample
 from .._messages import label
 from .._typing import IntArray, State
-from .association import Lookup
+from .base import Lookup
 
 _MOST_COLUMNS = 6
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, TypeVar
 
 from statsmodels.genmod.cov_struct import CovStruct
 
-from .._stock import internals
+from .._compat import internals
 
 S = TypeVar("S", bound="Structure")
 

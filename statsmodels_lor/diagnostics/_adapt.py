@@ -8,13 +8,13 @@ from statsmodels.genmod.generalized_estimating_equations import (
     OrdinalGEE,
 )
 
-from .._imputation.results import PooledResults
-from .._inference.nested import warn_unless_converged
-from .._inference.results import BaseResults, view_of
-from .._inference.view import FitView
-from .._multinomial.twin import twin_of
-from .._stock import internals
-from .._univariate.stock_view import StockFitView
+from .._compat import internals
+from .._dropin.twin import twin_of
+from .._missing.pooling import PooledResults
+from .._results.base_results import BaseResults, view_of
+from .._results.fit_view import FitView
+from .._results.nested_tests import warn_unless_converged
+from .._single.statsmodels_view import StockFitView
 
 
 def adapt(results: Any) -> FitView:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._estimation.blocks import Block
-from .._estimation.clusters import Batch
-from .._inference.view import FitView
-from .._linalg import gram
+from .._core.clusters import Batch
+from .._core.equations.blocks import Block
+from .._core.stacks import gram
 from .._messages import between, warn
+from .._results.fit_view import FitView
 from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._estimation.blocks import Block
-from .._inference.view import FitView
+from .._core.equations.blocks import Block
 from .._messages import checks_keywords, one_of, warn
+from .._results.fit_view import FitView
 from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import tabulated

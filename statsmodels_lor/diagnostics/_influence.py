@@ -10,13 +10,13 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
+from .._core.covariance import deletion as measures
+from .._core.covariance.estimators import COVARIANCES
+from .._core.covariance.sandwich import cluster_deletions
+from .._core.equations.blocks import Block
 from .._data.limits import LARGE_CLUSTER
-from .._estimation import influence as measures
-from .._estimation.blocks import Block
-from .._estimation.covariances import COVARIANCES
-from .._estimation.sandwich import cluster_deletions
-from .._inference.view import FitView
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
+from .._results.fit_view import FitView
 from .._support.features import Feature
 from .._typing import FloatArray
 from ..graphics._index import index_plot

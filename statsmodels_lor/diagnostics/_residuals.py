@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimation.residuals import KINDS
-from .._inference.view import FitView
+from .._core.equations.residuals import KINDS
 from .._messages import checks_keywords, one_of
+from .._results.fit_view import FitView
 from .._support.features import Feature
 from ..graphics._index import index_plot
 from ._adapt import adapt

@@ -9,14 +9,14 @@ from statsmodels.genmod.cov_struct import Exchangeable, Independence
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .. import _progress
-from .._inference.refits import quietly
-from .._inference.view import FitView
 from .._messages import checks_keywords, listing, one_of, warn
-from .._multinomial.view import MultinomialFitView
+from .._model.multinomial_view import MultinomialFitView
+from .._results.fit_view import FitView
+from .._results.refits import quietly
+from .._single.correlations import AutoregressiveM
 from .._structures import local as lor
-from .._structures.correlation import AutoregressiveM
 from .._structures.decay import LORDecay
-from .._structures.shift import SharedShift
+from .._structures.shared_shift import SharedShift
 from .._support.features import Feature
 from ._adapt import adapt
 from ._criteria import CRITERIA, distinct, measure

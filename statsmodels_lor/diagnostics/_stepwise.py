@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .. import _progress
-from .._data.design import learn_design
 from .._data.formula import BoundFormula, parse
+from .._data.formula_design import learn_design
 from .._data.namespace import caller_namespace
-from .._inference.view import FitView
 from .._messages import between, checks_keywords, one_of
-from .._multinomial.view import MultinomialFitView
+from .._model.multinomial_view import MultinomialFitView
+from .._results.fit_view import FitView
 from .._support.features import Feature
 from ._adapt import adapt
 from ._criteria import measure

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._core.covariance.estimators import COVARIANCES
 from .._data.formula import parse, term_key
-from .._estimation.covariances import COVARIANCES
-from .._fitting.few_clusters import LoneClusterError, lone_notes
-from .._imputation import combinations
-from .._imputation.results import PooledResults
-from .._imputation.rubin import PooledEstimates
-from .._inference import type3
-from .._inference.nested import (
+from .._fit.checks.few_clusters import LoneClusterError, lone_notes
+from .._messages import checks_keywords, one_of, warn
+from .._missing import pooled_combinations
+from .._missing.pooling import PooledResults
+from .._missing.rubin import PooledEstimates
+from .._model.multinomial_view import MultinomialFitView, MultinomialModelView
+from .._results import type3
+from .._results.fit_view import FitView
+from .._results.nested_tests import (
     ComparisonResult,
     restriction,
     score_step,
@@ -25,10 +28,7 @@ from .._inference.nested import (
     wald,
     wald_test,
 )
-from .._inference.refits import quietly
-from .._inference.view import FitView
-from .._messages import checks_keywords, one_of, warn
-from .._multinomial.view import MultinomialFitView, MultinomialModelView
+from .._results.refits import quietly
 from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt, tabulated
@@ -151,8 +151,12 @@ def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResul
         return TESTS[test](*pairs[0])
     (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
     if test == "wald":
-        return combinations.joint_test([large.results for _, large in pairs], lhs, rhs).test
-    each = [combinations.of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs]
+        return pooled_combinations.joint_test(
+            [large.results for _, large in pairs], lhs, rhs
+        ).test
+    each = [
+        pooled_combinations.of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs
+    ]
     return PooledEstimates(each).wald_test()
 
 
@@ -224,7 +228,7 @@ def _type_three(fits: list[FitView], test: str) -> Tests:
         if test == "wald" and len(fits) == 1:
             return wald(fit, contrast, lhs @ fit.state.params).test
         if test == "wald":
-            return combinations.joint_test(
+            return pooled_combinations.joint_test(
                 [one.results for one in fits], lhs, 0 * lhs[:, 0]
             ).test
         with quietly():

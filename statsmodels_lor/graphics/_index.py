@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import whole
-from ._axes import axes, text
+from .._results.axes import axes, text
 
 #: The height of a line of text, in points.
 _LINE = 13

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._compat import internals
 from .._data.sample import Panel
-from .._effects.population import order_of
-from .._effects.prediction import variables
-from .._inference.results import view_of
 from .._messages import checks_keywords, listing, one_of, suggestion
-from .._multinomial.results import MultinomialLORGEEResults
-from .._multinomial.view import MultinomialFitView
-from .._stock import internals
+from .._model.multinomial_view import MultinomialFitView
+from .._model.results import MultinomialLORGEEResults
+from .._results.axes import axes, category_bands, colours, legend, text
+from .._results.base_results import view_of
+from .._results.effects.population import order_of
+from .._results.effects.prediction import variables
 from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
 from .._typing import BoolArray, FloatArray
-from ._axes import axes, category_bands, colours, legend, text
 
 _GRID_POINTS = 40
 _MOST_MARKED = 8

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._effects.estimate_info import RATIO, Scale, odds_of
-from .._effects.estimates import Estimates, info_of
-from .._effects.pairs import in_order
+from .._compat import internals
 from .._messages import checks_keywords, label, listing
-from .._multinomial.results import MultinomialLORGEEResults
-from .._stock import internals
-from ._axes import axes, category_bands, colours, legend, text
+from .._model.results import MultinomialLORGEEResults
+from .._results.axes import axes, category_bands, colours, legend, text
+from .._results.effects.contrasts import in_order
+from .._results.effects.estimate_info import RATIO, Scale, odds_of
+from .._results.effects.estimates import Estimates, info_of
 
 _LEAST_LABELLED_SHARE = 0.08
 _MOST_TICKS = 15

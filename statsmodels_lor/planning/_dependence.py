@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import optimize, special
 from scipy.linalg import lapack
 
-from .._association.ipf import fit_margins
-from .._association.joint import IPF_MAXITER, IPF_TOLERANCE, uniform_kernel
-from .._association.plackett import to_cells
-from .._association.shift import ShiftLayout, intersect
+from .._core.association.ipf import fit_margins
+from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, uniform_kernel
+from .._core.association.plackett import to_cells
+from .._core.association.shift_correlations import ShiftLayout, intersect
 from .._data.columns import as_series
 from .._messages import listing
 from .._typing import BoolArray, FloatArray, IntArray
-from ._labels import in_label_order
+from ._labelled_input import in_label_order
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _STRONGEST = 0.999

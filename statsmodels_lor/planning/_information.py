@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._association.shift import Correlations, PairSums, fit_correlations
-from .._estimation.leverage import Leverages, inverse_root
-from .._estimation.satterthwaite import degrees, spread, sum_of_squares
-from .._estimation.shift_matrices import shift_direction
-from .._linalg import group_sums
-from .._marginal.coding import ResponseCoding
-from .._marginal.links import MultinomialLink
+from .._core.association.shift_correlations import Correlations, PairSums, fit_correlations
+from .._core.covariance.leverage import Leverages, inverse_root
+from .._core.covariance.satterthwaite import degrees, spread, sum_of_squares
+from .._core.equations.shift_matrices import shift_direction
+from .._core.marginal.coding import ResponseCoding
+from .._core.marginal.links import MultinomialLink
+from .._core.stacks import group_sums
 from .._typing import FloatArray
 from ._dependence import Dependence
-from ._pairs import ClusterType
+from ._pair_classes import ClusterType
 
 
 class ExpectedEquations(NamedTuple):

@@ -11,19 +11,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
+from .._core.covariance.sandwich import advised
 from .._data.limits import MAX_OCCASIONS
-from .._effects.estimate_info import odds_of
-from .._estimation.sandwich import advised
+from .._data.link_argument import check_link, is_ordinal, make_link
 from .._messages import between, checks_keywords, whole
-from .._specification.links import check_link, is_ordinal, make_link
-from .._structures.choice import affords_each_pair
-from .._structures.shift import SharedShift
+from .._results.axes import axes
+from .._results.effects.estimate_info import odds_of
+from .._structures.default import affords_each_pair
+from .._structures.shared_shift import SharedShift
 from .._typing import IntArray, State
-from ..graphics._axes import axes
 from ._dependence import Dependence
 from ._information import ExpectedEquations, Precision
-from ._labels import by_covariate, floats, in_label_order
-from ._pairs import kinds_of, lengths_of
+from ._labelled_input import by_covariate, floats, in_label_order
+from ._pair_classes import kinds_of, lengths_of
 
 _FEWEST_CLUSTERS = 4
 _MOST_CLUSTERS = 10**9

@@ -8,15 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._effects.prediction import variables
-from .._inference.nested import warn_unless_converged
-from .._inference.results import view_of
+from .._compat import internals
 from .._messages import between, checks_keywords, flag
-from .._multinomial.results import MultinomialLORGEEResults
-from .._multinomial.view import MultinomialFitView
-from .._stock import internals
+from .._model.multinomial_view import MultinomialFitView
+from .._model.results import MultinomialLORGEEResults
+from .._results.base_results import view_of
+from .._results.effects.prediction import variables
+from .._results.nested_tests import warn_unless_converged
 from .._typing import FloatArray, IntArray
-from ._labels import floats, in_label_order
+from ._labelled_input import floats, in_label_order
 from ._study import Plan, Study, study_of
 
 LARGEST_SIZE = 100_000

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from .._marginal.links import MultinomialLink
+from .._core.marginal.links import MultinomialLink
+from .._data.link_argument import check_link, is_ordinal, make_link
 from .._messages import checks_keywords, whole
-from .._specification.links import check_link, is_ordinal, make_link
 from .._typing import FloatArray, IntArray
 
 _CLUSTERS_AT_ONCE = 20_000

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
+from statsmodels_lor._core.covariance.estimators import COVARIANCES
+from statsmodels_lor._core.equations.shared_covariates import Patterns
 from statsmodels_lor._data import identical
-from statsmodels_lor._estimation.covariances import COVARIANCES
-from statsmodels_lor._estimation.patterns import Patterns
 from tests.helpers import assert_same_fit, model, simulated
 
 
@@ -181,7 +181,7 @@ def test_a_table_gives_all_that_its_copies_do_without_being_written_out(
     table, rows = counted_and_repeated(categories)
     formula = "y ~ standardize(x1) + x2 + time"
     whole, said = with_warnings(lambda: model(rows, formula, **options).fit(ctol=1e-10))
-    monkeypatch.setattr(lor._multinomial.problem, "written_out", None)
+    monkeypatch.setattr(lor._model.problem, "written_out", None)
     counted, told = with_warnings(
         lambda: model(table, formula, freq_weights="n", **options).fit(ctol=1e-10)
     )

@@ -332,6 +332,6 @@ def test_the_categories_count_toward_the_limit_before_the_design_is_built(
     monkeypatch, levels, options
 ):
     data = simulated(2000).eval(f"site = id % {levels}")
-    monkeypatch.delattr("statsmodels_lor._data.design.Design.matrix")
+    monkeypatch.delattr("statsmodels_lor._data.formula_design.Design.matrix")
     with pytest.raises(ValueError, match=r"of them for C\(site\); the limit is 1,000"):
         model(data, "y ~ C(site)", **options)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import statsmodels_lor as lor
-from statsmodels_lor._estimation.clusters import Batch
+from statsmodels_lor._core.clusters import Batch
 from statsmodels_lor.simulation import monte_carlo, simulate_responses, touloumis_scenario
 from tests import oracle
 from tests.helpers import LINKS, fit, model, simulated

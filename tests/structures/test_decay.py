@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics, graphics
-from statsmodels_lor._association.decay import lag_tables
+from statsmodels_lor._core.association.decay_curve import lag_tables
 from tests import oracle
 from tests.helpers import (
     FALSE_ALARM,

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from statsmodels_lor._association.plackett import cut_covariances, sides
+from statsmodels_lor._core.association.plackett import cut_covariances, sides
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
 from tests.helpers import LINKS, assert_same_fit, fit, jacobian, load, model, simulated

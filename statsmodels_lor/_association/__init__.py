@@ -1,1 +1,0 @@
-"""Association: pair tables, Goodman models and joint probabilities. Arrays only."""

@@ -1,0 +1,1 @@
+"""The mathematics, on arrays only: no pandas, no statsmodels and no user labels."""

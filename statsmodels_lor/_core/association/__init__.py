@@ -1,0 +1,1 @@
+"""The association of pairs of responses: odds ratios, correlations, joint tables."""

@@ -1,0 +1,1 @@
+"""Covariances of the estimates, and their degrees of freedom."""

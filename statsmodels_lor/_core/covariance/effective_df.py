@@ -1,0 +1,173 @@
+"""How many clusters stand behind each robust standard error; see ``leverages``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._typing import BoolArray, FloatArray, IntArray
+from ..equations.blocks import Block, Equations, Totals
+from ..stacks import gram, mix, row_space
+from .leverage import ALONE, Leverages, inverse_root
+from .satterthwaite import (
+    degrees,
+    signs_of,
+    spread,
+    sum_of_squares,
+    total_variance,
+    weighted_terms,
+)
+
+#: Degrees of freedom are computed only as far as it takes to show that they exceed this.
+ENOUGH_DF = 29.5
+# A contrast is lost when lone clusters hold this share of its model-based variance.
+_LOST_SHARE = 0.05
+_MOST_NUMBERS = 2_000_000
+
+
+@dataclass(frozen=True)
+class EffectiveDF:
+    """The degrees of freedom of the parameters, and the directions of lone clusters.
+
+    ``df`` is Satterthwaite's where it is under `ENOUGH_DF`, and otherwise a lower bound.
+    ``root`` is a (p, p) root of the inverse information in solver coordinates, whose
+    first columns are the directions that the ``lone`` clusters decide, one for each.
+    """
+
+    df: FloatArray | None = None
+    root: FloatArray | None = None
+    lone: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    def loses(self, contrasts: FloatArray) -> BoolArray:
+        """Which of some (..., p) contrasts in solver coordinates have no sandwich."""
+        if self.root is None:
+            return np.zeros(contrasts.shape[:-1], dtype=bool)
+        squares = (contrasts @ self.root) ** 2
+        unseen = squares[..., : len(self.lone)].sum(axis=-1)
+        return np.asarray(unseen > _LOST_SHARE * squares.sum(axis=-1))
+
+    def loses_any(self, contrasts: FloatArray) -> bool:
+        """Whether some combination of (q, p) contrasts has no sandwich."""
+        if self.root is None:
+            return False
+        unseen = row_space(contrasts @ self.root)[:, : len(self.lone)]
+        return bool(unseen.size and np.linalg.norm(unseen, 2) ** 2 > _LOST_SHARE)
+
+    def lifted(self, embedding: FloatArray, information: FloatArray) -> "EffectiveDF":
+        """From those of `Equations.reduced` to the whole, which has this information."""
+        if self.root is None:
+            return self
+        root = inverse_root(information)
+        alone = root.T @ information @ embedding @ self.root[:, : len(self.lone)]
+        rotation = np.linalg.qr(alone, mode="complete")[0]
+        return EffectiveDF(self.df, root @ rotation, self.lone)
+
+    def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
+        """The covariance of (q, p) contrasts, with NaN for those that are lost."""
+        lost = self.loses(contrasts)
+        return np.where(lost | lost[:, None], np.nan, covariance)
+
+
+def _squares(rows: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("pdn,pdn->pn", rows, rows))
+
+
+def _satterthwaite(
+    equations: Equations,
+    coords: FloatArray,
+    weights: FloatArray | None,
+    root: FloatArray,
+    contrasts: FloatArray,
+) -> FloatArray:
+    """The degrees of freedom of (p, c) contrasts ``R'c``, in memory for one batch."""
+    weighted = equations.sampling_weights is not None
+    total = total_variance(equations, coords, root) if weighted else None
+
+    def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
+        leverages = Leverages.of(mix(root.T, block.derivatives(weights)))
+        s, h = leverages.corrected(contrasts)
+        own, vectors = (s * h).sum(axis=1), leverages.vectors.swapaxes(1, 2)
+        batch = block.batch
+        copies = 1.0 if batch.copies is None else batch.copies
+        if total is None:
+            trace = batch.counted(((s - h) * h).T).sum(axis=(1, 2))
+            return trace, *spread(own.T, batch.spread((vectors @ h).T), None, copies)
+        s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
+        noise = mix(root.T, equations.score_rows(block))
+        moved, h = weighted_terms(s, vectors @ h, noise, total)
+        own, signs = (s * moved).sum(axis=1).T, signs_of(h.shape[1], len(root))
+        h = batch.spread(h.T)
+        trace = batch.counted(own).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
+        return trace, *spread(own, h, signs, copies)
+
+    parts = zip(*equations.map(sums, coords), strict=True)
+    trace, squares, outer = (np.sum(part, axis=0) for part in parts)
+    return degrees(trace, sum_of_squares(squares, outer))
+
+
+def find_effective_df(
+    equations: Equations,
+    coords: FloatArray,
+    totals: Totals,
+    weights: FloatArray | None = None,
+    bases: Sequence[list[int]] = (),
+) -> EffectiveDF:
+    """Those of a solution. ``weights`` say how far each row was observed.
+
+    The parameters in each of ``bases``, such as a spline's, mean nothing one by one.
+    They all get the degrees of freedom of their best-determined combination.
+    """
+    information = totals.information
+    if weights is not None:
+        parts = equations.map(lambda block: gram(block.derivatives(weights)), coords)
+        information = np.sum(parts, axis=0)
+    values = np.linalg.eigvalsh(information)
+    # No contrast has fewer than (1 - g) / g degrees of freedom, if every G_i is below g.
+    # Sampling weights lower that bound by no more than their range.
+    uneven = equations.sampling_weights
+    heaviest = totals.heaviest * (1 if uneven is None else uneven.max() / uneven.min())
+    if not values[0] > 0 or (weights is None and values[0] > (ENOUGH_DF + 1) * heaviest):
+        return EffectiveDF()
+    root = inverse_root(information)
+    contrasts = (equations.coordinates.basis @ root).T
+    for members in bases:
+        directions, lengths, _ = np.linalg.svd(contrasts[:, members], full_matrices=False)
+        contrasts[:, members] = directions[:, [np.sum(lengths > 1e-10 * lengths[0]) - 1]]
+    contrasts /= np.linalg.norm(contrasts, axis=0) + 1e-300
+
+    def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray]:
+        """Sums of squares that bound ``sum(Q^2)``, and the lone directions and clusters."""
+        rows = mix(root.T, block.derivatives(weights))
+        share = _squares(mix(contrasts.T, rows))  # (c, n)
+        leverage = _squares(rows).sum(axis=0)
+        own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
+        directions, clusters = np.zeros((0, len(root))), heavy
+        if heavy.size:
+            leverages = Leverages.of(rows[..., heavy])
+            own[:, heavy] = np.multiply(*leverages.corrected(contrasts)).sum(axis=1).T
+            alone = leverages.values >= ALONE
+            directions = leverages.vectors[alone]
+            clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
+        variance = share
+        if uneven is not None:
+            variance = _squares(mix((root @ contrasts).T, equations.score_rows(block)))
+            own = own * variance / (share + 1e-300)
+        sums = block.batch.counted(np.array([own**2, own * variance, variance])).sum(axis=2)
+        return sums, directions, clusters
+
+    sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
+    *squares, variance = np.sum(sums, axis=0)
+    least, roughly = np.maximum(variance**2, 1e-150) / np.maximum(squares, 1e-300)
+    df = np.where(least < ENOUGH_DF, roughly, least)
+    # The rough value is exact in balanced designs. It stands where more costs too much.
+    doubtful = np.argsort(least)[: np.count_nonzero(least < ENOUGH_DF)]
+    doubtful = doubtful[: max(_MOST_NUMBERS // len(root) ** 2, 1)]
+    if doubtful.size:
+        df[doubtful] = _satterthwaite(
+            equations, coords, weights, root, contrasts[:, doubtful]
+        )
+    lone = equations.clusters.among_all(np.concatenate(clusters))
+    if not lone.size:
+        return EffectiveDF(df)
+    rotation = np.linalg.qr(np.vstack(alone).T, mode="complete")[0]
+    return EffectiveDF(df, root @ rotation, lone)

@@ -1,0 +1,85 @@
+"""The sandwich, deletion steps and test statistics, in solver coordinates."""
+
+import numpy as np
+
+from ..._typing import FloatArray
+from ..equations.blocks import Block, Equations, Totals
+from ..stacks import cholesky, diagonals, solve_factored
+
+_LEAST_REMAINING = 1e-10
+
+
+def sandwich(information: FloatArray, meat: FloatArray) -> FloatArray:
+    """The robust covariance, from the information and the sum of squared scores."""
+    return np.asarray(np.linalg.solve(information, np.linalg.solve(information, meat).T))
+
+
+def deletion_steps(
+    block: Block, information: FloatArray, score: FloatArray | None = None
+) -> FloatArray:
+    """The (p, n) one-step fall in the estimate when each cluster is left out.
+
+    This is ``(I - I_i)^-1 U_i``, which equals Preisser and Qaqish's form with the
+    cluster's hat matrix. It is NaN for a cluster that alone determines a parameter.
+    Away from a solution, pass the ``score`` of all the clusters.
+    """
+    derivative = np.ascontiguousarray(block.whitened[:-1].transpose(2, 0, 1))
+    own = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
+    factors = cholesky(np.subtract(information[..., None], own, order="C"))
+    pivots = diagonals(factors) ** 2 / np.diag(information)[:, None]
+    singular = ~(pivots.min(axis=0) > _LEAST_REMAINING)
+    factors[:, :, singular] = np.eye(len(information))[..., None]
+    scores = block.scores() if score is None else block.scores() - score[:, None]
+    steps = solve_factored(factors, scores[None])[0]
+    return np.where(singular, np.nan, steps)
+
+
+def cluster_deletions(
+    equations: Equations, coords: FloatArray, information: FloatArray
+) -> FloatArray:
+    """The (clusters, p) values of `deletion_steps`."""
+    parts = equations.map(lambda block: deletion_steps(block, information), coords)
+    return equations.by_cluster(parts)
+
+
+def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
+    """The (clusters, p) scoring steps from any point, leaving out each cluster."""
+    totals = equations.totals(coords)
+    parts = equations.map(
+        lambda b: deletion_steps(b, totals.information, totals.score), coords
+    )
+    return -equations.by_cluster(parts)
+
+
+def advised(firth: bool = False) -> str:
+    """The options of ``fit`` for few clusters."""
+    return (
+        f'cov_type="{"floored" if firth else "kauermann_carroll"}" and df="satterthwaite"'
+    )
+
+
+def cluster_df(n_clusters: int, n_params: int) -> int:
+    """Degrees of freedom for small-sample inference."""
+    if n_clusters <= n_params:
+        raise ValueError(
+            f"Too few clusters: {n_clusters} clusters leave no degrees of freedom for "
+            f"{n_params} parameters. Fit fewer parameters, or use {advised()}."
+        )
+    return n_clusters - n_params
+
+
+def quadratic_form(values: FloatArray, covariance: FloatArray) -> float:
+    """``values' covariance^-1 values``, or NaN if the covariance is singular."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not spread.all():
+        return np.nan
+    roots, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    if not roots[0] > 1e-13 * roots[-1]:
+        return np.nan
+    return float(np.sum((vectors.T @ (values / spread)) ** 2 / roots))
+
+
+def score_statistic(totals: Totals, contrast: FloatArray) -> float:
+    """Boos's statistic for ``contrast @ coords`` at the restricted estimate."""
+    weights = np.linalg.solve(totals.information, contrast.T).T
+    return quadratic_form(weights @ totals.score, weights @ totals.meat @ weights.T)

@@ -1,0 +1,237 @@
+"""Degrees of freedom for one contrast (Bell and McCaffrey) and for several (Hotelling).
+
+Under the working model, the Kauermann-Carroll variance of a contrast is a quadratic form.
+With c the contrast times R, and ``h_i = G_i (1 - G_i)^(-1/2) c`` (see ``leverages``), its
+matrix is ``Q_ij = [i = j] d_i - h_i'h_j``, where ``d_i = c' G_i (1 - G_i)^-1 c``. Only sums
+over Q are needed, so it is never formed.
+
+Sampling weights give cluster i's score a variance P_i that is not its share G_i. With
+``s_i = (1 - G_i)^(-1/2) c``, then ``d_i = s_i' P_i s_i``, and ``h_i'h_j`` becomes
+``u_i'h_j + h_i'u_j`` for ``u_i = P_i s_i - P h_i / 2``. That is again an inner product, of
+``(u + h, u - h) / sqrt(2)`` with a minus sign on the second half.
+
+In a survey the clusters are its units, and the variance is that of their steps about the
+means of their strata. The form then has the matrix ``C Q``, where the block of C for a
+stratum of n units is ``f (1 - 11' / n)``. So each h_i is centred, and each d_i multiplied
+by f. In ``tr(CQCQ)`` their squares count ``1 - 2 / n`` times, beside their squared mean.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._typing import FloatArray
+from ..equations.blocks import Block, Equations
+from ..stacks import gram, group_sums, mix, row_space
+from .leverage import Leverages, inverse_root, series
+from .sampling_units import Strata
+
+#: The most that clusters times the square of the parameters may be.
+MOST_NUMBERS = 20_000_000
+_CHUNK_NUMBERS = 2_000_000
+
+
+def signs_of(length: int, n_params: int) -> FloatArray:
+    """Those of the entries of an h_i, which under sampling weights has twice as many."""
+    return np.where(np.arange(length) < n_params, 1.0, -1.0)
+
+
+def weighted_terms(
+    s: FloatArray, h: FloatArray, noise: FloatArray, total: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """``P_i s_i`` and the doubled h_i, from (n, p, c) s and h, and roots of the P_i."""
+    rows = noise.transpose(2, 0, 1)
+    moved = rows @ (rows.swapaxes(1, 2) @ s)
+    u = moved - total @ h / 2
+    return moved, np.concatenate([u + h, u - h], axis=1) / np.sqrt(2)
+
+
+def total_variance(
+    equations: Equations, coords: FloatArray, root: FloatArray
+) -> FloatArray:
+    """P, the sum of the P_i."""
+    parts = equations.map(
+        lambda block: gram(block.batch.spread(equations.score_rows(block))), coords
+    )
+    return np.asarray(root.T @ np.sum(parts, axis=0) @ root)
+
+
+def spread(
+    own: FloatArray,
+    h: FloatArray,
+    signs: FloatArray | None = None,
+    kept: FloatArray | float = 1.0,
+) -> tuple[FloatArray, FloatArray]:
+    """Two sums over clusters for `sum_of_squares`, from (c, n) d_i and (c, p, n) h_i."""
+    signed = h if signs is None else h * signs[:, None]
+    lengths = np.einsum("cpn,cpn->cn", h, signed)
+    return (kept * own**2 - 2 * own * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
+
+
+def sum_of_squares(squares: FloatArray, outer: FloatArray) -> FloatArray:
+    """``sum(Q^2)``, from the sums of `spread`."""
+    return np.asarray(squares + np.einsum("cpq,cqp->c", outer, outer))
+
+
+def degrees(trace: FloatArray, squares: FloatArray) -> FloatArray:
+    """``tr(Q)^2 / sum(Q^2)``."""
+    return trace**2 / np.maximum(squares, 1e-300)
+
+
+class Satterthwaite(NamedTuple):
+    """All that the degrees of freedom of any contrast need, without the data.
+
+    ``own`` and ``half`` hold each cluster's matrices of d_i and h_i, and ``trace`` is the
+    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates. Under strata or in a
+    table, ``kept`` says how many times each square of a d_i counts. ``means`` has the
+    strata's means.
+    """
+
+    root: FloatArray
+    trace: FloatArray
+    own: FloatArray
+    half: FloatArray
+    kept: FloatArray | None = None
+    means: FloatArray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        equations: Equations,
+        coords: FloatArray,
+        information: FloatArray,
+        strata: Strata | None = None,
+    ) -> "Satterthwaite":
+        root, unit = inverse_root(information), np.eye(len(information))
+        weighted = equations.sampling_weights is not None
+        total = total_variance(equations, coords, root) if weighted else unit
+
+        def matrices(block: Block) -> tuple[FloatArray, FloatArray]:
+            rows = mix(root.T, block.whitened[:-1])
+            if coefficients := series(rows, 0.5):
+                stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
+                share, inverse = stacked @ stacked.swapaxes(1, 2), coefficients.pop() * unit
+                while coefficients:
+                    inverse = share @ inverse + coefficients.pop() * unit
+                half = share @ inverse
+            else:
+                leverages = Leverages.of(rows)
+                inverse, half = (
+                    leverages.inverse_root(),
+                    leverages.matrices(leverages.values / leverages.rest**0.5),
+                )
+            if not weighted:
+                return half @ inverse, half
+            noise = mix(root.T, equations.score_rows(block))
+            moved, doubled = weighted_terms(inverse + 0 * half, half, noise, total)
+            return inverse @ moved, doubled
+
+        own, half = map(np.concatenate, zip(*equations.map(matrices, coords), strict=True))
+        kept = means = None
+        if (copies := equations.clusters.copies) is not None:
+            kept = copies[np.concatenate([batch.clusters for batch in equations.batches])]
+            half *= np.sqrt(kept)[:, None, None]
+            trace = np.tensordot(kept, own, 1)
+        elif strata is None:
+            trace = own.sum(axis=0)
+        else:
+            order = np.argsort(np.concatenate([b.clusters for b in equations.batches]))
+            own, half = strata.of_all(own[order]), strata.of_all(half[order])
+            own *= strata.factors[strata.of_unit, None, None]
+            half = strata.centred(half.reshape(len(half), -1)).reshape(half.shape)
+            shares = np.where(strata.counts > 1, 1 / strata.counts, 0)
+            means = group_sums(own, strata.of_unit, len(shares), shares[strata.of_unit])
+            trace, kept = (
+                own.sum(axis=0) - means.sum(axis=0),
+                1 - 2 * shares[strata.of_unit],
+            )
+        signed = half * signs_of(half.shape[1], len(root))[:, None]
+        trace -= np.tensordot(half, signed, ([0, 1], [0, 1]))
+        return cls(root, trace, own, half, kept, means)
+
+    @property
+    def _strata(self) -> tuple[FloatArray, FloatArray]:
+        """``kept`` and ``means``, also where there are no strata."""
+        kept = np.ones(len(self.own)) if self.kept is None else self.kept
+        return kept, self.own[:0] if self.means is None else self.means
+
+    @property
+    def _signs(self) -> FloatArray:
+        return signs_of(self.half.shape[1], len(self.root))
+
+    def _sum_of_squares(self, c: FloatArray, products: FloatArray) -> FloatArray:
+        """``sum(Q^2)`` for (k, p) contrasts, and the (k, p^2) products of their entries."""
+        (kept, means), size = self._strata, c.shape[1]
+        own, mean = (products @ m.reshape(-1, size**2).T for m in (self.own, means))
+        h = (c @ self.half.reshape(-1, size).T).reshape(len(c), len(self.own), -1)
+        sums, outer = spread(own, h.swapaxes(1, 2), self._signs, kept)
+        return sum_of_squares(sums + (mean**2).sum(axis=1), outer)
+
+    def _quartic(self) -> FloatArray:
+        """The (p^2, p^2) matrix of `_sum_of_squares` as a quadratic form in the products.
+
+        It takes one pass over the clusters, however many contrasts there are.
+        """
+        (kept, means), signs, (count, length, size) = (
+            self._strata,
+            self._signs,
+            self.half.shape,
+        )
+        own, means = (m.reshape(-1, size**2) for m in (self.own, means))
+        lengths = self.half.swapaxes(1, 2) @ (self.half * signs[:, None])
+        flat = self.half.reshape(count, -1)
+        crossed = (flat.T @ flat).reshape(length, size, length, size)
+        outer = crossed.swapaxes(1, 2).reshape(length**2, size**2)
+        return np.asarray(
+            own.T @ (kept[:, None] * own - 2 * lengths.reshape(count, -1))
+            + means.T @ means
+            + outer.T @ (outer * np.outer(signs, signs).reshape(-1, 1))
+        )
+
+    def each(self, contrasts: FloatArray) -> FloatArray:
+        """The degrees of freedom of (..., p) contrasts. One that is zero has infinity."""
+        rows = contrasts.reshape(-1, len(self.root)) @ self.root
+        lengths, squared = np.linalg.norm(rows, axis=1), len(self.root) ** 2
+        df, wanted = np.where(lengths == 0, np.inf, np.nan), np.flatnonzero(lengths > 0)
+        many = min(len(wanted), len(self.own)) > squared and squared**2 < 2 * _CHUNK_NUMBERS
+        quartic = self._quartic() if many else None
+        each = squared if many else max(self.own.shape) * len(self.root)
+        size = max(_CHUNK_NUMBERS // each, 1)
+        for start in range(0, len(wanted), size):
+            part = wanted[start : start + size]
+            c = rows[part] / lengths[part, None]
+            products = (c[:, :, None] * c[:, None]).reshape(len(c), -1)
+            if quartic is None:
+                total = self._sum_of_squares(c, products)
+            else:
+                total = ((products @ quartic) * products).sum(axis=1)
+            df[part] = degrees(products @ self.trace.ravel(), total)
+        return np.where(df > 0, df, np.nan).reshape(contrasts.shape[:-1])
+
+    def joint(self, contrasts: FloatArray) -> tuple[float, int]:
+        """For (q, p) contrasts, the Wishart degrees of freedom of their covariance, and q.
+
+        Rows that depend on the others do not count.
+        """
+        c = row_space(contrasts @ self.root).T
+        if not (q := c.shape[1]):
+            return np.inf, 0
+        # Under weights or strata their variance is not the identity.
+        if self.half.shape[1] > len(c) or self.means is not None:
+            c = c @ inverse_root(c.T @ self.trace @ c)
+        h, signs = self.half @ c, self._signs
+        own, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ (h * signs[:, None])
+        kept, means = self._strata
+
+        def products(first: FloatArray, second: FloatArray) -> Any:
+            traces = (np.trace(m, axis1=1, axis2=2) for m in (first, second))
+            return np.sum(first * second) + np.dot(*traces)
+
+        means = c.T @ means @ c
+        total = products(own, kept[:, None, None] * own - 2 * lengths) + products(
+            means, means
+        )
+        for a in range(q):
+            outer = h[:, :, a].T @ h.transpose(2, 0, 1)  # (q, p, p)
+            total += np.sum(outer * (outer + outer.swapaxes(1, 2)) * np.outer(signs, signs))
+        return q * (q + 1) / float(total), q

@@ -1,0 +1,1 @@
+"""The estimating equations, their weight matrices, and the solver."""

@@ -1,0 +1,383 @@
+"""The estimating equations of a marginal model for multinomial responses."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..._typing import FloatArray, IntArray
+from ..association.joint import JointDistribution
+from ..association.shift_correlations import Shift, ShiftLayout, estimate_shift
+from ..clusters import Batch, Clusters
+from ..marginal.coding import ResponseCoding
+from ..marginal.links import CumulativeLink, MultinomialLink
+from ..marginal.predictor import Slots, orthonormaliser
+from ..stacks import mix
+from .blocks import Block, Coordinates, Equations, InvalidMean, Totals
+from .cut_points import check_block, counted_parameters
+from .shared_covariates import Patterns
+from .shift_matrices import shift_matrices
+from .weight_matrix import FLOORS
+from .working_covariance import WorkingCovariance, matrix_numbers
+
+#: Probabilities are kept above this, so that products of them cannot underflow.
+SMALLEST_PROBABILITY = 1e-150
+# Cumulative predictors closer than this could cross by rounding.
+_LEAST_GAP = 1e-10
+_THINNED_BATCH = 16_000
+# The blocks at the last point are kept if they hold no more numbers than this. Those of
+# independent responses cost little more to make than to keep.
+_KEPT_NUMBERS, _KEPT_INDEPENDENT = 10_000_000, 1_000_000
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The data and the marginal model: everything but the association.
+
+    ``exog`` is (rows, q) and includes any intercept. ``constraint`` is (L, R) with
+    ``L @ params = R``. ``weights`` divide the variances, and ``residual_weights``
+    multiply the residuals alone.
+    """
+
+    link: MultinomialLink
+    slots: Slots
+    exog: FloatArray
+    codes: IntArray
+    clusters: Clusters
+    offset: FloatArray | None = None
+    weights: FloatArray | None = None
+    constraint: tuple[FloatArray, FloatArray] | None = None
+    residual_weights: FloatArray | None = None
+
+    @cached_property
+    def can_cross(self) -> bool:
+        """Whether covariates can change the order of cumulative probabilities."""
+        return isinstance(self.link, CumulativeLink) and bool(
+            (~self.slots.shared).sum() > 1
+        )
+
+
+class MarginalProbabilities(NamedTuple):
+    """(K, m, n) predictors, (J, m, n) probabilities, and the (J, K, m, n) Jacobian."""
+
+    eta: FloatArray
+    cells: FloatArray
+    jacobian: FloatArray
+
+
+def shift_score(moved: FloatArray, scores: FloatArray, codes: IntArray) -> FloatArray:
+    """For (c, m, n) responses, the standardised score for a shift, and its information.
+
+    ``moved`` are the (J, m, n) slopes of the probabilities in a shift of the predictors,
+    and ``scores`` those of their logs.
+    """
+    information = np.maximum(np.einsum("jmn,jmn->mn", scores, moved), 1e-300)
+    own = np.take_along_axis(scores, codes, 0) / np.sqrt(information)
+    return np.array(np.broadcast_arrays(own, information))
+
+
+class MultinomialEquations(Equations):
+    """Blocks in the orthonormal coding of the response, over an orthonormal design.
+
+    The responses are independent until `with_joint` gives them an association.
+    """
+
+    #: Any patterns of covariates, and the equations of one cluster for each.
+    _shared: "tuple[Patterns, MultinomialEquations] | None"
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression = regression
+        self.clusters, self.weights = regression.clusters, regression.weights
+        self.joint: JointDistribution | Shift | None = None
+        self.floor = FLOORS[0]
+        self._working_covariance: WorkingCovariance | None = None
+        slots = regression.slots
+        self._mixing, self._transform = orthonormaliser(
+            regression.exog, slots, self.clusters.row_copies
+        )
+        self._lay_out(self.clusters.batches(self._numbers))
+        self._shift = np.zeros(slots.n_params)
+        self._free: FloatArray | None = None
+        self.coordinates = Coordinates(self._transform, self._shift)
+        if regression.constraint is not None:
+            self._constrain(*regression.constraint)
+
+    @cached_property
+    def sampling_weights(self) -> FloatArray | None:
+        weights = self.weights
+        if weights is None or not np.ptp(weights):
+            return None
+        return weights / self.clusters.mean(weights)
+
+    @property
+    def n_counted(self) -> int:
+        return counted_parameters(super().n_counted, self.regression.link.n_categories)
+
+    def _numbers(self, size: int) -> int:
+        """About how many numbers the block of one cluster takes."""
+        data, n_categories = self.regression, self.regression.link.n_categories
+        own = size * n_categories * (data.slots.n_params + n_categories)
+        return own + matrix_numbers(self.joint, size, n_categories)
+
+    def _lay_out(
+        self, batches: list[Batch], columns: list[FloatArray] | None = None
+    ) -> None:
+        """Take these batches, with their (q, m, n) columns of the orthonormal design."""
+        self.batches, self._columns = batches, columns or self._columns_of(batches)
+        numbers = sum(self._numbers(len(b.rows)) * len(b.clusters) for b in batches)
+        self._keeps = numbers <= (_KEPT_NUMBERS if self.joint else _KEPT_INDEPENDENT)
+        self._scored, self._shared = None, None
+        self._shared_scores: tuple[bytes, FloatArray] | None = None
+        self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
+
+    def _columns_of(self, batches: list[Batch]) -> list[FloatArray]:
+        exog = self.regression.exog
+        return [
+            mix(self._mixing.T, exog.take(batch.rows, 0).transpose(2, 0, 1))
+            for batch in batches
+        ]
+
+    def _constrain(self, lhs: FloatArray, rhs: FloatArray) -> None:
+        lhs = lhs @ self._transform
+        norms = np.linalg.norm(lhs, axis=1)
+        lhs, rhs = lhs / norms[:, None], rhs / norms
+        self._shift = np.linalg.pinv(lhs) @ rhs
+        self._free = linalg.null_space(lhs)
+        basis = self._transform @ self._free
+        lengths = np.linalg.norm(self._transform, axis=1)
+        fixed = np.linalg.norm(basis, axis=1) < 1e-12 * lengths
+        origin, reach = self._transform @ self._shift, np.linalg.norm(self._shift)
+        basis[fixed] = origin[fixed & (np.abs(origin) < 1e-12 * lengths * reach)] = 0
+        self.coordinates = Coordinates(basis, origin)
+
+    def with_joint(
+        self, joint: JointDistribution | Shift | None, floor: float | None = None
+    ) -> "MultinomialEquations":
+        """The same regression under a working association, and perhaps another floor."""
+        other = copy.copy(self)
+        other.joint, other.floor = joint, floor or self.floor
+        other.approximates = isinstance(joint, JointDistribution) and joint.approximates
+        batches = self.clusters.batches(other._numbers)
+        same = [b.rows.shape for b in batches] == [b.rows.shape for b in self.batches]
+        other._lay_out(batches, self._columns if same else None)
+        other._prepare_matrices()
+        if self._shared is not None:
+            other.share(self._shared[0])
+        return other
+
+    def _prepare_matrices(self) -> None:
+        self._working_covariance = None
+        if isinstance(self.joint, JointDistribution):
+            self._working_covariance = WorkingCovariance(
+                self.joint, self.floor, self.regression.link, self.batches
+            )
+
+    def share(self, patterns: Patterns) -> None:
+        """From now on, find the totals from one cluster of each pattern."""
+        firsts = object.__new__(MultinomialEquations)
+        vars(firsts).update(vars(self))
+        firsts._lay_out(patterns.batches)
+        firsts._prepare_matrices()
+        self._shared = patterns, firsts
+
+    @property
+    def counts_clusters(self) -> bool:
+        """Whether a pass works on fewer clusters than there are."""
+        return self._shared is not None or self.clusters.copies is not None
+
+    def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
+        if self._shared is None:
+            return super().totals(coords, accuracy)
+        (patterns, firsts), self._shared_scores = self._shared, None
+        blocks = firsts.map(lambda block: block, coords, accuracy)
+        cells = [firsts.marginal(index, coords).cells for index in range(len(blocks))]
+        totals, scores = patterns.totals(blocks, cells, self.weights, SMALLEST_PROBABILITY)
+        if not (accuracy and self.approximates):
+            self._shared_scores = coords.tobytes(), scores
+        return totals
+
+    def scores(self, coords: FloatArray) -> FloatArray:
+        if self._shared is None:
+            return super().scores(coords)
+        if self._shared_scores is None or self._shared_scores[0] != coords.tobytes():
+            MultinomialEquations.totals(self, coords)
+        assert self._shared_scores is not None
+        return self._shared_scores[1].copy()
+
+    def reweighted(self, regression: Regression) -> "MultinomialEquations":
+        """Independence equations for the same rows and design, under other weights."""
+        other = copy.copy(self)
+        other.regression, other.weights = regression, regression.weights
+        vars(other).pop("sampling_weights", None)
+        other._lay_out(self.batches, self._columns)
+        return other
+
+    def thinned(self, stride: int) -> "MultinomialEquations":
+        """Independence equations over every so-manyth response, for starting values."""
+        other, rows = copy.copy(self), np.arange(0, len(self.clusters.cluster), stride)
+        parts = np.array_split(rows, -(-len(rows) // _THINNED_BATCH))
+        other._lay_out([Batch(part, part[None]) for part in parts])
+        return other
+
+    def _project(self, full: FloatArray) -> FloatArray:
+        return full if self._free is None else self._free.T @ (full - self._shift)
+
+    def _expand(self, step: FloatArray) -> FloatArray:
+        return step if self._free is None else self._free @ step
+
+    def locate(self, params: FloatArray) -> FloatArray:
+        return self._project(np.linalg.inv(self._transform) @ params)
+
+    def start(self) -> FloatArray:
+        """Solver coordinates that come closest to the overall proportions."""
+        data = self.regression
+        weights, copies = self.clusters.counted(data.weights), self.clusters.row_copies
+        counts = np.bincount(data.codes, weights, data.link.n_categories)
+        eta = data.link.linear_predictor(counts / counts.sum())
+        exog = data.exog if copies is None else data.exog * copies[:, None]
+        moments = np.outer(eta, np.einsum("nq->q", exog))
+        if data.offset is not None:
+            moments -= np.einsum("n,nq->q", data.offset, exog)
+        coefficients = moments @ self._mixing / self.clusters.n_responses
+        full = np.empty(data.slots.n_params)
+        full[data.slots.index] = coefficients
+        return self._project(full)
+
+    def step_size(self, step: FloatArray) -> float:
+        """The largest change in any linear predictor."""
+        if self._shared is not None:
+            return self._shared[1].step_size(step)
+        change = self._expand(step)[self.regression.slots.index]
+        return max(float(np.abs(mix(change, columns)).max()) for columns in self._columns)
+
+    def clear_of_boundary(self, coords: FloatArray, step: FloatArray) -> bool:
+        if not self.regression.can_cross:
+            return True
+        index = self.regression.slots.index
+        gap = np.diff((self._shift + self._expand(coords))[index], axis=0)
+        change = np.diff(self._expand(step)[index], axis=0)
+        return all(
+            (np.abs(mix(change, columns)) < 0.01 * np.abs(mix(gap, columns))).all()
+            for columns in self._columns
+        )
+
+    def shifted(self, column: int, amounts: FloatArray) -> "MultinomialEquations":
+        """The equations with an amount added to one column of the design in each row."""
+        other = self.with_joint(self.joint)
+        other._shared = None
+        other._columns = [
+            columns + self._mixing[column][:, None, None] * amounts[batch.rows]
+            for columns, batch in zip(self._columns, self.batches, strict=True)
+        ]
+        return other
+
+    def _predictors(self, index: int, coords: FloatArray) -> FloatArray:
+        data, rows = self.regression, self.batches[index].rows
+        return data.slots.linear_predictor(
+            self._shift + self._expand(coords),
+            self._columns[index],
+            None if data.offset is None else data.offset[rows],
+        )
+
+    def marginal(self, index: int, coords: FloatArray) -> MarginalProbabilities:
+        """The marginal model of a batch."""
+        data, eta = self.regression, self._predictors(index, coords)
+        cells, jacobian = data.link.evaluate(eta)
+        if not cells.min() >= 0:
+            raise InvalidMean
+        if (
+            data.can_cross
+            and len(eta) > 1
+            and np.abs(np.diff(eta, axis=0)).min() < _LEAST_GAP
+        ):
+            raise InvalidMean
+        return MarginalProbabilities(
+            eta, np.maximum(cells, SMALLEST_PROBABILITY, out=cells), jacobian
+        )
+
+    def check_means(self, coords: FloatArray) -> None:
+        """Raise `InvalidMean` if the cut points of a parallel model are out of order."""
+        self.marginal(0, coords)
+
+    def _shift_scores(self, coords: FloatArray) -> FloatArray:
+        """The (rows, 2) values of `shift_score`."""
+        if self._shared is None:
+            parts = []
+            for index, batch in enumerate(self.batches):
+                _, cells, jacobian = self.marginal(index, coords)
+                moved, codes = jacobian.sum(axis=1), self.regression.codes[batch.rows]
+                parts.append(shift_score(moved, moved / cells, codes[None])[:, 0])
+            return self.by_row(parts)
+        (patterns, firsts), parts = self._shared, []
+        for index in range(len(firsts.batches)):
+            _, cells, jacobian = firsts.marginal(index, coords)
+            moved, codes = jacobian.sum(axis=1), np.indices(cells.shape)[0]
+            parts.append(shift_score(moved, moved / cells, codes))
+        return patterns.table(parts).take(patterns.entries, 0)
+
+    def estimate_shift(
+        self, coords: FloatArray, layout: ShiftLayout, rough: bool = False
+    ) -> Shift:
+        """The correlations of a shared shift, from the responses' scores at a point."""
+        batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
+        scores, information = self._shift_scores(coords).T
+        rows = (batch.rows for batch in batches)
+        return estimate_shift(
+            layout, scores, information, self.weights, rows, self.clusters.row_copies, rough
+        )
+
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
+        point = coords.tobytes(), accuracy if self.approximates else 0.0
+        if index in self._kept and self._kept[index][0] == point:
+            return self._kept[index][1]
+        self._kept.pop(index, None)
+        block = self._new_block(index, coords, accuracy)
+        if self._keeps:
+            self._kept[index] = point, block
+        return block
+
+    def _new_block(self, index: int, coords: FloatArray, accuracy: float) -> Block:
+        data, batch = self.regression, self.batches[index]
+        check_block(len(batch.rows), data.link.n_categories, data.slots.n_params)
+        eta, cells, jacobian = self.marginal(index, coords)
+        width, (size, count) = len(cells) - 1, batch.rows.shape
+        observed = data.codes[batch.rows] == np.arange(width + 1)[:, None, None]
+        indicators = observed.astype(float)
+        likelihood = np.einsum("jmn,jmn->mn", indicators, cells)
+        if likelihood.min() <= SMALLEST_PROBABILITY:
+            raise InvalidMean
+
+        contrasts = ResponseCoding.at(cells)
+        system: FloatArray = np.empty((data.slots.n_params + 1, size, width, count))
+        slopes = contrasts.apply(jacobian).transpose(1, 2, 0, 3)
+        data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
+        contrasts.apply(indicators, out=system[-1].swapaxes(0, 1))
+        weights: FloatArray | float = 1.0
+        if data.weights is not None:
+            weights = data.weights[batch.rows]
+            system *= np.sqrt(weights)[:, None]
+        if data.residual_weights is not None:
+            system[-1] *= data.residual_weights[batch.rows][:, None]
+            weights = weights * data.residual_weights[batch.rows]
+        if self._free is not None:
+            free = np.tensordot(self._free.T, system[:-1], 1)
+            system = np.concatenate([free, system[-1:]])
+
+        system = system.reshape(len(system), size * width, count)
+        if isinstance(self.joint, Shift):
+            own = None if data.weights is None else data.weights[batch.rows]
+            return Block(batch, system, shift_matrices(self.joint, batch.rows, slopes, own))
+        if self._working_covariance is None:
+            loglike = batch.counted(weights * np.log(likelihood)).sum()
+            return Block(batch, system, loglike=float(loglike))
+        self._working_covariance.prepare(
+            coords.tobytes(), lambda i: self._predictors(i, coords), accuracy
+        )
+        return Block(
+            batch,
+            system,
+            *self._working_covariance.weigh(index, eta, cells, contrasts, system, accuracy),
+        )

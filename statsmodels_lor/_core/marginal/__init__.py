@@ -1,0 +1,1 @@
+"""The marginal model: links, their Jacobians, and linear predictors."""

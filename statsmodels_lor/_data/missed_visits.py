@@ -1,0 +1,70 @@
+"""The rows of the data that a model could not use: mostly, the visits that were missed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._core.clusters import Clusters
+from .._typing import FloatArray, IntArray, State
+from . import storage
+
+
+@dataclass(frozen=True)
+class MissedVisits:
+    """What is known of those rows. ``table`` holds the model's variables.
+
+    ``cluster`` goes on numbering after the model's last, for the clusters that have no row
+    in it. ``occasion`` is -1 for a time that it does not have. ``rows`` are the positions
+    in the user's data, and are not saved.
+    """
+
+    cluster: IntArray
+    occasion: IntArray
+    table: dict[str, pd.Series]
+    offset: FloatArray | None
+    weights: FloatArray | None
+    rows: IntArray | None = None
+    #: How many of them have a response, and lack something else.
+    n_answered: int = 0
+    #: In a table, how many copies each stands for.
+    copies: FloatArray | None = None
+
+    def of_clusters(self, table: Clusters) -> FloatArray:
+        """The copies of a table's clusters, and then of those that have no row in it."""
+        assert table.copies is not None
+        copies = np.zeros(max(table.count, self.cluster.max() + 1))
+        copies[self.cluster] = self.copies
+        copies[: table.count] = table.copies
+        return copies
+
+    def taken(self, rows: IntArray) -> "MissedVisits":
+        arrays: State = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        table = {name: values.iloc[rows] for name, values in self.table.items()}
+        return replace(self, table=table, **arrays)
+
+    def state(self) -> State:
+        table = {name: storage.pack(values) for name, values in self.table.items()}
+        return vars(self) | {"table": table, "rows": None}
+
+    @classmethod
+    def from_state(cls, state: State) -> "MissedVisits":
+        table = {name: storage.unpack(values) for name, values in state["table"].items()}
+        return replace(cls(**state), table=table)
+
+
+def carried(row: IntArray, column: pd.Series) -> IntArray:
+    """For each cell of a (clusters, occasions) grid, a row with its value, or else -1.
+
+    ``row`` has each cell's own. A value that is absent there comes from another row if the
+    column depends only on the occasion, or only on the cluster.
+    """
+    codes = np.where(row >= 0, pd.factorize(column)[0][row], -1)
+    source = np.where(codes >= 0, row, -1)
+    for axis in (0, 1):
+        one = codes.max(axis=axis, keepdims=True)
+        if ((codes == one) | (codes < 0)).all():
+            return np.where(source < 0, source.max(axis=axis, keepdims=True), source)
+    return source

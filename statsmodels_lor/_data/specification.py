@@ -1,0 +1,204 @@
+"""What a multinomial model says, apart from its data."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._compat import internals
+from .._core.equations.cut_points import MAX_CATEGORIES
+from .._core.marginal.links import MultinomialLink
+from .._core.marginal.predictor import Slots
+from .._messages import label, listing, suggestion
+from .._typing import BoolArray, FloatArray, State
+from . import storage
+from .covariates import Columns
+from .formula import term_key
+from .intercept import INTERCEPT
+from .link_argument import LinkChoice, make_link
+
+
+def reference_position(reference: Any, categories: pd.Index) -> int:
+    if reference is None:
+        return len(categories) - 1
+    if reference not in categories.tolist():
+        raise ValueError(
+            f"reference={reference!r} is not a category of the response. Choose one of "
+            f"{listing(categories, 20)}."
+        )
+    return int(categories.tolist().index(reference))
+
+
+def specific_columns(nonparallel: Any, columns: Columns) -> BoolArray:
+    """Which columns have a coefficient for each linear predictor."""
+    specific = np.array(columns.source) < 0
+    if nonparallel is None or isinstance(nonparallel, bool | np.bool_):
+        return specific | bool(nonparallel)
+    choices = {name: [c] for c, name in enumerate(columns.names)} | columns.terms
+    compact = {term_key(name): found for name, found in choices.items()}
+    wanted: Iterable[Any] = nonparallel
+    if isinstance(nonparallel, str) or not np.iterable(nonparallel):
+        wanted = [nonparallel]
+    for name in wanted:
+        if term_key(name) not in compact:
+            terms = [term for term in columns.terms if term != INTERCEPT]
+            raise ValueError(
+                f"nonparallel names {name!r}, which is not a term of the model. The terms "
+                f"are {listing(terms, 20)}." + suggestion(name, terms)
+            )
+        specific[compact[term_key(name)]] = True
+    return specific
+
+
+def check_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    lhs, rhs = internals.linear_hypothesis(constraint, names)
+    if not (np.isfinite(lhs).all() and np.isfinite(rhs).all()):
+        raise ValueError("The constraint must hold finite numbers.")
+    if np.linalg.matrix_rank(lhs) < len(lhs):
+        raise ValueError(
+            "The rows of the constraint repeat or contradict each other. Drop one."
+        )
+    if len(lhs) == len(names):
+        raise ValueError("The constraint fixes every parameter. Leave at least one free.")
+    return lhs, rhs
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The marginal model, and the facts about its data that outlive ``remove_data``."""
+
+    link_name: LinkChoice
+    reverse: bool
+    reference: int
+    categories: pd.Index
+    columns: Columns
+    specific: BoolArray
+    constraint: tuple[FloatArray, FloatArray] | None
+    response: str
+    formula: str | None
+    #: Whether names follow statsmodels' own classes.
+    stock: bool
+    #: Whether results carry pandas labels.
+    labelled: bool
+    has_offset: bool
+    offset_column: Hashable
+    weighted: bool
+    #: How many clusters have 0, 1, 2, ... responses.
+    size_counts: list[int]
+    #: For each of ``weights`` and ``freq_weights`` that was given, its column or None.
+    weight_columns: dict[str, Hashable]
+
+    @cached_property
+    def link(self) -> MultinomialLink:
+        return make_link(self.link_name, len(self.categories), self.reverse, self.reference)
+
+    @cached_property
+    def slots(self) -> Slots:
+        width = len(self.categories) - 1
+        if self.link.ordinal:
+            return Slots.by_column(width, self.specific)
+        return Slots.by_category(width, len(self.specific))
+
+    @cached_property
+    def events(self) -> list[str]:
+        """What each linear predictor models."""
+        labels = [label(value) for value in self.categories]
+        if self.stock and self.categories.dtype.kind in "biuf":
+            rounded = [f"{value:.1f}" for value in self.categories]
+            labels = rounded if len(set(rounded)) == len(labels) else labels
+        if len(set(labels)) < len(labels):
+            labels = [repr(value) for value in self.categories]
+        return self.link.events(labels)
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        names = [""] * self.slots.n_params
+        for event, index in zip(self.events, self.slots.index, strict=True):
+            for c, name in enumerate(self.columns.names):
+                if self.link.ordinal and self.columns.source[c] < 0:
+                    names[index[c]] = f"I({event})"
+                elif self.link.ordinal and not self.specific[c]:
+                    names[index[c]] = name
+                else:
+                    names[index[c]] = f"{name}[{event}]"
+        return names
+
+    @property
+    def folded(self) -> int:
+        """How many of the first parameters a summary leaves out: a long scale's cuts."""
+        size = len(self.categories)
+        return size - 1 if size > MAX_CATEGORIES and len(self.specific) > 1 else 0
+
+    def lines(self) -> list[str]:
+        """The model in words, for a summary."""
+        specific, ordinal = self.specific[self.columns.covariates], self.link.ordinal
+        present = {
+            "a_j": self.columns.covariates.start,
+            "x'b": ordinal and not specific.all(),
+            "z'c_j": ordinal and specific.any(),
+            "x'b_j": not ordinal and specific.size,
+            "offset": self.has_offset,
+        }
+        terms = " + ".join(term for term, found in present.items() if found)
+        labels = [label(category) for category in self.categories]
+        if self.folded:
+            labels = [*labels[:3], "...", *labels[-3:]]
+        lines = [
+            f"Model: {self.link.equation()} = {terms}",
+            f"Categories: {(' < ' if ordinal else ', ').join(labels)}",
+        ]
+        if self.folded:
+            lines.append(
+                f"The table leaves out the {self.folded} cut points a_j; they are in "
+                "params."
+            )
+        if self.link.directed and ordinal:
+            favoured = "higher" if self.reverse else "lower"
+            lines.append(f"A positive coefficient favours {favoured} categories.")
+        elif self.link.directed:
+            lines[-1] += f"; reference {labels[self.reference]}"
+        return lines
+
+    def params_of(self, columns: list[int] | slice) -> list[int]:
+        """The positions of the parameters of some columns of the design."""
+        return sorted(set(self.slots.index[:, columns].ravel().tolist()))
+
+    @property
+    def nobs(self) -> int:
+        return sum(size * count for size, count in enumerate(self.size_counts))
+
+    @property
+    def n_clusters(self) -> int:
+        return sum(self.size_counts)
+
+    @property
+    def n_free(self) -> int:
+        fixed = 0 if self.constraint is None else len(self.constraint[0])
+        return self.slots.n_params - fixed
+
+    def __getstate__(self) -> State:
+        """Marginal effects hold one, and are pickled as they are."""
+        return storage.stamp(**self.state())
+
+    def __setstate__(self, state: State) -> None:
+        if "format" in state:
+            own = {k: v for k, v in storage.current(state).items() if k != "format"}
+            state = vars(Specification.from_state(own))
+        vars(self).update({"weight_columns": {}} | state)
+
+    def state(self) -> State:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        state["columns"] = self.columns.state()
+        state["categories"] = storage.pack(self.categories)
+        return state
+
+    @classmethod
+    def from_state(cls, state: State) -> "Specification":
+        columns = Columns.from_state(state["columns"])
+        categories = storage.unpack(state["categories"])
+        state = state | {"columns": columns, "categories": categories}
+        state.setdefault("weight_columns", {"weights": None} if state["weighted"] else {})
+        return cls(**state)

@@ -1,0 +1,1 @@
+"""The drop-in: statsmodels' OrdinalGEE or NominalGEE, with one of our structures."""

@@ -1,0 +1,204 @@
+"""What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._compat import internals
+from .._compat.formula_engines import LearnedFormula, description_in, terms_of
+from .._data import limits
+from .._data.columns import (
+    as_frame,
+    as_series,
+    is_table,
+    named_column,
+    reordered,
+    row_index,
+)
+from .._data.intercept import absorbed_columns
+from .._data.labels import warn_of_stray_codes
+from .._messages import undiscarded, warn
+from .._support.features import Feature, features, require
+from .._typing import IntArray
+
+#: Arguments that statsmodels discards, with any values that ask for what it does anyway.
+_OF_THE_FULL_MODEL: dict[str, tuple[object, ...]] = {
+    "dropout": (),
+    "nonparallel": (False,),
+    "link": (),
+    "reverse": (True,),
+    "categories": (),
+    "reference": (),
+}
+
+
+def full_model(model: GEE) -> str:
+    """This package's counterpart of a stock model."""
+    ordinal = isinstance(model, OrdinalGEE)
+    return f"statsmodels_lor.{'ordinal' if ordinal else 'nominal'}_gee"
+
+
+def refuse(problem: str, model: GEE) -> ValueError:
+    return ValueError(f"{problem} Or use {full_model(model)}, which handles this.")
+
+
+def given_time(model: GEE) -> pd.Series | None:
+    """Each response's time. The host has made floats of dates, so they come as given."""
+    width = max(len(model.endog_values) - 1, 1)
+    if model.time_orig is None:
+        return None
+    given, time = (
+        pd.DataFrame(model.time_orig).iloc[:, 0],
+        pd.Series(model.time[::width, 0]),
+    )
+    dated = given.dtype.kind in "mM" and len(given) == len(time)
+    return given.reset_index(drop=True) if dated else time
+
+
+def check_input(model: GEE) -> None:
+    """Refuse a model whose input the host has already damaged."""
+    if not isinstance(model, OrdinalGEE | NominalGEE):
+        raise TypeError(
+            f"A local odds ratio structure does not suit {type(model).__name__}. Use "
+            "MultinomialLORGEE, OrdinalGEE or NominalGEE; each takes a binary response."
+        )
+    undiscarded(model.exog)
+    for name in ("groups", "time", "offset"):
+        values = getattr(model, f"{name}_orig")
+        if values is not None and len(values) != len(model.endog_orig):
+            raise refuse(
+                f"{name} has {len(values)} rows but the response has "
+                f"{len(model.endog_orig)}: statsmodels dropped rows (for missing values "
+                f"or subset=) and left {name} out of step. Drop those rows first, as "
+                "with data.dropna(), and pass time=data[['time']].",
+                model,
+            )
+    for name in ("groups", "time", "offset"):
+        if reordered(
+            getattr(model, f"{name}_orig"), getattr(model.endog_orig, "index", None)
+        ):
+            raise refuse(
+                f"{name} is out of step with the response: its index is in another order. "
+                "Select and sort the rows first, and leave out subset=.",
+                model,
+            )
+    if pd.isna(model.endog_values).any() or pd.isna(model.groups).any():
+        raise refuse(
+            "The response or groups has missing values, which statsmodels took for a "
+            "category or a cluster. Drop those rows first, as with data.dropna().",
+            model,
+        )
+    original = pd.Series(np.ravel(model.groups_orig)).dropna().drop_duplicates()
+    if model.groups.dtype.kind == "f" and not original.astype(float).is_unique:
+        raise refuse(
+            "statsmodels turned the cluster labels into floats, and some have merged. "
+            "Number the clusters first, as with pd.factorize.",
+            model,
+        )
+    # The host passes constraint= on as dep_data=, and dep_data= as exposure=.
+    constrained = model.dep_data is not None or model.constraint is not None
+    weighted = _matters(model.weights)
+    require(features(Feature.DROP_IN, constraint=constrained, weights=weighted))
+    if getattr(model, "exposure", None) is not None:
+        raise refuse("OrdinalGEE and NominalGEE misplace dep_data=. Leave it out.", model)
+    if model.time.shape[1] != 1:
+        raise ValueError("time must be one column, as in time=data[['time']].")
+    time = given_time(model)
+    if time is not None and time.hasnans:
+        raise refuse("time has missing values. Drop those rows first.", model)
+
+
+def column_names(model: GEE) -> list[str]:
+    """The names of the columns as they were before the host expanded them."""
+    width, names = len(model.endog_values) - 1, [str(name) for name in model.exog_names]
+    if isinstance(model, OrdinalGEE):
+        return names[width:]
+    return [name.rpartition("[")[0] for name in names[: len(names) // max(width, 1)]]
+
+
+def _matters(values: Any) -> bool:
+    """Whether ignoring some weights or exposures would change anything."""
+    return values is not None and bool(np.ndim(values) == 0 or np.ptp(np.asarray(values)))
+
+
+def _is_among(value: Any, values: tuple[object, ...]) -> bool:
+    return isinstance(value, str | bool) and value in values
+
+
+def prepare(model: GEE) -> None:
+    """Check a model that is being built, and drop what its cut points make redundant."""
+    check_input(model)
+    keywords = internals.discarded_keywords(model)
+    given = {name: keywords.get(name) is not None for name in ("freq_weights", "design")}
+    require(features(Feature.DROP_IN, weights=_matters(keywords.get("weights")), **given))
+    for name, same in _OF_THE_FULL_MODEL.items():
+        if keywords.get(name) is not None and not _is_among(keywords[name], same):
+            raise ValueError(
+                f"statsmodels ignores {name}= here. Use {full_model(model)}, which takes "
+                "it, and otherwise the same arguments."
+            )
+    if _matters(keywords.get("exposure")):
+        raise refuse("statsmodels ignores exposure= here. Leave it out.", model)
+    if not keywords.get("update_dep", True):
+        warn(
+            "update_dep=False has no effect here. LORFixed fixes the odds ratios.",
+            ValueWarning,
+        )
+    ordinal, width = isinstance(model, OrdinalGEE), len(model.endog_values) - 1
+    names = column_names(model)
+    description = description_in(keywords)
+    if description is not None:
+        model._learned_formula = LearnedFormula.of(description)
+    terms = terms_of(description, names)
+    limits.check_parameters(
+        {name: len(term) * (1 if ordinal else width) for name, term in terms.items()}
+    )
+    if ordinal and width:
+        matrix = model.exog[::width, width:]
+        if absorbed := absorbed_columns(matrix, names, terms, "formula" in keywords):
+            internals.drop_columns(model, [width + c for c in absorbed])
+    given = model.endog_orig
+    response = (
+        given.columns[0] if hasattr(given, "columns") else getattr(given, "name", None)
+    )
+    insist = "number the categories 1, 2, ..."
+    counts = np.unique(np.asarray(given), return_counts=True)[1]
+    warn_of_stray_codes(pd.Index(model.endog_values), counts, response, ordinal, insist)
+
+
+def given_labels(model: GEE) -> pd.Index:
+    """The index of the responses as the user gave them, or an empty one."""
+    return pd.Index(getattr(model.endog_orig, "index", []))
+
+
+def rows_in(frame: pd.DataFrame, model: GEE) -> IntArray | None:
+    """Where the responses are in the data of a model's formula, if their labels tell."""
+    labels, count = given_labels(model), len(model.endog_orig)
+    if frame.index.equals(labels) or (len(frame) == count and not len(labels)):
+        return np.arange(count)
+    known = len(labels) and frame.index.is_unique and labels.isin(frame.index).all()
+    return frame.index.get_indexer(labels) if known else None
+
+
+def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
+    """The given values, or else a named column of a fitted model's data, by response."""
+    labels, frame = given_labels(model), internals.frame_of(model)
+    count, width = len(model.endog_orig), len(model.endog_values) - 1
+    if values is not None:
+        return as_series(values, name, labels if len(labels) else row_index(range(count)))
+    if is_table(frame) and name in (frame := as_frame(frame)).columns:
+        column = named_column(frame, name, "nested=")
+        if (rows := rows_in(frame, model)) is None:
+            raise refuse(
+                f"{name!r} is out of step with the response: rows were dropped or moved. "
+                "Reset the data's index, and build the model again.",
+                model,
+            )
+        return column.iloc[rows]
+    names = column_names(model)
+    return (
+        pd.Series(model.exog[::width, width + names.index(name)]) if name in names else None
+    )

@@ -1,0 +1,103 @@
+"""The columns and rows of a stock model, as the full model holds its own."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._compat import internals
+from .._compat.formula_engines import design_of
+from .._data import library_internals
+from .._data.columns import as_frame, is_table
+from .._data.covariates import Columns, SuppliedColumns, default_names
+from .._data.formula_design import Design, misread_factor
+from .._data.intake import Observations, column_name
+from .._data.variables import Variables
+from .._messages import warn
+from .._typing import FloatArray
+from .indicator_rows import Host
+from .input_checks import given_labels, rows_in
+
+
+class HostData(NamedTuple):
+    """``formula`` is None unless ``columns`` has its design."""
+
+    columns: Columns
+    observations: Observations
+    formula: str | None
+    offset_column: Hashable
+
+
+def _absorbed(supplied: FloatArray, kept: FloatArray) -> list[int]:
+    """The supplied columns that are not among those kept, which are in the same order."""
+    left: list[int] = []
+    for c, column in enumerate(supplied.T):
+        at = c - len(left)
+        if at == kept.shape[1] or not np.array_equal(column, kept[:, at]):
+            left.append(c)
+    return left
+
+
+def _warn_of_misread_factors(design: Design, table: Variables) -> None:
+    for factor in design.factors:
+        names = design.variables_of(factor)
+        bare = len(names) == 1 and (factor.code == names[0] or factor.code[:2] == "Q(")
+        if bare and factor.levels:
+            message = misread_factor(factor.code, table[names[0]], factor.levels)
+            if message:
+                warn(message, ValueWarning)
+
+
+def _columns(host: Host, built: SuppliedColumns, exog: FloatArray) -> Columns:
+    if host.link.ordinal:
+        return Columns.of(built, _absorbed(built.matrix, exog[:, 1:]), True)
+    if not (exog[:, 0] == 1).all():
+        return Columns.of(built, [], False)
+    return replace(Columns.of(built, [0], True), intercept=built.names[0])
+
+
+def host_data(host: Host) -> HostData:
+    """Read a stock model, with the variables of its formula if its data still hold them."""
+    model, sample, regression = host.model, host.sample, host.regression()[0]
+    matrix, labels = np.asarray(model.exog_orig, dtype=float), given_labels(model)
+    names = [str(name) for name in getattr(model.exog_orig, "columns", [])]
+    if len(set(names)) < matrix.shape[1]:
+        names = default_names(matrix.shape[1])
+    index = labels if len(labels) else pd.RangeIndex(len(matrix))
+
+    frame, formula = internals.frame_of(model), getattr(model, "formula", None)
+    frame = as_frame(frame).copy(deep=False) if is_table(frame) else None
+    rows = None if frame is None else rows_in(frame, model)
+    found = None
+    if frame is not None and rows is not None:
+        learned = getattr(model, "_learned_formula", None)
+        found = design_of(learned, formula, frame, rows, matrix)
+        response = frame.get(model.endog_names)
+        if isinstance(response, pd.Series) and response.dtype.kind in "iu":
+            sample = replace(sample, categories=sample.categories.astype(np.int64))
+    design, table = None, {}
+    if found is not None:
+        design, table = replace(found[0], columns=names), found[1]
+        _warn_of_misread_factors(design, table)
+
+    observations = Observations(
+        sample,
+        np.array(regression.exog),
+        None if model.offset_orig is None else np.array(regression.offset),
+        index,
+        {name: library_internals.snapshot(values) for name, values in table.items()},
+        None if rows is None else frame,
+        rows,
+        None if frame is None or rows is None else (frame.index, rows),
+    )
+    text = formula.describe() if isinstance(formula, patsy.ModelDesc) else str(formula)
+    return HostData(
+        _columns(host, SuppliedColumns(matrix, names, design, table), regression.exog),
+        observations,
+        None if design is None else text,
+        column_name(model.offset_orig, frame),
+    )

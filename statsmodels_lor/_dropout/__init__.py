@@ -1,1 +1,0 @@
-"""How is a fit weighted for dropout?"""

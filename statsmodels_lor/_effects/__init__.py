@@ -1,1 +1,0 @@
-"""What follows from the parameters? Predictions, their averages and marginal effects."""

@@ -1,1 +1,0 @@
-"""Cluster blocks, Fisher scoring and covariance estimators."""

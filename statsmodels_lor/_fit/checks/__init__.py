@@ -1,0 +1,1 @@
+"""The checks of a fit. Each raises an error or gives a `Note`."""

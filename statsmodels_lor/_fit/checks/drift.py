@@ -1,0 +1,182 @@
+"""Whether a working association has moved a coefficient, and what to say if it has.
+
+If the model is right, every association estimates the same coefficients. So a fit is
+compared with safer ones, as in Hausman's test. The variance of a difference comes from the
+clusters' influence on both estimates, and needs neither association to be right.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from ..._core.clusters import Clusters
+from ..._core.equations.blocks import Equations, InvalidMean
+from ..._core.equations.solver import Point, solve
+from ..._messages import warn
+from ..._typing import FloatArray, IntArray
+from ..conclusion import FitLabels
+from ..fit_state import FitState
+from ..sampling_scheme import SamplingScheme
+
+#: The chance of a false alarm under a true model. It is spent where drift is common: on
+#: the first reference, and on data whose typical response is in a cluster of some size.
+_LEVEL, _STRICT_LEVEL, _COMMON_FROM = 0.015, 0.0005, 10
+# This share of a level goes to all the coefficients alike.
+_EVEN_SHARE = 0.15
+# One scoring step shows whether the other equations are worth solving.
+_STEP_MATERIAL, _STEP_Z = 0.5, 2.0
+_MAXITER, _CTOL = 30, 1e-4
+_MOST_NAMED = 4
+_LEAST_MISSED = 0.02
+
+_DRIFT = "The estimates drift with the working association, by more than chance allows:"
+NOT_INDEPENDENCE = (
+    "The likely causes are a curve or an interaction that the formula leaves out, a "
+    "covariate whose effect differs within and between clusters or that reacts to earlier "
+    "responses, or an informative cluster size. Then use cov_struct={}, or mend the model. "
+    "But if visits are missed because of earlier responses, independence is the biased "
+    "one: use impute or dropout=."
+)
+
+
+class DriftReference(NamedTuple):
+    """Equations under another association, in the coordinates of the fit."""
+
+    name: str
+    equations: Equations
+    #: The causes of a difference, and the way out.
+    advice: str
+    #: Whether a difference is more likely the fault of the fit than of these equations.
+    trusted: bool = True
+    #: Whether the fit then warns. Otherwise its summary has a note.
+    warns: bool = True
+    #: A smaller difference than this many standard errors does not matter.
+    material: float = 2 / 3
+
+
+def may_be_dropout(clusters: Clusters, responses: FloatArray | IntArray) -> bool:
+    """Whether enough visits are missed, by the responses, to bias independence."""
+    sizes = clusters.sizes
+    means = np.bincount(clusters.cluster, responses) / sizes
+    count, typical = clusters.n_copies, clusters.n_responses / clusters.n_copies
+    if typical > (1 - _LEAST_MISSED) * sizes.max() or not np.ptp(means):
+        return False
+    both = clusters.spread(np.column_stack([sizes, means]), centred=True)
+    products = both.T @ both
+    return bool(count * products[0, 1] ** 2 > 2**2 * products[0, 0] * products[1, 1])
+
+
+def _shares(noise: FloatArray) -> FloatArray:
+    """How coefficients share a level, given their differences' relative standard errors.
+
+    Most goes to those that chance alone could move by a standard error. A drift of that
+    size is plain in the others, however strict their test.
+    """
+    chances = stats.norm.sf(1 / np.maximum(noise, 0.1))
+    even = _EVEN_SHARE / np.isfinite(chances).sum()
+    return np.asarray(even + (1 - _EVEN_SHARE) * chances / np.nansum(chances))
+
+
+class _Comparison:
+    def __init__(
+        self,
+        equations: Equations,
+        point: Point,
+        state: FitState,
+        labels: FitLabels,
+        sampling: SamplingScheme,
+    ) -> None:
+        self.state, self.sampling, self.coords = state, sampling, point.coords
+        self.clusters = equations.clusters
+        self.basis, self.names = state.coordinates.basis, labels.names
+        self.own = self._influence(equations, point.coords, point.totals.information)
+        self.errors = np.sqrt(np.diag(state.shown(state.cov_type)))
+        #: The estimates that a difference has been reported from.
+        self.reported: list[FloatArray] = []
+        self.errors[list(labels.intercepts)] = np.nan
+        self.errors[~(self.errors > 0) | state.effective_df.loses(self.basis)] = np.nan
+
+    def _influence(
+        self, equations: Equations, coords: FloatArray, information: FloatArray
+    ) -> FloatArray:
+        return equations.scores(coords) @ np.linalg.solve(information, self.basis.T)
+
+    def _spread(self, influence: FloatArray) -> FloatArray:
+        """The standard errors of the differences from an estimate with this influence."""
+        gaps = self.clusters.spread(influence - self.own, centred=True)
+        # Taking estimated weights as known errs on the safe side.
+        gaps = gaps if self.sampling.estimated else self.sampling.allowed_for(gaps)
+        return np.asarray(np.sqrt(np.einsum("np,np->p", gaps, gaps)))
+
+    def _suspects(self, other: Equations, count: float) -> bool:
+        totals = other.totals(self.coords)
+        moves = np.abs(self.basis @ np.linalg.solve(totals.information, totals.score))
+        if not (material := moves > _STEP_MATERIAL * self.errors).any():
+            return False
+        spread = self._spread(self._influence(other, self.coords, totals.information))
+        # Away from the solution a true difference adds to the spread, most if few share it.
+        return bool((material & (moves > min(_STEP_Z, count**0.5 / 3) * spread)).any())
+
+    def sentence(self, reference: DriftReference, level: float) -> str:
+        """Names the coefficients that differ from the reference, or is empty."""
+        other, state = reference.equations, self.state
+        df = self.sampling.independent_units(state.n_clusters) - 1
+        if not self._suspects(other, df + 1):
+            return ""
+        solution = solve(other, self.coords, _MAXITER, _CTOL)
+        if not solution.converged:
+            return ""
+        point, params = solution.point, state.coordinates.params(solution.coords)
+        spread = self._spread(
+            self._influence(other, point.coords, point.totals.information)
+        )
+        dfs = df if state.effective_df.df is None else np.minimum(state.effective_df.df, df)
+        critical = stats.t.isf(level * _shares(spread / self.errors) / 2, dfs)
+        gaps = np.abs(params - state.params)
+        sizes = gaps / self.errors
+        new = np.abs(params - np.reshape(self.reported, (-1, len(params)))) > self.errors
+        drifts = (sizes > reference.material) & (gaps > critical * spread) & new.all(axis=0)
+        found = np.flatnonzero(drifts)
+        self.reported += [params] if found.size else []
+        shown = [
+            f"{self.names[at]!r} is {state.params[at]:.3g}, but {params[at]:.3g} under "
+            f"{reference.name} ({sizes[at]:.1f} standard errors away)"
+            for at in found[np.argsort(-sizes[found])][:_MOST_NAMED]
+        ]
+        if len(found) > _MOST_NAMED:
+            shown.append(f"and so for {len(found) - _MOST_NAMED} more")
+        return "; ".join(shown)
+
+
+def check_drift(
+    equations: Equations,
+    point: Point,
+    state: FitState,
+    labels: FitLabels,
+    sampling: SamplingScheme,
+    references: Sequence[DriftReference],
+) -> None:
+    """Compare a converged fit with each reference in turn, and report any drift."""
+    if not references:
+        return
+    comparison = _Comparison(equations, point, state, labels, sampling)
+    large = equations.clusters.typical_size >= _COMMON_FROM
+    warned: list[str] = []
+    for at, reference in enumerate(references):
+        found, level = "", _LEVEL if large and not at else _STRICT_LEVEL
+        with suppress(InvalidMean, np.linalg.LinAlgError):
+            found = comparison.sentence(reference, level)
+        if found:
+            state.drifted |= reference.trusted
+            warns = reference.trusted and reference.warns
+            start = "Besides," if warned and warns else _DRIFT
+            (warned if warns else state.remarks).append(
+                f"{start} {found}. {reference.advice}"
+            )
+    if warned:
+        state.cautions.append(" ".join(warned))
+        warn(state.cautions[-1], EstimationWarning)

@@ -1,0 +1,134 @@
+"""Steps of a fit that can fail on the data, with errors in the user's terms.
+
+Both the stock hosts and the full model take them.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.tools.sm_exceptions import PerfectSeparationError
+
+from ..._core.equations.blocks import InvalidMean
+from ..._core.equations.firth import FirthEquations
+from ..._core.equations.long_scale import LongScaleEquations, has_many_cut_points
+from ..._core.equations.multinomial import MultinomialEquations, Regression
+from ..._core.equations.solver import Solution, solve
+from ..._core.marginal.predictor import Collinear
+from ..._core.marginal.separation import separating_columns
+from ..._messages import listing
+from ..._typing import FloatArray
+
+_INDEPENDENCE_MAXITER = 60
+# Below this, the information left in some direction suggests an infinite estimate.
+_SUSPECT_INFORMATION = 1e-4
+
+#: The families whose scale is one unless the user says otherwise.
+UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
+
+
+class SeparationError(PerfectSeparationError, ValueError):
+    """Some terms separate the categories, so no finite estimate exists."""
+
+
+class InvalidStart(ValueError):
+    """The default starting values give invalid probabilities."""
+
+
+def _collinearity_error(columns: list[int], names: list[str]) -> ValueError:
+    at_fault = listing([names[c] for c in columns], 12)
+    if len(columns) == 1:
+        return ValueError(
+            f"The column {at_fault} is zero in every row used, so the design is "
+            "collinear. Drop that term, or merge its levels."
+        )
+    return ValueError(
+        f"The columns {at_fault} are collinear: one is a combination of the others. "
+        "Drop one of them."
+    )
+
+
+@contextmanager
+def naming_collinear(names: list[str]) -> Iterator[None]:
+    """Report a collinear design by the names of its columns."""
+    try:
+        yield
+    except Collinear as error:
+        raise _collinearity_error(error.columns, names) from None
+
+
+def build_equations(
+    regression: Regression, names: list[str], firth: bool = False
+) -> MultinomialEquations:
+    """The equations under independence, for a design of full rank."""
+    plain = LongScaleEquations if has_many_cut_points(regression) else MultinomialEquations
+    with naming_collinear(names):
+        return FirthEquations(regression) if firth else plain(regression)
+
+
+def independence_fit(
+    equations: MultinomialEquations,
+    names: list[str],
+    ctol: float,
+    start: FloatArray | None = None,
+) -> Solution:
+    """The maximum likelihood fit of independent responses, if it is finite."""
+    try:
+        start = equations.start() if start is None else start
+        solution = solve(equations, start, _INDEPENDENCE_MAXITER, ctol)
+    except InvalidMean:
+        raise InvalidStart(
+            "The default starting values give invalid probabilities. Check the offset "
+            "and the constraint, or pass start_params."
+        ) from None
+    check_separation(equations, names, solution)
+    return solution
+
+
+def separating(data: Regression, names: list[str]) -> str:
+    """The columns that separate the categories, as text, which is empty if none does."""
+    fixed = None if data.constraint is None else data.constraint[0]
+    columns = separating_columns(data.link, data.slots, data.exog, data.codes, fixed)
+    return listing([names[c] for c in columns], 12) if columns else ""
+
+
+def check_separation(
+    equations: MultinomialEquations, names: list[str], solution: Solution
+) -> None:
+    """Look for separation if a fit failed, or has lost its information somewhere."""
+    if isinstance(equations, FirthEquations):
+        return
+    data = equations.regression
+    least = np.linalg.eigvalsh(solution.point.totals.information)[0]
+    unit = 1.0 if data.weights is None else data.clusters.mean(data.weights)
+    if solution.converged and least > _SUSPECT_INFORMATION * unit:
+        return
+    if columns := separating(data, names):
+        raise SeparationError(
+            f"Perfect separation by {columns}: some categories of the response never "
+            "occur on one side, so the coefficients are infinite. Drop or coarsen these "
+            "terms, or merge rare categories. Without dropout weights, "
+            "fit(firth=True) gives finite estimates."
+        )
+
+
+def mean_bounds(family: families.Family) -> tuple[float, float]:
+    """The range of the means of an ordinary family."""
+    if isinstance(family, families.Gaussian):
+        return -np.inf, np.inf
+    return 0.0, 1.0 if isinstance(family, families.Binomial) else np.inf
+
+
+def check_response(family: families.Family, endog: FloatArray) -> None:
+    """Refuse a response that an ordinary family does not allow."""
+    low, high = mean_bounds(family)
+    positive = isinstance(family, families.Gamma | families.InverseGaussian)
+    if endog.min() < low or endog.max() > high or (positive and endog.min() == 0):
+        allowed = "be positive" if positive else "not be negative"
+        allowed = "be 0 or 1, or a proportion" if high == 1 else allowed
+        raise ValueError(
+            f"The response runs from {endog.min():g} to {endog.max():g}, which the "
+            f"{type(family).__name__} family does not allow: it must {allowed}. Recode it, "
+            "or choose another family."
+        )

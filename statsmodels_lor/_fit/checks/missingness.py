@@ -1,0 +1,145 @@
+"""Whether missing a visit depends on the response before it, and what to say if it does.
+
+If visits are missed completely at random, or only because of the covariates, a response's
+residual says nothing about whether the next visit takes place. The test is of the sum of
+their products, whose variance comes from the clusters.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from ..._core.clusters import Clusters
+from ..._core.covariance.sandwich import quadratic_form
+from ..._core.stacks import group_sums
+from ..._data.intake import Observations
+from ..._data.limits import MAX_OCCASIONS
+from ..._typing import FloatArray, IntArray
+from ..sampling_scheme import SamplingScheme
+
+#: The chance of a false alarm, for each of three tests.
+_LEVEL = 0.0004
+_MOST_CATEGORIES = 12
+# Fewer missed visits than this share cannot do much harm.
+_LEAST_MISSED = 0.03
+# A visit that has under this share of the best attended one's responses was not planned.
+_UNPLANNED = 0.15
+
+_FOUND = (
+    "Missing a visit depends on the previous response (p = {:.1g}{}), so the responses are "
+    "not missing completely at random."
+)
+_REMEDIES = (
+    "Use statsmodels_lor.impute(model), or dropout= if nobody returns after a missed visit."
+)
+
+
+def _visits(data: Observations) -> IntArray | None:
+    """Each row's visit, from ``time`` or else from a variable that numbers the visits."""
+    panel = data.sample.panel
+    clusters = panel.clusters
+    if panel.timed:
+        return clusters.occasion if panel.shared and panel.ordered else None
+    if clusters.sizes.min() == clusters.n_occasions or clusters.n_occasions > MAX_OCCASIONS:
+        return None
+    for values in data.table.values() or data.exog.T:
+        ordered = getattr(getattr(values, "dtype", None), "ordered", False)
+        numbers = np.asarray(values.cat.codes if ordered else values)
+        if numbers.ndim == 1 and numbers.dtype.kind in "iuf":
+            seen, visit = np.unique(numbers, return_inverse=True)
+            cells = clusters.cluster * len(seen) + visit
+            if len(seen) <= 2 * clusters.n_occasions and len(np.unique(cells)) == len(
+                cells
+            ):
+                return np.asarray(visit)
+    return None if data.missed is None else clusters.occasion
+
+
+def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatArray]:
+    """The rows that a planned visit follows, and whether it was missed, less its mean."""
+    clusters = data.sample.panel.clusters
+    cluster, copies = clusters.cluster, clusters.row_copies
+    copies = np.ones(len(cluster)) if copies is None else copies
+    counts = np.bincount(visit, copies)
+    planned = np.flatnonzero(counts >= _UNPLANNED * counts.max())
+    rows = np.flatnonzero(visit < planned[-1])
+    following = planned[np.searchsorted(planned, visit[rows], "right")]
+    if data.excluded is not None:
+        kept = ~np.isin(cluster[rows] * len(counts) + following, data.excluded)
+        rows, following = rows[kept], following[kept]
+    missed = ~np.isin(
+        cluster[rows] * len(counts) + following, cluster * len(counts) + visit
+    )
+    before, copies = visit[rows], copies[rows]
+    if missed @ copies < _LEAST_MISSED * max(copies.sum(), 1):
+        return rows[:0], np.zeros(0)
+    sums, sizes = (np.bincount(before, v)[before] for v in (missed * copies, copies))
+    return rows, missed - sums / sizes
+
+
+def _is_arm(column: FloatArray, clusters: Clusters) -> bool:
+    """Whether a column has two values, and one in each cluster."""
+    first = column == column[0]
+    counts = np.bincount(clusters.cluster[first], minlength=clusters.count)
+    whole = ((counts == 0) | (counts == clusters.sizes)).all()
+    return bool(whole and not first.all() and not np.ptp(column[~first]))
+
+
+def missed_visits_note(
+    data: Observations,
+    probabilities: Callable[[], FloatArray],
+    sampling: SamplingScheme,
+    ordinal: bool,
+    independent: bool,
+) -> str:
+    """Sentences on missed visits that depend on the responses, or none."""
+    sample, clusters = data.sample, data.sample.panel.clusters
+    # Weights that change between the visits are there to correct for this.
+    adjusted = sample.weights is not None and clusters.varies(sample.weights)
+    complete = clusters.sizes.min() == clusters.n_occasions
+    if complete or adjusted or sampling.estimated or (visit := _visits(data)) is None:
+        return ""
+    rows, missed = _missed_next(data, visit)
+    if not rows.size:
+        return ""
+    fitted = probabilities()[rows]
+    size = fitted.shape[1]
+    residuals = np.eye(size)[sample.codes[rows]] - fitted
+    weights = missed if sample.weights is None else missed * sample.weights[rows]
+    df = sampling.independent_units(clusters.n_copies) - 1
+    copies = None if clusters.row_copies is None else clusters.row_copies[rows]
+
+    def tested(values: FloatArray) -> tuple[float, float]:
+        """Hotelling's p-value for some (rows, k) residuals, and the first one's sum."""
+        sums = group_sums(values, clusters.cluster[rows], clusters.count, weights)
+        spread = sampling.allowed_for(clusters.spread(sums, centred=True))
+        totals, count = np.array([*map(clusters.total, sums.T)]), values.shape[1]
+        statistic = quadratic_form(totals, spread.T @ spread)
+        if np.isnan(statistic) or df <= count:
+            return 1.0, 0.0
+        scaled = statistic * (df - count + 1) / ((df + 1) * count)
+        return float(stats.f.sf(scaled, count, df - count + 1)), float(totals[0])
+
+    found, detail = 1.0, ""
+    if size <= _MOST_CATEGORIES or not ordinal:
+        found = tested(residuals[:, :-1])[0]
+    own = residuals @ np.arange(size)[:, None] if ordinal else residuals[:, :-1]
+    # Patients may leave one arm when they are worse, and the other when they are better.
+    arms = [x for x in data.exog.T if _is_arm(x, clusters)]
+    for x in arms[:_MOST_CATEGORIES]:
+        centred = x[rows] - np.average(x[rows], weights=copies)
+        pvalue = tested(own * centred[:, None])[0] * min(len(arms), _MOST_CATEGORIES)
+        if pvalue < min(found, _LEVEL):
+            found, detail = pvalue, "; in a way that differs between groups"
+    if ordinal and (trend := tested(own))[0] < min(found * 10, _LEVEL):
+        found = trend[0]
+        detail = f"; more are missed after {'higher' if trend[1] > 0 else 'lower'} ones"
+    if not found < _LEVEL:
+        return ""
+    harm = (
+        "The estimates under independence are then biased."
+        if independent
+        else "The working association makes up for some of that, but perhaps not all."
+    )
+    return f"{_FOUND.format(found, detail)} {harm} {_REMEDIES}"

@@ -1,0 +1,224 @@
+"""What a fit found, apart from its model and its data."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._core.covariance.effective_df import EffectiveDF
+from .._core.covariance.estimators import COVARIANCES
+from .._core.covariance.sandwich import cluster_df
+from .._core.covariance.satterthwaite import Satterthwaite
+from .._core.equations.blocks import Coordinates
+from .._core.stacks import square_root
+from .._messages import warn
+from .._typing import DegreesOfFreedom, FloatArray, State
+from .resampling import BootstrapOptions
+from .solving import SolverOptions
+
+
+class FReference(NamedTuple):
+    """The Wald statistic of q restrictions, times ``factor`` over q, is F(q, ``df``)."""
+
+    df: float
+    factor: float = 1.0
+
+    @classmethod
+    def hotelling(cls, own: Satterthwaite, contrasts: FloatArray) -> "FReference":
+        """That of (q, p) contrasts in solver coordinates, from the clusters behind them."""
+        wishart, q = own.joint(contrasts)
+        if not wishart > q - 1:
+            raise ValueError(
+                f"Too few clusters to test these {q} restrictions together: they leave no "
+                "degrees of freedom. Test fewer at a time."
+            )
+        return cls(wishart - q + 1, 1 - (q - 1) / wishart)
+
+
+class SamplingError(NamedTuple):
+    """The sampling error of some functions of the parameters.
+
+    Their covariances are inner products of the last axis of ``values``. ``gradient`` is
+    theirs in solver coordinates, if they come from one fit.
+    """
+
+    values: FloatArray
+    gradient: FloatArray | None
+    effective_df: EffectiveDF
+    satterthwaite: Satterthwaite | None = None
+
+    def masked(self) -> FloatArray:
+        """``values``, with NaN for the functions that have no sandwich."""
+        if self.gradient is None or not self.effective_df.lone.size:
+            return self.values
+        return np.where(
+            self.effective_df.loses(self.gradient)[..., None], np.nan, self.values
+        )
+
+    def errors(self) -> FloatArray:
+        return np.asarray(np.linalg.norm(self.masked(), axis=-1))
+
+    def mapped(self, linear: Callable[[FloatArray], FloatArray]) -> "SamplingError":
+        """That of other functions, whose derivatives are a linear map of these."""
+        gradient = None if self.gradient is None else linear(self.gradient)
+        return self._replace(values=linear(self.values), gradient=gradient)
+
+
+@dataclass
+class FitState:
+    """An estimate in solver coordinates, with all that inference needs but the data."""
+
+    coordinates: Coordinates
+    coords: FloatArray
+    n_clusters: int
+    control: SolverOptions
+    cov_type: str
+    use_t: bool = False
+    converged: bool = True
+    scale: float = 1.0
+    #: Covariances in solver coordinates by kind, as far as they have been computed.
+    covariances: dict[str, FloatArray] = field(default_factory=dict)
+    effective_df: EffectiveDF = field(default_factory=EffectiveDF)
+    #: Why some results cannot be trusted, as the fit's warnings said.
+    cautions: list[str] = field(default_factory=list)
+    history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
+    #: The option ``df`` of the fit, and what it takes if that is "satterthwaite".
+    df: float | str | None = None
+    satterthwaite: Satterthwaite | None = None
+    #: What the summary adds that is not worth a warning.
+    remarks: list[str] = field(default_factory=list)
+    #: Whether the equations were adjusted for bias.
+    firth: bool = False
+    #: For such a fit, words for what may separate the categories.
+    separating: str = ""
+    #: Whether the working association has moved a coefficient; see ``drift``.
+    drifted: bool = False
+    bootstrap: BootstrapOptions | None = None
+    #: The (sets, p) solver coordinates under replicate weights, or in resamples.
+    refits: FloatArray | None = None
+    #: `Equations.n_counted`. None is for all the free parameters.
+    n_counted: int | None = None
+
+    @property
+    def params(self) -> FloatArray:
+        return self.coordinates.params(self.coords)
+
+    @property
+    def common_df(self) -> float:
+        """The degrees of freedom of t and F, where one number serves all contrasts."""
+        if isinstance(self.df, float):
+            return self.df
+        return cluster_df(self.n_clusters, self.n_counted or len(self.coords))
+
+    def t_df(self, contrasts: FloatArray) -> float | FloatArray:
+        """The degrees of freedom of (..., p) contrasts in solver coordinates."""
+        return self.satterthwaite.each(contrasts) if self.satterthwaite else self.common_df
+
+    def df_of(self, contrasts: FloatArray) -> DegreesOfFreedom:
+        """`t_df`, or None if the fit uses the normal distribution."""
+        return self.t_df(contrasts) if self.use_t else None
+
+    def f_reference(self, contrasts: FloatArray) -> FReference:
+        """How to refer the Wald statistic of (q, p) contrasts to an F distribution."""
+        if self.satterthwaite is None:
+            return FReference(self.common_df)
+        return FReference.hotelling(self.satterthwaite, contrasts)
+
+    def notes(self) -> list[str]:
+        """What a summary must say before anything else."""
+        failed = [] if self.converged else ["THE FIT DID NOT CONVERGE."]
+        return [*failed, *self.cautions, *self.remarks]
+
+    def warn_if_separated(self, kind: str) -> list[str]:
+        """Warn of a covariance that separation spoils, and return what was said."""
+        if not self.separating or kind in ("floored", "naive"):
+            return []
+        caution = (
+            f"The {kind} standard errors are far too small for {self.separating} separates "
+            'the categories. Use cov_type="floored", the default with firth=True.'
+        )
+        warn(caution, ValueWarning)
+        return [caution]
+
+    def default_errors(self) -> str:
+        """The covariance of ``standard_errors()``, which is not always that of the fit."""
+        if self.cov_type != "robust" and not self.separating:
+            warn(
+                "standard_errors() without an argument gives the robust errors, as in "
+                f"statsmodels, and not this fit's {self.cov_type} ones. Use bse for those, "
+                'or pass "robust".',
+                ValueWarning,
+            )
+        return "robust"
+
+    def effective_df_of(self, kind: str | None = None) -> EffectiveDF:
+        """What lone clusters take from a covariance, by default that of the fit."""
+        return (
+            self.effective_df
+            if COVARIANCES[kind or self.cov_type].robust
+            else EffectiveDF()
+        )
+
+    def shown(self, kind: str) -> FloatArray:
+        """A covariance of the user's parameters, with NaN for those it cannot measure."""
+        matrix = self.coordinates.covariance(self.covariances[kind])
+        return self.effective_df_of(kind).masked(matrix, self.coordinates.basis)
+
+    def sampling_error(self, gradient: FloatArray) -> SamplingError:
+        """That of functions with a (..., p) gradient in solver coordinates."""
+        root = square_root(self.covariances[self.cov_type])
+        own_df = self.satterthwaite if self.use_t else None
+        return SamplingError(gradient @ root, gradient, self.effective_df_of(), own_df)
+
+    def state(self) -> State:
+        """Plain values, for a pickle."""
+        return {
+            "converged": self.converged,
+            "cov_type": self.cov_type,
+            "use_t": self.use_t,
+            "control": asdict(self.control),
+            "basis": self.coordinates.basis,
+            "origin": self.coordinates.origin,
+            "working": self.coords,
+            "covariances": self.covariances,
+            "fit_history": self.history,
+            "support": vars(self.effective_df),
+            "cautions": self.cautions,
+            "df": self.df,
+            "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
+            "remarks": self.remarks,
+            "firth": self.firth,
+            "separating": self.separating,
+            "drifted": self.drifted,
+            "bootstrap": self.bootstrap and asdict(self.bootstrap),
+            "refits": self.refits,
+            "n_counted": self.n_counted,
+        }
+
+    @classmethod
+    def from_state(cls, state: State, n_clusters: int) -> "FitState":
+        return cls(
+            Coordinates(state["basis"], state["origin"]),
+            state["working"],
+            n_clusters,
+            SolverOptions(**state["control"]),
+            state["cov_type"],
+            state["use_t"],
+            state["converged"],
+            state.get("scale", 1.0),
+            state["covariances"],
+            EffectiveDF(**state.get("support", {})),
+            state.get("cautions", []),
+            state["fit_history"],
+            state.get("df"),
+            Satterthwaite(*state["satterthwaite"]) if state.get("satterthwaite") else None,
+            state.get("remarks", []),
+            state.get("firth", False),
+            state.get("separating", ""),
+            state.get("drifted", False),
+            BootstrapOptions(**state["bootstrap"]) if state.get("bootstrap") else None,
+            state.get("refits"),
+            state.get("n_counted"),
+        )

@@ -1,0 +1,308 @@
+"""The steps of a fit up to its solution: the start, the iteration, the report."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    IterationLimitWarning,
+    SingularMatrixWarning,
+    ValueWarning,
+)
+
+from .. import _progress
+from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
+from .._core.association.plackett import PairDesign
+from .._core.association.shift_correlations import Shift
+from .._core.equations.alternating import JointSolution, solve_both
+from .._core.equations.blocks import Equations, InvalidMean
+from .._core.equations.multinomial import MultinomialEquations
+from .._core.equations.solver import Solution, solve
+from .._core.equations.weight_matrix import FLOORS
+from .._data.columns import by_parameter
+from .._messages import between, listing, warn, whole
+from .._single.ordinary_equations import Correlation, OrdinaryEquations
+from .._typing import FloatArray
+from .checks.estimability import InvalidStart, check_separation, independence_fit
+
+# The last step toward a start may be so long. Effects of the cuts need a close one.
+_ROUGH_START, _CLOSE_START = 0.4, 0.05
+# A shared shift is estimated at its start, so the result depends on that a little.
+_EXACT_START = 1e-4
+_INNER_MAXITER = 30
+# Data of so many rows get their first steps from one row in so many: a prime, so that
+# every occasion has its turn.
+_LARGE, _THINNING = 20_000, 11
+# With fewer iterations than this, a failure says nothing about the weight matrices.
+_FAIR_TRIAL = 20
+# A fit has wandered if it took more than so many steps of at least this size.
+_DIRECT_STEPS, _LONG_STEP = 8, 1e-3
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The limits and tolerances of a fit."""
+
+    maxiter: int
+    ctol: float
+    ipf_maxiter: int = IPF_MAXITER
+    ipf_tol: float = IPF_TOLERANCE
+
+    @classmethod
+    def checked(
+        cls,
+        maxiter: int,
+        ctol: float,
+        ipf_maxiter: int = IPF_MAXITER,
+        ipf_tol: float = IPF_TOLERANCE,
+    ) -> "SolverOptions":
+        """From a user's arguments."""
+        return cls(
+            whole("maxiter", maxiter, 0),
+            between("ctol", ctol),
+            whole("ipf_maxiter", ipf_maxiter),
+            between("ipf_tol", ipf_tol, 0, 1),
+        )
+
+
+class Task(NamedTuple):
+    """A multinomial regression to solve, before it has an association.
+
+    ``observed`` are the equations of the observed rows, which give the start and show any
+    separation. ``independent`` are those to solve; they differ under dropout weights.
+    """
+
+    observed: MultinomialEquations
+    independent: MultinomialEquations
+    #: The names of the design's columns.
+    names: list[str]
+    start: FloatArray | None
+    control: SolverOptions
+    #: `SamplingScheme.allowed_for`, for the standard errors of an association.
+    allowed_for: Callable[[FloatArray], FloatArray] = np.asarray
+
+
+def parameter_vector(values: object, names: list[str], role: str) -> FloatArray:
+    """Check a vector of parameters. A Series with their names is matched by name."""
+    vector = np.array(by_parameter(values, names, role), dtype=float)
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
+        raise ValueError(
+            f"{role} must be {len(names)} finite numbers, for {listing(names, 20)}; got "
+            f"shape {vector.shape}."
+        )
+    return vector
+
+
+def checked_start(values: object, names: list[str]) -> FloatArray | None:
+    return None if values is None else parameter_vector(values, names, "start_params")
+
+
+def warn_of_update_options(params_niter: int, first_dep_update: int) -> None:
+    if (params_niter, first_dep_update) != (1, 0):
+        warn(
+            "params_niter and first_dep_update have no effect: the association is not "
+            "updated during the iteration. Leave them out.",
+            ValueWarning,
+        )
+
+
+def _starting_point(task: Task, tolerance: float = _ROUGH_START) -> FloatArray:
+    """The user's start or the default, in the coordinates of the equations to solve."""
+    if task.start is not None:
+        return task.independent.locate(task.start)
+    coords = _default_start(task.observed, task.names, task.control, tolerance)
+    if task.independent is task.observed:
+        return coords
+    return task.independent.locate(task.observed.coordinates.params(coords))
+
+
+def _default_start(
+    independent: MultinomialEquations,
+    names: list[str],
+    control: SolverOptions,
+    tolerance: float,
+) -> FloatArray:
+    """The independence estimate: exact for the one-step estimator, else close."""
+    if control.maxiter > 1 and not independent.regression.can_cross:
+        with contextlib.suppress(InvalidMean):
+            start = independent.start()
+            large = len(independent.regression.codes) >= _LARGE
+            if large and not independent.counts_clusters:
+                thinned = independent.thinned(_THINNING)
+                start = solve(thinned, start, 8, _ROUGH_START).coords
+            solution = solve(independent, start, 8, tolerance)
+            independent.check_means(solution.coords)
+            if solution.converged:
+                return solution.coords
+    solution = independence_fit(independent, names, 1e-6)
+    if solution.converged:
+        return solution.coords
+    # It stopped against the edge of the valid region, which is no place to start.
+    return 0.9 * solution.coords + 0.1 * independent.start()
+
+
+def independence_estimate(task: Task) -> FloatArray:
+    """The fit of the observed rows under independence, in their coordinates."""
+    observed, tolerance = task.observed, min(task.control.ctol, _EXACT_START)
+    try:
+        return _default_start(observed, task.names, task.control, tolerance)
+    except InvalidStart:
+        if task.start is None:
+            raise
+    return independence_fit(
+        observed, task.names, tolerance, observed.locate(task.start)
+    ).coords
+
+
+def iterate(equations: Equations, start: FloatArray, control: SolverOptions) -> Solution:
+    """Solve from a start that the user may have chosen."""
+    try:
+        return solve(equations, start, control.maxiter, control.ctol)
+    except InvalidMean:
+        raise ValueError(
+            "The starting values give invalid means or a singular information matrix. "
+            "Check start_params. The intercepts of a cumulative link must increase (or "
+            "decrease, with reverse=True)."
+        ) from None
+
+
+def solve_multinomial(
+    task: Task, joint: JointDistribution | Shift | None, floor: float = FLOORS[0]
+) -> tuple[MultinomialEquations, Solution]:
+    """The equations under an association, and their solution, which must be finite."""
+    start, control = _starting_point(task), task.control
+    equations = task.independent.with_joint(joint, floor)
+    solution = iterate(equations, start, control)
+    check_separation(task.observed, task.names, solution)
+    shrunk = solution.ever_shrunk or solution.point.totals.n_shrunk
+    if shrunk and not solution.converged and control.maxiter >= _FAIR_TRIAL:
+        # Nearly singular weight matrices can leave the equations without a stable root.
+        for higher in FLOORS[1:]:
+            safer = task.independent.with_joint(joint, higher)
+            retry = iterate(safer, start, control)
+            if retry.converged:
+                return safer, retry
+    return equations, solution
+
+
+def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
+    """Solve for the regression and the global odds ratios of a named structure."""
+    start = _starting_point(task, _CLOSE_START if design.cuts.size else _ROUGH_START)
+    control = task.control
+    try:
+        both = solve_both(
+            task.independent, design, start, control.maxiter, control.ctol, task.allowed_for
+        )
+    except InvalidMean:
+        independence_fit(task.independent, task.names, control.ctol)
+        raise ValueError(
+            f"The equations of {name} cannot be solved: some of its odds ratios have no "
+            "finite estimate, or start_params is invalid. Use fewer terms."
+        ) from None
+    check_separation(task.independent, task.names, both.solution)
+    return both
+
+
+@_progress.task("Fitting", "passes")
+def solve_ordinary(
+    equations_at: Callable[[FloatArray], OrdinaryEquations],
+    update: Callable[[OrdinaryEquations, FloatArray], Correlation | None],
+    params: FloatArray,
+    control: SolverOptions,
+) -> tuple[OrdinaryEquations, Solution]:
+    """Solve under independence, then update the correlation and solve again in turn."""
+    equations = equations_at(params)
+    solution = iterate(equations, equations.locate(params), control)
+    if not solution.converged:
+        return equations, solution
+    inner = SolverOptions(_INNER_MAXITER, control.ctol)
+    for _ in range(control.maxiter):
+        # New coordinates keep the steps well scaled when the Jacobian changes.
+        old = equations.coordinates
+        params = old.params(solution.coords)
+        equations = equations_at(params)
+        change = np.linalg.solve(old.basis, equations.coordinates.basis)
+        solution.iterates = [equations.locate(old.params(w)) for w in solution.iterates]
+        solution.scores = [score @ change for score in solution.scores]
+        start = equations.locate(params)
+        equations.correlation = update(equations, start)
+        latest = iterate(equations, start, inner)
+        settled = len(latest.iterates) == 1
+        solution = Solution.continued(solution, latest)
+        if settled or not solution.converged:
+            return equations, solution
+    solution.converged = False
+    return equations, solution
+
+
+def _boundary_advice(equations: MultinomialEquations) -> str:
+    """Why a multinomial fit can end against invalid probabilities."""
+    if equations.regression.can_cross:
+        return (
+            "the cumulative probabilities of the nonparallel model cross, or meet, in the "
+            "range of the data. Make fewer terms nonparallel, merge rare categories, or "
+            'use link="adjacent" or "continuation", which cannot cross.'
+        )
+    return (
+        "the fitted probability of an observed response falls to zero. Look for outlying "
+        'covariates, or use a link with heavier tails, such as "logit".'
+    )
+
+
+def _warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> None:
+    """Warn of a converged fit whose root may be one of several.
+
+    Nearly singular weight matrices change steeply with the parameters. The iteration
+    then wanders, and rounding can decide where it ends.
+    """
+    wandered = sum(size >= _LONG_STEP for size in solution.step_sizes) > _DIRECT_STEPS
+    if equations.floor > FLOORS[0] or (wandered and solution.ever_shrunk):
+        warn(
+            "The fit converged only with difficulty, because some weight matrices are "
+            "nearly singular. Its equations may have other solutions, which another "
+            "machine or other start_params could find. Use a simpler structure or weaker "
+            "odds ratios, or compare with LORIndependence().",
+            SingularMatrixWarning,
+        )
+
+
+def report_multinomial(
+    equations: MultinomialEquations, solution: Solution, control: SolverOptions
+) -> bool:
+    """`report`, and a warning if the solution may be one of several."""
+    converged = report(solution, control, _boundary_advice(equations))
+    if converged:
+        _warn_if_unstable(equations, solution)
+    return converged
+
+
+def report(solution: Solution, control: SolverOptions, at_boundary: str) -> bool:
+    """Warn of any failure, and return whether the fit converged."""
+    steps, unsolved = len(solution.iterates), solution.point.totals.n_unsolved
+    if unsolved:
+        warn(
+            f"The fit did not converge: IPF missed ipf_tol={control.ipf_tol:g} in "
+            f"{unsolved} tables. Raise ipf_maxiter or ipf_tol, or weaken the odds ratios.",
+            ConvergenceWarning,
+        )
+    if solution.converged:
+        return not unsolved
+    if solution.at_boundary:
+        warn(f"The fit did not converge: {at_boundary}", ConvergenceWarning)
+    elif steps >= control.maxiter:
+        advice = " This is the one-step estimator." if steps == 1 else " Raise maxiter."
+        warn(
+            f"Iteration limit reached (maxiter={control.maxiter}) before convergence."
+            + advice,
+            IterationLimitWarning,
+        )
+    else:
+        warn(
+            f"The fit did not converge: after {steps} iterations no step improved it. "
+            "Try a simpler structure, other start_params or a larger ctol.",
+            ConvergenceWarning,
+        )
+    return False

@@ -1,1 +1,0 @@
-"""How is a fit run, and what did it find?"""

@@ -1,1 +1,0 @@
-"""Multiple imputation: the pooling of fits to several completed data sets."""

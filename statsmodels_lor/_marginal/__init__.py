@@ -1,1 +1,0 @@
-"""Marginal models: links, their Jacobians and linear predictors. Arrays only."""

@@ -1,0 +1,273 @@
+"""A model's data on the full grid of its clusters and visits, and the model completed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import NominalGEE, OrdinalGEE
+
+from .._compat import internals
+from .._core.clusters import Clusters
+from .._data.columns import as_series
+from .._data.intake import Observations
+from .._data.missed_visits import carried
+from .._data.namespace import names_in
+from .._data.sample import Panel, Sample
+from .._dropin.patched_methods import full_model_of
+from .._messages import listing, suggestion
+from .._model.attributes import StockAttributes
+from .._model.problem import Problem
+from .._model.results import MultinomialLORGEEResults
+from .._results.effects.population import OFFSET, WEIGHTS, listed_rows
+from .._structures.default import default_structure
+from .._structures.local_base import LocalOddsRatio
+from .._support.features import Feature, require
+from .._typing import FloatArray, IntArray
+
+
+def multinomial_model(model: Any) -> StockAttributes:
+    """The full model behind a user's model or results."""
+    found = internals.full_results(model)
+    found = found.model if isinstance(found, MultinomialLORGEEResults) else found
+    if isinstance(found, OrdinalGEE | NominalGEE) and isinstance(
+        found.cov_struct, LocalOddsRatio
+    ):
+        found = full_model_of(found.cov_struct)
+    if not isinstance(found, StockAttributes):
+        raise TypeError(
+            "Expected a model from ordinal_gee, nominal_gee or MultinomialLORGEE, not "
+            f"{type(model).__name__}."
+        )
+    return found
+
+
+def _occasions(problem: Problem, cluster: IntArray, occasion: IntArray) -> IntArray:
+    """The visit of each row of the fit and of each row that it missed, once checked."""
+    panel, excluded = problem.data.sample.panel, problem.data.excluded
+    if not panel.timed:
+        if np.bincount(cluster).max() > 1:
+            raise ValueError(
+                "The model has no time=, so it is not known which visits were missed. "
+                "Build it with the visit as time=. For statsmodels' own models, write "
+                'that as time=data[["visit"]].'
+            )
+        return np.zeros_like(occasion)
+    if excluded is not None:
+        names = panel.groups[np.unique(excluded // len(panel.occasions))]
+        raise ValueError(
+            "subset=, domain= or a weight of zero leaves out some of the visits of the "
+            f"clusters {listing(names)}, and those are not missed visits. Impute in a "
+            "model of all the visits, fit the chosen rows of each of its datasets, and "
+            "pool those fits. If the visits were indeed missed, drop their rows from the "
+            "data."
+        )
+    if not panel.shared:
+        cause = "have two rows at one time" if panel.tied else "do not share their times"
+        raise ValueError(
+            f"The clusters {cause}, so it is not known which visits were missed. Give the "
+            "model the planned visit as time=, with one row for each cluster and visit. "
+            "The actual time can stay in the formula, if you fill it in for the missed "
+            "visits."
+        )
+    if not panel.ordered:
+        raise ValueError("time holds text. Use numbers, dates or an ordered categorical.")
+    if (occasion < 0).any():
+        raise ValueError(
+            f"{np.sum(occasion < 0)} rows have no time, or one at which nobody has a "
+            f"response. There are responses at {listing(panel.occasions, 12)}. Fill in "
+            "the time of those rows, or drop them."
+        )
+    return occasion
+
+
+@dataclass(frozen=True)
+class Visits:
+    """``row`` has each (cluster, visit) cell's place among the `listed_rows`, or -1.
+
+    The model's own clusters come first, and then any that have rows but no response.
+    """
+
+    model: StockAttributes
+    row: IntArray
+
+    @classmethod
+    def of(cls, model: Any, imputed: bool = False) -> "Visits":
+        model = multinomial_model(model)
+        problem = model._problem
+        if imputed:
+            require(problem.features, Feature.IMPUTATION)
+        _, cluster, occasion = listed_rows(problem, ())
+        occasion, panel = _occasions(problem, cluster, occasion), problem.data.sample.panel
+        row = np.full((cluster.max() + 1, len(panel.occasions)), -1)
+        listed = np.arange(len(cluster))[::-1]  # So that a row with a response stays.
+        row[cluster[listed], occasion[listed]] = listed
+        unseen = problem.sampling.counts_unseen_clusters or not imputed
+        return cls(model, row if unseen else row[: panel.clusters.count])
+
+    @property
+    def problem(self) -> Problem:
+        return self.model._problem
+
+    @property
+    def occasions(self) -> pd.Index:
+        return self.problem.data.sample.panel.occasions
+
+    @cached_property
+    def codes(self) -> IntArray:
+        """The (clusters, visits) responses, with -1 for those missed."""
+        codes = self.problem.data.sample.codes
+        seen = (self.row >= 0) & (self.row < len(codes))
+        return np.where(seen, codes[np.where(seen, self.row, 0)], -1)
+
+    @cached_property
+    def groups(self) -> pd.Index:
+        """The clusters' labels."""
+        groups, extra = self.problem.data.sample.panel.groups, len(self.row)
+        unseen = [f"never seen {k + 1}" for k in range(extra - len(groups))]
+        return pd.Index([*groups, *unseen], name=groups.name) if unseen else groups
+
+    def columns(self, names: Sequence[Any], role: str, advice: str) -> pd.DataFrame:
+        """The model's variables and some other columns, in every cell."""
+        frame, filled = listed_rows(self.problem, names)[0], {}
+        for name in names:
+            if name not in frame:
+                given = self.problem.data.frame
+                known = list(frame if given is None else given)
+                raise ValueError(
+                    f"{role} needs the column {name!r}, which is not in the data."
+                    + (suggestion(name, known) or f" It has {listing(known, 12)}.")
+                )
+        for name in names or frame:
+            source = carried(self.row, frame[name])
+            if (unknown := (source < 0).any(axis=1)).any():
+                if name == WEIGHTS:
+                    advice = "Give all the rows of a cluster its weight at the first visit."
+                raise ValueError(
+                    f"{name!r} is not known at some visits of the clusters "
+                    f"{listing(self.groups[unknown])}. {advice}"
+                )
+            filled[name] = frame[name].array.take(source.ravel())
+        return pd.DataFrame(filled, pd.RangeIndex(self.row.size))
+
+    @cached_property
+    def variables(self) -> pd.DataFrame:
+        """Those of the model, with any offset and weights."""
+        missed = self.problem.data.missed
+        if missed is not None and missed.n_answered:
+            raise ValueError(
+                f"{missed.n_answered} rows have a response, but lack a covariate, a weight "
+                "or a time. Only responses are imputed here. Fill those in, or drop their "
+                "clusters. To impute covariates, use another imputer, and then pool."
+            )
+        return self.columns(
+            (),
+            "The model",
+            "A covariate is filled in only if it depends on the cluster alone, or on the "
+            "visit alone. Add a row for each missed visit, with that value and a missing "
+            "response, or use its value at the first visit in the formula.",
+        )
+
+    def exog(self, values: Mapping[Any, Any] | None = None) -> FloatArray:
+        """The (cells, q) design, perhaps with some variables set."""
+        known = {name: v for name, v in (values or {}).items() if name in self.variables}
+        frame = self.variables.drop(columns=[OFFSET, WEIGHTS], errors="ignore")
+        exog = self.problem.spec.columns.new(frame.assign(**known))[0]
+        if np.isnan(exog).any():
+            raise ValueError("A term of the formula is undefined at some missed visit.")
+        return exog
+
+    def numbers(self, name: str) -> FloatArray | None:
+        """The `OFFSET` or the `WEIGHTS` in every cell, if the model has them."""
+        return self.variables[name].to_numpy(float) if name in self.variables else None
+
+    # The completed data.
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        """Every column of the user's data, as far as it is known in each cell."""
+        data, panel = self.problem.data, self.problem.data.sample.panel
+        own = self.variables.drop(columns=[OFFSET, WEIGHTS], errors="ignore")
+        columns: dict[Any, Any] = {}
+        if data.frame is not None and data.rows is not None:
+            rows = data.rows if data.missed is None else np.r_[data.rows, data.missed.rows]
+            for name, column in data.frame.iloc[rows].items():
+                try:
+                    source = carried(self.row, column)
+                except TypeError:  # Its values cannot be compared.
+                    source = self.row
+                columns[name] = column.array.take(source.ravel(), allow_fill=True)
+        cluster, occasion = np.indices(self.row.shape).reshape(2, -1)
+        for name, values in [
+            (panel.groups.name or "group", self.groups[cluster]),
+            (self.occasions.name or "time", self.occasions[occasion]),
+            *own.items(),
+        ]:
+            columns.setdefault(name, as_series(values, name).array)
+        if (
+            counts := self.problem.spec.weight_columns.get("freq_weights", False)
+        ) is not False:
+            # Each copy of a cluster is imputed by itself, and then stands for one.
+            columns[panel.groups.name or "group"] = np.asarray(self.groups)[cluster]
+            columns |= {} if counts is None else {counts: np.ones(len(cluster), dtype=int)}
+        return pd.DataFrame(columns)
+
+    def dataset(self, codes: IntArray) -> pd.DataFrame:
+        """The long data, with these (clusters, visits) responses."""
+        spec, data = self.problem.spec, self.problem.data
+        name, values, used = spec.response, spec.categories.array, []
+        if data.frame is not None and data.rows is not None and spec.formula is not None:
+            # The response may be written as C(y, levels=...), or Q("the rating").
+            used = [n for n in names_in(name)[0] if n in data.frame]
+            column = data.frame[used[0]].iloc[data.rows] if len(used) == 1 else None
+            if column is not None and column.nunique() == len(values):
+                firsts = np.unique(data.sample.codes, return_index=True)[1]
+                name, values = used[0], column.array.take(firsts)
+        # A column that the response was worked out from has not been completed.
+        frame = self._frame.drop(
+            columns=[n for n in used if n != name and n not in data.table]
+        )
+        frame[name] = values.take(codes.ravel())
+        return frame
+
+    def _first_problem(self, codes: IntArray) -> Problem:
+        problem, (count, size) = self.problem, self.row.shape
+        data, spec, old = problem.data, problem.spec, problem.data.sample.panel
+        cluster, occasion = np.indices(self.row.shape).reshape(2, -1)
+        panel = Panel(
+            Clusters(cluster, occasion), self.groups, self.occasions, True, old.timed
+        )
+        sample = Sample(codes.ravel(), spec.categories, panel, self.numbers(WEIGHTS))
+        index, rows = pd.RangeIndex(self.row.size), np.arange(self.row.size)
+        table = {name: self.variables[name] for name in data.table}
+        completed = Observations(
+            sample,
+            self.exog(),
+            self.numbers(OFFSET),
+            index,
+            table,
+            self._frame,
+            rows,
+            (index, rows),
+        )
+        seen = np.where(self.codes >= 0, self.row, -1)
+        like = np.where(seen >= 0, seen, seen.max(axis=1, keepdims=True))
+        spec = replace(spec, size_counts=[*[0] * size, count])
+        structure, choice = problem.structure, problem.choice
+        if choice is not None:
+            structure, choice = default_structure(sample, spec.link.ordinal, completed.exog)
+        blank = Problem(spec, completed, structure, problem.sampling.for_rows(like.ravel()))
+        return replace(blank.with_structure(structure, {}), choice=choice)
+
+    def models(self, completed: Sequence[IntArray]) -> list[Any]:
+        """The model on each set of completed responses. They share all else."""
+        first, found = self._first_problem(completed[0]), []
+        for codes in completed:
+            sample = replace(first.data.sample, codes=codes.ravel())
+            observations = replace(first.data, sample=sample, frame=self.dataset(codes))
+            found.append(
+                self.model._with(replace(first.variant(), observations=observations))
+            )
+        return found

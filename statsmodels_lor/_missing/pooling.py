@@ -1,0 +1,288 @@
+"""The pooled results of the fits to several imputations."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from .._compat import internals
+from .._data import pickles, storage
+from .._data.intercept import INTERCEPT
+from .._messages import label
+from .._results.base_results import BaseResults, coding_of, terms_of_results, view_of
+from .._results.effects.margeff import MarginalEffects
+from .._results.nested_tests import ComparisonResult, Wald
+from .._results.pairwise import pairwise
+from .._results.summary_tables import Report, coefficient_table, facts_table
+from .._support.members import Unsupported
+from .._typing import FloatArray, State
+from . import pooled_combinations
+from .rubin import PooledEstimates, check_alike, facts_of
+
+
+def _pooled(name: str) -> Any:
+    """A method that pools the `Estimates` which each fit's own method gives."""
+
+    def method(self: "PooledResults", *args: Any, **kwargs: Any) -> PooledEstimates:
+        each = self._each(name, *args, **kwargs)
+        check_alike([facts_of(one) for one in each])
+        return PooledEstimates(each)
+
+    method.__name__ = name
+    method.__doc__ = f"Pool `MultinomialLORGEEResults.{name}`, which has the arguments."
+    return method
+
+
+def _range(values: Sequence[Any]) -> str:
+    return " to ".join(label(value) for value in sorted({min(values), max(values)}))
+
+
+class PooledResults(PooledEstimates):
+    """The fits to several imputations, combined by Rubin's rules.
+
+    `pool` and `Imputations.fit` return these. They are the `PooledEstimates` of the
+    coefficients, with the methods of a fit's results. Each method works on every fit, and
+    pools what it finds. `~statsmodels_lor.diagnostics.anova` and
+    `~statsmodels_lor.diagnostics.proportional_odds_test` take them too.
+
+    Attributes
+    ----------
+    fits : list of results
+        The fit to each imputation.
+
+    See Also
+    --------
+    pool : Makes these from any list of fits.
+    impute : Imputes missed visits.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> imputed = [lor.simulation.touloumis_scenario(2, 200, rng=k) for k in range(3)]
+    >>> pooled = lor.pool([lor.ordinal_gee("y ~ x1", "id", d).fit() for d in imputed])
+    >>> pooled.odds_ratios()["odds_ratio"].round(1).to_dict()
+    {'x1': 0.2}
+    """
+
+    def __init__(self, fits: Sequence[Any], notes: Sequence[str] = ()) -> None:
+        self.fits, self._notes = list(fits), list(notes)
+        names = pd.Index(self.fits[0].model.exog_names, name="name")
+        unit, zeros = np.eye(len(names)), np.zeros(len(names))
+        super().__init__(
+            [pooled_combinations.of_fit(fit, unit, zeros, names) for fit in fits]
+        )
+
+    def _first(self, name: str) -> BaseResults:
+        """The first fit, for a method that only this package's results have."""
+        if not isinstance(self.fits[0], BaseResults):
+            raise Unsupported(
+                f"{name} needs the results of this package's models. Use t_test or "
+                "wald_test."
+            )
+        return self.fits[0]
+
+    def _each(self, name: str, *args: Any, **kwargs: Any) -> list[Any]:
+        self._first(name)
+        return [getattr(fit, name)(*args, **kwargs) for fit in self.fits]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors; NaN for one that is fixed."""
+        return (self.params / self.bse.where(self.bse > 0)).rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values."""
+        return self.summary_frame()["pvalue"].rename(None)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the coefficients' covariance, within and between the imputations."""
+        return self.cov()
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the odds ratios, as `MultinomialLORGEEResults.odds_ratios` does."""
+        index = self._first("odds_ratios").odds_ratios(alpha).index
+        table = self.summary_frame(alpha).loc[index].set_axis(index)
+        ratios = np.exp(table[["predicted", "ci_lower", "ci_upper"]])
+        return ratios.rename(columns={"predicted": "odds_ratio"}).join(table["pvalue"])
+
+    # Tests.
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+        return internals.linear_hypothesis(r_matrix, list(self.params.index))
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test hypotheses one at a time, as `MultinomialLORGEEResults.t_test` does."""
+        lhs, rhs = self._hypothesis(r_matrix)
+        found = PooledEstimates(
+            [pooled_combinations.of_fit(fit, lhs, rhs) for fit in self.fits]
+        )
+        values, se, df = (np.asarray(v) for v in (found.predicted, found.se, found.df))
+        statistic = values / np.where(se > 0, se, np.nan)
+        return ContrastResults(effect=values + rhs, t=statistic, sd=se, df_denom=df)
+
+    def wald_test(self, r_matrix: Any = None) -> ComparisonResult:
+        """Test linear hypotheses together, by the F test of Li, Raghunathan and Rubin.
+
+        Parameters
+        ----------
+        r_matrix : array_like, str or tuple, optional
+            The hypotheses, as in `t_test`. The default is that every coefficient is zero,
+            the intercepts too.
+
+        Returns
+        -------
+        ComparisonResult
+            The test. Its p-value refers ``statistic / df`` to F.
+        """
+        if r_matrix is None:
+            return super().wald_test()
+        return pooled_combinations.joint_test(self.fits, *self._hypothesis(r_matrix)).test
+
+    def _test_zero(self, positions: list[int]) -> Wald:
+        rows = np.eye(len(self.params))[positions]
+        return pooled_combinations.joint_test(self.fits, rows, np.zeros(len(rows)))
+
+    def wald_test_null(self) -> ComparisonResult:
+        """Test that no covariate matters."""
+        terms = terms_of_results(self._first("wald_test_null"))
+        slopes = [at for name, own in terms.items() if name != INTERCEPT for at in own]
+        return self._test_zero(slopes).test
+
+    def wald_test_terms(self) -> WaldTestResults:
+        """Test each term, as `MultinomialLORGEEResults.wald_test_terms` does, by F."""
+        rows = {}
+        for name, positions in terms_of_results(self._first("wald_test_terms")).items():
+            try:
+                test, f = zero = self._test_zero(positions)
+                rows[name] = zero.statistic, test.pvalue, test.df, f and f.df
+            except ValueError:
+                rows[name] = np.nan, np.nan, len(positions), np.nan
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        table = pd.DataFrame(rows.values(), list(rows), columns)
+        return WaldTestResults(None, "F", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+    ) -> Any:
+        """Compare a factor's levels, as `MultinomialLORGEEResults.t_test_pairwise` does."""
+        coding = coding_of(self._first("t_test_pairwise"), term_name)
+        return pairwise(self, term_name, coding, method, alpha, factor_labels)
+
+    # Predictions.
+
+    get_prediction = _pooled("get_prediction")
+    get_average_prediction = _pooled("get_average_prediction")
+    marginal_means = _pooled("marginal_means")
+    win_odds = _pooled("win_odds")
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Average the fits' `MultinomialLORGEEResults.predict`, which has the arguments."""
+        if kwargs.get("which") == "category":
+            chances = self.predict(*args, **kwargs | {"which": "prob"})
+            table = pd.DataFrame(chances).set_axis(self.fits[0].model.categories, axis=1)
+            likeliest = table.fillna(0).idxmax(axis=1).where(table.notna().all(axis=1))
+            return likeliest if hasattr(chances, "index") else likeliest.to_numpy()
+        first, *others = each = self._each("predict", *args, **kwargs)
+        index = getattr(first, "index", None)
+        if any(
+            len(o) != len(first) or not (index is None or index.equals(o.index))
+            for o in others
+        ):
+            raise ValueError("The fits have different rows. Pass the data to predict for.")
+        return first * 0 + np.mean(each, axis=0)
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> MarginalEffects:
+        """Pool `MultinomialLORGEEResults.get_margeff`, which has the arguments."""
+        first, *_ = each = self._each("get_margeff", *args, **kwargs)
+        shape, options = first.margeff.shape, first.margeff_options
+        if options["at"] == "all":
+            mean = np.mean([one.margeff for one in each], axis=0)
+            return MarginalEffects(first._spec, mean, None, None, **options)
+        found = PooledEstimates([pooled_combinations.of_effects(one) for one in each])
+        effects, df = (np.reshape(v.to_numpy(), shape) for v in (found.predicted, found.df))
+        influence = found._error.values.reshape(*shape, -1)
+        return MarginalEffects(first._spec, effects, influence, df, **options)
+
+    # Reports and storage.
+
+    def summary(self, alpha: float = 0.05, adjust: str | None = None) -> Report:
+        """Summarise the pooled fit.
+
+        Parameters
+        ----------
+        alpha, adjust : optional
+            As in `Estimates.summary_frame`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The coefficients, with the fraction of each one's information that is missing.
+        """
+        frame, fits, first = self.summary_frame(alpha, adjust), self.fits, self.fits[0]
+        frame["t"], df = self.tvalues, np.minimum(frame["df"].to_numpy(), 1e6)
+        columns = ["predicted", "se", "t", "pvalue", "ci_lower", "ci_upper"]
+        table = coefficient_table(list(frame.index), frame[columns].to_numpy(), alpha, df)
+        table = table.with_column("missing", [f"{v:.2f}" for v in self.missing_information])
+        structure = getattr(first, "cov_struct", None)
+        facts = facts_table(
+            {
+                "Dep. Variable": first.model.endog_names,
+                "Structure": "none" if structure is None else type(structure).__name__,
+                "Covariance type": getattr(first, "cov_type", "default"),
+            },
+            {
+                "No. imputations": len(fits),
+                "No. Observations": _range([getattr(fit, "nobs", "") for fit in fits]),
+                "No. clusters": _range(
+                    [getattr(fit.model, "num_group", "") for fit in fits]
+                ),
+            },
+        )
+        notes = list(self._notes)
+        if isinstance(first, BaseResults):
+            view = view_of(first)
+            del table.rows[: view.folded]
+            notes = [
+                *view.state.cautions,
+                *view.model_notes(),
+                *notes,
+                *view.sampling.notes(),
+            ]
+        notes.append('The column "missing" is the fraction of missing information.')
+        if adjust:
+            notes.append(f"P-values and intervals are adjusted by {adjust}.")
+        return Report("Results Pooled over Imputations", [facts, table], notes)
+
+    def remove_data(self) -> None:
+        """Discard the fits' data, keeping what summaries, tests and predictions need."""
+        self.fits = [
+            copy.copy(fit) if isinstance(fit, BaseResults) else fit for fit in self.fits
+        ]
+        for fit in self.fits:
+            fit.remove_data()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results, as `MultinomialLORGEEResults.save` does."""
+        if remove_data:
+            self.remove_data()
+        pickles.save(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Load saved results. As with any pickle, load only files that you trust."""
+        return pickles.load(fname)
+
+    def __getstate__(self) -> State:
+        return storage.stamp(members=self._members, fits=self.fits, notes=self._notes)
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(storage.current(state))
+        self.fits, self._notes = state["fits"], state["notes"]

@@ -1,0 +1,200 @@
+"""Rubin's rules, over the fits to several imputations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.covariance.effective_df import EffectiveDF
+from .._core.covariance.sandwich import quadratic_form
+from .._fit.fit_state import FReference, SamplingError
+from .._messages import checks_keywords
+from .._results.effects.estimate_info import UNBOUNDED
+from .._results.effects.estimates import Estimates
+from .._results.effects.restrictions import Restrictions
+from .._results.nested_tests import ComparisonResult, Wald, comparison
+from .._typing import FloatArray, State
+
+
+def _with_complete(df: Any, complete: Any, missing: Any) -> Any:
+    """Barnard and Rubin's degrees of freedom, given the share of the variance missing."""
+    with np.errstate(divide="ignore"):
+        observed = complete * (1 - missing) * (1 - 2 / (complete + 3))
+        return 1 / (1 / df + 1 / observed)
+
+
+class PooledEstimates(Estimates):
+    """Estimates pooled over imputations, as returned by `pool`.
+
+    They have every method of `Estimates`. A contrast is taken in each imputation, and then
+    pooled.
+
+    Attributes
+    ----------
+    df : DataFrame or Series
+        The degrees of freedom of each estimate.
+    missing_information : DataFrame or Series
+        The fraction of its information that is missing.
+
+    See Also
+    --------
+    pool : Makes these.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> imputed = [lor.simulation.touloumis_scenario(2, 200, rng=k) for k in range(3)]
+    >>> pooled = lor.pool([lor.ordinal_gee("y ~ x1", "id", d).fit() for d in imputed])
+    >>> pooled.summary_frame().columns.tolist()
+    ['predicted', 'se', 'ci_lower', 'ci_upper', 'df', 'pvalue']
+    """
+
+    def __init__(self, members: Sequence[Estimates]) -> None:
+        self._members, first, count = list(members), members[0], len(members)
+        # Whatever is tested is pooled on the scale of its test: a ratio on the log scale.
+        scales = (UNBOUNDED if np.isnan(s.null) else s for s in first._info.scales)
+        on = first._info._replace(scales=tuple(scales))
+        working, slopes = np.stack([on.forward(one._values) for one in members], axis=1)
+        mean, errors = working.mean(axis=0), [one._table(one.se) for one in members]
+        deviations = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+        fixed = ~np.any(errors, axis=0) & np.isclose(working, mean, 1e-9, 1e-12).all(axis=0)
+        deviations[:, fixed] = 0  # They differ by rounding alone.
+        between = (deviations**2).sum(axis=0)
+        total = ((errors * slopes) ** 2).mean(axis=0) + between
+        missing = between / np.maximum(total, 1e-300)
+        with np.errstate(divide="ignore"):
+            df = (count - 1) / missing**2
+        df = _with_complete(df, np.mean([one._degrees for one in members], axis=0), missing)
+
+        values, index, error = on.back(mean), first.predicted.index, None
+        slope = on.forward(values)[1]
+        if all(one._influence for one in members):
+            within = [
+                one._error.masked() * own[..., None] / np.sqrt(count)
+                for one, own in zip(members, slopes, strict=True)
+            ]
+            parts = np.concatenate([*within, np.moveaxis(deviations, 0, -1)], axis=-1)
+            error = SamplingError(parts / slope[..., None], None, EffectiveDF())
+        predicted, se = first._like(values, index), np.sqrt(total) / slope
+        super().__init__(predicted, se, first._info, df, error, first._pairs)
+        self.df = first._like(df, index)
+        self.missing_information = first._like(
+            missing + 2 * (1 - missing) / (df + 3), index
+        )
+
+    @property
+    def params(self) -> Any:
+        """``predicted``, under the name that results use."""
+        return self.predicted
+
+    @property
+    def bse(self) -> Any:
+        """``se``, under the name that results use."""
+        return self.se
+
+    @checks_keywords
+    def contrast(
+        self,
+        variable: Any,
+        reference: Any = None,
+        *,
+        pairs: str = "reference",
+        scale: str = "difference",
+        weights: Any = None,
+    ) -> "PooledEstimates":
+        """Pool the `Estimates.contrast` of each imputation."""
+        return PooledEstimates(
+            [
+                e.contrast(variable, reference, pairs=pairs, scale=scale, weights=weights)
+                for e in self._members
+            ]
+        )
+
+    def select(
+        self, labels: Mapping[Any, Any] | None = None, /, **named: Any
+    ) -> "PooledEstimates":
+        """Keep some of the estimates, as `Estimates.select` does."""
+        return PooledEstimates([one.select(labels, **named) for one in self._members])
+
+    def wald_test(self) -> ComparisonResult:
+        """Test all the estimates together, by the F test of Li, Raghunathan and Rubin.
+
+        Returns
+        -------
+        ComparisonResult
+            The test. Its p-value refers ``statistic / df`` to F.
+        """
+        return self._wald().test
+
+    def _wald(self) -> Wald:
+        values, errors = zip(*(one._against_null() for one in self._members), strict=True)
+        first, count = errors[0], len(values)
+        by_values = first.gradient is None or self._info.unconditional
+        gradient: Any = first.masked() if by_values else first.gradient
+        lost = 0 * self._table(self.se).reshape(-1, 1)
+        (mixing,) = Restrictions.of(gradient + lost, self._info.linear)
+        each: FloatArray = np.array(values) @ mixing.T
+        spread = mixing @ np.hstack([error.masked() for error in errors])
+        within, size = spread @ spread.T / count, len(mixing)
+        mean = each.mean(axis=0)
+        increase = sum(quadratic_form(row - mean, within) for row in each)
+        increase *= (1 + 1 / count) / (t := size * (count - 1))
+        inverse = 1 / max(increase, 1e-12)
+        df = t * (1 + 1 / size) * (1 + inverse) ** 2 / 2
+        if t > 4:
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2
+        complete = np.nanmin(np.mean([one._degrees for one in self._members], axis=0))
+        df = _with_complete(df, complete, 1 / (1 + inverse))
+        statistic = quadratic_form(mean, within) / (1 + increase)
+        f = FReference(min(df, 1e9))
+        return Wald(comparison(statistic, size, f), f)
+
+    def __getstate__(self) -> State:
+        return {"members": self._members}
+
+    def __setstate__(self, state: State) -> None:
+        PooledEstimates.__init__(self, state["members"])
+
+
+def facts_of(estimates: Estimates) -> dict[str, Any]:
+    """What estimates must share to be pooled."""
+    return {
+        "quantity": estimates.description,
+        "range": [scale[:2] for scale in estimates._info.scales],
+        "unconditional=": estimates._info.unconditional,
+        "labels": pd.Index(estimates._flat_index).tolist(),
+        "variables": list(estimates._flat_index.names),
+        **dict(estimates._info.origin),
+    }
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        np.testing.assert_equal(first, second)
+    except AssertionError:
+        return False
+    return True
+
+
+def check_alike(facts: Sequence[Mapping[str, Any]]) -> None:
+    """Refuse imputations that were not analysed in the same way.
+
+    They may differ in their rows, as a subgroup does that an imputed variable defines.
+    """
+    first, *rest = facts
+    if not all(own.get("converged", True) for own in facts):
+        raise ValueError("One of the fits did not converge. Refit it before pooling.")
+    for number, other in enumerate(rest, 2):
+        for name in first:
+            # A design's degrees of freedom follow the rows.
+            numbers = all(isinstance(own.get(name), float) for own in (first, other))
+            free = name == "design or df=" and numbers and first.get("survey design")
+            counted = name.startswith("number of")  # Older files have these.
+            if not (free or counted or _same(first[name], other.get(name))):
+                shown = (str(own.get(name))[:120] for own in (first, other))
+                raise ValueError(
+                    f"Imputations 1 and {number} differ in their {name}, so they cannot be "
+                    f"pooled: {' against '.join(shown)}. Analyse each in the same way, "
+                    "with the same categories, levels, knots and centres."
+                )

@@ -1,0 +1,1 @@
+"""`MultinomialLORGEE`, the model for ordinal and nominal responses, and its results."""

@@ -1,0 +1,559 @@
+"""The marginal model for correlated ordinal and nominal responses."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
+from .._core.equations.cut_points import counted_parameters
+from .._data import limits, storage
+from .._data.counted_clusters import copies_of_rows, counted_response, repeated
+from .._data.covariates import FormulaCovariates
+from .._data.groups import one_label
+from .._data.intake import (
+    Observations,
+    SelectedRows,
+    all_rows,
+    column_name,
+    data_may_come_second,
+    formula_arguments,
+    observe,
+    select,
+)
+from .._data.link_argument import check_link, is_cumulative, is_ordinal
+from .._data.specification import (
+    Specification,
+    check_constraint,
+    reference_position,
+    specific_columns,
+)
+from .._fit import solving
+from .._fit.fit_options import FitOptions, bootstrap_options
+from .._fit.sampling_scheme import SamplingScheme
+from .._messages import checks_keywords, flag, whole
+from .._results.effects import prediction
+from .._sampling.dropout.dropout_model import Dropout
+from .._sampling.dropout.fit_dropout import fit_dropout
+from .._sampling.dropout.scheme import scheme_of
+from .._sampling.survey.read_survey import (
+    Survey,
+    check_design,
+    own_clusters,
+    repeated_design,
+)
+from .._sampling.survey.replicate_weights import ReplicateScheme, survey_from_state
+from .._sampling.survey.survey_design import SurveyDesign
+from .._structures.base import LONGER_SCALES, Association, check_structure
+from .._structures.default import default_structure
+from .._structures.global_odds import GlobalOddsRatioModel
+from .._structures.local_base import LocalOddsRatio
+from .._support.features import Feature, features, require
+from .._typing import State
+from .attributes import StockAttributes
+from .problem import Problem
+from .results import MultinomialLORGEEResults, score_comparison
+
+
+def _with_dropout(
+    dropout: Dropout, problem: Problem, selected: SelectedRows
+) -> SamplingScheme:
+    """Fit a model for dropout, within the problem's replicate design if it has one."""
+    require(problem.features, Feature.DROPOUT)
+    spec, data = problem.spec, problem.data
+    previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
+    if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
+        previous = previous.astype(spec.categories.dtype)
+    panel, independent = data.sample.panel, problem.structure._independent
+    survey = problem.sampling if isinstance(problem.sampling, ReplicateScheme) else None
+    rows = selected, panel, previous, spec.columns, data.exog
+    variance = None if survey is None else survey.allowed_for
+    weighting = scheme_of(fit_dropout(dropout, *rows, independent, variance))
+    return weighting if survey is None else replace(survey, inner=weighting)
+
+
+def _obstacle_to_long_scales(link: Any, nonparallel: Any, given: Association | None) -> str:
+    """What a model must change to take a long scale, or nothing."""
+    if not is_cumulative(link):
+        return limits.ONLY_CUMULATIVE
+    if list(nonparallel) if isinstance(nonparallel, Collection) else nonparallel:
+        return "A scale may be longer without nonparallel=."
+    return "" if given is None or given._takes_long_scales else LONGER_SCALES
+
+
+class MultinomialLORGEE(StockAttributes):
+    r"""Marginal regression for correlated ordinal or nominal responses.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response: one category for each row. A cumulative link without ``nonparallel``
+        takes up to 500 categories under `SharedShift` or `LORIndependence`. Other models
+        take 50.
+    exog : array_like or None
+        The covariates. The model has its own intercepts, which absorb any constant
+        column.
+    groups : array_like
+        The cluster of each row. Several columns, such as the centre and a patient's number
+        there, make one label. Under a ``design``, None makes each row a cluster.
+    time : array_like, optional
+        The occasion of each row: numbers, dates or an ordered categorical. By default
+        it is the row's position in its cluster, counted before missing rows are
+        dropped.
+    link : str, statsmodels link or Link
+        ``"logit"``, ``"probit"``, ``"cloglog"``, ``"loglog"``, ``"cauchit"`` or a
+        statsmodels CDF link for a cumulative model; ``"adjacent"``,
+        ``"continuation"``, or ``"baseline"`` for a nominal response; or a `Link` of
+        your own.
+    cov_struct : LocalOddsRatio, SharedShift or GlobalOddsRatioModel, optional
+        The working association. The default is `LORCategoryExchangeable`, or
+        `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
+        Otherwise, and with over 50 categories, it is `SharedShift` for an ordinal
+        response, fading if there is a ``time``. A nominal one then gets a pooled structure
+        or independence. The summary says which, and why.
+    offset : array_like, optional
+        Added to every linear predictor.
+    weights : array_like, optional
+        Weights of the rows, usually constant within a cluster. Whole numbers give
+        the estimates of repeated clusters. The robust covariance treats them as
+        sampling weights, and the naive one as frequencies.
+    freq_weights : array_like, optional
+        How many identical clusters each cluster stands for, as in a table of response
+        patterns with counts. Every result is that of the repeated data, including those
+        with a value for each row or cluster.
+    missing : {"drop", "raise", "none"}
+        Whether to drop rows with a missing value. ``"none"`` also raises.
+    constraint : tuple or str, optional
+        ``(L, R)`` to require ``L @ params = R``, or text in the parameter names.
+    categories : list, optional
+        The categories, from the lowest to the highest. An ordinal link needs it for
+        a response of text.
+    reverse : bool
+        Model the upper event, such as :math:`P(Y > j)`, as ``OrdinalGEE`` does.
+    reference : category, optional
+        The reference category of ``link="baseline"``. The default is the last.
+    nonparallel : list of str or bool, optional
+        The terms, or True for all, that get a coefficient for each cut point.
+    dropout : Dropout, optional
+        A model for dropout, by which the fit is weighted.
+    design : SurveyDesign, optional
+        The strata and sampling units of a survey, or its replicate weights, from which the
+        covariance and the degrees of freedom then come.
+
+    See Also
+    --------
+    ordinal_gee, nominal_gee : The same model, with the conventions of statsmodels.
+    MultinomialLORGEEResults : What ``fit`` returns.
+
+    Notes
+    -----
+    With J categories, and :math:`j = 1, \ldots, J - 1`, the models are
+
+    ================  =========================================================
+    cumulative        :math:`F^{-1}(P(Y \le j)) = a_j + x'b`
+    ``adjacent``      :math:`\log(p_j / p_{j+1}) = a_j + x'b`
+    ``continuation``  :math:`\operatorname{logit} P(Y = j \mid Y \ge j) = a_j + x'b`
+    ``baseline``      :math:`\log(p_j / p_{\mathrm{ref}}) = a_j + x'b_j`
+    ================  =========================================================
+
+    The estimates solve :math:`\sum_i D_i' V_i^{-1} (y_i - p_i) = 0`, where the weight
+    matrices :math:`V_i` follow from the fitted probabilities and the local odds
+    ratios [1]_. Without ``dropout``, responses must be missing completely at random.
+
+    References
+    ----------
+    .. [1] Touloumis, A., Agresti, A. and Kateri, M. (2013). GEE for multinomial
+       responses using a local odds ratios parameterization. Biometrics 69, 633-640.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> model = lor.MultinomialLORGEE.from_formula(
+    ...     "y ~ x1", "id", data, time="time", link="probit"
+    ... )
+    >>> model.fit().params.round(2).tolist()
+    [-1.53, -0.52, 0.51, 1.53, 1.0]
+    """
+
+    @checks_keywords
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: Any,
+        groups: ArrayLike,
+        time: ArrayLike | None = None,
+        *,
+        link: Any = "logit",
+        cov_struct: LocalOddsRatio | GlobalOddsRatioModel | None = None,
+        offset: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        missing: str = "drop",
+        constraint: Any = None,
+        categories: Iterable[Any] | None = None,
+        reverse: bool = False,
+        reference: Any = None,
+        nonparallel: Iterable[str] | bool | None = None,
+        dropout: Dropout | None = None,
+        freq_weights: ArrayLike | None = None,
+        design: SurveyDesign | None = None,
+    ) -> None:
+        link = check_link(link, reverse, reference, nonparallel)
+        ordinal = is_ordinal(link)
+        given = None if cov_struct is None else check_structure(cov_struct)
+        shared = given is not None and given._needs_shared_times
+        frame = exog.frame if isinstance(exog, FormulaCovariates) else None
+        index, chosen = all_rows(endog, exog)
+        groups = one_label(groups, "groups", index, frame)
+        weight_columns = {
+            role: column_name(values, frame)
+            for role, values in [("weights", weights), ("freq_weights", freq_weights)]
+            if values is not None
+        }
+        within = survey = None
+        if design is not None:
+            require(check_design(design) | features(dropout=dropout is not None))
+            groups = own_clusters(index, time) if groups is None else groups
+        copies = positions = None
+        if freq_weights is not None:
+            endog = counted_response(freq_weights, endog, exog)
+        if freq_weights is not None and design is None and dropout is None:
+            copies = copies_of_rows(freq_weights, endog, exog, groups)
+        obstacle = _obstacle_to_long_scales(link, nonparallel, given)
+        choose = partial(
+            select,
+            missing=missing,
+            shared_times=shared,
+            parallel=ordinal and nonparallel is not True,
+            obstacle=obstacle,
+        )
+        if copies is not None:
+            selected = choose(
+                endog, exog, groups, time, offset, weights, within=copies > 0, copies=copies
+            )
+            if selected.built.design and selected.built.design.depends_on_all_rows:
+                copies = None
+        if freq_weights is not None and copies is None:
+            table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
+            table |= {"offset": offset, "weights": weights, "row": np.arange(len(index))}
+            if design is not None and isinstance(exog, FormulaCovariates):
+                # The rows outside a subset stay in the design.
+                table["exog"] = replace(exog, chosen=np.arange(len(index)))
+            table = repeated(freq_weights, table)
+            endog, exog, groups, time, offset, weights, positions = table.values()
+            positions = np.asarray(positions)
+            if design is not None:
+                design = repeated_design(design, positions, index, frame)
+                within, frame = np.isin(positions, chosen), getattr(exog, "frame", None)
+        if design is not None:
+            survey = Survey.read(design, groups, all_rows(endog, exog)[0], frame)
+            masks = [mask for mask in (within, survey.within) if mask is not None]
+            groups, within = survey.groups, np.all(masks, axis=0) if masks else None
+        if copies is None:
+            selected = choose(endog, exog, groups, time, offset, weights, within=within)
+        ties = given is not None and given._nested
+        data, columns = observe(selected, ordinal, categories, ties, obstacle)
+        if positions is not None:
+            data = replace(data, origin=(index, positions[selected.rows]))
+        sample = data.sample
+        source = exog if isinstance(exog, FormulaCovariates) else None
+        name = getattr(endog, "name", None)
+        spec = Specification(
+            link_name=link,
+            reverse=bool(reverse),
+            reference=reference_position(reference, sample.categories),
+            categories=sample.categories,
+            columns=columns,
+            specific=specific_columns(nonparallel, columns),
+            constraint=None,
+            response="y" if name is None else str(name),
+            formula=None if source is None else source.formula.text,
+            stock=getattr(exog, "stock", False) is True,
+            labelled=hasattr(endog, "iloc")
+            or hasattr(exog, "columns")
+            or hasattr(exog, "iloc"),
+            has_offset=offset is not None,
+            offset_column=None if source is None else source.offset_column,
+            weighted=weights is not None,
+            size_counts=sample.panel.clusters.size_counts,
+            weight_columns=weight_columns,
+        )
+        limits.check_parameters(
+            {name: len(spec.params_of(term)) for name, term in columns.terms.items()}
+        )
+        if constraint is not None:
+            spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
+        choice = None
+        if given is None:
+            given, choice = default_structure(sample, ordinal, data.exog)
+        problem = Problem(spec, data, given, SamplingScheme())
+        problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
+        if survey is not None:
+            scheme = survey.scheme(selected, sample, dropout is not None)
+            problem = replace(problem, sampling=scheme)
+        if dropout is not None:
+            problem = replace(problem, sampling=_with_dropout(dropout, problem, selected))
+        self._problem, self._given, self.missing = problem, given, missing
+
+    @classmethod
+    @data_may_come_second
+    def from_formula(
+        cls,
+        formula: str,
+        groups: Any,
+        data: Any,
+        subset: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        *,
+        weights: Any = None,
+        eval_env: Any = 0,
+        freq_weights: Any = None,
+        **kwargs: Any,
+    ) -> "MultinomialLORGEE":
+        """Build a model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. Its intercept is absorbed into the model's intercepts.
+        groups : str, list of str or array_like
+            The cluster of each row, or the names of the columns that make its label.
+        data : DataFrame
+            A pandas or Polars frame, or a dict of columns, with one row for each
+            response.
+        subset : array_like, optional
+            The rows to use: a Boolean mask, or labels of the index.
+        time, offset, weights, freq_weights : str or array_like, optional
+            As in the constructor, or the names of columns.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where to find the names that are not columns: that many frames above the
+            caller, nowhere for -1, or in the given namespace. It also serves the formulas
+            of ``dropout`` and ``cov_struct``.
+        **kwargs
+            The constructor's other arguments. Unknown ones are refused.
+
+        Returns
+        -------
+        MultinomialLORGEE
+            The model.
+
+        Notes
+        -----
+        Rows with a missing value in any column used are dropped first. Levels and
+        stateful terms, such as splines, are learned from the rows that remain.
+        """
+        columns = {"groups": groups, "time": time, "offset": offset, "weights": weights}
+        if freq_weights is not None:
+            columns["freq_weights"] = freq_weights
+        return cls(**formula_arguments(formula, data, subset, eval_env, **columns) | kwargs)
+
+    @checks_keywords
+    def fit(
+        self,
+        maxiter: int = 100,
+        ctol: float = 1e-6,
+        start_params: ArrayLike | None = None,
+        params_niter: int = 1,
+        first_dep_update: int = 0,
+        cov_type: str | None = None,
+        *,
+        use_t: bool | None = None,
+        df: float | str | None = None,
+        firth: bool = False,
+        n_resamples: int | None = None,
+        rng: np.random.Generator | int | None = None,
+        ipf_maxiter: int = IPF_MAXITER,
+        ipf_tol: float = IPF_TOLERANCE,
+        n_threads: int | None = None,
+    ) -> MultinomialLORGEEResults:
+        """Estimate the association, then solve the estimating equations.
+
+        Parameters
+        ----------
+        maxiter : int
+            The most iterations. ``maxiter=1`` gives the one-step estimator.
+        ctol : float
+            The fit has converged when a scoring step would change no linear predictor
+            by this much.
+        start_params : array_like, optional
+            Starting values. The default is the fit under independence.
+        params_niter, first_dep_update : int
+            Accepted as in ``GEE.fit``. The association is estimated only once, so a
+            value other than the default brings a warning.
+        cov_type : str, optional
+            The covariance behind standard errors, tests and intervals: ``"robust"``,
+            ``"naive"``, or one corrected for few clusters: ``"kauermann_carroll"``,
+            ``"bias_reduced"``, ``"jackknife"``, ``"morel"``, ``"df_adjusted"`` or
+            ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. ``"bootstrap"``
+            fits the model again to resamples of the clusters. The default is ``"robust"``,
+            which follows any survey design, and ``"floored"`` with ``firth=True``.
+        use_t : bool, optional
+            Refer tests to t and F distributions, with the number of clusters minus
+            the number of parameters as degrees of freedom. By default tests are normal,
+            unless there is a ``df`` or a survey design.
+        df : "satterthwaite" or float, optional
+            Other degrees of freedom, which imply ``use_t``. With ``"satterthwaite"``
+            each coefficient, contrast and Wald test has its own, from the clusters that
+            inform it. With few clusters, use that with ``cov_type="kauermann_carroll"``.
+            Under a survey design the default is the design's.
+        firth : bool
+            Adjust the equations for bias, which gives finite estimates when terms
+            separate the categories.
+        n_resamples : int, optional
+            How many resamples the bootstrap draws. The default is 500.
+        rng : numpy.random.Generator or int, optional
+            The bootstrap's source of random numbers, or a seed.
+        ipf_maxiter : int
+            The most iterations of proportional fitting for one table.
+        ipf_tol : float
+            The largest relative error in a margin of a fitted table.
+        n_threads : int, optional
+            Threads to use. By default a large fit uses up to four, but no more than
+            ``OMP_NUM_THREADS`` or a joblib worker allows. The results do not depend on it.
+
+        Returns
+        -------
+        MultinomialLORGEEResults
+            The results. Their ``converged`` is False, with a warning, if the
+            iteration failed.
+
+        Raises
+        ------
+        ValueError
+            If columns are collinear, or separate the categories without ``firth``.
+        """
+        problem, spec = self._problem, self._spec
+        control = solving.SolverOptions.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
+        firth = flag("firth", firth)
+        if cov_type is None:
+            cov_type = "floored" if firth else "robust"
+        if df is None and (use_t is None or use_t):
+            df = problem.sampling.df
+        bootstrap = bootstrap_options(cov_type, n_resamples, rng)
+        fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
+        counted = counted_parameters(spec.n_free, len(spec.categories))
+        fit_options.check(spec.n_clusters, counted, problem.sampling)
+        distinct = problem.tabulated().data.sample.panel.clusters.count
+        fit_options.check_size(problem.sampling.n_units(distinct), spec.n_free)
+        solving.warn_of_update_options(params_niter, first_dep_update)
+        start = solving.checked_start(start_params, spec.param_names)
+        threads = None if n_threads is None else whole("n_threads", n_threads)
+        outcome = problem.solve(fit_options, start, threads)
+        problem.structure._estimate = outcome.structure._estimate
+        if self._given is not None:
+            self._given._show(outcome.structure)
+        return MultinomialLORGEEResults(self, outcome)
+
+    def fit_constrained(
+        self, constraints: Any, start_params: ArrayLike | None = None, **fit_kwds: Any
+    ) -> MultinomialLORGEEResults:
+        """Fit the model with linear restrictions on its parameters.
+
+        Parameters
+        ----------
+        constraints : tuple or str
+            As the constructor's ``constraint``, to which they are added.
+        start_params : array_like, optional
+            Starting values for all the parameters.
+        **fit_kwds
+            Passed to `fit`.
+
+        Returns
+        -------
+        MultinomialLORGEEResults
+            The results.
+        """
+        lhs, rhs = check_constraint(constraints, self.exog_names)
+        if self.constraint is not None:
+            lhs, rhs = np.vstack([self.constraint[0], lhs]), np.r_[self.constraint[1], rhs]
+        constraint = check_constraint((lhs, rhs), self.exog_names)
+        model = self._with(self._problem.variant(constraint=constraint))
+        return model.fit(start_params=start_params, **fit_kwds)
+
+    @checks_keywords
+    def predict(
+        self,
+        params: ArrayLike,
+        exog: Any = None,
+        *,
+        which: str = "prob",
+        offset: ArrayLike | None = None,
+    ) -> Any:
+        """Predict at given parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            The parameters.
+        exog : array_like, optional
+            The covariates as numeric columns. By default, those of the model.
+        which : str
+            See `MultinomialLORGEEResults.predict`.
+        offset : array_like, optional
+            The offset of the new rows.
+
+        Returns
+        -------
+        ndarray
+            One row for each row of ``exog``.
+        """
+        vector = solving.parameter_vector(params, self.exog_names, "params")
+        rows = prediction.rows_for(self._problem, exog, False, offset)
+        return np.asarray(prediction.predict(self._spec, vector, rows, which, None))
+
+    def compare_score_test(self, submodel: MultinomialLORGEEResults) -> dict[str, float]:
+        """Test a fitted smaller model against this one, which need not be fitted.
+
+        Parameters
+        ----------
+        submodel : MultinomialLORGEEResults
+            The fit of a nested model to the same rows.
+
+        Returns
+        -------
+        dict
+            The generalised score test's ``"statistic"``, ``"df"`` and ``"p-value"``.
+        """
+        return score_comparison(submodel, self._problem)
+
+    def estimate_scale(self) -> float:
+        """Return the scale, which is one for a multinomial response."""
+        return 1.0
+
+    def initialize(self) -> None:
+        """Do nothing: the constructor has prepared the model."""
+
+    @staticmethod
+    def _built_from(**arguments: Any) -> "MultinomialLORGEE":
+        """Another model, for a refit. A subclass may have another constructor."""
+        return MultinomialLORGEE(**arguments)
+
+    def __getstate__(self) -> State:
+        problem = self._problem
+        return storage.stamp(
+            specification=problem.spec.state(),
+            observations=problem.observations and problem.observations.state(),
+            cov_struct=self.cov_struct,
+            missing=self.missing,
+            dropout=self.dropout,
+            choice=problem.choice,
+            survey=problem.sampling.state(),
+        )
+
+    def __setstate__(self, state: State) -> None:
+        state = storage.current(state)
+        spec, data = Specification.from_state(state["specification"]), state["observations"]
+        self.missing, survey = state["missing"], state.get("survey")
+        weighting = scheme_of(state["dropout"])
+        self._problem = Problem(
+            spec,
+            data and Observations.from_state(data, spec.categories),
+            state["cov_struct"],
+            survey_from_state(survey, weighting) if survey else weighting,
+            state.get("choice"),
+        )

@@ -1,0 +1,378 @@
+"""The view that tests and diagnostics take of a multinomial model or fit."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
+
+from .. import _progress
+from .._compat import internals
+from .._core.clusters import Batch
+from .._core.covariance.sandwich import steps_without_each
+from .._core.equations.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
+from .._core.equations.nesting import LinearPredictor
+from .._core.equations.residuals import multinomial_residuals
+from .._core.marginal.coding import ResponseCoding
+from .._data.columns import take
+from .._data.formula import term_key
+from .._data.intake import formula_arguments
+from .._data.intercept import INTERCEPT
+from .._data.namespace import caller_namespace
+from .._data.sample import Sample
+from .._fit.resampling import Resampling
+from .._messages import listing
+from .._results.effects import prediction
+from .._results.fit_view import FitView, ModelView, NestingKey, TermDesign
+from .._results.refits import Terms, no_formula
+from .._structures.base import Association, check_structure
+from .._support.features import Feature, Features, features
+from .._typing import FloatArray, IntArray
+from .problem import FittedProblem, Problem
+
+#: A refit may take so many iterations, even if the fit was allowed fewer.
+LEAST_MAXITER = 100
+
+V = TypeVar("V", bound="MultinomialModelView")
+
+
+class MultinomialModelView(ModelView):
+    """A problem that need not have been solved. Its `equations` are independent."""
+
+    equations: MultinomialEquations
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.sampling = problem, problem.sampling
+
+    @property
+    def sample(self) -> Sample:
+        return self.problem.data.sample
+
+    @property
+    def features(self) -> Features:
+        return self.problem.features
+
+    @property
+    def is_table(self) -> bool:
+        return self.problem.takes_table and self.sample.panel.clusters.copies is not None
+
+    def tabulated(self: V) -> V:
+        data = self.problem.observations
+        if (
+            self.problem.takes_table
+            or data is None
+            or data.sample.panel.clusters.copies is None
+        ):
+            return self
+        return self._of(self.problem.tabulated())
+
+    def _of(self: V, problem: Problem) -> V:
+        return type(self)(problem)
+
+    def build_equations(self) -> MultinomialEquations:
+        return self.problem.independent_equations()
+
+    def identity(self) -> NestingKey:
+        sample, spec = self.sample, self.problem.spec
+        clusters, order = sample.panel.clusters, sample.panel.clusters.order
+        weights = np.ones(len(order)) if sample.weights is None else sample.weights[order]
+        rows = [sample.codes[order], clusters.sizes, sample.panel.groups, weights]
+        rows += [] if clusters.copies is None else [clusters.copies]
+        return NestingKey(
+            rows + self.sampling.identity(), (spec.link.equation(), spec.reference)
+        )
+
+    def linear(self) -> LinearPredictor:
+        data, order = self.problem.data, self.sample.panel.clusters.order
+        offset = np.zeros(len(order)) if data.offset is None else data.offset[order]
+        return LinearPredictor(
+            data.exog[order], self.problem.spec.slots.index, offset, self.coordinates
+        )
+
+    def equations_under(self, smaller: FitView) -> MultinomialEquations:
+        assert isinstance(smaller, MultinomialFitView)
+        return smaller.associated(self.equations, self.problem)
+
+
+class MultinomialFitView(MultinomialModelView, FitView):
+    """Results of `MultinomialLORGEE`, which may stand for those of a stock ``host``."""
+
+    structure: Association
+
+    def __init__(
+        self,
+        results: GEEResults,
+        problem: Problem,
+        outcome: FittedProblem,
+        host: GEE | None = None,
+    ) -> None:
+        super().__init__(problem)
+        self.results, self.host = results, host
+        self.structure, self.floor, self.state = outcome
+        self.names = problem.spec.param_names if host is None else list(host.exog_names)
+
+    @property
+    def features(self) -> Features:
+        return self.problem.features | features(firth=self.state.firth)
+
+    def _of(self, problem: Problem) -> "MultinomialFitView":
+        if self.state.bootstrap is not None:  # It drew the clusters one by one.
+            return self
+        outcome = FittedProblem(self.structure, self.floor, self.state)
+        return MultinomialFitView(self.results, problem, outcome, self.host)
+
+    def associated(
+        self, equations: MultinomialEquations, problem: Problem
+    ) -> MultinomialEquations:
+        """A problem's equations, under the association of this fit."""
+        control = self.state.control
+        joint = self.structure._joint(problem.planned, control.ipf_tol, control.ipf_maxiter)
+        return equations.with_joint(joint, self.floor)
+
+    @property
+    def resampling(self) -> Resampling | None:
+        return self.problem.resampling(self.state.bootstrap)
+
+    def build_equations(self) -> MultinomialEquations:
+        independent = self.problem.independent_equations(self.state.firth)
+        return self.associated(independent, self.problem)
+
+    @property
+    def formula(self) -> str | None:
+        return getattr(self.host or self.results.model, "formula", None)
+
+    @property
+    def formula_variables(self) -> Collection[str]:
+        design = self.problem.spec.columns.design
+        if self.host is not None:
+            return internals.column_names_of(self.host)
+        return [] if design is None else design.variables
+
+    @property
+    def aligned(self) -> bool:
+        return not self.structure._pooled and self.sample.panel.shared
+
+    @property
+    def n_association(self) -> int:
+        return self.structure._n_params
+
+    @property
+    def cluster_labels(self) -> pd.Index:
+        return self.sample.panel.groups
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.problem.data.index
+
+    @property
+    def row_clusters(self) -> IntArray:
+        return self.sample.panel.clusters.cluster
+
+    @property
+    def folded(self) -> int:
+        return self.problem.spec.folded
+
+    def model_notes(self) -> list[str]:
+        return self.problem.spec.lines()
+
+    def definition(self) -> dict[str, Any]:
+        spec = self.problem.spec
+        factors = [] if spec.columns.design is None else spec.columns.design.factors
+        return super().definition() | {
+            "weights": sorted(spec.weight_columns),
+            "offset": spec.has_offset,
+            "model": spec.link.equation(),
+            "categories": (spec.categories.tolist(), spec.reference),
+            "constraint": spec.constraint,
+            "design or df=": self.state.df,
+            "levels": {factor.code: factor.levels for factor in factors if factor.levels},
+            "knots or centres": {f.code: f.learned for f in factors if f.learned},
+        }
+
+    def terms(self) -> Terms:
+        columns = self.problem.spec.columns
+        if columns.design is None:
+            return Terms.of(columns.names, self.problem.tabulated().data.exog)
+        others = dict(columns.terms)
+        return Terms(others.pop(INTERCEPT, []), others)
+
+    def term_design(self) -> TermDesign:
+        problem = self.problem
+        slots, weights = problem.spec.slots.index, problem.population_weights
+        return TermDesign(problem.data.exog, slots, self.terms().others, weights)
+
+    def objections(self) -> list[str]:
+        return self.problem.tabulated().objections(self.structure)
+
+    @cached_property
+    def fitted(self) -> FloatArray:
+        """The (rows, J) fitted probabilities."""
+        rows = prediction.rows_for(self.problem, None, True, None)
+        spec, params = self.problem.spec, self.state.params
+        return np.asarray(prediction.predict(spec, params, rows, "prob", None))
+
+    @cached_property
+    def _cells(self) -> FloatArray:
+        return np.maximum(self.fitted.T, SMALLEST_PROBABILITY)
+
+    def roots(self, batch: Batch) -> FloatArray:
+        cells = self._cells.take(batch.rows, axis=1)
+        # The covariance of the indicators with the contrasts.
+        unit = np.eye(len(cells))[:, :-1, None, None]
+        roots = ResponseCoding.at(cells).apply(unit) * cells[:-1]
+        if self.sample.weights is not None:
+            roots /= np.sqrt(self.sample.weights[batch.rows])
+        return roots.transpose(2, 1, 0, 3)
+
+    def indicator_means(self) -> FloatArray:
+        return self._cells[:-1].T
+
+    def quasi_likelihood(self) -> float:
+        logs = np.log(np.take_along_axis(self._cells, self.sample.codes[None], 0)[0])
+        weights = self.sample.counted_weights
+        return float(logs.sum() if weights is None else logs @ weights)
+
+    def unweighted_residuals(self, kind: str) -> FloatArray:
+        ordinal = self.problem.spec.link.ordinal
+        return multinomial_residuals(kind, self.sample.codes, self.fitted, ordinal)
+
+    def residuals(self, kind: str) -> FloatArray | pd.DataFrame:
+        values = self.unweighted_residuals(kind)
+        if self.sample.weights is not None:
+            values = (values.T * np.sqrt(self.sample.weights)).T
+        if values.ndim == 1:
+            return values
+        return pd.DataFrame(values, self.row_labels, self.sample.categories)
+
+    def deleted_steps(self, clusters: IntArray) -> FloatArray:
+        sample, layout, control = self.sample, self.equations.clusters, self.state.control
+        self.require(Feature.FULL_DELETION)
+        weights = np.ones(len(sample.codes)) if sample.weights is None else sample.weights
+        record = np.column_stack([layout.occasion, sample.codes, weights])[layout.order]
+        records = np.split(record, np.cumsum(layout.sizes)[:-1])
+        # Clusters with the same responses leave the same tables behind.
+        alike: dict[bytes | int, list[int]] = {}
+        for at, cluster in enumerate(clusters):
+            key = records[cluster].tobytes() if self.structure._from_tables else at
+            alike.setdefault(key, []).append(at)
+        steps = np.empty((len(clusters), len(self.coords)))
+        for members in alike.values():
+            kept = weights * (layout.cluster != clusters[members[0]])
+            fitted = self.structure._reweighted(
+                replace(sample, weights=kept), self.equations, self.coords
+            )
+            joint = fitted._joint(sample, control.ipf_tol, control.ipf_maxiter)
+            equations = self.equations.with_joint(joint)
+            steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
+            _progress.count("clusters", len(members))
+        return steps
+
+    def covariate(self, name: str) -> FloatArray:
+        columns = self.problem.spec.columns
+        if name not in columns.names[columns.covariates]:
+            raise ValueError(
+                "covariate must be one of "
+                f"{listing(columns.names[columns.covariates], 20)}."
+            )
+        return self.problem.data.exog[:, columns.names.index(name)]
+
+    def perturbed(self, name: str, amounts: FloatArray) -> MultinomialEquations:
+        return self.equations.shifted(self.problem.spec.columns.names.index(name), amounts)
+
+    # Related fits.
+
+    def solve(self, problem: Problem) -> GEEResults:
+        """The results of a related problem."""
+        return self._fit(self.results.model._with(problem))
+
+    def _fit(self, model: GEE) -> GEEResults:
+        state = self.state
+        control = replace(state.control, maxiter=max(state.control.maxiter, LEAST_MAXITER))
+        return model.fit(
+            cov_type=state.cov_type,
+            use_t=state.use_t,
+            df=state.df if state.use_t else None,
+            firth=state.firth,
+            rng=state.bootstrap,
+            **vars(control),
+        )
+
+    def known_names(self) -> Mapping[str, Any]:
+        """What the fit's formula took from outside the data."""
+        design = self.problem.spec.columns.design
+        return {} if design is None or design.stored else design.namespace
+
+    def with_structure(self, structure: CovStruct) -> GEEResults:
+        if structure is self.problem.structure:
+            return self.solve(replace(self.problem.variant(), choice=None))
+        namespace = {**caller_namespace(), **self.known_names()}
+        return self.solve(
+            self.problem.with_structure(check_structure(structure), namespace)
+        )
+
+    def restricted(self, lhs: FloatArray) -> GEEResults:
+        old = self.problem.spec.constraint or (lhs[:0], np.zeros(0))
+        both = np.vstack([old[0], lhs]), np.r_[old[1], np.zeros(len(lhs))]
+        return self.solve(self.problem.variant(constraint=both))
+
+    def with_columns(self, columns: list[int]) -> GEEResults:
+        self.require(Feature.TERM_REFITS)
+        return self.solve(self.problem.with_columns(columns))
+
+    def source(self) -> tuple[str, pd.DataFrame]:
+        formula, host, data = self.formula, self.host, self.problem.data
+        if formula is not None and host is not None:
+            return formula, internals.frame_of(host)
+        if formula is None or data.frame is None or data.rows is None:
+            raise no_formula()
+        self.require(Feature.TERM_REFITS)
+        return formula, data.frame.iloc[data.rows]
+
+    def _row_arguments(self, rows: IntArray) -> dict[str, Any]:
+        """The clusters, times, offset and weights of some rows."""
+        data, structure = self.problem.data, self.structure
+        panel = data.sample.panel
+        columns = {
+            "groups": pd.Categorical.from_codes(panel.clusters.cluster, panel.groups, True),
+            "time": pd.Categorical.from_codes(
+                panel.clusters.occasion, panel.occasions, panel.ordered
+            ),
+            "offset": data.offset,
+            "weights": data.sample.weights,
+            "freq_weights": panel.clusters.row_copies,
+        }
+        unordered = structure._pooled or structure._independent
+        if unordered and (panel.tied or not panel.timed):
+            columns["time"] = None
+        columns = {name: None if v is None else v[rows] for name, v in columns.items()}
+        return columns | {"offset": self.problem.spec.offset_column or columns["offset"]}
+
+    def with_formula(
+        self, formula: str, rows: IntArray, namespace: Mapping[str, object]
+    ) -> GEEResults:
+        spec, frame = self.problem.spec, take(self.source()[1], rows)
+        arguments = formula_arguments(
+            formula, frame, None, namespace, **self._row_arguments(rows)
+        )
+        arguments["exog"].stock = spec.stock
+        arguments |= {"link": spec.link_name, "categories": spec.categories}
+        if spec.link.ordinal:
+            terms = self.terms().others
+            own = {
+                term_key(name) for name, term in terms.items() if spec.specific[term].all()
+            }
+            present = [t.name() for t in arguments["exog"].formula.description.rhs_termlist]
+            arguments["nonparallel"] = [name for name in present if term_key(name) in own]
+            arguments["reverse"] = spec.reverse
+        elif spec.link.directed:
+            arguments["reference"] = spec.categories[spec.reference]
+        model = self.results.model._built_from(
+            **arguments, cov_struct=self.problem.structure._for_rows(rows)
+        )
+        named = replace(model._problem.spec, weight_columns=spec.weight_columns)
+        problem = replace(model._problem, spec=named, choice=self.problem.choice)
+        return self._fit(model._with(problem))

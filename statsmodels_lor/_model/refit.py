@@ -1,0 +1,213 @@
+"""A multinomial model, fitted again under other weights."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.covariance.leverage import inverse_root
+from .._core.equations.blocks import InvalidMean
+from .._core.equations.long_scale import has_many_cut_points
+from .._core.equations.multinomial import MultinomialEquations, Regression
+from .._core.equations.solver import Solution
+from .._core.marginal.links import CumulativeLink
+from .._core.marginal.predictor import Collinear, Slots, orthonormaliser
+from .._data.sample import Sample
+from .._fit import solving
+from .._fit.checks.estimability import build_equations, separating
+from .._fit.resampling import FailedRefit
+from .._fit.sampling_scheme import SamplingScheme
+from .._messages import listing
+from .._structures.base import Association
+from .._typing import BoolArray, FloatArray
+
+# With less than this share of the whole sample's information, a direction is not estimated.
+_LOST_INFORMATION = 1e-6
+_LEAST_MAXITER, _LONGEST_STEP = 100, 1.0
+# From so many rows on, a refit stops at a step of _RELATIVE * ctol times its whole move.
+_LARGE, _RELATIVE = 10_000, 1e3
+# Cut points that meet stay so far apart, or rounding could make them cross.
+_LEAST_GAP = 1e-10
+_FIRTH = "or fit with firth=True"
+
+
+def _merged(rows: Regression, present: BoolArray) -> Regression:
+    """A parallel cumulative model whose absent categories have joined a neighbour."""
+    link, size = rows.link, int(present.sum())
+    assert isinstance(link, CumulativeLink)
+    return replace(
+        rows,
+        link=CumulativeLink(size, link.distribution, link.reverse),
+        slots=Slots.by_column(size - 1, ~rows.slots.shared),
+        codes=np.maximum(np.cumsum(present) - 1, 0)[rows.codes],
+    )
+
+
+class Refit:
+    """Takes multipliers of the rows' weights, and gives the estimate in solver coordinates.
+
+    The association and any model for dropout are estimated again. The refits share the
+    design of the whole sample's ``task``, and start one scoring step from its ``solution``,
+    which its ``equations`` give without another pass over the data.
+    """
+
+    def __init__(
+        self,
+        task: solving.Task,
+        equations: MultinomialEquations,
+        solution: Solution,
+        structure: Association,
+        samples: tuple[Sample, Sample],
+        sampling: SamplingScheme,
+        firth: bool,
+    ) -> None:
+        start = task.independent.coordinates.params(solution.coords)
+        control = replace(task.control, maxiter=max(task.control.maxiter, _LEAST_MAXITER))
+        self._task = task._replace(start=start, control=control, allowed_for=np.asarray)
+        self._information = solution.point.totals.information
+        self._root = inverse_root(self._information)
+        self._coords = solution.coords
+        self._steps = equations.scores(solution.point.coords) @ self._root @ self._root.T
+        self._structure, (self._sample, self._planned) = structure, samples
+        self._sampling, self._firth = sampling, firth
+
+    def __call__(self, multipliers: FloatArray) -> FloatArray:
+        task, sample = self._task, self._sample
+        weights = multipliers if sample.weights is None else multipliers * sample.weights
+        # A negative weight has no square root. Its sign goes on the residual, which leaves
+        # the equations exact, and the association does without that row.
+        positive, signs = (
+            np.maximum(weights, 0),
+            np.sign(weights) if weights.min() < 0 else None,
+        )
+        present = self._present_categories(weights)
+        rows = replace(task.observed.regression, weights=positive)
+        sample = replace(sample, weights=positive)
+        if not present.all():
+            rows = _merged(rows, present)
+            sample = replace(
+                sample, codes=rows.codes, categories=sample.categories[present]
+            )
+        signed = replace(rows, weights=np.abs(weights), residual_weights=signs)
+        planned = self._sampling.reweighted(weights).regression(signed)
+        if not present.all():
+            return self._with_fewer_categories(rows, planned, sample, present, multipliers)
+        task = task._replace(
+            observed=task.observed.reweighted(rows),
+            independent=task.independent.reweighted(planned),
+        )
+        return self._estimate([*self._nearer(task, multipliers), task], sample, self._root)
+
+    def _estimate(
+        self, attempts: list[solving.Task], sample: Sample, root: FloatArray
+    ) -> FloatArray:
+        """The first solution that has not lost the information with this inverse root."""
+        for task in attempts:
+            task.observed.threads = task.independent.threads = 1
+            with contextlib.suppress(ValueError, InvalidMean):
+                _, _, solution = self._structure._solve(task, sample, self._planned)
+                totals = solution.point.totals
+                shares = np.linalg.eigvalsh(root.T @ totals.information @ root)
+                informed = shares[0] > _LOST_INFORMATION * shares[-1]
+                if informed and solution.converged and not totals.n_unsolved:
+                    return solution.coords
+        raise self._failure(attempts[-1].observed.regression)
+
+    def _with_fewer_categories(
+        self,
+        rows: Regression,
+        planned: Regression,
+        sample: Sample,
+        present: BoolArray,
+        multipliers: FloatArray,
+    ) -> FloatArray:
+        """The estimate on a scale of many categories, of which only some are ``present``.
+
+        The cut points around an absent category meet. Those beyond the last present one
+        are infinite, and take the spacing that the clusters' scores predict instead.
+        """
+        task, width, size = self._task, len(present) - 1, len(self._coords)
+        cuts = np.flatnonzero(present)[:-1]
+        kept = np.r_[cuts, width:size]
+        place = np.cumsum(present)[:-1] - 1
+        nearest = np.clip(place, 0, len(cuts) - 1)
+        widen = np.eye(len(kept))[np.r_[nearest, len(cuts) : len(kept)]]
+        coordinates = task.independent.coordinates
+        start = coordinates.params(self._coords)[kept]
+        fewer = task._replace(
+            observed=build_equations(rows, task.names),
+            independent=build_equations(planned, task.names),
+            start=start,
+        )
+        root = inverse_root(widen.T @ self._information @ widen)
+        found = widen @ fewer.independent.coordinates.params(
+            self._estimate([fewer], sample, root)
+        )
+        predicted = coordinates.params(self._coords + self._step(multipliers))[:width]
+        sign = np.sign(start[1] - start[0])
+        beyond = (place != nearest)[:-1] | (place != nearest)[1:]
+        gaps = np.where(beyond, np.diff(predicted), np.diff(found[:width]))
+        spaced = sign * np.r_[0, np.maximum(sign * gaps, _LEAST_GAP).cumsum()]
+        found[:width] = spaced - spaced[cuts[0]] + found[cuts[0]]
+        return task.independent.locate(found)
+
+    def _step(self, multipliers: FloatArray) -> FloatArray:
+        """The move of the estimate that the clusters' scores predict."""
+        clusters = self._sample.panel.clusters
+        times = np.bincount(clusters.cluster, multipliers) / clusters.sizes
+        return np.asarray((times / np.abs(times).mean() - 1) @ self._steps)
+
+    def _nearer(self, task: solving.Task, multipliers: FloatArray) -> list[solving.Task]:
+        """The task from the start that the clusters' scores predict, unless that is far."""
+        equations, step = task.independent, self._step(multipliers)
+        if not (size := equations.step_size(step)) < _LONGEST_STEP:
+            return []
+        control = task.control
+        if len(multipliers) >= _LARGE:  # Each pass then gains two digits.
+            control = replace(control, ctol=control.ctol * max(1, _RELATIVE * size))
+        start = equations.coordinates.params(self._coords + step)
+        return [task._replace(start=start, control=control)]
+
+    def _present_categories(self, weights: FloatArray) -> BoolArray:
+        """Which categories the refit has. Only a scale of many may do without some."""
+        sample, rows = self._sample, self._task.observed.regression
+        size = len(sample.categories)
+        present = np.bincount(sample.codes, weights, size) > 0
+        if not present.any():
+            raise FailedRefit("no row of the fit has weight", "Widen the domain.")
+        if self._firth or present.all():
+            return np.ones(size, dtype=bool)
+        merges = has_many_cut_points(rows) and rows.constraint is None and present.sum() > 2
+        if (
+            not (merges and self._structure._takes_long_scales)
+            or weights[~present[sample.codes]].any()
+        ):
+            raise FailedRefit(
+                f"the category {listing(sample.categories[~present])} has no weight",
+                f"Merge it with another, {_FIRTH}.",
+            )
+        return present
+
+    def _failure(self, rows: Regression) -> FailedRefit:
+        """Why the rows that have weight give no estimate."""
+        assert rows.weights is not None
+        names, kept = self._task.names, rows.weights > 0
+        rows = replace(rows, exog=rows.exog[kept], codes=rows.codes[kept])
+        try:
+            orthonormaliser(rows.exog, rows.slots)
+        except Collinear as error:
+            columns = listing([names[c] for c in error.columns])
+            return FailedRefit(
+                f"the rows with weight cannot estimate {columns}, as when all the rows of "
+                "a level are left out",
+                "Merge that level with another, or drop the term.",
+            )
+        if not self._firth and rows.link.directed and (columns := separating(rows, names)):
+            return FailedRefit(
+                f"the categories are separated by {columns}",
+                f"Merge rare levels or categories, {_FIRTH}.",
+            )
+        return FailedRefit(
+            "the fit did not converge",
+            "Use a simpler structure, such as LORIndependence(), or fewer terms.",
+        )

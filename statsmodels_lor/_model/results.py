@@ -1,0 +1,339 @@
+"""The results of a multinomial fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._compat import internals
+from .._messages import checks_keywords
+from .._results import nested_tests
+from .._results.nested_tests import ComparisonResult
+from .._results.pairwise import Coding
+from .._support.members import FULL_RESULTS, Unsupported, unsupported
+from .._typing import FloatArray, State
+from .attributes import StockAttributes
+from .multinomial_view import MultinomialFitView, MultinomialModelView
+from .problem import FittedProblem, Problem
+from .reporting import Predictions
+from .summary import describe
+
+
+@unsupported(FULL_RESULTS)
+class MultinomialLORGEEResults(Predictions):
+    """The results of `MultinomialLORGEE.fit`.
+
+    Values are pandas objects when the model had a formula or pandas input, and arrays
+    otherwise. Those with one row for each response follow the order and the index of
+    the rows that the fit used.
+
+    Attributes
+    ----------
+    model : MultinomialLORGEE
+        The model.
+    cov_struct : LocalOddsRatio
+        The fitted association.
+    converged : bool
+        Whether the estimating equations were solved.
+    cov_type : str
+        The covariance behind the standard errors.
+    fit_history : dict
+        Lists with an entry for each iteration: the ``"score"`` at its start, the
+        ``"step_size"`` that is compared with ``ctol``, and the ``"params"`` reached.
+
+    See Also
+    --------
+    MultinomialLORGEE : The model.
+    statsmodels_lor.diagnostics : Checks of a fit.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> results.odds_ratios()["odds_ratio"].round(2).to_dict()
+    {'x1': 0.18, 'time': 1.0}
+    >>> results.predict({"x1": 0, "time": 1}).iloc[0].round(2).tolist()
+    [0.07, 0.24, 0.41, 0.22, 0.06]
+    """
+
+    family = None
+    k_constant = 1
+
+    def __init__(self, model: StockAttributes, outcome: FittedProblem) -> None:
+        super().__init__(model, outcome.structure, outcome.state)
+        self._floor = outcome.floor
+
+    def _view(self) -> MultinomialFitView:
+        outcome = FittedProblem(self.cov_struct, self._floor, self._state)
+        return MultinomialFitView(self, self._problem, outcome)
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        spec = self._problem.spec
+        return {name: spec.params_of(term) for name, term in spec.columns.terms.items()}
+
+    def _coding(self, term: str) -> Coding:
+        spec = self._problem.spec
+        slots = spec.slots.index[:, spec.columns.terms[term]]
+        if (slots == slots[0]).all():
+            return Coding.of(spec.columns, term, {"": slots[0]})
+        by_event = {f"[{e}]": own for e, own in zip(spec.events, slots, strict=True)}
+        return Coding.of(spec.columns, term, by_event)
+
+    @property
+    def _labelled(self) -> bool:
+        return bool(self._problem.spec.labelled)
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the association was estimated from smoothed tables."""
+        return self.cov_struct.smoothed
+
+    @property
+    def n_shrunk(self) -> int:
+        """How many clusters' weight matrices were shrunk to be positive definite."""
+        return int(self.cov_struct._n_shrunk)
+
+    # Fitted values and residuals.
+
+    def _by_row(self, values: FloatArray) -> Any:
+        if not self._labelled:
+            return values
+        index = self._problem.data.index
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        columns = self.model.categories.rename(self.model.endog_names)
+        return pd.DataFrame(values, index, columns)
+
+    def _cells(self) -> tuple[FloatArray, FloatArray]:
+        """The (rows, J) indicators of the responses, and their fitted probabilities."""
+        fitted = self._view().fitted
+        return np.eye(fitted.shape[1])[self._problem.data.sample.codes], fitted
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted probabilities, with one column for each category."""
+        return self.predict()
+
+    mu = fittedvalues
+
+    @property
+    def resid_response(self) -> Any:
+        """The indicator of each category less its fitted probability."""
+        return self._by_row(np.subtract(*self._cells()))
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> Any:
+        """Each column of `resid_response` over its standard deviation."""
+        return self._by_row(self._view().unweighted_residuals("pearson"))
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The root of each response's deviance, ``-2 log P(Y = y)``.
+
+        With ordered or two categories it has the sign of ``P(Y < y) - P(Y > y)``.
+        """
+        return self._by_row(self._view().unweighted_residuals("deviance"))
+
+    @property
+    def resid_centered(self) -> Any:
+        """`resid_response` less its mean in each cluster."""
+        residuals = pd.DataFrame(np.asarray(self.resid))
+        means = residuals.groupby(self._problem.data.sample.panel.clusters.cluster)
+        return self._by_row((residuals - means.transform("mean")).to_numpy())
+
+    @property
+    def resid_split(self) -> list[FloatArray]:
+        """`resid_response` as a list with an array for each cluster."""
+        return list(self.model.cluster_list(self.resid))
+
+    @property
+    def resid_centered_split(self) -> list[FloatArray]:
+        """`resid_centered` as a list with an array for each cluster."""
+        return list(self.model.cluster_list(self.resid_centered))
+
+    centered_resid, split_resid = resid_centered, resid_split
+    split_centered_resid = resid_centered_split
+
+    @property
+    def deviance(self) -> float:
+        """Minus twice the quasi-likelihood: the log likelihood under independence."""
+        return -2 * self._view().tabulated().quasi_likelihood()
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of ``(y - p) ** 2 / p`` over responses and categories."""
+        fit = self._view().tabulated()
+        codes, weights = fit.sample.codes, fit.sample.counted_weights
+        terms = 1 / fit.fitted[np.arange(len(codes)), codes] - 1
+        return float(terms.sum() if weights is None else terms @ weights)
+
+    # Tests and tables.
+
+    def wald_test_null(self) -> ComparisonResult:
+        """Test that no covariate matters.
+
+        Returns
+        -------
+        ComparisonResult
+            The Wald test of all the parameters but the intercepts.
+        """
+        return self._test_null().test
+
+    def _test_null(self) -> nested_tests.Wald:
+        spec = self._problem.spec
+        return self._test_zero(spec.params_of(spec.columns.covariates))
+
+    def compare_wald_test(self, restricted: "MultinomialLORGEEResults") -> ComparisonResult:
+        """Test a smaller model against this one, from this fit's covariance.
+
+        Parameters
+        ----------
+        restricted : MultinomialLORGEEResults
+            The fit of a nested model to the same rows. Both are checked.
+
+        Returns
+        -------
+        ComparisonResult
+            The ``statistic``, ``df`` and ``pvalue``.
+        """
+        small = _restricted(restricted)
+        nested_tests.warn_unless_converged(self.converged)
+        return nested_tests.wald_test(small, self._view())
+
+    def compare_score_test(
+        self, restricted: "MultinomialLORGEEResults"
+    ) -> ComparisonResult:
+        """Test a smaller model against this one by the generalised score test.
+
+        Parameters
+        ----------
+        restricted : MultinomialLORGEEResults
+            The fit of a nested model to the same rows.
+
+        Returns
+        -------
+        ComparisonResult
+            The ``statistic``, ``df`` and ``pvalue``.
+        """
+        return _score_test(restricted, self._problem)
+
+    def score_test(self) -> dict[str, float]:
+        """Test the model's constraint by the generalised score test.
+
+        Returns
+        -------
+        dict
+            The ``"statistic"``, ``"df"`` and ``"p-value"``, as for ``GEE``.
+        """
+        if self.model.constraint is None:
+            raise Unsupported(
+                "score_test tests a constraint, and this model has none. Use "
+                "compare_score_test with the fit of a smaller model."
+            )
+        return score_comparison(self, self._problem.variant(constraint=None))
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the covariates' odds ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue``. The name of the
+            index says which odds they multiply.
+        """
+        spec = self._problem.spec
+        if not spec.link.log_odds:
+            raise ValueError(
+                f"The coefficients of {spec.link.equation()} are not log odds ratios. Use "
+                'link="logit", or get_margeff for effects on the probabilities.'
+            )
+        ratios = np.exp(np.column_stack([self._state.params, self.conf_int(alpha)]))
+        table = pd.DataFrame(
+            np.column_stack([ratios, self.pvalues]),
+            pd.Index(spec.param_names, name=spec.link.equation()),
+            ["odds_ratio", "ci_lower", "ci_upper", "pvalue"],
+        )
+        return table.iloc[spec.params_of(spec.columns.covariates)]
+
+    @checks_keywords
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, the parameters and the table.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The tables, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        try:
+            null_test = self._test_null()
+        except ValueError:
+            null_test = None
+        facts, notes = describe(self._view(), yname, null_test)
+        title = title or "MultinomialLORGEE Regression Results"
+        return self._report(title, facts, notes, xname, alpha)
+
+    # Storage.
+
+    def remove_data(self) -> None:
+        """Discard the data, keeping what summaries, tests and predictions need.
+
+        Other results of the same model are not affected. With ``df="satterthwaite"`` a
+        matrix for each cluster stays, which brings a warning.
+        """
+        self._warn_of_what_stays()
+        self._state = replace(self._state, refits=None)  # Each tells of the units it omits.
+        self.cov_struct = self._view().structure._without_data()
+        self.model = self.model._with(self._problem.without_data(self.cov_struct))
+
+    def __getstate__(self) -> State:
+        return super().__getstate__() | {"floor": self._floor}
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        self._floor = state["floor"]
+
+
+def _restricted(results: object) -> MultinomialFitView:
+    results = internals.full_results(results)
+    if not isinstance(results, MultinomialLORGEEResults):
+        raise TypeError(
+            "The restricted model must be the results of MultinomialLORGEE.fit."
+        )
+    return results._view()
+
+
+def _score_test(restricted: object, larger: Problem) -> ComparisonResult:
+    small = _restricted(restricted)
+    test = nested_tests.score_test(small, MultinomialModelView(larger))
+    nested_tests.warn_unless_converged(small.state.converged)
+    return test
+
+
+def score_comparison(restricted: object, larger: Problem) -> dict[str, float]:
+    """The score test of a larger model, in the form in which ``GEE`` gives it."""
+    test = _score_test(restricted, larger)
+    return {"statistic": test.statistic, "df": test.df, "p-value": test.pvalue}

@@ -1,1 +1,0 @@
-"""The model for ordinal and nominal responses, and its results."""

@@ -1,0 +1,1 @@
+"""What all results share: tests, tables, and the view that diagnostics take of a fit."""

@@ -1,0 +1,323 @@
+"""Marginal effects of the design's columns on every category's probability."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from ..._data.namespace import names_in
+from ..._data.specification import Specification
+from ..._fit.fit_state import FitState
+from ..._messages import flag, listing, one_of, warn
+from ..._typing import DegreesOfFreedom, FloatArray
+from ..reference import critical_value, reference_distribution
+from ..summary_tables import Report, Table, coefficient_table
+from .linked import warn_of_linked_variables
+from .prediction import ModelData
+
+_TITLES = {
+    "dydx": "dy/dx",
+    "eyex": "d(lny)/d(lnx)",
+    "dyex": "dy/d(lnx)",
+    "eydx": "d(lny)/dx",
+}
+# In solver coordinates, where a unit moves the linear predictors by about one.
+_STEP = 1e-5
+
+
+class MarginalEffects:
+    """Marginal effects, as returned by `MultinomialLORGEEResults.get_margeff`.
+
+    Attributes
+    ----------
+    margeff : ndarray
+        The (columns, categories) effects, or (rows, columns, categories) for
+        ``at="all"``.
+    margeff_options : dict
+        The ``at`` and ``method`` used.
+
+    See Also
+    --------
+    MultinomialLORGEEResults.get_margeff : Computes these.
+    Estimates : The effect of a variable that enters several columns.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
+    >>> results.get_margeff().margeff[0].round(2).tolist()
+    [0.16, 0.1, -0.01, -0.1, -0.16]
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        effects: FloatArray,
+        influence: FloatArray | None,
+        df: DegreesOfFreedom,
+        **options: str,
+    ) -> None:
+        self.margeff, self.margeff_options = effects, options
+        self._spec, self._df, self._known_influence = spec, df, influence
+        self._names = spec.columns.names[spec.columns.covariates]
+
+    @property
+    def _influence(self) -> FloatArray:
+        if self._known_influence is None:
+            raise ValueError('at="all" gives no standard errors. Use at="overall".')
+        return self._known_influence
+
+    @property
+    def margeff_cov(self) -> FloatArray:
+        """The covariance of ``margeff.ravel(order="F")``, as for ``MNLogit``."""
+        flat = self._influence.reshape(self.margeff.size, -1, order="F")
+        return flat @ flat.T
+
+    @property
+    def margeff_se(self) -> FloatArray:
+        """The delta-method standard errors."""
+        return np.asarray(np.linalg.norm(self._influence, axis=-1))
+
+    @property
+    def tvalues(self) -> FloatArray:
+        """The effects over their standard errors; NaN for one that is fixed."""
+        errors = self.margeff_se
+        return np.asarray(self.margeff / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> FloatArray:
+        """The two-sided p-values."""
+        return np.asarray(2 * reference_distribution(self._df).sf(np.abs(self.tvalues)))
+
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The (columns, 2, categories) limits, as for ``MNLogit``.
+        """
+        reach = critical_value(alpha, self._df) * self.margeff_se
+        return np.stack([self.margeff - reach, self.margeff + reach], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the effects by category and column.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The effects, with their standard errors, tests and intervals.
+        """
+        lower, upper = self.conf_int(alpha).swapaxes(0, 1)
+        columns = {
+            _TITLES[self.margeff_options["method"]]: self.margeff,
+            "Std. Err.": self.margeff_se,
+            "z" if self._df is None else "t": self.tvalues,
+            "Pr(>|z|)" if self._df is None else "Pr(>|t|)": self.pvalues,
+            "Conf. Int. Low": lower,
+            "Conf. Int. Hi.": upper,
+        }
+        if isinstance(self._df, np.ndarray):
+            columns["df"] = np.where(np.isnan(self.margeff_se), np.nan, self._df)
+        index = pd.MultiIndex.from_product(
+            [self._spec.categories, self._names], names=["endog", "exog"]
+        )
+        return pd.DataFrame({k: v.ravel(order="F") for k, v in columns.items()}, index)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Summarise the effects.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Tables that print as text, HTML or LaTeX.
+        """
+        options, frame = self.margeff_options, self.summary_frame(alpha)
+        about = [["Dep. Variable:", self._spec.response]]
+        about += [["Method:", options["method"]], ["At:", options["at"]]]
+        names = [
+            f"{self._spec.response}={category}: {name}" for category, name in frame.index
+        ]
+        df = frame.pop("df").to_numpy() if "df" in frame else self._df
+        effects = coefficient_table(names, frame.to_numpy(), alpha, df, frame.columns[0])
+        return Report("Marginal Effects", [Table(about, "lr"), effects], [])
+
+
+def _covariate_position(key: Any, names: list[str]) -> int:
+    if isinstance(key, str) and key in names:
+        return names.index(key)
+    if isinstance(key, int | np.integer) and 0 <= key < len(names):
+        return int(key)
+    raise ValueError(
+        f"atexog names {key!r}, which is not a column. Use the names {listing(names, 20)}, "
+        "or their positions in model.exog."
+    )
+
+
+def _points(
+    model: ModelData, at: str, atexog: Any
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The design, offset and weights of the points at which effects are averaged."""
+    columns, exog = model.spec.columns, model.data.exog.copy()
+    weights, given = model.population_weights, model.data.offset
+    offset = np.zeros(len(exog)) if given is None else given
+    if atexog is not None and not isinstance(atexog, Mapping):
+        exog = columns.new(atexog, transform=False)[0]
+        offset = np.full(len(exog), np.average(offset, weights=weights))
+        weights = np.ones(len(exog))
+    if at in ("mean", "median", "zero"):
+        both = np.column_stack([exog, offset])
+        point = np.average(both, axis=0, weights=weights)
+        if at == "median":
+            point = np.array([_median(column, weights) for column in both.T])
+        elif at == "zero":
+            point[columns.covariates] = 0
+        exog, offset, weights = point[None, :-1], point[-1:], np.ones(1)
+    if isinstance(atexog, Mapping):
+        names = columns.names[columns.covariates]
+        levels = _discrete_changes(model.spec, model.data.exog, dummy=True, count=False)
+        for key, value in atexog.items():
+            if np.ndim(value):
+                raise ValueError(
+                    f"atexog takes one number for {key!r}. Call once for each."
+                )
+            c = columns.covariates.start + _covariate_position(key, names)
+            if value == 1:
+                exog[:, levels.get(c) or [c]] = 0
+            exog[:, c] = value
+    return exog, offset, weights
+
+
+def _median(values: FloatArray, weights: FloatArray) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    middle = [np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right")]  # type: ignore[call-overload]
+    return float(values[order][middle].mean())
+
+
+def _warn_of_linked_columns(model: ModelData) -> None:
+    """Warn when a variable enters columns that cannot change one at a time."""
+    design = model.spec.columns.design
+    if design is None:
+        warn_of_linked_variables(model, model.spec.columns.supplied, together=False)
+        return
+    uses: Counter[str] = Counter()
+    for term in design.terms:
+        factors = [design.factors[i] for i in term.factors]
+        numeric = any(factor.levels is None for factor in factors)
+        for name in {name for f in factors for name in names_in(f.code)[0]}:
+            uses[name] += term.stop - term.start if numeric else 1
+    if linked := [name for name in design.variables if uses[name] > 1]:
+        warn(
+            f"get_margeff changes one column at a time, but {listing(linked)} enters "
+            "several (an interaction, a polynomial or a spline). For the whole effect of "
+            "a variable, use get_average_prediction(at=...) and its contrast.",
+            SpecificationWarning,
+        )
+    else:
+        warn_of_linked_variables(model, design.variables, together=False)
+
+
+def _discrete_changes(
+    spec: Specification, exog: FloatArray, dummy: bool, count: bool
+) -> dict[int, list[int] | None]:
+    """Dummy columns with the dummies of their factor, and count columns with None."""
+    binary = ((exog == 0) | (exog == 1)).all(axis=0)
+    whole = ((exog >= 0) & (exog % 1 == 0)).all(axis=0)
+    changes: dict[int, list[int] | None] = {}
+    for term in spec.columns.terms.values():
+        exclusive = binary[term].all() and exog[:, term].sum(axis=1).max() <= 1
+        for c in term:
+            if dummy and binary[c]:
+                changes[c] = term if exclusive else [c]
+            elif count and whole[c] and not binary[c]:
+                changes[c] = None
+    return changes
+
+
+def marginal_effects(
+    model: ModelData,
+    state: FitState,
+    at: str,
+    method: str,
+    atexog: Any,
+    dummy: bool,
+    count: bool,
+) -> MarginalEffects:
+    one_of("at", at, ["overall", "mean", "median", "zero", "all"])
+    one_of("method", method, _TITLES)
+    if (flag("dummy", dummy) | flag("count", count)) and method.endswith("ex"):
+        raise ValueError(
+            f'Discrete changes have no method="{method}". Use "dydx" or "eydx".'
+        )
+    spec = model.spec
+    covariates = range(len(spec.specific))[spec.columns.covariates]
+    if not covariates:
+        raise ValueError("The model has no covariates, so it has no marginal effects.")
+    _warn_of_linked_columns(model)
+    changes = _discrete_changes(spec, model.data.exog, dummy, count)
+    exog, offset, weights = _points(model, at, atexog)
+
+    logs, sloped = method.startswith("ey"), [c for c in covariates if c not in changes]
+
+    def checked(cells: FloatArray) -> FloatArray:
+        if cells.min() < 0:
+            raise ValueError(
+                "The cumulative probabilities cross at these covariates. Choose other "
+                'values, or use link="adjacent" or "continuation".'
+            )
+        return cells
+
+    def discrete_change(params: FloatArray, c: int) -> FloatArray:
+        low, high, levels = exog.copy(), exog.copy(), changes[c]
+        if levels is None:
+            low[:, c], high[:, c] = exog[:, c] - 1, exog[:, c] + 1
+        else:
+            low[:, levels], high[:, levels], high[:, c] = 0, 0, 1
+        before, after = (
+            checked(
+                spec.link.probabilities(spec.slots.linear_predictor(params, x.T, offset))
+            )
+            for x in (low, high)
+        )
+        difference = np.log(after) - np.log(before) if logs else after - before
+        return difference / 2 if levels is None else difference
+
+    def effects(params: FloatArray) -> FloatArray:
+        eta = spec.slots.linear_predictor(params, exog.T, offset)
+        cells, slopes = spec.link.along(eta, params[spec.slots.index[:, sloped]].T)
+        checked(cells)
+        slopes = slopes / cells if logs else slopes
+        slopes = slopes * exog.T[sloped, None] if method.endswith("ex") else slopes
+        found = dict(zip(sloped, slopes, strict=True))
+        each = (found[c] if c in found else discrete_change(params, c) for c in covariates)
+        return np.array([e if at == "all" else e @ weights / weights.sum() for e in each])
+
+    params = state.params
+    if at == "all":
+        values = effects(params).transpose(2, 0, 1)
+        return MarginalEffects(spec, values, None, None, at=at, method=method)
+    steps = _STEP * state.coordinates.basis.T
+    gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
+    gradient /= 2 * _STEP
+    influence, df = state.sampling_error(gradient).masked(), state.df_of(gradient)
+    return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)

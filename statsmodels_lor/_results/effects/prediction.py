@@ -1,0 +1,326 @@
+"""Predictions for rows of data."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._core.marginal.links import CumulativeLink
+from ..._core.stacks import tail_sums
+from ..._data import limits
+from ..._data.columns import as_frame, as_series, is_table, named_column, numbers
+from ..._data.covariates import Columns
+from ..._data.intake import Observations
+from ..._data.specification import Specification
+from ..._fit.fit_state import FitState
+from ..._fit.sampling_scheme import SamplingScheme
+from ..._messages import listing, one_of, warn
+from ..._typing import FloatArray
+from ..refits import quietly
+from .estimate_info import EstimateInfo, scale_within
+from .estimates import Estimates
+
+QUANTITIES = ("prob", "cumulative", "exceedance", "linear", "category", "mean_score")
+# The names that statsmodels' GLM and OrderedModel use.
+_SYNONYMS = {"mean": "prob", "cumprob": "cumulative", "linpred": "linear"}
+# So many rows are predicted at once, unless their gradient would be too large.
+_ROWS_AT_ONCE = 20_000
+# Predictions keep their covariances if their gradient has no more numbers than this.
+_KEPT_NUMBERS = 2_000_000
+
+
+class ModelData(Protocol):
+    """What predictions need of a model: its specification, and the rows that it used."""
+
+    @property
+    def spec(self) -> Specification: ...
+
+    @property
+    def data(self) -> Observations:
+        """The rows. This raises an error if they have been removed."""
+
+    @property
+    def has_data(self) -> bool: ...
+
+    @property
+    def sampling(self) -> SamplingScheme: ...
+
+    @property
+    def population_weights(self) -> FloatArray:
+        """Weights under which the rows stand for the population."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The design and offset to predict at. ``index`` is None for unlabelled rows."""
+
+    exog: FloatArray
+    offset: FloatArray
+    index: pd.Index | None
+
+
+def rows_for(model: ModelData, data: Any, transform: bool, offset: Any) -> Rows:
+    """The rows of new data or, if there is none, of the model."""
+    spec = model.spec
+    if data is not None:
+        return new_rows(
+            spec.columns, data, transform, offset, spec.has_offset, spec.offset_column
+        )
+    own = model.data
+    if isinstance(offset, str):
+        offset = named_column(variables(model, [offset]), offset, "offset=").to_numpy()
+    return _with_offset(
+        own.exog,
+        own.offset if offset is None else offset,
+        own.index if spec.labelled else None,
+    )
+
+
+def new_rows(
+    columns: Columns,
+    data: Any,
+    transform: bool,
+    offset: Any,
+    has_offset: bool,
+    offset_column: Hashable,
+) -> Rows:
+    """The rows of new data. A model's offset must be given, or be in its column."""
+    exog, index = columns.new(data, transform)
+    if offset is None and has_offset:
+        offset = offset_column
+        if offset is None or not is_table(data) or offset not in as_frame(data):
+            column = "" if offset is None else f"a column {offset!r} or "
+            raise ValueError(
+                f"The model has an offset, so new data needs {column}offset=. Pass "
+                "offset=0 to predict without it."
+            )
+    if isinstance(offset, str):
+        offset = named_column(as_frame(data), offset, "offset=")
+    return _with_offset(exog, offset, index)
+
+
+def _with_offset(exog: FloatArray, offset: Any, index: pd.Index | None) -> Rows:
+    if np.ndim(offset) == 0:
+        offset = np.full(len(exog), 0.0 if offset is None else offset)
+    values = as_series(offset, "offset", index)
+    if len(values) != len(exog):
+        raise ValueError(
+            f"offset has length {len(values)}, but there are {len(exog)} rows."
+        )
+    return Rows(exog, numbers(values, "offset"), index)
+
+
+class Quantity:
+    """Something to predict: the linear predictors, or sums of weighted probabilities."""
+
+    def __init__(self, spec: Specification, which: str, scores: Any = None) -> None:
+        which = one_of("which", _SYNONYMS.get(which, which), QUANTITIES)
+        if not spec.link.ordinal and which in ("cumulative", "exceedance"):
+            raise ValueError(f'which="{which}" needs ordered categories. Use which="prob".')
+        if scores is not None and which != "mean_score":
+            raise ValueError('scores= is for which="mean_score".')
+        self.spec, self.which = spec, which
+        categories, size = spec.categories.rename(spec.response), len(spec.categories)
+        self.bounds: tuple[float, float] | None = (0.0, 1.0)
+        self.columns: pd.Index | None = categories
+        self.weights = np.eye(size)
+        if which == "linear":
+            self.bounds, self.columns = None, pd.Index(spec.events, name="predictor")
+        elif which == "mean_score":
+            self.weights, self.columns = self._scores(scores)[None], None
+            self.bounds = float(self.weights.min()), float(self.weights.max())
+        elif which in ("cumulative", "exceedance"):
+            above = tail_sums(self.weights)[1:]
+            self.weights = above if which == "exceedance" else 1 - above
+            self.columns = categories[:-1]
+
+    def info(self, state: FitState, how: str) -> EstimateInfo:
+        """That of estimates from a fit, which were made as the words ``how`` say."""
+        origin = {
+            "method": how,
+            "model": self.spec.link.equation(),
+            "parameters": self.spec.param_names,
+            "weights": sorted(self.spec.weight_columns),
+            "offset": self.spec.has_offset,
+            "firth=": state.firth,
+            "cov_type": state.cov_type,
+            "design or df=": state.df,
+            "converged": bool(state.converged),
+        }
+        link, linear = self.spec.link, self.which == "linear"
+        relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
+        words = link.equation() if linear else "mean score"
+        return EstimateInfo(
+            (scale_within(self.bounds),)
+            * (1 if self.columns is None else len(self.columns)),
+            f"P(Y {relation} j)" if relation else words,
+            linear,
+            linear and link.log_odds,
+            ordered=link.ordinal,
+            origin=tuple(origin.items()),
+        )
+
+    def _scores(self, scores: Any) -> FloatArray:
+        categories = self.spec.categories
+        if scores is None:
+            if not self.spec.link.ordinal:
+                raise ValueError("The mean score of a nominal response needs scores=.")
+            try:
+                return categories.to_numpy(object).astype(float)
+            except (TypeError, ValueError):
+                return np.arange(1.0, len(categories) + 1)
+        if isinstance(scores, Mapping | pd.Series):
+            scores = [scores.get(category, np.nan) for category in categories]
+        values = np.array(scores, dtype=float)
+        if values.shape != categories.shape or not 0 < np.ptp(values) < np.inf:
+            raise ValueError(
+                f"scores must be one finite number for each of {listing(categories, 20)}, "
+                "and not all the same."
+            )
+        return values
+
+    def _runs(self, count: int, further: int) -> Iterator[slice]:
+        """Runs of rows, each of which takes its probabilities and further numbers."""
+        size = len(self.spec.categories)
+        each = size * (4 if isinstance(self.spec.link, CumulativeLink) else size) + further
+        length = min(_ROWS_AT_ONCE, limits.NUMBERS_AT_ONCE // each + 1)
+        return (slice(at, at + length) for at in range(0, max(count, 1), length))
+
+    def gradient_sums(
+        self,
+        params: FloatArray,
+        rows: Rows,
+        add_up: Callable[[FloatArray, slice], FloatArray],
+    ) -> FloatArray:
+        """The (groups, c, p) gradient of sums. ``add_up`` makes those of (n, ...) values.
+
+        Under a cumulative link the rows are summed first, so none needs its own gradient.
+        """
+        slots, link = self.spec.slots, self.spec.link
+        total: FloatArray = np.zeros((1, 1, 1))
+        if self.which == "linear" or not isinstance(link, CumulativeLink):
+            with quietly():
+                for part, _, gradient in self.evaluate(params, rows, True):
+                    assert gradient is not None
+                    total = total + add_up(gradient.T, part)
+            return total
+        for part in self._runs(len(rows.exog), slots.index.size):
+            columns = rows.exog[part]
+            eta = slots.linear_predictor(params, columns.T, rows.offset[part])
+            density = link.with_density(eta)[1].T
+            total = total + add_up(density[:, :, None] * columns[:, None], part)
+        steps = -np.diff(self.weights)
+        found = np.empty((len(total), len(steps), len(params)))
+        for sums, places, shared in zip(total.T, slots.index.T, slots.shared, strict=True):
+            if shared:
+                found[..., places[0]] = (steps @ sums).T
+            else:
+                found[..., places] = sums.T[:, None] * steps
+        return found
+
+    def evaluate(
+        self, params: FloatArray, rows: Rows, gradient: bool
+    ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
+        """For each run of n rows, the (c, n) values and their (p, c, n) gradient."""
+        spec, crossing = self.spec, 0
+        each = gradient * len(params) * (1 if self.columns is None else len(self.columns))
+        for part in self._runs(len(rows.exog), each):
+            columns = rows.exog[part].T
+            values = spec.slots.linear_predictor(params, columns, rows.offset[part])
+            if self.which == "linear":
+                slopes = np.eye(len(values))[..., None]
+            else:
+                if gradient:
+                    cells, slopes = spec.link.combined(values, self.weights)
+                else:
+                    cells = spec.link.probabilities(values)
+                invalid = (cells < 0).any(axis=0)
+                crossing += int(invalid.sum())
+                values = (
+                    cells if self.which in ("prob", "category") else self.weights @ cells
+                )
+                values = np.where(invalid, np.nan, values)
+                values = np.clip(values, *self.bounds or (None, None))
+            yield (
+                part,
+                values,
+                spec.slots.chain(slopes, columns[:, None]) if gradient else None,
+            )
+        if crossing:
+            warn(
+                f"The cumulative probabilities cross in {crossing} rows, where a category "
+                "would have a negative probability. Their predictions are NaN. Stay within "
+                'the range of the data, or use link="adjacent" or "continuation".',
+                ValueWarning,
+            )
+
+    def labelled(self, values: FloatArray, index: pd.Index | None) -> Any:
+        """(n, c) values as a frame, or as a Series if there is no category axis."""
+        if self.columns is None:
+            return pd.Series(values[:, 0], index, name=self.which)
+        return pd.DataFrame(values, index, self.columns)
+
+
+def predict(
+    spec: Specification, params: FloatArray, rows: Rows, which: str, scores: Any
+) -> Any:
+    """Predictions, as pandas objects if the rows have labels."""
+    quantity = Quantity(spec, which, scores)
+    values = np.hstack([v for _, v, _ in quantity.evaluate(params, rows, False)]).T
+    if quantity.which == "category":
+        codes = np.where(np.isnan(values).any(axis=1), -1, values.argmax(axis=1))
+        best = pd.Categorical.from_codes(codes, spec.categories, spec.link.ordinal)
+        result = pd.Series(np.asarray(best), rows.index, name=spec.response)
+    else:
+        result = quantity.labelled(values, rows.index)
+    return result.to_numpy() if rows.index is None else result
+
+
+def with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
+    if which == "category":
+        raise ValueError('The most likely category has no interval. Use which="prob".')
+    return Quantity(spec, which, scores)
+
+
+def get_prediction(
+    spec: Specification, state: FitState, rows: Rows, which: str, scores: Any
+) -> Estimates:
+    quantity = with_intervals(spec, which, scores)
+    values, errors, gradients = [], [], []
+    info, error = quantity.info(state, "predictions"), None
+    keeps = len(rows.exog) * len(info.scales) * len(state.coords) <= _KEPT_NUMBERS
+    dfs: list[Any] = []
+    for _, part, gradient in quantity.evaluate(state.params, rows, True):
+        assert gradient is not None
+        values.append(part)
+        in_coords = state.coordinates.contrasts(np.moveaxis(gradient, 0, -1))
+        errors.append(state.sampling_error(in_coords).errors())
+        dfs.append(state.df_of(in_coords))
+        if keeps:
+            gradients.append(in_coords)
+    if keeps:
+        error = state.sampling_error(np.concatenate(gradients, axis=1).swapaxes(0, 1))
+    df = np.hstack(dfs).T if isinstance(dfs[0], np.ndarray) else dfs[0]
+    predicted = quantity.labelled(np.hstack(values).T, rows.index)
+    return Estimates(predicted, np.hstack(errors).T, info, df, error)
+
+
+def variables(model: ModelData, extra: Sequence[Any] = ()) -> pd.DataFrame:
+    """The variables of the rows that a model used, with any ``extra`` from its data."""
+    spec, data = model.spec, model.data
+    if spec.columns.design is None:
+        covariates = spec.columns.covariates
+        return pd.DataFrame(
+            data.exog[:, covariates], columns=spec.columns.names[covariates]
+        )
+    matrices = [name for name, values in data.table.items() if np.ndim(values) != 1]
+    if matrices:
+        raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")
+    frame = pd.DataFrame(data.table, pd.RangeIndex(len(data.exog)))
+    for name in extra:
+        if (column := data.column(name)) is not None:
+            frame[name] = column
+    return frame

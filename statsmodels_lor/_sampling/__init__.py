@@ -1,0 +1,1 @@
+"""How the rows came to be observed: survey designs, and dropout weights."""

@@ -1,0 +1,249 @@
+"""Fit the model for staying, and lay out the rows of the weighted equations."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._core.marginal.predictor import Slots, orthonormaliser
+from ..._data import limits
+from ..._data.columns import as_series, missing_rows, take
+from ..._data.covariates import Columns
+from ..._data.formula import BoundFormula, resolve, right_names
+from ..._data.formula_design import learn_design
+from ..._data.intake import SelectedRows
+from ..._data.sample import Panel
+from ..._fit.checks.estimability import naming_collinear
+from ..._messages import listing, warn
+from ..._typing import BoolArray, FloatArray, IntArray
+from .dropout_model import LEAST_CHANCE, Dropout, DropoutResults, PlannedRows, StayingModel
+from .grid import VisitGrid
+from .inverse_probability import dropout_weights, weight_slopes
+
+PREVIOUS = "previous"
+_NO_SCORE = 1e-3
+
+
+def _at_risk(grid: VisitGrid) -> BoolArray:
+    """The cells that follow a response, after checking that nobody comes back."""
+    observed = grid.observed
+    gaps = ~observed[:, 0] | (observed[:, 1:] & ~observed[:, :-1]).any(axis=1)
+    if not grid.panel.ordered:
+        raise ValueError("Dropout needs time as numbers, dates or an ordered categorical.")
+    if gaps.any():
+        raise ValueError(
+            f"The clusters {listing(grid.panel.groups[gaps], 20)} have an intermittent "
+            "gap: "
+            "a response after a missed occasion. The weights correct only for dropout. "
+            "Use statsmodels_lor.impute instead, or remove the responses after each gap."
+        )
+    if observed.all():
+        raise ValueError(
+            "No cluster drops out, so there is nothing to weight. Leave out dropout=."
+        )
+    return np.column_stack([np.zeros(len(observed), dtype=bool), observed[:, :-1]])
+
+
+def _left_out(data: SelectedRows, grid: VisitGrid) -> tuple[IntArray, IntArray]:
+    """The clusters whose first missed visit has a row that was not chosen, and the rows."""
+    panel, seen = grid.panel, grid.panel.clusters.sizes
+    others = np.setdiff1d(np.arange(len(data.index)), data.chosen, assume_unique=True)
+    if not others.size:
+        return others, others
+    cluster = panel.groups.get_indexer(data.groups.astype(object))
+    others = others[cluster[others] >= 0]
+    others = others[seen[cluster[others]] < len(panel.occasions)]
+    own = cluster[others]
+    if data.time is None:
+        before = pd.Series(np.arange(len(cluster))).groupby(cluster).shift().to_numpy()
+        first = before[others] == grid.row[own, seen[own] - 1]
+    else:
+        when = take(data.time, others).astype(object)
+        first = panel.occasions.get_indexer(when) == seen[own]
+    first &= grid.row[own, seen[own]] < 0
+    return own[first], others[first]
+
+
+def _check_left_out(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
+    """A subset removes rows, so they count as missed. Rows outside a domain are not."""
+    clusters, rows = _left_out(data, grid)
+    if survey and rows.size:
+        raise ValueError(
+            f"The clusters {listing(grid.panel.groups[np.unique(clusters)])} leave the "
+            "domain or subset, which the weights would take for dropout. Define the domain "
+            "by each cluster's first visit. If those clusters did drop out, keep their "
+            "later rows in the domain, with a missing response."
+        )
+    if (answered := clusters[~missing_rows(take(data.response, rows))]).size:
+        warn(
+            "subset= leaves out later responses of the clusters "
+            f"{listing(grid.panel.groups[np.unique(answered)])}. The weights take that for "
+            "dropout, so the estimates are those of a population in which nobody leaves "
+            "the subset. If you mean that, drop those rows from the data. Otherwise choose "
+            "whole clusters, as by their first visit.",
+            ValueWarning,
+        )
+
+
+def _staying_design(
+    formula: str,
+    data: SelectedRows,
+    grid: VisitGrid,
+    at_risk: BoolArray,
+    response: pd.Series,
+) -> pd.DataFrame:
+    used = right_names(resolve(formula, data.namespace))
+    columns = data.variables()
+    if PREVIOUS in used and PREVIOUS in columns:
+        raise ValueError(
+            f"The data has a column {PREVIOUS!r}, a name that Dropout uses. Rename it."
+        )
+    advice = "The dropout model can use only what is known before a cluster leaves."
+    table = {
+        name: grid.values(as_series(columns[name], name), at_risk, name, advice)
+        for name in used
+        if name in columns
+    }
+    before = np.searchsorted(data.rows, np.roll(grid.row, 1, axis=1)[at_risk])
+    frame = pd.DataFrame(table | {PREVIOUS: response.iloc[before].reset_index(drop=True)})
+    design, _, matrix = learn_design(
+        BoundFormula(formula, frame, data.namespace), np.arange(len(frame))
+    )
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"The dropout model {formula!r} has values that are not finite.")
+    return pd.DataFrame(matrix, columns=design.columns)
+
+
+def _planned_rows(
+    data: SelectedRows, grid: VisitGrid, columns: Columns
+) -> tuple[FloatArray, FloatArray | None]:
+    """The design and the offset in every cell of the grid."""
+    everywhere, variables = np.ones(grid.row.shape, dtype=bool), data.variables()
+    advice = (
+        "Observation weights need the covariates after dropout. Supply them, or use "
+        'level="clusters", or independence with bread="weighted".'
+    )
+    design = columns.design
+    names = columns.names[columns.covariates] if design is None else design.variables
+    table = {
+        n: grid.values(as_series(variables[n], n), everywhere, n, advice) for n in names
+    }
+    exog = columns.new(pd.DataFrame(table, pd.RangeIndex(everywhere.size)))[0]
+    if np.isnan(exog).any():
+        raise ValueError(f"A term is undefined at an occasion after dropout. {advice}")
+    if data.offset is None:
+        return exog, None
+    return exog, grid.values(
+        pd.Series(data.offset), everywhere, "offset", advice
+    ).to_numpy()
+
+
+def _cluster_weights(data: SelectedRows, panel: Panel) -> FloatArray:
+    """A survey's weight for each cluster, or ones."""
+    clusters = panel.clusters
+    if data.weights is None:
+        return np.ones(clusters.count)
+    if clusters.varies(weights := data.weights[data.rows]):
+        raise ValueError(
+            "With dropout=, weights must be the same in all the rows of a cluster. Weights "
+            "for each wave usually correct for attrition already. Use them without "
+            "dropout=, or give every row its cluster's weight at the first wave."
+        )
+    return np.asarray(np.bincount(clusters.cluster, weights) / clusters.sizes)
+
+
+def fit_dropout(
+    dropout: object,
+    data: SelectedRows,
+    panel: Panel,
+    response: pd.Series,
+    columns: Columns,
+    exog: FloatArray,
+    independent: bool,
+    design_variance: Callable[[FloatArray], FloatArray] | None = None,
+) -> DropoutResults:
+    """Fit the model for staying. ``response`` and ``exog`` are those of the rows used.
+
+    In a survey, ``design_variance`` is its `SamplingScheme.allowed_for`.
+    """
+    if not isinstance(dropout, Dropout):
+        raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')
+    if panel.timed:
+        limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
+    grid = VisitGrid(panel, data.groups, data.time, data.rows, data.chosen)
+    at_risk, observed = _at_risk(grid), grid.observed
+    _check_left_out(data, grid, survey=design_variance is not None)
+    listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
+    if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
+        warn(
+            f"The clusters {listing(unseen)} have no complete response, and are left out. "
+            "The weights correct only for dropout after the first occasion.",
+            ValueWarning,
+        )
+    design = _staying_design(dropout.formula, data, grid, at_risk, response)
+    matrix, layout = design.to_numpy(), panel.clusters
+    with naming_collinear(list(design.columns)):
+        mixing, _ = orthonormaliser(matrix, Slots.by_category(1, matrix.shape[1]))
+    sampled = _cluster_weights(data, panel)
+    logistic, information = StayingModel(
+        matrix @ mixing,
+        observed,
+        np.ravel_multi_index((layout.cluster, layout.occasion), observed.shape),
+        np.zeros(matrix.shape[1]),
+        dropout.max_weight or np.inf,
+    ).fitted(sampled)
+    staying, covariance = logistic.staying(), np.linalg.pinv(information, 1e-18, True)
+    if staying.min() < LEAST_CHANCE:
+        raise ValueError(
+            "Under the dropout model some clusters had no chance of staying, so no weight "
+            "can stand in for them. Simplify its formula."
+        )
+    terms = np.zeros((*observed.shape, matrix.shape[1]))
+    terms[at_risk] = matrix @ mixing
+    scores = np.einsum("nta,nt->na", terms, observed - staying)
+    if design_variance is not None:
+        unit = sampled[np.nonzero(at_risk)[0]].mean()
+        steps = design_variance(scores * sampled[:, None] / unit) @ covariance
+        covariance = steps.T @ steps
+    # Where nobody leaves, the score is zero and nothing has been estimated.
+    directions, lengths, axes = np.linalg.svd(scores, full_matrices=False)
+    estimated, by_cluster = lengths > _NO_SCORE, dropout.level == "clusters"
+    scores = directions[:, estimated]
+    uncapped = dropout_weights(staying, observed, by_cluster)
+    weights = np.minimum(uncapped, logistic.max_weight)
+    own = weights[layout.cluster, layout.occasion]
+    gains = None
+    if (uncapped > weights).any():
+        moves = covariance @ axes[estimated].T * lengths[estimated]
+        gains = weight_slopes(terms, staying, observed, by_cluster) @ moves
+        gains[uncapped > weights] = 0
+
+    results = DropoutResults()
+    results._staying = logistic
+    results.level, results.n_capped = dropout.level, int((uncapped > weights).sum())
+    results.params = pd.Series(mixing @ logistic.params, design.columns)
+    errors = np.sqrt(np.diag(mixing @ covariance @ mixing.T))
+    results.bse = pd.Series(errors, design.columns)
+    last = np.bincount(layout.sizes - 1, minlength=layout.n_occasions)
+    results.patterns, results.weights = (
+        pd.Series(last, panel.occasions),
+        pd.Series(own, data.labels),
+    )
+    results.spread = results.weights.describe()[["min", "25%", "50%", "75%", "max", "mean"]]
+    weighted_bread = dropout.bread == "weighted"
+    if by_cluster or (independent and weighted_bread):
+        offset = None if data.offset is None else take(data.offset, data.rows)
+        rows = layout.cluster, layout.occasion, np.arange(len(own)), exog, offset
+        gains = None if gains is None else gains[layout.cluster, layout.occasion]
+        results._planned = PlannedRows(*rows, own, None, scores, False, gains)
+    else:
+        source = np.where(observed, np.searchsorted(data.rows, grid.row), -1).ravel()
+        cluster, occasion = np.indices(observed.shape).reshape(2, -1)
+        rows = cluster, occasion, source, *_planned_rows(data, grid, columns)
+        if gains is not None:
+            gains, weighted_bread = gains.reshape(observed.size, -1), True
+        results._planned = PlannedRows(
+            *rows, None, weights.ravel(), scores, weighted_bread, gains
+        )
+    return results

@@ -1,0 +1,1 @@
+"""Survey designs: strata and sampling units, or replicate weights."""

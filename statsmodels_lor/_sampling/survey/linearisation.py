@@ -1,0 +1,157 @@
+"""A survey's strata and sampling units, as a fit uses them: by linearisation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._core.covariance.estimators import COVARIANCES, CovarianceInputs, KauermannCarroll
+from ..._core.covariance.sampling_units import Strata, over_units
+from ..._core.equations.blocks import Equations, Totals
+from ..._core.stacks import group_sums
+from ..._data import storage
+from ..._data.sample import Panel
+from ..._fit.sampling_scheme import SamplingScheme
+from ..._messages import label, listing, undiscarded, warn
+from ..._support.features import Feature
+from ..._typing import FloatArray, IntArray, State
+from .survey_design import SamplingUnits
+
+_FEW_DF = 30
+
+
+@dataclass(frozen=True)
+class SurveyScheme(SamplingScheme):
+    """Each cluster's ``unit``, each unit's ``stratum``, and each stratum's factor.
+
+    ``labels`` name the units with rows, if those are not the clusters. The ``unit`` is None
+    after ``remove_data``.
+    """
+
+    unit: IntArray | None
+    stratum: IntArray
+    factors: FloatArray
+    design_df: int
+    description: str
+    labels: pd.Index | None = None
+
+    features = frozenset([Feature.DESIGN])
+    counts_unseen_clusters = False
+
+    @classmethod
+    def of(cls, units: SamplingUnits, panel: Panel, rows: IntArray) -> "SurveyScheme":
+        """For a model with these ``rows`` of the data."""
+        of_row, cluster = units.of_row[rows], panel.clusters.cluster
+        if (of_row < 0).any():
+            raise ValueError(
+                f"The design has no stratum or unit for {np.sum(of_row < 0)} rows, as in "
+                f"cluster {label(panel.groups[cluster[of_row.argmin()]])}. Fill them in."
+                + "".join(f" The design's {words}." for words in units.blanks)
+            )
+        unit = np.empty(panel.clusters.count, dtype=np.intp)
+        unit[cluster] = of_row
+        if (spans := unit[cluster] != of_row).any():
+            row = int(spans.argmax())
+            both = " and ".join(units.names(np.array([of_row[row], unit[cluster[row]]])))
+            raise ValueError(
+                f"Cluster {listing(panel.groups[[cluster[row]]])} spans the sampling units "
+                f"{both}, and must lie within one. If the labels of groups restart in each "
+                "unit, list both columns, as in groups=['town', 'id']. If the clusters are "
+                "the units, pass that column as psu= too."
+            )
+        used = np.flatnonzero(np.bincount(unit))
+        n_strata = len(np.unique(units.stratum[used]))
+        if len(used) == n_strata:
+            raise ValueError(
+                "No stratum has rows from two sampling units, so the design has no degrees "
+                "of freedom. Merge strata, or widen the domain."
+            )
+        counts = np.bincount(units.stratum)
+        words = f"Survey design: {len(units.stratum):,} units in {len(counts):,} strata"
+        words = words.replace(" 1 strata", " one stratum")
+        if len(used) < len(units.stratum):
+            words += f", of which {len(used):,} in {n_strata:,} have rows in this fit"
+        if (units.factors * (counts - 1) < counts)[counts > 1].any():
+            words += "; with a finite population correction"
+        if single := np.count_nonzero((counts == 1) & (units.factors == 0)):
+            words += f"; {single} with one unit, taken as certain"
+        elif single := np.count_nonzero(counts == 1):
+            words += f"; {single} with one unit, centred on the mean of all"
+        labels = pd.Index(units.names(used)) if len(used) < len(unit) else None
+        return cls(
+            unit, units.stratum, units.factors, len(used) - n_strata, words + ".", labels
+        )
+
+    @property
+    def df(self) -> float:
+        return float(self.design_df)
+
+    @property
+    def _unit(self) -> IntArray:
+        return undiscarded(self.unit)
+
+    @property
+    def strata(self) -> Strata:
+        used = np.flatnonzero(np.bincount(self._unit))
+        return Strata(
+            self.stratum, self.factors, self._unit if self.labels is None else used
+        )
+
+    def n_units(self, n_clusters: int) -> int:
+        return len(self.stratum)
+
+    def allowed_for(self, sums: FloatArray) -> FloatArray:
+        """A row for each unit, whose sum of squares is the variance of the total."""
+        return self.strata.centred(group_sums(sums, self._unit, len(self.stratum)))
+
+    def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        if not isinstance(COVARIANCES[kind], KauermannCarroll):
+            return super().steps(kind, at)
+        units, strata = self.sampled(at.equations, at.coords, at.totals)[0], self.strata
+        steps = COVARIANCES[kind].steps(at._replace(equations=units))
+        return strata.centred(strata.of_all(steps))
+
+    def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        self.check_covariance(kind)
+        return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
+
+    def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
+        return at.with_scores(self.allowed_for(at.equations.scores(at.coords)))
+
+    def sampled(
+        self, equations: Equations, coords: FloatArray, totals: Totals
+    ) -> tuple[Equations, Totals]:
+        if self.labels is None:
+            return equations, totals
+        return over_units(
+            equations, coords, totals, np.unique(self._unit, return_inverse=True)[1]
+        )
+
+    def identity(self) -> list[FloatArray | IntArray]:
+        return [self._unit, self.stratum, self.factors]
+
+    def without_data(self) -> "SurveyScheme":
+        return replace(self, unit=None, labels=None)
+
+    def warn(self) -> None:
+        strata = self.stratum[np.flatnonzero(np.bincount(self._unit))]
+        strata = strata[self.factors[strata] > 0]
+        left = len(strata) - len(np.unique(strata))
+        if left < min(self.design_df / 2, _FEW_DF):
+            warn(
+                "Strata that were sampled whole add no variance, and the others have "
+                f"{left} degrees of freedom, not the design's {self.design_df}. "
+                + (f"Fit with df={left}." if left else "For a census, leave out fpc=."),
+                ValueWarning,
+            )
+
+    def notes(self) -> list[str]:
+        return [self.description]
+
+    def state(self) -> State:
+        return vars(self) | {"labels": storage.pack(self.labels)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "SurveyScheme":
+        return cls(**state | {"labels": storage.unpack(state["labels"])})

@@ -1,0 +1,1 @@
+"""GEE for one number at each occasion: `WeightedGEE`, `NonlinearGEE`, and correlations."""

@@ -1,0 +1,160 @@
+"""The estimating equations for one response at each occasion."""
+
+import copy
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from .._core.clusters import Batch, Clusters
+from .._core.equations.blocks import Block, Coordinates, Equations, InvalidMean
+from .._core.equations.matrices import Dense
+from .._core.marginal.predictor import Slots, orthonormaliser
+from .._core.stacks import cholesky
+from .._typing import FloatArray, IntArray
+
+_DIFFERENCE = 2e-5
+
+#: The (m, m, n) correlations of a batch, given the means of all the rows.
+Correlation = Callable[[Batch, FloatArray], FloatArray]
+#: Every row's linear predictor (rows,) and its Jacobian (rows, p), at some parameters.
+Predictor = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+
+
+class MeanLink(Protocol):
+    def inverse(self, eta: FloatArray) -> FloatArray: ...
+    def inverse_deriv(self, eta: FloatArray) -> FloatArray: ...
+
+
+class Family(Protocol):
+    link: MeanLink
+
+    def variance(self, mean: FloatArray) -> FloatArray: ...
+    def resid_dev(self, endog: FloatArray, mean: FloatArray) -> FloatArray: ...
+
+
+def linear_predictor(exog: FloatArray, offset: FloatArray) -> Predictor:
+    return lambda params: (exog @ params + offset, exog)
+
+
+def numeric_jacobian(
+    function: Callable[[FloatArray], FloatArray], near: FloatArray
+) -> Callable[[FloatArray], FloatArray]:
+    """Central differences, with steps that suit each parameter's units near a point."""
+    lengths = _DIFFERENCE * np.where(near == 0, 1, np.abs(near))
+
+    def changes(at: FloatArray) -> FloatArray:
+        return np.column_stack(
+            [function(at + h) - function(at - h) for h in np.diag(lengths)]
+        )
+
+    wanted = _DIFFERENCE * (np.abs(function(near)).max() or 1.0)
+    for _ in range(3):
+        found = np.abs(changes(near)).max(axis=0)
+        ratio = np.clip(wanted / np.where(found > 0, found, 1e-4 * wanted), 1e-4, 1e4)
+        lengths *= np.where(np.isfinite(found), ratio, 1e-4)
+        if (np.abs(np.log10(ratio)) < 1).all():
+            break
+    return lambda at: changes(at) / (2 * lengths)
+
+
+def over_visits(matrix: FloatArray, visits: IntArray) -> Correlation:
+    """Each cluster's part of one matrix over all the visits."""
+    return lambda batch, _: matrix[visits[batch.rows][:, None], visits[batch.rows]]
+
+
+class OrdinaryEquations(Equations):
+    """Blocks of Pearson residuals, for a scale of one.
+
+    The solver coordinates make the Jacobian orthonormal at ``params``. ``weights``
+    divide the variances, and ``residual_weights`` multiply the residuals alone.
+    """
+
+    threads = 1
+    #: The range of valid means.
+    bounds = (-np.inf, np.inf)
+
+    def __init__(
+        self,
+        endog: FloatArray,
+        predictor: Predictor,
+        family: Family,
+        clusters: Clusters,
+        params: FloatArray,
+        weights: FloatArray | None = None,
+        residual_weights: FloatArray | None = None,
+    ) -> None:
+        self.endog, self.predictor, self.family = endog, predictor, family
+        self.clusters, self.correlation = clusters, None
+        self.weights, self.residual_weights = weights, residual_weights
+        self.batches = clusters.batches(lambda m: m * (2 * m + 2 * len(params)))
+        eta, self._jacobian = predictor(params)
+        basis, _ = orthonormaliser(self._jacobian, Slots.by_category(1, len(params)))
+        self.coordinates = Coordinates(basis, np.zeros(len(params)))
+        self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
+        # Steps are measured against the size of the predictor, which may have units.
+        with np.errstate(all="ignore"):
+            noise = np.median(
+                np.abs((endog - family.link.inverse(eta)) / family.link.inverse_deriv(eta))
+            )
+        self._unit = (
+            float(max(np.abs(eta).max(), noise if np.isfinite(noise) else 0)) or 1.0
+        )
+
+    correlation: Correlation | None
+
+    def changed(self, **attributes: object) -> "OrdinaryEquations":
+        """The same equations with another ``correlation`` or ``predictor``."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        other._last = other._scored = None
+        return other
+
+    def locate(self, params: FloatArray) -> FloatArray:
+        return np.asarray(np.linalg.solve(self.coordinates.basis, params))
+
+    def step_size(self, step: FloatArray) -> float:
+        """The largest change in the predictor, as a share of its size."""
+        return (
+            float(np.abs(self._jacobian @ (self.coordinates.basis @ step)).max())
+            / self._unit
+        )
+
+    def rows(self, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Every row's mean, and its standardised (rows, p + 1) derivative and residual."""
+        if self._last is None or not np.array_equal(self._last[0], coords):
+            with np.errstate(all="ignore"):
+                eta, jacobian = self.predictor(self.coordinates.params(coords))
+                mean = self.family.link.inverse(eta)
+                slope = self.family.link.inverse_deriv(eta)[:, None]
+                system = np.column_stack(
+                    [slope * jacobian @ self.coordinates.basis, self.endog - mean]
+                )
+                system /= self.spread(mean)[:, None]
+            inside = self.bounds[0] <= mean.min() and mean.max() <= self.bounds[1]
+            if not (inside and np.isfinite(system).all()):
+                raise InvalidMean
+            self._last = coords.copy(), mean, system
+        return self._last[1:]
+
+    def spread(self, mean: FloatArray) -> FloatArray:
+        """The standard deviations, for a scale of one."""
+        variance = self.family.variance(mean)
+        return np.sqrt(variance if self.weights is None else variance / self.weights)
+
+    def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
+        batch = self.batches[index]
+        mean, system = self.rows(coords)
+        system = np.ascontiguousarray(system[batch.rows].transpose(2, 0, 1))
+        if self.residual_weights is not None:
+            system[-1] *= self.residual_weights[batch.rows]
+        if self.correlation is None:
+            rows, deviances = batch.rows.ravel(), np.ones(batch.rows.size)
+            for weights in (self.weights, self.residual_weights):
+                deviances = deviances * (1.0 if weights is None else weights[rows])
+            deviances = deviances * self.family.resid_dev(self.endog[rows], mean[rows]) ** 2
+            return Block(batch, system, loglike=-float(np.sum(deviances)) / 2)
+        factor = cholesky(self.correlation(batch, mean))
+        if not (factor[-1, -1] > 0).all():
+            raise InvalidMean
+        return Block(batch, system, Dense(factor))

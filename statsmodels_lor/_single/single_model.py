@@ -1,0 +1,214 @@
+"""What the models for single responses share."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.genmod import families
+from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Independence
+
+from .._compat import internals
+from .._data import storage
+from .._data.intercept import INTERCEPT
+from .._fit import solving
+from .._fit.checks.drift import check_drift
+from .._fit.checks.estimability import (
+    UNIT_SCALE,
+    check_response,
+    mean_bounds,
+    naming_collinear,
+)
+from .._fit.conclusion import FitLabels, conclude
+from .._fit.fit_options import FitOptions
+from .._fit.sampling_scheme import SamplingScheme
+from .._messages import between, checks_keywords, undiscarded, whole
+from .._sampling.dropout.dropout_model import DropoutResults
+from .._sampling.dropout.scheme import dropout_of, scheme_of
+from .._support.features import Feature, features, require
+from .._typing import FloatArray, State
+from .ordinary_equations import OrdinaryEquations, Predictor
+from .references import references
+from .responses import Responses
+from .single_results import OrdinaryGEEResults
+from .working_correlation import WorkingCorrelation
+
+_AT_BOUNDARY = (
+    "the means reached the edge of the family's range. Check for separation, or try "
+    "other start_params or another link."
+)
+
+
+class OrdinaryModel(ABC):
+    """A marginal model for one response at each occasion.
+
+    A subclass sets the attributes below. ``_rows`` is None after ``remove_data``.
+    """
+
+    exog_names: list[str]
+    endog_names: str
+    nobs: int
+    num_group: int
+    family: families.Family
+    cov_struct: CovStruct
+    dropout: DropoutResults | None = None
+    _rows: Responses | None
+
+    def _configure(self, family: Any, cov_struct: Any, endog: FloatArray) -> None:
+        self.family = families.Gaussian() if family is None else family
+        self.cov_struct = Independence() if cov_struct is None else cov_struct
+        if not isinstance(self.family, families.Family):
+            raise TypeError("family must be an instance such as sm.families.Binomial().")
+        if not isinstance(self.cov_struct, CovStruct) or isinstance(
+            self.cov_struct, CategoricalCovStruct
+        ):
+            raise TypeError(
+                "cov_struct must be a working correlation for single responses, such as "
+                "Exchangeable() or AutoregressiveM(1)."
+            )
+        check_response(self.family, endog)
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return mean_bounds(self.family)
+
+    @property
+    def _data(self) -> Responses:
+        return undiscarded(self._rows)
+
+    @property
+    def _sampling(self) -> SamplingScheme:
+        return scheme_of(self.dropout)
+
+    @property
+    def data(self) -> Any:
+        """The names that statsmodels' tools look up."""
+        return internals.model_data(xnames=self.exog_names, ynames=self.endog_names)
+
+    @abstractmethod
+    def _start(self) -> FloatArray:
+        """Default starting values."""
+
+    @abstractmethod
+    def _independent_equations(self, params: FloatArray) -> OrdinaryEquations:
+        """The equations under independence, with coordinates that suit ``params``."""
+
+    @abstractmethod
+    def _correlation(self, structure: CovStruct) -> WorkingCorrelation:
+        """A structure bound to the rows of the equations."""
+
+    @abstractmethod
+    def _predictor_for(
+        self, params: FloatArray, exog: Any, offset: Any
+    ) -> tuple[FloatArray, pd.Index | None]:
+        """The predictor and the labels of new data, or by default of the rows used."""
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        return {name: [i] for i, name in enumerate(self.exog_names)}
+
+    def _equations_at(self, params: FloatArray) -> OrdinaryEquations:
+        with naming_collinear(self.exog_names):
+            equations = self._independent_equations(params)
+        equations.bounds = self._bounds
+        return equations
+
+    def _predictor(self, params: FloatArray, exog: Any) -> Predictor:
+        """The predictor for other covariates of the same rows, checked at ``params``."""
+        raise NotImplementedError
+
+    @checks_keywords
+    def fit(
+        self,
+        maxiter: int = 100,
+        ctol: float = 1e-8,
+        start_params: ArrayLike | None = None,
+        *,
+        cov_type: str = "robust",
+        scale: float | str | None = None,
+        use_t: bool | None = None,
+        df: float | str | None = None,
+    ) -> OrdinaryGEEResults:
+        """Solve the estimating equations, updating the correlation in turn.
+
+        Parameters
+        ----------
+        maxiter : int
+            The most updates of the correlation, and the most steps under independence.
+        ctol : float
+            The fit has converged when a step would change the predictor by less than
+            this share of its size.
+        start_params : array_like, optional
+            Starting values.
+        cov_type : str
+            As in `MultinomialLORGEE.fit`. A fit weighted for dropout takes only
+            ``"robust"`` and ``"df_adjusted"``.
+        scale : float or "X2", optional
+            A known scale, or ``"X2"`` for Pearson's estimate. The default is one for the
+            binomial, Poisson and negative binomial families, and ``"X2"`` for others.
+        use_t, df : optional
+            As in `MultinomialLORGEE.fit`.
+
+        Returns
+        -------
+        OrdinaryGEEResults
+            The results.
+        """
+        control = solving.SolverOptions.checked(whole("maxiter", maxiter), ctol)
+        fit_options, sampling = FitOptions(control, cov_type, use_t, df), self._sampling
+        require(features(Feature.SINGLE_RESPONSE, bootstrap=cov_type == "bootstrap"))
+        fit_options.check(self.num_group, len(self.exog_names), sampling)
+        fit_options.check_size(sampling.n_units(self.num_group), len(self.exog_names))
+        if scale is None:
+            scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
+        known = None if scale == "X2" else between("scale", scale)
+        start = solving.checked_start(start_params, self.exog_names)
+
+        correlation = self._correlation(self.cov_struct)
+        equations, solution = solving.solve_ordinary(
+            self._equations_at,
+            correlation.update,
+            self._start() if start is None else start,
+            control,
+        )
+        correlation.warn(equations, solution.coords, self._data.timed)
+        converged = solving.report(solution, control, _AT_BOUNDARY)
+        estimate = known or correlation.scale(equations, solution.coords)
+        if known is None and sampling.estimated and equations.weights is not None:
+            estimate /= float(equations.weights.mean())  # These weights are no precisions.
+        labels = FitLabels(
+            self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups
+        )
+        state = conclude(
+            equations,
+            solution,
+            converged,
+            fit_options,
+            labels,
+            sampling,
+            estimate,
+            known is None,
+        )
+        if converged and not correlation.objected:
+            safer = references(equations, self._data.timed and not sampling.estimated)
+            check_drift(equations, solution.point, state, labels, sampling, safer)
+        return OrdinaryGEEResults(self, correlation.fitted(), state, known)
+
+    def _without_data(self) -> "OrdinaryModel":
+        stripped = copy.copy(self)
+        stripped._rows, stripped.dropout = None, dropout_of(self._sampling.without_data())
+        return stripped
+
+    def __copy__(self) -> "OrdinaryModel":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __getstate__(self) -> State:
+        return storage.stamp(**vars(self) | {"_rows": self._rows and self._rows.state()})
+
+    def __setstate__(self, state: State) -> None:
+        state = {k: v for k, v in storage.current(state).items() if k != "format"}
+        rows = state["_rows"]
+        vars(self).update(state, _rows=rows and Responses.from_state(rows))

@@ -1,0 +1,233 @@
+"""A stock GEE model of single responses: read, refitted, or made to serve a structure."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct, Independence
+from statsmodels.genmod.generalized_estimating_equations import GEE
+from statsmodels.tools.sm_exceptions import DomainWarning, ValueWarning
+
+from .._compat import internals
+from .._core.clusters import Batch
+from .._core.covariance.effective_df import find_effective_df
+from .._core.covariance.estimators import COVARIANCES
+from .._core.equations.blocks import InvalidMean
+from .._core.equations.residuals import ordinary_residuals
+from .._core.marginal.predictor import Collinear
+from .._data.columns import as_frame, missing_rows
+from .._data.formula import BoundFormula
+from .._data.namespace import caller_namespace
+from .._data.sample import layout_of
+from .._fit.checks.few_clusters import FewClusterAdvice, basis_parameters
+from .._messages import listing, undiscarded, warn
+from .._support.features import Feature, features
+from .._typing import FloatArray, IntArray
+from .ordinary_equations import Correlation, OrdinaryEquations, linear_predictor
+
+
+def is_independence(structure: CovStruct) -> bool:
+    """Whether a structure is independence, and not a subclass with another matrix."""
+    own = type(structure).covariance_matrix
+    return isinstance(structure, Independence) and own is Independence.covariance_matrix
+
+
+def times_by_cluster(model: GEE) -> tuple[FloatArray, IntArray]:
+    """The (rows, k) times and the clusters, with the rows of each cluster together."""
+    sizes = [len(part) for part in model.time_li]
+    return np.concatenate(model.time_li), np.repeat(np.arange(len(sizes)), sizes)
+
+
+class Current(NamedTuple):
+    """A model's responses and Pearson residuals in that order, at its current means."""
+
+    endog: FloatArray
+    residuals: FloatArray
+    #: The degrees of freedom that the residuals have lost.
+    lost: int
+
+
+def current_rows(model: GEE) -> Current:
+    means = np.concatenate([mean for mean, _ in model.cached_means])
+    weights = None if model.weights is None else np.concatenate(model.weights_li)
+    endog = np.concatenate(model.endog_li)
+    residuals = ordinary_residuals("pearson", model.family, endog, means, weights)
+    return Current(endog, residuals, model.ddof_scale)
+
+
+def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
+    """Name the terms that rest on few clusters. statsmodels' results will not mark them."""
+    stock = StockModel(model)
+    if model.constraint is not None or (
+        stock.weights is not None and not stock.weights.all()
+    ):
+        return
+    try:
+        equations = stock.equations(params)
+        coords = equations.locate(params)
+        totals = equations.totals(coords)
+    except (Collinear, InvalidMean):
+        return
+    names, basis = list(model.exog_names), equations.coordinates.basis
+    effective_df = find_effective_df(
+        equations, coords, totals, bases=basis_parameters(names)
+    )
+    lost = np.flatnonzero(effective_df.loses(basis))
+    if lost.size:
+        warn(
+            f"A single cluster decides {listing([names[at] for at in lost], 12)}, so the "
+            "robust standard errors and p-values that statsmodels reports there are far "
+            "too small. Merge the level that only that cluster has, or drop the term.",
+            ValueWarning,
+        )
+    intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
+    asked = FewClusterAdvice(
+        COVARIANCES["robust"], stock.clusters.count, features=features(Feature.STOCK_GEE)
+    )
+    for note in asked.few_notes(effective_df, basis, names, intercepts):
+        warn(note, ValueWarning)
+
+
+def stock_correlation(structure: CovStruct) -> Correlation | None:
+    """Ask a structure that is attached to a stock model for each cluster's matrix."""
+    if is_independence(structure):
+        return None
+    known: dict[int, FloatArray] = {}
+
+    def correlation(batch: Batch, mean: FloatArray) -> FloatArray:
+        if int(batch.clusters[0]) in known:
+            return known[int(batch.clusters[0])]
+        size, count = batch.rows.shape
+        matrices, constant = np.empty((count, size, size)), True
+        for matrix, cluster, rows in zip(
+            matrices, batch.clusters, batch.rows.T, strict=True
+        ):
+            # The host keeps a cluster's rows in the order of the data.
+            own = np.sort(rows)
+            place = np.searchsorted(own, rows)
+            values, is_correlation = structure.covariance_matrix(mean[own], cluster)
+            if not is_correlation:
+                spread = np.sqrt(structure.model.family.variance(mean[own]))
+                values, constant = values / np.outer(spread, spread), False
+            matrix[:] = values[place[:, None], place]
+        stack = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+        if constant:
+            known[int(batch.clusters[0])] = stack
+        return stack
+
+    return correlation
+
+
+class Shadow:
+    """A stock model that only holds the means for a structure on statsmodels' protocol."""
+
+    def __init__(
+        self, equations: OrdinaryEquations, time: FloatArray, structure: CovStruct
+    ) -> None:
+        endog, cluster = equations.endog, equations.clusters.cluster
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DomainWarning)
+            self._model = GEE(
+                endog, np.ones((len(endog), 1)), cluster, time, equations.family, structure,
+                weights=equations.weights,
+            )  # fmt: skip
+        self._model.ddof_scale = len(equations.coordinates.basis)
+        self._model.scaletype = "X2"
+
+    def update(self, mean: FloatArray, params: FloatArray) -> None:
+        """Have the structure estimate itself at these means."""
+        model = self._model
+        model.cached_means = [(part, None) for part in model.cluster_list(mean)]
+        model.cov_struct.update(params)
+
+
+class StockModel:
+    """What the diagnostics need from a fitted stock model."""
+
+    def __init__(self, model: GEE) -> None:
+        undiscarded(model.exog)
+        self.model, self.offset = model, internals.total_offset(model)
+        self.weights = None if model.weights is None else np.asarray(model.weights, float)
+        #: None for the family's default, "X2", or a known scale.
+        self.scale_option: str | float | None = model.scaletype
+        cluster = np.unique(model.groups, return_inverse=True)[1].ravel()
+        stacked = times_by_cluster(model)[0][:, 0]
+        self.time = np.empty_like(stacked)
+        self.time[np.argsort(cluster, kind="stable")] = stacked
+        self.clusters = layout_of(cluster, self.time)
+        labels = model.data.row_labels
+        self.row_labels = pd.RangeIndex(len(cluster)) if labels is None else labels
+
+    def equations(self, params: FloatArray) -> OrdinaryEquations:
+        """The equations under independence."""
+        model = self.model
+        endog, predictor = (
+            np.asarray(model.endog, float),
+            linear_predictor(model.exog, self.offset),
+        )
+        return OrdinaryEquations(
+            endog, predictor, model.family, self.clusters, params, self.weights
+        )
+
+    def _arguments(
+        self, rows: IntArray, structure: CovStruct, update: bool
+    ) -> dict[str, Any]:
+        model = self.model
+        columns = {"groups": model.groups, "time": self.time, "weights": model.weights}
+        columns |= {
+            "dep_data": model.dep_data,
+            "offset": self.offset if self.offset.any() else None,
+        }
+        arguments = {k: np.asarray(v)[rows] for k, v in columns.items() if v is not None}
+        return arguments | {
+            "family": model.family,
+            "cov_struct": structure,
+            "update_dep": update,
+        }
+
+    def with_columns(
+        self, columns: list[int] | FloatArray | None, structure: CovStruct, update: bool
+    ) -> GEE:
+        """A new model of the same rows: with all the columns, some, or combinations."""
+        model = self.model
+        exog = pd.DataFrame(model.exog, self.row_labels, model.exog_names)
+        endog = pd.Series(model.endog, self.row_labels, name=str(model.endog_names))
+        if columns is not None:
+            exog = exog.iloc[:, columns] if isinstance(columns, list) else exog @ columns
+        other = GEE(
+            endog, exog, **self._arguments(np.arange(len(endog)), structure, update)
+        )
+        if columns is None:
+            internals.share_formula(model, other)
+        return other
+
+    def with_formula(
+        self,
+        formula: str,
+        rows: IntArray,
+        namespace: Mapping[str, object],
+        structure: CovStruct,
+        update: bool,
+    ) -> GEE:
+        """A new model of some rows of `frame`."""
+        arguments = self._arguments(rows, structure, update)
+        environment = internals.formula_environment(namespace)
+        frame = self.frame().iloc[rows]
+        return GEE.from_formula(formula, data=frame, eval_env=environment, **arguments)
+
+    def frame(self) -> pd.DataFrame:
+        """The rows of the data frame that a model with a formula used."""
+        frame = as_frame(internals.frame_of(self.model))
+        if frame.index.is_unique:
+            frame = frame.loc[self.row_labels]
+        elif len(frame) > len(self.row_labels):
+            # Labels that repeat cannot say which rows statsmodels dropped.
+            used = BoundFormula(self.model.formula, frame, caller_namespace()).table
+            frame = frame[~np.logical_or.reduce([missing_rows(v) for v in used.values()])]
+        if not frame.index.equals(self.row_labels):
+            raise ValueError(
+                "Cannot tell which rows the fit used. Reset the index, and refit."
+            )
+        return frame

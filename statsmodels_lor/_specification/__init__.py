@@ -1,1 +1,0 @@
-"""What does a multinomial model say, apart from its data?"""

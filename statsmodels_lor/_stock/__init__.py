@@ -1,1 +1,0 @@
-"""How is a statsmodels model read and changed? Every use of its internals is here."""

@@ -1,0 +1,206 @@
+"""What a multinomial model asks of its working association."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+from statsmodels.genmod.cov_struct import CategoricalCovStruct
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
+from .._core.association.shift_correlations import Shift
+from .._core.equations.multinomial import MultinomialEquations
+from .._core.equations.solver import Solution
+from .._core.equations.weight_matrix import largest_whole
+from .._data import limits
+from .._data.sample import Sample
+from .._fit.solving import Task
+from .._messages import label, warn
+from .._typing import FloatArray, IntArray
+from .options import Structure
+
+A = TypeVar("A", bound="Association")
+
+LONGER_SCALES = "A scale may be longer under SharedShift() or LORIndependence()."
+
+
+class Lookup(Protocol):
+    def __call__(self, name: str, values: Any = None) -> pd.Series | None:
+        """A named column in the rows of a sample, or None if the data have none.
+
+        If ``values`` are given, one for each row of the user's data, they are the column.
+        """
+
+
+class Association(Structure, CategoricalCovStruct):
+    """A working association between multinomial responses.
+
+    The members with an underscore are the hooks that a new structure fills in and that the
+    models call. The underscore keeps them from users, who hold these objects.
+    """
+
+    #: Whether this is the copy that belongs to one model or fit.
+    _owned = False
+    _estimate: Any = None
+    _n_shrunk = 0
+    _independent = False
+    #: Whether it has groups within the clusters, whose rows may then share a time.
+    _nested = False
+    #: Whether it can weight the cut points so that a slightly wrong model drifts.
+    _leans_on_the_model = True
+    #: Whether the estimate depends on the responses alone, and not on a regression.
+    _from_tables = False
+
+    def __init__(self) -> None:
+        self.cov_adjust: list[int] = []
+        self.cov_nearest_method = "clipped"
+
+    @property
+    def _pooled(self) -> bool:
+        """Whether the clusters have no order."""
+        return False
+
+    @property
+    def _needs_order(self) -> bool:
+        """Whether the estimate depends on which occasion is the earlier."""
+        return False
+
+    @property
+    def _follows_occasions(self) -> bool:
+        """Whether the odds ratios of a pair of responses depend on their occasions."""
+        return self._needs_order
+
+    @property
+    def _needs_shared_times(self) -> bool:
+        """Whether the structure has something for each pair of occasions."""
+        return False
+
+    @property
+    def _takes_any_size(self) -> bool:
+        """Whether all pairs are alike, so that no weight matrix need be formed whole."""
+        return self._independent or self._pooled
+
+    @property
+    def _holds_rows(self) -> bool:
+        """Whether a model's copy has something for each row, so cannot serve a table."""
+        return self._nested
+
+    @property
+    def _takes_long_scales(self) -> bool:
+        """Whether the structure needs no table of the categories."""
+        return not self._leans_on_the_model or self._independent
+
+    def _check(self, sample: Sample, ordinal: bool) -> None:
+        """Refuse a model that the structure does not suit."""
+        self._refuse_overrides("To define a structure, subclass statsmodels_lor.LORCustom.")
+        panel = sample.panel
+        if sample.long and not self._takes_long_scales:
+            raise limits.too_long(len(sample.categories), LONGER_SCALES)
+        if not (self._nested or self._takes_any_size):
+            panel.refuse_ties()
+        if self._needs_shared_times and panel.timed:
+            limits.check_occasions(len(panel.occasions), panel.clusters.n_responses)
+        if self._needs_order and not panel.ordered:
+            raise ValueError(
+                f"{self!r} depends on which occasion is earlier, but time holds text. "
+                "Use numbers, dates or an ordered categorical."
+            )
+        if not self._takes_any_size:
+            largest = int(panel.clusters.sizes.argmax())
+            size = int(panel.clusters.sizes[largest])
+            name = label(panel.groups[largest])
+            limits.check_cluster_size(name, size, self._largest_cluster(sample), ordinal)
+
+    def _largest_cluster(self, sample: Sample) -> int:
+        """The most responses whose weight matrix is formed whole."""
+        return largest_whole(len(sample.categories))
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._estimate, self._owned, self._n_shrunk = None, True, 0
+
+    def _prepared(
+        self: A, sample: Sample, lookup: Lookup, namespace: Mapping[str, object]
+    ) -> A:
+        """A blank copy that holds whatever it needs from a model's data."""
+        return self._blank()
+
+    def _for_rows(self: A, rows: IntArray | slice) -> A:
+        """A model's copy, as the ``cov_struct`` of a model for some of the same rows."""
+        return self
+
+    def _without_data(self: A) -> A:
+        return self
+
+    def _show(self: A, fitted: A) -> None:
+        """Show a fit's estimate on the user's instance, unless that is another's copy."""
+        if not self._owned:
+            self._estimate, self._n_shrunk = fitted._estimate, fitted._n_shrunk
+            self.model = fitted.model
+
+    def _solve(
+        self: A, task: Task, observed: Sample | None, planned: Sample
+    ) -> tuple[A, MultinomialEquations, Solution]:
+        """The fitted structure, the equations under it, and their solution.
+
+        The structure is estimated from the ``observed`` rows, or without them keeps its
+        estimate. The equations have the ``planned`` rows, which under dropout are more.
+        """
+        raise NotImplementedError
+
+    def _reweighted(
+        self: A, sample: Sample, equations: MultinomialEquations, start: FloatArray
+    ) -> A:
+        """A copy with the estimate from the rows of some equations, under other weights."""
+        raise NotImplementedError
+
+    def _joint(
+        self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
+    ) -> JointDistribution | Shift | None:
+        """What makes the weight matrices under the estimate, or None for independence."""
+        raise NotImplementedError
+
+    def _doubts(self) -> tuple[list[str], str]:
+        """Notes on an estimate that may cost efficiency alone, and advice about them."""
+        raise NotImplementedError
+
+    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
+        """Give one warning, for the estimate's doubts and any objections to it."""
+        notes, advice = self._doubts()
+        if objections:
+            warn(" ".join([*objections, *notes]), EstimationWarning)
+        elif notes:
+            harmless = "This alone does not bias the coefficients."
+            warn(" ".join([*notes, harmless, advice]).strip(), EstimationWarning)
+
+    @property
+    def _n_params(self) -> int:
+        """How many parameters were estimated."""
+        raise NotImplementedError
+
+    def _burden(self, sample: Sample) -> float:
+        """How many odds ratios, one to a pair of occasions, would bias a fit as much."""
+        raise NotImplementedError
+
+    @property
+    def _result(self) -> Any:
+        if self._estimate is None:
+            raise AttributeError(
+                f"{self!r} has not been fitted. Fit a model, and use results.cov_struct."
+            )
+        return self._estimate
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{k}={v!r}" for k, v in self._option_values().items())
+        return f"{type(self).__name__}({options})"
+
+
+def check_structure(structure: object) -> Association:
+    """A user's ``cov_struct``, if it is one for multinomial responses."""
+    if not isinstance(structure, Association):
+        raise TypeError(
+            "cov_struct must be an instance of a local odds ratio structure, such as "
+            "LORUniform() or LORIndependence(), or SharedShift() or "
+            f"GlobalOddsRatioModel(); not {structure!r}."
+        )
+    return structure

@@ -1,1 +1,0 @@
-"""How a survey was drawn, and the covariance that follows from that."""

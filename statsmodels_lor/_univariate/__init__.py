@@ -1,1 +1,0 @@
-"""The models for single responses, and their results."""
