@@ -3,11 +3,10 @@
 from . import diagnostics, graphics, planning, simulation
 from ._data import pickles as _pickles
 from ._data.link_argument import Link
-from ._dropin import twin as _twin  # noqa: F401  (It fits the stock models.)
+from ._dropin import native_model as _twin  # noqa: F401  (It fits the stock models.)
 from ._missing.impute import Imputations, impute
 from ._missing.missing_patterns import missing_patterns, plot_missing_patterns
-from ._missing.pool import pool
-from ._missing.pooling import PooledResults
+from ._missing.pooling import PooledResults, pool
 from ._missing.rubin import PooledEstimates
 from ._missing.tipping_point import TippingPoint
 from ._model.formula_api import nominal_gee, ordinal_gee
@@ -99,7 +98,7 @@ _pickles.alias(
     {
         "_data.design": "_data.formula_design",
         "_inference.tables": "_results.summary_tables",
-        "_marginal.distributions": "_core.marginal.distributions",
+        "_marginal.distributions": "_core.marginal.links",
         "_marginal.links": "_core.marginal.links",
         "_marginal.predictor": "_core.marginal.predictor",
         "_models.covariates": "_data.covariates",

@@ -15,20 +15,22 @@ from tests.helpers import ROOT, load
 PACKAGE = ROOT / "statsmodels_lor"
 LAYERS = [
     {"_typing"},
-    {"_linalg", "_progress"},
-    {"_marginal", "_association"},
-    {"_estimation"},
+    {"_progress"},
+    {"_core"},
     {"_messages", "_support"},
+    {"_notes"},
     {"_data"},
-    {"_fitting"},
-    {"_stock", "_dropout", "_survey"},
-    {"_structures", "_specification"},
-    {"_inference"},
-    {"_effects"},
-    {"_imputation"},
-    {"_multinomial", "_univariate"},
+    {"_compat"},
+    {"_fit"},
+    {"_sampling"},
+    {"_structures"},
+    {"_results"},
+    {"_single"},
+    {"_model"},
+    {"_dropin"},
+    {"_missing"},
     {"graphics", "simulation"},
-    {"diagnostics", "planning", "_missing"},
+    {"diagnostics", "planning"},
     {"__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -63,7 +65,7 @@ def test_imports_point_down(module):
     folders = {other[0] for other in inner} - {module[0]}
     assert all(LEVEL[name] < LEVEL[module[0]] for name in folders)
     assert "statsmodels_lor" not in outer
-    if LEVEL[module[0]] <= LEVEL["_estimation"]:
+    if LEVEL[module[0]] <= LEVEL["_core"]:
         assert not outer & {"pandas", "statsmodels", "patsy"}
 
 

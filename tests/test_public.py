@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-from statsmodels_lor._structures.options import Structure
+from statsmodels_lor._structures.base import Structure
 from tests import signatures
 from tests.helpers import ROOT
 

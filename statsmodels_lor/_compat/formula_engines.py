@@ -13,8 +13,7 @@ from .._data import library_internals
 from .._data.formula import BoundFormula
 from .._data.formula_design import Design, Factor, Term, learn_design
 from .._data.intercept import INTERCEPT, terms_by_name
-from .._data.namespace import caller_namespace, names_in
-from .._data.variables import Variables, table_rows
+from .._data.namespace import Variables, caller_namespace, names_in, table_rows
 from .._typing import FloatArray, IntArray
 
 

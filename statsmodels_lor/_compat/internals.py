@@ -13,35 +13,11 @@ import statsmodels
 from statsmodels.base.data import handle_data
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
-from statsmodels.genmod.families import links
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
-from .._core.marginal.distributions import DISTRIBUTIONS, Distribution, Tails
-from .._data.columns import as_frame, by_parameter, is_table
+from .._data.columns import as_frame, is_table
 from .._typing import BoolArray, FloatArray
 from .formula_engines import description_in
-
-
-def link_distribution(link: Any) -> Distribution:
-    """The distribution behind a statsmodels link for probabilities."""
-    for kind, name in [
-        (links.Probit, "probit"),
-        (links.Cauchy, "cauchit"),
-        (links.CLogLog, "cloglog"),
-        (links.LogLog, "loglog"),
-        (links.Logit, "logit"),
-    ]:
-        if isinstance(link, kind) and type(link).inverse is kind.inverse:
-            return DISTRIBUTIONS[name]
-    frozen = getattr(link, "dbn", None)
-
-    def tails(x: FloatArray) -> Tails:
-        lower = link.inverse(x)
-        upper = 1 - lower if frozen is None else frozen.sf(x)
-        return lower, upper, link.inverse_deriv(x)
-
-    name = getattr(getattr(frozen, "dist", frozen), "name", type(link).__name__)
-    return Distribution(f"inverse {name}", tails, link)
 
 
 def replace_start(model: GEE, start: Callable[[], FloatArray]) -> None:
@@ -140,29 +116,6 @@ def model_data(
         if labels is None
         else _StandIn(find_labels=labels, **attributes)
     )
-
-
-def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
-    """(L, R) of ``L @ params = R`` from any form that statsmodels' tests take."""
-    if isinstance(hypothesis, str):
-        hypothesis = hypothesis.replace("`", "")  # formulaic's way to quote a name
-    if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
-        lhs = np.atleast_2d(
-            np.asarray(by_parameter(hypothesis[0], names, "The restriction"), float)
-        )
-        rhs = np.asarray(hypothesis[1], float).ravel()
-        hypothesis = lhs, np.repeat(rhs, len(lhs)) if rhs.size == 1 else rhs
-    elif hasattr(hypothesis, "to_numpy"):
-        hypothesis = by_parameter(hypothesis, names, "The restriction").to_numpy()
-    try:
-        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError) as error:
-        raise ValueError(
-            f"Cannot read the restriction: {error}\nGive text in the parameter names, a "
-            f"matrix with {len(names)} columns, or a (matrix, values) pair. The "
-            f"parameters are {', '.join(names)}."
-        ) from None
-    return parsed.coefs, parsed.constants[:, 0]
 
 
 def wald_machinery(

@@ -24,7 +24,7 @@ from .formula import BoundFormula
 from .formula_design import Design, learn_design
 from .intercept import INTERCEPT, absorbed_columns
 from .limits import check_parameters
-from .variables import Variables
+from .namespace import Variables
 
 
 @dataclass(frozen=True)

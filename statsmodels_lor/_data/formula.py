@@ -15,8 +15,7 @@ from .._messages import listing, suggestion
 from .._typing import BoolArray
 from . import library_internals
 from .columns import as_series, check_rows, named_column
-from .namespace import names_in, with_quoted_names
-from .variables import Variables, evaluate, gaps_in
+from .namespace import Variables, evaluate, gaps_in, names_in, with_quoted_names
 
 
 def parse(formula: Any) -> Any:

@@ -31,9 +31,9 @@ from .limits import (
     count_distinct,
     looks_continuous,
 )
+from .namespace import Variables, evaluate, gaps_in, table_copies, table_rows
 from .storage import portable
 from .suspect_values import Misread, numbers_as_text
-from .variables import Variables, evaluate, gaps_in, table_copies, table_rows
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _MOST_ENTRIES = 2e9

@@ -35,9 +35,8 @@ from .formula import BoundFormula
 from .groups import one_label
 from .labels import code_response
 from .missed_visits import MissedVisits
-from .namespace import caller_namespace
+from .namespace import Variables, caller_namespace, copies_of, table_rows
 from .sample import Panel, Sample, complete_rows, make_panel
-from .variables import Variables, copies_of, table_rows
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._core.equations.cut_points import MAX_CATEGORIES
+from .._core.equations.blocks import MAX_CATEGORIES
 from .._typing import FloatArray, IntArray
 
 MAX_LONG_SCALE = 500

@@ -1,19 +1,48 @@
 """From the ``link`` argument to a link: a name, a statsmodels link, or a user's own."""
 
 from abc import ABC, abstractmethod
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from statsmodels.genmod.families import links
 from statsmodels.genmod.families import links as stock_links
 
-from .._compat.internals import link_distribution
-from .._core.marginal.distributions import DISTRIBUTIONS
-from .._core.marginal.links import LINKS, CumulativeLink, GivenLink, MultinomialLink
+from .._core.marginal.links import (
+    DISTRIBUTIONS,
+    LINKS,
+    CumulativeLink,
+    Distribution,
+    GivenLink,
+    MultinomialLink,
+    Tails,
+)
 from .._messages import flag, one_of
 from .._typing import FloatArray
 
 _OTHER_NAMES = {"acl": "adjacent", "bcl": "baseline"}
 _STEP = 1e-5
+
+
+def link_distribution(link: Any) -> Distribution:
+    """The distribution behind a statsmodels link for probabilities."""
+    for kind, name in [
+        (links.Probit, "probit"),
+        (links.Cauchy, "cauchit"),
+        (links.CLogLog, "cloglog"),
+        (links.LogLog, "loglog"),
+        (links.Logit, "logit"),
+    ]:
+        if isinstance(link, kind) and type(link).inverse is kind.inverse:
+            return DISTRIBUTIONS[name]
+    frozen = getattr(link, "dbn", None)
+
+    def tails(x: FloatArray) -> Tails:
+        lower = link.inverse(x)
+        upper = 1 - lower if frozen is None else frozen.sf(x)
+        return lower, upper, link.inverse_deriv(x)
+
+    name = getattr(getattr(frozen, "dist", frozen), "name", type(link).__name__)
+    return Distribution(f"inverse {name}", tails, link)
 
 
 class Link(ABC):

@@ -10,11 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from .._core.association.shift_correlations import ShiftLayout
 from .._core.clusters import Clusters, positions
 from .._messages import label, one_of
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import missing_rows, take
-from .labels import code_groups, code_occasions, code_response
+from .labels import code_groups, code_occasions, code_response, elapsed
 from .limits import (
     MAX_OCCASIONS,
     ONLY_CUMULATIVE,
@@ -218,3 +219,15 @@ def layout_of(cluster: IntArray, time: NDArray[Any]) -> Clusters:
         order = np.argsort(occasion, kind="stable")
         occasion[order] = positions(cluster[order])
     return Clusters(cluster, occasion)
+
+
+def shift_layout(
+    sample: Sample, fading: bool, groups: IntArray | None = None
+) -> ShiftLayout:
+    """The clusters of a sample, any (columns, rows) groups within them, and its times."""
+    clusters = sample.panel.clusters
+    levels = (
+        clusters.cluster[None] if groups is None else np.vstack([clusters.cluster, groups])
+    )
+    times = elapsed(sample.panel.occasions)[0][clusters.occasion] if fading else None
+    return ShiftLayout(levels, times)

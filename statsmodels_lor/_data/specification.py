@@ -7,18 +7,42 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
-from .._compat import internals
-from .._core.equations.cut_points import MAX_CATEGORIES
+from .._core.equations.blocks import MAX_CATEGORIES
 from .._core.marginal.links import MultinomialLink
 from .._core.marginal.predictor import Slots
 from .._messages import label, listing, suggestion
 from .._typing import BoolArray, FloatArray, State
 from . import storage
+from .columns import by_parameter
 from .covariates import Columns
 from .formula import term_key
 from .intercept import INTERCEPT
 from .link_argument import LinkChoice, make_link
+
+
+def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    """(L, R) of ``L @ params = R`` from any form that statsmodels' tests take."""
+    if isinstance(hypothesis, str):
+        hypothesis = hypothesis.replace("`", "")  # formulaic's way to quote a name
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
+        lhs = np.atleast_2d(
+            np.asarray(by_parameter(hypothesis[0], names, "The restriction"), float)
+        )
+        rhs = np.asarray(hypothesis[1], float).ravel()
+        hypothesis = lhs, np.repeat(rhs, len(lhs)) if rhs.size == 1 else rhs
+    elif hasattr(hypothesis, "to_numpy"):
+        hypothesis = by_parameter(hypothesis, names, "The restriction").to_numpy()
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read the restriction: {error}\nGive text in the parameter names, a "
+            f"matrix with {len(names)} columns, or a (matrix, values) pair. The "
+            f"parameters are {', '.join(names)}."
+        ) from None
+    return parsed.coefs, parsed.constants[:, 0]
 
 
 def reference_position(reference: Any, categories: pd.Index) -> int:
@@ -54,7 +78,7 @@ def specific_columns(nonparallel: Any, columns: Columns) -> BoolArray:
 
 
 def check_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
-    lhs, rhs = internals.linear_hypothesis(constraint, names)
+    lhs, rhs = linear_hypothesis(constraint, names)
     if not (np.isfinite(lhs).all() and np.isfinite(rhs).all()):
         raise ValueError("The constraint must hold finite numbers.")
     if np.linalg.matrix_rank(lhs) < len(lhs):

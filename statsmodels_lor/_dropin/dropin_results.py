@@ -15,6 +15,7 @@ from statsmodels.graphics.utils import create_mpl_ax
 
 from .._compat import internals
 from .._compat.text_tables import TextSummary, like
+from .._data import specification
 from .._fit.fit_state import FitState
 from .._messages import listing, undiscarded, whole
 from .._support import members
@@ -119,7 +120,7 @@ class _Results(stock.GEEResults):
         lone = cov_p is None and effective_df.lone.size
         if not (lone or by_t):
             return getattr(super(), name)(hypothesis, cov_p, **options)
-        hypothesis = internals.linear_hypothesis(hypothesis, self.model.exog_names)
+        hypothesis = specification.linear_hypothesis(hypothesis, self.model.exog_names)
         rows = hypothesis[0] @ coordinates.basis
         lost = np.array((effective_df.loses if single else effective_df.loses_any)(rows))
         if by_t and (single or not (lone and lost)):

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
-from .._compat import internals
 from .._core.association.joint import JointDistribution
 from .._core.association.shift_correlations import Shift
 from .._core.equations.multinomial import MultinomialEquations, Regression
@@ -22,6 +21,7 @@ from .._core.marginal.coding import ResponseCoding
 from .._core.marginal.links import BaselineLink, CumulativeLink, MultinomialLink
 from .._core.marginal.predictor import Slots
 from .._core.stacks import solve_lower
+from .._data import link_argument
 from .._data.sample import Sample, make_sample
 from .._fit.checks.estimability import build_equations
 from .._typing import FloatArray, IntArray
@@ -46,7 +46,7 @@ class Host:
         self._recoding = np.eye(width + 1, width)
         self.link: MultinomialLink
         if self._ordinal:
-            distribution = internals.link_distribution(model.family.link)
+            distribution = link_argument.link_distribution(model.family.link)
             self.link = CumulativeLink(width + 1, distribution, reverse=True)
             self._recoding = np.eye(width + 1, width, -1) - self._recoding
         else:

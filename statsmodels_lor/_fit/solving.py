@@ -13,7 +13,6 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
-from .. import _progress
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
 from .._core.association.plackett import PairDesign
 from .._core.association.shift_correlations import Shift
@@ -24,7 +23,6 @@ from .._core.equations.solver import Solution, solve
 from .._core.equations.weight_matrix import FLOORS
 from .._data.columns import by_parameter
 from .._messages import between, listing, warn, whole
-from .._single.ordinary_equations import Correlation, OrdinaryEquations
 from .._typing import FloatArray
 from .checks.estimability import InvalidStart, check_separation, independence_fit
 
@@ -32,7 +30,6 @@ from .checks.estimability import InvalidStart, check_separation, independence_fi
 _ROUGH_START, _CLOSE_START = 0.4, 0.05
 # A shared shift is estimated at its start, so the result depends on that a little.
 _EXACT_START = 1e-4
-_INNER_MAXITER = 30
 # Data of so many rows get their first steps from one row in so many: a prime, so that
 # every occasion has its turn.
 _LARGE, _THINNING = 20_000, 11
@@ -204,38 +201,6 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
         ) from None
     check_separation(task.independent, task.names, both.solution)
     return both
-
-
-@_progress.task("Fitting", "passes")
-def solve_ordinary(
-    equations_at: Callable[[FloatArray], OrdinaryEquations],
-    update: Callable[[OrdinaryEquations, FloatArray], Correlation | None],
-    params: FloatArray,
-    control: SolverOptions,
-) -> tuple[OrdinaryEquations, Solution]:
-    """Solve under independence, then update the correlation and solve again in turn."""
-    equations = equations_at(params)
-    solution = iterate(equations, equations.locate(params), control)
-    if not solution.converged:
-        return equations, solution
-    inner = SolverOptions(_INNER_MAXITER, control.ctol)
-    for _ in range(control.maxiter):
-        # New coordinates keep the steps well scaled when the Jacobian changes.
-        old = equations.coordinates
-        params = old.params(solution.coords)
-        equations = equations_at(params)
-        change = np.linalg.solve(old.basis, equations.coordinates.basis)
-        solution.iterates = [equations.locate(old.params(w)) for w in solution.iterates]
-        solution.scores = [score @ change for score in solution.scores]
-        start = equations.locate(params)
-        equations.correlation = update(equations, start)
-        latest = iterate(equations, start, inner)
-        settled = len(latest.iterates) == 1
-        solution = Solution.continued(solution, latest)
-        if settled or not solution.converged:
-            return equations, solution
-    solution.converged = False
-    return equations, solution
 
 
 def _boundary_advice(equations: MultinomialEquations) -> str:

@@ -1,7 +1,7 @@
-"""The pooled results of the fits to several imputations."""
+"""`pool`, and the pooled results of the fits to several imputations."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,18 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._compat import internals
-from .._data import pickles, storage
+from .._data import pickles, specification, storage
 from .._data.intercept import INTERCEPT
 from .._messages import label
 from .._results.base_results import BaseResults, coding_of, terms_of_results, view_of
+from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects
 from .._results.nested_tests import ComparisonResult, Wald
 from .._results.pairwise import pairwise
 from .._results.summary_tables import Report, coefficient_table, facts_table
 from .._support.members import Unsupported
 from .._typing import FloatArray, State
-from . import pooled_combinations
+from . import rubin
 from .rubin import PooledEstimates, check_alike, facts_of
 
 
@@ -71,9 +72,7 @@ class PooledResults(PooledEstimates):
         self.fits, self._notes = list(fits), list(notes)
         names = pd.Index(self.fits[0].model.exog_names, name="name")
         unit, zeros = np.eye(len(names)), np.zeros(len(names))
-        super().__init__(
-            [pooled_combinations.of_fit(fit, unit, zeros, names) for fit in fits]
-        )
+        super().__init__([rubin.of_fit(fit, unit, zeros, names) for fit in fits])
 
     def _first(self, name: str) -> BaseResults:
         """The first fit, for a method that only this package's results have."""
@@ -112,14 +111,12 @@ class PooledResults(PooledEstimates):
     # Tests.
 
     def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
-        return internals.linear_hypothesis(r_matrix, list(self.params.index))
+        return specification.linear_hypothesis(r_matrix, list(self.params.index))
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test hypotheses one at a time, as `MultinomialLORGEEResults.t_test` does."""
         lhs, rhs = self._hypothesis(r_matrix)
-        found = PooledEstimates(
-            [pooled_combinations.of_fit(fit, lhs, rhs) for fit in self.fits]
-        )
+        found = PooledEstimates([rubin.of_fit(fit, lhs, rhs) for fit in self.fits])
         values, se, df = (np.asarray(v) for v in (found.predicted, found.se, found.df))
         statistic = values / np.where(se > 0, se, np.nan)
         return ContrastResults(effect=values + rhs, t=statistic, sd=se, df_denom=df)
@@ -140,11 +137,11 @@ class PooledResults(PooledEstimates):
         """
         if r_matrix is None:
             return super().wald_test()
-        return pooled_combinations.joint_test(self.fits, *self._hypothesis(r_matrix)).test
+        return rubin.joint_test(self.fits, *self._hypothesis(r_matrix)).test
 
     def _test_zero(self, positions: list[int]) -> Wald:
         rows = np.eye(len(self.params))[positions]
-        return pooled_combinations.joint_test(self.fits, rows, np.zeros(len(rows)))
+        return rubin.joint_test(self.fits, rows, np.zeros(len(rows)))
 
     def wald_test_null(self) -> ComparisonResult:
         """Test that no covariate matters."""
@@ -206,7 +203,7 @@ class PooledResults(PooledEstimates):
         if options["at"] == "all":
             mean = np.mean([one.margeff for one in each], axis=0)
             return MarginalEffects(first._spec, mean, None, None, **options)
-        found = PooledEstimates([pooled_combinations.of_effects(one) for one in each])
+        found = PooledEstimates([rubin.of_effects(one) for one in each])
         effects, df = (np.reshape(v.to_numpy(), shape) for v in (found.predicted, found.df))
         influence = found._error.values.reshape(*shape, -1)
         return MarginalEffects(first._spec, effects, influence, df, **options)
@@ -286,3 +283,95 @@ class PooledResults(PooledEstimates):
     def __setstate__(self, state: State) -> None:
         super().__setstate__(storage.current(state))
         self.fits, self._notes = state["fits"], state["notes"]
+
+
+def _stock_facts(model: Any) -> dict[str, Any]:
+    """Which weights and offsets another model has. Their values may be imputed."""
+    facts = {}
+    for name, neutral in [
+        ("weights", 1),
+        ("freq_weights", 1),
+        ("var_weights", 1),
+        ("offset", 0),
+    ]:
+        values = getattr(model, name, None)
+        facts[name] = values is not None and bool(np.any(np.asarray(values) != neutral))
+    return facts
+
+
+def _facts(one: Any) -> dict[str, Any]:
+    """What must be the same in every imputation."""
+    if isinstance(one, PooledEstimates):
+        raise ValueError("These are already pooled. Pool all the imputations in one call.")
+    if isinstance(one, Estimates):
+        return {"kind": "Estimates"} | facts_of(one)
+    if not all(hasattr(one, name) for name in ("params", "cov_params", "model")):
+        raise TypeError(f"pool takes results or Estimates, not {type(one).__name__}.")
+    model, family = one.model, getattr(one.model, "family", None)
+    return {
+        "kind": type(model).__name__,
+        "converged": getattr(one, "converged", True),
+        "response": model.endog_names,
+        "link": family and (type(family).__name__, type(family.link).__name__),
+        **(
+            view_of(one).definition()
+            if isinstance(one, BaseResults)
+            else _stock_facts(model)
+        ),
+        "parameters": list(model.exog_names),
+        "cov_type": getattr(one, "cov_type", None),
+    }
+
+
+def pool(imputations: Iterable[Any]) -> PooledEstimates:
+    r"""Combine the analyses of several imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    imputations : list of results or of Estimates
+        One for each imputation. Their rows may differ, as in a subgroup that an imputed
+        variable defines.
+
+    Returns
+    -------
+    PooledResults or PooledEstimates
+        For results, the pooled coefficients, with a summary, tests and predictions. For
+        estimates, the pooled ones, with every method of `Estimates`.
+
+    Raises
+    ------
+    ValueError
+        If the fits differ in their model, use of weights or covariance.
+
+    See Also
+    --------
+    PooledResults : What this returns for results.
+    impute : Imputes missed visits.
+
+    Notes
+    -----
+    With m imputations, a mean variance W and a variance S between the estimates, the total
+    is :math:`T = W + (1 + 1/m) S`. For :math:`\lambda = 1 - W / T` the degrees of freedom
+    are :math:`(m - 1) / \lambda^2`. If the fits use t with v degrees of freedom, their
+    inverse gains :math:`(v + 3) / (v (v + 1) (1 - \lambda))` (Barnard and Rubin). Ratios
+    are pooled on the log scale.
+
+    Examples
+    --------
+    >>> import statsmodels_lor as lor
+    >>> imputed = [lor.simulation.touloumis_scenario(2, 200, rng=k) for k in range(3)]
+    >>> fits = [lor.ordinal_gee("y ~ x1", "id", data).fit() for data in imputed]
+    >>> round(float(lor.pool(fits).params["x1"]), 1)
+    -1.7
+    """
+    if isinstance(imputations, dict) or not np.iterable(imputations):
+        raise TypeError("pool takes a list of results or Estimates.")
+    members = [internals.full_results(one) for one in imputations]
+    if len(members) < 2:
+        raise ValueError(f"Pooling needs at least two imputations, not {len(members)}.")
+    check_alike([_facts(one) for one in members])
+    return (
+        PooledEstimates(members)
+        if isinstance(members[0], Estimates)
+        else PooledResults(members)
+    )

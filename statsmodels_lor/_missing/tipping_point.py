@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _progress
-from .._compat.internals import linear_hypothesis
+from .._data.specification import linear_hypothesis
 from .._messages import between, label
 from .._results.axes import axes, text
 from .._results.effects.estimates import Estimates, info_of

@@ -12,8 +12,7 @@ from .._compat import internals
 from .._data.intake import Observations
 from .._data.namespace import caller_namespace
 from .._data.specification import Specification
-from .._sampling.dropout.dropout_model import DropoutResults
-from .._sampling.dropout.scheme import dropout_of
+from .._sampling.dropout.dropout_model import DropoutResults, dropout_of
 from .._structures.base import Association, check_structure
 from .._support.members import FULL_MODEL, unsupported
 from .._typing import FloatArray, IntArray

@@ -1,11 +1,16 @@
 """The safer associations with which a multinomial fit is compared, to see if it drifted."""
 
-from .._data.sample import Sample
-from .._fit.checks.association_bias import simple_structure
+from .._data.sample import Sample, shift_layout
+from .._fit.checks.association_bias import (
+    follows_sorting,
+    is_too_rich,
+    simple_structure,
+    sorted_by_response,
+    too_rich,
+)
 from .._fit.checks.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
 from .._fit.solving import Task
 from .._structures.base import Association
-from .._structures.nested_groups import shift_layout
 from .._typing import FloatArray
 
 _NOT_EXACT = (
@@ -14,6 +19,19 @@ _NOT_EXACT = (
     "formula leaves out. Use cov_struct={}, or mend the model; see "
     "diagnostics.proportional_odds_test."
 )
+
+
+def objections(
+    structure: Association, sample: Sample, ordinal: bool, exog: FloatArray
+) -> list[str]:
+    """Why a fitted structure may bias the coefficients, each with the way out."""
+    name, simple = type(structure).__name__, simple_structure(sample, ordinal)
+    found = []
+    if is_too_rich(structure._burden(sample), sample.n_paired):
+        found.append(too_rich(name, structure._n_params, sample.n_paired, simple))
+    if structure._follows_occasions and sorted_by_response(sample, exog):
+        found.append(follows_sorting(name, simple))
+    return found
 
 
 def references(

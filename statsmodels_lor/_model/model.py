@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
-from .._core.equations.cut_points import counted_parameters
+from .._core.equations.blocks import counted_parameters
 from .._data import limits, storage
 from .._data.counted_clusters import copies_of_rows, counted_response, repeated
 from .._data.covariates import FormulaCovariates
@@ -37,9 +37,8 @@ from .._fit.fit_options import FitOptions, bootstrap_options
 from .._fit.sampling_scheme import SamplingScheme
 from .._messages import checks_keywords, flag, whole
 from .._results.effects import prediction
-from .._sampling.dropout.dropout_model import Dropout
+from .._sampling.dropout.dropout_model import Dropout, scheme_of
 from .._sampling.dropout.fit_dropout import fit_dropout
-from .._sampling.dropout.scheme import scheme_of
 from .._sampling.survey.read_survey import (
     Survey,
     check_design,

@@ -14,9 +14,12 @@ from .. import _progress
 from .._compat import internals
 from .._core.clusters import Batch
 from .._core.covariance.sandwich import steps_without_each
-from .._core.equations.multinomial import SMALLEST_PROBABILITY, MultinomialEquations
+from .._core.equations.multinomial import (
+    SMALLEST_PROBABILITY,
+    MultinomialEquations,
+    multinomial_residuals,
+)
 from .._core.equations.nesting import LinearPredictor
-from .._core.equations.residuals import multinomial_residuals
 from .._core.marginal.coding import ResponseCoding
 from .._data.columns import take
 from .._data.formula import term_key
@@ -27,8 +30,14 @@ from .._data.sample import Sample
 from .._fit.resampling import Resampling
 from .._messages import listing
 from .._results.effects import prediction
-from .._results.fit_view import FitView, ModelView, NestingKey, TermDesign
-from .._results.refits import Terms, no_formula
+from .._results.fit_view import (
+    FitView,
+    ModelView,
+    NestingKey,
+    TermDesign,
+    Terms,
+    no_formula,
+)
 from .._structures.base import Association, check_structure
 from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray

@@ -13,14 +13,12 @@ from .. import _progress
 from .._core.equations.blocks import MOST_THREADS, allowed_threads
 from .._core.equations.multinomial import MultinomialEquations, Regression
 from .._core.equations.solver import Solution, solve
-from .._data.counted_clusters import written_out
-from .._data.identical import as_table, covariate_patterns
+from .._data.counted_clusters import as_table, covariate_patterns, written_out
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
 from .._data.specification import Specification
 from .._fit import solving
-from .._fit.checks.association_bias import objections
 from .._fit.checks.drift import check_drift
 from .._fit.checks.estimability import build_equations, separating
 from .._fit.checks.missingness import missed_visits_note
@@ -35,7 +33,7 @@ from .._structures.base import Association
 from .._structures.local_base import LocalOddsRatio
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray
-from .fit_checks import references
+from .fit_checks import objections, references
 from .refit import Refit
 
 _FINISHING_STEPS, _FINISHED = 8, 1e-10

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
 from .._core.covariance.estimators import COVARIANCES
-from .._data import pickles, storage
+from .._data import pickles, specification, storage
 from .._data.columns import by_parameter
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
@@ -22,8 +22,8 @@ from .._support.members import Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .fit_view import FitView
 from .nested_tests import Wald, wald
+from .p_values import critical_value, reference_distribution
 from .pairwise import Coding, pairwise
-from .reference import critical_value, reference_distribution
 from .summary_tables import Report, Table, coefficient_table
 
 
@@ -309,7 +309,7 @@ class BaseResults(GEEResults):
         statsmodels.stats.contrast.ContrastResults
             The tests.
         """
-        hypothesis = internals.linear_hypothesis(r_matrix, self.model.exog_names)
+        hypothesis = specification.linear_hypothesis(r_matrix, self.model.exog_names)
         cov_p = self._in_order(cov_p, "cov_p")
         rows, use_t = (
             self._state.coordinates.contrasts(hypothesis[0]),
@@ -351,7 +351,7 @@ class BaseResults(GEEResults):
         statsmodels.stats.contrast.ContrastResults
             The test.
         """
-        lhs, rhs = internals.linear_hypothesis(r_matrix, self.model.exog_names)
+        lhs, rhs = specification.linear_hypothesis(r_matrix, self.model.exog_names)
         rows = self._state.coordinates.contrasts(lhs)
         if cov_p is None and invcov is None:
             if rows.shape[1] < lhs.shape[1]:

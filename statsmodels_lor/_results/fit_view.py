@@ -1,15 +1,19 @@
 """The view of a fit that tests and diagnostics take, whatever model made it."""
 
+import contextlib
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
+from .._compat.formula_engines import terms_of
 from .._core.clusters import Batch
 from .._core.covariance.estimators import CovarianceInputs
 from .._core.equations.blocks import Coordinates, Equations, Totals
@@ -17,11 +21,46 @@ from .._core.equations.nesting import LinearPredictor
 from .._fit.fit_state import FitState
 from .._fit.resampling import Resampling
 from .._fit.sampling_scheme import SamplingScheme
-from .._support.features import Feature, Features, require
+from .._support.features import Feature, Features, features, refusal_of, require
 from .._typing import FloatArray, IntArray
-from .refits import Terms, no_terms
 
 V = TypeVar("V", bound="ModelView")
+
+
+class Terms(NamedTuple):
+    """The constant columns of a design, and the columns of each other term."""
+
+    constant: list[int]
+    others: dict[str, list[int]]
+
+    @classmethod
+    def of(cls, names: list[str], exog: FloatArray, description: Any = None) -> "Terms":
+        """From a formula engine's description of the columns, or else their names."""
+        constant = np.flatnonzero(np.ptp(exog, axis=0) == 0).tolist()
+        found = terms_of(description, names)
+        varying = {
+            name: [c for c in term if c not in constant] for name, term in found.items()
+        }
+        return cls(constant, {name: term for name, term in varying.items() if term})
+
+
+def no_terms() -> Exception:
+    return refusal_of(features(Feature.SINGLE_RESPONSE), Feature.TERM_REFITS)
+
+
+def no_formula() -> ValueError:
+    return ValueError(
+        "This needs the formula and the data frame of the fit. Build the model with "
+        "from_formula, and use the results as they were fitted, not loaded."
+    )
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the warnings of a refit, whose convergence the caller checks."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 class NestingKey(NamedTuple):

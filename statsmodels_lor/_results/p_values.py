@@ -1,17 +1,28 @@
-"""P-values and critical values for a family of two-sided tests."""
+"""Critical values and p-values, for one test or adjusted for a family of them."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
 from statsmodels.stats.multitest import multipletests
 
-from .._typing import FloatArray
+from .._messages import between
+from .._typing import DegreesOfFreedom, FloatArray
 
 ADJUSTMENTS = ("holm", "bonferroni", "tukey", "max_t")
 _POINTS, _POINTS_AT_ONCE, _BINS = 2**17, 2**12, 1000
+
+
+def reference_distribution(df: DegreesOfFreedom) -> Any:
+    """The normal distribution, or t with these degrees of freedom."""
+    return stats.norm if df is None else stats.t(df)
+
+
+def critical_value(alpha: float, df: DegreesOfFreedom) -> FloatArray:
+    """The two-sided critical value, in the shape of ``df``."""
+    return np.asarray(reference_distribution(df).isf(between("alpha", alpha, 0, 1) / 2))
 
 
 class MaxT(NamedTuple):

@@ -21,10 +21,10 @@ from .._fit.checks.association_bias import (
     sorted_responses,
     too_rich,
 )
-from .._fit.checks.estimability import check_response
 from .._messages import listing, warn, whole
-from .._structures.options import Structure
+from .._structures.base import Structure
 from .._typing import FloatArray, IntArray, State
+from .ordinary_equations import check_response
 from .statsmodels_gee import current_rows, times_by_cluster, warn_of_thin_terms
 
 MAX_VISITS = 2000

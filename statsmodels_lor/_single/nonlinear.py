@@ -26,8 +26,8 @@ from .._messages import checks_keywords, listing, one_of
 from .._typing import BoolArray, FloatArray
 from .growth_curves import CURVES
 from .ordinary_equations import OrdinaryEquations, Predictor, numeric_jacobian
-from .responses import Responses
 from .single_model import OrdinaryModel
+from .single_view import Responses
 from .working_correlation import WorkingCorrelation
 
 Function = Callable[[FloatArray, Any], ArrayLike]

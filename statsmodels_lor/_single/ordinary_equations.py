@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from statsmodels.genmod import families
 
 from .._core.clusters import Batch, Clusters
 from .._core.equations.blocks import Block, Coordinates, Equations, InvalidMean
@@ -19,6 +20,9 @@ _DIFFERENCE = 2e-5
 Correlation = Callable[[Batch, FloatArray], FloatArray]
 #: Every row's linear predictor (rows,) and its Jacobian (rows, p), at some parameters.
 Predictor = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+
+#: The families whose scale is one unless the user says otherwise.
+UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
 
 
 class MeanLink(Protocol):
@@ -158,3 +162,39 @@ class OrdinaryEquations(Equations):
         if not (factor[-1, -1] > 0).all():
             raise InvalidMean
         return Block(batch, system, Dense(factor))
+
+
+def ordinary_residuals(
+    kind: str,
+    family: Family,
+    endog: FloatArray,
+    mean: FloatArray,
+    weights: FloatArray | None,
+) -> FloatArray:
+    """The residuals of single responses, for a scale of one."""
+    if kind == "pearson":
+        unweighted = (endog - mean) / np.sqrt(family.variance(mean))
+    else:
+        unweighted = family.resid_dev(endog, mean)
+    return unweighted if weights is None else unweighted * np.sqrt(weights)
+
+
+def mean_bounds(family: families.Family) -> tuple[float, float]:
+    """The range of the means of an ordinary family."""
+    if isinstance(family, families.Gaussian):
+        return -np.inf, np.inf
+    return 0.0, 1.0 if isinstance(family, families.Binomial) else np.inf
+
+
+def check_response(family: families.Family, endog: FloatArray) -> None:
+    """Refuse a response that an ordinary family does not allow."""
+    low, high = mean_bounds(family)
+    positive = isinstance(family, families.Gamma | families.InverseGaussian)
+    if endog.min() < low or endog.max() > high or (positive and endog.min() == 0):
+        allowed = "be positive" if positive else "not be negative"
+        allowed = "be 0 or 1, or a proportion" if high == 1 else allowed
+        raise ValueError(
+            f"The response runs from {endog.min():g} to {endog.max():g}, which the "
+            f"{type(family).__name__} family does not allow: it must {allowed}. Recode it, "
+            "or choose another family."
+        )

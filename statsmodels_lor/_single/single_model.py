@@ -2,42 +2,84 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct, Independence
 
+from .. import _progress
 from .._compat import internals
+from .._core.equations.solver import Solution
 from .._data import storage
 from .._data.intercept import INTERCEPT
 from .._fit import solving
 from .._fit.checks.drift import check_drift
-from .._fit.checks.estimability import (
-    UNIT_SCALE,
-    check_response,
-    mean_bounds,
-    naming_collinear,
-)
+from .._fit.checks.estimability import naming_collinear
 from .._fit.conclusion import FitLabels, conclude
 from .._fit.fit_options import FitOptions
 from .._fit.sampling_scheme import SamplingScheme
+from .._fit.solving import (
+    SolverOptions,
+    iterate,
+)
 from .._messages import between, checks_keywords, undiscarded, whole
-from .._sampling.dropout.dropout_model import DropoutResults
-from .._sampling.dropout.scheme import dropout_of, scheme_of
+from .._sampling.dropout.dropout_model import DropoutResults, dropout_of, scheme_of
 from .._support.features import Feature, features, require
 from .._typing import FloatArray, State
-from .ordinary_equations import OrdinaryEquations, Predictor
-from .references import references
-from .responses import Responses
+from .ordinary_equations import (
+    UNIT_SCALE,
+    Correlation,
+    OrdinaryEquations,
+    Predictor,
+    check_response,
+    mean_bounds,
+)
 from .single_results import OrdinaryGEEResults
+from .single_view import Responses, references
 from .working_correlation import WorkingCorrelation
+
+_INNER_MAXITER = 30
 
 _AT_BOUNDARY = (
     "the means reached the edge of the family's range. Check for separation, or try "
     "other start_params or another link."
 )
+
+
+@_progress.task("Fitting", "passes")
+def solve_ordinary(
+    equations_at: Callable[[FloatArray], OrdinaryEquations],
+    update: Callable[[OrdinaryEquations, FloatArray], Correlation | None],
+    params: FloatArray,
+    control: SolverOptions,
+) -> tuple[OrdinaryEquations, Solution]:
+    """Solve under independence, then update the correlation and solve again in turn."""
+    equations = equations_at(params)
+    solution = iterate(equations, equations.locate(params), control)
+    if not solution.converged:
+        return equations, solution
+    inner = SolverOptions(_INNER_MAXITER, control.ctol)
+    for _ in range(control.maxiter):
+        # New coordinates keep the steps well scaled when the Jacobian changes.
+        old = equations.coordinates
+        params = old.params(solution.coords)
+        equations = equations_at(params)
+        change = np.linalg.solve(old.basis, equations.coordinates.basis)
+        solution.iterates = [equations.locate(old.params(w)) for w in solution.iterates]
+        solution.scores = [score @ change for score in solution.scores]
+        start = equations.locate(params)
+        equations.correlation = update(equations, start)
+        latest = iterate(equations, start, inner)
+        settled = len(latest.iterates) == 1
+        solution = Solution.continued(solution, latest)
+        if settled or not solution.converged:
+            return equations, solution
+    solution.converged = False
+    return equations, solution
 
 
 class OrdinaryModel(ABC):
@@ -166,7 +208,7 @@ class OrdinaryModel(ABC):
         start = solving.checked_start(start_params, self.exog_names)
 
         correlation = self._correlation(self.cov_struct)
-        equations, solution = solving.solve_ordinary(
+        equations, solution = solve_ordinary(
             self._equations_at,
             correlation.update,
             self._start() if start is None else start,

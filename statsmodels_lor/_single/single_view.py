@@ -3,29 +3,76 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Collection
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
-from .._core.clusters import Batch
-from .._core.equations.residuals import ordinary_residuals
+from .._core.clusters import Batch, Clusters
+from .._data import storage
 from .._data.intercept import INTERCEPT
-from .._fit.checks.estimability import UNIT_SCALE
+from .._fit.checks.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
 from .._fit.fit_state import FitState
 from .._messages import listing
-from .._results.fit_view import FitView, NestingKey, TermDesign
-from .._results.refits import no_terms
+from .._results.fit_view import FitView, NestingKey, TermDesign, no_terms
 from .._support.features import Feature, Features, features
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray, IntArray, State
 from .correlations import too_many_correlations
-from .ordinary_equations import OrdinaryEquations
-from .responses import Responses
+from .ordinary_equations import UNIT_SCALE, OrdinaryEquations, ordinary_residuals
 from .working_correlation import count_parameters, deleted_steps
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The rows that have a response.
+
+    ``exog`` is a design matrix, or whatever a nonlinear predictor takes. Such a model has
+    a ``time`` for each row, and one with dropout weights ``times`` for its occasions.
+    """
+
+    endog: FloatArray
+    exog: Any
+    clusters: Clusters
+    groups: pd.Index
+    index: pd.Index
+    offset: FloatArray | None = None
+    weights: FloatArray | None = None
+    time: NDArray[Any] | None = None
+    times: NDArray[Any] | None = None
+    #: Whether the user gave the times.
+    timed: bool = True
+
+    def state(self) -> State:
+        layout = {"cluster": self.clusters.cluster, "occasion": self.clusters.occasion}
+        others = {k: storage.pack(v) for k, v in vars(self).items() if k != "clusters"}
+        return layout | others
+
+    @classmethod
+    def from_state(cls, state: State) -> "Responses":
+        values = {name: storage.unpack(value) for name, value in state.items()}
+        return cls(
+            clusters=Clusters(values.pop("cluster"), values.pop("occasion")), **values
+        )
+
+
+def references(equations: OrdinaryEquations, timed: bool) -> list[DriftReference]:
+    """Independence, for equations with a correlation. ``timed`` rows are visits."""
+    sizes = equations.clusters.sizes
+    if equations.correlation is None or sizes.max() < 2:
+        return []
+    missed = timed and may_be_dropout(equations.clusters, equations.endog)
+    advice = NOT_INDEPENDENCE.format("Independence()")
+    return [
+        DriftReference(
+            "independence", equations.changed(correlation=None), advice, not missed
+        )
+    ]
 
 
 def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray:

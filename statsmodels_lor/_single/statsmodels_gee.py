@@ -15,7 +15,6 @@ from .._core.clusters import Batch
 from .._core.covariance.effective_df import find_effective_df
 from .._core.covariance.estimators import COVARIANCES
 from .._core.equations.blocks import InvalidMean
-from .._core.equations.residuals import ordinary_residuals
 from .._core.marginal.predictor import Collinear
 from .._data.columns import as_frame, missing_rows
 from .._data.formula import BoundFormula
@@ -25,7 +24,12 @@ from .._fit.checks.few_clusters import FewClusterAdvice, basis_parameters
 from .._messages import listing, undiscarded, warn
 from .._support.features import Feature, features
 from .._typing import FloatArray, IntArray
-from .ordinary_equations import Correlation, OrdinaryEquations, linear_predictor
+from .ordinary_equations import (
+    Correlation,
+    OrdinaryEquations,
+    linear_predictor,
+    ordinary_residuals,
+)
 
 
 def is_independence(structure: CovStruct) -> bool:

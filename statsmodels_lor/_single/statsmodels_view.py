@@ -16,19 +16,16 @@ from .._core.equations.blocks import InvalidMean
 from .._core.equations.nesting import LinearPredictor
 from .._core.equations.solver import Point
 from .._fit.checks.drift import check_drift
-from .._fit.checks.estimability import UNIT_SCALE, naming_collinear
+from .._fit.checks.estimability import naming_collinear
 from .._fit.conclusion import FitLabels
 from .._fit.fit_state import FitState
 from .._fit.solving import SolverOptions
-from .._results.fit_view import FitView, TermDesign
-from .._results.refits import Terms, no_formula, quietly
-from .._structures.options import unfitted
+from .._results.fit_view import FitView, TermDesign, Terms, no_formula, quietly
+from .._structures.base import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
-from .ordinary_equations import OrdinaryEquations, linear_predictor
-from .references import references
-from .responses import Responses
-from .single_view import OrdinaryFitView
+from .ordinary_equations import UNIT_SCALE, OrdinaryEquations, linear_predictor
+from .single_view import OrdinaryFitView, Responses, references
 from .statsmodels_gee import StockModel, is_independence, stock_correlation
 
 _STOCK_MAXITER = 60

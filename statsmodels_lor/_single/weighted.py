@@ -13,13 +13,12 @@ from .._data.intake import formula_arguments, select
 from .._data.sample import make_panel
 from .._messages import checks_keywords
 from .._results.effects.prediction import new_rows
-from .._sampling.dropout.dropout_model import Dropout, PlannedRows
+from .._sampling.dropout.dropout_model import Dropout, DropoutScheme, PlannedRows
 from .._sampling.dropout.fit_dropout import fit_dropout
-from .._sampling.dropout.scheme import DropoutScheme
 from .._typing import FloatArray, State
 from .ordinary_equations import OrdinaryEquations, linear_predictor
-from .responses import Responses
 from .single_model import OrdinaryModel
+from .single_view import Responses
 from .statsmodels_gee import is_independence
 from .working_correlation import WorkingCorrelation
 

@@ -13,7 +13,7 @@ from .. import _progress
 from .._core.association.moments import Moments, exchangeable_matrix
 from .._core.clusters import Clusters
 from .._core.covariance.sandwich import steps_without_each
-from .._structures.options import unfitted
+from .._structures.base import unfitted
 from .._support.features import Feature, features, refusal_of, require
 from .._typing import BoolArray, FloatArray, IntArray
 from .correlations import VisitCorrelation, by_moments

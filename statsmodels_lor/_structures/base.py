@@ -1,12 +1,14 @@
-"""What a multinomial model asks of its working association."""
+"""The base classes of all structures: what a model asks of its working association."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import pandas as pd
-from statsmodels.genmod.cov_struct import CategoricalCovStruct
+from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from .._compat import internals
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
 from .._core.association.shift_correlations import Shift
 from .._core.equations.multinomial import MultinomialEquations
@@ -17,11 +19,61 @@ from .._data.sample import Sample
 from .._fit.solving import Task
 from .._messages import label, warn
 from .._typing import FloatArray, IntArray
-from .options import Structure
+
+S = TypeVar("S", bound="Structure")
+
 
 A = TypeVar("A", bound="Association")
 
 LONGER_SCALES = "A scale may be longer under SharedShift() or LORIndependence()."
+
+
+class Structure(CovStruct):
+    """A structure of which each model and each fit holds its own copy."""
+
+    #: The constructor's arguments, which are attributes of the same names.
+    _options: ClassVar[tuple[str, ...]] = ()
+    model: Any = None
+    cov_adjust: list[int]
+
+    def _option_values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._options}
+
+    def _restore(self, options: dict[str, Any]) -> None:
+        """Build a loaded instance from `_option_values`."""
+        type(self).__init__(self, **options)
+
+    def _reset(self) -> None:
+        """Forget any estimate and any model."""
+        self.model, self.cov_adjust = None, []
+
+    def _blank(self: S) -> S:
+        """A copy with the same options and no estimate."""
+        blank = copy.copy(self)
+        blank._reset()
+        return blank
+
+    def _refuse_overrides(self, way_out: str) -> None:
+        """Our solver works on batches, so it would never call a subclass's own methods."""
+        for name in ("update", "covariance_matrix", "covariance_matrix_solve"):
+            package = getattr(self, name).__module__.partition(".")[0]
+            if package not in ("statsmodels_lor", "statsmodels"):
+                raise TypeError(
+                    f"{type(self).__name__} overrides {name}, which this model would "
+                    f"ignore. {way_out}"
+                )
+
+    def __copy__(self: S) -> S:
+        other = object.__new__(type(self))
+        other.__dict__.update(vars(self))
+        return other
+
+
+def unfitted(structure: CovStruct) -> CovStruct:
+    """A copy of any structure, ours or not, for another model."""
+    if isinstance(structure, Structure):
+        return structure._blank()
+    return internals.unfitted(structure)
 
 
 class Lookup(Protocol):

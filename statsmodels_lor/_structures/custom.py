@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._core.association.estimate import estimate_log_odds
-from .._core.association.goodman import Scores
+from .._core.association.goodman import Scores, estimate_log_odds
 from .._data import limits
 from .._data.sample import Sample
 from .._typing import FloatArray

@@ -5,8 +5,7 @@ import numbers
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.association.estimate import Sharing, estimate_log_odds
-from .._core.association.goodman import Scores
+from .._core.association.goodman import Scores, Sharing, estimate_log_odds
 from .._core.association.pair_tables import local_log_odds, pooled_table
 from .._data import limits
 from .._data.sample import Sample

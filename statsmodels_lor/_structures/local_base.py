@@ -25,9 +25,10 @@ from .._data import storage
 from .._data.sample import Panel, Sample
 from .._dropin.indicator_rows import Host
 from .._dropin.patched_methods import HostMethods, attach
-from .._fit.checks.association_bias import SCORE_BURDEN, objections
+from .._fit.checks.association_bias import SCORE_BURDEN
 from .._fit.solving import Task, solve_multinomial
 from .._messages import label
+from .._model.fit_checks import objections
 from .._typing import FloatArray, IntArray, State
 from .base import Association
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.association.shift_correlations import ShiftLayout, intersect
+from .._core.association.shift_correlations import intersect
 from .._data import storage
 from .._data.columns import as_frame, as_series, is_table, missing_rows
-from .._data.labels import code_groups, elapsed
-from .._data.sample import Panel, Sample
+from .._data.labels import code_groups
+from .._data.sample import Panel
 from .._messages import label
 from .._typing import IntArray, State
 from .base import Lookup
@@ -114,15 +114,3 @@ def _check_informative(
                 f"The nested columns {other!r} and {name!r} mark the same groups. Leave "
                 "one out."
             )
-
-
-def shift_layout(
-    sample: Sample, fading: bool, groups: IntArray | None = None
-) -> ShiftLayout:
-    """The clusters of a sample, any (columns, rows) groups within them, and its times."""
-    clusters = sample.panel.clusters
-    levels = (
-        clusters.cluster[None] if groups is None else np.vstack([clusters.cluster, groups])
-    )
-    times = elapsed(sample.panel.occasions)[0][clusters.occasion] if fading else None
-    return ShiftLayout(levels, times)

@@ -13,12 +13,12 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._core.association.shift_correlations import Correlations, Shift
-from .._core.equations.cut_points import MAX_CATEGORIES
+from .._core.equations.blocks import MAX_CATEGORIES
 from .._core.equations.multinomial import MultinomialEquations
 from .._core.equations.solver import Solution, solve
 from .._core.equations.weight_matrix import largest_whole
 from .._data import storage
-from .._data.sample import Sample
+from .._data.sample import Sample, shift_layout
 from .._dropin.indicator_rows import Host
 from .._dropin.input_checks import host_column
 from .._fit import solving
@@ -28,7 +28,7 @@ from .base import Lookup
 from .decay import LORDecay
 from .local import LORUniform
 from .local_base import LocalOddsRatio
-from .nested_groups import code_nested, named_columns, packed, shift_layout, unpacked
+from .nested_groups import code_nested, named_columns, packed, unpacked
 
 _EXACT = solving.SolverOptions(maxiter=60, ctol=1e-9)
 _BANDS = 10

@@ -9,7 +9,7 @@ from statsmodels.genmod.generalized_estimating_equations import (
 )
 
 from .._compat import internals
-from .._dropin.twin import twin_of
+from .._dropin.native_model import twin_of
 from .._missing.pooling import PooledResults
 from .._results.base_results import BaseResults, view_of
 from .._results.fit_view import FitView

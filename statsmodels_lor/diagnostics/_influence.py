@@ -16,10 +16,10 @@ from .._core.covariance.sandwich import cluster_deletions
 from .._core.equations.blocks import Block
 from .._data.limits import LARGE_CLUSTER
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
+from .._results.axes import index_plot
 from .._results.fit_view import FitView
 from .._support.features import Feature
 from .._typing import FloatArray
-from ..graphics._index import index_plot
 from ._adapt import adapt
 
 LEVELS = ("clusters", "observations")

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.equations.residuals import KINDS
+from .._core.equations.multinomial import KINDS
 from .._messages import checks_keywords, one_of
+from .._results.axes import index_plot
 from .._results.fit_view import FitView
 from .._support.features import Feature
-from ..graphics._index import index_plot
 from ._adapt import adapt
 
 

@@ -11,8 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .. import _progress
 from .._messages import checks_keywords, listing, one_of, warn
 from .._model.multinomial_view import MultinomialFitView
-from .._results.fit_view import FitView
-from .._results.refits import quietly
+from .._results.fit_view import FitView, quietly
 from .._single.correlations import AutoregressiveM
 from .._structures import local as lor
 from .._structures.decay import LORDecay

@@ -14,12 +14,12 @@ from .._core.covariance.estimators import COVARIANCES
 from .._data.formula import parse, term_key
 from .._fit.checks.few_clusters import LoneClusterError, lone_notes
 from .._messages import checks_keywords, one_of, warn
-from .._missing import pooled_combinations
+from .._missing import rubin
 from .._missing.pooling import PooledResults
 from .._missing.rubin import PooledEstimates
 from .._model.multinomial_view import MultinomialFitView, MultinomialModelView
 from .._results import type3
-from .._results.fit_view import FitView
+from .._results.fit_view import FitView, quietly
 from .._results.nested_tests import (
     ComparisonResult,
     restriction,
@@ -28,7 +28,6 @@ from .._results.nested_tests import (
     wald,
     wald_test,
 )
-from .._results.refits import quietly
 from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt, tabulated
@@ -151,12 +150,8 @@ def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResul
         return TESTS[test](*pairs[0])
     (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
     if test == "wald":
-        return pooled_combinations.joint_test(
-            [large.results for _, large in pairs], lhs, rhs
-        ).test
-    each = [
-        pooled_combinations.of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs
-    ]
+        return rubin.joint_test([large.results for _, large in pairs], lhs, rhs).test
+    each = [rubin.of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs]
     return PooledEstimates(each).wald_test()
 
 
@@ -228,9 +223,7 @@ def _type_three(fits: list[FitView], test: str) -> Tests:
         if test == "wald" and len(fits) == 1:
             return wald(fit, contrast, lhs @ fit.state.params).test
         if test == "wald":
-            return pooled_combinations.joint_test(
-                [one.results for one in fits], lhs, 0 * lhs[:, 0]
-            ).test
+            return rubin.joint_test([one.results for one in fits], lhs, 0 * lhs[:, 0]).test
         with quietly():
             smaller = [one.restricted(lhs) for one in fits]
         if not all(one.converged for one in smaller):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._data.order import natural_order
+from .._data.labels import natural_order
 from .._messages import listing, warn
 from .._typing import FloatArray, IntArray
 

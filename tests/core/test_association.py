@@ -7,8 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import statsmodels_lor as lor
-from statsmodels_lor._core.association.estimate import estimate_log_odds
-from statsmodels_lor._core.association.goodman import Scores, fit_association
+from statsmodels_lor._core.association.goodman import (
+    Scores,
+    estimate_log_odds,
+    fit_association,
+)
 from statsmodels_lor._core.association.joint import LocalOddsJoint
 from statsmodels_lor._core.association.pair_tables import local_log_odds
 from tests import oracle

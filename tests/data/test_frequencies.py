@@ -14,7 +14,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor._core.covariance.estimators import COVARIANCES
 from statsmodels_lor._core.equations.shared_covariates import Patterns
-from statsmodels_lor._data import identical
+from statsmodels_lor._data import counted_clusters
 from tests.helpers import assert_same_fit, model, simulated
 
 
@@ -289,7 +289,7 @@ def test_identical_clusters_are_worked_on_once(monkeypatch, options):
 
     quick, told = with_warnings(run)
     assert len(quick._state.satterthwaite.own) < 500
-    monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
+    monkeypatch.setattr(counted_clusters, "_LEAST_ROWS", np.inf)
     plain, said = with_warnings(run)
     assert told == said
     assert_same_fit(quick, plain, 1e-7)
@@ -311,14 +311,16 @@ def test_clusters_with_the_same_covariates_share_their_matrices(
     data = simulated(1100, 6, categories).eval("w = 1 + id % 2")
     data = data[data["time"] <= 4 + data["id"] % 3].sample(frac=1, random_state=0)
     shared = []
-    monkeypatch.setattr(identical, "Patterns", lambda *a: shared.append(a) or Patterns(*a))
+    monkeypatch.setattr(
+        counted_clusters, "Patterns", lambda *a: shared.append(a) or Patterns(*a)
+    )
 
     def run():
         return model(data, "y ~ x2 * time", **options).fit(ctol=1e-10)
 
     quick, told = with_warnings(run)
     assert len(shared) == 1
-    monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
+    monkeypatch.setattr(counted_clusters, "_LEAST_ROWS", np.inf)
     plain, said = with_warnings(run)
     assert told == said
     assert_same_fit(quick, plain, 1e-7)
@@ -330,7 +332,7 @@ def test_refits_under_other_weights_share_nothing(monkeypatch):
     design = lor.SurveyDesign(psu="psu", method="jk1")
     built = model(data, "y ~ x2 * time", design=design, cov_struct=lor.SharedShift())
     quick = built.fit(ctol=1e-10, df=100)
-    monkeypatch.setattr(identical, "_LEAST_ROWS", np.inf)
+    monkeypatch.setattr(counted_clusters, "_LEAST_ROWS", np.inf)
     assert_same_fit(quick, built.fit(ctol=1e-10, df=100), 1e-6)
 
 

@@ -14,7 +14,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
-from statsmodels_lor._missing.regression import VisitRegression
+from statsmodels_lor._missing.sequential_regression import VisitRegression
 from tests.helpers import FALSE_ALARM, simulated
 
 pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)

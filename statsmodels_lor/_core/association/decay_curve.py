@@ -7,8 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._typing import FloatArray, IntArray
-from .estimate import estimate_log_odds, pseudo_counts
-from .goodman import Scores
+from .goodman import Scores, estimate_log_odds, pseudo_counts
 from .ipf import fit_margins
 from .joint import IPF_MAXITER, uniform_kernel
 from .pair_tables import LAG_CLASSES, concordance, lag_classes, pairs_of

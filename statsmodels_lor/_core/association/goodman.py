@@ -1,15 +1,7 @@
-"""Maximum likelihood for Goodman's association models.
-
-In every model the log local odds ratios are an outer product ``a b'``, where a and b
-are the steps between neighbouring row and column scores. The row effects are
-profiled out in closed form, and each table's column effects are eliminated from the
-Newton equations, so the work is linear in the number of tables.
-
-Counts are (problems, G, J, J): the G tables of a problem share their odds ratios.
-"""
+"""Local odds ratios from pair tables, by fitting Goodman's association models."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +16,9 @@ _LONGEST_STEP, _LAST_STEP = 3.0, 1e-5
 _LARGEST_LOG_ODDS = 50.0
 _FLATTEST = 1e-8
 _CELLS_AT_ONCE = 2_000_000
+
+
+Sharing = Literal["separate", "joint", "average"]
 
 
 @dataclass(frozen=True)
@@ -316,3 +311,43 @@ def intrinsic(log_odds: FloatArray, scores: Scores) -> FloatArray:
     if scores.homogeneous:
         return np.asarray(np.trace(table, axis1=1, axis2=2))
     return np.asarray(np.linalg.norm(table, axis=(1, 2)))
+
+
+def estimate_log_odds(
+    tables: FloatArray,
+    scores: Scores,
+    sharing: Sharing,
+    add: float = 0.0,
+    unit: float = 1.0,
+) -> tuple[FloatArray, BoolArray]:
+    """Log odds ratios from (L, J, J) tables, and which of the tables were smoothed.
+
+    ``"separate"`` gives (L, K, K). ``"joint"`` fits one set to all the tables and
+    ``"average"`` averages the separate fits; both give (1, K, K). ``unit`` is the
+    weight of one pseudo-observation in smoothing.
+    """
+    if not tables.all():
+        tables = tables + add
+    if sharing == "joint":
+        seen = tables.any(axis=(1, 2))
+        counts = tables[seen if seen.any() else slice(1)][None]
+    else:
+        counts = tables[:, None]
+    log_odds, exists = fit_association(counts, scores)
+    if not exists.all():
+        smoothed = counts[~exists] + unit * pseudo_counts(tables)
+        log_odds[~exists] = fit_association(smoothed, scores)[0]
+    if sharing == "average":
+        log_odds = log_odds.mean(axis=0, keepdims=True)
+    return log_odds, np.broadcast_to(~exists, len(tables)).copy()
+
+
+def pseudo_counts(tables: FloatArray) -> FloatArray:
+    """J pairs spread like those of all the tables together, and one spread evenly.
+
+    The even pair makes the estimate exist. The others draw a thin table toward the
+    rest, not toward independence, which would make weight matrices indefinite.
+    """
+    size = tables.shape[-1]
+    overall = tables.sum(axis=0)
+    return np.asarray(size * overall / (overall.sum() or 1.0) + 1 / size**2)

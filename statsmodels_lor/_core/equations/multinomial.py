@@ -16,8 +16,15 @@ from ..marginal.coding import ResponseCoding
 from ..marginal.links import CumulativeLink, MultinomialLink
 from ..marginal.predictor import Slots, orthonormaliser
 from ..stacks import mix
-from .blocks import Block, Coordinates, Equations, InvalidMean, Totals
-from .cut_points import check_block, counted_parameters
+from .blocks import (
+    Block,
+    Coordinates,
+    Equations,
+    InvalidMean,
+    Totals,
+    check_block,
+    counted_parameters,
+)
 from .shared_covariates import Patterns
 from .shift_matrices import shift_matrices
 from .weight_matrix import FLOORS
@@ -31,6 +38,8 @@ _THINNED_BATCH = 16_000
 # The blocks at the last point are kept if they hold no more numbers than this. Those of
 # independent responses cost little more to make than to keep.
 _KEPT_NUMBERS, _KEPT_INDEPENDENT = 10_000_000, 1_000_000
+
+KINDS = ("pearson", "deviance")
 
 
 @dataclass(frozen=True)
@@ -381,3 +390,19 @@ class MultinomialEquations(Equations):
             system,
             *self._working_covariance.weigh(index, eta, cells, contrasts, system, accuracy),
         )
+
+
+def multinomial_residuals(
+    kind: str, codes: IntArray, fitted: FloatArray, ordered: bool
+) -> FloatArray:
+    """From (rows, J) probabilities: (rows, J) Pearson or (rows,) deviance residuals."""
+    size = fitted.shape[1]
+    observed = np.eye(size)[codes]
+    if kind == "pearson":
+        others = fitted @ (1 - np.eye(size))  # This is 1 - p, free of cancellation.
+        return (observed - fitted) / np.sqrt(np.maximum(fitted * others, 1e-300))
+    roots = np.sqrt(-2 * np.log((observed * fitted).sum(axis=1)))
+    if not ordered and size > 2:
+        return roots
+    side = np.sign(codes[:, None] - np.arange(size))
+    return np.copysign(roots, (side * fitted).sum(axis=1))

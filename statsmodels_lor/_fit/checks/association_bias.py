@@ -8,7 +8,6 @@ residuals. With P such parameters and N responses, that biases a coefficient by 
 import numpy as np
 
 from ..._data.sample import Sample
-from ..._structures.base import Association
 from ..._typing import BoolArray, FloatArray, IntArray
 
 #: Beyond this `association_load`, the bias costs coverage.
@@ -118,16 +117,3 @@ def simple_structure(sample: Sample, ordinal: bool) -> str:
     if is_too_rich(SCORE_BURDEN * (len(sample.categories) - 1), sample.n_paired):
         return "LORIndependence()"
     return 'LORTimeExchangeable(method="pooled")'
-
-
-def objections(
-    structure: Association, sample: Sample, ordinal: bool, exog: FloatArray
-) -> list[str]:
-    """Why a fitted structure may bias the coefficients, each with the way out."""
-    name, simple = type(structure).__name__, simple_structure(sample, ordinal)
-    found = []
-    if is_too_rich(structure._burden(sample), sample.n_paired):
-        found.append(too_rich(name, structure._n_params, sample.n_paired, simple))
-    if structure._follows_occasions and sorted_by_response(sample, exog):
-        found.append(follows_sorting(name, simple))
-    return found

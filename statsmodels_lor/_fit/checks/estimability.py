@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from ..._core.equations.blocks import InvalidMean
@@ -23,9 +22,6 @@ from ..._typing import FloatArray
 _INDEPENDENCE_MAXITER = 60
 # Below this, the information left in some direction suggests an infinite estimate.
 _SUSPECT_INFORMATION = 1e-4
-
-#: The families whose scale is one unless the user says otherwise.
-UNIT_SCALE = families.Binomial, families.Poisson, families.NegativeBinomial
 
 
 class SeparationError(PerfectSeparationError, ValueError):
@@ -110,25 +106,4 @@ def check_separation(
             "occur on one side, so the coefficients are infinite. Drop or coarsen these "
             "terms, or merge rare categories. Without dropout weights, "
             "fit(firth=True) gives finite estimates."
-        )
-
-
-def mean_bounds(family: families.Family) -> tuple[float, float]:
-    """The range of the means of an ordinary family."""
-    if isinstance(family, families.Gaussian):
-        return -np.inf, np.inf
-    return 0.0, 1.0 if isinstance(family, families.Binomial) else np.inf
-
-
-def check_response(family: families.Family, endog: FloatArray) -> None:
-    """Refuse a response that an ordinary family does not allow."""
-    low, high = mean_bounds(family)
-    positive = isinstance(family, families.Gamma | families.InverseGaussian)
-    if endog.min() < low or endog.max() > high or (positive and endog.min() == 0):
-        allowed = "be positive" if positive else "not be negative"
-        allowed = "be 0 or 1, or a proportion" if high == 1 else allowed
-        raise ValueError(
-            f"The response runs from {endog.min():g} to {endog.max():g}, which the "
-            f"{type(family).__name__} family does not allow: it must {allowed}. Recode it, "
-            "or choose another family."
         )

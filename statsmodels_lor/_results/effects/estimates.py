@@ -2,11 +2,12 @@
 
 import html
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.covariance.effective_df import EffectiveDF
 from ..._core.covariance.sandwich import quadratic_form
@@ -15,17 +16,49 @@ from ..._core.stacks import row_space, without_rounding
 from ..._data import storage
 from ..._fit.checks.few_clusters import refuse_lone
 from ..._fit.fit_state import FReference, SamplingError
-from ..._messages import between, checks_keywords, listing, one_of, suggestion
+from ..._messages import between, checks_keywords, listing, one_of, suggestion, warn
 from ..._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from ..nested_tests import ComparisonResult, comparison
 from ..p_values import ADJUSTMENTS, adjusted
 from ..summary_tables import Report, estimates_table
-from .combinations import find_combination
-from .contrasts import Arranged, chosen, find_pairs
+from .contrasts import Arranged, chosen, find_combination, find_pairs
 from .estimate_info import UNBOUNDED, EstimateInfo, Scale, scale_within
-from .restrictions import Restrictions
+
+_NEARLY_DEPENDENT = 0.1
+
 
 _TABLES = "predicted", "se"
+
+
+class Restrictions(NamedTuple):
+    """The (q, n) independent combinations of n estimates."""
+
+    mixing: FloatArray
+
+    @classmethod
+    def of(cls, gradient: FloatArray, linear: bool) -> "Restrictions":
+        """From the (n, any) gradient. Estimates that cannot vary are left out."""
+        lengths = np.linalg.norm(gradient, axis=1)
+        if not np.isfinite(lengths).all():
+            raise ValueError(
+                "Some estimates have no value or no standard error. Pick the others with "
+                "select."
+            )
+        if not lengths.any():
+            raise ValueError(
+                "The model fixes these estimates, so there is nothing to test."
+            )
+        lengths[lengths == 0] = np.inf
+        axes, sizes, _ = np.linalg.svd(gradient / lengths[:, None], full_matrices=False)
+        kept = sizes > 1e-8
+        if not linear and sizes[kept][-1] ** 2 < _NEARLY_DEPENDENT:
+            warn(
+                "Some of these estimates nearly repeat others, as when one coefficient "
+                "moves them all. The test then counts too many restrictions. Test on the "
+                'scale which="linear", or pick fewer with select.',
+                ValueWarning,
+            )
+        return cls((axes[:, kept] / sizes[kept]).T / lengths)
 
 
 class Estimates:

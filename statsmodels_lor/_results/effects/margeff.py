@@ -13,10 +13,9 @@ from ..._data.specification import Specification
 from ..._fit.fit_state import FitState
 from ..._messages import flag, listing, one_of, warn
 from ..._typing import DegreesOfFreedom, FloatArray
-from ..reference import critical_value, reference_distribution
+from ..p_values import critical_value, reference_distribution
 from ..summary_tables import Report, Table, coefficient_table
-from .linked import warn_of_linked_variables
-from .prediction import ModelData
+from .prediction import ModelData, warn_of_linked_variables
 
 _TITLES = {
     "dydx": "dy/dx",

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.order import as_reported
+from ..._data.labels import as_reported
 from ..._fit.fit_state import FitState
 from ..._messages import listing, one_of, suggestion
 from ..._typing import FloatArray
 from .average_predictions import averages, grid_of, settable
 from .contrasts import names_of
 from .estimates import Estimates
-from .linked import warn_of_linked_variables
 from .population import Population, order_of
-from .prediction import ModelData, Quantity, variables
+from .prediction import ModelData, Quantity, variables, warn_of_linked_variables
 
 # A numeric variable with no more values than this can be compared at each.
 _FEW_VALUES = 12

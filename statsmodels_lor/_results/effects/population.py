@@ -9,9 +9,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.clusters import Clusters
 from ..._data.columns import as_frame, as_series, named_column, numbers
+from ..._data.labels import as_reported
 from ..._data.limits import MAX_OCCASIONS, looks_continuous
 from ..._data.missed_visits import carried
-from ..._data.order import as_reported
 from ..._messages import listing, warn
 from ..._typing import FloatArray, IntArray
 from .contrasts import Key

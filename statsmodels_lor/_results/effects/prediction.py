@@ -1,25 +1,27 @@
 """Predictions for rows of data."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from ..._core.marginal.links import CumulativeLink
 from ..._core.stacks import tail_sums
 from ..._data import limits
 from ..._data.columns import as_frame, as_series, is_table, named_column, numbers
 from ..._data.covariates import Columns
+from ..._data.dependent_columns import as_block, moving_with
 from ..._data.intake import Observations
+from ..._data.intercept import linked_columns
 from ..._data.specification import Specification
 from ..._fit.fit_state import FitState
 from ..._fit.sampling_scheme import SamplingScheme
 from ..._messages import listing, one_of, warn
 from ..._typing import FloatArray
-from ..refits import quietly
+from ..fit_view import quietly
 from .estimate_info import EstimateInfo, scale_within
 from .estimates import Estimates
 
@@ -324,3 +326,36 @@ def variables(model: ModelData, extra: Sequence[Any] = ()) -> pd.DataFrame:
         if (column := data.column(name)) is not None:
             frame[name] = column
     return frame
+
+
+def _by_name_or_zeros(model: ModelData, name: str) -> list[str]:
+    """In a model from arrays, the columns whose names or zeros show a link."""
+    names = model.spec.columns.names
+    others = [c for c, other in enumerate(names) if other != name]
+    linked = linked_columns(model.data.exog, names.index(name), others)
+    return [names[c] for c in others if c in linked or name in names[c].split(":")]
+
+
+def warn_of_linked_variables(
+    model: ModelData, changed: Collection[Any], together: bool = True
+) -> None:
+    """For variables that are set ``together``, or else one at a time."""
+    columns = model.spec.columns
+    if not (changed and model.has_data):
+        return
+    if columns.design and any(values.ndim != 1 for values in model.data.table.values()):
+        return
+    blocks = {name: as_block(column) for name, column in variables(model).items()}
+    for name in (name for name in changed if name in blocks):
+        found = moving_with(name, blocks, model.data.sample.panel.clusters.cluster)
+        if columns.design is None:
+            found = list(dict.fromkeys(_by_name_or_zeros(model, name) + found))
+        if linked := [other for other in found if not (together and other in changed)]:
+            warn(
+                f"{listing(linked)} should change with {name!r}, as another dummy, a "
+                "function of it or an interaction, but the model cannot know that and "
+                "holds it as it is. Use a formula that shows the link, with terms such as "
+                "C(arm), I(t ** 2) or arm * t.",
+                SpecificationWarning,
+            )
+            return

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..._core.clusters import positions
 from ..._core.marginal.predictor import Slots, orthonormaliser
 from ..._data import limits
 from ..._data.columns import as_series, missing_rows, take
@@ -13,16 +14,64 @@ from ..._data.covariates import Columns
 from ..._data.formula import BoundFormula, resolve, right_names
 from ..._data.formula_design import learn_design
 from ..._data.intake import SelectedRows
+from ..._data.missed_visits import carried
 from ..._data.sample import Panel
 from ..._fit.checks.estimability import naming_collinear
 from ..._messages import listing, warn
 from ..._typing import BoolArray, FloatArray, IntArray
 from .dropout_model import LEAST_CHANCE, Dropout, DropoutResults, PlannedRows, StayingModel
-from .grid import VisitGrid
 from .inverse_probability import dropout_weights, weight_slopes
 
 PREVIOUS = "previous"
 _NO_SCORE = 1e-3
+
+
+class VisitGrid:
+    """The (clusters, occasions) cells of a panel, and the row of the data in each.
+
+    ``rows`` are those of the panel. Other ``chosen`` rows, which lack a response, may
+    still hold covariates for the cells after dropout.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        groups: pd.Series,
+        time: pd.Series | None,
+        rows: IntArray,
+        chosen: IntArray,
+    ) -> None:
+        self.panel, clusters = panel, panel.clusters
+        cluster = panel.groups.get_indexer(take(groups, chosen).astype(object))
+        when = (
+            positions(cluster + 1) + 1
+            if time is None
+            else take(time, chosen).astype(object)
+        )
+        occasion = panel.occasions.get_indexer(when)
+        placed = (cluster >= 0) & (occasion >= 0)
+        self.row = np.full((clusters.count, clusters.n_occasions), -1)
+        self.row[cluster[placed], occasion[placed]] = chosen[placed]
+        self.row[clusters.cluster, clusters.occasion] = rows
+        self.observed = np.zeros(self.row.shape, dtype=bool)
+        self.observed[clusters.cluster, clusters.occasion] = True
+
+    def values(
+        self, column: pd.Series, needed: BoolArray, name: str, advice: str
+    ) -> pd.Series:
+        """A column's values in the ``needed`` cells, cluster by cluster.
+
+        A value that is absent is filled in if the column depends only on the occasion,
+        or only on the cluster.
+        """
+        source = carried(self.row, column)
+        absent = (needed & (source < 0)).any(axis=1)
+        if absent.any():
+            raise ValueError(
+                f"{name!r} is not known at occasions that the dropout weights need, in the "
+                f"clusters {listing(self.panel.groups[absent])}. {advice}"
+            )
+        return column.iloc[source[needed]].reset_index(drop=True)
 
 
 def _at_risk(grid: VisitGrid) -> BoolArray:

@@ -15,7 +15,7 @@ from ..._fit.sampling_scheme import SamplingScheme
 from ..._support.features import Feature, Features, features
 from ..._typing import BoolArray, IntArray
 from .linearisation import SurveyScheme
-from .replicate_input import jackknife_scheme, replicate_columns, supplied_scheme
+from .replicate_weights import jackknife_scheme, replicate_columns, supplied_scheme
 from .survey_design import SamplingUnits, SurveyDesign, read_design, read_domain
 
 
