@@ -112,7 +112,7 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
     return checked
 
 
-def undiscarded(data: T | None, way_out: str = "Fit the model again.") -> T:
+def require_data(data: T | None, way_out: str = "Fit the model again.") -> T:
     """Some part of a model's data, which ``remove_data`` sets to None."""
     if data is None:
         raise ValueError(f"This needs the data, which remove_data has discarded. {way_out}")

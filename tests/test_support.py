@@ -137,16 +137,16 @@ def drop_in(**options):
 
 STRUCTURES = sm.cov_struct
 OTHER_MODELS = {
-    (F.DROPOUT, F.STOCK_CORRELATION): lambda: weighted(STRUCTURES.Stationary()),
+    (F.DROPOUT, F.STATSMODELS_CORRELATION): lambda: weighted(STRUCTURES.Stationary()),
     (F.SINGLE_RESPONSE, F.TERM_REFITS): lambda: diagnostics.anova(weighted(None)),
     (F.SINGLE_RESPONSE, F.BOOTSTRAP): lambda: weighted(None, cov_type="bootstrap"),
-    (F.STOCK_GEE, F.CONSTRAINT): lambda: diagnostics.criteria(
+    (F.STATSMODELS_GEE, F.CONSTRAINT): lambda: diagnostics.criteria(
         stock(constraint=(np.eye(2)[1:], np.zeros(1)))
     ),
-    (F.STOCK_GEE, F.VARYING_WEIGHTS): lambda: diagnostics.criteria(
+    (F.STATSMODELS_GEE, F.VARYING_WEIGHTS): lambda: diagnostics.criteria(
         stock(weights=DATA["time"], cov_struct=STRUCTURES.Exchangeable())
     ),
-    (F.STOCK_CORRELATION, F.FULL_DELETION): lambda: METHODS[F.FULL_DELETION](
+    (F.STATSMODELS_CORRELATION, F.FULL_DELETION): lambda: METHODS[F.FULL_DELETION](
         stock(cov_struct=STRUCTURES.Autoregressive(grid=True))
     ),
     (F.DEP_DATA, F.STEPWISE): lambda: diagnostics.stepwise(stock(dep_data="0 + half")),

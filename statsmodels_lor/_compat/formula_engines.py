@@ -13,7 +13,7 @@ from .._data import library_internals
 from .._data.formula import BoundFormula
 from .._data.formula_design import Design, Factor, Term, learn_design
 from .._data.intercept import INTERCEPT, terms_by_name
-from .._data.namespace import Variables, caller_namespace, names_in, table_rows
+from .._data.namespace import Variables, caller_namespace, names_in, variable_rows
 from .._typing import FloatArray, IntArray
 
 
@@ -104,16 +104,16 @@ class LearnedFormula:
         terms = [patsy.Term([patsy.EvalFactor(f.code)]) for f in design.factors]
         known = {**built_in, **design.namespace}
         formula = BoundFormula(patsy.ModelDesc([], terms), frame, known)
-        columns = formula.table.keys() - formula.namespace.keys()
+        columns = formula.variables.keys() - formula.namespace.keys()
         design = replace(
             design,
             factors=[replace(factor) for factor in design.factors],
-            variables=list(formula.table),
+            variables=list(formula.variables),
             namespace={k: v for k, v in design.namespace.items() if k not in columns},
         )
-        table = table_rows(formula.table, rows)
-        design.find_rowwise(table, len(rows))
-        return design, table
+        variables = variable_rows(formula.variables, rows)
+        design.find_rowwise(variables, len(rows))
+        return design, variables
 
     def __reduce__(self) -> tuple[Any, ...]:
         return tuple, ()
@@ -128,13 +128,13 @@ def design_of(
     """A stock model's design and variables, if they still give the model's own matrix."""
     try:
         if isinstance(learned, LearnedFormula):
-            design, table = learned.bound(frame, rows)
-            found = design.matrix(table, len(rows))
+            design, variables = learned.bound(frame, rows)
+            found = design.matrix(variables, len(rows))
         else:
             bound = BoundFormula(formula, frame, caller_namespace())
-            design, table, found = learn_design(bound, rows)
+            design, variables, found = learn_design(bound, rows)
     except (ValueError, TypeError, KeyError, NameError):
         return None
     slack = 1e-9 * np.abs(matrix).max(axis=0)
     same = found.shape == matrix.shape and (np.abs(found - matrix) <= slack).all()
-    return (design, table) if same else None
+    return (design, variables) if same else None

@@ -15,7 +15,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
-from .._data.columns import as_frame, is_table
+from .._data.columns import as_frame, is_dataframe
 from .._typing import BoolArray, FloatArray
 from .formula_engines import description_in
 
@@ -155,7 +155,7 @@ def description_of(model: GEE) -> Any:
 def column_names_of(model: GEE) -> list[str]:
     """The columns of those data."""
     frame = frame_of(model)
-    return list(as_frame(frame).columns) if is_table(frame) else []
+    return list(as_frame(frame).columns) if is_dataframe(frame) else []
 
 
 def share_formula(source: GEE, target: GEE) -> None:
@@ -185,7 +185,7 @@ def unfitted(structure: CovStruct) -> CovStruct:
     return blank
 
 
-def full_results(results: Any) -> Any:
+def native_results(results: Any) -> Any:
     """The full model's results behind those of the drop-in. Any others stay as they are."""
     as_full = getattr(unwrap(results), "_as_full", None)
     return (as_full and as_full()) or results

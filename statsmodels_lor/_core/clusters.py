@@ -37,7 +37,7 @@ class Batch:
         """(..., n) values whose sum is that over all the copies."""
         return values if self.copies is None else values * self.copies
 
-    def spread(self, values: FloatArray) -> FloatArray:
+    def sqrt_weighted(self, values: FloatArray) -> FloatArray:
         """(..., n) values whose sum of squares is that over all the copies."""
         return values if self.copies is None else values * np.sqrt(self.copies)
 
@@ -56,7 +56,7 @@ class Clusters:
     firsts: IntArray | None = None
 
     @classmethod
-    def of_table(
+    def with_counts(
         cls, cluster: IntArray, occasion: IntArray, copies: FloatArray
     ) -> "Clusters":
         """A table in which the copies of each cluster are numbered in a row."""
@@ -93,7 +93,7 @@ class Clusters:
         """The mean of a value for each row."""
         return float(np.average(values, weights=self.row_copies))
 
-    def spread(self, values: FloatArray, centred: bool = False) -> FloatArray:
+    def sqrt_weighted(self, values: FloatArray, centred: bool = False) -> FloatArray:
         """From (clusters, k) values, rows with the sums of squares of all the copies."""
         if centred:
             values = values - np.average(values, axis=0, weights=self.copies)
@@ -103,7 +103,7 @@ class Clusters:
         """The numbers of some clusters' first copies."""
         return numbers if self.firsts is None else self.firsts[numbers]
 
-    def in_table(self, numbers: IntArray) -> IntArray:
+    def among_counted(self, numbers: IntArray) -> IntArray:
         """The inverse of `among_all`."""
         return numbers if self.firsts is None else np.searchsorted(self.firsts, numbers)
 

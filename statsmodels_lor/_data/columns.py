@@ -65,7 +65,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def is_table(value: Any) -> bool:
+def is_dataframe(value: Any) -> bool:
     """Whether a value has named columns."""
     return isinstance(value, pd.DataFrame | Mapping) or hasattr(value, "get_columns")
 
@@ -99,7 +99,7 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     """One value for each row of ``index``, matched by position."""
     if index is None and is_numeric(values):
         return values
-    if is_table(values):
+    if is_dataframe(values):
         values = as_frame(values).squeeze(axis="columns")
     elif _is_polars(values):
         values = _from_polars(values)

@@ -11,12 +11,12 @@ from .._core.clusters import Clusters
 from .._core.equations.shared_covariates import Patterns
 from .._messages import label, listing
 from .._typing import BoolArray, FloatArray, IntArray
-from .columns import as_frame, as_series, check_rows, is_table, numbers
+from .columns import as_frame, as_series, check_rows, is_dataframe, numbers
 from .covariates import FormulaCovariates
 from .intake import Observations, all_rows
 from .labels import CodedLabels, code_groups
 from .limits import LARGE_CLUSTER, copied_rows
-from .namespace import names_in, table_copies
+from .namespace import names_in, variable_copies
 
 # Floats count exactly up to here.
 _MOST_RESPONSES = 2**53
@@ -107,7 +107,7 @@ def counted_response(frequencies: Any, endog: Any, exog: Any) -> Any:
 
     One such as ``I(y > y.median())`` must take its median from the copies.
     """
-    if not isinstance(exog, FormulaCovariates) or endog.name in exog.formula.table:
+    if not isinstance(exog, FormulaCovariates) or endog.name in exog.formula.variables:
         return endog
     formula, index = exog.formula, exog.frame.index
     given = numbers(as_series(frequencies, "freq_weights", index), "freq_weights")
@@ -115,12 +115,12 @@ def counted_response(frequencies: Any, endog: Any, exog: Any) -> Any:
     there = np.flatnonzero(counts)
     if not (there.size and np.isfinite(counts.sum())):
         return endog
-    names = [name for name in names_in(str(endog.name))[0] if name in formula.table]
+    names = [name for name in names_in(str(endog.name))[0] if name in formula.variables]
 
     def from_copies(copies: FloatArray) -> pd.Series:
         rows = copied_rows(copies, f"The response {endog.name}")
-        table = table_copies(formula.table, names, rows)
-        values = formula.with_table(table, pd.RangeIndex(len(rows))).response()[0]
+        table = variable_copies(formula.variables, names, rows)
+        values = formula.with_variables(table, pd.RangeIndex(len(rows))).response()[0]
         return values.iloc[np.searchsorted(rows, there)].set_axis(there)
 
     tried = from_copies(np.ceil(counts * min(1, _COPIES_TRIED / counts.sum())))
@@ -182,13 +182,14 @@ def repeated(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         name=getattr(given["groups"], "name", None),
     )
     if isinstance(exog, FormulaCovariates):
-        formula = exog.formula.with_table(
-            {name: _taken(v, rows) for name, v in exog.formula.table.items()}, index[rows]
+        formula = exog.formula.with_variables(
+            {name: _taken(v, rows) for name, v in exog.formula.variables.items()},
+            index[rows],
         )
         frame, everything = exog.frame.iloc[rows], np.arange(len(rows))
         found["exog"] = replace(exog, formula=formula, frame=frame, chosen=everything)
     elif exog is not None:
-        exog = as_frame(exog) if is_table(exog) else exog
+        exog = as_frame(exog) if is_dataframe(exog) else exog
         check_rows(exog, "exog", index)
         found["exog"] = _taken(exog, rows)
         if hasattr(exog, "design_info") and not hasattr(exog, "iloc"):
@@ -244,7 +245,7 @@ def covariate_kinds(exog: FloatArray, *further: FloatArray | None) -> IntArray |
     return kinds if all(_repeats(c, one, kinds) for c in columns) else None
 
 
-def as_table(data: Observations) -> Observations | None:
+def count_identical_clusters(data: Observations) -> Observations | None:
     """One of each set of identical clusters with its count, if that saves enough."""
     sample, panel, clusters = data.sample, data.sample.panel, data.sample.panel.clusters
     if clusters.copies is not None or data.excluded is not None:

@@ -13,7 +13,7 @@ from .columns import (
     as_frame,
     as_series,
     check_rows,
-    is_table,
+    is_dataframe,
     missing_rows,
     named_column,
     numbers,
@@ -100,16 +100,16 @@ class Columns:
                 pd.DataFrame([data.to_dict()], [data.name]) if one_row else data.to_frame()
             )
         if self.design is not None and transform:
-            if not is_table(data):
+            if not is_dataframe(data):
                 raise ValueError(
                     "This model has a formula, so it needs a data frame or a dict with "
                     f"{listing(self.design.variables)}. To give the design matrix itself, "
                     "pass transform=False."
                 )
             frame = as_frame(data)
-            matrix = self.design.apply(self.design.table(frame), len(frame))
+            matrix = self.design.apply(self.design.variables_in(frame), len(frame))
             index: pd.Index | None = frame.index
-        elif is_table(data):
+        elif is_dataframe(data):
             frame = as_frame(data).rename(columns=str)
             names = self.names[self.covariates]
             if self.supplied != default_names(len(self.supplied)) or set(names) <= set(
@@ -132,7 +132,7 @@ class SuppliedColumns(NamedTuple):
     matrix: FloatArray
     names: list[str]
     design: Design | None = None
-    table: Variables | None = None
+    variables: Variables | None = None
 
 
 def default_names(count: int) -> list[str]:
@@ -143,7 +143,7 @@ def _as_matrix(exog: Any) -> tuple[FloatArray, list[str]]:
     """A copy of some columns as floats, and their names."""
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
-    if is_table(exog):
+    if is_dataframe(exog):
         frame = as_frame(exog)
         names = [str(name) for name in frame.columns]
     else:
@@ -209,16 +209,16 @@ class FormulaCovariates:
         return self.formula.gaps()
 
     def variables(self) -> dict[Any, Any]:
-        return dict(self.frame.items()) | self.formula.table
+        return dict(self.frame.items()) | self.formula.variables
 
     def build(
         self, rows: IntArray, each: int, extra: int, copies: FloatArray | None = None
     ) -> SuppliedColumns:
-        design, table, matrix = learn_design(self.formula, rows, each, extra, copies)
+        design, variables, matrix = learn_design(self.formula, rows, each, extra, copies)
         if np.isinf(matrix).any():
             for name, column in zip(design.columns, matrix.T, strict=True):
                 refuse_infinite(column, f"The term {name}")
-        return SuppliedColumns(matrix, design.columns, design, table)
+        return SuppliedColumns(matrix, design.columns, design, variables)
 
 
 def term_spans(built: SuppliedColumns) -> dict[str, range]:

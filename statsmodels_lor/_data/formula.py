@@ -68,7 +68,7 @@ class BoundFormula:
     ) -> None:
         self.description = resolve(formula, namespace)
         self.index = frame.index
-        self.table: Variables = {}
+        self.variables: Variables = {}
         self.namespace: dict[str, Any] = {}
         for term in self.description.lhs_termlist + self.description.rhs_termlist:
             # What Q took its names from, so that the formula's text can be read again.
@@ -91,16 +91,18 @@ class BoundFormula:
         namespace: Mapping[str, Any],
     ) -> None:
         """Stop aligning outside arrays that only give a constant: ``x - d.x.mean()``."""
-        outside = {n: namespace[n] for n in used if n in self.table and n not in frame}
-        columns = [n for n in used if n in self.table and n not in outside]
+        outside = {n: namespace[n] for n in used if n in self.variables and n not in frame}
+        columns = [n for n in used if n in self.variables and n not in outside]
         if not outside or not columns:
             return
-        inside = {n: self.table[n].iloc[:1] for n in columns}
+        inside = {n: self.variables[n].iloc[:1] for n in columns}
         with contextlib.suppress(ValueError, TypeError, KeyError):
             value = evaluate(expression, inside, self.namespace | outside)
             if np.shape(value)[:1] == (1,):
                 self.namespace |= outside
-                self.table = {k: v for k, v in self.table.items() if k not in outside}
+                self.variables = {
+                    k: v for k, v in self.variables.items() if k not in outside
+                }
 
     def _bind(
         self,
@@ -111,13 +113,15 @@ class BoundFormula:
         namespace: Mapping[str, Any],
     ) -> None:
         if name in frame.columns and not called:
-            self.table[name] = as_series(named_column(frame, name, "The formula"), name)
+            self.variables[name] = as_series(named_column(frame, name, "The formula"), name)
         elif name in namespace and not (alone and callable(namespace[name])):
             value = namespace[name]
             array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
             if array and np.ndim(value) and len(value) == len(frame):
                 check_rows(value, name, frame.index)
-                self.table[name] = as_series(value, name) if np.ndim(value) == 1 else value
+                self.variables[name] = (
+                    as_series(value, name) if np.ndim(value) == 1 else value
+                )
             elif not (called and hasattr(patsy.builtins, name) and not callable(value)):
                 self.namespace[name] = value
         elif name == "offset" and called:
@@ -132,10 +136,10 @@ class BoundFormula:
                 )
             )
 
-    def with_table(self, table: Variables, index: pd.Index) -> "BoundFormula":
+    def with_variables(self, variables: Variables, index: pd.Index) -> "BoundFormula":
         """The same formula, bound to other rows."""
         other = copy.copy(self)
-        other.table, other.index = table, index
+        other.variables, other.index = variables, index
         return other
 
     @property
@@ -149,12 +153,12 @@ class BoundFormula:
                 f'The formula needs one response on the left, as in "y ~ x": {self.text}'
             )
         (expression,) = self._left
-        value = evaluate(expression, self.table, self.namespace)
+        value = evaluate(expression, self.variables, self.namespace)
         value, _, levels = library_internals.unbox(value) or (value, None, None)
         series = as_series(value, "The response", self.index).rename(expression)
-        if expression not in self.table:
+        if expression not in self.variables:
             # A comparison such as y > 2 would turn a missing value into False.
-            for gap in gaps_in(self.table, self._left).values():
+            for gap in gaps_in(self.variables, self._left).values():
                 if gap.any():
                     series = series.astype(object if series.dtype == bool else series.dtype)
                     series = series.mask(gap)
@@ -162,4 +166,4 @@ class BoundFormula:
 
     def gaps(self) -> dict[str, BoolArray]:
         """The missing rows of each variable on the right-hand side."""
-        return gaps_in(self.table, self._right)
+        return gaps_in(self.variables, self._right)

@@ -31,7 +31,7 @@ from .limits import (
     count_distinct,
     looks_continuous,
 )
-from .namespace import Variables, evaluate, gaps_in, table_copies, table_rows
+from .namespace import Variables, evaluate, gaps_in, variable_copies, variable_rows
 from .storage import portable
 from .suspect_values import Misread, numbers_as_text
 
@@ -160,7 +160,7 @@ def _levels(column: pd.Series, name: str) -> list[Any]:
 
 @dataclass
 class Design:
-    """Named columns as a function of the ``variables`` of a table."""
+    """Named columns as a function of some named ``variables``."""
 
     columns: list[str]
     terms: list[Term]
@@ -172,21 +172,21 @@ class Design:
 
     @classmethod
     def _of_terms(
-        cls, terms: Sequence[Any], table: Variables, namespace: dict[str, Any]
+        cls, terms: Sequence[Any], variables: Variables, namespace: dict[str, Any]
     ) -> "Design":
         """Learn levels, codings and stateful transforms for a list of patsy terms."""
         codes = tuple(tuple(f.code for f in term.factors) for term in terms)
         used = {code for term in codes for code in term}
-        if all(code.isidentifier() and is_numeric(table.get(code)) for code in used):
+        if all(code.isidentifier() and is_numeric(variables.get(code)) for code in used):
             known = _of_numbers(codes)
             factors = [replace(factor) for factor in known.factors]
-            variables = [name for name in table if name in used]
-            return cls(list(known.columns), list(known.terms), factors, variables, {})
-        return cls._by_patsy(terms, table, namespace)
+            needed = [name for name in variables if name in used]
+            return cls(list(known.columns), list(known.terms), factors, needed, {})
+        return cls._by_patsy(terms, variables, namespace)
 
     @classmethod
     def _by_patsy(
-        cls, terms: Sequence[Any], table: Variables, namespace: dict[str, Any]
+        cls, terms: Sequence[Any], variables: Variables, namespace: dict[str, Any]
     ) -> "Design":
         widths = _Widths(terms)
         sniffed = [
@@ -195,16 +195,18 @@ class Design:
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
                 (info,) = patsy.design_matrix_builders(
-                    [sniffed], lambda: iter([table]), patsy.EvalEnvironment([namespace])
+                    [sniffed], lambda: iter([variables]), patsy.EvalEnvironment([namespace])
                 )
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot evaluate the formula: {error}") from error
         spans = info.term_name_slices
         check_parameters({name: span.stop - span.start for name, span in spans.items()})
-        return cls.of_info(info, table, namespace)
+        return cls.of_info(info, variables, namespace)
 
     @classmethod
-    def of_info(cls, info: Any, table: Variables, namespace: dict[str, Any]) -> "Design":
+    def of_info(
+        cls, info: Any, variables: Variables, namespace: dict[str, Any]
+    ) -> "Design":
         """The design that a patsy ``DesignInfo`` describes."""
         found = list(dict.fromkeys(f for term in info.terms for f in term.factors))
         factors = []
@@ -232,15 +234,15 @@ class Design:
             list(info.column_names),
             learned,
             factors,
-            [name for name in table if name in used],
+            [name for name in variables if name in used],
             {name: value for name, value in namespace.items() if name in used},
         )
 
-    def values(self, factor: Factor, table: Variables, n_rows: int) -> Any:
+    def values(self, factor: Factor, variables: Variables, n_rows: int) -> Any:
         """A numeric factor's (rows, k) values, or a categorical one's codes (-1: NaN)."""
         if self.stored:
             self.namespace, self.stored = names.restore(self.namespace.items()), False
-        value = evaluate(factor.code, table, self.namespace, factor.learned)
+        value = evaluate(factor.code, variables, self.namespace, factor.learned)
         if factor.levels is None and is_numeric(value) and len(value) == n_rows:
             return value.to_numpy(float)[:, None]
         parts = _categorical_parts(value)
@@ -268,12 +270,12 @@ class Design:
             )
         return np.array([*(position[level] for level in seen.tolist()), -1])[codes]
 
-    def learn_again(self, table: Variables, copies: FloatArray) -> None:
+    def learn_again(self, variables: Variables, copies: FloatArray) -> None:
         """Find the centres and knots of numeric factors from all the copies of the rows."""
         for factor in self.factors:
             if factor.learned and factor.levels is None:
                 rows = copied_rows(copies, factor.code)
-                own = table_copies(table, self.variables_of(factor), rows)
+                own = variable_copies(variables, self.variables_of(factor), rows)
                 factor.learned = library_internals.learn(factor.code, own, self.namespace)
 
     @property
@@ -283,22 +285,24 @@ class Design:
             not f.rowwise or (f.learned and f.levels is not None) for f in self.factors
         )
 
-    def find_rowwise(self, table: Variables, n_rows: int) -> None:
+    def find_rowwise(self, variables: Variables, n_rows: int) -> None:
         """Mark the factors that give other values on a few rows than among them all."""
         for factor in self.factors:
             if re.fullmatch(r"\w+|C\(\w+\)", factor.code):
                 continue
-            whole = self.values(factor, table, n_rows)
+            whole = self.values(factor, variables, n_rows)
             first = whole.reshape(n_rows, -1)[:, 0]
             for row in {0, int(np.argmin(first)), int(np.argmax(first))}:
                 try:
-                    alone = self.values(factor, table_rows(table, np.array([row])), 1)
+                    alone = self.values(
+                        factor, variable_rows(variables, np.array([row])), 1
+                    )
                     same = np.allclose(alone, whole[[row]], 1e-9, 1e-12, equal_nan=True)
                 except (ValueError, TypeError):
                     same = False
                 factor.rowwise &= bool(same)
 
-    def matrix(self, table: Variables, n_rows: int) -> FloatArray:
+    def matrix(self, variables: Variables, n_rows: int) -> FloatArray:
         """The (rows, columns) matrix, with NaN where a term is undefined."""
         if n_rows * len(self.columns) > _MOST_ENTRIES:
             widest = max(self.terms, key=lambda term: term.stop - term.start)
@@ -306,7 +310,7 @@ class Design:
                 f"The design would have {n_rows:,} rows and {len(self.columns)} columns, "
                 f"which is too large. Merge the levels of {widest.name}, or drop it."
             )
-        values = [self.values(factor, table, n_rows) for factor in self.factors]
+        values = [self.values(factor, variables, n_rows) for factor in self.factors]
         matrix = np.ones((n_rows, len(self.columns)))
         for term in self.terms:
             targets = iter(matrix.T[term.start : term.stop])
@@ -336,14 +340,14 @@ class Design:
     def variables_of(self, factor: Factor) -> list[str]:
         return [name for name in names.names_in(factor.code)[0] if name in self.variables]
 
-    def table(self, frame: pd.DataFrame) -> Variables:
+    def variables_in(self, frame: pd.DataFrame) -> Variables:
         """The columns of a frame that the design needs."""
         return {
             name: as_series(named_column(frame, name, "The formula"), name)
             for name in self.variables
         }
 
-    def apply(self, table: Variables, n_rows: int) -> FloatArray:
+    def apply(self, variables: Variables, n_rows: int) -> FloatArray:
         """`matrix` for new data, with a row of NaN where a variable is missing."""
         for factor in self.factors:
             if not factor.rowwise:
@@ -352,13 +356,13 @@ class Design:
                     "mean something else for new data. Refit with center() or "
                     "standardize(), or compute the term as a column of the data."
                 )
-        gaps = gaps_in(table, [factor.code for factor in self.factors])
+        gaps = gaps_in(variables, [factor.code for factor in self.factors])
         rows = np.flatnonzero(
             ~np.logical_or.reduce([np.zeros(n_rows, bool), *gaps.values()])
         )
         matrix = np.full((n_rows, len(self.columns)), np.nan)
         if rows.size:
-            matrix[rows] = self.matrix(table_rows(table, rows), len(rows))
+            matrix[rows] = self.matrix(variable_rows(variables, rows), len(rows))
         return matrix
 
     def state(self) -> State:
@@ -391,14 +395,18 @@ def learn_design(
     Each row may stand for so many ``copies``.
     """
     used = right_names(formula.description)
-    table = table_rows({k: v for k, v in formula.table.items() if k in used}, rows)
-    design = Design._of_terms(formula.description.rhs_termlist, table, formula.namespace)
+    variables = variable_rows(
+        {k: v for k, v in formula.variables.items() if k in used}, rows
+    )
+    design = Design._of_terms(
+        formula.description.rhs_termlist, variables, formula.namespace
+    )
     counts = {term.name: each * (term.stop - term.start) for term in design.terms}
     check_parameters(counts | {"the cut points": extra})
     if copies is not None:
-        design.learn_again(table, copies)
-    design.find_rowwise(table, len(rows))
-    return design, table, design.matrix(table, len(rows))
+        design.learn_again(variables, copies)
+    design.find_rowwise(variables, len(rows))
+    return design, variables, design.matrix(variables, len(rows))
 
 
 @functools.lru_cache(maxsize=64)

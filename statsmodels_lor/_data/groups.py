@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .._messages import label
-from .columns import as_frame, as_series, is_table, named_column
+from .columns import as_frame, as_series, is_dataframe, named_column
 from .labels import code_groups
 
 
 def parts_of(values: Any, role: str, frame: pd.DataFrame | None) -> list[Any] | None:
     """The columns of an argument that has several, by name or by value."""
-    if is_table(values):
+    if is_dataframe(values):
         return [column for _, column in as_frame(values).items()]
     if (
         isinstance(values, np.ndarray)

@@ -35,7 +35,7 @@ from .formula import BoundFormula
 from .groups import one_label
 from .labels import code_response
 from .missed_visits import MissedVisits
-from .namespace import Variables, caller_namespace, copies_of, table_rows
+from .namespace import Variables, caller_namespace, copies_of, variable_rows
 from .sample import Panel, Sample, complete_rows, make_panel
 
 P = ParamSpec("P")
@@ -46,7 +46,7 @@ T = TypeVar("T")
 class Observations:
     """The rows that a model uses, in the user's order.
 
-    ``table`` holds the formula's variables. ``frame`` is the user's data and ``rows``
+    ``variables`` holds the formula's variables. ``frame`` is the user's data and ``rows``
     the positions in it; they serve to fit other formulas, and are not saved. Nor is
     ``origin``: the data's index and the rows' positions, before any were repeated.
     ``excluded`` has the cells, ``cluster * occasions + occasion``, that are empty because
@@ -57,7 +57,7 @@ class Observations:
     exog: FloatArray
     offset: FloatArray | None
     index: pd.Index
-    table: Variables
+    variables: Variables
     frame: pd.DataFrame | None = None
     rows: IntArray | None = None
     origin: tuple[pd.Index, IntArray] | None = None
@@ -73,8 +73,8 @@ class Observations:
 
     def column(self, name: str) -> pd.Series | None:
         """A named variable in the rows used, if the model knows it."""
-        if name in self.table:
-            return as_series(self.table[name], name)
+        if name in self.variables:
+            return as_series(self.variables[name], name)
         if self.frame is None or self.rows is None or name not in self.frame:
             return None
         return as_series(self.frame[name], name).iloc[self.rows].reset_index(drop=True)
@@ -88,7 +88,7 @@ class Observations:
             self.exog[rows],
             of(self.offset),
             self.index[rows],
-            {name: of(values) for name, values in self.table.items()},
+            {name: of(values) for name, values in self.variables.items()},
             self.frame,
             of(self.rows),
             self.origin and (self.origin[0], self.origin[1][rows]),
@@ -109,7 +109,7 @@ class Observations:
             "exog": self.exog,
             "offset": self.offset,
             "index": storage.pack(self.index),
-            "table": {name: storage.pack(value) for name, value in self.table.items()},
+            "table": {name: storage.pack(value) for name, value in self.variables.items()},
             "missed": self.missed and self.missed.state(),
             "excluded": self.excluded,
         }
@@ -118,7 +118,7 @@ class Observations:
     def from_state(cls, state: State, categories: pd.Index) -> "Observations":
         layout, copies = (state["cluster"], state["occasion"]), state.get("copies")
         panel = Panel(
-            Clusters(*layout) if copies is None else Clusters.of_table(*layout, copies),
+            Clusters(*layout) if copies is None else Clusters.with_counts(*layout, copies),
             storage.unpack(state["groups"]),
             storage.unpack(state["occasions"]),
             state["ordered"],
@@ -332,8 +332,11 @@ def select(
     if np.isnan(built.matrix).any():
         undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
         kept = complete_rows(undefined, missing, np.arange(len(rows)))
-        table = built.table and table_rows(built.table, kept)
-        built, rows = built._replace(matrix=built.matrix[kept], table=table), rows[kept]
+        variables = built.variables and variable_rows(built.variables, kept)
+        built, rows = (
+            built._replace(matrix=built.matrix[kept], variables=variables),
+            rows[kept],
+        )
     return SelectedRows(
         **vars(replace(found, rows=rows)), source=source, built=built, copies=copies
     )
@@ -372,13 +375,17 @@ def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
         occasion = panel.occasions.get_indexer(data.time.iloc[rows].astype(object))
     known, built = data.source.variables(), data.built
     names = built.names if built.design is None else built.design.variables
-    table = {n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1}
+    variables = {
+        n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1
+    }
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
     answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))
     copies = None if data.copies is None else data.copies[rows]
     if copies is not None:
         answered = int(copies[~missing_rows(data.response.iloc[rows])].sum())
-    return MissedVisits(cluster, occasion, table, offset, weights, rows, answered, copies)
+    return MissedVisits(
+        cluster, occasion, variables, offset, weights, rows, answered, copies
+    )
 
 
 def _excluded(data: SelectedRows, panel: Panel) -> IntArray | None:
@@ -416,7 +423,7 @@ def observe(
         data.labels,
         {
             name: library_internals.snapshot(values)
-            for name, values in (built.table or {}).items()
+            for name, values in (built.variables or {}).items()
         },
         getattr(data.source, "frame", None),
         rows,

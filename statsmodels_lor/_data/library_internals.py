@@ -28,14 +28,14 @@ def learned_state(state: State) -> dict[str, dict[str, Any]]:
 
 
 def learn(
-    code: str, table: dict[str, Any], namespace: dict[str, Any]
+    code: str, variables: dict[str, Any], namespace: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
     """The `learned_state` of an expression, without its values."""
     factor, state = patsy.EvalFactor(code), State()
     for which in range(
         factor.memorize_passes_needed(state, patsy.EvalEnvironment([namespace]))
     ):
-        factor.memorize_chunk(state, which, table)
+        factor.memorize_chunk(state, which, variables)
         factor.memorize_finish(state, which)
     return learned_state(state)
 

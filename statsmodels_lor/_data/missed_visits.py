@@ -12,7 +12,7 @@ from . import storage
 
 @dataclass(frozen=True)
 class MissedVisits:
-    """What is known of those rows. ``table`` holds the model's variables.
+    """What is known of those rows. ``variables`` holds the model's variables.
 
     ``cluster`` goes on numbering after the model's last, for the clusters that have no row
     in it. ``occasion`` is -1 for a time that it does not have. ``rows`` are the positions
@@ -21,7 +21,7 @@ class MissedVisits:
 
     cluster: IntArray
     occasion: IntArray
-    table: dict[str, pd.Series]
+    variables: dict[str, pd.Series]
     offset: FloatArray | None
     weights: FloatArray | None
     rows: IntArray | None = None
@@ -30,29 +30,34 @@ class MissedVisits:
     #: In a table, how many copies each stands for.
     copies: FloatArray | None = None
 
-    def of_clusters(self, table: Clusters) -> FloatArray:
+    def of_clusters(self, counted: Clusters) -> FloatArray:
         """The copies of a table's clusters, and then of those that have no row in it."""
-        assert table.copies is not None
-        copies = np.zeros(max(table.count, self.cluster.max() + 1))
+        assert counted.copies is not None
+        copies = np.zeros(max(counted.count, self.cluster.max() + 1))
         copies[self.cluster] = self.copies
-        copies[: table.count] = table.copies
+        copies[: counted.count] = counted.copies
         return copies
 
     def taken(self, rows: IntArray) -> "MissedVisits":
         arrays: State = {
             k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
         }
-        table = {name: values.iloc[rows] for name, values in self.table.items()}
-        return replace(self, table=table, **arrays)
+        variables = {name: values.iloc[rows] for name, values in self.variables.items()}
+        return replace(self, variables=variables, **arrays)
 
     def state(self) -> State:
-        table = {name: storage.pack(values) for name, values in self.table.items()}
-        return vars(self) | {"table": table, "rows": None}
+        variables = {name: storage.pack(values) for name, values in self.variables.items()}
+        state = vars(self) | {"table": variables, "rows": None}
+        del state["variables"]
+        return state
 
     @classmethod
     def from_state(cls, state: State) -> "MissedVisits":
-        table = {name: storage.unpack(values) for name, values in state["table"].items()}
-        return replace(cls(**state), table=table)
+        variables = {
+            name: storage.unpack(values) for name, values in state["table"].items()
+        }
+        others = {name: value for name, value in state.items() if name != "table"}
+        return cls(variables=variables, **others)
 
 
 def carried(row: IntArray, column: pd.Series) -> IntArray:

@@ -139,31 +139,31 @@ def restore(stored: Iterable[tuple[str, str | bytes | None]]) -> dict[str, Any]:
 
 def evaluate(
     expression: str,
-    table: Variables,
+    variables: Variables,
     namespace: Mapping[str, object],
     learned: State | None = None,
 ) -> Any:
     """The value of an expression, given what its stateful transforms have ``learned``."""
-    if expression.isidentifier() and expression in table:
-        return table[expression]
+    if expression.isidentifier() and expression in variables:
+        return variables[expression]
     if learned and library_internals.FORMULAIC in learned:
         return library_internals.formulaic_value(
-            learned[library_internals.FORMULAIC], {**namespace, **table}
+            learned[library_internals.FORMULAIC], {**namespace, **variables}
         )
     evaluator = patsy.EvalFactor(expression)
     environment = patsy.EvalEnvironment([namespace])
     try:
         state = library_internals.factor_state(evaluator, environment, learned or {})
         with np.errstate(divide="ignore", invalid="ignore"):
-            return evaluator.eval(state, table)
+            return evaluator.eval(state, variables)
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot evaluate {expression}: {error.message}") from error
 
 
-def table_rows(table: Variables, rows: IntArray) -> Variables:
+def variable_rows(variables: Variables, rows: IntArray) -> Variables:
     """Some rows of a table, renumbered, with complete columns in plain types."""
     part = {}
-    for name, values in table.items():
+    for name, values in variables.items():
         values = take(values, rows)
         if isinstance(values, pd.Series) and not is_numeric(values) and not values.hasnans:
             values = plain(values)
@@ -173,9 +173,11 @@ def table_rows(table: Variables, rows: IntArray) -> Variables:
     return part
 
 
-def table_copies(table: Variables, names: Iterable[str], rows: IntArray) -> Variables:
+def variable_copies(
+    variables: Variables, names: Iterable[str], rows: IntArray
+) -> Variables:
     """Some variables of a table, in rows that may repeat."""
-    return {name: copies_of(table[name], rows) for name in names}
+    return {name: copies_of(variables[name], rows) for name in names}
 
 
 def copies_of(values: Any, rows: IntArray) -> Any:
@@ -185,13 +187,13 @@ def copies_of(values: Any, rows: IntArray) -> Any:
     return None if values is None else np.asanyarray(values)[rows]
 
 
-def gaps_in(table: Variables, codes: Iterable[str]) -> dict[str, BoolArray]:
+def gaps_in(variables: Variables, codes: Iterable[str]) -> dict[str, BoolArray]:
     """Missing rows of the columns in expressions that do not handle them themselves."""
     gaps = {}
     for used, _, handled in map(names_in, codes):
         for name in used:
             # A frame's missing values may be in columns that the term does not use.
-            column = name in table and not isinstance(table[name], pd.DataFrame)
+            column = name in variables and not isinstance(variables[name], pd.DataFrame)
             if column and name not in gaps and name not in handled:
-                gaps[name] = missing_rows(table[name])
+                gaps[name] = missing_rows(variables[name])
     return gaps

@@ -186,7 +186,7 @@ def make_panel(
     if copies is not None:
         each = np.empty(clusters.count)
         each[cluster] = copies[rows]
-        clusters = Clusters.of_table(cluster, occasion, each)
+        clusters = Clusters.with_counts(cluster, occasion, each)
     panel = Panel(clusters, names, occasions, ordered, time is not None)
     if not ties:
         panel.refuse_ties()

@@ -49,13 +49,13 @@ def portable(value: Any) -> Any:
     return value
 
 
-def pack_table(table: pd.Series | pd.DataFrame) -> State:
+def pack_labelled(table: pd.Series | pd.DataFrame) -> State:
     """Numbers with labels, as plain values."""
     across = table.name if table.ndim == 1 else pack(table.columns)
     return {"values": table.to_numpy(), "index": pack(table.index), "across": across}
 
 
-def unpack_table(packed: State) -> pd.Series | pd.DataFrame:
+def unpack_labelled(packed: State) -> pd.Series | pd.DataFrame:
     values, index, across = packed["values"], unpack(packed["index"]), packed["across"]
     if values.ndim == 1:
         return pd.Series(values, index, name=across)

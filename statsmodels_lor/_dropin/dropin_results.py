@@ -17,7 +17,7 @@ from .._compat import internals
 from .._compat.text_tables import TextSummary, like
 from .._data import specification
 from .._fit.fit_state import FitState
-from .._messages import listing, undiscarded, whole
+from .._messages import listing, require_data, whole
 from .._support import members
 from .._support.members import refusal, unsupported
 
@@ -177,7 +177,7 @@ class _Results(stock.GEEResults):
         if options.get("which") not in _STOCK_WHICH or "scores" in options:
             return False
         if exog is None:
-            undiscarded(self.model.exog)
+            require_data(self.model.exog)
             return True
         if isinstance(exog, Mapping) or np.shape(exog)[-1:] != self.params.shape:
             return False
@@ -242,7 +242,7 @@ class _Results(stock.GEEResults):
         Once the data are removed, it is the full model's.
         """
         if not self._delegates:
-            undiscarded(self.model.exog)
+            require_data(self.model.exog)
             return TextSummary.of(super().summary(*args, **kwargs), self._fit_state.notes())
         full = self._full.summary(*args, **kwargs)
         if self.model.exog is None:
@@ -261,7 +261,7 @@ class _Results(stock.GEEResults):
         """Discard the data, keeping the estimates, tests and predictions for new data."""
         internals.remove_data(self)
         self.cov_struct: Any = self.cov_struct._without_host()
-        self.cov_struct._lend(self.model)
+        self.cov_struct._patch_model(self.model)
         if self._full is not None:
             self._full.remove_data()
 
@@ -289,7 +289,7 @@ class _Results(stock.GEEResults):
         self, ax: Any = None, exog_values: Sequence[Mapping[str, float]] | None = None
     ) -> Any:
         """Plot the probabilities, with the columns at given values or at their means."""
-        undiscarded(self.model.exog)
+        require_data(self.model.exog)
         regression, names = self.cov_struct._attached().regression()
         figure, ax = create_mpl_ax(ax)
         for values in exog_values or [{}]:

@@ -13,14 +13,14 @@ from .._data import limits
 from .._data.columns import (
     as_frame,
     as_series,
-    is_table,
+    is_dataframe,
     named_column,
     reordered,
     row_index,
 )
 from .._data.intercept import absorbed_columns
 from .._data.labels import warn_of_stray_codes
-from .._messages import undiscarded, warn
+from .._messages import require_data, warn
 from .._support.features import Feature, features, require
 from .._typing import IntArray
 
@@ -65,7 +65,7 @@ def check_input(model: GEE) -> None:
             f"A local odds ratio structure does not suit {type(model).__name__}. Use "
             "MultinomialLORGEE, OrdinalGEE or NominalGEE; each takes a binary response."
         )
-    undiscarded(model.exog)
+    require_data(model.exog)
     for name in ("groups", "time", "offset"):
         values = getattr(model, f"{name}_orig")
         if values is not None and len(values) != len(model.endog_orig):
@@ -189,7 +189,7 @@ def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
     count, width = len(model.endog_orig), len(model.endog_values) - 1
     if values is not None:
         return as_series(values, name, labels if len(labels) else row_index(range(count)))
-    if is_table(frame) and name in (frame := as_frame(frame)).columns:
+    if is_dataframe(frame) and name in (frame := as_frame(frame)).columns:
         column = named_column(frame, name, "nested=")
         if (rows := rows_in(frame, model)) is None:
             raise refuse(

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._compat import internals
 from .._compat.formula_engines import design_of
 from .._data import library_internals
-from .._data.columns import as_frame, is_table
+from .._data.columns import as_frame, is_dataframe
 from .._data.covariates import Columns, SuppliedColumns, default_names
 from .._data.formula_design import Design, misread_factor
 from .._data.intake import Observations, column_name
@@ -82,7 +82,7 @@ def host_data(host: Host) -> HostData:
     index = labels if len(labels) else pd.RangeIndex(len(matrix))
 
     frame, formula = internals.frame_of(model), getattr(model, "formula", None)
-    frame = as_frame(frame).copy(deep=False) if is_table(frame) else None
+    frame = as_frame(frame).copy(deep=False) if is_dataframe(frame) else None
     rows = None if frame is None else rows_in(frame, model)
     found = None
     if frame is not None and rows is not None:

@@ -29,7 +29,7 @@ from .._fit.conclusion import FitLabels, conclude
 from .._fit.fit_options import FitOptions
 from .._fit.fit_state import FitState
 from .._fit.sampling_scheme import SamplingScheme
-from .._messages import between, checks_keywords, undiscarded, warn
+from .._messages import between, checks_keywords, require_data, warn
 from .._support import members
 from .._typing import FloatArray
 from .dropin_results import blank_results, host_results
@@ -125,7 +125,7 @@ class HostMethods:
         """What the pickle of a stock model's results is loaded into."""
         return blank_results(ordinal, wrapper)
 
-    def _lend(self, model: GEE) -> None:
+    def _patch_model(self, model: GEE) -> None:
         """Make this the structure of a model, and change that one instance to suit it."""
         self.model, model.cov_struct = model, self
         internals.replace_start(model, self._start_host)
@@ -168,7 +168,7 @@ class HostMethods:
         return current
 
     def _full_model(self) -> FullModel:
-        undiscarded(self.model.exog)
+        require_data(self.model.exog)
         host = self._host or Host(self.model, self._nested)
         full_model: FullModel = self._full_model_of(host, self)
         return full_model
@@ -224,7 +224,7 @@ class HostMethods:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             start, kind = np.asarray(results.params), results.cov_type
-            undiscarded(self.model.exog)
+            require_data(self.model.exog)
             self._attached()
             return self._full_model().fit(True, start_params=start, cov_type=kind).results
 
@@ -320,7 +320,7 @@ class HostMethods:
     def _with_dep_params(self, values: Any) -> Any:
         """A copy of the model, whose structure has these parameters."""
         other: Any = copy.copy(self)
-        other._lend(copy.copy(self.model))
+        other._patch_model(copy.copy(self.model))
         other.dep_params = values
         return other.model
 
@@ -339,5 +339,5 @@ def full_results_of(results: Any) -> Any:
 def attach(structure: HostMethods, host: Host) -> None:
     """Make a fitted structure that of a model that is being built."""
     host.equations()  # This names any collinear columns.
-    structure._lend(host.model)
+    structure._patch_model(host.model)
     structure._host = host.under(structure._joint(host.sample), structure._floor)

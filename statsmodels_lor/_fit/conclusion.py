@@ -71,7 +71,7 @@ def conclude(
     state.n_counted = equations.n_counted
     state.effective_df = sampling.effective_df(equations, point, totals, bases)
     if fit_options.df == "satterthwaite":
-        units = sampling.sampled(equations, point, totals)[0]
+        units = sampling.by_sampling_unit(equations, point, totals)[0]
         state.satterthwaite = Satterthwaite.of(
             units, coords, totals.information, sampling.strata
         )
@@ -107,7 +107,7 @@ def conclude(
     state.remarks = asked.remarks(
         state.effective_df, coordinates.basis, labels.names, labels.intercepts
     )
-    lone = replace(state.effective_df, lone=layout.in_table(state.effective_df.lone))
+    lone = replace(state.effective_df, lone=layout.among_counted(state.effective_df.lone))
     state.cautions = asked.notes(
         lone, coordinates.basis, labels.names, labels.intercepts, clusters
     )

@@ -25,7 +25,7 @@ class SamplingScheme:
     """How the rows came to be observed: here, as independent clusters with no gaps to mend.
 
     ``_dropout`` and ``_survey`` have the subclasses. One that only changes the variance of
-    a total overrides `allowed_for` and `adjusted`. One under which the model is fitted
+    a total overrides `design_scores` and `adjusted`. One under which the model is fitted
     again has a `resampling`, and finds the outcome in ``at.deviations``.
     """
 
@@ -59,7 +59,7 @@ class SamplingScheme:
         """The degrees of freedom that tests have by default, if they are not normal."""
         return None
 
-    def sampled(
+    def by_sampling_unit(
         self, equations: Equations, coords: FloatArray, totals: Totals
     ) -> tuple[Equations, Totals]:
         """The same, with the units that were sampled for their clusters."""
@@ -76,7 +76,7 @@ class SamplingScheme:
         own, own_totals = equations, totals
         if reduced := equations.reduced():
             own, own_totals = reduced[0], reduced[0].totals(coords)
-        units, over_units = self.sampled(own, coords, own_totals)
+        units, over_units = self.by_sampling_unit(own, coords, own_totals)
         found = find_effective_df(units, coords, over_units, self.residual_weights, bases)
         return found.lifted(reduced[1], totals.information) if reduced else found
 
@@ -115,14 +115,14 @@ class SamplingScheme:
         return COVARIANCES[kind].compute(self.adjusted(at))
 
     def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
-        """The `Covariance.steps`, in the rows that `allowed_for` gives."""
+        """The `Covariance.steps`, in the rows that `design_scores` gives."""
         return COVARIANCES[kind].steps(self.adjusted(at))
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         """The totals and scores whose sandwich allows for the weights."""
         return at
 
-    def allowed_for(self, sums: FloatArray) -> FloatArray:
+    def design_scores(self, sums: FloatArray) -> FloatArray:
         """The influence of (clusters, k) sums, in the rows of the `adjusted` scores."""
         return sums
 
@@ -139,7 +139,7 @@ class SamplingScheme:
         """A multinomial regression on the rows of the equations."""
         return observed
 
-    def representing(self, weights: FloatArray | None) -> FloatArray | None:
+    def population_weights(self, weights: FloatArray | None) -> FloatArray | None:
         """Weights under which the observed rows stand for the population."""
         return weights
 

@@ -78,8 +78,8 @@ class Task(NamedTuple):
     names: list[str]
     start: FloatArray | None
     control: SolverOptions
-    #: `SamplingScheme.allowed_for`, for the standard errors of an association.
-    allowed_for: Callable[[FloatArray], FloatArray] = np.asarray
+    #: `SamplingScheme.design_scores`, for the standard errors of an association.
+    design_scores: Callable[[FloatArray], FloatArray] = np.asarray
 
 
 def parameter_vector(values: object, names: list[str], role: str) -> FloatArray:
@@ -191,7 +191,12 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
     control = task.control
     try:
         both = solve_both(
-            task.independent, design, start, control.maxiter, control.ctol, task.allowed_for
+            task.independent,
+            design,
+            start,
+            control.maxiter,
+            control.ctol,
+            task.design_scores,
         )
     except InvalidMean:
         independence_fit(task.independent, task.names, control.ctol)

@@ -18,7 +18,7 @@ from .._data.namespace import names_in
 from .._data.sample import Panel, Sample
 from .._dropin.patched_methods import full_model_of
 from .._messages import listing, suggestion
-from .._model.attributes import StockAttributes
+from .._model.attributes import ModelAttributes
 from .._model.problem import Problem
 from .._model.results import MultinomialLORGEEResults
 from .._results.effects.population import OFFSET, WEIGHTS, listed_rows
@@ -28,15 +28,15 @@ from .._support.features import Feature, require
 from .._typing import FloatArray, IntArray
 
 
-def multinomial_model(model: Any) -> StockAttributes:
+def multinomial_model(model: Any) -> ModelAttributes:
     """The full model behind a user's model or results."""
-    found = internals.full_results(model)
+    found = internals.native_results(model)
     found = found.model if isinstance(found, MultinomialLORGEEResults) else found
     if isinstance(found, OrdinalGEE | NominalGEE) and isinstance(
         found.cov_struct, LocalOddsRatio
     ):
         found = full_model_of(found.cov_struct)
-    if not isinstance(found, StockAttributes):
+    if not isinstance(found, ModelAttributes):
         raise TypeError(
             "Expected a model from ordinal_gee, nominal_gee or MultinomialLORGEE, not "
             f"{type(model).__name__}."
@@ -90,7 +90,7 @@ class Visits:
     The model's own clusters come first, and then any that have rows but no response.
     """
 
-    model: StockAttributes
+    model: ModelAttributes
     row: IntArray
 
     @classmethod
@@ -227,7 +227,7 @@ class Visits:
                 name, values = used[0], column.array.take(firsts)
         # A column that the response was worked out from has not been completed.
         frame = self._frame.drop(
-            columns=[n for n in used if n != name and n not in data.table]
+            columns=[n for n in used if n != name and n not in data.variables]
         )
         frame[name] = values.take(codes.ravel())
         return frame
@@ -241,7 +241,7 @@ class Visits:
         )
         sample = Sample(codes.ravel(), spec.categories, panel, self.numbers(WEIGHTS))
         index, rows = pd.RangeIndex(self.row.size), np.arange(self.row.size)
-        table = {name: self.variables[name] for name in data.table}
+        table = {name: self.variables[name] for name in data.variables}
         completed = Observations(
             sample,
             self.exog(),

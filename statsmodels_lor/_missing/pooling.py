@@ -366,7 +366,7 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     """
     if isinstance(imputations, dict) or not np.iterable(imputations):
         raise TypeError("pool takes a list of results or Estimates.")
-    members = [internals.full_results(one) for one in imputations]
+    members = [internals.native_results(one) for one in imputations]
     if len(members) < 2:
         raise ValueError(f"Pooling needs at least two imputations, not {len(members)}.")
     check_alike([_facts(one) for one in members])

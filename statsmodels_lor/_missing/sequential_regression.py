@@ -143,7 +143,7 @@ class VisitRegression:
                 mode = self._ordered(params + step)
                 unfitted = 1 - self._leverage(factor, precision, len(codes) + 1)
                 # The pull is in proportion to the variance of the draws.
-                pull = self._pull(cells, slopes, factor) / unfitted**2
+                pull = self._jensen_correction(cells, slopes, factor) / unfitted**2
                 return Posterior(mode, mode - pull, factor * unfitted)
             while not (trial := evaluated(params + step))[0] >= value:
                 step = step / 2
@@ -165,7 +165,7 @@ class VisitRegression:
         free = columns - held / (1 if self._proportional else logits)
         return min(float(free) / count, _MOST_LEVERAGE)
 
-    def _pull(
+    def _jensen_correction(
         self, cells: FloatArray, slopes: FloatArray, factor: FloatArray
     ) -> FloatArray:
         """How far draws around the mode would move the parameters, in effect.

@@ -14,15 +14,15 @@ from .._data.namespace import caller_namespace
 from .._data.specification import Specification
 from .._sampling.dropout.dropout_model import DropoutResults, dropout_of
 from .._structures.base import Association, check_structure
-from .._support.members import FULL_MODEL, unsupported
+from .._support.members import NATIVE_MODEL, unsupported
 from .._typing import FloatArray, IntArray
 from .problem import Problem
 
-M = TypeVar("M", bound="StockAttributes")
+M = TypeVar("M", bound="ModelAttributes")
 
 
-@unsupported(FULL_MODEL)
-class StockAttributes(GEE):
+@unsupported(NATIVE_MODEL)
+class ModelAttributes(GEE):
     """Read-only views of a model's specification and data, made on demand."""
 
     _problem: Problem
@@ -39,7 +39,7 @@ class StockAttributes(GEE):
     def _with(self: M, problem: Problem) -> M:
         """The model of another problem with the same rows."""
         model = object.__new__(type(self))
-        model._problem, model.missing = replace(problem, takes_table=False), self.missing
+        model._problem, model.missing = replace(problem, reads_counts=False), self.missing
         return model
 
     @property

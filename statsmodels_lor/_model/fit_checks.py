@@ -27,7 +27,7 @@ def objections(
     """Why a fitted structure may bias the coefficients, each with the way out."""
     name, simple = type(structure).__name__, simple_structure(sample, ordinal)
     found = []
-    if is_too_rich(structure._burden(sample), sample.n_paired):
+    if is_too_rich(structure._effective_n_params(sample), sample.n_paired):
         found.append(too_rich(name, structure._n_params, sample.n_paired, simple))
     if structure._follows_occasions and sorted_by_response(sample, exog):
         found.append(follows_sorting(name, simple))
@@ -53,7 +53,7 @@ def references(
     missed = missed and may_be_dropout(panel.clusters, observed.codes)
     if missed:
         independence = independence._replace(trusted=False)
-    if not structure._leans_on_the_model:
+    if not structure._sensitive_to_misspecification:
         return [independence._replace(warns=False)]
 
     fading = structure._follows_occasions and panel.ordered

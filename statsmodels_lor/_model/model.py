@@ -53,7 +53,7 @@ from .._structures.global_odds import GlobalOddsRatioModel
 from .._structures.local_base import LocalOddsRatio
 from .._support.features import Feature, features, require
 from .._typing import State
-from .attributes import StockAttributes
+from .attributes import ModelAttributes
 from .problem import Problem
 from .results import MultinomialLORGEEResults, score_comparison
 
@@ -70,7 +70,7 @@ def _with_dropout(
     panel, independent = data.sample.panel, problem.structure._independent
     survey = problem.sampling if isinstance(problem.sampling, ReplicateScheme) else None
     rows = selected, panel, previous, spec.columns, data.exog
-    variance = None if survey is None else survey.allowed_for
+    variance = None if survey is None else survey.design_scores
     weighting = scheme_of(fit_dropout(dropout, *rows, independent, variance))
     return weighting if survey is None else replace(survey, inner=weighting)
 
@@ -84,7 +84,7 @@ def _obstacle_to_long_scales(link: Any, nonparallel: Any, given: Association | N
     return "" if given is None or given._takes_long_scales else LONGER_SCALES
 
 
-class MultinomialLORGEE(StockAttributes):
+class MultinomialLORGEE(ModelAttributes):
     r"""Marginal regression for correlated ordinal or nominal responses.
 
     Parameters
@@ -437,7 +437,7 @@ class MultinomialLORGEE(StockAttributes):
         fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
         counted = counted_parameters(spec.n_free, len(spec.categories))
         fit_options.check(spec.n_clusters, counted, problem.sampling)
-        distinct = problem.tabulated().data.sample.panel.clusters.count
+        distinct = problem.with_counted_clusters().data.sample.panel.clusters.count
         fit_options.check_size(problem.sampling.n_units(distinct), spec.n_free)
         solving.warn_of_update_options(params_niter, first_dep_update)
         start = solving.checked_start(start_params, spec.param_names)

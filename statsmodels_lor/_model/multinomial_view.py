@@ -66,18 +66,18 @@ class MultinomialModelView(ModelView):
         return self.problem.features
 
     @property
-    def is_table(self) -> bool:
-        return self.problem.takes_table and self.sample.panel.clusters.copies is not None
+    def has_counted_clusters(self) -> bool:
+        return self.problem.reads_counts and self.sample.panel.clusters.copies is not None
 
-    def tabulated(self: V) -> V:
+    def with_counted_clusters(self: V) -> V:
         data = self.problem.observations
         if (
-            self.problem.takes_table
+            self.problem.reads_counts
             or data is None
             or data.sample.panel.clusters.copies is None
         ):
             return self
-        return self._of(self.problem.tabulated())
+        return self._of(self.problem.with_counted_clusters())
 
     def _of(self: V, problem: Problem) -> V:
         return type(self)(problem)
@@ -205,7 +205,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def terms(self) -> Terms:
         columns = self.problem.spec.columns
         if columns.design is None:
-            return Terms.of(columns.names, self.problem.tabulated().data.exog)
+            return Terms.of(columns.names, self.problem.with_counted_clusters().data.exog)
         others = dict(columns.terms)
         return Terms(others.pop(INTERCEPT, []), others)
 
@@ -215,7 +215,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return TermDesign(problem.data.exog, slots, self.terms().others, weights)
 
     def objections(self) -> list[str]:
-        return self.problem.tabulated().objections(self.structure)
+        return self.problem.with_counted_clusters().objections(self.structure)
 
     @cached_property
     def fitted(self) -> FloatArray:

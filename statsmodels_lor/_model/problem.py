@@ -13,7 +13,11 @@ from .. import _progress
 from .._core.equations.blocks import MOST_THREADS, allowed_threads
 from .._core.equations.multinomial import MultinomialEquations, Regression
 from .._core.equations.solver import Solution, solve
-from .._data.counted_clusters import as_table, covariate_patterns, written_out
+from .._data.counted_clusters import (
+    count_identical_clusters,
+    covariate_patterns,
+    written_out,
+)
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
@@ -27,7 +31,7 @@ from .._fit.fit_options import FitOptions
 from .._fit.fit_state import FitState
 from .._fit.resampling import BootstrapOptions, ClusterBootstrap, Resampling
 from .._fit.sampling_scheme import SamplingScheme
-from .._messages import undiscarded, warn
+from .._messages import require_data, warn
 from .._results.effects import prediction
 from .._structures.base import Association
 from .._structures.local_base import LocalOddsRatio
@@ -65,28 +69,28 @@ class Problem:
     #: score, which asks for a more exact solution than the same bound on a step does.
     finish: bool = False
     #: Whether `data` may be a table, which only code that counts the copies can read.
-    takes_table: bool = False
+    reads_counts: bool = False
 
     @property
     def _kept(self) -> Observations:
-        return undiscarded(self.observations, "Pass new data, or fit the model again.")
+        return require_data(self.observations, "Pass new data, or fit the model again.")
 
     @cached_property
     def data(self) -> Observations:
-        """The rows. Unless the problem is `tabulated`, a table is written out."""
+        """The rows, with any counted clusters repeated in full unless `reads_counts`."""
         data = self._kept
         counted = data.sample.panel.clusters.copies is not None
-        return written_out(data) if counted and not self.takes_table else data
+        return written_out(data) if counted and not self.reads_counts else data
 
-    def tabulated(self) -> "Problem":
+    def with_counted_clusters(self) -> "Problem":
         """The same, with any table of ``freq_weights`` as its `data`."""
-        return replace(self, takes_table=True)
+        return replace(self, reads_counts=True)
 
     def _with_fewest_rows(self) -> "Problem":
         """The same as a table, in which identical clusters are worked on once."""
-        alone = not (self.sampling.features or self.structure._holds_rows)
-        table = as_table(self._kept) if alone else None
-        return replace(self, observations=table or self._kept, takes_table=True)
+        alone = not (self.sampling.features or self.structure._has_row_data)
+        table = count_identical_clusters(self._kept) if alone else None
+        return replace(self, observations=table or self._kept, reads_counts=True)
 
     @property
     def has_data(self) -> bool:
@@ -105,7 +109,7 @@ class Problem:
     @property
     def population_weights(self) -> FloatArray:
         sample = self.data.sample
-        weights = self.sampling.representing(sample.weights)
+        weights = self.sampling.population_weights(sample.weights)
         weights = sample.panel.clusters.counted(weights)
         return np.ones(len(sample.codes)) if weights is None else weights
 
@@ -131,8 +135,11 @@ class Problem:
         self, given: Association, namespace: Mapping[str, object]
     ) -> "Problem":
         """With a copy of a structure, if that suits the model."""
-        data = replace(self, takes_table=not given._holds_rows).data
-        problem, sample = replace(self, observations=data).tabulated(), data.sample
+        data = replace(self, reads_counts=not given._has_row_data).data
+        problem, sample = (
+            replace(self, observations=data).with_counted_clusters(),
+            data.sample,
+        )
         require(replace(self, structure=given).features)
         given._check(sample, self.spec.link.ordinal)
         own = given._prepared(sample, problem._variable, namespace)
@@ -198,11 +205,11 @@ class Problem:
         if (planned := self.sampling.regression(rows)) is not rows:
             independent = self._equations_of(planned, firth)
         observed.threads = independent.threads = threads
-        if not self.structure._holds_rows and (patterns := covariate_patterns(self.data)):
+        if not self.structure._has_row_data and (patterns := covariate_patterns(self.data)):
             observed.share(patterns)
-        names, allowed_for = self.spec.columns.names, self.sampling.allowed_for
+        names, design_scores = self.spec.columns.names, self.sampling.design_scores
         return solving.Task(
-            observed, independent, names, start, fit_options.control, allowed_for
+            observed, independent, names, start, fit_options.control, design_scores
         )
 
     def _check_missed_visits(self, state: FitState, independent: bool) -> None:

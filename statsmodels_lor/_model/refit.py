@@ -63,7 +63,7 @@ class Refit:
     ) -> None:
         start = task.independent.coordinates.params(solution.coords)
         control = replace(task.control, maxiter=max(task.control.maxiter, _LEAST_MAXITER))
-        self._task = task._replace(start=start, control=control, allowed_for=np.asarray)
+        self._task = task._replace(start=start, control=control, design_scores=np.asarray)
         self._information = solution.point.totals.information
         self._root = inverse_root(self._information)
         self._coords = solution.coords

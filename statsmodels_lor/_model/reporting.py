@@ -13,12 +13,12 @@ from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects, marginal_effects
 from .._results.effects.win_odds import win_measures
 from .._results.nested_tests import warn_unless_converged
-from .attributes import StockAttributes
+from .attributes import ModelAttributes
 from .problem import Problem
 
 
 class Predictions(BaseResults):
-    model: StockAttributes
+    model: ModelAttributes
 
     @property
     def _problem(self) -> Problem:
@@ -27,7 +27,11 @@ class Predictions(BaseResults):
     @property
     def _table(self) -> Problem:
         """The problem for averages, which count the copies of a table's clusters."""
-        return self._problem if self._state.bootstrap else self._problem.tabulated()
+        return (
+            self._problem
+            if self._state.bootstrap
+            else self._problem.with_counted_clusters()
+        )
 
     @checks_keywords
     def predict(
@@ -140,7 +144,7 @@ class Predictions(BaseResults):
         Estimates
             The averages. Their ``contrast`` method compares them.
         """
-        problem, fit = self._table, self._view().tabulated()
+        problem, fit = self._table, self._view().with_counted_clusters()
         if data is None and np.ndim(offset):  # It has a value for each response.
             problem, fit = self._problem, self._view()
         sampled = fit if flag("unconditional", unconditional) else None

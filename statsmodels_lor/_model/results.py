@@ -14,9 +14,9 @@ from .._results.nested_tests import ComparisonResult, Wald
 from .._results.pairwise import Coding
 from .._results.summary_tables import Table, facts_table
 from .._support.features import Feature
-from .._support.members import FULL_RESULTS, Unsupported, unsupported
+from .._support.members import NATIVE_RESULTS, Unsupported, unsupported
 from .._typing import FloatArray, State
-from .attributes import StockAttributes
+from .attributes import ModelAttributes
 from .multinomial_view import MultinomialFitView, MultinomialModelView
 from .problem import FittedProblem, Problem
 from .reporting import Predictions
@@ -72,7 +72,7 @@ def describe(
     return facts, notes
 
 
-@unsupported(FULL_RESULTS)
+@unsupported(NATIVE_RESULTS)
 class MultinomialLORGEEResults(Predictions):
     """The results of `MultinomialLORGEE.fit`.
 
@@ -113,7 +113,7 @@ class MultinomialLORGEEResults(Predictions):
     family = None
     k_constant = 1
 
-    def __init__(self, model: StockAttributes, outcome: FittedProblem) -> None:
+    def __init__(self, model: ModelAttributes, outcome: FittedProblem) -> None:
         super().__init__(model, outcome.structure, outcome.state)
         self._floor = outcome.floor
 
@@ -214,12 +214,12 @@ class MultinomialLORGEEResults(Predictions):
     @property
     def deviance(self) -> float:
         """Minus twice the quasi-likelihood: the log likelihood under independence."""
-        return -2 * self._view().tabulated().quasi_likelihood()
+        return -2 * self._view().with_counted_clusters().quasi_likelihood()
 
     @property
     def pearson_chi2(self) -> float:
         """The sum of ``(y - p) ** 2 / p`` over responses and categories."""
-        fit = self._view().tabulated()
+        fit = self._view().with_counted_clusters()
         codes, weights = fit.sample.codes, fit.sample.counted_weights
         terms = 1 / fit.fitted[np.arange(len(codes)), codes] - 1
         return float(terms.sum() if weights is None else terms @ weights)
@@ -369,7 +369,7 @@ class MultinomialLORGEEResults(Predictions):
 
 
 def _restricted(results: object) -> MultinomialFitView:
-    results = internals.full_results(results)
+    results = internals.native_results(results)
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
             "The restricted model must be the results of MultinomialLORGEE.fit."

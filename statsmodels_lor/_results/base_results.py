@@ -116,7 +116,7 @@ class BaseResults(GEEResults):
     @property
     def estimating_equations(self) -> Any:
         """The score at the estimates, in the free directions: zero at a solution."""
-        score = self._view().tabulated().totals.score
+        score = self._view().with_counted_clusters().totals.score
         return self._by_param(self._state.coordinates.score(score) / self.scale)
 
     @property

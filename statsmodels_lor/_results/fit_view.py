@@ -97,11 +97,11 @@ class ModelView(ABC):
         require(self.features, wanted)
 
     @property
-    def is_table(self) -> bool:
+    def has_counted_clusters(self) -> bool:
         """Whether the clusters that this view shows each stand for several."""
         return False
 
-    def tabulated(self: V) -> V:
+    def with_counted_clusters(self: V) -> V:
         """The same, for a reader that counts the copies of a table's clusters."""
         return self
 
@@ -173,7 +173,9 @@ class FitView(ModelView):
         known, kind = self.state.covariances, kind or self.state.cov_type
         if kind not in known:
             self.sampling.check_covariance(kind)
-            known[kind] = self.sampling.covariance(kind, self.tabulated()._evaluated())
+            known[kind] = self.sampling.covariance(
+                kind, self.with_counted_clusters()._evaluated()
+            )
         return known[kind]
 
     def _evaluated(self) -> CovarianceInputs:

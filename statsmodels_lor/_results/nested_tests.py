@@ -70,8 +70,12 @@ def warn_unless_converged(converged: bool) -> None:
 
 def _alike(small: FitView, large: M) -> tuple[FitView, M]:
     """Both as tables, if both models keep theirs, and otherwise both written out."""
-    tables = small.tabulated(), large.tabulated()
-    return tables if tables[0].is_table == tables[1].is_table else (small, large)
+    tables = small.with_counted_clusters(), large.with_counted_clusters()
+    return (
+        tables
+        if tables[0].has_counted_clusters == tables[1].has_counted_clusters
+        else (small, large)
+    )
 
 
 def _embedding(small: FitView, large: ModelView) -> Embedding:

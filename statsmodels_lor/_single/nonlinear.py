@@ -11,7 +11,7 @@ from .._core.clusters import positions
 from .._data.columns import (
     as_frame,
     check_rows,
-    is_table,
+    is_dataframe,
     missing_rows,
     named_column,
     numbers,
@@ -37,7 +37,7 @@ def _as_exog(exog: Any) -> Any:
     """A copy of the covariates: a frame or a Series if they have labels, else an array."""
     if isinstance(exog, pd.Series):
         return exog.copy()
-    return as_frame(exog).copy() if is_table(exog) else np.array(exog, ndmin=1)
+    return as_frame(exog).copy() if is_dataframe(exog) else np.array(exog, ndmin=1)
 
 
 class _Exog(NamedTuple):

@@ -134,14 +134,14 @@ class OrdinaryEquations(Equations):
                 system = np.column_stack(
                     [slope * jacobian @ self.coordinates.basis, self.endog - mean]
                 )
-                system /= self.spread(mean)[:, None]
+                system /= self.response_sd(mean)[:, None]
             inside = self.bounds[0] <= mean.min() and mean.max() <= self.bounds[1]
             if not (inside and np.isfinite(system).all()):
                 raise InvalidMean
             self._last = coords.copy(), mean, system
         return self._last[1:]
 
-    def spread(self, mean: FloatArray) -> FloatArray:
+    def response_sd(self, mean: FloatArray) -> FloatArray:
         """The standard deviations, for a scale of one."""
         variance = self.family.variance(mean)
         return np.sqrt(variance if self.weights is None else variance / self.weights)

@@ -26,7 +26,7 @@ from .._fit.solving import (
     SolverOptions,
     iterate,
 )
-from .._messages import between, checks_keywords, undiscarded, whole
+from .._messages import between, checks_keywords, require_data, whole
 from .._sampling.dropout.dropout_model import DropoutResults, dropout_of, scheme_of
 from .._support.features import Feature, features, require
 from .._typing import FloatArray, State
@@ -117,7 +117,7 @@ class OrdinaryModel(ABC):
 
     @property
     def _data(self) -> Responses:
-        return undiscarded(self._rows)
+        return require_data(self._rows)
 
     @property
     def _sampling(self) -> SamplingScheme:

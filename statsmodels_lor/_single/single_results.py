@@ -15,7 +15,7 @@ from .._results.pairwise import Coding
 from .._results.summary_tables import facts_table
 from .._support.members import SINGLE_RESPONSE_RESULTS, unsupported
 from .._typing import State
-from .single_view import OwnFitView
+from .single_view import NativeFitView
 
 
 @unsupported(SINGLE_RESPONSE_RESULTS)
@@ -65,8 +65,8 @@ class OrdinaryGEEResults(BaseResults):
             return super()._coding(term)
         return Coding.of(columns, term, {"": np.array(columns.terms[term])})
 
-    def _view(self) -> OwnFitView:
-        return OwnFitView(self, self._state, self._known_scale)
+    def _view(self) -> NativeFitView:
+        return NativeFitView(self, self._state, self._known_scale)
 
     @property
     def _terms(self) -> dict[str, list[int]]:

@@ -133,7 +133,7 @@ class OrdinaryFitView(FitView):
 
     @cached_property
     def _spread(self) -> FloatArray:
-        return self.equations.spread(self._mean)
+        return self.equations.response_sd(self._mean)
 
     @property
     def _weights(self) -> FloatArray:
@@ -200,7 +200,7 @@ class OrdinaryFitView(FitView):
         return NestingKey([*rows, self._weights[order]], (type(family), constants, link))
 
 
-class OwnFitView(OrdinaryFitView):
+class NativeFitView(OrdinaryFitView):
     """The results of `WeightedGEE` or `NonlinearGEE`."""
 
     def __init__(
@@ -260,7 +260,7 @@ class OwnFitView(OrdinaryFitView):
         terms = {
             name: term for name, term in self.model._terms.items() if name != INTERCEPT
         }
-        weights = self.sampling.representing(None)
+        weights = self.sampling.population_weights(None)
         return TermDesign(
             exog, slots, terms, np.ones(len(exog)) if weights is None else weights
         )

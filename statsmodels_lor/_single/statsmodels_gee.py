@@ -21,7 +21,7 @@ from .._data.formula import BoundFormula
 from .._data.namespace import caller_namespace
 from .._data.sample import layout_of
 from .._fit.checks.few_clusters import FewClusterAdvice, basis_parameters
-from .._messages import listing, undiscarded, warn
+from .._messages import listing, require_data, warn
 from .._support.features import Feature, features
 from .._typing import FloatArray, IntArray
 from .ordinary_equations import (
@@ -63,7 +63,7 @@ def current_rows(model: GEE) -> Current:
 
 def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
     """Name the terms that rest on few clusters. statsmodels' results will not mark them."""
-    stock = StockModel(model)
+    stock = StatsmodelsGEE(model)
     if model.constraint is not None or (
         stock.weights is not None and not stock.weights.all()
     ):
@@ -88,13 +88,15 @@ def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
         )
     intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
     asked = FewClusterAdvice(
-        COVARIANCES["robust"], stock.clusters.count, features=features(Feature.STOCK_GEE)
+        COVARIANCES["robust"],
+        stock.clusters.count,
+        features=features(Feature.STATSMODELS_GEE),
     )
     for note in asked.few_notes(effective_df, basis, names, intercepts):
         warn(note, ValueWarning)
 
 
-def stock_correlation(structure: CovStruct) -> Correlation | None:
+def statsmodels_correlation(structure: CovStruct) -> Correlation | None:
     """Ask a structure that is attached to a stock model for each cluster's matrix."""
     if is_independence(structure):
         return None
@@ -147,11 +149,11 @@ class Shadow:
         model.cov_struct.update(params)
 
 
-class StockModel:
+class StatsmodelsGEE:
     """What the diagnostics need from a fitted stock model."""
 
     def __init__(self, model: GEE) -> None:
-        undiscarded(model.exog)
+        require_data(model.exog)
         self.model, self.offset = model, internals.total_offset(model)
         self.weights = None if model.weights is None else np.asarray(model.weights, float)
         #: None for the family's default, "X2", or a known scale.
@@ -228,7 +230,7 @@ class StockModel:
             frame = frame.loc[self.row_labels]
         elif len(frame) > len(self.row_labels):
             # Labels that repeat cannot say which rows statsmodels dropped.
-            used = BoundFormula(self.model.formula, frame, caller_namespace()).table
+            used = BoundFormula(self.model.formula, frame, caller_namespace()).variables
             frame = frame[~np.logical_or.reduce([missing_rows(v) for v in used.values()])]
         if not frame.index.equals(self.row_labels):
             raise ValueError(

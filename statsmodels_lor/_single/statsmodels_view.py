@@ -26,16 +26,16 @@ from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
 from .ordinary_equations import UNIT_SCALE, OrdinaryEquations, linear_predictor
 from .single_view import OrdinaryFitView, Responses, references
-from .statsmodels_gee import StockModel, is_independence, stock_correlation
+from .statsmodels_gee import StatsmodelsGEE, is_independence, statsmodels_correlation
 
 _STOCK_MAXITER = 60
 
 
-class StockFitView(OrdinaryFitView):
+class StatsmodelsFitView(OrdinaryFitView):
     """The results of statsmodels' ``GEE``."""
 
     def __init__(self, results: GEEResults) -> None:
-        self.stock, self.exog = StockModel(results.model), results.model.exog
+        self.stock, self.exog = StatsmodelsGEE(results.model), results.model.exog
         option = self.stock.scale_option
         continuous = not isinstance(results.model.family, UNIT_SCALE)
         super().__init__(
@@ -68,7 +68,7 @@ class StockFitView(OrdinaryFitView):
         model, weights = self.stock.model, self.stock.weights
         correlated = not is_independence(self.structure)
         return features(
-            Feature.STOCK_GEE,
+            Feature.STATSMODELS_GEE,
             weights=weights is not None,
             varying_weights=correlated
             and weights is not None
@@ -94,7 +94,7 @@ class StockFitView(OrdinaryFitView):
     def build_equations(self) -> OrdinaryEquations:
         with naming_collinear(self.names):
             equations = self.stock.equations(np.asarray(self.results.params))
-        equations.correlation = stock_correlation(self.structure)
+        equations.correlation = statsmodels_correlation(self.structure)
         return equations
 
     def drifted(self) -> bool:

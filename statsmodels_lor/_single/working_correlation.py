@@ -18,7 +18,7 @@ from .._support.features import Feature, features, refusal_of, require
 from .._typing import BoolArray, FloatArray, IntArray
 from .correlations import VisitCorrelation, by_moments
 from .ordinary_equations import Correlation, OrdinaryEquations, over_visits
-from .statsmodels_gee import Shadow, is_independence, stock_correlation
+from .statsmodels_gee import Shadow, is_independence, statsmodels_correlation
 
 
 class WorkingCorrelation:
@@ -47,7 +47,7 @@ class WorkingCorrelation:
         elif isinstance(structure, Nested):
             raise TypeError("Nested needs dep_data=, which only statsmodels' GEE takes.")
         elif observed is not None and not is_independence(structure):
-            require(features(Feature.DROPOUT), Feature.STOCK_CORRELATION)
+            require(features(Feature.DROPOUT), Feature.STATSMODELS_CORRELATION)
 
     def scale(self, equations: OrdinaryEquations, coords: FloatArray) -> float:
         """Pearson's estimate."""
@@ -86,7 +86,7 @@ class WorkingCorrelation:
         if type(structure) is Exchangeable:
             matrix = exchangeable_matrix(structure.dep_params, self._visits.max() + 1)
             return over_visits(matrix, self._visits)
-        return stock_correlation(structure)
+        return statsmodels_correlation(structure)
 
     @property
     def objected(self) -> bool:
@@ -138,7 +138,7 @@ def deleted_steps(
         return steps_without_each(equations, coords)[clusters]
     structure, size = by_moments(given), len(coords)
     if structure is None:
-        raise refusal_of(features(Feature.STOCK_CORRELATION), Feature.FULL_DELETION)
+        raise refusal_of(features(Feature.STATSMODELS_CORRELATION), Feature.FULL_DELETION)
     layout, system = equations.clusters, equations.rows(coords)[1]
     visits = structure._visits(time, layout.cluster)
     moments = Moments.of(system[:, -1], layout.cluster, visits)

@@ -99,7 +99,7 @@ class Association(Structure, CategoricalCovStruct):
     #: Whether it has groups within the clusters, whose rows may then share a time.
     _nested = False
     #: Whether it can weight the cut points so that a slightly wrong model drifts.
-    _leans_on_the_model = True
+    _sensitive_to_misspecification = True
     #: Whether the estimate depends on the responses alone, and not on a regression.
     _from_tables = False
 
@@ -133,14 +133,14 @@ class Association(Structure, CategoricalCovStruct):
         return self._independent or self._pooled
 
     @property
-    def _holds_rows(self) -> bool:
+    def _has_row_data(self) -> bool:
         """Whether a model's copy has something for each row, so cannot serve a table."""
         return self._nested
 
     @property
     def _takes_long_scales(self) -> bool:
         """Whether the structure needs no table of the categories."""
-        return not self._leans_on_the_model or self._independent
+        return not self._sensitive_to_misspecification or self._independent
 
     def _check(self, sample: Sample, ordinal: bool) -> None:
         """Refuse a model that the structure does not suit."""
@@ -230,7 +230,7 @@ class Association(Structure, CategoricalCovStruct):
         """How many parameters were estimated."""
         raise NotImplementedError
 
-    def _burden(self, sample: Sample) -> float:
+    def _effective_n_params(self, sample: Sample) -> float:
         """How many odds ratios, one to a pair of occasions, would bias a fit as much."""
         raise NotImplementedError
 

@@ -154,7 +154,7 @@ class GlobalOddsRatioModel(Association):
         )
 
     @property
-    def _holds_rows(self) -> bool:
+    def _has_row_data(self) -> bool:
         return True
 
     def _check(self, sample: Sample, ordinal: bool) -> None:
@@ -250,7 +250,7 @@ class GlobalOddsRatioModel(Association):
     def _n_params(self) -> int:
         return len(self._result.params)
 
-    def _burden(self, sample: Sample) -> float:
+    def _effective_n_params(self, sample: Sample) -> float:
         return 0 if self._design is None else int(self._design.covariates.shape[1])
 
     @property

@@ -25,7 +25,7 @@ from .._data import storage
 from .._data.sample import Panel, Sample
 from .._dropin.indicator_rows import Host
 from .._dropin.patched_methods import HostMethods, attach
-from .._fit.checks.association_bias import SCORE_BURDEN
+from .._fit.checks.association_bias import SCORE_WEIGHT
 from .._fit.solving import Task, solve_multinomial
 from .._messages import label
 from .._model.fit_checks import objections
@@ -212,9 +212,9 @@ class LocalOddsRatio(Association, HostMethods):
     def _count(self, sample: Sample) -> int:
         return self._count_for(len(sample.categories), len(sample.panel.occasions))
 
-    def _burden(self, sample: Sample) -> float:
+    def _effective_n_params(self, sample: Sample) -> float:
         scored = self._scores is not None and self._scores.estimated
-        return self._count(sample) * (SCORE_BURDEN if scored else 1.0)
+        return self._count(sample) * (SCORE_WEIGHT if scored else 1.0)
 
     # What users read.
 
@@ -435,7 +435,7 @@ class LocalOddsRatio(Association, HostMethods):
         self._owned, self.model = state["owned"], state["model"]
         self._n_shrunk, self._floor = state["n_shrunk"], state.get("floor", FLOORS[0])
         if self.model is not None and "floor" not in state:
-            self._lend(self.model)  # It was saved with fewer of the methods.
+            self._patch_model(self.model)  # It was saved with fewer of the methods.
 
 
 def _pair_name(pair: tuple[object, object]) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core.association.shift_correlations import intersect
 from .._data import storage
-from .._data.columns import as_frame, as_series, is_table, missing_rows
+from .._data.columns import as_frame, as_series, is_dataframe, missing_rows
 from .._data.labels import code_groups
 from .._data.sample import Panel
 from .._messages import label
@@ -22,7 +22,7 @@ def named_columns(nested: Any) -> dict[str, Any]:
     """From the argument to each column's values by name, or None for those in the data."""
     if nested is None:
         return {}
-    if is_table(nested):
+    if is_dataframe(nested):
         table = nested if isinstance(nested, Mapping) else as_frame(nested)
         pairs = [(str(name), values) for name, values in table.items()]
     else:

@@ -102,7 +102,7 @@ class SharedShift(LocalOddsRatio):
     """
 
     _options = ("fading", "nested")
-    _leans_on_the_model = _from_tables = False
+    _sensitive_to_misspecification = _from_tables = False
     _estimate: ShiftEstimate | None  # type: ignore[assignment]
     #: The (columns, rows) nested groups, in a model's copy.
     _groups: IntArray | None = None
@@ -213,7 +213,7 @@ class SharedShift(LocalOddsRatio):
         levels = 1 + len(self._columns)
         return 2 * levels + 1 if self.fading else levels
 
-    def _burden(self, sample: Sample) -> float:
+    def _effective_n_params(self, sample: Sample) -> float:
         return 0.0
 
     # What users read.
@@ -352,7 +352,7 @@ class SharedShift(LocalOddsRatio):
         self._check(host.sample, host.link.ordinal)
         host.equations()  # This names any collinear columns.
         own._given, own._groups = self, None
-        own._lend(model)
+        own._patch_model(model)
         self._show(own)
 
     def _reset(self) -> None:

@@ -23,10 +23,10 @@ class Feature(Enum):
     NESTED = "SharedShift(nested=)"
     FIRTH = "firth=True"
     DROP_IN = "statsmodels' OrdinalGEE or NominalGEE"
-    STOCK_GEE = "statsmodels' GEE"
+    STATSMODELS_GEE = "statsmodels' GEE"
     VARYING_WEIGHTS = "weights that vary within a cluster, under a correlated structure"
     DEP_DATA = "dep_data="
-    STOCK_CORRELATION = "a statsmodels correlation other than Exchangeable"
+    STATSMODELS_CORRELATION = "a statsmodels correlation other than Exchangeable"
     SINGLE_RESPONSE = "WeightedGEE or NonlinearGEE"
 
     SATTERTHWAITE = 'df="satterthwaite"'
@@ -98,7 +98,7 @@ REFUSALS = (
     ),
     Refusal(
         F.DROPOUT,
-        (F.STOCK_CORRELATION,),
+        (F.STATSMODELS_CORRELATION,),
         "it cannot be estimated with dropout weights",
         "Use Independence, Exchangeable, AutoregressiveM, StationaryM, NonStationaryM or "
         "FixedCorrelation.",
@@ -210,19 +210,19 @@ REFUSALS = (
         "Use 'df_adjusted'. A binary response can also go to MultinomialLORGEE.",
     ),
     Refusal(
-        F.STOCK_GEE,
+        F.STATSMODELS_GEE,
         (F.CONSTRAINT,),
         "the diagnostics do not take such a fit",
         "Fit the smaller model that the constraint describes.",
     ),
     Refusal(
-        F.STOCK_GEE,
+        F.STATSMODELS_GEE,
         (F.VARYING_WEIGHTS,),
         "the equations have no weight matrix to diagnose",
         "Use weights by cluster, or Independence().",
     ),
     Refusal(
-        F.STOCK_CORRELATION,
+        F.STATSMODELS_CORRELATION,
         (F.FULL_DELETION,),
         "it cannot estimate that correlation again",
         'Use method="preisser_qaqish", or a structure such as AutoregressiveM.',

@@ -53,7 +53,7 @@ _MODELS = {
     "estimate_tweedie_power": "Use statsmodels' GLM for a Tweedie response.",
     "get_distribution": "Use results.predict.",
 }
-FULL_MODEL = _MODELS | {
+NATIVE_MODEL = _MODELS | {
     "fit_regularized": "Use statsmodels_lor.diagnostics.stepwise to select terms.",
     "update_cached_means": "Use predict for the probabilities.",
     "mean_deriv mean_deriv_exog": "Use results.get_margeff for derivatives.",
@@ -72,7 +72,7 @@ _RESULTS = {
     "plot_added_variable plot_ceres_residuals plot_partial_residuals "
     "plot_isotropic_dependence": "Use statsmodels_lor.diagnostics.plot_residuals.",
 }
-FULL_RESULTS = _RESULTS | {
+NATIVE_RESULTS = _RESULTS | {
     _ANSCOMBE: "Use resid_response, resid_pearson or resid_deviance.",
     "sensitivity_params params_sensitivity": (
         "Use LORFixed or FixedCorrelation to refit the model at each value."
@@ -80,7 +80,7 @@ FULL_RESULTS = _RESULTS | {
     "summary2": "Use summary, or statsmodels' summary_col for several fits.",
     "initialize": "Use a model's fit to make results.",
 }
-SINGLE_RESPONSE_RESULTS = FULL_RESULTS | {
+SINGLE_RESPONSE_RESULTS = NATIVE_RESULTS | {
     "get_prediction get_margeff": "Use predict, with cov_params for the delta method.",
     "deviance pearson_chi2 resid_centered resid_centered_split resid_split centered_resid "
     "split_resid split_centered_resid": "Use resid_response or resid_deviance.",

@@ -14,7 +14,7 @@ from .._missing.pooling import PooledResults
 from .._results.base_results import BaseResults, view_of
 from .._results.fit_view import FitView
 from .._results.nested_tests import warn_unless_converged
-from .._single.statsmodels_view import StockFitView
+from .._single.statsmodels_view import StatsmodelsFitView
 
 
 def adapt(results: Any) -> FitView:
@@ -37,9 +37,9 @@ def adapt(results: Any) -> FitView:
         return view_of(inner)
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
         return twin_of(inner)
-    return StockFitView(results)
+    return StatsmodelsFitView(results)
 
 
-def tabulated(results: Any) -> FitView:
+def with_counted_clusters(results: Any) -> FitView:
     """The same, for a diagnostic that counts the copies of a table's clusters."""
-    return adapt(results).tabulated()
+    return adapt(results).with_counted_clusters()

@@ -38,7 +38,7 @@ def _moments(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
     factor = block.matrices.root(entries, count)
     root = np.einsum("mjkn,mkdn->mjdn", roots, factor.reshape(size, width, entries, count))
     root = root.reshape(entries, entries, count)
-    residual, root = block.batch.spread(residual), block.batch.spread(root)
+    residual, root = block.batch.sqrt_weighted(residual), block.batch.sqrt_weighted(root)
     copies = block.batch.counted(np.ones(count))
     place = layout.occasion[block.batch.rows][:, None] * width + np.arange(width)[:, None]
     place = place.reshape(entries, count)
@@ -65,7 +65,7 @@ def _sums(fit: FitView, block: Block, by_occasion: bool) -> _Sums:
     # Each root is triangular.
     own = 2 * np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum(axis=(0, 1))
     return _Sums(
-        gram(batch.spread(block.system[:-1])),
+        gram(batch.sqrt_weighted(block.system[:-1])),
         float(batch.counted(block.matrices.whiten(block.system[-1:]) ** 2).sum()),
         float(batch.counted(own + block.matrices.log_determinants()).sum()),
         _moments(fit, block, roots) if by_occasion else 0.0,
@@ -86,7 +86,7 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]:
     """All the criteria of one fit. A common scale replaces its own in the first three."""
     fit.require(Feature.CRITERIA)
-    fit = fit.tabulated()
+    fit = fit.with_counted_clusters()
     layout, size = fit.equations.clusters, len(fit.coords)
     scale = fit.dispersion
     common_scale = common_scale and common_scale * scale / float(fit.results.scale)
@@ -154,7 +154,7 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
     for fit in map(adapt, results):
         rows.append(measure(fit, scale))
         names.append(fit.structure_name)
-        sizes.add(fit.tabulated().equations.clusters.n_responses)
+        sizes.add(fit.with_counted_clusters().equations.clusters.n_responses)
         if fit.scale_fits_the_data:
             free.add(len(fit.coords))
     if len(free) > 1 and scale is None:

@@ -12,7 +12,7 @@ from .._messages import checks_keywords, one_of, warn
 from .._results.fit_view import FitView
 from .._support.features import Feature
 from .._typing import FloatArray
-from ._adapt import tabulated
+from ._adapt import with_counted_clusters
 
 _DEGENERATE = 1e-9
 
@@ -71,7 +71,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     {'pearson': 0.43, 'unweighted': 0.1}
     """
     one_of("covariance", covariance, ["mixed", "empirical", "working"])
-    fit = tabulated(results)
+    fit = with_counted_clusters(results)
     fit.require(Feature.GOODNESS_OF_FIT)
     means = fit.indicator_means()
     variances = means * (1 - means)

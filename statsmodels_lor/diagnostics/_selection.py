@@ -165,7 +165,10 @@ def select_structure(
     >>> lor.diagnostics.select_structure(results).results.cov_struct
     LORDecay()
     """
-    criterion, fit = criterion_name(criterion, CRITERIA), adapt(results).tabulated()
+    criterion, fit = (
+        criterion_name(criterion, CRITERIA),
+        adapt(results).with_counted_clusters(),
+    )
     fit.require(Feature.CRITERIA)
     candidates = _default_structures(fit) if structures is None else list(structures)
     with_options = AutoregressiveM, SharedShift

@@ -197,7 +197,7 @@ def stepwise(
     forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
     fit = adapt(results)
     fit.require(Feature.STEPWISE)
-    search = _Stepwise(fit.tabulated(), lower, upper, eval_env)
+    search = _Stepwise(fit.with_counted_clusters(), lower, upper, eval_env)
     current = search.lower if forward else search.upper
     if criterion in ("QIC", "QICu") and fit.scale_fits_the_data:
         search.use_common_scale()

@@ -30,7 +30,7 @@ from .._results.nested_tests import (
 )
 from .._support.features import Feature
 from .._typing import FloatArray
-from ._adapt import adapt, tabulated
+from ._adapt import adapt, with_counted_clusters
 
 #: Each takes the smaller fit and the larger.
 TESTS: dict[str, Callable[[FitView, FitView], ComparisonResult]] = {
@@ -88,11 +88,11 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     (6, 6)
     """
     one_of("kind", kind, COVARIANCES)
-    fit = tabulated(results)
+    fit = with_counted_clusters(results)
     matrix, effective_df = fit.shown_covariance(kind), fit.state.effective_df_of(kind)
-    if effective_df.lone.size and fit.is_table:
+    if effective_df.lone.size and fit.has_counted_clusters:
         effective_df = replace(
-            effective_df, lone=fit.equations.clusters.in_table(effective_df.lone)
+            effective_df, lone=fit.equations.clusters.among_counted(effective_df.lone)
         )
     for note in lone_notes(
         effective_df, fit.coordinates.basis, fit.names, fit.cluster_labels
@@ -126,7 +126,7 @@ def estimating_equations(results: Any) -> pd.Series:
     >>> bool(lor.diagnostics.estimating_equations(results).abs().max() < 1e-3)
     True
     """
-    fit = tabulated(results)
+    fit = with_counted_clusters(results)
     coords = fit.equations.locate(np.asarray(results.params))
     score = fit.equations.coordinates.score(fit.equations.totals(coords).score)
     return pd.Series(score / fit.scale, fit.names)
@@ -202,7 +202,7 @@ def _sequential(fits: list[FitView], test: str) -> Tests:
 
 
 def _type_three(fits: list[FitView], test: str) -> Tests:
-    fit, designs = fits[0], [one.tabulated().term_design() for one in fits]
+    fit, designs = fits[0], [one.with_counted_clusters().term_design() for one in fits]
     design = designs[0]
     if not all(np.array_equal(own.exog, design.exog) for own in designs[1:]):
         # Imputed covariates are averaged over all the imputations.
@@ -211,7 +211,7 @@ def _type_three(fits: list[FitView], test: str) -> Tests:
     if not design.terms:
         raise ValueError("The model has no terms to test.")
     hypotheses = type3.hypotheses(design, fit.formula_variables)
-    clusters = fit.tabulated().row_clusters
+    clusters = fit.with_counted_clusters().row_clusters
     type3.warn_of_unnamed_links(designs[0], fit.formula_variables, clusters)
     if test == "score":
         fit.require(Feature.SCORE_TEST)

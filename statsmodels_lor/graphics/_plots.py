@@ -28,7 +28,7 @@ _PERIODS = 8
 
 
 def _view(results: object) -> MultinomialFitView:
-    results = internals.full_results(results)
+    results = internals.native_results(results)
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
             "This plot needs the results of MultinomialLORGEE, or of an ordinal_gee or "
@@ -95,7 +95,7 @@ def plot_probabilities(
     >>> len(figure.axes[0].lines)
     4
     """
-    fit = _view(results).tabulated()
+    fit = _view(results).with_counted_clusters()
     relations = {"prob": "=", "cumulative": "≤", "exceedance": ">"}
     relation = relations[one_of("which", which, relations)]
     frame, held = variables(fit.problem), dict(at or {})
@@ -211,7 +211,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     >>> figure.axes[0].get_xlabel()
     'Occasion'
     """
-    fit = _view(results).tabulated()
+    fit = _view(results).with_counted_clusters()
     fit = fit if fit.sample.panel.shared else _view(results)
     sample = fit.sample
     occasion, occasions = _periods(sample.panel)

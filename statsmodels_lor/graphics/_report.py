@@ -105,7 +105,7 @@ def plot_forest(
     >>> lor.graphics.plot_forest(results).axes[0].get_xscale()
     'log'
     """
-    estimates = internals.full_results(estimates)
+    estimates = internals.native_results(estimates)
     if isinstance(estimates, MultinomialLORGEEResults):
         if adjust is not None:
             raise ValueError("adjust= needs Estimates. Take a contrast of marginal_means.")

@@ -302,7 +302,7 @@ def assumptions(
     >>> lor.planning.sample_size(odds_ratio=1.5, **known).n_clusters
     462
     """
-    pilot = internals.full_results(pilot)
+    pilot = internals.native_results(pilot)
     if not isinstance(pilot, MultinomialLORGEEResults):
         raise TypeError(
             "pilot must be the results of MultinomialLORGEE or lor.ordinal_gee."

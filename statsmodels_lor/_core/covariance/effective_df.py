@@ -91,12 +91,12 @@ def _satterthwaite(
         copies = 1.0 if batch.copies is None else batch.copies
         if total is None:
             trace = batch.counted(((s - h) * h).T).sum(axis=(1, 2))
-            return trace, *spread(own.T, batch.spread((vectors @ h).T), None, copies)
+            return trace, *spread(own.T, batch.sqrt_weighted((vectors @ h).T), None, copies)
         s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
         noise = mix(root.T, equations.score_rows(block))
         moved, h = weighted_terms(s, vectors @ h, noise, total)
         own, signs = (s * moved).sum(axis=1).T, signs_of(h.shape[1], len(root))
-        h = batch.spread(h.T)
+        h = batch.sqrt_weighted(h.T)
         trace = batch.counted(own).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
         return trace, *spread(own, h, signs, copies)
 

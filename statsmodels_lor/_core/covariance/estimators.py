@@ -75,7 +75,7 @@ class Covariance(ABC):
         """Each cluster's (clusters, p) share of the error in the estimate.
 
         Their sum of squares is the covariance, or the part of it that the residuals give.
-        Those of a table are as `Clusters.spread` gives them.
+        Those of a table are as `Clusters.sqrt_weighted` gives them.
         """
 
     def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
@@ -105,7 +105,7 @@ class Robust(Covariance):
     corrected = False
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
-        return at.clusters.spread(at.plain_steps())
+        return at.clusters.sqrt_weighted(at.plain_steps())
 
     def compute(self, at: CovarianceInputs) -> FloatArray:
         return sandwich(at.totals.information, at.totals.meat)
@@ -138,12 +138,12 @@ class BiasReduced(Covariance):
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
         steps = cluster_deletions(at.equations, at.coords, at.totals.information)
-        if (lone := at.clusters.in_table(at.effective_df.lone)).size:
+        if (lone := at.clusters.among_counted(at.effective_df.lone)).size:
             root = inverse_root(at.totals.information)
             steps[lone] = corrected_steps(at.equations, at.coords, root, 1, lone)[lone]
         if np.isnan(steps).any():
             raise ValueError(_NO_DELETION)
-        return at.clusters.spread(steps, self._centred)
+        return at.clusters.sqrt_weighted(steps, self._centred)
 
 
 class Jackknife(BiasReduced):
@@ -162,7 +162,9 @@ class KauermannCarroll(Covariance):
 
     def steps(self, at: CovarianceInputs) -> FloatArray:
         root = inverse_root(at.totals.information)
-        return at.clusters.spread(corrected_steps(at.equations, at.coords, root, 0.5))
+        return at.clusters.sqrt_weighted(
+            corrected_steps(at.equations, at.coords, root, 0.5)
+        )
 
 
 class Floored(KauermannCarroll):
@@ -213,7 +215,7 @@ class Morel(Covariance):
         factor = (nobs - 1) / (nobs - size) * count / (count - 1)
         # Their mean is not zero after one step, or at a solution of adjusted equations.
         return np.asarray(
-            at.clusters.spread(at.plain_steps(), centred=True) * np.sqrt(factor)
+            at.clusters.sqrt_weighted(at.plain_steps(), centred=True) * np.sqrt(factor)
         )
 
     def compute(self, at: CovarianceInputs) -> FloatArray:

@@ -51,7 +51,7 @@ def total_variance(
 ) -> FloatArray:
     """P, the sum of the P_i."""
     parts = equations.map(
-        lambda block: gram(block.batch.spread(equations.score_rows(block))), coords
+        lambda block: gram(block.batch.sqrt_weighted(equations.score_rows(block))), coords
     )
     return np.asarray(root.T @ np.sum(parts, axis=0) @ root)
 

@@ -152,11 +152,11 @@ def solve_both(
     start: FloatArray,
     maxiter: int,
     ctol: float,
-    allowed_for: Callable[[FloatArray], FloatArray],
+    design_scores: Callable[[FloatArray], FloatArray],
 ) -> JointSolution:
     """Solve each set in turn until neither moves.
 
-    ``allowed_for`` takes the clusters' influence to rows whose squares are its variance.
+    ``design_scores`` takes the clusters' influence to rows whose squares are its variance.
     """
     params = np.zeros(design.covariates.shape[1] + design.cuts.shape[2])
     # With effects of the cuts the equations have kinks, which a rough start can end in.
@@ -179,7 +179,7 @@ def solve_both(
         equations,
         history,
         params,
-        *_covariance(equations, design, history, params, allowed_for),
+        *_covariance(equations, design, history, params, design_scores),
     )
 
 
@@ -188,7 +188,7 @@ def _covariance(
     design: PairDesign,
     solution: Solution,
     params: FloatArray,
-    allowed_for: Callable[[FloatArray], FloatArray],
+    design_scores: Callable[[FloatArray], FloatArray],
 ) -> tuple[FloatArray, int]:
     """The sandwich of the stacked equations, which allows for the estimated regression."""
     coords = solution.coords
@@ -204,7 +204,7 @@ def _covariance(
     )
     moved = np.linalg.solve(solution.point.totals.information, first.T)
     influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
-    influence = allowed_for(influence.T.astype(float)).T
+    influence = design_scores(influence.T.astype(float)).T
     effective_df = find_effective_df(pairs, params, totals)
     return effective_df.masked(
         influence @ influence.T, np.eye(len(params))

@@ -94,7 +94,7 @@ class Block:
 
     def information(self) -> FloatArray:
         """The (p, p) sum of ``D' V^-1 D`` over the batch."""
-        return gram(self.batch.spread(self.whitened[:-1]))
+        return gram(self.batch.sqrt_weighted(self.whitened[:-1]))
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Totals:
         totals = cls(
             block.batch.counted(scores).sum(axis=1),
             block.information(),
-            gram(block.batch.spread(scores)[:, None]),
+            gram(block.batch.sqrt_weighted(scores)[:, None]),
             block.n_shrunk,
             block.n_unsolved,
             block.loglike,

@@ -253,7 +253,7 @@ class LongScaleEquations(MultinomialEquations):
         if self._free is not None:
             scores, total = self._free.T @ scores, self._free.T @ total @ self._free
         each = scores if batch.copies is None else scores / batch.copies
-        meat = gram(batch.spread(each)[:, None])
+        meat = gram(batch.sqrt_weighted(each)[:, None])
         return Totals(scores.sum(axis=1), total, meat, 0, 0, loglike, np.inf), each
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:

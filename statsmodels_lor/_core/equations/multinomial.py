@@ -325,7 +325,7 @@ class MultinomialEquations(Equations):
             _, cells, jacobian = firsts.marginal(index, coords)
             moved, codes = jacobian.sum(axis=1), np.indices(cells.shape)[0]
             parts.append(shift_score(moved, moved / cells, codes))
-        return patterns.table(parts).take(patterns.entries, 0)
+        return patterns.lookup(parts).take(patterns.entries, 0)
 
     def estimate_shift(
         self, coords: FloatArray, layout: ShiftLayout, rough: bool = False

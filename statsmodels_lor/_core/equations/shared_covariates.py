@@ -62,7 +62,7 @@ class Patterns:
         self._counts = np.bincount(self.entries, clusters.row_copies, length * n_categories)
 
     @staticmethod
-    def table(parts: Iterable[FloatArray]) -> FloatArray:
+    def lookup(parts: Iterable[FloatArray]) -> FloatArray:
         """The (entries, k) table of each batch's (k, J, m, n) values."""
         return np.vstack(
             [part.transpose(2, 3, 1, 0).reshape(-1, len(part)) for part in parts]
@@ -79,7 +79,9 @@ class Patterns:
 
         ``cells`` are their (J, m, n) probabilities, of which ``least`` is as good as zero.
         """
-        table = self.table(_terms(*own, weights) for own in zip(blocks, cells, strict=True))
+        table = self.lookup(
+            _terms(*own, weights) for own in zip(blocks, cells, strict=True)
+        )
         if (table[self._counts > 0, -1] <= least).any():
             raise InvalidMean
         first, *rest = (Totals.with_scores(block)[0] for block in blocks)
@@ -87,7 +89,7 @@ class Patterns:
         return replace(
             own,
             score=self._counts @ table[:, :-2],
-            meat=gram(np.ascontiguousarray(self.clusters.spread(scores).T)[:, None]),
+            meat=gram(np.ascontiguousarray(self.clusters.sqrt_weighted(scores).T)[:, None]),
             loglike=None if own.loglike is None else float(self._counts @ table[:, -2]),
         ), scores
 

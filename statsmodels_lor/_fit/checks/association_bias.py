@@ -13,7 +13,7 @@ from ..._typing import BoolArray, FloatArray, IntArray
 #: Beyond this `association_load`, the bias costs coverage.
 RICH_LOAD = 0.6
 #: In simulations, a parameter of estimated scores brings this share of the usual bias.
-SCORE_BURDEN = 2 / 3
+SCORE_WEIGHT = 2 / 3
 # No structure that allows for time has fewer parameters than this.
 _FEWEST_PARAMS = 3
 _LEAST_CHANGES = 10
@@ -114,6 +114,6 @@ def simple_structure(sample: Sample, ordinal: bool) -> str:
     if ordinal:
         fades = sample.panel.timed and sample.panel.ordered
         return "SharedShift(fading=True)" if fades else "SharedShift()"
-    if is_too_rich(SCORE_BURDEN * (len(sample.categories) - 1), sample.n_paired):
+    if is_too_rich(SCORE_WEIGHT * (len(sample.categories) - 1), sample.n_paired):
         return "LORIndependence()"
     return 'LORTimeExchangeable(method="pooled")'

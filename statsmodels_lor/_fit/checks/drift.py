@@ -65,7 +65,7 @@ def may_be_dropout(clusters: Clusters, responses: FloatArray | IntArray) -> bool
     count, typical = clusters.n_copies, clusters.n_responses / clusters.n_copies
     if typical > (1 - _LEAST_MISSED) * sizes.max() or not np.ptp(means):
         return False
-    both = clusters.spread(np.column_stack([sizes, means]), centred=True)
+    both = clusters.sqrt_weighted(np.column_stack([sizes, means]), centred=True)
     products = both.T @ both
     return bool(count * products[0, 1] ** 2 > 2**2 * products[0, 0] * products[1, 1])
 
@@ -107,9 +107,9 @@ class _Comparison:
 
     def _spread(self, influence: FloatArray) -> FloatArray:
         """The standard errors of the differences from an estimate with this influence."""
-        gaps = self.clusters.spread(influence - self.own, centred=True)
+        gaps = self.clusters.sqrt_weighted(influence - self.own, centred=True)
         # Taking estimated weights as known errs on the safe side.
-        gaps = gaps if self.sampling.estimated else self.sampling.allowed_for(gaps)
+        gaps = gaps if self.sampling.estimated else self.sampling.design_scores(gaps)
         return np.asarray(np.sqrt(np.einsum("np,np->p", gaps, gaps)))
 
     def _suspects(self, other: Equations, count: float) -> bool:

@@ -101,7 +101,7 @@ class FewClusterAdvice:
                 return words
             plain = replace(self, features=self.features - {Feature.DESIGN})
             return f"{words} {plain._advice()}"
-        if Feature.STOCK_GEE in self.features:
+        if Feature.STATSMODELS_GEE in self.features:
             return 'It helps in part to use cov_type="bias_reduced".'
         if isinstance(self.kind, KauermannCarroll):
             return 'Fit it with df="satterthwaite".'
@@ -178,7 +178,10 @@ class FewClusterAdvice:
                 f"Few clusters inform {weak}: with so few effective degrees of freedom, "
                 f"{harm}. Merge rare levels, or simplify these terms."
             )
-        hopeless = count <= size and self.features & {Feature.DROPOUT, Feature.STOCK_GEE}
+        hopeless = count <= size and self.features & {
+            Feature.DROPOUT,
+            Feature.STATSMODELS_GEE,
+        }
         return (
             [" ".join([*parts, "" if hopeless else self._advice()]).strip()]
             if parts

@@ -43,7 +43,7 @@ def _visits(data: Observations) -> IntArray | None:
         return clusters.occasion if panel.shared and panel.ordered else None
     if clusters.sizes.min() == clusters.n_occasions or clusters.n_occasions > MAX_OCCASIONS:
         return None
-    for values in data.table.values() or data.exog.T:
+    for values in data.variables.values() or data.exog.T:
         ordered = getattr(getattr(values, "dtype", None), "ordered", False)
         numbers = np.asarray(values.cat.codes if ordered else values)
         if numbers.ndim == 1 and numbers.dtype.kind in "iuf":
@@ -113,7 +113,7 @@ def missed_visits_note(
     def tested(values: FloatArray) -> tuple[float, float]:
         """Hotelling's p-value for some (rows, k) residuals, and the first one's sum."""
         sums = group_sums(values, clusters.cluster[rows], clusters.count, weights)
-        spread = sampling.allowed_for(clusters.spread(sums, centred=True))
+        spread = sampling.design_scores(clusters.sqrt_weighted(sums, centred=True))
         totals, count = np.array([*map(clusters.total, sums.T)]), values.shape[1]
         statistic = quadratic_form(totals, spread.T @ spread)
         if np.isnan(statistic) or df <= count:

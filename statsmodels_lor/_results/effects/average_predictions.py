@@ -88,7 +88,7 @@ def from_spreads(
     if weighted and (fit.sampling.estimated or Feature.DESIGN in fit.sampling.features):
         size, parts = limits.NUMBERS_AT_ONCE // spreads.shape[0] + 1, []
         for start in range(0, spreads.shape[1], size):
-            part = fit.sampling.allowed_for(spreads[:, start : start + size].toarray())
+            part = fit.sampling.design_scores(spreads[:, start : start + size].toarray())
             limits.check_influence(len(part), spreads.shape[1])
             parts.append(sparse.csr_matrix(part))
         spreads = sparse.hstack(parts, format="csr")
@@ -288,7 +288,7 @@ def _average(
             parts.clear()
             values -= means[-1][groups, :, 0]
             shares = weights / totals[groups]
-            if over.copies is not None:  # As in `Clusters.spread`.
+            if over.copies is not None:  # As in `Clusters.sqrt_weighted`.
                 shares /= np.sqrt(over.copies[over.clusters[kept]])
             places = over.clusters[kept] * size + groups
             spreads.append(_by_cluster(values, shares, places, (count, size)))

@@ -447,7 +447,7 @@ class Estimates:
             for name, values, real in self._info.orders
         ]
         info = self._info._asdict() | {"scales": scales, "orders": tuple(orders)}
-        tables = {name: storage.pack_table(vars(self)[name]) for name in _TABLES}
+        tables = {name: storage.pack_labelled(vars(self)[name]) for name in _TABLES}
         own = {name: value for name, value in vars(self).items() if name != "_info"}
         state = storage.stamp(**own | tables | {"_meaning": info})
         if self._influence is None:
@@ -459,7 +459,7 @@ class Estimates:
     def __setstate__(self, state: State) -> None:
         if "format" in state:  # Earlier releases pickled the tables as they were.
             state = {k: v for k, v in storage.current(state).items() if k != "format"}
-            state |= {name: storage.unpack_table(state[name]) for name in _TABLES}
+            state |= {name: storage.unpack_labelled(state[name]) for name in _TABLES}
         vars(self).update({"_pairs": None} | state)
         gradient, effective_df, own_df, bounds = (
             vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df", "_bounds")

@@ -114,7 +114,7 @@ def reweighted(model: ModelData, over: Population, multipliers: FloatArray) -> F
     sample = model.data.sample
     if over.own_weights:
         weights = multipliers if sample.weights is None else multipliers * sample.weights
-        return np.asarray(model.sampling.reweighted(weights).representing(weights))
+        return np.asarray(model.sampling.reweighted(weights).population_weights(weights))
     if over.own_rows:
         return over.weights * multipliers
     assert over.clusters is not None
@@ -172,7 +172,7 @@ def listed_rows(
             frame[name] = values
     if missed is None:
         return frame, layout.cluster, layout.occasion
-    known: dict[Any, Any] = missed.table | {
+    known: dict[Any, Any] = missed.variables | {
         OFFSET: missed.offset,
         WEIGHTS: missed.weights,
     }

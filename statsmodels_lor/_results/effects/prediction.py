@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 from ..._core.marginal.links import CumulativeLink
 from ..._core.stacks import tail_sums
 from ..._data import limits
-from ..._data.columns import as_frame, as_series, is_table, named_column, numbers
+from ..._data.columns import as_frame, as_series, is_dataframe, named_column, numbers
 from ..._data.covariates import Columns
 from ..._data.dependent_columns import as_block, moving_with
 from ..._data.intake import Observations
@@ -93,7 +93,7 @@ def new_rows(
     exog, index = columns.new(data, transform)
     if offset is None and has_offset:
         offset = offset_column
-        if offset is None or not is_table(data) or offset not in as_frame(data):
+        if offset is None or not is_dataframe(data) or offset not in as_frame(data):
             column = "" if offset is None else f"a column {offset!r} or "
             raise ValueError(
                 f"The model has an offset, so new data needs {column}offset=. Pass "
@@ -318,10 +318,10 @@ def variables(model: ModelData, extra: Sequence[Any] = ()) -> pd.DataFrame:
         return pd.DataFrame(
             data.exog[:, covariates], columns=spec.columns.names[covariates]
         )
-    matrices = [name for name, values in data.table.items() if np.ndim(values) != 1]
+    matrices = [name for name, values in data.variables.items() if np.ndim(values) != 1]
     if matrices:
         raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")
-    frame = pd.DataFrame(data.table, pd.RangeIndex(len(data.exog)))
+    frame = pd.DataFrame(data.variables, pd.RangeIndex(len(data.exog)))
     for name in extra:
         if (column := data.column(name)) is not None:
             frame[name] = column
@@ -343,7 +343,7 @@ def warn_of_linked_variables(
     columns = model.spec.columns
     if not (changed and model.has_data):
         return
-    if columns.design and any(values.ndim != 1 for values in model.data.table.values()):
+    if columns.design and any(values.ndim != 1 for values in model.data.variables.values()):
         return
     blocks = {name: as_block(column) for name, column in variables(model).items()}
     for name in (name for name in changed if name in blocks):

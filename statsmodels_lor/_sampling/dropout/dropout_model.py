@@ -16,7 +16,7 @@ from ..._data import storage
 from ..._data.formula import parse
 from ..._fit.resampling import FailedRefit
 from ..._fit.sampling_scheme import SamplingScheme
-from ..._messages import between, checks_keywords, label, one_of, undiscarded, warn
+from ..._messages import between, checks_keywords, label, one_of, require_data, warn
 from ..._support.features import Feature, features
 from ..._typing import BoolArray, FloatArray, IntArray, State
 from .inverse_probability import allow_for_weights, dropout_weights, fit_staying
@@ -254,14 +254,14 @@ class DropoutScheme(SamplingScheme):
 
     @property
     def planned(self) -> PlannedRows:
-        return undiscarded(self.results._planned)
+        return require_data(self.results._planned)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         planned = self.planned
         weights = planned.residual_weights if planned.weighted_bread else None
         return allow_for_weights(at, planned.scores, weights, planned.gains)
 
-    def allowed_for(self, sums: FloatArray) -> FloatArray:
+    def design_scores(self, sums: FloatArray) -> FloatArray:
         return sums - self.planned.scores @ (self.planned.scores.T @ sums)
 
     @property
@@ -315,7 +315,7 @@ class DropoutScheme(SamplingScheme):
             other._planned = replace(planned, residual_weights=found)
         return DropoutScheme(other)
 
-    def representing(self, weights: FloatArray | None) -> FloatArray:
+    def population_weights(self, weights: FloatArray | None) -> FloatArray:
         occasion, own = self.planned.occasion, np.asarray(self.results.weights)
         own = own if weights is None else own * weights
         if self.results.level == "observations":

@@ -214,7 +214,7 @@ def fit_dropout(
 ) -> DropoutResults:
     """Fit the model for staying. ``response`` and ``exog`` are those of the rows used.
 
-    In a survey, ``design_variance`` is its `SamplingScheme.allowed_for`.
+    In a survey, ``design_variance`` is its `SamplingScheme.design_scores`.
     """
     if not isinstance(dropout, Dropout):
         raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')

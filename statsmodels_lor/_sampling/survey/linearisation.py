@@ -13,7 +13,7 @@ from ..._core.stacks import group_sums
 from ..._data import storage
 from ..._data.sample import Panel
 from ..._fit.sampling_scheme import SamplingScheme
-from ..._messages import label, listing, undiscarded, warn
+from ..._messages import label, listing, require_data, warn
 from ..._support.features import Feature
 from ..._typing import FloatArray, IntArray, State
 from .survey_design import SamplingUnits
@@ -89,7 +89,7 @@ class SurveyScheme(SamplingScheme):
 
     @property
     def _unit(self) -> IntArray:
-        return undiscarded(self.unit)
+        return require_data(self.unit)
 
     @property
     def strata(self) -> Strata:
@@ -101,14 +101,17 @@ class SurveyScheme(SamplingScheme):
     def n_units(self, n_clusters: int) -> int:
         return len(self.stratum)
 
-    def allowed_for(self, sums: FloatArray) -> FloatArray:
+    def design_scores(self, sums: FloatArray) -> FloatArray:
         """A row for each unit, whose sum of squares is the variance of the total."""
         return self.strata.centred(group_sums(sums, self._unit, len(self.stratum)))
 
     def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
         if not isinstance(COVARIANCES[kind], KauermannCarroll):
             return super().steps(kind, at)
-        units, strata = self.sampled(at.equations, at.coords, at.totals)[0], self.strata
+        units, strata = (
+            self.by_sampling_unit(at.equations, at.coords, at.totals)[0],
+            self.strata,
+        )
         steps = COVARIANCES[kind].steps(at._replace(equations=units))
         return strata.centred(strata.of_all(steps))
 
@@ -117,9 +120,9 @@ class SurveyScheme(SamplingScheme):
         return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
-        return at.with_scores(self.allowed_for(at.equations.scores(at.coords)))
+        return at.with_scores(self.design_scores(at.equations.scores(at.coords)))
 
-    def sampled(
+    def by_sampling_unit(
         self, equations: Equations, coords: FloatArray, totals: Totals
     ) -> tuple[Equations, Totals]:
         if self.labels is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.columns import as_series, is_table
+from ..._data.columns import as_series, is_dataframe
 from ..._data.groups import one_label
 from ..._data.intake import SelectedRows
 from ..._data.sample import Sample
@@ -44,7 +44,7 @@ def repeated_design(
     other = copy.copy(design)
     for role in ("strata", "psu", "fpc", "domain"):
         values = getattr(design, role)
-        if np.ndim(values) == 0 and not is_table(values):
+        if np.ndim(values) == 0 and not is_dataframe(values):
             continue
         named = isinstance(values, list | tuple) and len(values) < len(index)
         if not (named and all(isinstance(part, str) for part in values)):

@@ -16,7 +16,7 @@ from ..._data.columns import (
     as_frame,
     as_series,
     check_rows,
-    is_table,
+    is_dataframe,
     named_column,
     numbers,
 )
@@ -25,7 +25,7 @@ from ..._data.sample import Sample
 from ..._fit.fit_state import FitState
 from ..._fit.resampling import Resampling
 from ..._fit.sampling_scheme import SamplingScheme
-from ..._messages import label, listing, undiscarded, warn
+from ..._messages import label, listing, require_data, warn
 from ..._support.features import Feature
 from ..._typing import FloatArray, IntArray, State
 from .linearisation import SurveyScheme
@@ -127,15 +127,15 @@ class ReplicateScheme(SamplingScheme):
     # The variance.
 
     def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
-        return undiscarded(at.deviations)
+        return require_data(at.deviations)
 
     def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
         self.check_covariance(kind)
         return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
 
-    def allowed_for(self, sums: FloatArray) -> FloatArray:
+    def design_scores(self, sums: FloatArray) -> FloatArray:
         """How far each replicate's weights move the total of some (clusters, k) sums."""
-        resampling, cluster = undiscarded(self.resampling), undiscarded(self.cluster)
+        resampling, cluster = require_data(self.resampling), require_data(self.cluster)
         weights = np.ones(len(cluster)) if self.weights is None else self.weights
         shares = weights / np.bincount(cluster, weights)[cluster]
         totals = np.full((len(resampling.factors), sums.shape[1]), np.nan)
@@ -146,22 +146,22 @@ class ReplicateScheme(SamplingScheme):
         return resampling.deviations(totals, sums.sum(axis=0), resampling.factors > 0)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
-        return at.with_scores(self.allowed_for(at.equations.scores(at.coords)))
+        return at.with_scores(self.design_scores(at.equations.scores(at.coords)))
 
-    def sampled(
+    def by_sampling_unit(
         self, equations: Equations, coords: FloatArray, totals: Totals
     ) -> tuple[Equations, Totals]:
         if self.units is None:
             return equations, totals
-        return self.units.sampled(equations, coords, totals)
+        return self.units.by_sampling_unit(equations, coords, totals)
 
     def check_refits(self, state: FitState, names: Sequence[str]) -> list[str]:
         """Replicates that belong to other full weights lie to one side of the estimate."""
-        resampling, basis = undiscarded(self.resampling), state.coordinates.basis
+        resampling, basis = require_data(self.resampling), state.coordinates.basis
         if not isinstance(resampling, SuppliedReplicates):
             return []
         used = resampling.factors > 0
-        moves = (undiscarded(state.refits)[used] - state.coords) @ basis.T
+        moves = (require_data(state.refits)[used] - state.coords) @ basis.T
         allowed = max(_OFF_CENTRE, _OFF_CENTRE_REPLICATES / used.sum())
         off = moves.mean(axis=0) ** 2 > allowed * (moves**2).mean(axis=0) + 1e-20
         if not off.any():
@@ -178,9 +178,9 @@ class ReplicateScheme(SamplingScheme):
         return [caution]
 
     def identity(self) -> list[FloatArray | IntArray]:
-        resampling = undiscarded(self.resampling)
-        sums = np.arange(1.0, undiscarded(self.cluster).max() + 2)[:, None] ** -0.5
-        moves = self.allowed_for(sums) / sums.sum()
+        resampling = require_data(self.resampling)
+        sums = np.arange(1.0, require_data(self.cluster).max() + 2)[:, None] ** -0.5
+        moves = self.design_scores(sums) / sums.sum()
         return [resampling.factors, moves.round(9)]
 
     # The weighting of the rows.
@@ -202,20 +202,20 @@ class ReplicateScheme(SamplingScheme):
     def regression(self, observed: Regression) -> Regression:
         return self.inner.regression(observed)
 
-    def representing(self, weights: FloatArray | None) -> FloatArray | None:
-        return self.inner.representing(weights)
+    def population_weights(self, weights: FloatArray | None) -> FloatArray | None:
+        return self.inner.population_weights(weights)
 
     def for_columns(self, columns: list[int]) -> "ReplicateScheme":
         return replace(self, inner=self.inner.for_columns(columns))
 
     def for_rows(self, rows: IntArray) -> "ReplicateScheme":
-        replicates, weights = undiscarded(self.resampling), self.weights
+        replicates, weights = require_data(self.resampling), self.weights
         if isinstance(replicates, SuppliedReplicates):
             replicates = replace(replicates, ratios=replicates.ratios[:, rows])
         else:
             replicates = replace(replicates, unit=replicates.unit[rows])
         cluster, weights = (
-            undiscarded(self.cluster)[rows],
+            require_data(self.cluster)[rows],
             None if weights is None else weights[rows],
         )
         return replace(self, resampling=replicates, cluster=cluster, weights=weights)
@@ -284,7 +284,7 @@ def replicate_columns(
                 ],
                 axis=1,
             ).set_axis(range(1, len(replicates) + 1), axis=1)
-        table = is_table(replicates)
+        table = is_dataframe(replicates)
         if not table and np.ndim(replicates) != 2:
             raise ValueError("replicates must have a column for each replicate.")
         given: Any = as_frame(replicates) if table else np.asarray(replicates)
