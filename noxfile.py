@@ -39,17 +39,17 @@ def types(session: nox.Session) -> None:
     ids=["0.14.6", "0.15-patsy", "0.15-formulaic"],
 )
 def tests(session: nox.Session, statsmodels: str, engine: str) -> None:
-    """The tests that depend on statsmodels' version or engine; see tests/conftest.py."""
+    """The tests marked as depending on statsmodels' version or formula engine."""
     session.install("-e", ".[test]", f"statsmodels=={statsmodels}", engine)
-    command = "python", "-m", "pytest", "-q", "-m", "statsmodels", *session.posargs
-    session.run(*command, env={"SM_FORMULA_ENGINE": engine})
+    command = "python", "-m", "pytest", "-q", "--slow", "-m", "statsmodels"
+    session.run(*command, *session.posargs, env={"SM_FORMULA_ENGINE": engine})
 
 
 @nox.session(default=False)
 def newest(session: nox.Session) -> None:
-    """Every test on the newest dependencies, which .ci/run does by the README's command."""
+    """Every test on the newest dependencies, which .ci/run does without nox."""
     session.install("-e", ".[test]")
-    session.run("python", "-m", "pytest", "-q", *session.posargs)
+    session.run("python", "-m", "pytest", "-q", "--slow", *session.posargs)
 
 
 @nox.session(python="3.10")
@@ -63,14 +63,14 @@ def oldest(session: nox.Session) -> None:
         if (found := re.match(r"(\w+)>=([\d.]+)", needed))
     ]
     session.install("-e", ".[test]", *floors)
-    session.run("python", "-m", "pytest", "-q", *session.posargs)
+    session.run("python", "-m", "pytest", "-q", "--slow", *session.posargs)
 
 
 @nox.session(default=False)
 def coverage(session: nox.Session) -> None:
     """The tests once more, with the lines and branches that they miss."""
     session.install("-e", ".[test]", "coverage")
-    session.run("coverage", "run", "-m", "pytest", "-q", *session.posargs)
+    session.run("coverage", "run", "-m", "pytest", "-q", "--slow", *session.posargs)
     session.run("coverage", "report", "--show-missing")
 
 

@@ -1,19 +1,39 @@
-import inspect
+"""Limit the threads of BLAS, and leave the slow tests out unless they are asked for."""
+
+import os
 import re
 
 import pytest
 
-# Our models inherit from statsmodels' classes, and these files test what they inherit.
-INHERITED = re.compile(r"stock|test_(public|results|labels|storage|saved_formats)\.py")
-CALLS = re.compile(r"\bsmf?\.|statsmodels\b|stock|host|drop_in|MICE|(Ordinal|Nominal)GEE")
+# On the tests' small matrices, BLAS threads only spin. BLAS reads these variables when
+# NumPy is imported. OMP_NUM_THREADS stays unset: it would stop the package's own threads.
+for library in ("OPENBLAS", "MKL", "BLIS"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Mark the tests to repeat for each version of statsmodels and formula engine."""
-    for item in items:
-        if INHERITED.search(item.nodeid) or CALLS.search(inspect.getsource(item.function)):
-            item.add_marker("statsmodels")
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def leaves_out_slow(config):
+    """Whether the command has neither ``--slow`` nor a ``-m`` that mentions the mark."""
+    return not (config.option.slow or re.search(r"\bslow\b", config.option.markexpr))
+
+
+def pytest_collection_modifyitems(config, items):
+    if leaves_out_slow(config):
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if leaves_out_slow(config):
+        terminalreporter.write_line(
+            "Any slow tests were left out. Add --slow to include them, "
+            "or -m slow to run only them."
+        )
 
 
 @pytest.fixture

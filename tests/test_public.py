@@ -11,6 +11,8 @@ from statsmodels_lor._structures.base import Structure
 from tests import signatures
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.statsmodels
+
 PUBLIC = dict(signatures.public())
 # Defaults that a release has changed, each as a pattern and what replaces it. None now
 # stands for the old default, so that an argument which contradicts another can be told.

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from statsmodels.genmod.generalized_estimating_equations import OrdinalGEE
 
+pytestmark = pytest.mark.statsmodels
+
 README = Path(__file__).parents[1] / "README.md"
 
 

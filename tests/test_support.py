@@ -157,6 +157,7 @@ OTHER_MODELS = {
 }
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("pair", OTHER_MODELS, ids=lambda p: "-".join(f.name for f in p))
 def test_pairs_of_stock_and_single_response_models(pair):
     expected = outcome(*pair)

@@ -61,6 +61,7 @@ def test_row_column_models_reach_the_global_maximum(seed, homogeneous, monotone)
         assert_allclose(log_odds, log_odds.T, atol=1e-12)
 
 
+@pytest.mark.statsmodels
 def test_linear_by_linear_is_a_poisson_regression():
     tables = np.random.default_rng(0).poisson(1 + 5 * np.eye(4), (3, 4, 4)).astype(float)
     tables[1, 2] = 0

@@ -208,6 +208,7 @@ def test_a_cluster_of_any_size_takes_linear_memory(structure):
     assert ("pooled" if structure else "SharedShift()") in str(results.summary())
 
 
+@pytest.mark.statsmodels
 def test_the_drop_in_has_no_limit_either():
     data = schools(5, 2100, correlation=0.05)
     stock = smf.ordinal_gee("y ~ x1", "id", data, cov_struct=POOLED).fit()

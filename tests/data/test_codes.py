@@ -69,6 +69,7 @@ def test_real_categories_are_quiet(labels, link):
     assert model(data.assign(y=values), link=link).categories.tolist() == labels
 
 
+@pytest.mark.statsmodels
 def test_imputed_fractions():
     data = gappy()
     noise = pd.Series(np.random.default_rng(0).normal(2.5, 1, len(data)))

@@ -34,6 +34,7 @@ def table_and_subjects(dropout=False):
     return table.astype({"time": int}), subjects
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("options", "how"),
     [
@@ -96,6 +97,7 @@ def test_arrays_subsets_zeros_and_the_formula_functions():
         assert_same_fit(counted, build("y ~ x1", "id", subjects).fit(), 1e-6)
 
 
+@pytest.mark.statsmodels
 def test_refusals():
     table, _ = table_and_subjects()
     for counts, message in [
@@ -170,6 +172,7 @@ def with_warnings(run):
         return run(), [str(one.message) for one in seen]
 
 
+@pytest.mark.statsmodels
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(
     ("options", "categories"),
@@ -336,6 +339,7 @@ def test_refits_under_other_weights_share_nothing(monkeypatch):
     assert_same_fit(quick, built.fit(ctol=1e-10, df=100), 1e-6)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(
     "formula",

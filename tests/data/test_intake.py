@@ -152,6 +152,7 @@ def test_missing_values_in_nullable_columns_and_arrays(data):
     assert_same_fit(results, fit(data[~lost]))
 
 
+@pytest.mark.statsmodels
 def test_stateful_terms_and_levels_come_from_the_rows_used(data):
     untidy = data.assign(x1=data["x1"].mask(data["site"] == "west"))
     check(untidy, data[data["site"] != "west"], "y ~ center(x1) + site")
@@ -198,6 +199,7 @@ def test_polars_frames_and_dicts(data):
     assert_same_fit(arrays.fit(ctol=1e-9), fit(data[1:]))
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     "terms",
     [

@@ -161,6 +161,7 @@ def test_several_codes_do_not_hide_each_other(data, scale, strays):
         model(data.assign(y=cycled(data, scale + strays)))
 
 
+@pytest.mark.statsmodels
 def test_the_drop_in_reports_misread_columns_too(data):
     data["the dose"] = cycled(data, ["1,5", "2,5"])
     data["price"] = cycled(data, [decimal.Decimal("1.5"), decimal.Decimal(2)])
@@ -212,6 +213,7 @@ def test_decimal_and_nullable_columns_stay_numeric(data, source):
         assert_allclose(results.predict(frame), expected.predict(data), atol=1e-8)
 
 
+@pytest.mark.statsmodels
 def test_a_binary_response_coded_one_and_two(data):
     with pytest.raises(ValueError, match="must be 0 or 1"):
         smf.gee(

@@ -40,6 +40,7 @@ class Laplace(sm.families.links.CDFLink):
         super().__init__(stats.laplace)
 
 
+@pytest.mark.statsmodels
 def test_an_ordinal_link_against_its_equivalent():
     data = simulated()
     results, expected = (fit(data, link=link) for link in (Hazards(), "cloglog"))
@@ -78,6 +79,7 @@ def test_a_nominal_link_against_its_equivalent():
     assert draws[0].equals(draws[1])
 
 
+@pytest.mark.statsmodels
 def test_a_new_distribution_also_works_in_the_drop_in():
     data, structure = simulated(), lor.LORUniform()
     family = sm.families.Binomial(Laplace())

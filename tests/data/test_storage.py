@@ -17,6 +17,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import statsmodels_lor as lor
 from tests.helpers import fit, simulated
 
+pytestmark = pytest.mark.statsmodels
+
 FORMULA = "y ~ bs(x1, knots=knots, lower_bound=-9, upper_bound=9)"
 FORMULA += " + center(x2) + site + np.sqrt(time)"
 

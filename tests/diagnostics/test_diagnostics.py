@@ -71,6 +71,7 @@ def test_nothing_depends_on_the_category_left_out(data):
     assert_same_measures(fit(data, categories=[3, 1, 2], **options), plain)
 
 
+@pytest.mark.statsmodels
 def test_nothing_depends_on_the_order_of_the_rows(data):
     shuffled = data.sample(frac=1, random_state=0)
     assert_same_measures(fit(shuffled), fit(data))
@@ -83,6 +84,7 @@ def test_nothing_depends_on_the_order_of_the_rows(data):
     assert_same_measures(*stock)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("link", ["logit", "baseline"])
 def test_stock_hosts_give_the_full_models_answers(data, link):
     host, formula = (
@@ -108,6 +110,7 @@ def test_stock_hosts_give_the_full_models_answers(data, link):
     )
 
 
+@pytest.mark.statsmodels
 def test_a_binary_response_gives_the_ordinary_answers():
     data = simulated(50, 3, 2, gaps=0.15).assign(y=lambda d: d["y"] - 1)
     ours = fit(data, reverse=True, cov_struct=lor.LORIndependence())
@@ -127,6 +130,7 @@ def test_a_binary_response_gives_the_ordinary_answers():
     )
 
 
+@pytest.mark.statsmodels
 def test_a_binary_response_with_association():
     """With a covariate for each arm alone, a common odds ratio is a correlation matrix."""
     data = simulated(60, 2, 2).assign(y=lambda d: d["y"] - 1)
@@ -271,6 +275,7 @@ def test_local_influence_against_refits(link):
     )
 
 
+@pytest.mark.statsmodels
 def test_local_influence_of_a_response_and_of_a_subset():
     data = simulated(30).assign(z=lambda d: np.exp(d["y"] / 3 + d["x1"] / 5))
     options = {"family": sm.families.Gamma(sm.families.links.Log()), "time": "time"}
@@ -320,6 +325,7 @@ def test_score_tests(data):
     assert sequential.loc["x1", "statistic"] == pytest.approx(expected)
 
 
+@pytest.mark.statsmodels
 def test_nested_stock_fits_in_another_row_order():
     data = simulated(60, gaps=0.1)
 
@@ -338,6 +344,7 @@ def test_nested_stock_fits_in_another_row_order():
         diagnostics.anova(stock("y ~ x1", data[5:]), large)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     "family",
     [
@@ -391,6 +398,7 @@ def test_proportional_odds_test_keeps_its_size():
     assert np.mean([table["pvalue"] < 0.05 for table in tables]) < 0.09
 
 
+@pytest.mark.statsmodels
 def test_select_structure():
     correlation = linalg.toeplitz([1, 0.85, 0.5, 0.15])
     data = simulated(400, 4, 3, correlation=correlation)
@@ -493,6 +501,7 @@ def test_plots_name_the_extreme_clusters(data, ax):
     assert ax.texts[0].get_text() == f"p{data.loc[row, 'id']} (row {row})"
 
 
+@pytest.mark.statsmodels
 def test_a_cluster_that_alone_determines_a_parameter():
     data = simulated(40).assign(only=lambda d: d["id"] == 7)
     results = smf.gee("y ~ x1 + only", "id", data).fit()
@@ -502,6 +511,7 @@ def test_a_cluster_that_alone_determines_a_parameter():
         diagnostics.covariance(results, "jackknife")
 
 
+@pytest.mark.statsmodels
 def test_refusals(data):
     results, shared = fit(data), sm.cov_struct.Exchangeable()
     first = smf.gee("y ~ x1", "id", data, cov_struct=shared).fit()
@@ -538,6 +548,7 @@ def exchangeable(formula, data, **options):
     ).fit()
 
 
+@pytest.mark.statsmodels
 def test_the_size_of_stock_weights_changes_nothing(data):
     weighted = exchangeable("y ~ x1", data, weights=np.full(len(data), 100.0))
     plain = exchangeable("y ~ x1", data)
@@ -547,6 +558,7 @@ def test_the_size_of_stock_weights_changes_nothing(data):
     )
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("unit", [1e-3, 50])
 def test_the_unit_of_the_weights_changes_no_criterion(unit):
     data = simulated(80).assign(good=lambda d: 1 * (d["y"] > 2))
@@ -579,6 +591,7 @@ def test_the_unit_of_the_weights_changes_no_criterion(unit):
         assert_allclose(scaled.astype(float), plain.astype(float), rtol=1e-4)
 
 
+@pytest.mark.statsmodels
 def test_qic_compares_terms_at_one_scale():
     data = simulated()
     small, large = (exchangeable(f, data) for f in ("y ~ 1", "y ~ x1 + site"))
@@ -589,6 +602,7 @@ def test_qic_compares_terms_at_one_scale():
     assert_allclose(diagnostics.criteria(small, large, scale=large.scale)["QICu"], squares)
 
 
+@pytest.mark.statsmodels
 def test_sequential_tests_follow_the_formula(data):
     data = data.assign(ax1=data["time"])
     for results in (
@@ -600,6 +614,7 @@ def test_sequential_tests_follow_the_formula(data):
         assert diagnostics.anova(results).index.tolist() == ["ax1", "site", "x1"]
 
 
+@pytest.mark.statsmodels
 def test_refits_of_a_stock_model_are_the_same_model(data):
     gappy = data.assign(y=data["y"].mask(data["x1"] > 0.8))
     results = exchangeable("y ~ center(x1)", gappy)

@@ -12,6 +12,8 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests.helpers import load, reference
 
+pytestmark = pytest.mark.statsmodels
+
 FITS = reference("glmtoolbox")["fits"]
 STUDIES = {
     "spruces": ("tree", "visit", sm.families.Gamma(sm.families.links.Log())),

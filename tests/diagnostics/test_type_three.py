@@ -11,6 +11,8 @@ import statsmodels_lor as lor
 from statsmodels_lor.diagnostics import anova
 from tests.helpers import fit, model, simulated
 
+pytestmark = pytest.mark.statsmodels
+
 UNIFORM = {"cov_struct": lor.LORUniform()}
 DATA = simulated(200, gaps=0.1).assign(centred=lambda d: d["x1"] - d["x1"].mean())
 

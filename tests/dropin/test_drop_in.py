@@ -27,6 +27,8 @@ from tests.helpers import (
     simulated,
 )
 
+pytestmark = pytest.mark.statsmodels
+
 
 def ordinal(data, structure, formula="y ~ 0 + x1 + x2", **options):
     return smf.ordinal_gee(formula, "id", data, cov_struct=structure, **options)

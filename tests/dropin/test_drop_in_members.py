@@ -19,6 +19,8 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests.helpers import assert_same_fit, fit, jacobian, simulated
 
+pytestmark = pytest.mark.statsmodels
+
 FORMULA = "y ~ x1 + C(x2)"
 PROBIT = {"family": sm.families.Binomial(sm.families.links.Probit())}
 HOSTS = {

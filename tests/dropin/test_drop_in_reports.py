@@ -19,6 +19,8 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests.helpers import simulated
 
+pytestmark = pytest.mark.statsmodels
+
 FORMULA = "y ~ x1 + C(x2) + site"
 BUILDERS = {
     "ordinal": (smf.ordinal_gee, lor.ordinal_gee),

@@ -11,6 +11,7 @@ import statsmodels_lor as lor
 from tests.helpers import assert_same_fit, diary, fit, model, simulated
 
 
+@pytest.mark.statsmodels
 def test_standard_errors_without_an_argument():
     data = simulated()
     stock = smf.ordinal_gee("y ~ x1", "id", data, cov_struct=lor.LORUniform())
@@ -40,6 +41,7 @@ def test_df_and_use_t():
     assert survey.fit().use_t and not survey.fit(use_t=False).use_t
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("options", "name"),
     [

@@ -68,6 +68,7 @@ def test_unequal_cuts_warn_and_the_advice_is_right(structure, shape, options, ho
     assert_allclose(quoted, advised.params["arm"], atol=0.01)
 
 
+@pytest.mark.statsmodels
 def test_the_drop_in_warns():
     data = trial()
     with pytest.warns(EstimationWarning, match="drift.*'arm'.*SharedShift") as caught:
@@ -150,6 +151,7 @@ def test_dropout_that_biases_independence_is_a_note_and_not_a_warning():
     assert not diagnostics.select_structure(results).table.loc["LORUniform", "drifted"]
 
 
+@pytest.mark.statsmodels
 def test_single_responses():
     data = reacting().eval("y = 1.0 * (y > 0)")
     options = {"family": sm.families.Binomial(), "cov_struct": sm.cov_struct.Exchangeable()}

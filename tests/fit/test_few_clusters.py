@@ -58,6 +58,7 @@ def test_degrees_of_freedom_against_the_hat_matrix(link):
     assert message in results.summary().extra_txt
 
 
+@pytest.mark.statsmodels
 def test_what_stays_quiet():
     data = simulated(24, 5).assign(x2=lambda d: d["id"] % 2)
     assert fit(data).bse.notna().all()
@@ -73,6 +74,7 @@ def test_a_correction_does_not_excuse_a_rare_level():
     assert "bias_reduced" not in str(caught[0].message)
 
 
+@pytest.mark.statsmodels
 def test_a_spline_of_a_variable_that_few_clusters_carry():
     data = simulated(100, 6).assign(z=lambda d: d["x1"].abs() * (d["id"] <= 5))
     with pytest.warns(ValueWarning, match=r"Few clusters inform 'bs\(z"):
@@ -110,6 +112,7 @@ def test_a_lone_reference_level_leaves_the_other_contrasts():
     assert results.cov_params([0, 0, -1, 1, 0]) == pytest.approx(expected.bse[S] ** 2)
 
 
+@pytest.mark.statsmodels
 def test_tests_and_predictions_that_involve_a_lone_cluster():
     data = regions()
     results, small = lone_fit(data), fit(data, "y ~ x1")
@@ -156,6 +159,7 @@ def test_a_lone_cluster_with_other_features(options):
     assert errors.isna().tolist() == [W in name for name in errors.index]
 
 
+@pytest.mark.statsmodels
 def test_a_lone_cluster_in_the_other_models():
     data = regions()
     stock = smf.gee("y ~ x1 + region", "id", data).fit()
@@ -173,6 +177,7 @@ def test_a_lone_cluster_in_the_other_models():
     assert pairs.bse.isna().tolist() == [False, False, True]
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("seed", range(4))
 def test_the_bias_reduced_covariance_beside_a_lone_cluster(seed):
     """The lone level absorbs its cluster, so a linear model is as if that were absent."""
@@ -191,6 +196,7 @@ def test_the_bias_reduced_covariance_beside_a_lone_cluster(seed):
     assert_allclose(results.bse, results.standard_errors("robust"), rtol=0.1)
 
 
+@pytest.mark.statsmodels
 def test_thin_terms_in_stock_models_with_our_structures():
     data = regions().assign(few=lambda d: d["id"].isin([1, 2, 3]))
     with pytest.warns(ValueWarning) as caught:
@@ -210,6 +216,7 @@ def test_thin_terms_in_stock_models_with_our_structures():
         large.fit().get_prediction()
 
 
+@pytest.mark.statsmodels
 def test_a_visit_that_one_cluster_reached():
     data = simulated(100, 4)
     data = data[(data["time"] <= 1 + data["id"] % 3) | (data["id"] == 5)]

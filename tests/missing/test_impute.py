@@ -114,6 +114,7 @@ def test_an_auxiliary_column_removes_a_bias():
     assert abs(helped.params["time"] - truth) < 0.06
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("proportional", [True, False])
 def test_the_regression_is_maximum_likelihood_in_a_large_sample(proportional):
     data = simulated(3000, 1)
@@ -194,6 +195,7 @@ def test_fit_pools_the_fits_to_the_datasets(options):
     assert_allclose(loaded.fit(use_t=True).bse, pooled.bse)
 
 
+@pytest.mark.statsmodels
 def test_other_ways_to_build_the_model():
     data = markov(200).assign(drug=lambda d: 1.0 * (d["arm"] == "drug"))
     rest, formula = data.dropna(), "y ~ drug + time"

@@ -66,6 +66,7 @@ def d1_of(each, rows):
     )
 
 
+@pytest.mark.statsmodels
 def test_coefficients_and_tests():
     each = fits()
     pooled = lor.pool(each)
@@ -195,6 +196,7 @@ def test_a_subgroup_of_an_imputed_variable(design):
     assert pooled.marginal_means("x2").predicted.shape == (2, 4)
 
 
+@pytest.mark.statsmodels
 def test_saving_and_other_models():
     each = fits()
     pooled, file = lor.pool(each), io.BytesIO()

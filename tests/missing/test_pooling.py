@@ -81,12 +81,14 @@ def test_identical_imputations_change_nothing():
     assert_allclose(lor.pool([contrasts] * 5).wald_test(), contrasts.wald_test(), rtol=1e-6)
 
 
+@pytest.mark.statsmodels
 def test_stock_fits():
     fits = [smf.gee("y ~ x1", "id", data).fit() for data in imputed()]
     total = rubin([r.params for r in fits], [r.cov_params() for r in fits])[1]
     assert_allclose(lor.pool(fits).cov(), total)
 
 
+@pytest.mark.statsmodels
 def test_unlike_fits_are_refused():
     data = simulated()
     first, other = fit(data), data.assign(x1=data["x1"] ** 3)
@@ -115,6 +117,7 @@ def test_unlike_fits_are_refused():
         lor.pool(first)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_mice_calls_the_model_directly():
     data = simulated().drop(columns="site")

@@ -256,6 +256,7 @@ def test_the_diagnostics_work_or_give_the_way_out():
     assert lor.diagnostics.proportional_odds_test(grouped)["pvalue"]["overall"] > 0.01
 
 
+@pytest.mark.statsmodels
 def test_the_statsmodels_class_takes_a_long_scale():
     data = scale(size=60)
     stock = OrdinalGEE.from_formula(

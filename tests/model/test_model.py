@@ -126,6 +126,7 @@ def test_batches_and_threads_change_nothing(monkeypatch):
     assert_same_fit(one, whole)
 
 
+@pytest.mark.statsmodels
 def test_classes_names_and_defaults():
     data = simulated()
     ordinal, nominal = fit(data), fit(data, "y ~ x1", link="baseline")
@@ -138,6 +139,7 @@ def test_classes_names_and_defaults():
     assert (ordinal.nobs, ordinal.df_model, ordinal.df_resid) == (450, 2, 445)
 
 
+@pytest.mark.statsmodels
 def test_arrays_and_constant_columns():
     data = simulated()
     expected, columns = fit(data), data[["x1", "x2"]]
@@ -188,6 +190,7 @@ def test_reference_category():
     )
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("link", "name"),
     [
@@ -283,6 +286,7 @@ def test_fixed_structure_in_every_form():
     )
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("options", "message"),
     [

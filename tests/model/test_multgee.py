@@ -58,6 +58,7 @@ def test_full_model(case):
         assert results.model.exog_names[data["y"].nunique() - 1 :] == case["columns"]
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("case", [c for c in FITS if c["link"] != "adjacent"], ids=name)
 def test_drop_in(case):
     data = load(case["data"]).dropna()

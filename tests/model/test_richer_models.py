@@ -18,6 +18,7 @@ from tests.helpers import assert_same_fit, fit, model, simulated
 INDEPENDENCE = lor.LORIndependence()
 
 
+@pytest.mark.statsmodels
 def test_baseline_is_mnlogit():
     data = simulated()
     ours = fit(data, link="baseline", reference=1, cov_struct=INDEPENDENCE)
@@ -27,6 +28,7 @@ def test_baseline_is_mnlogit():
     assert ours.deviance == pytest.approx(-2 * theirs.llf)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_cumulative_is_ordered_model(link):
     data = simulated()
@@ -38,6 +40,7 @@ def test_cumulative_is_ordered_model(link):
     assert_allclose(ours.fittedvalues, theirs.predict(), atol=1e-5)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("nonparallel", "terms"), [(None, "x1 + x2"), (["x1"], "C(cut):x1 + x2")]
 )
@@ -71,6 +74,7 @@ def test_occasion_specific_intercepts_fit_each_occasions_proportions():
     assert "C(time)[T.2][y<=1]" in results.params
 
 
+@pytest.mark.statsmodels
 def test_a_nonparallel_term_constrained_to_be_parallel():
     data = simulated()
     equal = "x2[y<=1] = x2[y<=2], x2[y<=2] = x2[y<=3]"

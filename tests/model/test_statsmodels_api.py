@@ -11,6 +11,8 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests.helpers import assert_same_fit, load, simulated
 
+pytestmark = pytest.mark.statsmodels
+
 
 @pytest.fixture(scope="module")
 def trial():

@@ -71,6 +71,7 @@ def test_it_agrees_with_the_sandwich_in_a_large_sample():
     assert "600 resamples" in str(results.summary())
 
 
+@pytest.mark.statsmodels
 def test_seeds_threads_files_and_the_drop_in():
     data = simulated()
     built = lor.ordinal_gee("y ~ x1", "id", data, cov_struct=lor.LORUniform())

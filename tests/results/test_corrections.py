@@ -18,6 +18,7 @@ KINDS = {"KC": "kauermann_carroll", "MB": "morel", "MD": "bias_reduced", "SA": "
 NEW = ["kauermann_carroll", "morel", "floored"]
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("structure", ["independence", "exchangeable"])
 @pytest.mark.parametrize("peer", KINDS)
 def test_against_geessbin(structure, peer):
@@ -63,6 +64,7 @@ def test_the_floored_covariance_has_the_greater_variance_in_each_direction():
     assert_allclose(directions.T @ floored @ directions, expected, atol=1e-8)
 
 
+@pytest.mark.statsmodels
 def test_two_arms_of_equal_clusters_give_welchs_standard_error():
     data = simulated(14, 5).assign(arm=lambda d: d["id"] <= 6)
     stock = smf.gee("x1 ~ arm", "id", data).fit()
@@ -71,6 +73,7 @@ def test_two_arms_of_equal_clusters_give_welchs_standard_error():
     assert found == pytest.approx((means.var() / means.size()).sum())
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("kind", NEW)
 @pytest.mark.parametrize("unit", [1e-3, 50])
 def test_the_unit_of_the_weights_does_not_matter(kind, unit):
@@ -96,6 +99,7 @@ def test_the_unit_of_the_weights_does_not_matter(kind, unit):
     assert_allclose(errors(data.assign(w=data["w"] * unit)), errors(data), rtol=1e-5)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("kind", NEW)
 def test_the_unit_of_a_continuous_response_carries_over(kind):
     data = simulated(30)
@@ -106,6 +110,7 @@ def test_the_unit_of_a_continuous_response_carries_over(kind):
     assert_allclose(other * 1e6, one)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("kind", NEW)
 def test_the_drop_in_agrees_with_the_full_model(kind):
     data = simulated(40)
@@ -126,6 +131,7 @@ def test_lone_clusters_and_dropout(kind):
         model(leaving, dropout=lor.Dropout("1", "clusters")).fit(cov_type=kind)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("kind", ["morel", "floored"])
 def test_the_unit_of_the_weights_leaves_a_stock_gee_alone(kind):
     data = simulated(30, 4).eval("w = 1 + id % 3")
@@ -138,6 +144,7 @@ def test_the_unit_of_the_weights_leaves_a_stock_gee_alone(kind):
     assert_allclose(large, small, rtol=1e-8)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(("n", "share"), [(5, 1 / 2), (12, 2 / 10)])
 def test_morel_adds_at_most_half_of_the_model_based_covariance(n, share):
     data = simulated(n, 6)

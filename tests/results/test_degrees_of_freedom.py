@@ -65,6 +65,7 @@ def wishart_df(data, results, contrasts, link="logit"):
     return len(contrasts) * (len(contrasts) + 1) / sum(np.sum(f**2) / 2 for f in forms)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("kind", ["multinomial", "ordinary"])
 def test_against_clubsandwich(kind):
     peer = reference("small_samples")["small_binary_independence_KC_BM_whitened"]["values"]
@@ -108,6 +109,7 @@ def test_against_the_hat_matrix(data, link):
     assert test.fvalue == pytest.approx(chi2 * (wishart - 2) / wishart / 3, rel=1e-6)
 
 
+@pytest.mark.statsmodels
 def test_every_table_agrees(data, results):
     tests = results.t_test(np.eye(4))
     assert_allclose(tests.pvalue, results.pvalues)
@@ -168,6 +170,7 @@ def test_saving(data, results, remove_data):
     assert_allclose(*(r.get_prediction(data).conf_int() for r in (copy, results)))
 
 
+@pytest.mark.statsmodels
 def test_more_cut_points_than_clusters():
     """Two arms of six equal clusters have the 10 degrees of freedom of a t test."""
     exog = np.repeat(np.arange(12) % 2, 40).reshape(12, 40, 1)
@@ -258,6 +261,7 @@ def test_what_is_refused(data):
         model(simulated(3000), "y ~ C(id % 90)").fit(**ADVISED)
 
 
+@pytest.mark.statsmodels
 def test_what_the_summary_and_the_warnings_advise(data, results):
     notes = model(data, cov_struct=lor.LORFixed(1.5)).fit().summary().extra_txt
     assert f"'x2' ({results.df_params['x2']:.1f} df)" in notes and CALL in notes

@@ -8,6 +8,8 @@ import pytest
 from statsmodels_lor import graphics
 from tests.helpers import fit, simulated
 
+pytestmark = pytest.mark.statsmodels
+
 LABELS = {"north": "<1 a day", "south": '<b>daily</b>, "10" mg', "west": "x5%_\\x & $y$"}
 
 

@@ -12,6 +12,8 @@ from statsmodels.iolib.summary2 import summary_col
 import statsmodels_lor as lor
 from tests.helpers import fit, model, simulated
 
+pytestmark = pytest.mark.statsmodels
+
 FORMULA = "y ~ x1 + x2 + site"
 
 

@@ -31,6 +31,7 @@ def amenorrhea(level="observations", formula="t1 + t2 + high + previous", **opti
     ).fit()
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("level", "bread"),
     [("observations", "expected"), ("observations", "weighted"), ("clusters", "expected")],
@@ -85,6 +86,7 @@ def test_amenorrhea(level, bread):
         assert_allclose(results.bse, expected["bse"], rtol=5e-4)
 
 
+@pytest.mark.statsmodels
 def test_the_papers_table():
     results = amenorrhea()
     assert_allclose(results.params, [-0.6835, 40.7447, -4.6883, 0.2437], atol=5e-5)
@@ -124,6 +126,7 @@ def test_weighting_removes_the_bias(link, level):
     assert_allclose(*averages, atol=0.015)
 
 
+@pytest.mark.statsmodels
 def test_the_multinomial_equations_written_out():
     complete, data = with_dropout(80)
     results = fit(
@@ -157,6 +160,7 @@ def test_the_multinomial_equations_written_out():
     assert np.trace(results.cov_robust) < 0.99 * np.trace(unadjusted)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     "options", [{}, {"level": "clusters"}, {"bread": "weighted"}], ids=str
 )

@@ -159,6 +159,7 @@ def test_the_units_can_be_the_clusters():
         lor.ordinal_gee("y ~ x1", "psu", data, design=SurveyDesign("stratum"))
 
 
+@pytest.mark.statsmodels
 def test_the_design_carries_through_and_survives_saving():
     data = survey()
     results = fit(data, "y ~ C(time) * C(x2) + x1", weights="w", design=DESIGN)

@@ -14,6 +14,8 @@ from statsmodels.tsa.arima_process import arma_acf
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 
+pytestmark = pytest.mark.statsmodels
+
 
 def gaussian(matrix, n=300, gaps=0.3):
     rng, size = np.random.default_rng(0), len(matrix)

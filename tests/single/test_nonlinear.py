@@ -26,6 +26,7 @@ def growth(b, data):
 
 
 # Each variety has eight plots.
+@pytest.mark.statsmodels
 @pytest.mark.filterwarnings(r"ignore:Few clusters inform .*\(7\.\d df")
 def test_soybean():
     data = (
@@ -77,6 +78,7 @@ def linear(params, exog):
     return exog @ params
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     "family", [sm.families.Gaussian(), sm.families.Poisson()], ids=["normal", "poisson"]
 )

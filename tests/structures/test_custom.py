@@ -29,6 +29,7 @@ class Separate(lor.LORCustom):
         return n_occasions * (n_occasions - 1) // 2
 
 
+@pytest.mark.statsmodels
 def test_it_works_wherever_its_twin_does(ax):
     data = simulated(100, 4, gaps=0.1).assign(w=lambda d: 1 + d["id"] % 2)
     own, twin = Separate(1), lor.LORCategoryExchangeable()
@@ -81,6 +82,7 @@ def test_its_checks():
         fit(simulated(), cov_struct=Separate(np.nan))
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("name", ["update", "covariance_matrix", "covariance_matrix_solve"])
 def test_an_override_that_would_be_ignored_is_refused(name):
     def overriding(base):
@@ -97,6 +99,7 @@ def test_an_override_that_would_be_ignored_is_refused(name):
         )  # fmt: skip
 
 
+@pytest.mark.statsmodels
 def test_an_override_of_a_stock_structure_is_honoured():
     class Halves(sm.cov_struct.Independence):
         def covariance_matrix(self, expval, index):

@@ -155,6 +155,7 @@ def test_weights():
     assert_same_fit(decay(data, weights=data["w"] / 7), decay(data, weights="w"), 1e-6)
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("irregular", [False, True])
 def test_the_drop_in_diagnostics_plots_and_storage(irregular, ax):
     data = diary(irregular=irregular)

@@ -97,6 +97,7 @@ def test_rows_sorted_by_the_response(order):
             fit(ordered, cov_struct=structure, **options)
 
 
+@pytest.mark.statsmodels
 def test_a_working_correlation_on_sorted_rows():
     data = simulated(200, 5)
     ordered, options = data.sort_values(["id", "y"]), {"cov_struct": lor.AutoregressiveM()}
@@ -141,6 +142,7 @@ def test_a_rich_structure_is_kept_with_a_warning(structure, options, alternative
     assert len(str(results.summary()).splitlines()) < 50
 
 
+@pytest.mark.statsmodels
 def test_a_rich_working_correlation_warns():
     data = diary(40, 15)
     built = smf.gee("y ~ x1", "id", data, time="time", cov_struct=lor.NonStationaryM(2))

@@ -157,6 +157,7 @@ def test_negative_cells_are_reported():
     assert f"for {results.cov_struct.n_negative} pairs" in str(results.summary())
 
 
+@pytest.mark.statsmodels
 def test_refusals():
     data = simulated(30)
     for formula, options, message in [
@@ -210,6 +211,7 @@ def test_goodness_of_fit_written_out(link):
             )
 
 
+@pytest.mark.statsmodels
 def test_pans_tests_for_a_binary_stock_fit():
     data = simulated(categories=2).assign(y=lambda d: d["y"] - 1)
     stock = smf.gee("y ~ x1 + x2", "id", data, family=sm.families.Binomial()).fit()

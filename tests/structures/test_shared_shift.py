@@ -345,6 +345,7 @@ def test_refusals(structure, options, message):
         model(data, cov_struct=lor.SharedShift(**structure), **{"time": None} | options)
 
 
+@pytest.mark.statsmodels
 def test_groups_are_never_matched_to_other_rows_by_position():
     data = cohort()
     shuffled, by_name = (
@@ -436,6 +437,7 @@ def test_saving(kind):
     assert lor.MultinomialLORGEEResults.load(file).summary().extra_txt == summary
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_drop_in(kind):
     data, options = case(kind)
@@ -456,6 +458,7 @@ def test_the_drop_in(kind):
     assert len(pickle.dumps(results)) < 20_000
 
 
+@pytest.mark.statsmodels
 def test_the_drop_in_from_arrays_and_its_sensitivity():
     data = cohort()
     structure = lor.SharedShift(nested=data["period"].to_numpy())

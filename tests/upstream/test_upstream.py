@@ -14,6 +14,8 @@ from tests.helpers import ROOT, jacobian, load, reference, simulated
 from upstream import local_odds_ratio as candidate
 from upstream.nominal_jacobian import NominalGEE
 
+pytestmark = pytest.mark.statsmodels
+
 STRUCTURES = {
     "uniform": "uniform",
     "category.exch": "category_exchangeable",

@@ -227,6 +227,7 @@ def test_unconditional_with_dropout_that_depends_on_the_covariate(level):
     assert_allclose(found.se, found.se.iloc[0], rtol=1e-6)
 
 
+@pytest.mark.statsmodels
 def test_degrees_of_freedom_reach_every_quantity():
     options = {"cov_type": "kauermann_carroll", "df": "satterthwaite"}
     results = model(trial(24), FORMULA, **UNIFORM).fit(**options)
@@ -259,6 +260,7 @@ def test_the_greatest_statistic_where_its_distribution_is_known(df):
     assert_allclose(independent, 1 - (1 - 2 * stats.norm.sf(sizes)) ** 40, atol=1e-3)
 
 
+@pytest.mark.statsmodels
 def test_adjustments_are_over_all_the_rows_and_repeat():
     contrasts = FITS["plain"]().marginal_means(["time", "x2"]).contrast("x2")
     plain, single = contrasts.summary_frame(), contrasts.summary_frame(adjust="max_t")
@@ -291,6 +293,7 @@ def test_what_the_model_fixes_has_no_test():
         results.marginal_means("x2").contrast("x2").wald_test()
 
 
+@pytest.mark.statsmodels
 def test_a_lone_cluster_spoils_only_its_own_contrasts():
     data = trial(60, occasions=8).assign(
         site=lambda d: np.where(d["id"] == 3, "z", d["x2"])

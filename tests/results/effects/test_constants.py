@@ -37,6 +37,7 @@ def test_win_odds_where_the_arms_are_equal(options, how, unconditional):
         assert_allclose(odds.wald_test(), odds.select(LATER).wald_test())
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize("value", [0, 0.3])
 def test_a_constrained_contrast_in_every_table(value):
     constraint = f"C(site)[T.south] - C(site)[T.west] = {value}"

@@ -34,6 +34,7 @@ def data():
     )
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     ("written", "starred"),
     [

@@ -73,6 +73,7 @@ def test_intervals(link):
     )
 
 
+@pytest.mark.statsmodels
 def test_offsets_and_stateful_terms_carry_over():
     data = simulated().assign(o=lambda d: 0.3 * d["time"])
     formula = "y ~ bs(x1, df=4) + center(x2) + site"
@@ -115,6 +116,7 @@ def test_incomplete_and_bad_new_data():
         fit(data, link="baseline").predict(which="cumulative")
 
 
+@pytest.mark.statsmodels
 @pytest.mark.parametrize(
     "options",
     [
