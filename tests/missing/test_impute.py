@@ -372,6 +372,20 @@ def test_the_patterns(ax):
     assert_allclose(ax.collections[0].get_array().reshape(-1, 4), table[[0, 2, 4, 6]])
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("side", ["higher", "lower"])
+def test_the_warning_says_after_which_responses_visits_are_missed(side, reverse):
+    data = markov(400, leaving=0)
+    previous = data.groupby("id")["y"].shift()
+    prone = previous - 1 if side == "higher" else 4 - previous
+    leaves = np.random.default_rng(0).random(len(data)) < 0.08 + 0.06 * prone
+    stayed = data[~leaves.groupby(data["id"]).cummax()]
+    options = {"cov_struct": lor.LORIndependence(), "reverse": reverse}
+    model = built(stayed, build=lor.MultinomialLORGEE.from_formula, **options)
+    with pytest.warns(EstimationWarning, match=f"more are missed after {side} ones"):
+        model.fit()
+
+
 def test_leaving_in_opposite_directions_by_arm_is_noticed():
     data = markov(400, leaving=0)
     high = data.groupby("id")["y"].shift() > 2.5

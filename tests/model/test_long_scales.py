@@ -291,6 +291,22 @@ def test_imputed_values_keep_the_difference_in_means(shape):
     assert_allclose(np.mean([*map(difference, imputed.datasets)]), difference(left), 0.02)
 
 
+@pytest.mark.parametrize("reference", [None, 0, 1])
+def test_those_who_left_take_their_values_from_the_reference_arm(reference):
+    """Arm 0 reports only even scores and arm 1 only odd ones, so a value shows its arm."""
+    data = scale(1200, 50, 3).eval("y = 2 * y + x2")
+    left = (data["id"] % 5 == 0) & (data["time"] > 0)
+    gap = (data["id"] % 5 == 1) & (data["time"] == 1)
+    built = model(data[~left & ~gap], "y ~ x2 * time", cov_struct=lor.LORIndependence())
+    for completed in lor.impute(built, 2, by="x2", reference=reference, rng=0).datasets:
+        assert completed["id"].equals(data["id"])
+        donor_arm = completed["y"] % 2
+        followed = data["x2"] if reference is None else reference
+        # Other arms and visits together have the weight of one donor.
+        assert (donor_arm == followed)[left].mean() > 0.9
+        assert (donor_arm == data["x2"])[gap].mean() > 0.9
+
+
 def test_a_floor_and_a_ceiling_are_not_taken_for_imputed_ratings():
     data, rng = scale(150), np.random.default_rng(0)
     model(data.assign(y=rng.normal(5, 8, 600).clip(0, 10).round(1)))

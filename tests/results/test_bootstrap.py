@@ -108,6 +108,16 @@ def test_resamples_that_fail_are_never_silent():
     assert np.isfinite(results.get_average_prediction(unconditional=True).se).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:Few clusters inform 'rare'")
+def test_a_resample_that_fails_leaves_the_covariance_as_it_was():
+    """One seed gives the same first resamples, however many are asked for."""
+    data = simulated(100, categories=2)
+    built = model(data.assign(rare=1.0 * (data["id"] <= 6)), "y ~ x1 + rare")
+    with pytest.warns(EstimationWarning, match="no estimate in 1 of the 32.*resample 32,"):
+        with_failure = bootstrap(built, 32)
+    assert_allclose(with_failure.cov_params(), bootstrap(built, 31).cov_params(), 1e-10)
+
+
 def test_bad_options():
     built = model(simulated())
     with pytest.raises(ValueError, match='are for cov_type="bootstrap"'):
