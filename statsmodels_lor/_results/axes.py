@@ -1,4 +1,4 @@
-"""What all the plots share."""
+"""Drawing that plots share: axes, labels, colours, legends, and the index plot."""
 
 from typing import Any
 
@@ -10,15 +10,14 @@ from .._data.sample import bands_of
 from .._messages import label, whole
 from .._typing import BoolArray
 
+# The categories of a long scale are merged into so many bands.
 _BANDS = 5
-
-
-#: The height of a line of text, in points.
-_LINE = 13
+# The height of a line of text, in points.
+_LINE_HEIGHT = 13
 
 
 def axes(ax: Any) -> Any:
-    """The user's axes, or new ones."""
+    """Return the user's axes or, for None, those of a new figure."""
     if ax is not None:
         return ax
     try:
@@ -31,17 +30,32 @@ def axes(ax: Any) -> Any:
 
 
 def text(value: Any) -> str:
-    """A user's label, safe from being read as mathematics."""
+    """Write a user's label so that matplotlib does not read it as mathematics."""
     return label(value).replace("$", r"\$")
 
 
 def colours(size: int, ordered: bool) -> list[Any]:
-    """A ramp for ordered categories, and distinct colours for others."""
+    """Return a ramp of colours for ordered categories, and distinct colours for others."""
     from matplotlib import colormaps
 
     if ordered:
         return list(colormaps["viridis"](np.linspace(0, 0.88, size)))
     return [f"C{j}" for j in range(size)]
+
+
+def category_bands(shares: pd.Series) -> list[tuple[str, BoolArray]]:
+    """Return a label and a mask of the categories for each curve or bar to draw.
+
+    Each category has its own, but a long scale is merged into fifths by its ``shares``.
+    """
+    count = len(shares)
+    values = shares.index
+    band = np.arange(count)
+    if count > MAX_CATEGORIES:
+        band = bands_of(band, _BANDS, shares.to_numpy(float))
+    members = [band == number for number in range(band[-1] + 1)]
+    ends = (dict.fromkeys(map(text, values[mask][[0, -1]])) for mask in members)
+    return list(zip(map(" to ".join, ends), members, strict=True))
 
 
 def legend(
@@ -68,7 +82,8 @@ def legend(
         if not inside or (taken := drawn.get_window_extent()).width < 0.95 * room.width:
             break
     if inside:
-        share, (low, high) = min(taken.height / room.height + 0.04, 0.6), ax.get_ylim()
+        share = min(taken.height / room.height + 0.04, 0.6)
+        low, high = ax.get_ylim()
         ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
         if ax.get_yscale() == "log":
             ax.set_ylim(low, low * (high / low) ** (1 / (1 - share)))
@@ -77,44 +92,36 @@ def legend(
             ax.set_yticks(ticks)
 
 
-def category_bands(shares: pd.Series) -> list[tuple[str, BoolArray]]:
-    """The labels and categories of what to draw: each, or a long scale's fifths."""
-    count, values = len(shares), shares.index
-    band = np.arange(count)
-    if count > MAX_CATEGORIES:
-        band = bands_of(band, _BANDS, shares.to_numpy(float))
-    members = [band == one for one in range(band[-1] + 1)]
-    ends = (dict.fromkeys(map(text, values[own][[0, -1]])) for own in members)
-    return list(zip(map(" to ".join, ends), members, strict=True))
-
-
 def index_plot(
-    values: pd.Series, owners: pd.Index | None, title: str, identify: int, ax: Any
+    values: pd.Series, row_clusters: pd.Index | None, title: str, identify: int, ax: Any
 ) -> Any:
-    """Plot values by cluster, or by row if ``owners`` gives each row's cluster."""
+    """Plot values against their position, and name the ``identify`` largest in size.
+
+    They are of clusters, or of rows if ``row_clusters`` gives each row's cluster.
+    """
     heights = values.to_numpy()
     ax = axes(ax)
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.plot(np.arange(len(heights)), heights, ".", color="C0")
-    ax.set(xlabel="Cluster" if owners is None else "Observation", ylabel=text(title))
+    ax.set(xlabel="Cluster" if row_clusters is None else "Observation", ylabel=text(title))
     ax.autoscale_view()
     named = np.argsort(-np.nan_to_num(np.abs(heights)))[: whole("identify", identify, 0)]
     named = named[np.isfinite(heights[named])]
     ax.plot(named, heights[named], "o", color="C3", markersize=5)
     points = ax.transData.transform(np.column_stack([named, heights[named]]))
     boxes: list[Any] = []
-    for at in named:
-        name = text(values.index[at])
-        if owners is not None:
-            name = f"{text(owners[at])} (row {name})"
-        boxes.append(_name_point(ax, name, (at, heights[at]), boxes, points))
+    for position in named:
+        name = text(values.index[position])
+        if row_clusters is not None:
+            name = f"{text(row_clusters[position])} (row {name})"
+        boxes.append(_name_point(ax, name, (position, heights[position]), boxes, points))
     return ax.figure
 
 
 def _name_point(
     ax: Any, name: str, point: tuple[float, float], boxes: list[Any], points: Any
 ) -> Any:
-    """Write a name clear of some boxes and points, and return the box that it takes."""
+    """Label a point, clear of earlier labels and of points. Return the box it takes."""
     from matplotlib.lines import Line2D
     from matplotlib.transforms import ScaledTranslation
 
@@ -123,9 +130,10 @@ def _name_point(
     backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
     written = ax.annotate(name, point, (0, 0), bbox=backing, **style)
 
-    def faults(place: tuple[int, int]) -> tuple[int, bool, int]:
+    def try_place(place: tuple[int, int]) -> tuple[int, bool, int]:
+        """Move the label to a (line, side), and count what it overlaps or overruns."""
         line, side = place
-        written.xyann = side * (14 if line else 5), _LINE * line
+        written.xyann = side * (14 if line else 5), _LINE_HEIGHT * line
         written.set_ha("left" if side > 0 else "right")
         box = written.get_window_extent()
         outside = frame.count_contains(box.corners()) < 4
@@ -135,8 +143,10 @@ def _name_point(
         range(-len(boxes) - 1, len(boxes) + 2), key=lambda line: (abs(line), -line)
     )
     places = [(line, side) for line in lines for side in (1, -1)]
-    place = next((p for p in places if not any(faults(p))), None) or min(places, key=faults)
-    faults(place)
+    place = next((p for p in places if not any(try_place(p))), None) or min(
+        places, key=try_place
+    )
+    try_place(place)
     if place[0]:
         inches = ax.figure.dpi_scale_trans + ScaledTranslation(*point, ax.transData)
         x, y = np.outer(written.xyann, [0, 1 / 72])

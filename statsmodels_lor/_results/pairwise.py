@@ -15,7 +15,7 @@ from .._typing import FloatArray, IntArray
 class Coding(NamedTuple):
     """A factor's levels, their (levels, columns) codes, and the columns' parameters.
 
-    ``positions`` has those for each linear predictor, by the suffix of their names.
+    ``positions`` has the parameters' positions for each linear predictor, by name suffix.
     """
 
     levels: list[Any]
@@ -24,6 +24,7 @@ class Coding(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns, name: str, positions: dict[str, IntArray]) -> "Coding":
+        """Look up the coding of a term. Refuse one that is not a factor's main effect."""
         design = columns.design
         for term in [] if design is None else design.terms:
             if design and term.name == name and len(term.factors) == len(term.parts) == 1:
@@ -40,19 +41,21 @@ class Coding(NamedTuple):
 def pairwise(
     results: Any, term: str, coding: Coding, method: Any, alpha: float, names: Any
 ) -> MultiCompResult:
-    """The tests in the form of statsmodels' ``t_test_pairwise``."""
+    """Test each pair of a factor's levels, like statsmodels' ``t_test_pairwise``."""
     names = [label(level) for level in (coding.levels if names is None else names)]
     if len(names) != len(coding.levels):
         raise ValueError(
             f"factor_labels needs {len(coding.levels)} labels, not {len(names)}."
         )
-    unit, pairs = (
-        np.eye(len(results.params)),
-        list(itertools.combinations(range(len(names)), 2)),
-    )
+    identity = np.eye(len(results.params))
+    pairs = list(itertools.combinations(range(len(names)), 2))
     differences = np.array([coding.codes[b] - coding.codes[a] for a, b in pairs])
-    contrasts = np.vstack([differences @ unit[at] for at in coding.positions.values()])
-    labels = [f"{names[b]}-{names[a]}{end}" for end in coding.positions for a, b in pairs]
+    contrasts = np.vstack(
+        [differences @ identity[places] for places in coding.positions.values()]
+    )
+    labels = [
+        f"{names[b]}-{names[a]}{suffix}" for suffix in coding.positions for a, b in pairs
+    ]
     tests = results.t_test(contrasts)
     frame = tests.summary_frame(labels, between("alpha", alpha, 0, 1))
     pvalues = np.atleast_1d(tests.pvalue)

@@ -24,8 +24,9 @@ from .fit_view import TermDesign
 
 
 def _factors(term: str) -> frozenset[str]:
-    """The parts of a term's name, between the colons that no bracket or quote encloses."""
-    parts, depth = [""], 0
+    """Split a term's name at the colons that no bracket or quote encloses."""
+    parts = [""]
+    depth = 0
     for piece in re.split(r"""('[^']*'|"[^"]*"|[][():])""", term):
         depth += (piece in ("(", "[")) - (piece in (")", "]"))
         if piece == ":" and not depth:
@@ -35,8 +36,8 @@ def _factors(term: str) -> frozenset[str]:
     return frozenset(parts)
 
 
-def _centred(name: str, columns: FloatArray, weights: FloatArray) -> FloatArray:
-    """A basis for a main effect, with a mean of zero over its levels or else its rows."""
+def _centred_basis(name: str, columns: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return a basis for a main effect, centred over a factor's levels or else rows."""
     centred = columns - np.average(columns, axis=0, weights=weights)
     levels = pd.DataFrame(columns).drop_duplicates().to_numpy()
     if len(levels) <= columns.shape[1] + 1 or name.startswith("C("):
@@ -45,41 +46,48 @@ def _centred(name: str, columns: FloatArray, weights: FloatArray) -> FloatArray:
     return np.asarray(linalg.orth(centred / lengths, 1e-11) * np.sqrt(len(columns)))
 
 
-def _variables(term: str, known: Collection[str]) -> frozenset[str]:
-    """The variables in a term that is one expression of a formula."""
+def _variables_in(term: str, variables: Collection[str]) -> frozenset[str]:
+    """Return the ``variables`` that a term uses, or none if it is not one expression."""
     try:
-        return frozenset(names_in(term)[0]) & frozenset(known)
+        return frozenset(names_in(term)[0]) & frozenset(variables)
     except ValueError:
         return frozenset()
 
 
 def _as_interaction(columns: FloatArray, margins: list[FloatArray]) -> FloatArray | None:
-    """What some columns have beyond two or more centred blocks and their lower products.
+    """Return the part of some columns that is the highest interaction of centred blocks.
 
-    It is None unless that lies within the product of all the blocks.
+    Return None if it is zero, or the blocks and their products do not span the columns.
     """
     parts = [np.ones((len(columns), 1))]
     for margin in margins:
         parts += [products(part, margin) for part in parts]
-    if not explained(columns, whole := np.hstack(parts)):
+    if not explained(columns, all_products := np.hstack(parts)):
         return None
-    top = np.linalg.lstsq(whole, columns, rcond=None)[0][-parts[-1].shape[1] :]
-    found = parts[-1] @ top
-    spread = np.linalg.norm(columns - columns.mean(axis=0))
-    return found if np.linalg.norm(found) > 1e-7 * spread else None
+    coefficients = np.linalg.lstsq(all_products, columns, rcond=None)[0][
+        -parts[-1].shape[1] :
+    ]
+    interaction = parts[-1] @ coefficients
+    size = np.linalg.norm(columns - columns.mean(axis=0))
+    return interaction if np.linalg.norm(interaction) > 1e-7 * size else None
 
 
 def _with_written_products(
-    design: TermDesign, mains: dict[str, FloatArray], known: Collection[str]
+    design: TermDesign, mains: dict[str, FloatArray], variables: Collection[str]
 ) -> dict[str, FloatArray]:
-    """The centred main effects, with those such as ``I(a * b)`` as interactions."""
-    uses, found = {name: _variables(name, known) for name in mains}, dict(mains)
+    """Return the centred main effects, with any such as ``I(a * b)`` made interactions."""
+    uses = {name: _variables_in(name, variables) for name in mains}
+    result = dict(mains)
     for name, used in uses.items():
-        own = [[mains[m] for m in mains if uses[m] == {v}] for v in sorted(used)]
-        if len(used) < 2 or not any(own):
+        margins = [[mains[m] for m in mains if uses[m] == {v}] for v in sorted(used)]
+        if len(used) < 2 or not any(margins):
             continue
         columns = design.exog[:, design.terms[name]]
-        part = _as_interaction(columns, list(map(np.hstack, own))) if all(own) else None
+        part = (
+            _as_interaction(columns, list(map(np.hstack, margins)))
+            if all(margins)
+            else None
+        )
         if part is None:
             warn(
                 f"{name!r} shares a variable with other terms, but is not their product, "
@@ -88,12 +96,12 @@ def _with_written_products(
                 SpecificationWarning,
             )
         else:
-            found[name] = part / np.sqrt((part**2).mean(axis=0))
-    return found
+            result[name] = part / np.sqrt((part**2).mean(axis=0))
+    return result
 
 
-def _balanced(design: TermDesign, known: Collection[str]) -> dict[str, FloatArray]:
-    """The centred columns of each term."""
+def _centred_terms(design: TermDesign, variables: Collection[str]) -> dict[str, FloatArray]:
+    """Return each term's columns: centred main effects, and their products."""
     keys = {name: _factors(name) for name in design.terms}
     for name, key in keys.items():
         margins = itertools.combinations(sorted(key), len(key) - 1)
@@ -105,11 +113,11 @@ def _balanced(design: TermDesign, known: Collection[str]) -> dict[str, FloatArra
                 f"lacks {listing(absent)}. Write it with *, as in a * b."
             )
     mains = {
-        name: _centred(name, design.exog[:, design.terms[name]], design.weights)
+        name: _centred_basis(name, design.exog[:, design.terms[name]], design.weights)
         for name, key in keys.items()
         if len(key) == 1
     }
-    mains = _with_written_products(design, mains, known)
+    mains = _with_written_products(design, mains, variables)
     return {
         name: functools.reduce(products, [mains[factor] for factor in sorted(key)])
         for name, key in keys.items()
@@ -117,17 +125,22 @@ def _balanced(design: TermDesign, known: Collection[str]) -> dict[str, FloatArra
 
 
 def warn_of_unnamed_links(
-    design: TermDesign, known: Collection[str], clusters: IntArray
+    design: TermDesign, variables: Collection[str], clusters: IntArray
 ) -> None:
     """Warn of main effects that are dummies or products, where no formula shows it."""
-    mains = {name: own for name, own in design.terms.items() if len(_factors(name)) == 1}
-    blocks = {name: design.exog[:, own] for name, own in mains.items()}
-    for name, own in mains.items():
-        used, others = _variables(name, known), [o for o in mains if o != name]
-        apart = {o: blocks[o] for o in others if not used & _variables(o, known)}
-        linked = moving_with(name, apart | {name: blocks[name]}, clusters, curves=False)
-        if not known and len(own) == 1:
-            linked += [o for o in others if linked_columns(design.exog, own[0], mains[o])]
+    mains = {
+        name: columns for name, columns in design.terms.items() if len(_factors(name)) == 1
+    }
+    blocks = {name: design.exog[:, columns] for name, columns in mains.items()}
+    for name, columns in mains.items():
+        used = _variables_in(name, variables)
+        others = [o for o in mains if o != name]
+        unrelated = {o: blocks[o] for o in others if not used & _variables_in(o, variables)}
+        linked = moving_with(name, unrelated | {name: blocks[name]}, clusters, curves=False)
+        if not variables and len(columns) == 1:
+            linked += [
+                o for o in others if linked_columns(design.exog, columns[0], mains[o])
+            ]
         if linked:
             warn(
                 f"{name!r} and {linked[0]!r} look like dummies of one factor, or like "
@@ -138,12 +151,15 @@ def warn_of_unnamed_links(
             return
 
 
-def hypotheses(design: TermDesign, known: Collection[str] = ()) -> dict[str, FloatArray]:
-    """For each term, rows L with ``L @ params = 0``. They may repeat one another.
+def hypotheses(
+    design: TermDesign, variables: Collection[str] = ()
+) -> dict[str, FloatArray]:
+    """Return for each term the rows L of its hypothesis ``L @ params = 0``.
 
-    ``known`` are the variables that the names of the terms may contain.
+    Rows may repeat one another. The names of the terms may contain the ``variables``.
     """
-    blocks, exog = _balanced(design, known), design.exog
+    blocks = _centred_terms(design, variables)
+    exog = design.exog
     balanced = np.column_stack([*blocks.values(), np.ones(len(exog))])
     rows = np.linalg.lstsq(balanced, exog, rcond=None)[0]
     sizes = np.sqrt((exog**2).mean(axis=0))
@@ -161,23 +177,28 @@ def hypotheses(design: TermDesign, known: Collection[str] = ()) -> dict[str, Flo
         )
     # Each linear predictor has its own copy of a term's rows.
     placing = np.eye(design.slots.max() + 1)[design.slots]
-    return {name: np.vstack(list(own @ placing)) for name, own in by_term.items()}
+    return {
+        name: np.vstack(list(term_rows @ placing)) for name, term_rows in by_term.items()
+    }
 
 
 class Restriction(NamedTuple):
-    """Independent rows in the user's parameters, and the same in solver coordinates."""
+    """A hypothesis as independent rows, in the user's parameters and solver coordinates."""
 
     lhs: FloatArray
     contrast: FloatArray
 
     @classmethod
     def of(cls, lhs: FloatArray, basis: FloatArray) -> "Restriction":
-        """What is left of a hypothesis, beside any constraint that gave this basis."""
+        """Reduce a hypothesis to the rows that the model's constraint leaves to test.
+
+        ``basis`` maps solver coordinates to the parameters. There may be no rows left.
+        """
         sizes = np.linalg.norm(np.abs(lhs) @ np.abs(basis), axis=1)
         lhs = lhs[sizes > 0] / sizes[sizes > 0, None]
         reach = np.linalg.norm(lhs @ basis, axis=1)
         if not (reach > 1e-9).any():
             return cls(lhs[:0], basis[:0])
-        axes, lengths, span = np.linalg.svd(lhs @ basis, full_matrices=False)
-        kept = lengths > 1e-9 * lengths[0]
-        return cls((axes[:, kept] / lengths[kept]).T @ lhs, span[kept])
+        vectors, singular, span = np.linalg.svd(lhs @ basis, full_matrices=False)
+        kept = singular > 1e-9 * singular[0]
+        return cls((vectors[:, kept] / singular[kept]).T @ lhs, span[kept])

@@ -12,7 +12,7 @@ Order = tuple[Any, tuple[Any, ...], bool]
 
 
 class Scale(NamedTuple):
-    """The range of a quantity, and the value that its test is of, or NaN.
+    """The range of a quantity, and its null value, which is NaN if it has no test.
 
     Intervals and tests are formed on a *working* scale without bounds: the logarithm for a
     ratio, and the logit of its place in the range for a quantity with two bounds.
@@ -31,7 +31,7 @@ class Scale(NamedTuple):
         return (self.low, self.high) == (0, 1)
 
     def forward(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The working values, and their derivative."""
+        """Return values on the working scale, and the derivative of that transform."""
         if self.low == -np.inf:
             return values, np.ones(np.shape(values))
         if self.is_ratio:
@@ -42,7 +42,7 @@ class Scale(NamedTuple):
         return special.logit(share), 1 / (width * share * (1 - share))
 
     def back(self, working: FloatArray) -> FloatArray:
-        """The inverse of `forward`."""
+        """Transform values from the working scale back to the scale of the quantity."""
         if self.low == -np.inf:
             return working
         with np.errstate(over="ignore"):
@@ -51,16 +51,18 @@ class Scale(NamedTuple):
         return np.asarray(self.low + (self.high - self.low) * special.expit(working))
 
 
-UNBOUNDED, RATIO, PROBABILITY = Scale(), Scale(0, np.inf, 1), Scale(0, 1, np.nan)
+UNBOUNDED = Scale()
+RATIO = Scale(0, np.inf, 1)
+PROBABILITY = Scale(0, 1, np.nan)
 
 
 def scale_within(bounds: tuple[float, float] | None) -> Scale:
-    """That of a prediction."""
+    """Return the scale of a prediction: bounded with no test, or unbounded for None."""
     return UNBOUNDED if bounds is None else Scale(*bounds, np.nan)
 
 
 def odds_of(equation: str) -> str:
-    """The event whose log odds a link's equation gives."""
+    """Return words for the event whose log odds a link's equation gives."""
     if equation.startswith("log("):
         return equation[4:-1].replace(" / ", " against ")
     return equation.removeprefix("logit ")
@@ -71,23 +73,25 @@ class EstimateInfo(NamedTuple):
 
     scales: tuple[Scale, ...]
     quantity: str = "estimate"
-    #: Whether the working values are linear in the parameters, and whether log odds.
+    #: Whether the working values are linear in the parameters.
     linear: bool = False
+    #: Whether the estimates are log odds.
     log_odds: bool = False
     #: For each comparison so far: its variable, its sign, and any one reference value. A
     #: weighted sum has the sign "+", or "*" on a log scale, and words for its weights.
     comparisons: tuple[tuple[str, str, str | None], ...] = ()
+    #: Whether the errors allow for the sampling of the covariates.
     unconditional: bool = False
     #: Whether the categories have an order.
     ordered: bool = True
     #: Facts of the fit and the method, by name, which imputations must share.
     origin: tuple[tuple[str, object], ...] = ()
-    #: Those of the variables that label the rows.
+    #: The order of the values of each variable that labels the rows.
     orders: tuple[Order, ...] = ()
 
     @property
     def text(self) -> str:
-        """Words that say which way the estimates point."""
+        """Words for the quantity, and for which way each comparison points."""
         parts = [
             f"{variable}: later {sign} earlier"
             if reference is None
@@ -99,13 +103,13 @@ class EstimateInfo(NamedTuple):
         return "; ".join([self.quantity, *parts])
 
     def forward(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """`Scale.forward` for (rows, columns) values."""
+        """Return (rows, columns) values on their working scales, and the derivatives."""
         parts = [s.forward(v) for s, v in zip(self.scales, values.T, strict=True)]
         working, slopes = np.transpose(parts, (1, 2, 0))
         return working, slopes
 
     def back(self, working: FloatArray) -> FloatArray:
-        """`Scale.back` for (rows, columns) values."""
+        """Transform (rows, columns) values back from their working scales."""
         return np.transpose(
             [s.back(w) for s, w in zip(self.scales, working.T, strict=True)]
         )
@@ -116,7 +120,11 @@ class EstimateInfo(NamedTuple):
         return self.forward(np.array([[scale.null for scale in self.scales]]))[0][0]
 
     def compared_on(self, scale: str) -> tuple[Scale, "EstimateInfo"]:
-        """The scale on which a contrast subtracts, and the meaning of the result."""
+        """Return the `Scale` whose working values a contrast subtracts, and its new info.
+
+        ``scale`` is "difference", "ratio" or "odds_ratio". A ratio that has no meaning for
+        these estimates is refused.
+        """
         width = len(self.scales)
         if scale == "difference":
             linear = self.linear and self.scales[0] == UNBOUNDED
@@ -126,24 +134,25 @@ class EstimateInfo(NamedTuple):
             quantity=f"{scale.replace('_', ' ')} of {self.quantity}",
             log_odds=False,
         )
-        if scale == "ratio" and all(own.low >= 0 for own in self.scales):
+        if scale == "ratio" and all(column.low >= 0 for column in self.scales):
             return RATIO, ratios
         if scale == "odds_ratio" and self.log_odds:
             return UNBOUNDED, ratios._replace(
                 quantity=f"odds ratio of {odds_of(self.quantity)}"
             )
-        if scale == "odds_ratio" and all(own.is_probability for own in self.scales):
+        if scale == "odds_ratio" and all(column.is_probability for column in self.scales):
             return PROBABILITY, ratios
-        raise ValueError(self._no_ratio(scale))
+        raise ValueError(self._no_ratio_message(scale))
 
-    def _no_ratio(self, scale: str) -> str:
+    def _no_ratio_message(self, scale: str) -> str:
+        """Say why these estimates have no ratio or odds ratio, and what to use."""
         if len(set(self.scales)) > 1:
             return f'scale="{scale}" does not suit every column. Pick one with select.'
         if scale == "odds_ratio":
-            other = "ratio" if self.scales[0].is_ratio else "difference"
+            instead = "ratio" if self.scales[0].is_ratio else "difference"
             return (
                 f"An odds ratio needs probabilities or log odds, which these are not "
-                f'({self.text}). Use which="prob" or "cumulative", or scale="{other}".'
+                f'({self.text}). Use which="prob" or "cumulative", or scale="{instead}".'
             )
         kind = "linear predictors" if self.linear else "values that can be negative"
         advice = 'scale="odds_ratio"' if self.log_odds else 'scale="difference"'

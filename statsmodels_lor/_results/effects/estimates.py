@@ -1,4 +1,4 @@
-"""Functions of the parameters, with delta-method standard errors and intervals."""
+"""`Estimates`: functions of the parameters, with delta-method intervals and joint tests."""
 
 import html
 from collections.abc import Mapping
@@ -21,44 +21,14 @@ from ..._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from ..nested_tests import ComparisonResult, comparison
 from ..p_values import ADJUSTMENTS, adjusted
 from ..summary_tables import Report, estimates_table
-from .contrasts import Arranged, chosen, find_combination, find_pairs
+from .contrasts import ContrastLayout, find_combination, find_pairs, positions_of
 from .estimate_info import UNBOUNDED, EstimateInfo, Scale, scale_within
 
+# A joint test of nonlinear estimates warns if the correlation matrix of their gradients has
+# a nonzero eigenvalue under this.
 _NEARLY_DEPENDENT = 0.1
-
-
-_TABLES = "predicted", "se"
-
-
-class Restrictions(NamedTuple):
-    """The (q, n) independent combinations of n estimates."""
-
-    mixing: FloatArray
-
-    @classmethod
-    def of(cls, gradient: FloatArray, linear: bool) -> "Restrictions":
-        """From the (n, any) gradient. Estimates that cannot vary are left out."""
-        lengths = np.linalg.norm(gradient, axis=1)
-        if not np.isfinite(lengths).all():
-            raise ValueError(
-                "Some estimates have no value or no standard error. Pick the others with "
-                "select."
-            )
-        if not lengths.any():
-            raise ValueError(
-                "The model fixes these estimates, so there is nothing to test."
-            )
-        lengths[lengths == 0] = np.inf
-        axes, sizes, _ = np.linalg.svd(gradient / lengths[:, None], full_matrices=False)
-        kept = sizes > 1e-8
-        if not linear and sizes[kept][-1] ** 2 < _NEARLY_DEPENDENT:
-            warn(
-                "Some of these estimates nearly repeat others, as when one coefficient "
-                "moves them all. The test then counts too many restrictions. Test on the "
-                'scale which="linear", or pick fewer with select.',
-                ValueWarning,
-            )
-        return cls((axes[:, kept] / sizes[kept]).T / lengths)
+# The attributes of `Estimates` that are pandas objects, which are packed for saving.
+_PANDAS_ATTRIBUTES = "predicted", "se"
 
 
 class Estimates:
@@ -103,24 +73,27 @@ class Estimates:
         self.se = predicted * 0.0 + se.reshape(predicted.shape)
         self._info = info
         self._df = df.reshape(predicted.shape) if isinstance(df, np.ndarray) else df
-        self._influence = influence  # (rows, columns, any)
-        self._pairs = pairs  # The (2, rows) rows that a contrast compared.
+        self._influence = influence  # Its values are (rows, columns, any).
+        self._pairs = pairs  # For a contrast, the (2, rows) positions that it compared.
 
     def _table(self, values: Any) -> FloatArray:
-        """Values in the shape of ``predicted``, or one number, as (rows, columns)."""
+        """Return one number, or values shaped like ``predicted``, as (rows, columns)."""
         full = np.broadcast_to(np.asarray(values, dtype=float), self.predicted.shape)
         return full.reshape(len(full), len(self._info.scales))
 
     @property
     def _values(self) -> FloatArray:
+        """The estimates as a (rows, columns) array."""
         return self._table(self.predicted)
 
     @property
     def _degrees(self) -> FloatArray:
+        """The (rows, columns) degrees of freedom: infinite for a normal reference."""
         return self._table(np.inf if self._df is None else self._df)
 
     @property
     def _error(self) -> SamplingError:
+        """The joint sampling error. This raises an error if it was not kept."""
         if self._influence is None:
             raise ValueError(
                 "These predictions do not keep their covariances, since they are many or "
@@ -129,7 +102,7 @@ class Estimates:
         return self._influence
 
     def _like(self, values: FloatArray, index: pd.Index, columns: Any = slice(None)) -> Any:
-        """(rows, columns) values with the labels of some of these columns."""
+        """Label (rows, columns) values with an index and some ``predicted`` columns."""
         if isinstance(self.predicted, pd.Series):
             return pd.Series(values[:, 0], index, name=self.predicted.name)
         return pd.DataFrame(values, index, self.predicted.columns[columns])
@@ -141,9 +114,13 @@ class Estimates:
         info: EstimateInfo,
         pairs: IntArray | None,
     ) -> "Estimates":
-        """Functions of these estimates, with their own degrees of freedom."""
-        _, gradient, _, own_df = error
-        df = own_df.each(gradient) if own_df and gradient is not None else self._df
+        """Make `Estimates` of functions of these, with any Satterthwaite df renewed."""
+        _, gradient, _, satterthwaite = error
+        df = (
+            satterthwaite.each(gradient)
+            if satterthwaite and gradient is not None
+            else self._df
+        )
         return Estimates(predicted, error.errors(), info, df, error, pairs)
 
     @property
@@ -153,6 +130,7 @@ class Estimates:
 
     @property
     def _flat_index(self) -> pd.Index:
+        """A label for each estimate, row by row, with any columns as the last level."""
         index = self.predicted.index
         if isinstance(self.predicted, pd.Series):
             return index
@@ -163,13 +141,13 @@ class Estimates:
         return pd.MultiIndex.from_arrays([*levels, tiled])
 
     def _columns_repeat(self) -> bool:
-        """Whether every column has the same test statistics as the first, for any data."""
+        """Tell whether all the columns have the same test statistics, for any data."""
         values = self._error.values
         unit = values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300)
         return bool((np.abs((unit * unit[:, :1]).sum(axis=-1)) > 1 - 1e-12).all())
 
     def _count_means(self) -> int:
-        """How many means there are, if these are all their pairs."""
+        """Count the means for Tukey's method. Refuse unless these are all their pairs."""
         count = 0 if self._pairs is None else len(np.unique(self._pairs))
         if 2 * len(self.predicted) != count * (count - 1) or not self._columns_repeat():
             raise ValueError(
@@ -179,33 +157,39 @@ class Estimates:
             )
         return count
 
-    def _inference(self, alpha: float, adjust: str | None) -> tuple[FloatArray, FloatArray]:
-        """The (rows, columns) p-values, and the (rows, columns, 2) limits."""
-        info, values, df = self._info, self._values, self._degrees
+    def _pvalues_and_limits(
+        self, alpha: float, adjust: str | None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the (rows, columns) p-values and (rows, columns, 2) confidence limits."""
+        info = self._info
+        values = self._values
+        df = self._degrees
         working, slopes = info.forward(values)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             errors = self._table(self.se) * slopes
             # What the model fixes has no test, whether or not it is at the null value.
-            sizes = np.abs(working - info.nulls) / np.where(errors > 0, errors, np.nan)
-        pvalues = 2 * stats.t.sf(sizes, df)
-        each = df if isinstance(self._df, np.ndarray) else df[:1, :1]
-        critical = stats.t.isf(between("alpha", alpha, 0, 1) / 2, each) + np.zeros(df.shape)
+            abs_t = np.abs(working - info.nulls) / np.where(errors > 0, errors, np.nan)
+        pvalues = 2 * stats.t.sf(abs_t, df)
+        distinct_df = df if isinstance(self._df, np.ndarray) else df[:1, :1]
+        critical = stats.t.isf(between("alpha", alpha, 0, 1) / 2, distinct_df) + np.zeros(
+            df.shape
+        )
         if adjust is not None:
             one_of("adjust", adjust, ADJUSTMENTS)
             count = self._count_means() if adjust == "tukey" else 0
             if (tested := (errors > 0) & (df > 0)).any():
                 influence = self._error.values[tested] if adjust == "max_t" else None
-                family = np.nan_to_num(sizes[tested]), df[tested], alpha, influence, count
+                family = np.nan_to_num(abs_t[tested]), df[tested], alpha, influence, count
                 pvalues[tested], critical[tested] = adjusted(adjust, *family)
-        lower, upper = (info.back(working + s * critical * errors) for s in (-1, 1))
+        lower, upper = (info.back(working + sign * critical * errors) for sign in (-1, 1))
         limits = np.stack([np.minimum(lower, values), np.maximum(upper, values)], axis=-1)
-        return np.where(np.isnan(sizes), np.nan, pvalues), limits
+        return np.where(np.isnan(abs_t), np.nan, pvalues), limits
 
     def conf_int(self, alpha: float = 0.05, adjust: str | None = None) -> FloatArray:
         """Compute confidence intervals.
 
-        Those of a bounded quantity are formed on the logit scale, and so stay within
-        its bounds. Those of a ratio are formed on the log scale.
+        A bounded quantity has its intervals formed on the logit scale, so that they stay
+        within its bounds. A ratio has them formed on the log scale.
 
         Parameters
         ----------
@@ -219,7 +203,7 @@ class Estimates:
         ndarray
             The shape of ``predicted``, with a last axis for the lower and upper limit.
         """
-        return self._inference(alpha, adjust)[1].reshape(*self.predicted.shape, 2)
+        return self._pvalues_and_limits(alpha, adjust)[1].reshape(*self.predicted.shape, 2)
 
     def summary_frame(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
         """Tabulate the estimates, one in each row.
@@ -241,8 +225,9 @@ class Estimates:
             the ``pvalue`` of a test of zero, and ratios that of one. Where each row has
             its own degrees of freedom, they are in ``df``.
         """
-        pvalues, limits = self._inference(alpha, adjust)
-        values, se = self._values.ravel(), self.se.to_numpy().ravel()
+        pvalues, limits = self._pvalues_and_limits(alpha, adjust)
+        values = self._values.ravel()
+        se = self.se.to_numpy().ravel()
         lower, upper = limits.reshape(-1, 2).T
         table = {"predicted": values, "se": se, "ci_lower": lower, "ci_upper": upper}
         if isinstance(self._df, np.ndarray):
@@ -273,13 +258,14 @@ class Estimates:
         return Report(self.description, [table], notes)
 
     def cov(self) -> pd.DataFrame:
-        """Return their covariance, labelled as the rows of `summary_frame` are."""
-        values, index = self._error.masked(), self._flat_index
+        """Return the covariance of the estimates, labelled like `summary_frame`'s rows."""
+        values = self._error.masked()
+        index = self._flat_index
         flat = values.reshape(len(index), -1) + 0 * self._values.reshape(-1, 1)
         return pd.DataFrame(flat @ flat.T, index, index)
 
     def _against_null(self) -> tuple[FloatArray, SamplingError]:
-        """The flat working values less their null values, and their error."""
+        """Return the working values less their null values, and their error, flattened."""
         if np.isnan(self._info.nulls).any():
             raise ValueError("These estimates have no null value. Take a contrast first.")
         working, slopes = self._info.forward(self._values)
@@ -306,9 +292,9 @@ class Estimates:
             f = FReference.hotelling(error.satterthwaite, mixing @ gradient)
         elif self._df is not None:
             f = FReference(float(self._degrees.min()))
-        spread = mixing @ error.values
+        influence = mixing @ error.values
         return comparison(
-            quadratic_form(mixing @ values, spread @ spread.T), len(mixing), f
+            quadratic_form(mixing @ values, influence @ influence.T), len(mixing), f
         )
 
     @checks_keywords
@@ -354,49 +340,62 @@ class Estimates:
         one_of("pairs", pairs, ["reference", "all", "consecutive", "trend"])
         given = {"reference=": reference is not None, "weights=": weights is not None}
         given[f'pairs="{pairs}"'] = pairs != "reference"
-        if len(both := [name for name, value in given.items() if value]) > 1:
-            raise ValueError(f"{both[0]} has no part in {both[1]}. Leave one out.")
-        arranged = Arranged.of(self.predicted.index, variable, self._info.orders)
-        (inner, info), compared = self._info.compared_on(scale), None
+        if len(conflict := [name for name, value in given.items() if value]) > 1:
+            raise ValueError(f"{conflict[0]} has no part in {conflict[1]}. Leave one out.")
+        layout = ContrastLayout.of(self.predicted.index, variable, self._info.orders)
+        working_scale, info = self._info.compared_on(scale)
+        compared = None
         if pairs == "trend" or weights is not None:
             sign = "+" if scale == "difference" else "*"
             words: str | None
-            matrix, labels, name, words = find_combination(arranged, weights)
-            sums = sparse.csr_matrix(matrix)
+            matrix, labels, name, words = find_combination(layout, weights)
+            row_weights = sparse.csr_matrix(matrix)
         else:
             sign = "-" if scale == "difference" else "/"
-            compared, labels, name, words = find_pairs(arranged, reference, pairs, sign)
-            unit = sparse.identity(len(self.predicted), format="csr")
-            sums = unit[compared[0]] - unit[compared[1]]
+            compared, labels, name, words = find_pairs(layout, reference, pairs, sign)
+            identity = sparse.identity(len(self.predicted), format="csr")
+            row_weights = identity[compared[0]] - identity[compared[1]]
         info = info._replace(comparisons=(*info.comparisons, (name, sign, words)))
-        working, slopes = inner.forward(self._values)
+        working, slopes = working_scale.forward(self._values)
 
-        def combined(values: FloatArray) -> FloatArray:
-            """For (rows, columns, any) values. What the model fixes at zero is zero."""
-            flat, shape = values.reshape(len(values), -1), (-1, *values.shape[1:])
-            sizes = (abs(sums) @ np.abs(flat)).reshape(shape)
-            return without_rounding((sums @ flat).reshape(shape), sizes)
+        def contrasted(values: FloatArray) -> FloatArray:
+            """Contrast the rows of (rows, columns, any) values, and zero mere rounding."""
+            flat = values.reshape(len(values), -1)
+            shape = (-1, *values.shape[1:])
+            sizes = (abs(row_weights) @ np.abs(flat)).reshape(shape)
+            return without_rounding((row_weights @ flat).reshape(shape), sizes)
 
-        values = info.back(combined(working[..., None])[..., 0])
-        outer = (1 if scale == "difference" else values[..., None]) + np.zeros((1, 1, 1))
-        error = self._error.mapped(lambda v: combined(v * slopes[..., None]) * outer)
+        values = info.back(contrasted(working[..., None])[..., 0])
+        back_slopes = (1 if scale == "difference" else values[..., None]) + np.zeros(
+            (1, 1, 1)
+        )
+        error = self._error.mapped(
+            lambda v: contrasted(v * slopes[..., None]) * back_slopes
+        )
         result = self._derived(self._like(values, labels), error, info, compared)
-        return result._merged() if inner == UNBOUNDED and scale == "odds_ratio" else result
+        return (
+            result._merge_equal_columns()
+            if working_scale == UNBOUNDED and scale == "odds_ratio"
+            else result
+        )
 
-    def _merged(self) -> "Estimates":
-        """With one column for all, if the model makes them equal."""
-        values, error = self._values, self._error.values
+    def _merge_equal_columns(self) -> "Estimates":
+        """Return a single column ``"all"`` if the model makes the columns equal."""
+        values = self._values
+        error = self._error.values
         if values.shape[1] == 1 or not all(
             np.allclose(v, v[:, :1], rtol=0, atol=1e-9 * np.abs(v).max())
             for v in (values, error)
         ):
             return self
-        merged = self._part(np.arange(len(values)), np.arange(1))
+        merged = self._take(np.arange(len(values)), np.arange(1))
         merged.predicted.columns = merged.se.columns = pd.Index(["all"], name="predictor")
         return merged
 
-    def _part(self, rows: IntArray, columns: IntArray) -> "Estimates":
-        cells, info = np.ix_(rows, columns), self._info
+    def _take(self, rows: IntArray, columns: IntArray) -> "Estimates":
+        """Return the estimates at these row and column positions."""
+        cells = np.ix_(rows, columns)
+        info = self._info
         return Estimates(
             self._like(self._values[cells], self.predicted.index[rows], columns),
             self._table(self.se)[cells],
@@ -416,20 +415,24 @@ class Estimates:
         labels : dict, optional
             For levels of the index of `summary_frame`, the value or values to keep.
         **named
-            The same, as in ``select(time=[3, 5], y=4)``.
+            Labels given as keywords, as in ``select(time=[3, 5], y=4)``.
 
         Returns
         -------
         Estimates
-            Those estimates.
+            The estimates that have these labels.
         """
-        index, across = self.predicted.index, getattr(self.predicted, "columns", None)
-        rows, columns = np.arange(len(index)), np.arange(len(self._info.scales))
+        index = self.predicted.index
+        column_labels = getattr(self.predicted, "columns", None)
+        rows = np.arange(len(index))
+        columns = np.arange(len(self._info.scales))
         for name, wanted in {**(labels or {}), **named}.items():
             if name in index.names:
-                rows = np.intersect1d(rows, chosen(index.get_level_values(name), wanted))
-            elif across is not None and name == across.name:
-                columns = chosen(across, wanted)
+                rows = np.intersect1d(
+                    rows, positions_of(index.get_level_values(name), wanted)
+                )
+            elif column_labels is not None and name == column_labels.name:
+                columns = positions_of(column_labels, wanted)
             else:
                 known = [level for level in self._flat_index.names if level is not None]
                 raise ValueError(
@@ -438,30 +441,34 @@ class Estimates:
                 )
         if not rows.size:
             raise ValueError("No estimate has all these labels.")
-        return self._part(rows, columns)
+        return self._take(rows, columns)
 
     def __getstate__(self) -> State:
         scales = [tuple(scale) for scale in self._info.scales]
         orders = [
-            (name, tuple(map(storage.portable, values)), real)
-            for name, values, real in self._info.orders
+            (name, tuple(map(storage.portable, values)), ordered)
+            for name, values, ordered in self._info.orders
         ]
         info = self._info._asdict() | {"scales": scales, "orders": tuple(orders)}
-        tables = {name: storage.pack_labelled(vars(self)[name]) for name in _TABLES}
-        own = {name: value for name, value in vars(self).items() if name != "_info"}
-        state = storage.stamp(**own | tables | {"_meaning": info})
+        packed = {
+            name: storage.pack_labelled(vars(self)[name]) for name in _PANDAS_ATTRIBUTES
+        }
+        attributes = {name: value for name, value in vars(self).items() if name != "_info"}
+        state = storage.stamp(**attributes | packed | {"_meaning": info})
         if self._influence is None:
             return state
-        values, gradient, effective_df, own_df = self._influence
-        lone = {"_gradient": gradient, "_support": vars(effective_df)}
-        return state | {"_influence": values, "_own_df": own_df and tuple(own_df)} | lone
+        values, gradient, effective_df, satterthwaite = self._influence
+        state |= {"_influence": values, "_own_df": satterthwaite and tuple(satterthwaite)}
+        return state | {"_gradient": gradient, "_support": vars(effective_df)}
 
     def __setstate__(self, state: State) -> None:
-        if "format" in state:  # Earlier releases pickled the tables as they were.
+        if "format" in state:  # Earlier releases pickled the pandas objects.
             state = {k: v for k, v in storage.current(state).items() if k != "format"}
-            state |= {name: storage.unpack_labelled(state[name]) for name in _TABLES}
+            state |= {
+                name: storage.unpack_labelled(state[name]) for name in _PANDAS_ATTRIBUTES
+            }
         vars(self).update({"_pairs": None} | state)
-        gradient, effective_df, own_df, bounds = (
+        gradient, effective_df, satterthwaite, bounds = (
             vars(self).pop(k, None) for k in ("_gradient", "_support", "_own_df", "_bounds")
         )
         width = 1 if self.predicted.ndim == 1 else self.predicted.shape[1]
@@ -473,24 +480,62 @@ class Estimates:
                 state["_influence"],
                 gradient,
                 EffectiveDF(**effective_df or {}),
-                own_df and Satterthwaite(*own_df),
+                satterthwaite and Satterthwaite(*satterthwaite),
             )
 
-    def _shown(self) -> tuple[str, pd.DataFrame]:
+    def _title_and_frame(self) -> tuple[str, pd.DataFrame]:
+        """Return the title, which may be empty, and the data frame to display."""
         title = self.description if self._info.origin or self._info.comparisons else ""
         return title, self.summary_frame().rename_axis(columns=None)
 
     def __repr__(self) -> str:
-        title, frame = self._shown()
+        title, frame = self._title_and_frame()
         return f"{title}\n{frame!r}" if title else repr(frame)
 
     def _repr_html_(self) -> str:
-        title, frame = self._shown()
+        title, frame = self._title_and_frame()
         return (title and f"<p>{html.escape(title)}</p>\n") + str(
             frame.to_html(max_rows=60)
         )
 
 
 def info_of(estimates: Estimates) -> EstimateInfo:
-    """What some estimates are."""
+    """Return the scales of some estimates, and the description of what they estimate."""
     return estimates._info
+
+
+class Restrictions(NamedTuple):
+    """The (q, n) weights of q independent combinations of n estimates, for a joint test."""
+
+    mixing: FloatArray
+
+    @classmethod
+    def of(cls, gradient: FloatArray, linear: bool) -> "Restrictions":
+        """Find the combinations from the (n, any) gradient of the estimates.
+
+        Estimates that cannot vary get no weight. Unless the estimates are ``linear`` in the
+        parameters, warn if some nearly repeat others.
+        """
+        lengths = np.linalg.norm(gradient, axis=1)
+        if not np.isfinite(lengths).all():
+            raise ValueError(
+                "Some estimates have no value or no standard error. Pick the others with "
+                "select."
+            )
+        if not lengths.any():
+            raise ValueError(
+                "The model fixes these estimates, so there is nothing to test."
+            )
+        lengths[lengths == 0] = np.inf
+        vectors, singular, _ = np.linalg.svd(
+            gradient / lengths[:, None], full_matrices=False
+        )
+        kept = singular > 1e-8
+        if not linear and singular[kept][-1] ** 2 < _NEARLY_DEPENDENT:
+            warn(
+                "Some of these estimates nearly repeat others, as when one coefficient "
+                "moves them all. The test then counts too many restrictions. Test on the "
+                'scale which="linear", or pick fewer with select.',
+                ValueWarning,
+            )
+        return cls((vectors[:, kept] / singular[kept]).T / lengths)

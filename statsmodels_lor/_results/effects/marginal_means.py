@@ -11,7 +11,7 @@ from ..._data.labels import as_reported
 from ..._fit.fit_state import FitState
 from ..._messages import listing, one_of, suggestion
 from ..._typing import FloatArray
-from .average_predictions import averages, grid_of, settable
+from .average_predictions import averages, grid_of, settable_variables
 from .contrasts import names_of
 from .estimates import Estimates
 from .population import Population, order_of
@@ -19,11 +19,13 @@ from .prediction import ModelData, Quantity, variables, warn_of_linked_variables
 
 # A numeric variable with no more values than this can be compared at each.
 _FEW_VALUES = 12
+# The most combinations of the factors that a mean may average over.
 _MOST_CELLS = 2_000_000
 
 
 def require_variable(model: ModelData, name: Any) -> None:
-    if name not in (known := settable(model.spec)):
+    """Refuse a name that is not a variable of the model."""
+    if name not in (known := settable_variables(model.spec)):
         raise ValueError(
             f"{name!r} is not a variable of the model, which has {listing(known, 20)}."
             + suggestion(name, known)
@@ -31,14 +33,18 @@ def require_variable(model: ModelData, name: Any) -> None:
 
 
 def _is_factor(model: ModelData, column: pd.Series) -> bool:
+    """Tell whether the formula codes a variable as categorical, or it holds labels."""
     design = model.spec.columns.design
     coded = design is not None and column.name in design.categorical_variables
     return coded or column.dtype.kind not in "iufmM"
 
 
 def values_of(model: ModelData, column: pd.Series) -> tuple[list[Any], bool]:
-    """The values at which to compare a variable by default, and if they have an order."""
-    _, values, real = order_of(column)
+    """Return the values at which to compare a variable by default.
+
+    The second result is whether their order is more than alphabetical.
+    """
+    _, values, ordered = order_of(column)
     design = model.spec.columns.design
     for factor in [] if design is None else design.factors_of(str(column.name)):
         if factor.levels is not None and set(factor.levels) == set(values):
@@ -49,19 +55,22 @@ def values_of(model: ModelData, column: pd.Series) -> tuple[list[Any], bool]:
             f"{column.name!r} has {len(values)} values. Say which to compare, as in "
             f"at={{{column.name!r}: [{listing([values[0], values[-1]])}]}}."
         )
-    return list(values), real
+    return list(values), ordered
 
 
-def _levels(model: ModelData, column: pd.Series) -> pd.DataFrame:
-    """One value for each level of a factor, which may merge the values of its variable."""
-    design, name = model.spec.columns.design, str(column.name)
+def _one_value_per_level(model: ModelData, column: pd.Series) -> pd.DataFrame:
+    """Return a variable's values, keeping one of any that its factors put in one level."""
+    design = model.spec.columns.design
+    name = str(column.name)
     values = column.drop_duplicates().reset_index(drop=True)
     assert design is not None
     factors = design.factors_of(name)
-    if own := [f for f in factors if f.levels and design.variables_of(f) == [name]]:
-        codes = pd.DataFrame([design.values(f, {name: values}, len(values)) for f in own]).T
+    if coded_alone := [f for f in factors if f.levels and design.variables_of(f) == [name]]:
+        codes = pd.DataFrame(
+            [design.values(f, {name: values}, len(values)) for f in coded_alone]
+        ).T
         first = ~codes.duplicated().to_numpy()
-        if first.all() or len(own) == len(factors):
+        if first.all() or len(coded_alone) == len(factors):
             return values[first].to_frame()
     if len(values) > _FEW_VALUES:
         raise ValueError(
@@ -71,10 +80,10 @@ def _levels(model: ModelData, column: pd.Series) -> pd.DataFrame:
     return values.to_frame()
 
 
-def _observed(
+def _observed_combinations(
     frame: pd.DataFrame, weights: FloatArray, held: Mapping[str, list[Any]]
 ) -> tuple[pd.DataFrame, FloatArray]:
-    """The combinations in a frame, among any ``held`` values, and their weights."""
+    """Return the distinct rows among the ``held`` values, and the total weight of each."""
     kept = np.ones(len(frame), dtype=bool)
     for name in set(held) & set(frame):
         kept &= frame[name].isin(held[name]).to_numpy()
@@ -91,9 +100,11 @@ def _observed(
     return frame.iloc[np.unique(cell, return_index=True)[1]], shares
 
 
-def _mean(column: pd.Series, weights: FloatArray) -> Any:
+def _weighted_mean(column: pd.Series, weights: FloatArray) -> Any:
+    """Return the weighted mean of numbers, dates or durations, ignoring missing ones."""
     seen = column.notna().to_numpy()
-    least, shares = column.min(), weights[seen] / weights[seen].sum()
+    least = column.min()
+    shares = weights[seen] / weights[seen].sum()
     return least + ((column[seen] - least) * shares).sum()
 
 
@@ -103,34 +114,44 @@ def marginal_means(
     quantity: Quantity,
     wanted: Any,
     at: Mapping[str, Any] | None,
-    sampling: str,
+    weighting: str,
     offset: Any,
 ) -> Estimates:
-    spec, wanted = model.spec, list(dict.fromkeys(names_of(wanted)))
-    proportional = one_of("weights", sampling, ["equal", "proportional"]) == "proportional"
+    """Estimate the mean at each combination of the ``wanted`` variables.
+
+    The other factors are averaged over, with a ``weighting`` that is "equal" or
+    "proportional". Other numeric variables are held at their means, unless set in ``at``.
+    """
+    spec = model.spec
+    wanted = list(dict.fromkeys(names_of(wanted)))
+    proportional = one_of("weights", weighting, ["equal", "proportional"]) == "proportional"
     for name in wanted:
         require_variable(model, name)
-    held, frame, weights = grid_of(spec, at, []), variables(model), model.population_weights
-    found = {name: values_of(model, frame[name]) for name in wanted if name not in held}
+    held = grid_of(spec, at, [])
+    frame = variables(model)
+    weights = model.population_weights
+    defaults = {name: values_of(model, frame[name]) for name in wanted if name not in held}
     warn_of_linked_variables(model, [*wanted, *held])
-    grid = {name: held.pop(name, []) or found[name][0] for name in wanted}
-    unordered = [name for name, (_, real) in found.items() if not real]
+    grid = {name: held.pop(name, []) or defaults[name][0] for name in wanted}
+    unordered = [name for name, (_, ordered) in defaults.items() if not ordered]
 
     others = [name for name in frame if name not in grid]
     factors = [name for name in others if _is_factor(model, frame[name])]
     # A factor that is held at one value has no proportions to follow.
     single = [name for name, values in held.items() if len(values) == 1]
-    shared = [name for name in factors if proportional and name not in single]
+    by_proportion = [name for name in factors if proportional and name not in single]
     cells, shares = pd.DataFrame(index=[0]), np.ones(1)
-    if shared:
-        cells, shares = _observed(frame[shared], weights, held)
+    if by_proportion:
+        cells, shares = _observed_combinations(frame[by_proportion], weights, held)
     parts = []
-    for name in (name for name in others if name not in shared):
+    for name in (name for name in others if name not in by_proportion):
         if name in factors and name not in held:
-            parts.append(_levels(model, frame[name]))
+            parts.append(_one_value_per_level(model, frame[name]))
         else:
             parts.append(
-                pd.DataFrame({name: held.get(name) or [_mean(frame[name], weights)]})
+                pd.DataFrame(
+                    {name: held.get(name) or [_weighted_mean(frame[name], weights)]}
+                )
             )
     if (size := math.prod(map(len, [cells, *parts]))) > _MOST_CELLS:
         raise ValueError(
@@ -145,5 +166,5 @@ def marginal_means(
     if offset is None and spec.has_offset and spec.offset_column not in [*grid, *frame]:
         offset = np.average(np.asarray(model.data.offset), weights=weights)
     population = Population.of(cells.reset_index(drop=True), shares, offset, [])
-    how = f"marginal means with {sampling} weights, at {held}"
-    return averages(model, state, quantity, grid, population, how, None, unordered)
+    method = f"marginal means with {weighting} weights, at {held}"
+    return averages(model, state, quantity, grid, population, method, None, unordered)

@@ -18,25 +18,27 @@ from .contrasts import Key
 from .estimate_info import Order
 from .prediction import ModelData, variables
 
-# These name the offset and the weights among the variables.
-OFFSET, WEIGHTS = "the offset", "the weights"
+# The columns that hold the offset and the weights in a frame of variables.
+OFFSET = "the offset"
+WEIGHTS = "the weights"
 
 
 class Population(NamedTuple):
-    """Rows to average, each with a weight and a group, or -1. ``keys`` label the groups."""
+    """The rows to average: their variables, weights, offset and groups of ``by=``."""
 
     frame: pd.DataFrame
     weights: FloatArray
     offset: Any
+    #: Each row's position in ``keys``, which label the groups, or -1 if it is left out.
     groups: IntArray
     keys: list[Key]
     orders: tuple[Order, ...] = ()
-    #: The cluster of each row, if they are a sample. Those of the fit come first.
+    #: The cluster of each row, if the rows are a sample. The fit's clusters come first.
     clusters: IntArray | None = None
     #: Whether the rows are those of the fit, and whether they then have its weights.
-    own_rows: bool = False
-    own_weights: bool = False
-    #: In a table, the copies of each of the ``clusters``, which the weights include.
+    has_fit_rows: bool = False
+    has_fit_weights: bool = False
+    #: For counted clusters, how many copies each stands for. The weights include these.
     copies: FloatArray | None = None
 
     @classmethod
@@ -48,7 +50,9 @@ class Population(NamedTuple):
         by: list[Any],
         clusters: IntArray | None = None,
     ) -> "Population":
-        kept, groups = np.isfinite(weights), np.full(len(frame), -1)
+        """Group rows by the columns ``by``, leaving out any that lack those or a weight."""
+        kept = np.isfinite(weights)
+        groups = np.full(len(frame), -1)
         if not by:
             return cls(frame, weights, offset, groups + kept, [()], (), clusters)
         orders = tuple(order_of(named_column(frame, name, "by=")) for name in by)
@@ -62,30 +66,34 @@ class Population(NamedTuple):
             np.ravel_multi_index([rank[kept] for rank in ranks], shape), return_inverse=True
         )
         places = zip(orders, np.unravel_index(cells, shape), strict=True)
-        keys = zip(*([order[1][i] for i in at] for order, at in places), strict=True)
+        keys = zip(
+            *([order[1][i] for i in positions] for order, positions in places), strict=True
+        )
         return cls(frame, weights, offset, groups, list(keys), orders, clusters)
 
     @property
     def by(self) -> list[Any]:
+        """The names of the variables that define the groups."""
         return [name for name, _, _ in self.orders]
 
 
 def order_of(column: pd.Series) -> Order:
-    """The values of a column, in the order in which to report them."""
+    """Return the `Order` in which to report the distinct values of a column."""
     levels = pd.factorize(column, sort=True)[1].tolist()
     declared = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    values, real = (levels, True) if declared else as_reported(levels)
-    return column.name, tuple(values), real
+    values, ordered = (levels, True) if declared else as_reported(levels)
+    return column.name, tuple(values), ordered
 
 
-def _checked(weights: FloatArray) -> FloatArray:
+def _checked_weights(weights: FloatArray) -> FloatArray:
+    """Return the weights, after refusing any that are negative or all zero."""
     if (weights < 0).any() or not (weights > 0).any():
         raise ValueError("weights must not be negative, and some must be positive.")
     return weights
 
 
-def _column(values: Any, role: str, frame: pd.DataFrame) -> FloatArray:
-    """A number for each row of a frame, from one number, a column's name, or the values."""
+def _number_per_row(values: Any, role: str, frame: pd.DataFrame) -> FloatArray:
+    """Return a number for each row, from one number, a column's name or values."""
     if isinstance(values, str):
         values = named_column(frame, values, f"{role}=")
     values = np.full(len(frame), values) if np.ndim(values) == 0 else values
@@ -93,29 +101,31 @@ def _column(values: Any, role: str, frame: pd.DataFrame) -> FloatArray:
 
 
 def observed(model: ModelData, by: list[Any], offset: Any, weights: Any) -> Population:
-    """The rows of the fit, by default with their weights."""
+    """Return the rows of the fit as a population, by default with the fit's weights."""
     data = model.data
     frame = variables(model, [*by, weights] if isinstance(weights, str) else by)
     if weights is None:
         shares = model.population_weights
     elif np.ndim(weights) == 0:
-        shares = _checked(_column(weights, "weights", frame))
+        shares = _checked_weights(_number_per_row(weights, "weights", frame))
     else:
-        shares = _checked(numbers(data.used(weights, "weights"), "weights"))
+        shares = _checked_weights(numbers(data.used(weights, "weights"), "weights"))
     layout = data.sample.panel.clusters
     if weights is not None and layout.row_copies is not None:
         shares = shares * layout.row_copies
     rows = Population.of(frame, shares, offset, by, layout.cluster)
-    return rows._replace(own_rows=True, own_weights=weights is None, copies=layout.copies)
+    return rows._replace(
+        has_fit_rows=True, has_fit_weights=weights is None, copies=layout.copies
+    )
 
 
 def reweighted(model: ModelData, over: Population, multipliers: FloatArray) -> FloatArray:
-    """The weights of a sampled population, if those of the fit's rows are multiplied so."""
+    """Return a population's weights in a resample, given the fit's row multipliers."""
     sample = model.data.sample
-    if over.own_weights:
+    if over.has_fit_weights:
         weights = multipliers if sample.weights is None else multipliers * sample.weights
         return np.asarray(model.sampling.reweighted(weights).population_weights(weights))
-    if over.own_rows:
+    if over.has_fit_rows:
         return over.weights * multipliers
     assert over.clusters is not None
     clusters = sample.panel.clusters
@@ -126,12 +136,13 @@ def reweighted(model: ModelData, over: Population, multipliers: FloatArray) -> F
     return np.asarray(over.weights * by_cluster[over.clusters])
 
 
-def _weights_of_the_fit(model: ModelData, frame: pd.DataFrame) -> FloatArray:
-    """Those that new data have in the fit's own columns, with a warning if they do not."""
-    weights, spec = np.ones(len(frame)), model.spec
+def _weights_from_fit_columns(model: ModelData, frame: pd.DataFrame) -> FloatArray:
+    """Multiply the columns of new data that the fit took as weights. Warn of any absent."""
+    weights = np.ones(len(frame))
+    spec = model.spec
     for role, name in spec.weight_columns.items():
         if name is not None and name in frame.columns:
-            weights *= _column(named_column(frame, name, "data="), role, frame)
+            weights *= _number_per_row(named_column(frame, name, "data="), role, frame)
         else:
             lacks = "" if name is None else f" and data= has no column {name!r},"
             warn(
@@ -151,22 +162,28 @@ def _weights_of_the_fit(model: ModelData, frame: pd.DataFrame) -> FloatArray:
 def of_data(
     model: ModelData, data: Any, by: list[Any], offset: Any, weights: Any
 ) -> Population:
-    """The rows of new data."""
+    """Return new data as a population, by default weighted by the fit's weight columns."""
     frame = as_frame(data)
     if weights is None:
-        shares = _weights_of_the_fit(model, frame)
+        shares = _weights_from_fit_columns(model, frame)
     else:
-        shares = _column(weights, "weights", frame)
-    offset = None if offset is None else _column(offset, "offset", frame)
-    return Population.of(frame.reset_index(drop=True), _checked(shares), offset, by)
+        shares = _number_per_row(weights, "weights", frame)
+    offset = None if offset is None else _number_per_row(offset, "offset", frame)
+    return Population.of(frame.reset_index(drop=True), _checked_weights(shares), offset, by)
 
 
 def listed_rows(
     model: ModelData, extra: Sequence[Any]
 ) -> tuple[pd.DataFrame, IntArray, IntArray]:
-    """The variables, clusters and occasions of the fit's rows, and then of those missed."""
-    data, missed = model.data, model.data.missed
-    frame, layout = variables(model, extra), data.sample.panel.clusters
+    """Return the variables, clusters and occasions of the fit's rows and the missed visits.
+
+    The missed visits come last. The variables include the ``extra`` columns, and any
+    `OFFSET` and `WEIGHTS`. Values that are not known are missing.
+    """
+    data = model.data
+    missed = model.data.missed
+    frame = variables(model, extra)
+    layout = data.sample.panel.clusters
     for name, values in [(OFFSET, data.offset), (WEIGHTS, data.sample.weights)]:
         if values is not None:
             frame[name] = values
@@ -181,24 +198,29 @@ def listed_rows(
             known[name] = as_series(data.frame[name], name).iloc[missed.rows]
     columns = {}
     for name in frame:
-        own, more = frame[name], known.get(name)
-        more = (
-            own.iloc[:0]
-            if more is None
-            else pd.Series(more).reset_index(drop=True).dropna()
+        fitted = frame[name]
+        added = known.get(name)
+        added = (
+            fitted.iloc[:0]
+            if added is None
+            else pd.Series(added).reset_index(drop=True).dropna()
         )
-        more.index = more.index + len(own)
-        joined = pd.concat([own, more]) if len(more) else own
-        columns[name] = joined.reindex(pd.RangeIndex(len(own) + len(missed.cluster)))
-    both = np.r_[layout.cluster, missed.cluster], np.r_[layout.occasion, missed.occasion]
-    return pd.DataFrame(columns), *both
+        added.index = added.index + len(fitted)
+        joined = pd.concat([fitted, added]) if len(added) else fitted
+        columns[name] = joined.reindex(pd.RangeIndex(len(fitted) + len(missed.cluster)))
+    cluster = np.r_[layout.cluster, missed.cluster]
+    occasion = np.r_[layout.occasion, missed.occasion]
+    return pd.DataFrame(columns), cluster, occasion
 
 
-def _visits(
-    frame: pd.DataFrame, cluster: IntArray, first: Sequence[Any]
+def _infer_visits(
+    frame: pd.DataFrame, cluster: IntArray, preferred: Sequence[Any]
 ) -> IntArray | None:
-    """Each row's visit by the first variable that numbers the rows of every cluster."""
-    for name in dict.fromkeys([*first, *frame]):
+    """Number each row's visit by a discrete variable that never repeats within a cluster.
+
+    The variables ``preferred`` are tried first. Return None if no variable serves.
+    """
+    for name in dict.fromkeys([*preferred, *frame]):
         codes, values = pd.factorize(frame[name])
         if len(values) > 1 and not looks_continuous(len(values), len(codes), MAX_OCCASIONS):
             cells = (cluster * len(values) + codes)[codes >= 0]
@@ -207,10 +229,13 @@ def _visits(
     return None
 
 
-def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) -> Population:
-    """Every cluster at each visit. The variables ``at`` will be set, so need not be known.
+def enrolled(
+    model: ModelData, by: list[Any], to_set: Sequence[Any], offset: Any
+) -> Population:
+    """Return the population of every cluster at each visit, whether seen or missed.
 
-    Under a survey design or dropout weights, the clusters are those that have a response.
+    The variables ``to_set`` will be given values, so need not be known. Under a survey
+    design or dropout weights, the clusters are those that have a response.
     """
     if np.ndim(offset):
         raise ValueError(
@@ -220,7 +245,9 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
     extra = [*by, offset] if isinstance(offset, str) else by
     frame, cluster, occasion = listed_rows(model, extra)
     visit = (
-        occasion if panel.timed and panel.shared else _visits(frame, cluster, [*by, *at])
+        occasion
+        if panel.timed and panel.shared
+        else _infer_visits(frame, cluster, [*by, *to_set])
     )
     if visit is None and model.data.missed is None:
         raise ValueError(
@@ -228,25 +255,25 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
             "the visit number as time=, or a row with no response for each missed visit."
         )
     if visit is None:  # Each row of the data then stands for itself, if it is complete.
-        owner = cluster
+        row_cluster = cluster
         sources = {name: np.where(frame[name].isna(), -1, frame.index) for name in frame}
     else:
         row = np.full((cluster.max() + 1, visit.max() + 1), -1)
         listed = np.flatnonzero(visit >= 0)[::-1]  # So that a row with a response stays.
         row[cluster[listed], visit[listed]] = listed
-        owner = np.repeat(np.arange(len(row)), row.shape[1])
+        row_cluster = np.repeat(np.arange(len(row)), row.shape[1])
         sources = {name: carried(row, frame[name]).ravel() for name in frame}
     # A column that the fit's own rows lack in places puts those rows in no group.
     needed = frame.columns[frame.iloc[: len(panel.clusters.cluster)].notna().all()]
-    in_fit = owner < panel.clusters.count
+    in_fit = row_cluster < panel.clusters.count
     kept = in_fit | model.sampling.counts_unseen_clusters
-    for name in (name for name in frame if name not in at):
+    for name in (name for name in frame if name not in to_set):
         unknown = sources[name] < 0
         if (unknown & in_fit).any() and visit is not None and name in needed:
             raise ValueError(
                 f'population="enrolled" needs {name!r} at the missed visits, as in cluster '
-                f"{listing(panel.groups[np.unique(owner[unknown & in_fit])], 3)}. Add a "
-                "row for each, with that value and a missing response, or pass data=."
+                f"{listing(panel.groups[np.unique(row_cluster[unknown & in_fit])], 3)}. "
+                "Add a row for each, with that value and a missing response, or pass data=."
             )
         kept &= ~unknown
     filled = pd.DataFrame(
@@ -259,26 +286,31 @@ def enrolled(model: ModelData, by: list[Any], at: Sequence[Any], offset: Any) ->
     weights = (
         filled.pop(WEIGHTS).to_numpy(float) if WEIGHTS in filled else np.ones(len(filled))
     )
-    own_offset = filled.pop(OFFSET).to_numpy(float) if OFFSET in filled else None
-    if offset is None and model.spec.offset_column not in at:
-        offset = own_offset
+    listed_offset = filled.pop(OFFSET).to_numpy(float) if OFFSET in filled else None
+    if offset is None and model.spec.offset_column not in to_set:
+        offset = listed_offset
     copies = panel.clusters.copies
     if copies is not None:
         missed = model.data.missed
         copies = copies if missed is None else missed.of_clusters(panel.clusters)
-        weights = weights * copies[owner[kept]]
-    return Population.of(filled, weights, offset, by, owner[kept])._replace(copies=copies)
+        weights = weights * copies[row_cluster[kept]]
+    return Population.of(filled, weights, offset, by, row_cluster[kept])._replace(
+        copies=copies
+    )
 
 
-def may_differ_from_enrolled(model: ModelData, own: Population, at: Sequence[Any]) -> bool:
-    """Whether some visits were missed, and the averages are by visit."""
-    panel, layout = model.data.sample.panel, model.data.sample.panel.clusters
+def may_differ_from_enrolled(
+    model: ModelData, seen: Population, to_set: Sequence[Any]
+) -> bool:
+    """Tell whether the averages are by visit, with missed visits and no dropout weights."""
+    panel = model.data.sample.panel
+    layout = model.data.sample.panel.clusters
     complete = layout.sizes.min() == layout.n_occasions and model.data.missed is None
     if complete or model.sampling.estimated:
         return False
-    names = [*own.by, *at]
+    names = [*seen.by, *to_set]
     if not (panel.timed and panel.shared):
-        return _visits(own.frame[names], layout.cluster, names) is not None
-    codes = (pd.factorize(own.frame[name])[0] for name in names)
+        return _infer_visits(seen.frame[names], layout.cluster, names) is not None
+    codes = (pd.factorize(seen.frame[name])[0] for name in names)
     by_occasion = Clusters(layout.occasion, layout.cluster)
     return any(c.max() > 0 and not by_occasion.varies(c.astype(float)) for c in codes)

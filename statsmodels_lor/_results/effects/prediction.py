@@ -1,4 +1,4 @@
-"""Predictions for rows of data."""
+"""Predictions for rows of data, and the model's variables that a prediction may set."""
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -55,6 +55,66 @@ class ModelData(Protocol):
         """Weights under which the rows stand for the population."""
 
 
+def variables(model: ModelData, extra: Sequence[Any] = ()) -> pd.DataFrame:
+    """Return the variables in the fit's rows, with any ``extra`` columns of its data."""
+    spec = model.spec
+    data = model.data
+    if spec.columns.design is None:
+        covariates = spec.columns.covariates
+        return pd.DataFrame(
+            data.exog[:, covariates], columns=spec.columns.names[covariates]
+        )
+    matrices = [name for name, values in data.variables.items() if np.ndim(values) != 1]
+    if matrices:
+        raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")
+    frame = pd.DataFrame(data.variables, pd.RangeIndex(len(data.exog)))
+    for name in extra:
+        if (column := data.column(name)) is not None:
+            frame[name] = column
+    return frame
+
+
+def _linked_by_name_or_zeros(model: ModelData, name: str) -> list[str]:
+    """Name the columns tied to one column, in a model that was built from arrays.
+
+    They are its interactions by name, as ``a:b`` is of ``a``, or its `linked_columns`.
+    """
+    names = model.spec.columns.names
+    others = [c for c, other_name in enumerate(names) if other_name != name]
+    linked = linked_columns(model.data.exog, names.index(name), others)
+    return [names[c] for c in others if c in linked or name in names[c].split(":")]
+
+
+def warn_of_linked_variables(
+    model: ModelData, changed: Collection[Any], together: bool = True
+) -> None:
+    """Warn if a variable is ``changed`` while others that depend on it are held fixed.
+
+    If the variables are set ``together``, and not one at a time, ties among them are fine.
+    """
+    columns = model.spec.columns
+    if not (changed and model.has_data):
+        return
+    if columns.design and any(values.ndim != 1 for values in model.data.variables.values()):
+        return
+    blocks = {name: as_block(column) for name, column in variables(model).items()}
+    for name in (name for name in changed if name in blocks):
+        dependent = moving_with(name, blocks, model.data.sample.panel.clusters.cluster)
+        if columns.design is None:
+            dependent = list(
+                dict.fromkeys(_linked_by_name_or_zeros(model, name) + dependent)
+            )
+        if linked := [other for other in dependent if not (together and other in changed)]:
+            warn(
+                f"{listing(linked)} should change with {name!r}, as another dummy, a "
+                "function of it or an interaction, but the model cannot know that and "
+                "holds it as it is. Use a formula that shows the link, with terms such as "
+                "C(arm), I(t ** 2) or arm * t.",
+                SpecificationWarning,
+            )
+            return
+
+
 @dataclass(frozen=True)
 class Rows:
     """The design and offset to predict at. ``index`` is None for unlabelled rows."""
@@ -65,19 +125,19 @@ class Rows:
 
 
 def rows_for(model: ModelData, data: Any, transform: bool, offset: Any) -> Rows:
-    """The rows of new data or, if there is none, of the model."""
+    """Return the design and offset of new data or, if that is None, of the fit's rows."""
     spec = model.spec
     if data is not None:
         return new_rows(
             spec.columns, data, transform, offset, spec.has_offset, spec.offset_column
         )
-    own = model.data
+    fitted = model.data
     if isinstance(offset, str):
         offset = named_column(variables(model, [offset]), offset, "offset=").to_numpy()
     return _with_offset(
-        own.exog,
-        own.offset if offset is None else offset,
-        own.index if spec.labelled else None,
+        fitted.exog,
+        fitted.offset if offset is None else offset,
+        fitted.index if spec.labelled else None,
     )
 
 
@@ -89,7 +149,7 @@ def new_rows(
     has_offset: bool,
     offset_column: Hashable,
 ) -> Rows:
-    """The rows of new data. A model's offset must be given, or be in its column."""
+    """Build the design of new data. A model's offset must be given, or be in its column."""
     exog, index = columns.new(data, transform)
     if offset is None and has_offset:
         offset = offset_column
@@ -105,6 +165,7 @@ def new_rows(
 
 
 def _with_offset(exog: FloatArray, offset: Any, index: pd.Index | None) -> Rows:
+    """Join a design to an offset, which is None for zero, a number, or one for each row."""
     if np.ndim(offset) == 0:
         offset = np.full(len(exog), 0.0 if offset is None else offset)
     values = as_series(offset, "offset", index)
@@ -116,7 +177,11 @@ def _with_offset(exog: FloatArray, offset: Any, index: pd.Index | None) -> Rows:
 
 
 class Quantity:
-    """Something to predict: the linear predictors, or sums of weighted probabilities."""
+    """What to predict: the linear predictors, or weighted sums of the probabilities.
+
+    It has c values for each row. ``weights`` (c, J) make the sums, ``bounds`` is their
+    range, and ``columns`` labels them, or is None for a mean score.
+    """
 
     def __init__(self, spec: Specification, which: str, scores: Any = None) -> None:
         which = one_of("which", _SYNONYMS.get(which, which), QUANTITIES)
@@ -125,24 +190,27 @@ class Quantity:
         if scores is not None and which != "mean_score":
             raise ValueError('scores= is for which="mean_score".')
         self.spec, self.which = spec, which
-        categories, size = spec.categories.rename(spec.response), len(spec.categories)
+        categories = spec.categories.rename(spec.response)
+        size = len(spec.categories)
         self.bounds: tuple[float, float] | None = (0.0, 1.0)
         self.columns: pd.Index | None = categories
         self.weights = np.eye(size)
         if which == "linear":
-            self.bounds, self.columns = None, pd.Index(spec.events, name="predictor")
+            self.bounds = None
+            self.columns = pd.Index(spec.events, name="predictor")
         elif which == "mean_score":
-            self.weights, self.columns = self._scores(scores)[None], None
+            self.weights = self._scores(scores)[None]
+            self.columns = None
             self.bounds = float(self.weights.min()), float(self.weights.max())
         elif which in ("cumulative", "exceedance"):
             above = tail_sums(self.weights)[1:]
             self.weights = above if which == "exceedance" else 1 - above
             self.columns = categories[:-1]
 
-    def info(self, state: FitState, how: str) -> EstimateInfo:
-        """That of estimates from a fit, which were made as the words ``how`` say."""
+    def info(self, state: FitState, method: str) -> EstimateInfo:
+        """Describe estimates of this quantity from a fit. ``method`` names their kind."""
         origin = {
-            "method": how,
+            "method": method,
             "model": self.spec.link.equation(),
             "parameters": self.spec.param_names,
             "weights": sorted(self.spec.weight_columns),
@@ -152,7 +220,8 @@ class Quantity:
             "design or df=": state.df,
             "converged": bool(state.converged),
         }
-        link, linear = self.spec.link, self.which == "linear"
+        link = self.spec.link
+        linear = self.which == "linear"
         relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
         words = link.equation() if linear else "mean score"
         return EstimateInfo(
@@ -166,6 +235,7 @@ class Quantity:
         )
 
     def _scores(self, scores: Any) -> FloatArray:
+        """Return the categories' scores: the user's, else their values, else 1, ..., J."""
         categories = self.spec.categories
         if scores is None:
             if not self.spec.link.ordinal:
@@ -184,12 +254,12 @@ class Quantity:
             )
         return values
 
-    def _runs(self, count: int, further: int) -> Iterator[slice]:
-        """Runs of rows, each of which takes its probabilities and further numbers."""
+    def _chunks(self, n_rows: int, extra: int) -> Iterator[slice]:
+        """Slice the rows into chunks that fit in memory, with ``extra`` numbers a row."""
         size = len(self.spec.categories)
-        each = size * (4 if isinstance(self.spec.link, CumulativeLink) else size) + further
-        length = min(_ROWS_AT_ONCE, limits.NUMBERS_AT_ONCE // each + 1)
-        return (slice(at, at + length) for at in range(0, max(count, 1), length))
+        per_row = size * (4 if isinstance(self.spec.link, CumulativeLink) else size) + extra
+        length = min(_ROWS_AT_ONCE, limits.NUMBERS_AT_ONCE // per_row + 1)
+        return (slice(start, start + length) for start in range(0, max(n_rows, 1), length))
 
     def gradient_sums(
         self,
@@ -197,41 +267,49 @@ class Quantity:
         rows: Rows,
         add_up: Callable[[FloatArray, slice], FloatArray],
     ) -> FloatArray:
-        """The (groups, c, p) gradient of sums. ``add_up`` makes those of (n, ...) values.
+        """Return the (groups, c, p) gradient of the predictions, summed within groups.
 
-        Under a cumulative link the rows are summed first, so none needs its own gradient.
+        ``add_up(values, chunk)`` sums a chunk's (n, ...) values by group. Under a
+        cumulative link the rows are summed first, so none needs its own gradient.
         """
-        slots, link = self.spec.slots, self.spec.link
+        slots = self.spec.slots
+        link = self.spec.link
         total: FloatArray = np.zeros((1, 1, 1))
         if self.which == "linear" or not isinstance(link, CumulativeLink):
             with quietly():
-                for part, _, gradient in self.evaluate(params, rows, True):
+                for chunk, _, gradient in self.evaluate(params, rows, True):
                     assert gradient is not None
-                    total = total + add_up(gradient.T, part)
+                    total = total + add_up(gradient.T, chunk)
             return total
-        for part in self._runs(len(rows.exog), slots.index.size):
-            columns = rows.exog[part]
-            eta = slots.linear_predictor(params, columns.T, rows.offset[part])
+        for chunk in self._chunks(len(rows.exog), slots.index.size):
+            columns = rows.exog[chunk]
+            eta = slots.linear_predictor(params, columns.T, rows.offset[chunk])
             density = link.with_density(eta)[1].T
-            total = total + add_up(density[:, :, None] * columns[:, None], part)
-        steps = -np.diff(self.weights)
-        found = np.empty((len(total), len(steps), len(params)))
+            total = total + add_up(density[:, :, None] * columns[:, None], chunk)
+        weight_steps = -np.diff(self.weights)
+        result = np.empty((len(total), len(weight_steps), len(params)))
         for sums, places, shared in zip(total.T, slots.index.T, slots.shared, strict=True):
             if shared:
-                found[..., places[0]] = (steps @ sums).T
+                result[..., places[0]] = (weight_steps @ sums).T
             else:
-                found[..., places] = sums.T[:, None] * steps
-        return found
+                result[..., places] = sums.T[:, None] * weight_steps
+        return result
 
     def evaluate(
         self, params: FloatArray, rows: Rows, gradient: bool
     ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
-        """For each run of n rows, the (c, n) values and their (p, c, n) gradient."""
-        spec, crossing = self.spec, 0
-        each = gradient * len(params) * (1 if self.columns is None else len(self.columns))
-        for part in self._runs(len(rows.exog), each):
-            columns = rows.exog[part].T
-            values = spec.slots.linear_predictor(params, columns, rows.offset[part])
+        """Yield each chunk of n rows, its (c, n) values, and any (p, c, n) gradient.
+
+        Rows whose cumulative probabilities cross get NaN, with a warning.
+        """
+        spec = self.spec
+        n_crossing = 0
+        per_row = (
+            gradient * len(params) * (1 if self.columns is None else len(self.columns))
+        )
+        for chunk in self._chunks(len(rows.exog), per_row):
+            columns = rows.exog[chunk].T
+            values = spec.slots.linear_predictor(params, columns, rows.offset[chunk])
             if self.which == "linear":
                 slopes = np.eye(len(values))[..., None]
             else:
@@ -240,27 +318,28 @@ class Quantity:
                 else:
                     cells = spec.link.probabilities(values)
                 invalid = (cells < 0).any(axis=0)
-                crossing += int(invalid.sum())
+                n_crossing += int(invalid.sum())
                 values = (
                     cells if self.which in ("prob", "category") else self.weights @ cells
                 )
                 values = np.where(invalid, np.nan, values)
                 values = np.clip(values, *self.bounds or (None, None))
             yield (
-                part,
+                chunk,
                 values,
                 spec.slots.chain(slopes, columns[:, None]) if gradient else None,
             )
-        if crossing:
+        if n_crossing:
             warn(
-                f"The cumulative probabilities cross in {crossing} rows, where a category "
-                "would have a negative probability. Their predictions are NaN. Stay within "
-                'the range of the data, or use link="adjacent" or "continuation".',
+                f"The cumulative probabilities cross in {n_crossing} rows, where a "
+                "category would have a negative probability. Their predictions are NaN. "
+                'Stay within the range of the data, or use link="adjacent" or '
+                '"continuation".',
                 ValueWarning,
             )
 
     def labelled(self, values: FloatArray, index: pd.Index | None) -> Any:
-        """(n, c) values as a frame, or as a Series if there is no category axis."""
+        """Return (n, c) values as a data frame, or as a Series for a mean score."""
         if self.columns is None:
             return pd.Series(values[:, 0], index, name=self.which)
         return pd.DataFrame(values, index, self.columns)
@@ -269,7 +348,7 @@ class Quantity:
 def predict(
     spec: Specification, params: FloatArray, rows: Rows, which: str, scores: Any
 ) -> Any:
-    """Predictions, as pandas objects if the rows have labels."""
+    """Return point predictions: a pandas object if the rows have labels, else an array."""
     quantity = Quantity(spec, which, scores)
     values = np.hstack([v for _, v, _ in quantity.evaluate(params, rows, False)]).T
     if quantity.which == "category":
@@ -282,6 +361,7 @@ def predict(
 
 
 def with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
+    """Return the `Quantity` named ``which``, after refusing one that has no interval."""
     if which == "category":
         raise ValueError('The most likely category has no interval. Use which="prob".')
     return Quantity(spec, which, scores)
@@ -290,72 +370,25 @@ def with_intervals(spec: Specification, which: str, scores: Any) -> Quantity:
 def get_prediction(
     spec: Specification, state: FitState, rows: Rows, which: str, scores: Any
 ) -> Estimates:
+    """Predict each row with its standard error, keeping covariances unless too many."""
     quantity = with_intervals(spec, which, scores)
     values, errors, gradients = [], [], []
-    info, error = quantity.info(state, "predictions"), None
-    keeps = len(rows.exog) * len(info.scales) * len(state.coords) <= _KEPT_NUMBERS
+    info = quantity.info(state, "predictions")
+    error = None
+    keeps_covariance = (
+        len(rows.exog) * len(info.scales) * len(state.coords) <= _KEPT_NUMBERS
+    )
     dfs: list[Any] = []
-    for _, part, gradient in quantity.evaluate(state.params, rows, True):
+    for _, chunk_values, gradient in quantity.evaluate(state.params, rows, True):
         assert gradient is not None
-        values.append(part)
+        values.append(chunk_values)
         in_coords = state.coordinates.contrasts(np.moveaxis(gradient, 0, -1))
         errors.append(state.sampling_error(in_coords).errors())
         dfs.append(state.df_of(in_coords))
-        if keeps:
+        if keeps_covariance:
             gradients.append(in_coords)
-    if keeps:
+    if keeps_covariance:
         error = state.sampling_error(np.concatenate(gradients, axis=1).swapaxes(0, 1))
     df = np.hstack(dfs).T if isinstance(dfs[0], np.ndarray) else dfs[0]
     predicted = quantity.labelled(np.hstack(values).T, rows.index)
     return Estimates(predicted, np.hstack(errors).T, info, df, error)
-
-
-def variables(model: ModelData, extra: Sequence[Any] = ()) -> pd.DataFrame:
-    """The variables of the rows that a model used, with any ``extra`` from its data."""
-    spec, data = model.spec, model.data
-    if spec.columns.design is None:
-        covariates = spec.columns.covariates
-        return pd.DataFrame(
-            data.exog[:, covariates], columns=spec.columns.names[covariates]
-        )
-    matrices = [name for name, values in data.variables.items() if np.ndim(values) != 1]
-    if matrices:
-        raise ValueError(f"{listing(matrices)} is not a column. Put it in the data frame.")
-    frame = pd.DataFrame(data.variables, pd.RangeIndex(len(data.exog)))
-    for name in extra:
-        if (column := data.column(name)) is not None:
-            frame[name] = column
-    return frame
-
-
-def _by_name_or_zeros(model: ModelData, name: str) -> list[str]:
-    """In a model from arrays, the columns whose names or zeros show a link."""
-    names = model.spec.columns.names
-    others = [c for c, other in enumerate(names) if other != name]
-    linked = linked_columns(model.data.exog, names.index(name), others)
-    return [names[c] for c in others if c in linked or name in names[c].split(":")]
-
-
-def warn_of_linked_variables(
-    model: ModelData, changed: Collection[Any], together: bool = True
-) -> None:
-    """For variables that are set ``together``, or else one at a time."""
-    columns = model.spec.columns
-    if not (changed and model.has_data):
-        return
-    if columns.design and any(values.ndim != 1 for values in model.data.variables.values()):
-        return
-    blocks = {name: as_block(column) for name, column in variables(model).items()}
-    for name in (name for name in changed if name in blocks):
-        found = moving_with(name, blocks, model.data.sample.panel.clusters.cluster)
-        if columns.design is None:
-            found = list(dict.fromkeys(_by_name_or_zeros(model, name) + found))
-        if linked := [other for other in found if not (together and other in changed)]:
-            warn(
-                f"{listing(linked)} should change with {name!r}, as another dummy, a "
-                "function of it or an interaction, but the model cannot know that and "
-                "holds it as it is. Use a formula that shows the link, with terms such as "
-                "C(arm), I(t ** 2) or arm * t.",
-                SpecificationWarning,
-            )
-            return
