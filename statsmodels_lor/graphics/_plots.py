@@ -21,13 +21,17 @@ from .._structures.decay import DecayOdds, LORDecay
 from .._structures.local_base import LocalOddsRatio
 from .._typing import BoolArray, FloatArray
 
+# A smooth curve of probabilities is predicted at so many points.
 _GRID_POINTS = 40
+# A numeric covariate with more values than this is drawn as a smooth curve.
 _MOST_MARKED = 8
-_MOST_LABELLED = 20
+_MOST_OCCASION_LABELS = 20
+# Times that the clusters do not share are grouped into so many periods.
 _PERIODS = 8
 
 
-def _view(results: object) -> MultinomialFitView:
+def _multinomial_view(results: object) -> MultinomialFitView:
+    """Return the view of a multinomial fit, native or drop-in. Refuse other results."""
     results = internals.native_results(results)
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
@@ -40,6 +44,7 @@ def _view(results: object) -> MultinomialFitView:
 
 
 def _colours(fit: MultinomialFitView, count: int) -> list[Any]:
+    """Return so many colours, as a ramp if the fit's response is ordinal."""
     return colours(count, fit.problem.spec.link.ordinal)
 
 
@@ -95,10 +100,11 @@ def plot_probabilities(
     >>> len(figure.axes[0].lines)
     4
     """
-    fit = _view(results).with_counted_clusters()
+    fit = _multinomial_view(results).with_counted_clusters()
     relations = {"prob": "=", "cumulative": "≤", "exceedance": ">"}
     relation = relations[one_of("which", which, relations)]
-    frame, held = variables(fit.problem), dict(at or {})
+    frame = variables(fit.problem)
+    held = dict(at or {})
     if variable not in frame:
         raise ValueError(
             f"{variable!r} is not one of the model's variables: {listing(frame, 20)}."
@@ -106,7 +112,8 @@ def plot_probabilities(
         )
     if variable in held or any(np.ndim(value) for value in held.values()):
         raise ValueError("at= takes one value for each variable but the one plotted.")
-    column, design = frame[variable], fit.problem.spec.columns.design
+    column = frame[variable]
+    design = fit.problem.spec.columns.design
     numeric = column.dtype.kind in "iuf"
     coded = design is not None and variable in design.categorical_variables
     smooth = numeric and not coded and column.nunique() > _MOST_MARKED
@@ -116,9 +123,11 @@ def plot_probabilities(
         values = list(order_of(column)[1])
     grid = pd.Series(values).tolist()
     settings = {variable: grid, **held}
-    labels, predicted, limits = _curves(fit, settings, which, alpha)
+    labels, predicted, limits = _probability_curves(fit, settings, which, alpha)
 
-    inside, ax, handles = ax is not None, axes(ax), []
+    inside = ax is not None
+    ax = axes(ax)
+    handles = []
     x = grid if numeric else range(len(grid))
     for j, colour in enumerate(
         _colours(fit, len(labels) + (which != "prob"))[: len(labels)]
@@ -138,28 +147,33 @@ def plot_probabilities(
 
 
 def _bands(fit: MultinomialFitView) -> list[tuple[str, BoolArray]]:
+    """Return the label and category mask of each band to draw for a fit's response."""
     sample = fit.sample
     sizes = np.bincount(sample.codes, sample.counted_weights)
     return category_bands(pd.Series(sizes, sample.categories))
 
 
-def _curves(
+def _probability_curves(
     fit: MultinomialFitView, at: dict[str, Any], which: str, alpha: float
 ) -> tuple[list[str], FloatArray, FloatArray]:
-    """The labels, the (grid, curves) probabilities, and their limits."""
+    """Return the labels, (grid, curves) average probabilities and limits to draw."""
     average = functools.partial(
         fit.results.get_average_prediction, at, population="observed"
     )
-    bands, categories = _bands(fit), fit.sample.categories
+    bands = _bands(fit)
+    categories = fit.sample.categories
     if which == "prob" and len(bands) < len(categories):
-        each = [average(which="mean_score", scores=1.0 * own) for _, own in bands]
-        limits = np.stack([np.reshape(one.conf_int(alpha), (-1, 2)) for one in each], 1)
+        by_band = [average(which="mean_score", scores=1.0 * mask) for _, mask in bands]
+        limits = np.stack(
+            [np.reshape(band.conf_int(alpha), (-1, 2)) for band in by_band], 1
+        )
         return (
             [name for name, _ in bands],
-            np.transpose([one.predicted for one in each]),
+            np.transpose([band.predicted for band in by_band]),
             limits,
         )
-    estimates, lasts = average(which=which), [np.flatnonzero(own)[-1] for _, own in bands]
+    estimates = average(which=which)
+    lasts = [np.flatnonzero(mask)[-1] for _, mask in bands]
     shown = lasts if which == "prob" else lasts[:-1]
     labels = [text(category) for category in categories[shown]]
     return (
@@ -170,7 +184,7 @@ def _curves(
 
 
 def _periods(panel: Panel) -> tuple[Any, pd.Index]:
-    """Each row's occasion and their labels, merged if the clusters do not share them."""
+    """Return each row's occasion and their labels, merged into periods if not shared."""
     occasion = panel.clusters.occasion
     if panel.shared:
         return occasion, panel.occasions
@@ -211,15 +225,14 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
     >>> figure.axes[0].get_xlabel()
     'Occasion'
     """
-    fit = _view(results).with_counted_clusters()
-    fit = fit if fit.sample.panel.shared else _view(results)
+    fit = _multinomial_view(results).with_counted_clusters()
+    fit = fit if fit.sample.panel.shared else _multinomial_view(results)
     sample = fit.sample
     occasion, occasions = _periods(sample.panel)
-    counted, (labels, members) = sample.counted_weights, zip(*_bands(fit), strict=True)
-    weights, merging = (
-        np.ones(len(occasion)) if counted is None else counted,
-        np.transpose(members),
-    )
+    labels, members = zip(*_bands(fit), strict=True)
+    row_weights = sample.counted_weights
+    weights = np.ones(len(occasion)) if row_weights is None else row_weights
+    merging = np.transpose(members)
     observed, fitted = (
         [
             np.bincount(occasion, weights * c) / np.bincount(occasion, weights)
@@ -227,14 +240,16 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
         ]
         for cells in (merging[sample.codes], fit.fitted @ merging)
     )
-    inside, ax, handles = ax is not None, axes(ax), []
+    inside = ax is not None
+    ax = axes(ax)
+    handles = []
     x = occasions.to_numpy() if occasions.dtype.kind in "iuf" else np.arange(len(occasions))
     for seen, expected, colour in zip(
         observed, fitted, _colours(fit, len(labels)), strict=True
     ):
         handles += ax.plot(x, expected, "_-", color=colour)
         ax.plot(x, seen, "o", color=colour)
-    stride = len(occasions) // _MOST_LABELLED + 1
+    stride = len(occasions) // _MOST_OCCASION_LABELS + 1
     if sample.panel.shared or occasions.dtype.kind not in "iuf":
         dates = occasions.dtype.kind == "M" and not sample.panel.shared
         names = occasions.date if dates else occasions
@@ -247,6 +262,7 @@ def plot_fitted_proportions(results: MultinomialLORGEEResults, *, ax: Any = None
 
 
 def _plot_decay(structure: LORDecay, ax: Any) -> Any:
+    """Plot a fitted local odds ratio against the lag, and return the figure."""
     estimate = structure._result
     assert isinstance(estimate, DecayOdds)
     lags = estimate.lags
@@ -297,12 +313,14 @@ def plot_local_odds_ratios(results: Any, *, ax: Any = None) -> Any:
         raise TypeError("This plot needs a fit with a local odds ratio structure.")
     structure = structure._odds_ratios
     estimate = structure._result
-    ratios, occasions = np.exp(estimate.log_odds), estimate.occasions
+    ratios = np.exp(estimate.log_odds)
+    occasions = estimate.occasions
     if len(occasions) == 1 or not len(ratios):
         raise ValueError("No cluster has two responses, so there are no odds ratios.")
     if isinstance(structure, LORDecay):
         return _plot_decay(structure, axes(ax))
-    width, count = ratios.shape[1], 1 if len(ratios) == 1 else len(occasions) - 1
+    width = ratios.shape[1]
+    count = 1 if len(ratios) == 1 else len(occasions) - 1
     blocks = np.full((count, width, count, width), np.nan)
     earlier, later = np.triu_indices(count)
     blocks[earlier, :, later] = ratios

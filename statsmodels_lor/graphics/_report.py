@@ -13,11 +13,14 @@ from .._results.effects.contrasts import in_order
 from .._results.effects.estimate_info import RATIO, Scale, odds_of
 from .._results.effects.estimates import Estimates, info_of
 
+# A smaller part of a stacked bar does not show its percentage.
 _LEAST_LABELLED_SHARE = 0.08
+# A plot of means has a tick at each value, unless there are more than this.
 _MOST_TICKS = 15
 
 
-def _require(estimates: object, name: str) -> None:
+def _require_estimates(estimates: object, name: str) -> None:
+    """Refuse anything but `Estimates`, in the name of a plotting function."""
     if not isinstance(estimates, Estimates):
         raise TypeError(
             f"{name} takes Estimates, such as results.marginal_means([...]), not "
@@ -25,7 +28,8 @@ def _require(estimates: object, name: str) -> None:
         )
 
 
-def _one_scale(estimates: Estimates) -> Scale:
+def _common_scale(estimates: Estimates) -> Scale:
+    """Return the scale that all the columns share, or refuse estimates with several."""
     first, *rest = set(info_of(estimates).scales)
     if rest:
         raise ValueError(
@@ -35,15 +39,16 @@ def _one_scale(estimates: Estimates) -> Scale:
     return first
 
 
-def _words(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
-    """Words for each row, and for the comparisons that all rows share."""
+def _row_labels(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
+    """Return a label for each row of an index, and words for what all the rows share."""
     comparisons = info_of(estimates).comparisons
     against = {
         name: f" {sign} {base}"
         for name, sign, base in comparisons
         if base is not None and sign not in "+*"
     }
-    own, shared = [], []
+    varying = []
+    shared = []
     for level, name in enumerate(index.names):
         values = index.get_level_values(level)
         # A word speaks for itself, and a number needs the name of its variable.
@@ -54,14 +59,15 @@ def _words(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
             text(f"{name} " * named + label(v) + against.get(name, "")) for v in values
         ]
         if len(set(words)) > 1:
-            own.append(words)
+            varying.append(words)
         elif name in estimates.predicted.index.names:
             shared.append(words[0])
-    rows = [", ".join(words) for words in zip(*own, strict=True)]
+    rows = [", ".join(words) for words in zip(*varying, strict=True)]
     return rows or [""] * len(index), ", ".join(shared)
 
 
 def _plain_log_ticks(axis: Any, low: float, high: float) -> None:
+    """Give a log axis ticks at round numbers, written without exponents."""
     from matplotlib import ticker
 
     steps = (1, 1.5, 2, 3, 5, 7) if high < 8 * low else (1, 2, 5)
@@ -109,17 +115,20 @@ def plot_forest(
     if isinstance(estimates, MultinomialLORGEEResults):
         if adjust is not None:
             raise ValueError("adjust= needs Estimates. Take a contrast of marginal_means.")
-        frame, scale = estimates.odds_ratios(alpha), RATIO
+        frame = estimates.odds_ratios(alpha)
+        scale = RATIO
         labels = [text(name) for name in frame.index]
         title = text(f"odds ratio of {odds_of(frame.index.name)}")
     else:
-        _require(estimates, "plot_forest")
-        frame, scale = estimates.summary_frame(alpha, adjust), _one_scale(estimates)
-        labels, shared = _words(estimates, frame.index)
-        title = f"{text(_title(estimates))}\n{shared}".strip()
+        _require_estimates(estimates, "plot_forest")
+        frame = estimates.summary_frame(alpha, adjust)
+        scale = _common_scale(estimates)
+        labels, shared = _row_labels(estimates, frame.index)
+        title = f"{text(_axis_title(estimates))}\n{shared}".strip()
     if frame.empty:
         raise ValueError("The model has no covariates, so there is nothing to plot.")
-    ax, rows = axes(ax), np.arange(len(frame))
+    ax = axes(ax)
+    rows = np.arange(len(frame))
     if not np.isnan(scale.null):
         ax.axvline(scale.null, color="0.7", linewidth=0.8)
     ax.hlines(rows, frame["ci_lower"], frame["ci_upper"], color="C0")
@@ -132,9 +141,10 @@ def plot_forest(
     return ax.figure
 
 
-def _title(estimates: Estimates) -> str:
-    """The quantity, with its category or measure if there is only one."""
-    info, columns = info_of(estimates), pd.DataFrame(estimates.predicted).columns
+def _axis_title(estimates: Estimates) -> str:
+    """Name the quantity for an axis, with its category or measure if there is only one."""
+    info = info_of(estimates)
+    columns = pd.DataFrame(estimates.predicted).columns
     words = info.quantity
     if len(columns) == 1 < estimates.predicted.ndim and columns[0] != "all":
         name = label(columns[0])
@@ -147,10 +157,13 @@ def _title(estimates: Estimates) -> str:
     return kind + words
 
 
-def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[str], bool]:
-    """Each row's place along the axis, the level itself, and each row's group in words.
+def _split_into_lines(
+    estimates: Estimates, along: Any
+) -> tuple[pd.Index, pd.Index, list[str], bool]:
+    """Split the rows of estimates into positions ``along`` one variable, and lines.
 
-    The last value says whether the level has an order.
+    Return each row's value of it, its distinct values in order, each row's line in words,
+    and whether the order is more than alphabetical.
     """
     index = estimates.predicted.index
     along = index.names[0] if along is None else along
@@ -162,7 +175,7 @@ def _layout(estimates: Estimates, along: Any) -> tuple[pd.Index, pd.Index, list[
     places = index.get_level_values(along)
     groups = [""] * len(index)
     if index.nlevels > 1:
-        groups, shared = _words(estimates, index.droplevel(along))
+        groups, shared = _row_labels(estimates, index.droplevel(along))
         groups = [words or shared for words in groups]
     values, ordered = in_order(index, along, info_of(estimates).orders)
     return places, pd.Index(values, name=along), groups, ordered
@@ -208,32 +221,36 @@ def plot_means(
     >>> lor.graphics.plot_means(means).axes[0].get_ylabel()
     'mean score'
     """
-    _require(estimates, "plot_means")
+    _require_estimates(estimates, "plot_means")
     if len(info_of(estimates).scales) > 1:
         columns = estimates.predicted.columns
         raise ValueError(
             f"plot_means draws one column. Pick one, as with .select({{{columns.name!r}: "
             f'{listing(columns[-1:])}}}), or use which="mean_score".'
         )
-    (places, seen, groups, ordered), scale = _layout(estimates, x), _one_scale(estimates)
-    frame, names = estimates.summary_frame(alpha, adjust), list(dict.fromkeys(groups))
-    ticks = seen.to_numpy(float) if seen.dtype.kind in "iuf" else np.arange(len(seen))
+    places, levels, groups, ordered = _split_into_lines(estimates, x)
+    scale = _common_scale(estimates)
+    frame = estimates.summary_frame(alpha, adjust)
+    names = list(dict.fromkeys(groups))
+    ticks = levels.to_numpy(float) if levels.dtype.kind in "iuf" else np.arange(len(levels))
     gap = np.diff(np.sort(ticks)).min() if len(ticks) > 1 else 1
-    inside, ax, handles = ax is not None, axes(ax), []
+    inside = ax is not None
+    ax = axes(ax)
+    handles = []
     if not np.isnan(scale.null) and info_of(estimates).comparisons:
         ax.axhline(scale.null, color="0.7", linewidth=0.8)
     for k, name in enumerate(names):
         rows = np.flatnonzero(np.array(groups) == name)
-        at = ticks[seen.get_indexer(places[rows])] + gap * (k - (len(names) - 1) / 2) / (
-            6 + len(names)
-        )
-        own, at = frame.iloc[rows[np.argsort(at)]], np.sort(at)
-        ax.vlines(at, own["ci_lower"], own["ci_upper"], color=f"C{k}")
-        style = "os^Dv"[k % 5] + ("-" if ordered or len(seen) < 3 else "")
-        handles += ax.plot(at, own["predicted"].to_numpy(), style, color=f"C{k}")
-    if len(seen) <= _MOST_TICKS:
-        ax.set_xticks(ticks, [text(value) for value in seen])
-    ax.set(xlabel=text(seen.name), ylabel=text(_title(estimates)))
+        dodge = gap * (k - (len(names) - 1) / 2) / (6 + len(names))
+        positions = ticks[levels.get_indexer(places[rows])] + dodge
+        line = frame.iloc[rows[np.argsort(positions)]]
+        positions = np.sort(positions)
+        ax.vlines(positions, line["ci_lower"], line["ci_upper"], color=f"C{k}")
+        style = "os^Dv"[k % 5] + ("-" if ordered or len(levels) < 3 else "")
+        handles += ax.plot(positions, line["predicted"].to_numpy(), style, color=f"C{k}")
+    if len(levels) <= _MOST_TICKS:
+        ax.set_xticks(ticks, [text(value) for value in levels])
+    ax.set(xlabel=text(levels.name), ylabel=text(_axis_title(estimates)))
     if scale.is_ratio:
         ax.set_yscale("log")
         _plain_log_ticks(ax.yaxis, *ax.get_ylim())
@@ -272,18 +289,23 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
     >>> len(figure.axes[0].patches)
     40
     """
-    _require(estimates, "plot_categories")
-    shares, info = estimates.predicted, info_of(estimates)
+    _require_estimates(estimates, "plot_categories")
+    shares = estimates.predicted
+    info = info_of(estimates)
     if shares.ndim < 2 or info.comparisons or not np.allclose(shares.sum(axis=1), 1):
         raise ValueError(
             'plot_categories needs the probabilities of all the categories: which="prob".'
         )
     labels, members = zip(*category_bands(shares.mean()), strict=True)
-    title, shares = text(shares.columns.name), shares @ np.transpose(members)
-    index, inside, ax = shares.index, ax is not None, axes(ax)
+    title = text(shares.columns.name)
+    shares = shares @ np.transpose(members)
+    index = shares.index
+    inside = ax is not None
+    ax = axes(ax)
     first = pd.factorize(index.get_level_values(0))[0]
     changes = np.r_[0, np.diff(first) != 0] * (index.nlevels > 1)
-    rows, handles = np.arange(len(index)) + 0.5 * np.cumsum(changes), []
+    rows = np.arange(len(index)) + 0.5 * np.cumsum(changes)
+    handles = []
     ends = shares.cumsum(axis=1).to_numpy()
     for j, colour in enumerate(colours(shares.shape[1], info.ordered)):
         widths = shares.iloc[:, j].to_numpy()
@@ -295,7 +317,7 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
         ink = "white" if dark else "black"
         ax.bar_label(bars, words, label_type="center", color=ink, size="small")
         handles.append(bars)
-    ax.set_yticks(-rows, _words(estimates, index)[0])
+    ax.set_yticks(-rows, _row_labels(estimates, index)[0])
     ax.set_xticks(np.linspace(0, 1, 6), range(0, 101, 20))
     ax.set(xlabel="Percent", xlim=(0, 1), ylim=(-rows[-1] - 0.6, 0.6))
     legend(ax, handles, list(labels), title, inside)
