@@ -18,14 +18,15 @@ from .._messages import listing
 from .._typing import BoolArray, FloatArray, IntArray
 from ._labelled_input import in_label_order
 
+# The quadrature rule of `latent_tables`.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_STRONGEST = 0.999
+_MAX_LATENT_CORRELATION = 0.999
 
 
 def latent_tables(
     first: FloatArray, second: FloatArray, correlation: FloatArray
 ) -> FloatArray:
-    """The (J, J, n) tables of (J, n) margins that cut normal pairs of some correlations.
+    """Return the (J, J, n) tables of n correlated normal pairs, cut to (J, n) margins.
 
     The covariance of the events at two cuts is the integral of the normal density there
     over the correlation. With the correlation as a sine, that is smooth.
@@ -41,23 +42,29 @@ def latent_tables(
     return first[:, None] * second + to_cells(total * angle / (2 * np.pi))
 
 
-def _latent_for(icc: float, cells: FloatArray) -> float:
-    """The latent correlation at which the scores 1, ..., J of (J,) cells have this one."""
-    scores = np.arange(len(cells)) - cells @ np.arange(len(cells))
+def _latent_for_icc(icc: float, probabilities: FloatArray) -> float:
+    """Find the latent correlation that gives the scores 1, ..., J this correlation."""
+    scores = np.arange(len(probabilities)) - probabilities @ np.arange(len(probabilities))
 
     def excess(latent: float) -> float:
-        table = latent_tables(cells[:, None], cells[:, None], np.array([latent]))[..., 0]
-        return float(scores @ table @ scores / (cells @ scores**2) - icc)
+        table = latent_tables(
+            probabilities[:, None], probabilities[:, None], np.array([latent])
+        )[..., 0]
+        return float(scores @ table @ scores / (probabilities @ scores**2) - icc)
 
-    if not excess(-_STRONGEST) < 0 < excess(_STRONGEST):
+    if not excess(-_MAX_LATENT_CORRELATION) < 0 < excess(_MAX_LATENT_CORRELATION):
         raise ValueError(
             f"These categories cannot have icc={icc:g}. Give one nearer to zero."
         )
-    return float(optimize.brentq(excess, -_STRONGEST, _STRONGEST, xtol=1e-12))
+    return float(
+        optimize.brentq(
+            excess, -_MAX_LATENT_CORRELATION, _MAX_LATENT_CORRELATION, xtol=1e-12
+        )
+    )
 
 
 def _nested_groups(nested: Any, size: int) -> tuple[list[str], IntArray]:
-    """The nested levels' names, and the (levels, size) groups, the cluster's first."""
+    """Return the nested levels' names and (levels, size) groups, the cluster's first."""
     if not isinstance(nested, Mapping | pd.DataFrame | None):
         raise TypeError(
             "nested must map a name to the group of each response of a cluster, as in "
@@ -80,8 +87,8 @@ def _nested_groups(nested: Any, size: int) -> tuple[list[str], IntArray]:
     return list(levels), np.array(groups)
 
 
-def _increments(values: FloatArray, groups: IntArray, names: list[str]) -> FloatArray:
-    """What each level adds, from the values of pairs that share it and no finer one."""
+def _level_increments(values: FloatArray, groups: IntArray, names: list[str]) -> FloatArray:
+    """Solve for what each level adds, from the values of pairs that share no finer one."""
     counts = groups.max(axis=1)
     lies_in = [
         [intersect(groups[[k, j]]).max() == counts[k] for j in range(len(groups))]
@@ -101,7 +108,7 @@ def _increments(values: FloatArray, groups: IntArray, names: list[str]) -> Float
 
 
 def _fades_with_position(matrix: FloatArray) -> bool:
-    """Whether a matrix is one of visits: it falls with the lag, and has no blocks."""
+    """Tell whether a matrix is one of visits: it falls with the lag, and has no blocks."""
     size = len(matrix)
     later = np.triu(np.ones((size, size), dtype=bool), 1)
     steps = np.diff(matrix, axis=1)
@@ -129,7 +136,7 @@ class Dependence(NamedTuple):
     def of(
         cls, cells: FloatArray, size: int, nested: Any, time: Any, **given: Any
     ) -> "Dependence":
-        """From a user's arguments. An ``icc`` is that at the (J,) probabilities."""
+        """Read an association, a correlation, or an icc at the (J,) ``cells``."""
         if isinstance(given["association"], numbers.Real) and given["association"] == 1:
             del given["association"]
         given = {name: value for name, value in given.items() if value is not None}
@@ -151,12 +158,14 @@ class Dependence(NamedTuple):
             )
         if labelled:
             value = [{str(k): v for k, v in value.items()}[level] for level in levels]
-        values = _on_own_scale(name, in_label_order(value, name), labelled, cells)
+        values = _to_latent_or_log_odds(name, in_label_order(value, name), labelled, cells)
         latent = name != "association"
         if values.ndim < 2:
             if time is not None:
                 raise ValueError(f"time= is for a matrix of {name} by visit. Leave it out.")
-            added = _increments(values, groups, levels) if names else values.reshape(1)
+            added = (
+                _level_increments(values, groups, levels) if names else values.reshape(1)
+            )
             return cls(added, latent, groups, names)._checked(size)
         if len(values) != size:
             raise ValueError(
@@ -173,7 +182,7 @@ class Dependence(NamedTuple):
         return cls(values, latent, groups, names, times)._checked(size)
 
     def _checked(self, size: int) -> "Dependence":
-        """Refuse latent correlations that so many responses cannot have."""
+        """Return self, unless ``size`` responses cannot have these latent correlations."""
         if not self.latent:
             return self
         if self.values.ndim == 2:
@@ -188,7 +197,7 @@ class Dependence(NamedTuple):
         return self
 
     def between(self, first: IntArray, second: IntArray) -> tuple[FloatArray, BoolArray]:
-        """The values of pairs of positions, and the (levels, pairs) groups they share."""
+        """Return pairs' associations, and a (levels, pairs) mask of shared groups."""
         shared = ShiftLayout(self.groups).between(first, second)[0]
         if self.values.ndim == 2:
             return self.values[first, second], shared
@@ -197,7 +206,7 @@ class Dependence(NamedTuple):
     def tables(
         self, first: FloatArray, second: FloatArray, values: FloatArray
     ) -> FloatArray:
-        """The (J, J, n) tables of pairs with (J, n) probabilities and (n,) values."""
+        """Return (J, J, n) tables of pairs from (J, n) margins and (n,) associations."""
         if self.latent or not values.size:
             return latent_tables(first, second, values)
         kernel = uniform_kernel(values[None], len(first))
@@ -207,10 +216,10 @@ class Dependence(NamedTuple):
         return fitted.tables[:, :, 0]
 
 
-def _on_own_scale(
+def _to_latent_or_log_odds(
     name: str, values: FloatArray, by_level: bool, cells: FloatArray
 ) -> FloatArray:
-    """Checked values of an argument, as latent correlations or log odds ratios."""
+    """Check an association argument, and return latent correlations or log odds ratios."""
     if values.ndim == 2 and values.shape[0] == values.shape[1]:
         np.fill_diagonal(values, name == "association")
     low, high = (0, np.inf) if name == "association" else (-1, 1)
@@ -227,6 +236,8 @@ def _on_own_scale(
             "response of a cluster, or with nested= a number for each level."
         )
     if name == "icc":
-        distinct, at = np.unique(values, return_inverse=True)
-        return np.array([_latent_for(v, cells) for v in distinct])[at].reshape(values.shape)
+        distinct, inverse = np.unique(values, return_inverse=True)
+        return np.array([_latent_for_icc(v, cells) for v in distinct])[inverse].reshape(
+            values.shape
+        )
     return np.log(values) if name == "association" else values

@@ -18,15 +18,16 @@ from ._pair_classes import ClusterType
 
 
 class ExpectedEquations(NamedTuple):
-    """The terms of the estimating equations for one `ClusterType` of cluster.
+    """The expected terms of the estimating equations for one `ClusterType`.
 
-    The n responses of a class count as their sum over the root of n. So each pattern has
-    d = g K entries, and a (d, p) derivative.
+    Each response is coded as K = J - 1 numbers of unit variance. The n responses of each of
+    g classes count as their sum over the root of n. So each pattern has d = g K entries,
+    and a (d, p) ``derivative``.
     """
 
     kind: ClusterType
     derivative: FloatArray
-    #: The true (sorts, K, K) covariances of the pairs, and their (sorts,) lags.
+    #: The true (pairs, K, K) covariances of the `PairClasses`, and their (pairs,) lags.
     blocks: FloatArray
     lags: FloatArray
     #: Each class's (g, K) direction of a shift, and its (g,) information about it.
@@ -41,7 +42,9 @@ class ExpectedEquations(NamedTuple):
         params: FloatArray,
         dependence: Dependence,
     ) -> "ExpectedEquations":
-        width, pairs = link.n_categories - 1, kind.pairs
+        """Evaluate the terms at the assumed parameters and association."""
+        width = link.n_categories - 1
+        pairs = kind.pairs
         exog, row = np.unique(kind.exog, axis=0, return_inverse=True)
         cells, jacobian = link.evaluate(params[:width, None] + exog @ params[width:])
         if not cells.min() > 1e-12:
@@ -58,55 +61,75 @@ class ExpectedEquations(NamedTuple):
         values, value = np.unique(pairs.values, return_inverse=True)
         shape = len(exog), len(exog), max(len(values), 1)
         keys = np.ravel_multi_index((row[pairs.first], row[pairs.second], value), shape)
-        keys, sort = np.unique(keys, return_inverse=True)
+        keys, inverse = np.unique(keys, return_inverse=True)
         a, b, value = np.unravel_index(keys, shape)
         tables = dependence.tables(cells[:, a], cells[:, b], values[value])
         half = np.einsum("kis,ijs->kjs", codes[..., a], tables)
-        blocks = np.einsum("kjs,ljs->skl", half, codes[..., b])[sort]
+        blocks = np.einsum("kjs,ljs->skl", half, codes[..., b])[inverse]
         times = np.zeros(len(row)) if dependence.times is None else dependence.times
         lags = np.abs(times[pairs.first] - times[pairs.second])
         direction, information = shift_direction(slopes.transpose(2, 0, 1)[..., None])
         flat = derivative.reshape(roots.shape[1], -1)
         return cls(kind, roots * flat, blocks, lags, direction[..., 0], information[:, 0])
 
-    def variances(self, blocks: FloatArray, own: FloatArray | None = None) -> FloatArray:
-        """The (patterns, d, d) matrices, from the pairs' blocks and (g, K, K) additions."""
-        pairs, counts = self.kind.pairs, np.maximum(self.kind.counts, 1)
+    def variances(
+        self, blocks: FloatArray, diagonal: FloatArray | None = None
+    ) -> FloatArray:
+        """Assemble the (patterns, d, d) covariances from the (pairs, K, K) ``blocks``.
+
+        A response's own covariance is the identity, plus any (g, K, K) ``diagonal``.
+        """
+        pairs = self.kind.pairs
+        counts = np.maximum(self.kind.counts, 1)
         size, width = self.direction.shape
         factors = pairs.counts / np.sqrt(counts[:, pairs.first] * counts[:, pairs.second])
         terms = factors.T[..., None, None] * blocks[:, None]
         sums = group_sums(terms, pairs.first * size + pairs.second, size * size)
-        sums[:: size + 1] += np.eye(width) + (0 if own is None else own[:, None])
+        sums[:: size + 1] += np.eye(width) + (0 if diagonal is None else diagonal[:, None])
         matrices = sums.reshape(size, size, -1, width, width).transpose(2, 0, 3, 1, 4)
         return matrices.reshape(-1, size * width, size * width)
 
-    def pair_sums(self, mean: float) -> PairSums:
-        """What one cluster of the study is expected to add to those of a shared shift."""
-        kind, pairs = self.kind, self.kind.pairs
+    def pair_sums(self, mean_information: float) -> PairSums:
+        """Return this type's share of the expected `PairSums` of one cluster."""
+        kind = self.kind
+        pairs = self.kind.pairs
         weights = kind.shares / np.maximum(kind.counts.sum(axis=1) - 1, 1) @ pairs.counts
-        first, second = self.direction[pairs.first], self.direction[pairs.second]
+        first = self.direction[pairs.first]
+        second = self.direction[pairs.second]
         scores = np.einsum("sk,skl,sl->s", first, self.blocks, second)
-        loadings = self._loadings(mean)
+        loadings = self._loadings(mean_information)
         return PairSums(
             pairs.shared, self.lags, weights * loadings * scores, weights * loadings**2
         )
 
-    def _loadings(self, mean: float) -> FloatArray:
-        pairs, information = self.kind.pairs, self.information
-        return np.sqrt(information[pairs.first] * information[pairs.second]) / mean
+    def _loadings(self, mean_information: float) -> FloatArray:
+        """Return each pair's geometric mean information about a shift, over the mean."""
+        pairs = self.kind.pairs
+        information = self.information
+        return (
+            np.sqrt(information[pairs.first] * information[pairs.second]) / mean_information
+        )
 
-    def under_shift(self, parts: Correlations, mean: float) -> FloatArray:
-        """The working `variances` of a shared shift."""
-        pairs, unit = self.kind.pairs, self.direction
-        between = parts.between(pairs.shared, self.lags, self._loadings(mean))
-        own = parts.steady.sum() * (self.information / mean - 1)
+    def under_shift(
+        self, correlations: Correlations, mean_information: float
+    ) -> FloatArray:
+        """Return the (patterns, d, d) working covariances of a shared shift."""
+        pairs = self.kind.pairs
+        unit = self.direction
+        between = correlations.between(
+            pairs.shared, self.lags, self._loadings(mean_information)
+        )
+        diagonal = correlations.steady.sum() * (self.information / mean_information - 1)
         return self.variances(
             np.einsum("s,sk,sl->skl", between, unit[pairs.first], unit[pairs.second]),
-            np.einsum("g,gk,gl->gkl", own, unit, unit),
+            np.einsum("g,gk,gl->gkl", diagonal, unit, unit),
         )
 
     def bread_and_meat(self, working: FloatArray | None) -> FloatArray:
-        """(2, patterns, p, p), under some working variances or else the true ones."""
+        """Return ``D'V^-1 D`` and ``D'V^-1 S V^-1 D``, stacked as (2, patterns, p, p).
+
+        S is the true covariance. V is the ``working`` one, or S if that is None.
+        """
         true = self.variances(self.blocks)
         try:
             np.linalg.cholesky(true)
@@ -122,7 +145,7 @@ class ExpectedEquations(NamedTuple):
 
 
 def shift_variances(systems: Sequence[ExpectedEquations]) -> list[FloatArray]:
-    """Each system's working variances, at the correlations of a very large study."""
+    """Return each type's working covariances under a shift fitted to a very large study."""
     counts = [system.kind.shares @ system.kind.counts for system in systems]
     information = np.concatenate([system.information for system in systems])
     mean = float(np.average(information, weights=np.concatenate(counts)))
@@ -130,14 +153,14 @@ def shift_variances(systems: Sequence[ExpectedEquations]) -> list[FloatArray]:
     shared, lags, *totals = (np.concatenate(part, axis=-1) for part in sums)
     ranks = np.unique(lags, return_inverse=True)[1]
     keys = ranks * 2 ** len(shared) + 2 ** np.arange(len(shared)) @ shared
-    _, one, sort = np.unique(keys, return_index=True, return_inverse=True)
-    merged = (group_sums(total, sort, len(one)) for total in totals)
-    parts = fit_correlations(PairSums(shared[:, one], lags[one], *merged))
-    return [system.under_shift(parts, mean) for system in systems]
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    merged = (group_sums(total, inverse, len(first)) for total in totals)
+    correlations = fit_correlations(PairSums(shared[:, first], lags[first], *merged))
+    return [system.under_shift(correlations, mean) for system in systems]
 
 
 class Precision(NamedTuple):
-    """A contrast's ``variance`` from one cluster. From n its df are ``gain n - loss``."""
+    """A contrast's ``variance`` from one cluster. With n, its df are ``gain n - loss``."""
 
     variance: float
     gain: float
@@ -147,52 +170,57 @@ class Precision(NamedTuple):
     def of(
         cls, systems: Sequence[ExpectedEquations], contrast: FloatArray, shift: bool
     ) -> "Precision":
-        """Under a shared ``shift``, or else under a structure that is about right."""
+        """Compute a contrast's precision under a shared shift or the true covariance."""
         workings = shift_variances(systems) if shift else [None] * len(systems)
         shares = np.concatenate([system.kind.shares for system in systems])
-        each, meats = np.concatenate(
+        breads, meats = np.concatenate(
             list(map(ExpectedEquations.bread_and_meat, systems, workings)), 1
         )
-        mean = np.tensordot(shares, each, 1)
-        scales = np.sqrt(np.diag(mean)) + 1e-150
-        mean /= np.outer(scales, scales)
-        if np.linalg.eigvalsh(mean)[0] < 1e-10:
+        bread = np.tensordot(shares, breads, 1)
+        scales = np.sqrt(np.diag(bread)) + 1e-150
+        bread /= np.outer(scales, scales)
+        if np.linalg.eigvalsh(bread)[0] < 1e-10:
             raise ValueError(
                 "The covariates are collinear, or one is constant. Leave out any column of "
                 "ones, since the study has its own intercepts."
             )
-        root = inverse_root(mean) / scales[:, None]
-        values, vectors = np.linalg.eigh(root.T @ each @ root)
-        parts, direction = (
-            Leverages(np.maximum(values, 0), vectors.swapaxes(1, 2)),
-            contrast @ root,
-        )
-        # Satterthwaite's are all but linear in n. The line also serves where n is so small
-        # that some pattern would have less than one cluster.
+        root = inverse_root(bread) / scales[:, None]
+        values, vectors = np.linalg.eigh(root.T @ breads @ root)
+        leverages = Leverages(np.maximum(values, 0), vectors.swapaxes(1, 2))
+        direction = contrast @ root
+        # Satterthwaite's df are all but linear in n. The line also serves where n is so
+        # small that some pattern would have less than one cluster.
         many = 1e4 * values.max()
-        first, second = (_degrees(parts, shares, direction, n) for n in (many, 2 * many))
+        first, second = (
+            _satterthwaite_df(leverages, shares, direction, n) for n in (many, 2 * many)
+        )
         weights = root @ direction
         variance = float(weights @ np.tensordot(shares, meats, 1) @ weights)
         return cls(variance, (second - first) / many, second - 2 * first)
 
     def se(self, n_clusters: float) -> float:
+        """Return the standard error of the contrast from so many clusters."""
         return float(np.sqrt(self.variance / n_clusters))
 
     def df(self, n_clusters: float) -> float:
+        """Return Satterthwaite's degrees of freedom for so many clusters, at least zero."""
         return max(self.gain * n_clusters - self.loss, 0.0)
 
 
-def _degrees(
-    parts: Leverages, shares: FloatArray, direction: FloatArray, count: float
+def _satterthwaite_df(
+    leverages: Leverages, shares: FloatArray, direction: FloatArray, n_clusters: float
 ) -> float:
-    """Satterthwaite's, if each pattern has its share of so many clusters."""
-    parts, copies = parts._replace(values=parts.values / count), shares * count
+    """Return Satterthwaite's df, if each pattern has its share of so many clusters."""
+    leverages = leverages._replace(values=leverages.values / n_clusters)
+    copies = shares * n_clusters
     s, h = (
-        v[..., 0] * np.sqrt(copies)[:, None] for v in parts.corrected(direction[:, None])
+        v[..., 0] * np.sqrt(copies)[:, None]
+        for v in leverages.corrected(direction[:, None])
     )
-    own, vectors = (s * h).sum(axis=1), np.einsum("nrp,nr->pn", parts.vectors, h)
-    squares = np.sum((own**2 - 2 * own * (h**2).sum(axis=1)) / copies, keepdims=True)
-    outer = spread(own[None], vectors[None])[1]
+    d = (s * h).sum(axis=1)
+    vectors = np.einsum("nrp,nr->pn", leverages.vectors, h)
+    squares = np.sum((d**2 - 2 * d * (h**2).sum(axis=1)) / copies, keepdims=True)
+    outer = spread(d[None], vectors[None])[1]
     return float(
         degrees(np.array([np.sum((s - h) * h)]), sum_of_squares(squares, outer))[0]
     )

@@ -13,7 +13,7 @@ from .._typing import FloatArray, IntArray
 
 
 def floats(values: Any, name: str) -> FloatArray:
-    """A copy of an argument as numbers."""
+    """Copy an argument to an array of floats, or refuse it by its name."""
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -23,8 +23,11 @@ def floats(values: Any, name: str) -> FloatArray:
         ) from None
 
 
-def _order(index: pd.Index, name: str, counted: bool = False) -> IntArray:
-    """The positions that sort some labels. ``counted`` ones come by their frequency."""
+def _label_order(index: pd.Index, name: str, by_frequency: bool = False) -> IntArray:
+    """Return the positions that sort some labels.
+
+    Text with no order is kept with a warning, or refused if ``value_counts`` sorted it.
+    """
     declared = isinstance(index, pd.CategoricalIndex) and index.ordered
     labels = index.tolist()
     if declared or not any(isinstance(label, str) for label in labels):
@@ -33,23 +36,23 @@ def _order(index: pd.Index, name: str, counted: bool = False) -> IntArray:
         return order
     problem = f"{name} has the labels {listing(labels)}, which have no order of their own"
     way_out = "Put the values in order, and pass them as a list"
-    if counted:
+    if by_frequency:
         raise ValueError(f"{problem}, and value_counts sorts by frequency. {way_out}.")
     warn(f"{problem}, so they are taken in the order given. {way_out}.", ValueWarning)
     return np.arange(len(labels))
 
 
 def in_label_order(values: Any, name: str) -> FloatArray:
-    """Numbers for categories, visits or kinds, or a square matrix of them."""
+    """Return numbers as an array, sorted by label if a Series, dict or square frame."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if isinstance(values, pd.Series):
-        counted = values.name in ("count", "proportion")
-        values = values.iloc[_order(values.index, name, counted)]
+        by_frequency = values.name in ("count", "proportion")
+        values = values.iloc[_label_order(values.index, name, by_frequency)]
     elif isinstance(values, pd.DataFrame) and values.shape[0] == values.shape[1]:
         if set(values.index) != set(values.columns):
             raise ValueError(f"The rows and the columns of {name} need the same labels.")
-        labels = values.index[_order(values.index, name)]
+        labels = values.index[_label_order(values.index, name)]
         values = values.loc[labels, labels]
     return floats(values, name)
 
@@ -57,7 +60,7 @@ def in_label_order(values: Any, name: str) -> FloatArray:
 def by_covariate(
     exog: Sequence[Any], coefficients: Any, contrast: Any
 ) -> tuple[list[FloatArray], FloatArray, FloatArray]:
-    """Each kind's (responses, q) covariates and the two (q,) vectors, matched by name."""
+    """Return each kind's (responses, q) covariates and both vectors, matched by name."""
     if isinstance(exog, Mapping | pd.DataFrame):
         raise TypeError("exog must be a list, with the covariates of each kind of cluster.")
     vectors = {"coefficients": coefficients, "contrast": contrast}
@@ -68,13 +71,14 @@ def by_covariate(
     named = [index for index in labelled if not index.equals(pd.RangeIndex(len(index)))]
 
     def matched(values: Any, role: str) -> FloatArray:
-        own = values.keys() if isinstance(values, pd.DataFrame | pd.Series) else None
-        if own is not None and any(own is index for index in named):
-            if role == "contrast" and own.isin(named[0]).all():
+        """Return an argument as floats, in the order of the first one that has names."""
+        labels = values.keys() if isinstance(values, pd.DataFrame | pd.Series) else None
+        if labels is not None and any(labels is index for index in named):
+            if role == "contrast" and labels.isin(named[0]).all():
                 values = values.reindex(named[0], fill_value=0)
-            elif set(own) != set(named[0]) or not own.is_unique:
+            elif set(labels) != set(named[0]) or not labels.is_unique:
                 raise ValueError(
-                    f"{role} has the labels {listing(own)}, but the covariates are "
+                    f"{role} has the labels {listing(labels)}, but the covariates are "
                     f"{listing(named[0])}. Use the same names, or give plain lists."
                 )
             values = values[named[0]]

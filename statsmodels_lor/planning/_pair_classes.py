@@ -16,17 +16,21 @@ from .._core.association.shift_correlations import exactly_shared, shared_cells
 from .._typing import BoolArray, FloatArray, IntArray
 from ._dependence import Dependence
 
-# Limits on the classes of a cluster, and on its lengths times the square of that.
-_MOST_CLASSES, _MOST_PAIRS = 1000, 4_000_000
+# The most classes of responses in a cluster.
+_MOST_CLASSES = 1000
+# The most that a cluster's number of lengths times the square of its classes may be.
+_MOST_PAIRS = 4_000_000
+# The most lengths that are put in classes one by one. Shorter clusters need no such search.
 _MOST_LENGTHS = 150
 
 
-def lengths_of(sizes: IntArray, dropout: Any) -> tuple[IntArray, FloatArray]:
-    """The numbers of responses that clusters end with, and their shares.
+def cluster_lengths(sizes: IntArray, dropout: Any) -> tuple[IntArray, FloatArray]:
+    """Return the numbers of responses that clusters have after dropout, and their shares.
 
     Each of the planned ``sizes`` is equally likely.
     """
-    most, lost = int(sizes.max()), np.array(dropout, dtype=float)
+    most = int(sizes.max())
+    lost = np.array(dropout, dtype=float)
     if most == 1 and lost.ndim == 0 and lost:
         raise ValueError(
             "dropout is the chance of leaving after the first response, and there is only "
@@ -48,10 +52,10 @@ def lengths_of(sizes: IntArray, dropout: Any) -> tuple[IntArray, FloatArray]:
 
 
 class PairClasses(NamedTuple):
-    """Sorts of ordered pairs of responses, by their two classes and their association.
+    """Classes of ordered pairs of responses, by their two classes and their association.
 
-    ``shared`` (levels, sorts) are the groups that the analysis sees them share, and
-    ``counts`` (patterns, sorts) how many such pairs a cluster has.
+    ``shared`` (levels, pairs) marks the groups that the analysis sees them share, and
+    ``counts`` (patterns, pairs) how many such pairs a cluster has.
     """
 
     first: IntArray
@@ -62,10 +66,10 @@ class PairClasses(NamedTuple):
 
 
 class ClusterType(NamedTuple):
-    """Clusters with the same (g, q) covariates in their classes of responses.
+    """Clusters with the same (g, q) covariates in their g classes of responses.
 
-    They come in patterns, each with its ``counts`` (patterns, g) of responses by class
-    and its share of all the clusters.
+    They come in *patterns*, one for each length, with ``counts`` (patterns, g) of responses
+    by class and ``shares`` of all the clusters.
     """
 
     exog: FloatArray
@@ -74,32 +78,37 @@ class ClusterType(NamedTuple):
     pairs: PairClasses
 
 
-def _numbered(*columns: FloatArray | IntArray) -> IntArray:
+def _number_rows(*columns: FloatArray | IntArray) -> IntArray:
     """Number the distinct rows of some columns."""
     frame = pd.DataFrame(np.column_stack(columns))
     return np.asarray(frame.groupby(list(frame), sort=False).ngroup())
 
 
-def _refined(classes: IntArray, relations: Callable[[FloatArray], FloatArray]) -> IntArray:
+def _refine_classes(
+    classes: IntArray, relations: Callable[[FloatArray], FloatArray]
+) -> IntArray:
     """Split classes until their members have the same relations to all the classes.
 
-    Each class gets a large whole number, so that sums of those tell sets of classes apart.
+    Each class is marked by large whole numbers, whose sums tell sets of classes apart.
+    ``relations`` sums, for each response, the marks of those related to it.
     """
     rng = np.random.default_rng(0)
     while True:
         marks = rng.integers(1, 2**19, (len(classes), 2)).astype(float)[classes]
-        finer = _numbered(classes, relations(marks))
+        finer = _number_rows(classes, relations(marks))
         if finer.max() == classes.max():
             return finer
         classes = finer
 
 
 def _check_size(n_classes: int, n_lengths: int) -> None:
+    """Refuse a cluster with too many classes and lengths to compute."""
     if n_classes > _MOST_CLASSES or n_lengths * n_classes**2 > _MOST_PAIRS:
-        raise _too_many(n_classes, n_lengths)
+        raise _too_many_error(n_classes, n_lengths)
 
 
-def _too_many(n_classes: int, n_lengths: int) -> ValueError:
+def _too_many_error(n_classes: int, n_lengths: int) -> ValueError:
+    """Make the error for a cluster with too many classes or lengths."""
     return ValueError(
         f"A cluster has {n_classes:,} kinds of response, and ends at {n_lengths:,} "
         "length(s), which is too many. Leave out dropout= and plan the sizes that remain, "
@@ -107,10 +116,15 @@ def _too_many(n_classes: int, n_lengths: int) -> ValueError:
     )
 
 
-def _by_position(exog: FloatArray, lengths: IntArray, dependence: Dependence) -> Any:
-    """A class for each response or, if all pairs are alike, for each distinct row."""
+def _classes_by_position(
+    exog: FloatArray, lengths: IntArray, dependence: Dependence
+) -> Any:
+    """Return the responses' classes, their (lengths, g) counts, and the `PairClasses`.
+
+    Each response is a class or, if all pairs are alike, each distinct row of covariates.
+    """
     alike = dependence.values.size == 1
-    classes = _numbered(exog) if alike else np.arange(len(exog))
+    classes = _number_rows(exog) if alike else np.arange(len(exog))
     size = int(classes.max()) + 1
     _check_size(size, len(lengths))
     counts = np.array(
@@ -122,31 +136,37 @@ def _by_position(exog: FloatArray, lengths: IntArray, dependence: Dependence) ->
     return classes, 1.0 * counts.T, PairClasses(first, second, values, shared, pairs)
 
 
-def _by_matrix(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, PairClasses]:
+def _classes_by_matrix(
+    exog: FloatArray, dependence: Dependence
+) -> tuple[IntArray, PairClasses]:
+    """Find the classes of responses and of pairs, under a matrix of associations."""
     size = len(exog)
-    sorts, values = pd.factorize(dependence.values[:size, :size].round(12).ravel())
-    sorts = sorts.reshape(size, size)
-    marks = np.random.default_rng(1).integers(1, 2**19, len(values)).astype(float)[sorts]
+    codes, values = pd.factorize(dependence.values[:size, :size].round(12).ravel())
+    codes = codes.reshape(size, size)
+    marks = np.random.default_rng(1).integers(1, 2**19, len(values)).astype(float)[codes]
     np.fill_diagonal(marks, 0)
-    classes = _refined(_numbered(exog), lambda own: marks @ own)
-    count = int(classes.max()) + 1
-    _check_size(count, 1)
-    keys = (classes[:, None] * count + classes) * len(values) + sorts
+    classes = _refine_classes(_number_rows(exog), lambda class_marks: marks @ class_marks)
+    n_classes = int(classes.max()) + 1
+    _check_size(n_classes, 1)
+    keys = (classes[:, None] * n_classes + classes) * len(values) + codes
     keys, counts = np.unique(keys[~np.eye(size, dtype=bool)], return_counts=True)
-    first, second, sort = np.unravel_index(keys, (count, count, len(values)))
+    first, second, code = np.unravel_index(keys, (n_classes, n_classes, len(values)))
     shared = np.ones((1, len(keys)), dtype=bool)
     return classes, PairClasses(
-        first, second, values[sort], shared, counts[None].astype(float)
+        first, second, values[code], shared, counts[None].astype(float)
     )
 
 
-def _by_groups(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, PairClasses]:
+def _classes_by_groups(
+    exog: FloatArray, dependence: Dependence
+) -> tuple[IntArray, PairClasses]:
+    """Find the classes of responses and of pairs, under associations by nested group."""
     cells = shared_cells(dependence.groups[:, : len(exog)])
 
     def relations(marks: FloatArray) -> FloatArray:
         return np.column_stack([np.bincount(c, m)[c] for c in cells for m in marks.T])
 
-    classes = _refined(_numbered(exog), relations)
+    classes = _refine_classes(_number_rows(exog), relations)
     _check_size(int(classes.max()) + 1, 1)
     members = [sparse.csr_matrix((np.ones(len(exog)), (c, classes))) for c in cells]
     at_least = np.array([(m.T @ m).toarray() for m in members])
@@ -157,24 +177,26 @@ def _by_groups(exog: FloatArray, dependence: Dependence) -> tuple[IntArray, Pair
     return classes, PairClasses(first, second, dependence.values @ shared, shared, pairs)
 
 
-def kinds_of(
+def cluster_types(
     exog: FloatArray, lengths: IntArray, shares: FloatArray, dependence: Dependence
 ) -> list[ClusterType]:
-    """From the (m, q) covariates of a whole cluster, and the lengths at which it ends."""
+    """Build the types for (m, q) covariates cut to these lengths, in these shares."""
 
     def rows(classes: IntArray) -> FloatArray:
         return exog[np.unique(classes, return_index=True)[1]]
 
-    many = len(lengths) > 1 and len(exog) <= _MOST_LENGTHS
-    if dependence.values.size == 1 or dependence.times is not None or many:
-        classes, counts, pairs = _by_position(exog, lengths, dependence)
+    short_with_dropout = len(lengths) > 1 and len(exog) <= _MOST_LENGTHS
+    if dependence.values.size == 1 or dependence.times is not None or short_with_dropout:
+        classes, counts, pairs = _classes_by_position(exog, lengths, dependence)
         return [ClusterType(rows(classes), counts, shares, pairs)]
     if len(lengths) > _MOST_LENGTHS:
-        raise _too_many(len(exog), len(lengths))
+        raise _too_many_error(len(exog), len(lengths))
     kinds = []
     for length, share in zip(lengths, shares, strict=True):
         if length:
-            split = _by_matrix if dependence.values.ndim == 2 else _by_groups
+            split = (
+                _classes_by_matrix if dependence.values.ndim == 2 else _classes_by_groups
+            )
             classes, pairs = split(exog[:length], dependence)
             counts = np.bincount(classes)[None].astype(float)
             kinds.append(ClusterType(rows(classes), counts, np.array([share]), pairs))

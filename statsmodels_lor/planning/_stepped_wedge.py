@@ -11,7 +11,7 @@ from ._two_arms import LARGEST_SIZE, control_cuts
 
 
 def _schedule(sequences: Any) -> Any:
-    """The (sequences, periods) treatments."""
+    """Return the 0/1 (sequences, periods) treatments, from a count or a matrix."""
     if np.ndim(sequences) == 0:
         steps = whole("sequences", sequences, 2)
         return np.triu(np.ones((steps, steps + 1)), 1)
@@ -58,10 +58,10 @@ def stepped_wedge(
     within_period : float
         The intraclass correlation of two people of a cluster in the same period.
     between_periods : float
-        That of two people of a cluster in different periods.
+        The intraclass correlation of two people of a cluster in different periods.
     within_person : float, optional
-        That of one person in different periods, if the same cohort is seen in each. By
-        default each period has new people.
+        The correlation of one person's responses in different periods, if the same cohort
+        is seen in each. By default each period has new people.
     latent : bool
         Whether these are correlations of latent normal variables, and not of the scores
         1, ..., J.
@@ -87,7 +87,8 @@ def stepped_wedge(
     >>> study.sample_size().n_clusters
     20
     """
-    schedule, size = _schedule(sequences), whole("size", size)
+    schedule = _schedule(sequences)
+    size = whole("size", size)
     between("within_period", within_period, -1, 1)
     between("between_periods", between_periods, -1, 1)
     periods = schedule.shape[1]
@@ -100,12 +101,13 @@ def stepped_wedge(
         between_periods = between_periods if within_person is None else within_person
     levels = {name: level for name, level in levels.items() if level[1] is not None}
     values = {"cluster": between_periods} | {name: v for name, (_, v) in levels.items()}
-    effects, later = np.zeros(periods), np.eye(periods)[period, 1:]
+    effects = np.zeros(periods)
+    period_dummies = np.eye(periods)[period, 1:]
     effects[0] = np.log(between("odds_ratio", odds_ratio))
     dependence: dict[str, Any] = {"correlation": None, "icc": None}
     dependence["correlation" if flag("latent", latent) else "icc"] = values
     return study_of(
-        exog=[np.column_stack([treated[period], later]) for treated in schedule],
+        exog=[np.column_stack([treated[period], period_dummies]) for treated in schedule],
         intercepts=control_cuts(probabilities, reverse),
         coefficients=effects,
         contrast=np.eye(periods)[0],

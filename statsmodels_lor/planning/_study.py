@@ -23,12 +23,15 @@ from .._typing import IntArray, State
 from ._dependence import Dependence
 from ._information import ExpectedEquations, Precision
 from ._labelled_input import by_covariate, floats, in_label_order
-from ._pair_classes import kinds_of, lengths_of
+from ._pair_classes import cluster_lengths, cluster_types
 
+# The range of the number of clusters in a plan.
 _FEWEST_CLUSTERS = 4
 _MOST_CLUSTERS = 10**9
+# The search for an effect ends at twice so many standard errors from the null, or when the
+# standard error has grown by half this factor.
 _LARGEST_EFFECT = 8.0
-_CURVE_POINTS = 60
+_POWER_CURVE_POINTS = 60
 # Up to so many clusters are added to make a whole number of each kind.
 _MOST_ADDED = 4
 
@@ -98,7 +101,8 @@ class Plan:
             test = f"to show it {side} {self.margin:g} by {level}"
         return (
             f"{self.n_clusters:,} clusters with {self.n_responses:,.0f} responses have a "
-            f"power of {self.power:.1%}\nfor {self._study._words(self.effect)},\n{test} "
+            f"power of {self.power:.1%}\n"
+            f"for {self._study._describe_effect(self.effect)},\n{test} "
             f"with {self.df:.1f} degrees of freedom."
             + (self.call and f"\nThe plan assumes this analysis:\n{self.call}")
         )
@@ -120,7 +124,7 @@ class Plan:
             The figure.
         """
         counts = np.linspace(
-            self._study._fewest, 2 * self.n_clusters, _CURVE_POINTS
+            self._study._min_clusters, 2 * self.n_clusters, _POWER_CURVE_POINTS
         ).round()
         counts = np.unique(counts)
         test = _Test(self.alpha, self.margin)
@@ -141,24 +145,32 @@ class _Test(NamedTuple):
 
     @classmethod
     def checked(cls, alpha: float, margin: float | None) -> "_Test":
+        """Make the test from the user's arguments, after checking them."""
         if margin is not None and between("margin", margin) == 1:
             raise ValueError("margin=1 is a test of superiority. Leave it out.")
         return cls(between("alpha", alpha, 0, 1), margin)
 
     @property
     def null(self) -> float:
+        """The effect under the null hypothesis: the log of any margin, or else zero."""
         return float(np.log(self.margin or 1))
 
     def power(self, effect: float, se: float, df: float) -> float:
-        shift, df = np.clip((effect - self.null) / se, -1e3, 1e3), min(df, 1e7)
+        """Return the power of the t test at a true effect, one-sided with a margin."""
+        noncentrality = np.clip((effect - self.null) / se, -1e3, 1e3)
+        df = min(df, 1e7)
         critical = stats.t.isf(self.alpha / 2, df)
         # The square of a noncentral t is a noncentral F, whose tails SciPy gives better.
-        both = float(stats.ncf.sf(critical**2, 1, df, shift**2 + 1e-12))
+        both = float(stats.ncf.sf(critical**2, 1, df, noncentrality**2 + 1e-12))
         if self.margin is None:
             return both
         # Only one tail counts. The farther one has next to nothing beyond a few errors.
-        farther = float(stats.nct.sf(critical, df, -abs(shift))) if abs(shift) < 5 else 0.0
-        return both - farther if shift * self.null < 0 else farther
+        farther = (
+            float(stats.nct.sf(critical, df, -abs(noncentrality)))
+            if abs(noncentrality) < 5
+            else 0.0
+        )
+        return both - farther if noncentrality * self.null < 0 else farther
 
 
 class Study:
@@ -238,12 +250,9 @@ class Study:
         nested: Mapping[str, ArrayLike] | None = None,
         time: ArrayLike | None = None,
     ) -> None:
-        given: State = {
-            "exog": exog,
-            "intercepts": intercepts,
-            "coefficients": coefficients,
-        }
-        given |= {"contrast": contrast, "shares": shares, "dropout": dropout}
+        given: State = {"exog": exog, "intercepts": intercepts}
+        given |= {"coefficients": coefficients, "contrast": contrast}
+        given |= {"shares": shares, "dropout": dropout}
         dependence = {"association": association, "correlation": correlation, "icc": icc}
         given |= {"link": link, "reverse": reverse, "nested": nested, "time": time}
         self.__setstate__(given | dependence)
@@ -266,9 +275,10 @@ class Study:
         association: Any = 1.0,
         **dependence: Any,
     ) -> None:
-        """``sizes``, if given, are those that clusters of every kind are cut to.
+        """Check the arguments, which are also the saved state, and set up the study.
 
-        With ``whole_kinds``, a plan must have some clusters of each kind.
+        ``sizes``, if given, are those that clusters of every kind are cut to. With
+        ``whole_kinds``, a plan must have some clusters of each kind.
         """
         kinds, slopes, weights = by_covariate(exog, coefficients, contrast)
         cuts = np.atleast_1d(floats(intercepts, "intercepts"))
@@ -300,78 +310,94 @@ class Study:
         self._dependence = Dependence.of(
             cells, longest, nested, time, association=association, **dependence
         )
-        terms = " + ".join(f"x{at + 1}" for at in range(len(slopes)))
-        self._formula, self._options = formula or f"y ~ {terms}", (link, reverse)
-        self._mix, self._kinds = mix / mix.sum(), []
-        for rows, share in zip(kinds, self._mix, strict=True):
+        terms = " + ".join(f"x{column + 1}" for column in range(len(slopes)))
+        self._formula = formula or f"y ~ {terms}"
+        self._link_options = (link, reverse)
+        self._kind_shares = mix / mix.sum()
+        self._types = []
+        for rows, share in zip(kinds, self._kind_shares, strict=True):
             planned = np.array([len(rows)]) if sizes is None else sizes
             lost = (
                 np.asarray(dropout)[: len(rows)]
                 if np.shape(dropout) == (longest,)
                 else dropout
             )
-            lengths, own = lengths_of(planned, lost)
-            self._kinds += kinds_of(rows, lengths, share * own, self._dependence)
-        self._fewest = max(_FEWEST_CLUSTERS, len(kinds) * whole_kinds)
-        self._spaced = time is not None
-        self._params, self._contrast = np.r_[cuts, slopes], np.r_[0 * cuts, weights]
+            lengths, length_shares = cluster_lengths(planned, lost)
+            self._types += cluster_types(
+                rows, lengths, share * length_shares, self._dependence
+            )
+        self._min_clusters = max(_FEWEST_CLUSTERS, len(kinds) * whole_kinds)
+        self._has_times = time is not None
+        self._params = np.r_[cuts, slopes]
+        self._contrast = np.r_[0 * cuts, weights]
         self._effect = float(self._contrast @ self._params)
-        self._shares = np.concatenate([kind.shares for kind in self._kinds])
-        self._sizes = np.concatenate([kind.counts.sum(axis=1) for kind in self._kinds])
-        self._precision_under = functools.lru_cache(maxsize=4)(self._new_precision)
+        self._shares = np.concatenate([kind.shares for kind in self._types])
+        self._sizes = np.concatenate([kind.counts.sum(axis=1) for kind in self._types])
+        self._cached_precision = functools.lru_cache(maxsize=4)(self._compute_precision)
         self._precision(self._effect, _FEWEST_CLUSTERS)  # This checks the assumptions.
 
-    def _new_precision(self, effect: float, shift: bool) -> Precision:
-        """With the coefficients moved along the contrast until it has this value."""
-        contrast, dependence = self._contrast, self._dependence
+    def _compute_precision(self, effect: float, shift: bool) -> Precision:
+        """Compute the precision once the contrast has been moved to an effect."""
+        contrast = self._contrast
+        dependence = self._dependence
         params = self._params + (effect - self._effect) * contrast / (contrast @ contrast)
         systems = [
             ExpectedEquations.of(kind, self._link, params, dependence)
-            for kind in self._kinds
+            for kind in self._types
         ]
         return Precision.of(systems, contrast, shift)
 
-    def _has_shift(self, count: float) -> bool:
-        """Whether so many clusters are analysed with a shared shift, as by default."""
+    def _uses_shared_shift(self, count: float) -> bool:
+        """Tell whether the analysis of so many clusters will use `SharedShift`."""
         paired = count * self._shares @ (self._sizes * (self._sizes > 1))
         short = self._longest <= MAX_OCCASIONS and affords_each_pair(self._longest, paired)
         return bool(self._dependence.nested) or not short
 
     def _precision(self, effect: float, count: float) -> Precision:
-        return self._precision_under(effect, self._has_shift(count))
+        """Return the precision at an effect, under the structure for so many clusters."""
+        return self._cached_precision(effect, self._uses_shared_shift(count))
 
     def _power(self, effect: float, count: float, test: _Test) -> float:
+        """Return the power of so many clusters at an effect, or zero with under one df."""
         precision = self._precision(effect, count)
         df = precision.df(count)
         return 0.0 if df < 1 else test.power(effect, precision.se(count), df)
 
-    def _call(self, count: int) -> str:
-        """The analysis of so many clusters, as code."""
-        (link, reverse), dependence = self._options, self._dependence
-        timed, structure = dependence.times is not None, "LORCategoryExchangeable()"
-        if self._has_shift(count):
+    def _analysis_code(self, count: int) -> str:
+        """Write the code of the analysis that a plan with so many clusters assumes."""
+        link, reverse = self._link_options
+        dependence = self._dependence
+        timed = dependence.times is not None
+        structure = "LORCategoryExchangeable()"
+        if self._uses_shared_shift(count):
             structure = repr(SharedShift(timed, dependence.nested or None))
         options = ['time="time"'] if timed else []
         if link != "logit":
             options.append(f'link="{link}"' if isinstance(link, str) else "link=link")
         options += ["reverse=True"] * bool(reverse) + [f"cov_struct=lor.{structure}"]
-        note = "  # The visits are evenly spaced." if timed and not self._spaced else ""
+        note = "  # The visits are evenly spaced." if timed and not self._has_times else ""
         return (
             f'lor.MultinomialLORGEE.from_formula(\n    "{self._formula}", "id", data,\n'
             f"    {', '.join(options)},{note}\n).fit({advised().replace(' and', ',')})"
         )
 
-    def _words(self, effect: float) -> str:
+    def _describe_effect(self, effect: float) -> str:
+        """Describe an effect in words, as an odds ratio if the link gives log odds."""
         if not self._link.log_odds:
             return f"an effect of {effect:.3g} on {self._link.equation()}"
         return f"an odds ratio of {np.exp(effect):.3g} for {odds_of(self._link.equation())}"
 
     def _plan(self, asked: str, effect: float, count: int, test: _Test) -> Plan:
-        precision, found = self._precision(effect, count), self._power(effect, count, test)
+        """Make the `Plan` at an effect and size. ``asked`` names what ``float`` gives."""
+        precision = self._precision(effect, count)
+        power = self._power(effect, count, test)
         se, df = precision.se(count), precision.df(count)
-        size, call = float(count * self._shares @ self._sizes), self._call(count)
+        n_responses = float(count * self._shares @ self._sizes)
+        call = self._analysis_code(count)
         alpha, margin = test
-        return Plan(count, found, effect, se, df, alpha, size, asked, self, call, margin)
+        return Plan(
+            count, power, effect, se, df, alpha, n_responses, asked, self, call, margin
+        )
 
     @checks_keywords
     def power(
@@ -394,7 +420,7 @@ class Study:
         Plan
             The plan, with its ``power``.
         """
-        count = whole("n_clusters", n_clusters, self._fewest)
+        count = whole("n_clusters", n_clusters, self._min_clusters)
         return self._plan("power", self._effect, count, _Test.checked(alpha, margin))
 
     @checks_keywords
@@ -416,29 +442,27 @@ class Study:
             The plan, with its ``n_clusters``.
         """
         test = _Test.checked(alpha, margin)
-        target, low, high = (
-            between("power", power, alpha, 1),
-            self._fewest - 1,
-            _MOST_CLUSTERS,
-        )
+        target = between("power", power, alpha, 1)
+        low = self._min_clusters - 1
+        high = _MOST_CLUSTERS
         if self._power(self._effect, high, test) < target:
             if margin is not None:
                 raise ValueError(
                     f"No study can rule out the margin {margin:g} if the truth is "
-                    f"{self._words(self._effect)}. Assume an effect that is short of the "
-                    "margin, usually an odds ratio of one."
+                    f"{self._describe_effect(self._effect)}. Assume an effect that is "
+                    "short of the margin, usually an odds ratio of one."
                 )
             raise ValueError(
-                f"No study can find {self._words(self._effect)}, which is no effect. Give "
-                "the smallest effect that matters."
+                f"No study can find {self._describe_effect(self._effect)}, which is no "
+                "effect. Give the smallest effect that matters."
             )
         while high - low > 1:
             middle = max(int(np.sqrt(low * high)), low + 1)
             enough = self._power(self._effect, middle, test) >= target
             low, high = (low, middle) if enough else (middle, high)
-        counts = np.arange(high, high + max(_MOST_ADDED + 1, self._fewest))
-        each = np.outer(counts, self._mix)
-        exact = np.abs(each - each.round()).max(axis=1) < 1e-6
+        counts = np.arange(high, high + max(_MOST_ADDED + 1, self._min_clusters))
+        by_kind = np.outer(counts, self._kind_shares)
+        exact = np.abs(by_kind - by_kind.round()).max(axis=1) < 1e-6
         return self._plan("n_clusters", self._effect, int(counts[exact.argmax()]), test)
 
     @checks_keywords
@@ -464,20 +488,21 @@ class Study:
         Plan
             The plan, with its ``effect`` and ``odds_ratio``.
         """
-        count = whole("n_clusters", n_clusters, self._fewest)
+        count = whole("n_clusters", n_clusters, self._min_clusters)
         test = _Test.checked(alpha, margin)
-        target, null = between("power", power, alpha, 1), test.null
+        target = between("power", power, alpha, 1)
+        null = test.null
 
         def excess(gap: float) -> float:
             return self._power(null + gap, count, test) - target
 
         # The power of a Wald test falls again for huge effects, so approach from the null.
-        first = self._precision(null, count).se(count)
-        low, high = 0.0, (-2 if (-null or self._effect) < 0 else 2) * first
+        null_se = self._precision(null, count).se(count)
+        low, high = 0.0, (-2 if (-null or self._effect) < 0 else 2) * null_se
         while excess(high) < 0:
             low, high = high, 1.25 * high
-            if abs(high) > _LARGEST_EFFECT * first * np.sqrt(_FEWEST_CLUSTERS) or (
-                self._precision(null + low, count).se(count) > _LARGEST_EFFECT * first / 2
+            if abs(high) > _LARGEST_EFFECT * null_se * np.sqrt(_FEWEST_CLUSTERS) or (
+                self._precision(null + low, count).se(count) > _LARGEST_EFFECT * null_se / 2
             ):
                 raise ValueError(
                     f"No effect has a power of {target:g} with {count} clusters. Plan more."
@@ -494,7 +519,7 @@ class Study:
 
 
 def study_of(**arguments: Any) -> Study:
-    """A study from the arguments of `Study._build`, which are more than a user's."""
+    """Make a study from the arguments of `Study._build`, which are more than a user's."""
     study = object.__new__(Study)
     study.__setstate__(arguments)
     return study

@@ -19,11 +19,12 @@ from .._typing import FloatArray, IntArray
 from ._labelled_input import floats, in_label_order
 from ._study import Plan, Study, study_of
 
+#: The most responses in a cluster of a trial with two arms.
 LARGEST_SIZE = 100_000
 
 
 def control_cuts(probabilities: ArrayLike, reverse: bool) -> FloatArray:
-    """The intercepts of a cumulative logit with these probabilities."""
+    """Return the cumulative logit's intercepts for the control arm's probabilities."""
     cells = in_label_order(probabilities, "probabilities")
     if (
         cells.ndim != 1
@@ -53,8 +54,9 @@ def trial(
     nested: Mapping[str, ArrayLike] | None = None,
     time: ArrayLike | None = None,
 ) -> Study:
-    """The study of one covariate, which is 0 or 1 throughout clusters of some sizes."""
-    cuts, sizes = control_cuts(probabilities, reverse), np.atleast_1d(floats(size, "size"))
+    """Make the `Study` of two arms: one covariate, which is 0 or 1 throughout a cluster."""
+    cuts = control_cuts(probabilities, reverse)
+    sizes = np.atleast_1d(floats(size, "size"))
     if (
         sizes.ndim != 1
         or not sizes.size
@@ -108,7 +110,7 @@ def sample_size(
     Parameters
     ----------
     probabilities : array_like
-        Those of the categories in the control arm, from the lowest to the highest. A
+        The control arm's probability of each category, from the lowest to the highest. A
         Series or a dict is put in the order of its labels.
     odds_ratio : float
         The treated arm's odds of P(Y <= j) over the control arm's. Above one it favours
@@ -246,19 +248,22 @@ def detectable_odds_ratio(
 def _intraclass(
     scores: IntArray, cluster: IntArray, arm: IntArray, weights: FloatArray
 ) -> float:
-    """The estimate from an analysis of variance, with clusters nested in arms."""
-    weights, count = weights / weights.mean(), cluster.max() + 1
-    if count == len(scores):
+    """Estimate the intraclass correlation by weighted ANOVA, of clusters within arms."""
+    weights = weights / weights.mean()
+    n_clusters = cluster.max() + 1
+    if n_clusters == len(scores):
         return 0.0
-    if (df := count - arm.max() - 1) < 1:
+    if (df := n_clusters - arm.max() - 1) < 1:
         raise ValueError(
             "The pilot needs more clusters than arms, to show how clusters vary."
         )
-    own, totals = (np.bincount(g, weights)[g] for g in (cluster, arm))
+    cluster_weight, arm_weight = (np.bincount(g, weights)[g] for g in (cluster, arm))
     by_cluster, by_arm = (np.bincount(g, weights * scores)[g] for g in (cluster, arm))
-    between = weights @ (by_cluster / own - by_arm / totals) ** 2 / df
-    within = weights @ (scores - by_cluster / own) ** 2 / (len(scores) - count)
-    size = weights @ (1 - own / totals) / df
+    between = weights @ (by_cluster / cluster_weight - by_arm / arm_weight) ** 2 / df
+    within = (
+        weights @ (scores - by_cluster / cluster_weight) ** 2 / (len(scores) - n_clusters)
+    )
+    size = weights @ (1 - cluster_weight / arm_weight) / df
     return float((between - within) / (between + (size - 1) * within))
 
 
@@ -309,7 +314,8 @@ def assumptions(
         )
     fit = view_of(pilot)
     assert isinstance(fit, MultinomialFitView)
-    problem, clusters = fit.problem, fit.sample.panel.clusters
+    problem = fit.problem
+    clusters = fit.sample.panel.clusters
     if not problem.spec.link.ordinal:
         raise ValueError(
             "Planning is for ordinal responses. Fit the pilot with such a link."
@@ -327,8 +333,7 @@ def assumptions(
         ):
             raise ValueError(
                 "control must name one variable of the model, and the value that it has in "
-                "the "
-                'control arm, as in {"trt": 0}.'
+                'the control arm, as in {"trt": 0}.'
             )
         arm = pd.factorize(column, use_na_sentinel=False)[0]
         if clusters.varies(arm.astype(float)):
