@@ -14,6 +14,7 @@ from .. import _progress
 from .._messages import between, checks_keywords, listing, whole
 
 _SAMPLES_PER_TASK = 5
+# Progress is reported after each round, in which a worker gets so many tasks.
 _TASKS_PER_WORKER = 4
 _MEASURES = ["estimate", "std_err", "ci_lower", "ci_upper"]
 
@@ -61,12 +62,15 @@ class MonteCarloResults:
 
 @dataclass(frozen=True)
 class _Study:
+    """What a worker needs to generate samples and fit each estimator to them."""
+
     generate: Callable[[np.random.Generator], Any]
     estimators: Mapping[str, Callable[[Any], Any]]
     parameters: list[Any]
     alpha: float
 
     def run(self, seeds: list[tuple[int, np.random.SeedSequence]]) -> list[Record]:
+        """Return a record for each estimator and parameter, for some numbered seeds."""
         records = []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -78,11 +82,12 @@ class _Study:
         return records
 
     def _fit(self, estimator: Callable[[Any], Any], data: Any) -> list[Record]:
+        """Fit an estimator to one sample, and return a record for each parameter."""
         try:
             fit = estimator(data)
         except (ValueError, ArithmeticError) as error:
             return [
-                _failed(name, f"{type(error).__name__}: {error}")
+                _failed_record(name, f"{type(error).__name__}: {error}")
                 for name in self.parameters
             ]
         params = pd.Series(fit.params)
@@ -91,7 +96,7 @@ class _Study:
         for name in self.parameters:
             if name not in params.index:
                 records.append(
-                    _failed(name, f"{name!r} is not in {listing(params.index, 20)}")
+                    _failed_record(name, f"{name!r} is not in {listing(params.index, 20)}")
                 )
                 continue
             row = values[params.index.get_loc(name)]
@@ -103,13 +108,16 @@ class _Study:
         return records
 
 
-def _failed(parameter: Any, error: str) -> Record:
+def _failed_record(parameter: Any, error: str) -> Record:
+    """Return the record of a parameter that a fit failed to estimate."""
     measures = dict.fromkeys(_MEASURES, np.nan)
     return {"parameter": parameter, "error": error, **measures, "converged": False}
 
 
-def _rounds(study: _Study, tasks: list[Any], n_jobs: int | None) -> Iterator[list[Record]]:
-    """The records of the tasks, in order, a few tasks at a time."""
+def _run_tasks(
+    study: _Study, tasks: list[Any], n_jobs: int | None
+) -> Iterator[list[Record]]:
+    """Yield each task's records in order, running a few tasks per worker at a time."""
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
         yield from map(study.run, tasks)
         return
@@ -127,13 +135,21 @@ def _rounds(study: _Study, tasks: list[Any], n_jobs: int | None) -> Iterator[lis
             )
 
 
-def _summarise(fits: pd.DataFrame, first: pd.DataFrame, truth: float) -> dict[str, float]:
-    """Measures for one estimator and parameter. Both frames are indexed by sample."""
-    good, both = fits[fits["converged"]], fits["converged"] & first["converged"]
+def _summarise(
+    fits: pd.DataFrame, baseline: pd.DataFrame, truth: float
+) -> dict[str, float]:
+    """Measure one estimator of a parameter: its bias, efficiency, coverage and so on.
+
+    ``baseline`` has the first estimator's fits. Both frames are indexed by sample.
+    """
+    good = fits[fits["converged"]]
+    both = fits["converged"] & baseline["converged"]
     errors = good["estimate"] - truth
     covered = (good["ci_lower"] <= truth) & (truth <= good["ci_upper"])
-    own, base = ((frame["estimate"][both] - truth) ** 2 for frame in (fits, first))
-    efficiency = base.mean() / own.mean()
+    squared, base_squared = (
+        (frame["estimate"][both] - truth) ** 2 for frame in (fits, baseline)
+    )
+    efficiency = base_squared.mean() / squared.mean()
     return {
         "bias": errors.mean(),
         "bias_mcse": errors.sem(),
@@ -141,7 +157,7 @@ def _summarise(fits: pd.DataFrame, first: pd.DataFrame, truth: float) -> dict[st
         "se_mcse": ((errors - errors.mean()) ** 2).sem() / (2 * errors.std()),
         "mean_std_err": good["std_err"].mean(),
         "efficiency": efficiency,
-        "efficiency_mcse": (base - efficiency * own).sem() / own.mean(),
+        "efficiency_mcse": (base_squared - efficiency * squared).sem() / squared.mean(),
         "coverage": covered.mean(),
         "coverage_mcse": covered.sem(),
         "convergence": fits["converged"].mean(),
@@ -219,11 +235,11 @@ def monte_carlo(
         seeds[i : i + _SAMPLES_PER_TASK] for i in range(0, n_samples, _SAMPLES_PER_TASK)
     ]
     records: list[Record] = []
-    # Workers that are threads share the filters, and restore them out of order.
     shown = _progress.task("Simulating", "samples", n_samples, bool(progress))
+    # Workers that are threads share the warning filters, and restore them out of order.
     with warnings.catch_warnings(), shown:
         warnings.simplefilter("ignore")
-        for seeds, part in zip(tasks, _rounds(study, tasks, n_jobs), strict=True):
+        for seeds, part in zip(tasks, _run_tasks(study, tasks, n_jobs), strict=True):
             records += part
             _progress.count("samples", len(seeds))
 
@@ -237,7 +253,7 @@ def monte_carlo(
             raise ValueError(
                 f"The estimator {name!r} failed on every sample: {frame['error'].iloc[0]}"
             )
-        first = fits[next(iter(estimators)), parameter]
-        rows[name, parameter] = _summarise(frame, first, truth[parameter])
+        baseline = fits[next(iter(estimators)), parameter]
+        rows[name, parameter] = _summarise(frame, baseline, truth[parameter])
     table = pd.DataFrame.from_dict(rows, orient="index")
     return MonteCarloResults(table.rename_axis(["estimator", "parameter"]), samples)

@@ -15,15 +15,17 @@ from .._typing import FloatArray, IntArray
 
 _CLUSTERS_AT_ONCE = 20_000
 
+#: A function that correlates independent normals along their last axis.
 Mixer = Callable[[FloatArray], FloatArray]
 
 
-def _roots(values: FloatArray) -> FloatArray:
+def _eigenvalue_roots(values: FloatArray) -> FloatArray:
+    """Return the square roots of eigenvalues, with zero for mere rounding."""
     return np.sqrt(np.where(values > 1e-12, values, 0))
 
 
-def _correlating(correlation: ArrayLike, size: int) -> Mixer:
-    """What gives (..., size) independent normals this correlation.
+def _make_mixer(correlation: ArrayLike, size: int) -> Mixer:
+    """Return a function that gives (..., size) independent normals this correlation.
 
     It uses the symmetric root, which is unique, so a seed gives the same draws everywhere.
     """
@@ -31,7 +33,7 @@ def _correlating(correlation: ArrayLike, size: int) -> Mixer:
     if matrix.ndim == 0:
         values = np.array([1 - matrix * (size > 1), 1 + (size - 1) * matrix])
         if values.min() > -1e-10:
-            within, between = _roots(values)
+            within, between = _eigenvalue_roots(values)
             return lambda z: (
                 within * z + (between - within) * z.mean(axis=-1, keepdims=True)
             )
@@ -46,14 +48,14 @@ def _correlating(correlation: ArrayLike, size: int) -> Mixer:
             "correlation matrix: symmetric, positive semidefinite, with a unit diagonal."
         )
     values, vectors = np.linalg.eigh(matrix)
-    root = (vectors * _roots(values)) @ vectors.T
+    root = (vectors * _eigenvalue_roots(values)) @ vectors.T
     return lambda z: z @ root
 
 
-def _draw(
+def _draw_categories(
     link: MultinomialLink, eta: FloatArray, mix: Mixer, generator: np.random.Generator
 ) -> IntArray:
-    """The (n, T) categories for (K, n, T) linear predictors."""
+    """Draw the (n, T) category codes for (K, n, T) linear predictors."""
     cells = link.probabilities(eta)
     if (cells < 0).any():
         raise ValueError(
@@ -152,9 +154,11 @@ def simulate_responses(
     if not np.isfinite(eta).all():
         raise ValueError("exog, intercepts, coefficients and offset must be finite.")
     model = make_link(link, len(cuts) + 1, reverse, len(cuts))
-    mix = _correlating(correlation, size)
+    mix = _make_mixer(correlation, size)
     parts = np.array_split(eta, count // _CLUSTERS_AT_ONCE + 1, axis=1)
-    codes = np.concatenate([_draw(model, part, mix, generator) for part in parts])
+    codes = np.concatenate(
+        [_draw_categories(model, part, mix, generator) for part in parts]
+    )
     return pd.DataFrame(
         {
             "id": np.repeat(np.arange(1, count + 1), size),
@@ -207,8 +211,9 @@ def touloumis_scenario(
     """
     if scenario not in (1, 2, 3, 4):
         raise ValueError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
-    generator, count = np.random.default_rng(rng), whole("n_clusters", n_clusters)
-    mix = _correlating(1.0 if scenario in (1, 3) else 0.8, 4)
+    generator = np.random.default_rng(rng)
+    count = whole("n_clusters", n_clusters)
+    mix = _make_mixer(1.0 if scenario in (1, 3) else 0.8, 4)
     data = simulate_responses(
         mix(generator.standard_normal((count, 4))),
         [-1.5, -0.5, 0.5, 1.5],
