@@ -1,7 +1,7 @@
 """Progress of slow work, at a terminal or in a notebook.
 
 The outermost `task` owns the display. Inner code calls `count` as it goes, which advances
-the task if the unit is its own, and otherwise only shows that it is alive.
+the task if their units match, and otherwise only refreshes the display.
 """
 
 import importlib
@@ -18,6 +18,7 @@ from typing import Any
 
 #: Seconds before anything is shown.
 DELAY = 3.0
+# Seconds between refreshes of the display.
 _INTERVAL = 0.2
 _VARIABLE = "STATSMODELS_LOR_PROGRESS"
 
@@ -64,6 +65,7 @@ def show_progress(show: bool | None) -> bool | None:
 
 
 def _wanted(asked: bool) -> bool:
+    """Return whether to show progress here; ``asked`` means that the call requested it."""
     if sys.stderr is None or _setting is False:
         return False
     if _setting is None and os.environ.get(_VARIABLE) == "0":
@@ -78,6 +80,8 @@ def _wanted(asked: bool) -> bool:
 
 
 class _Task:
+    """The count of work done in one task, and its display on standard error."""
+
     def __init__(
         self, title: str, unit: str, total: int | None, asked: bool | None
     ) -> None:
@@ -88,6 +92,7 @@ class _Task:
         self.bar: Any = None
 
     def show(self) -> None:
+        """Draw the bar or the count, if progress is wanted, and set the next refresh."""
         if not self.shown:
             if self.asked is False or not _wanted(bool(self.asked)):
                 self.due = float("inf")
@@ -103,6 +108,7 @@ class _Task:
             self.bar.refresh()
 
     def _new_bar(self) -> Any:
+        """Return a tqdm bar timed from the task's start, or None without tqdm."""
         if importlib.util.find_spec("tqdm") is None:
             return None
         # The bar for notebooks warns if it has no widgets to draw with.
@@ -114,6 +120,7 @@ class _Task:
         return bar
 
     def close(self) -> None:
+        """Draw the final count and end the display, if anything was shown."""
         if not self.shown:
             return
         self.show()
@@ -133,8 +140,9 @@ def task(
 ) -> Iterator[None]:
     """Show the progress of some work, unless it is part of another task.
 
-    ``asked`` is a user's own wish to see it, from the start, or not at all. A task that
-    knows its total ``replaces`` the display of a single fit, of which it is the long part.
+    ``asked`` is the user's choice: True shows it from the start, False never, and None
+    after `DELAY`. With ``replaces``, the task takes over the display of an enclosing single
+    fit, of which it is the long part.
     """
     if (outer := _current.get()) is not None:
         if replaces and outer.unit == "passes":
@@ -143,17 +151,17 @@ def task(
             outer.done, outer.shown, outer.bar = 0, False, None
         yield
         return
-    own = _Task(title, unit, total, asked)
-    token = _current.set(own)
+    current = _Task(title, unit, total, asked)
+    token = _current.set(current)
     try:
         yield
     finally:
         _current.reset(token)
-        own.close()
+        current.close()
 
 
 def count(unit: str = "", done: int = 1) -> None:
-    """Note that some work is done."""
+    """Advance the current task if it counts in this unit, and refresh its display."""
     if (current := _current.get()) is not None:
         current.done += done if unit == current.unit else 0
         if time.monotonic() >= current.due:

@@ -8,25 +8,26 @@ import numpy as np
 
 from .._typing import FloatArray, IntArray
 
-# Numbers that the arrays of one batch may hold.
+# The most array entries that one batch may take up.
 _BATCH_NUMBERS = 2_400_000
 
 
 def mean_weight(weights: FloatArray | None, copies: FloatArray | None = None) -> float:
-    """The unit of some weights. Rows of no weight are not there."""
+    """Return the mean of the positive weights, counting copies, or 1 without weights."""
     if weights is None:
         return 1.0
-    there = weights > 0
+    positive = weights > 0
     return float(
-        np.average(weights[there], weights=None if copies is None else copies[there])
+        np.average(weights[positive], weights=None if copies is None else copies[positive])
     )
 
 
 @dataclass(frozen=True)
 class Batch:
-    """n clusters of m rows: their numbers (n,) and rows (m, n), in time order.
+    """A batch of n clusters of m rows each.
 
-    ``copies`` are as in `Clusters`.
+    ``clusters`` (n,) are their numbers, and ``rows`` (m, n) their rows in time order.
+    ``copies`` (n,) says how many identical clusters each stands for; None means one.
     """
 
     clusters: IntArray
@@ -34,11 +35,11 @@ class Batch:
     copies: FloatArray | None = None
 
     def counted(self, values: FloatArray) -> FloatArray:
-        """(..., n) values whose sum is that over all the copies."""
+        """Multiply (..., n) values by the copies, so that a sum counts every copy."""
         return values if self.copies is None else values * self.copies
 
     def sqrt_weighted(self, values: FloatArray) -> FloatArray:
-        """(..., n) values whose sum of squares is that over all the copies."""
+        """Multiply (..., n) values by ``sqrt(copies)``, for use in a sum of squares."""
         return values if self.copies is None else values * np.sqrt(self.copies)
 
 
@@ -46,8 +47,8 @@ class Batch:
 class Clusters:
     """Each row's cluster and occasion, both numbered from zero.
 
-    In a table, each cluster stands for so many identical ``copies``. ``firsts`` then has
-    the number that its first copy has among all of them, and is increasing.
+    Counted clusters each stand for several identical ``copies``. ``firsts`` then has the
+    number of each one's first copy among all the copies, and is increasing.
     """
 
     cluster: IntArray
@@ -59,60 +60,67 @@ class Clusters:
     def with_counts(
         cls, cluster: IntArray, occasion: IntArray, copies: FloatArray
     ) -> "Clusters":
-        """A table in which the copies of each cluster are numbered in a row."""
+        """Build counted clusters, numbering the copies of each one consecutively."""
         return cls(cluster, occasion, copies, (np.cumsum(copies) - copies).astype(np.intp))
 
     @cached_property
     def row_copies(self) -> FloatArray | None:
+        """The copies of each row's cluster, or None unless the clusters are counted."""
         return None if self.copies is None else self.copies[self.cluster]
 
     def total(self, values: FloatArray | IntArray) -> float:
-        """The sum over all the copies of a value for each cluster."""
+        """Return the sum of one value per cluster, counting every copy."""
         return float(values.sum() if self.copies is None else values @ self.copies)
 
     @property
     def n_copies(self) -> int:
-        """The number of clusters that these stand for."""
+        """The number of clusters, counting every copy."""
         return self.count if self.copies is None else int(self.copies.sum())
 
     @cached_property
     def n_responses(self) -> int:
-        """The number of rows that these stand for."""
+        """The number of rows, counting every copy."""
         return int(self.total(self.sizes))
 
     def counted(self, weights: FloatArray | None) -> FloatArray | None:
-        """The rows' weights, if any, times their copies."""
+        """Return each row's weight times its copies, or None if there are neither."""
         if self.row_copies is None or weights is None:
             return self.row_copies if weights is None else weights
         return weights * self.row_copies
 
     def mean_weight(self, weights: FloatArray | None) -> float:
+        """Return the mean of the rows' positive weights, or 1 without weights."""
         return mean_weight(weights, self.row_copies)
 
     def mean(self, values: FloatArray) -> float:
-        """The mean of a value for each row."""
+        """Return the mean of one value per row, counting every copy."""
         return float(np.average(values, weights=self.row_copies))
 
     def sqrt_weighted(self, values: FloatArray, centred: bool = False) -> FloatArray:
-        """From (clusters, k) values, rows with the sums of squares of all the copies."""
+        """Multiply (clusters, k) values by ``sqrt(copies)``, for use in a sum of squares.
+
+        If ``centred``, their mean over all the copies is subtracted first.
+        """
         if centred:
             values = values - np.average(values, axis=0, weights=self.copies)
         return values if self.copies is None else values * np.sqrt(self.copies)[:, None]
 
     def among_all(self, numbers: IntArray) -> IntArray:
-        """The numbers of some clusters' first copies."""
+        """Convert numbers of counted clusters to the numbers of their first copies."""
         return numbers if self.firsts is None else self.firsts[numbers]
 
     def among_counted(self, numbers: IntArray) -> IntArray:
-        """The inverse of `among_all`."""
+        """Convert numbers of first copies to the numbers of their counted clusters."""
         return numbers if self.firsts is None else np.searchsorted(self.firsts, numbers)
 
     @cached_property
     def sizes(self) -> IntArray:
+        """The number of rows in each cluster."""
         return np.bincount(self.cluster)
 
     @property
     def count(self) -> int:
+        """The number of clusters, not counting copies."""
         return len(self.sizes)
 
     @property
@@ -122,7 +130,7 @@ class Clusters:
 
     @property
     def typical_size(self) -> float:
-        """The mean size of the cluster that a row is in."""
+        """The mean, over the rows, of the size of the row's cluster."""
         return self.total(self.sizes**2) / self.n_responses
 
     @cached_property
@@ -131,24 +139,25 @@ class Clusters:
 
     @cached_property
     def order(self) -> IntArray:
-        """The rows sorted by cluster, then by occasion."""
+        """The row numbers, sorted by cluster and then by occasion."""
         return np.argsort(self.cluster * self.n_occasions + self.occasion, kind="stable")
 
     def varies(self, values: FloatArray) -> bool:
-        """Whether some cluster has two different values."""
-        one = np.empty(self.count)
-        one[self.cluster] = values
-        return not np.allclose(values, one[self.cluster], rtol=1e-9, atol=0)
+        """Return whether one value per row differs within any cluster."""
+        per_cluster = np.empty(self.count)
+        per_cluster[self.cluster] = values
+        return not np.allclose(values, per_cluster[self.cluster], rtol=1e-9, atol=0)
 
     def batches(
         self,
         numbers: Callable[[int], int] = lambda m: m * m,
         chosen: IntArray | None = None,
     ) -> list[Batch]:
-        """Split into batches, given the numbers that a cluster of m rows takes up.
+        """Split the clusters, or only those ``chosen``, into batches that bound memory.
 
-        Clusters are grouped by size alone, since there can be as many patterns of
-        missing occasions as there are clusters. Only the ``chosen`` are taken, if any are.
+        ``numbers(m)`` is how many array entries a cluster of m rows takes up. Clusters are
+        grouped by size alone, since there can be as many patterns of missing occasions as
+        there are clusters.
         """
         starts = np.cumsum(self.sizes) - self.sizes
         batches, chosen = [], np.arange(self.count) if chosen is None else chosen
@@ -164,7 +173,7 @@ class Clusters:
 
 
 def positions(cluster: IntArray) -> IntArray:
-    """Each row's position among the rows of its cluster."""
+    """Return each row's position, from zero, among the rows of its cluster."""
     sizes = np.bincount(cluster)
     position = np.empty_like(cluster)
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -10,19 +10,23 @@ from scipy.linalg import lapack
 
 from .._typing import FloatArray, IntArray
 
+# Matrices of a higher order than this go to LAPACK or BLAS whole.
 _LARGEST_VECTORISED = 48
+# The most rows for which `gram` uses separate dot products.
 _MOST_DOT_PRODUCTS = 12
+# BLAS starts no threads for a product of up to this many multiplications.
 _UNTHREADED_PRODUCT = 230_000
-# A sum under this share of its terms is rounding.
+# A sum under this share of its terms is rounding error.
 _ROUNDING = 1e-10
 
 
 def _use_lapack(size: int, count: int) -> bool:
+    """Return whether LAPACK is the faster for ``count`` matrices of order ``size``."""
     return size > _LARGEST_VECTORISED or count < size
 
 
 def cholesky(matrices: FloatArray, identity: int = 0) -> FloatArray:
-    """Lower factors of a (d, d, n) stack, of which only the lower triangle is read.
+    """Return the lower Cholesky factors of a (d, d, n) stack, from its lower triangle.
 
     The leading ``identity`` rows and columns are known to hold an identity matrix.
     The factor of a matrix that is not positive definite ends in NaN.
@@ -41,7 +45,7 @@ def cholesky(matrices: FloatArray, identity: int = 0) -> FloatArray:
 def factor_and_solve(
     matrices: FloatArray, rhs: FloatArray, identity: int = 0
 ) -> tuple[FloatArray, FloatArray]:
-    """`cholesky`, and `solve_lower` with its factors, in one sweep if that is faster."""
+    """Return a stack's Cholesky factors L, and ``L^-1 rhs``, in one sweep if faster."""
     size, _, count = matrices.shape
     if _use_lapack(size, count):
         factors = cholesky(matrices)
@@ -51,7 +55,7 @@ def factor_and_solve(
 
 
 def _by_columns(matrices: FloatArray, rhs: FloatArray, identity: int) -> FloatArray:
-    """The factors, and below them the solutions, which follow the same recursion."""
+    """Return (d + k, d, n) Cholesky factors L above ``L^-1 rhs``, a column at a time."""
     size, _, count = matrices.shape
     factors = np.zeros((size + len(rhs), size, count))
     factors[size:, :identity] = rhs[:, :identity]
@@ -60,9 +64,9 @@ def _by_columns(matrices: FloatArray, rhs: FloatArray, identity: int) -> FloatAr
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         for j in range(identity, size):
             column = np.einsum("ikn,kn->in", factors[j:, :j], factors[j, :j])
-            own, below = column[: size - j], column[size - j :]
-            np.subtract(matrices[j:, j], own, out=own)
-            np.subtract(rhs[:, j], below, out=below)
+            in_factor, in_solution = column[: size - j], column[size - j :]
+            np.subtract(matrices[j:, j], in_factor, out=in_factor)
+            np.subtract(rhs[:, j], in_solution, out=in_solution)
             np.multiply(column, 1 / np.sqrt(column[0]), out=factors[j:, j])
     return factors
 
@@ -86,18 +90,18 @@ def solve_lower(factors: FloatArray, rhs: FloatArray, identity: int = 0) -> Floa
 
 
 def solve_upper(factors: FloatArray, rhs: FloatArray) -> FloatArray:
-    """Solve ``L' x = b``, with the shapes of `solve_lower`."""
+    """Solve ``L' x = b`` for (d, d, n) lower factors and (k, d, n) right-hand sides."""
     flipped = factors.transpose(1, 0, 2)[::-1, ::-1]
     return solve_lower(flipped, rhs[:, ::-1])[:, ::-1]
 
 
 def solve_factored(factors: FloatArray, rhs: FloatArray) -> FloatArray:
-    """Solve ``L L' x = b``, with the shapes of `solve_lower`."""
+    """Solve ``L L' x = b`` for (d, d, n) lower factors and (k, d, n) right-hand sides."""
     return solve_upper(factors, solve_lower(factors, rhs))
 
 
 def gram(rows: FloatArray) -> FloatArray:
-    """The (p, p) inner products of a (p, d, n) array over its last two axes.
+    """Return the (p, p) inner products of a (p, d, n) array over its last two axes.
 
     The work is cut into pieces too small for BLAS to start its own threads, which would
     compete with those that run the batches. A few rows are fastest as dot products.
@@ -134,7 +138,7 @@ def mix(matrix: FloatArray, stack: FloatArray) -> FloatArray:
 def group_sums(
     values: FloatArray, groups: IntArray, count: int, weights: FloatArray | None = None
 ) -> FloatArray:
-    """The sums of (rows, ...) values in each of ``count`` groups, perhaps weighted."""
+    """Sum (rows, ...) values within each of ``count`` groups, with any weights."""
     rows = np.arange(len(groups))
     entries = np.ones(len(rows)) if weights is None else weights
     summing = sparse.csc_array(
@@ -145,20 +149,20 @@ def group_sums(
 
 
 def square_root(covariance: FloatArray) -> FloatArray:
-    """An R with ``R R'`` a covariance, which may be singular, or each of a stack."""
+    """Return R with ``R R' = covariance``, for (..., p, p) matrices, singular or not."""
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
 
 
 def row_space(rows: FloatArray) -> FloatArray:
-    """Orthonormal rows with the same span, whatever the lengths of those given."""
+    """Return an orthonormal basis, as rows, for the span of rows of any lengths."""
     unit = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
     _, lengths, span = np.linalg.svd(unit, full_matrices=False)
     return np.asarray(span[lengths > 1e-10])
 
 
 def without_rounding(sums: FloatArray, sizes: FloatArray) -> FloatArray:
-    """Make zero the (..., k) vectors that are rounding, given the sizes of their terms."""
+    """Zero the (..., k) vectors that are only rounding error beside their terms' sizes."""
     largest, terms = (
         np.abs(v).max(axis=-1, keepdims=True, initial=0) for v in (sums, sizes)
     )
@@ -166,7 +170,7 @@ def without_rounding(sums: FloatArray, sizes: FloatArray) -> FloatArray:
 
 
 def tail_sums(cells: FloatArray) -> FloatArray:
-    """Sums over categories j and above, free of the cancellation in ``1 - cumsum``."""
+    """Return the sums over categories j and above, without cancelling in ``1 - cumsum``."""
     sums = np.empty(cells.shape)
     sums[-1] = cells[-1]
     for j in range(len(cells) - 2, -1, -1):
@@ -175,6 +179,6 @@ def tail_sums(cells: FloatArray) -> FloatArray:
 
 
 def diagonals(matrices: FloatArray) -> FloatArray:
-    """A writable (d, n) view of the diagonals of a (d, d, n) stack."""
+    """Return a writable (d, n) view of the diagonals of a (d, d, n) stack."""
     view: FloatArray = np.einsum("jjn->jn", matrices)
     return view

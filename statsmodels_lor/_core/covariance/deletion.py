@@ -8,17 +8,18 @@ from ..equations.blocks import Block, Equations
 from ..stacks import cholesky, mix, solve_lower
 from .sandwich import deletion_steps
 
+# The step of a central difference, as a share of one observation's standard deviation.
 _STEP = 1e-4
 
 
 def leverage(block: Block, information: FloatArray) -> FloatArray:
-    """The (m, n) traces of each observation's block of ``D I^-1 D' V^-1``."""
+    """Return the (m, n) leverages: each observation's trace in ``D I^-1 D' V^-1``."""
     projected = mix(np.asarray(np.linalg.inv(information)), block.system[:-1])
     return block.by_observation((projected * block.weighted[:-1]).sum(axis=0))
 
 
 def observation_deletions(block: Block, information: FloatArray) -> FloatArray:
-    """The (p, m, n) one-step fall in the estimate when each observation is left out.
+    """Return the (p, m, n) one-step fall in the estimate without each observation.
 
     Given the rest of its cluster, an observation acts as a cluster of its own, with
     the rows of ``V^-1 [D, r]`` that belong to it, weighted by its block of ``V^-1``.
@@ -33,14 +34,14 @@ def observation_deletions(block: Block, information: FloatArray) -> FloatArray:
 
 
 def observation_scores(block: Block) -> FloatArray:
-    """The (p, m, n) parts of the score, by the observation whose derivative they have."""
+    """Return the (p, m, n) terms of ``D' V^-1 r``, split by the observations in D."""
     return block.by_observation(block.system[:-1] * block.weighted[-1])
 
 
 def observed_information(
     equations: Equations, coords: FloatArray, information: FloatArray, scale: float
 ) -> FloatArray:
-    """Minus the derivative of the score, with the association's parameters fixed.
+    """Return minus the derivative of the score, with the association held fixed.
 
     Central differences move a small share of one observation's standard deviation.
     """
@@ -59,16 +60,16 @@ def observed_information(
 def curvature(
     perturbation: FloatArray, observed: FloatArray, nuisance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The leading eigenvector and the diagonal of Cook's matrix, without forming it.
+    """Return the leading eigenvector and the diagonal of Cook's local influence matrix.
 
-    The matrix is ``P B P'``, where P is the (units, p) derivative of the score in the
-    perturbation and B inverts the ``observed`` information, less its part in the
-    ``nuisance`` directions (p, k).
+    The matrix, which is never formed, is ``P B P'``. P is the (units, p) derivative of the
+    score in the perturbation, and B inverts the ``observed`` information, less its part in
+    the ``nuisance`` directions (p, k).
     """
     inner = np.linalg.inv(observed)
     inner -= nuisance @ np.linalg.solve(nuisance.T @ observed @ nuisance, nuisance.T)
     values, vectors = np.linalg.eig(inner @ (perturbation.T @ perturbation))
     direction = perturbation @ vectors[:, np.argmax(np.abs(values))]
     direction = (direction / direction[np.argmax(np.abs(direction))]).real
-    total = (perturbation @ inner * perturbation).sum(axis=1)
-    return direction / np.linalg.norm(direction), total
+    diagonal = (perturbation @ inner * perturbation).sum(axis=1)
+    return direction / np.linalg.norm(direction), diagonal

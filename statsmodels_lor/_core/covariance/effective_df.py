@@ -1,4 +1,9 @@
-"""How many clusters stand behind each robust standard error; see ``leverages``."""
+"""How many clusters stand behind each robust standard error.
+
+A cluster is *lone* if it alone decides some direction of the parameters. A contrast that
+depends on such a direction is *lost*: no sandwich can estimate its variance. The notation
+is that of the modules ``leverage`` and ``satterthwaite``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -22,6 +27,7 @@ from .satterthwaite import (
 ENOUGH_DF = 29.5
 # A contrast is lost when lone clusters hold this share of its model-based variance.
 _LOST_SHARE = 0.05
+# Exact degrees of freedom are found for at most this many contrasts, divided by p^2.
 _MOST_NUMBERS = 2_000_000
 
 
@@ -32,6 +38,7 @@ class EffectiveDF:
     ``df`` is Satterthwaite's where it is under `ENOUGH_DF`, and otherwise a lower bound.
     ``root`` is a (p, p) root of the inverse information in solver coordinates, whose
     first columns are the directions that the ``lone`` clusters decide, one for each.
+    ``df`` is None if a bound shows that all are ample, or if the information is singular.
     """
 
     df: FloatArray | None = None
@@ -39,7 +46,7 @@ class EffectiveDF:
     lone: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     def loses(self, contrasts: FloatArray) -> BoolArray:
-        """Which of some (..., p) contrasts in solver coordinates have no sandwich."""
+        """Flag the (..., p) contrasts in solver coordinates that rest on lone clusters."""
         if self.root is None:
             return np.zeros(contrasts.shape[:-1], dtype=bool)
         squares = (contrasts @ self.root) ** 2
@@ -47,14 +54,14 @@ class EffectiveDF:
         return np.asarray(unseen > _LOST_SHARE * squares.sum(axis=-1))
 
     def loses_any(self, contrasts: FloatArray) -> bool:
-        """Whether some combination of (q, p) contrasts has no sandwich."""
+        """Return whether any combination of (q, p) contrasts rests on lone clusters."""
         if self.root is None:
             return False
         unseen = row_space(contrasts @ self.root)[:, : len(self.lone)]
         return bool(unseen.size and np.linalg.norm(unseen, 2) ** 2 > _LOST_SHARE)
 
     def lifted(self, embedding: FloatArray, information: FloatArray) -> "EffectiveDF":
-        """From those of `Equations.reduced` to the whole, which has this information."""
+        """Convert from `Equations.reduced` to the full equations with this information."""
         if self.root is None:
             return self
         root = inverse_root(information)
@@ -63,12 +70,13 @@ class EffectiveDF:
         return EffectiveDF(self.df, root @ rotation, self.lone)
 
     def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
-        """The covariance of (q, p) contrasts, with NaN for those that are lost."""
+        """Put NaN in the covariance of (q, p) contrasts that rest on lone clusters."""
         lost = self.loses(contrasts)
         return np.where(lost | lost[:, None], np.nan, covariance)
 
 
 def _squares(rows: FloatArray) -> FloatArray:
+    """Return the (p, n) sums of squares of a (p, d, n) array over its middle axis."""
     return np.asarray(np.einsum("pdn,pdn->pn", rows, rows))
 
 
@@ -79,26 +87,27 @@ def _satterthwaite(
     root: FloatArray,
     contrasts: FloatArray,
 ) -> FloatArray:
-    """The degrees of freedom of (p, c) contrasts ``R'c``, in memory for one batch."""
+    """Return Satterthwaite's df of (p, c) contrasts ``R'c``, one batch at a time."""
     weighted = equations.sampling_weights is not None
     total = total_variance(equations, coords, root) if weighted else None
 
     def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return one block's terms of ``tr(Q)``, and its two sums for ``sum(Q^2)``."""
         leverages = Leverages.of(mix(root.T, block.derivatives(weights)))
         s, h = leverages.corrected(contrasts)
-        own, vectors = (s * h).sum(axis=1), leverages.vectors.swapaxes(1, 2)
+        d, vectors = (s * h).sum(axis=1), leverages.vectors.swapaxes(1, 2)
         batch = block.batch
         copies = 1.0 if batch.copies is None else batch.copies
         if total is None:
             trace = batch.counted(((s - h) * h).T).sum(axis=(1, 2))
-            return trace, *spread(own.T, batch.sqrt_weighted((vectors @ h).T), None, copies)
+            return trace, *spread(d.T, batch.sqrt_weighted((vectors @ h).T), None, copies)
         s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
-        noise = mix(root.T, equations.score_rows(block))
-        moved, h = weighted_terms(s, vectors @ h, noise, total)
-        own, signs = (s * moved).sum(axis=1).T, signs_of(h.shape[1], len(root))
+        score_roots = mix(root.T, equations.score_rows(block))
+        variance_s, h = weighted_terms(s, vectors @ h, score_roots, total)
+        d, signs = (s * variance_s).sum(axis=1).T, signs_of(h.shape[1], len(root))
         h = batch.sqrt_weighted(h.T)
-        trace = batch.counted(own).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
-        return trace, *spread(own, h, signs, copies)
+        trace = batch.counted(d).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
+        return trace, *spread(d, h, signs, copies)
 
     parts = zip(*equations.map(sums, coords), strict=True)
     trace, squares, outer = (np.sum(part, axis=0) for part in parts)
@@ -112,10 +121,11 @@ def find_effective_df(
     weights: FloatArray | None = None,
     bases: Sequence[list[int]] = (),
 ) -> EffectiveDF:
-    """Those of a solution. ``weights`` say how far each row was observed.
+    """Find the parameters' degrees of freedom, and the lone clusters, at a solution.
 
-    The parameters in each of ``bases``, such as a spline's, mean nothing one by one.
-    They all get the degrees of freedom of their best-determined combination.
+    ``weights`` say how far each row was observed. The parameters in each of ``bases``, such
+    as a spline's, mean nothing one by one. They all get the degrees of freedom of their
+    best-determined combination.
     """
     information = totals.information
     if weights is not None:
@@ -136,31 +146,31 @@ def find_effective_df(
     contrasts /= np.linalg.norm(contrasts, axis=0) + 1e-300
 
     def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray]:
-        """Sums of squares that bound ``sum(Q^2)``, and the lone directions and clusters."""
+        """Return a block's bounds on ``sum(Q^2)``, lone directions and lone clusters."""
         rows = mix(root.T, block.derivatives(weights))
         share = _squares(mix(contrasts.T, rows))  # (c, n)
         leverage = _squares(rows).sum(axis=0)
-        own, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
+        d, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
         directions, clusters = np.zeros((0, len(root))), heavy
         if heavy.size:
             leverages = Leverages.of(rows[..., heavy])
-            own[:, heavy] = np.multiply(*leverages.corrected(contrasts)).sum(axis=1).T
+            d[:, heavy] = np.multiply(*leverages.corrected(contrasts)).sum(axis=1).T
             alone = leverages.values >= ALONE
             directions = leverages.vectors[alone]
             clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
         variance = share
         if uneven is not None:
             variance = _squares(mix((root @ contrasts).T, equations.score_rows(block)))
-            own = own * variance / (share + 1e-300)
-        sums = block.batch.counted(np.array([own**2, own * variance, variance])).sum(axis=2)
+            d = d * variance / (share + 1e-300)
+        sums = block.batch.counted(np.array([d**2, d * variance, variance])).sum(axis=2)
         return sums, directions, clusters
 
     sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
     *squares, variance = np.sum(sums, axis=0)
-    least, roughly = np.maximum(variance**2, 1e-150) / np.maximum(squares, 1e-300)
-    df = np.where(least < ENOUGH_DF, roughly, least)
+    lower_bound, rough = np.maximum(variance**2, 1e-150) / np.maximum(squares, 1e-300)
+    df = np.where(lower_bound < ENOUGH_DF, rough, lower_bound)
     # The rough value is exact in balanced designs. It stands where more costs too much.
-    doubtful = np.argsort(least)[: np.count_nonzero(least < ENOUGH_DF)]
+    doubtful = np.argsort(lower_bound)[: np.count_nonzero(lower_bound < ENOUGH_DF)]
     doubtful = doubtful[: max(_MOST_NUMBERS // len(root) ** 2, 1)]
     if doubtful.size:
         df[doubtful] = _satterthwaite(

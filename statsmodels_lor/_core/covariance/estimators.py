@@ -25,7 +25,7 @@ _NO_DELETION = (
 
 
 class CovarianceInputs(NamedTuple):
-    """Equations at a solution. The totals are for a scale of one."""
+    """What a covariance needs: the equations at a solution, and totals at unit scale."""
 
     equations: Equations
     coords: FloatArray
@@ -41,16 +41,16 @@ class CovarianceInputs(NamedTuple):
 
     @property
     def dispersion(self) -> float:
-        """What multiplies the inverse information, with the weights as sampling weights."""
+        """The factor of the inverse information, if the weights are sampling weights."""
         return self.scale * self.equations.weight_unit(self.estimated_scale)
 
     def with_scores(self, scores: FloatArray) -> "CovarianceInputs":
-        """The same, with the middle of the sandwich made from these (units, p) scores."""
+        """Return a copy whose sandwich has its meat made from these (units, p) scores."""
         totals = replace(self.totals, meat=scores.T @ scores)
         return self._replace(totals=totals, scores=scores)
 
     def plain_steps(self) -> FloatArray:
-        """The (clusters, p) scores over the information, whose squares are the sandwich."""
+        """Return the (clusters, p) ``I^-1 U_i``, whose squares sum to the sandwich."""
         scores = self.equations.scores(self.coords) if self.scores is None else self.scores
         return np.asarray(np.linalg.solve(self.totals.information, scores.T).T)
 
@@ -64,27 +64,27 @@ class Covariance(ABC):
 
     #: Whether it comes from the clusters' residuals, and so needs many clusters.
     robust = True
-    #: Whether it corrects for having few.
+    #: Whether it corrects for having few clusters.
     corrected = True
 
     def check(self, n_clusters: int, n_params: int) -> None:  # noqa: B027
         """Refuse, before the fit, a model for which the estimator does not exist."""
 
     @abstractmethod
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        """Each cluster's (clusters, p) share of the error in the estimate.
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        """Return each cluster's share of the error in the estimate, as (clusters, p).
 
         Their sum of squares is the covariance, or the part of it that the residuals give.
-        Those of a table are as `Clusters.sqrt_weighted` gives them.
+        The steps of counted clusters are multiplied by ``sqrt(copies)``.
         """
 
-    def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
-        """The covariance, given its own `steps` or those of a survey's units."""
+    def from_steps(self, steps: FloatArray, inputs: CovarianceInputs) -> FloatArray:
+        """Return the covariance, given its `steps` or those of a survey's units."""
         return steps.T @ steps
 
-    def compute(self, at: CovarianceInputs) -> FloatArray:
-        """The (p, p) covariance."""
-        return self.from_steps(self.steps(at), at)
+    def compute(self, inputs: CovarianceInputs) -> FloatArray:
+        """Return the (p, p) covariance, in solver coordinates."""
+        return self.from_steps(self.steps(inputs), inputs)
 
 
 class Naive(Covariance):
@@ -92,23 +92,23 @@ class Naive(Covariance):
 
     robust = False
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        return np.zeros((at.equations.clusters.count, len(at.coords)))
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        return np.zeros((inputs.equations.clusters.count, len(inputs.coords)))
 
-    def compute(self, at: CovarianceInputs) -> FloatArray:
-        return np.asarray(np.linalg.inv(at.totals.information)) * at.scale
+    def compute(self, inputs: CovarianceInputs) -> FloatArray:
+        return np.asarray(np.linalg.inv(inputs.totals.information)) * inputs.scale
 
 
 class Robust(Covariance):
-    """The sandwich."""
+    """Liang and Zeger's sandwich, with no small-sample correction."""
 
     corrected = False
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        return at.clusters.sqrt_weighted(at.plain_steps())
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        return inputs.clusters.sqrt_weighted(inputs.plain_steps())
 
-    def compute(self, at: CovarianceInputs) -> FloatArray:
-        return sandwich(at.totals.information, at.totals.meat)
+    def compute(self, inputs: CovarianceInputs) -> FloatArray:
+        return sandwich(inputs.totals.information, inputs.totals.meat)
 
 
 class DfAdjusted(Robust):
@@ -120,109 +120,117 @@ class DfAdjusted(Robust):
         cluster_df(n_clusters, n_params)
 
     @staticmethod
-    def _factor(at: CovarianceInputs) -> float:
-        count = at.clusters.n_copies
-        return count / cluster_df(count, at.equations.n_counted)
+    def _factor(inputs: CovarianceInputs) -> float:
+        """Return K / (K - p), for K clusters and p parameters."""
+        count = inputs.clusters.n_copies
+        return count / cluster_df(count, inputs.equations.n_counted)
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        return super().steps(at) * self._factor(at) ** 0.5
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        return super().steps(inputs) * self._factor(inputs) ** 0.5
 
-    def compute(self, at: CovarianceInputs) -> FloatArray:
-        return super().compute(at) * self._factor(at)
+    def compute(self, inputs: CovarianceInputs) -> FloatArray:
+        return super().compute(inputs) * self._factor(inputs)
 
 
 class BiasReduced(Covariance):
-    """Mancl and DeRouen's: the sum of squares of the steps that delete each cluster."""
+    """Mancl and DeRouen's covariance: the sum of squares of one-step cluster deletions."""
 
     _centred = False
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        steps = cluster_deletions(at.equations, at.coords, at.totals.information)
-        if (lone := at.clusters.among_counted(at.effective_df.lone)).size:
-            root = inverse_root(at.totals.information)
-            steps[lone] = corrected_steps(at.equations, at.coords, root, 1, lone)[lone]
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        steps = cluster_deletions(
+            inputs.equations, inputs.coords, inputs.totals.information
+        )
+        if (lone := inputs.clusters.among_counted(inputs.effective_df.lone)).size:
+            root = inverse_root(inputs.totals.information)
+            steps[lone] = corrected_steps(inputs.equations, inputs.coords, root, 1, lone)[
+                lone
+            ]
         if np.isnan(steps).any():
             raise ValueError(_NO_DELETION)
-        return at.clusters.sqrt_weighted(steps, self._centred)
+        return inputs.clusters.sqrt_weighted(steps, self._centred)
 
 
 class Jackknife(BiasReduced):
-    """The same sum, about the mean step."""
+    """The one-step jackknife: the sum of squares of cluster deletions about their mean."""
 
     _centred = True
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        if at.effective_df.lone.size:
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        if inputs.effective_df.lone.size:
             raise ValueError(_NO_DELETION)
-        return super().steps(at)
+        return super().steps(inputs)
 
 
 class KauermannCarroll(Covariance):
     """The sandwich of scores corrected for leverage: unbiased under the working model."""
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        root = inverse_root(at.totals.information)
-        return at.clusters.sqrt_weighted(
-            corrected_steps(at.equations, at.coords, root, 0.5)
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        root = inverse_root(inputs.totals.information)
+        return inputs.clusters.sqrt_weighted(
+            corrected_steps(inputs.equations, inputs.coords, root, 0.5)
         )
 
 
 class Floored(KauermannCarroll):
-    """Kauermann and Carroll's, raised to the model-based variance where it is less.
+    """Kauermann and Carroll's covariance, raised to the model-based one where less.
 
     The residuals of a separated term are all near zero, and so is its sandwich.
     """
 
-    def from_steps(self, steps: FloatArray, at: CovarianceInputs) -> FloatArray:
-        information = at.totals.information
+    def from_steps(self, steps: FloatArray, inputs: CovarianceInputs) -> FloatArray:
+        information = inputs.totals.information
         root = inverse_root(information)
-        steps, judged = steps @ information @ root, np.eye(len(root))
-        if uncounted := len(root) - at.equations.n_counted:
+        steps, directions = steps @ information @ root, np.eye(len(root))
+        if uncounted := len(root) - inputs.equations.n_counted:
             # The sandwich is singular in a long scale's cut points, which are taken as one.
-            cuts, others = np.split(at.equations.coordinates.basis, [uncounted + 1])
-            judged = row_space(np.vstack([cuts.sum(axis=0), others]) @ root)
-        values, vectors = np.linalg.eigh(judged @ steps.T @ steps @ judged.T)
+            cuts, covariates = np.split(inputs.equations.coordinates.basis, [uncounted + 1])
+            directions = row_space(np.vstack([cuts.sum(axis=0), covariates]) @ root)
+        values, vectors = np.linalg.eigh(directions @ steps.T @ steps @ directions.T)
         lacking = (
-            vectors.T @ judged * np.sqrt(np.maximum(at.dispersion - values, 0))[:, None]
+            vectors.T
+            @ directions
+            * np.sqrt(np.maximum(inputs.dispersion - values, 0))[:, None]
         )
         raised = np.vstack([steps, lacking]) @ root.T
         return np.asarray(raised.T @ raised)
 
 
 class Bootstrap(Covariance):
-    """The spread of the fits to resamples of the clusters."""
+    """The covariance of the estimates from resamples of the clusters."""
 
     corrected = False
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        if at.deviations is None:
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        if inputs.deviations is None:
             raise ValueError(
                 "The bootstrap covariance comes from fits to resamples, which these "
                 'results do not have. Fit a multinomial model with cov_type="bootstrap".'
             )
-        return at.deviations
+        return inputs.deviations
 
 
 class Morel(Covariance):
-    """Morel, Bokossa and Neerchal's: the sandwich plus some of the model-based matrix."""
+    """Morel, Bokossa and Neerchal's sandwich plus part of the model-based covariance."""
 
     def check(self, n_clusters: int, n_params: int) -> None:
         cluster_df(n_clusters, n_params)
 
-    def steps(self, at: CovarianceInputs) -> FloatArray:
-        nobs, count = at.clusters.n_responses, at.clusters.n_copies
-        size = at.equations.n_counted
+    def steps(self, inputs: CovarianceInputs) -> FloatArray:
+        nobs, count = inputs.clusters.n_responses, inputs.clusters.n_copies
+        size = inputs.equations.n_counted
         factor = (nobs - 1) / (nobs - size) * count / (count - 1)
         # Their mean is not zero after one step, or at a solution of adjusted equations.
         return np.asarray(
-            at.clusters.sqrt_weighted(at.plain_steps(), centred=True) * np.sqrt(factor)
+            inputs.clusters.sqrt_weighted(inputs.plain_steps(), centred=True)
+            * np.sqrt(factor)
         )
 
-    def compute(self, at: CovarianceInputs) -> FloatArray:
-        robust, information = super().compute(at), at.totals.information
-        size, counted = len(robust), at.equations.n_counted
-        share = min(0.5, counted / cluster_df(at.clusters.n_copies, counted))
-        design_effect = max(at.dispersion, np.trace(information @ robust) / size)
+    def compute(self, inputs: CovarianceInputs) -> FloatArray:
+        robust, information = super().compute(inputs), inputs.totals.information
+        size, counted = len(robust), inputs.equations.n_counted
+        share = min(0.5, counted / cluster_df(inputs.clusters.n_copies, counted))
+        design_effect = max(inputs.dispersion, np.trace(information @ robust) / size)
         return np.asarray(robust + share * design_effect * np.linalg.inv(information))
 
 

@@ -13,15 +13,17 @@ from ..._typing import FloatArray, IntArray
 from ..equations.blocks import Block, Equations
 from ..stacks import mix
 
+#: From this eigenvalue of G on, a cluster counts as deciding a direction alone.
 ALONE = 0.999
 # Under this trace of every G, a power series is faster than its eigenvectors.
 _SMALL_SHARE = 0.05
 
 
 def series(rows: FloatArray, power: float) -> list[float] | None:
-    """The coefficients of ``(1 - G)^-power`` in G, if few reach the last digit.
+    """Return the coefficients of ``(1 - G)^-power`` as a power series in G.
 
-    ``rows`` are as in `Leverages.of`.
+    ``rows`` (p, d, n) are each cluster's A, with ``A A' = G``. Return None if some G is too
+    large for a few terms to reach full precision.
     """
     largest = float(np.einsum("pdn,pdn->n", rows, rows).max(initial=0))
     if not largest < _SMALL_SHARE:
@@ -33,7 +35,7 @@ def series(rows: FloatArray, power: float) -> list[float] | None:
 
 
 def inverse_root(information: FloatArray) -> FloatArray:
-    """An R with ``R R'`` the inverse of a positive definite information."""
+    """Return R with ``R R'`` the inverse of a positive definite information."""
     values, vectors = np.linalg.eigh(information)
     return np.asarray(vectors / np.sqrt(values))
 
@@ -46,7 +48,7 @@ class Leverages(NamedTuple):
 
     @classmethod
     def of(cls, rows: FloatArray) -> "Leverages":
-        """From (p, d, n) rows A with ``A'A = G``."""
+        """Decompose each cluster's ``G = A A'``, given the (p, d, n) stack of A."""
         _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
         return cls(roots**2, vectors)
 
@@ -56,15 +58,18 @@ class Leverages(NamedTuple):
         return np.where(self.values < ALONE, 1 - self.values, np.inf)
 
     def matrices(self, values: FloatArray) -> FloatArray:
-        """The (n, p, p) matrices with the vectors of G and these (n, r) eigenvalues."""
+        """Return (n, p, p) matrices with the eigenvectors of G and these (n, r) values."""
         return self.vectors.swapaxes(1, 2) @ (values[..., None] * self.vectors)
 
     def inverse_root(self) -> FloatArray:
-        """The (n, p, p) matrices ``(1 - G)^(-1/2)``."""
+        """Return the (n, p, p) matrices ``(1 - G)^(-1/2)``."""
         return self.matrices(self.rest**-0.5 - 1) + np.eye(self.vectors.shape[2])
 
     def corrected(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """For (p, c) contrasts, ``s = (1 - G)^(-1/2) c`` and ``h = G s`` in the vectors."""
+        """Return ``s = (1 - G)^(-1/2) c`` and ``h = G s``, in the eigenvectors' basis.
+
+        The contrasts are (p, c), and both results (n, r, c).
+        """
         s = self.vectors @ contrasts / np.sqrt(self.rest)[..., None]
         return s, self.values[..., None] * s
 
@@ -76,26 +81,28 @@ def corrected_steps(
     power: float,
     only: IntArray | None = None,
 ) -> FloatArray:
-    """The (clusters, p) values of ``R (1 - G_i)^-power R' U_i``.
+    """Return the (clusters, p) steps ``R (1 - G_i)^-power R' U_i``, for scores U_i.
 
-    A power of one gives the deletion steps. Clusters that are not in ``only`` get zero.
+    A power of 1 gives the deletion steps, and 1/2 Kauermann and Carroll's. If ``only`` is
+    given, the other clusters get zero.
     """
 
     def steps(block: Block) -> FloatArray:
+        """Return the (p, n) corrected steps of one block."""
         clusters = block.batch.clusters
-        taken = np.isin(clusters, clusters if only is None else only)
+        wanted = np.isin(clusters, clusters if only is None else only)
         rows, scores = mix(root.T, block.whitened[:-1]), root.T @ block.scores()
         if coefficients := series(rows, power):
             total = coefficients.pop() * scores
             while coefficients:
                 total = np.einsum("pdn,dn->pn", rows, np.einsum("pdn,pn->dn", rows, total))
                 total += coefficients.pop() * scores
-            return root @ total * taken
-        leverages = Leverages.of(rows[..., taken])
-        along = np.einsum("nrp,pn->nr", leverages.vectors, scores[:, taken])
+            return root @ total * wanted
+        leverages = Leverages.of(rows[..., wanted])
+        along = np.einsum("nrp,pn->nr", leverages.vectors, scores[:, wanted])
         along /= leverages.rest**power
-        found = np.zeros((len(root), len(clusters)))
-        found[:, taken] = root @ np.einsum("nrp,nr->pn", leverages.vectors, along)
-        return found
+        corrected = np.zeros((len(root), len(clusters)))
+        corrected[:, wanted] = root @ np.einsum("nrp,nr->pn", leverages.vectors, along)
+        return corrected
 
     return equations.by_cluster(equations.map(steps, coords))

@@ -15,7 +15,7 @@ from .leverage import inverse_root
 
 @dataclass
 class _UnitBlock(Block):
-    """Roots of the units' information. It has their (p, n) scores, and no residuals."""
+    """A block of sampling units: roots of their information as D, and given scores."""
 
     unit_scores: FloatArray = field(kw_only=True)
 
@@ -24,9 +24,9 @@ class _UnitBlock(Block):
 
 
 class _UnitEquations(Equations):
-    """One block, whose "clusters" are the units.
+    """Equations with one block, whose "clusters" are the sampling units.
 
-    It stays at the point where it was made, and serves only to find leverages.
+    They ignore any coordinates but those they were made at, and serve only for leverages.
     """
 
     def __init__(self, equations: Equations, coords: FloatArray, unit: IntArray) -> None:
@@ -40,15 +40,15 @@ class _UnitEquations(Equations):
         self._block: Block | None = None
 
     def _roots(self, weights: FloatArray | None) -> FloatArray:
-        """(p, p, units) roots of the information, with each row weighted."""
+        """Return (p, p, units) roots of each unit's information, with row weights."""
         size = self.coordinates.basis.shape[1]
         total = np.zeros((self.clusters.count, size, size))
         for index, batch in enumerate(self._equations.batches):
             order = np.argsort(self._unit[batch.clusters], kind="stable")
             rows = self._equations.block(index, self._coords).derivatives(weights).T[order]
             units, starts = np.unique(self._unit[batch.clusters[order]], return_index=True)
-            for unit, own in zip(units, np.split(rows, starts[1:]), strict=True):
-                flat = own.reshape(-1, size)
+            for unit, unit_rows in zip(units, np.split(rows, starts[1:]), strict=True):
+                flat = unit_rows.reshape(-1, size)
                 total[unit] += flat.T @ flat
         return square_root(total).transpose(1, 2, 0)
 
@@ -58,6 +58,7 @@ class _UnitEquations(Equations):
 
     @cached_property
     def _score_roots(self) -> FloatArray:
+        """The (p, p, units) square roots of the model variance of each unit's score."""
         return self._roots(self.sampling_weights)
 
     def score_rows(self, block: Block) -> FloatArray:
@@ -81,7 +82,7 @@ class _UnitEquations(Equations):
 def over_units(
     equations: Equations, coords: FloatArray, totals: Totals, unit: IntArray
 ) -> tuple[Equations, Totals]:
-    """Equations and totals in which the clusters of each ``unit`` count as one.
+    """Return equations and totals in which each sampling ``unit`` is one cluster.
 
     `find_effective_df` reads ``heaviest`` over the least eigenvalue as a bound on leverage.
     One pass gives that exactly, and spares large surveys the units' own information.
@@ -110,18 +111,20 @@ class Strata(NamedTuple):
 
     @property
     def counts(self) -> IntArray:
+        """The number of sampling units in each stratum."""
         return np.bincount(self.of_unit)
 
     def of_all(self, values: FloatArray) -> FloatArray:
-        """From the (used, ...) values to those of every unit."""
-        every = np.zeros((len(self.of_unit), *values.shape[1:]))
-        every[self.used] = values
-        return every
+        """Expand (used, ...) values to all sampling units, with zeros for the unused."""
+        expanded = np.zeros((len(self.of_unit), *values.shape[1:]))
+        expanded[self.used] = values
+        return expanded
 
     def centred(self, totals: FloatArray) -> FloatArray:
-        """From (units, k) totals, rows whose sum of squares is the variance of their sum.
+        """Centre (units, k) totals by stratum, scaled so their squares sum to the variance.
 
-        A unit that is alone in its stratum is measured from the mean of all.
+        That is the design variance of their sum. A unit that is alone in its stratum is
+        measured from the mean of all units.
         """
         counts = self.counts[:, None]
         means = group_sums(totals, self.of_unit, len(counts)) / counts

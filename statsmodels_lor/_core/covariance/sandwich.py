@@ -6,26 +6,27 @@ from ..._typing import FloatArray
 from ..equations.blocks import Block, Equations, Totals
 from ..stacks import cholesky, diagonals, solve_factored
 
+# A deletion is singular if it leaves a pivot under this share of the information.
 _LEAST_REMAINING = 1e-10
 
 
 def sandwich(information: FloatArray, meat: FloatArray) -> FloatArray:
-    """The robust covariance, from the information and the sum of squared scores."""
+    """Return the robust covariance ``I^-1 meat I^-1``, for the information I."""
     return np.asarray(np.linalg.solve(information, np.linalg.solve(information, meat).T))
 
 
 def deletion_steps(
     block: Block, information: FloatArray, score: FloatArray | None = None
 ) -> FloatArray:
-    """The (p, n) one-step fall in the estimate when each cluster is left out.
+    """Return the (p, n) one-step fall in the estimate when each cluster is left out.
 
     This is ``(I - I_i)^-1 U_i``, which equals Preisser and Qaqish's form with the
     cluster's hat matrix. It is NaN for a cluster that alone determines a parameter.
     Away from a solution, pass the ``score`` of all the clusters.
     """
     derivative = np.ascontiguousarray(block.whitened[:-1].transpose(2, 0, 1))
-    own = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
-    factors = cholesky(np.subtract(information[..., None], own, order="C"))
+    per_cluster = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
+    factors = cholesky(np.subtract(information[..., None], per_cluster, order="C"))
     pivots = diagonals(factors) ** 2 / np.diag(information)[:, None]
     singular = ~(pivots.min(axis=0) > _LEAST_REMAINING)
     factors[:, :, singular] = np.eye(len(information))[..., None]
@@ -37,13 +38,13 @@ def deletion_steps(
 def cluster_deletions(
     equations: Equations, coords: FloatArray, information: FloatArray
 ) -> FloatArray:
-    """The (clusters, p) values of `deletion_steps`."""
+    """Return the (clusters, p) one-step fall in the estimate without each cluster."""
     parts = equations.map(lambda block: deletion_steps(block, information), coords)
     return equations.by_cluster(parts)
 
 
 def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
-    """The (clusters, p) scoring steps from any point, leaving out each cluster."""
+    """Return the (clusters, p) scoring steps from any point, leaving out each cluster."""
     totals = equations.totals(coords)
     parts = equations.map(
         lambda b: deletion_steps(b, totals.information, totals.score), coords
@@ -52,14 +53,14 @@ def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
 
 
 def advised(firth: bool = False) -> str:
-    """The options of ``fit`` for few clusters."""
+    """Return, as text for a message, the ``fit`` options advised for few clusters."""
     return (
         f'cov_type="{"floored" if firth else "kauermann_carroll"}" and df="satterthwaite"'
     )
 
 
 def cluster_df(n_clusters: int, n_params: int) -> int:
-    """Degrees of freedom for small-sample inference."""
+    """Return clusters minus parameters, or refuse if that leaves no degrees of freedom."""
     if n_clusters <= n_params:
         raise ValueError(
             f"Too few clusters: {n_clusters} clusters leave no degrees of freedom for "
@@ -69,17 +70,17 @@ def cluster_df(n_clusters: int, n_params: int) -> int:
 
 
 def quadratic_form(values: FloatArray, covariance: FloatArray) -> float:
-    """``values' covariance^-1 values``, or NaN if the covariance is singular."""
-    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not spread.all():
+    """Return ``values' covariance^-1 values``, or NaN if the covariance is singular."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not sd.all():
         return np.nan
-    roots, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-    if not roots[0] > 1e-13 * roots[-1]:
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    if not eigenvalues[0] > 1e-13 * eigenvalues[-1]:
         return np.nan
-    return float(np.sum((vectors.T @ (values / spread)) ** 2 / roots))
+    return float(np.sum((vectors.T @ (values / sd)) ** 2 / eigenvalues))
 
 
 def score_statistic(totals: Totals, contrast: FloatArray) -> float:
-    """Boos's statistic for ``contrast @ coords`` at the restricted estimate."""
+    """Return Boos's score statistic for a contrast, from totals at the restricted fit."""
     weights = np.linalg.solve(totals.information, contrast.T).T
     return quadratic_form(weights @ totals.score, weights @ totals.meat @ weights.T)

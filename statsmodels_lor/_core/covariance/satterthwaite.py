@@ -1,7 +1,7 @@
 """Degrees of freedom for one contrast (Bell and McCaffrey) and for several (Hotelling).
 
 Under the working model, the Kauermann-Carroll variance of a contrast is a quadratic form.
-With c the contrast times R, and ``h_i = G_i (1 - G_i)^(-1/2) c`` (see ``leverages``), its
+With c the contrast times R, and ``h_i = G_i (1 - G_i)^(-1/2) c`` (see ``leverage``), its
 matrix is ``Q_ij = [i = j] d_i - h_i'h_j``, where ``d_i = c' G_i (1 - G_i)^-1 c``. Only sums
 over Q are needed, so it is never formed.
 
@@ -26,30 +26,38 @@ from ..stacks import gram, group_sums, mix, row_space
 from .leverage import Leverages, inverse_root, series
 from .sampling_units import Strata
 
-#: The most that clusters times the square of the parameters may be.
+#: The limit on clusters times squared parameters, which is what `Satterthwaite` stores.
 MOST_NUMBERS = 20_000_000
+# The most array entries for the contrasts that are handled at once.
 _CHUNK_NUMBERS = 2_000_000
 
 
 def signs_of(length: int, n_params: int) -> FloatArray:
-    """Those of the entries of an h_i, which under sampling weights has twice as many."""
+    """Return the signs in an inner product of h_i: +1 for the first p entries, then -1.
+
+    An h_i has more than p entries only under sampling weights.
+    """
     return np.where(np.arange(length) < n_params, 1.0, -1.0)
 
 
 def weighted_terms(
-    s: FloatArray, h: FloatArray, noise: FloatArray, total: FloatArray
+    s: FloatArray, h: FloatArray, score_roots: FloatArray, total: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """``P_i s_i`` and the doubled h_i, from (n, p, c) s and h, and roots of the P_i."""
-    rows = noise.transpose(2, 0, 1)
-    moved = rows @ (rows.swapaxes(1, 2) @ s)
-    u = moved - total @ h / 2
-    return moved, np.concatenate([u + h, u - h], axis=1) / np.sqrt(2)
+    """Return ``P_i s_i`` and ``(u + h, u - h) / sqrt(2)``, for sampling weights.
+
+    s and h are (n, p, c). ``score_roots`` (p, any, n) are roots of the scores' variances
+    P_i, which sum to ``total``, and ``u = P_i s - total h / 2``.
+    """
+    rows = score_roots.transpose(2, 0, 1)
+    variance_s = rows @ (rows.swapaxes(1, 2) @ s)
+    u = variance_s - total @ h / 2
+    return variance_s, np.concatenate([u + h, u - h], axis=1) / np.sqrt(2)
 
 
 def total_variance(
     equations: Equations, coords: FloatArray, root: FloatArray
 ) -> FloatArray:
-    """P, the sum of the P_i."""
+    """Return ``P = R' var(U) R``, for the total score U under sampling weights."""
     parts = equations.map(
         lambda block: gram(block.batch.sqrt_weighted(equations.score_rows(block))), coords
     )
@@ -57,34 +65,38 @@ def total_variance(
 
 
 def spread(
-    own: FloatArray,
+    d: FloatArray,
     h: FloatArray,
     signs: FloatArray | None = None,
     kept: FloatArray | float = 1.0,
 ) -> tuple[FloatArray, FloatArray]:
-    """Two sums over clusters for `sum_of_squares`, from (c, n) d_i and (c, p, n) h_i."""
+    """Return the two sums over clusters from which `sum_of_squares` finds ``sum(Q^2)``.
+
+    For (c, n) d and (c, p, n) h, they are ``sum(kept d_i^2 - 2 d_i h_i'h_i)`` and
+    ``sum(h_i h_i')``, with the ``signs`` in each product of h.
+    """
     signed = h if signs is None else h * signs[:, None]
     lengths = np.einsum("cpn,cpn->cn", h, signed)
-    return (kept * own**2 - 2 * own * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
+    return (kept * d**2 - 2 * d * lengths).sum(axis=1), signed @ h.swapaxes(1, 2)
 
 
 def sum_of_squares(squares: FloatArray, outer: FloatArray) -> FloatArray:
-    """``sum(Q^2)``, from the sums of `spread`."""
+    """Return each contrast's ``sum(Q^2)``, given the two sums from `spread`."""
     return np.asarray(squares + np.einsum("cpq,cqp->c", outer, outer))
 
 
 def degrees(trace: FloatArray, squares: FloatArray) -> FloatArray:
-    """``tr(Q)^2 / sum(Q^2)``."""
+    """Return Satterthwaite's degrees of freedom, ``tr(Q)^2 / sum(Q^2)``."""
     return trace**2 / np.maximum(squares, 1e-300)
 
 
 class Satterthwaite(NamedTuple):
     """All that the degrees of freedom of any contrast need, without the data.
 
-    ``own`` and ``half`` hold each cluster's matrices of d_i and h_i, and ``trace`` is the
-    (p, p) matrix of ``tr(Q)``. Contrasts are in solver coordinates. Under strata or in a
-    table, ``kept`` says how many times each square of a d_i counts. ``means`` has the
-    strata's means.
+    For a contrast c in solver coordinates, multiplied by ``root``, ``d_i = c' own[i] c``,
+    ``h_i = half[i] c`` and ``tr(Q) = c' trace c``. Under strata or for counted clusters,
+    ``kept`` says how many times each ``d_i^2`` counts. ``means`` has the strata's means of
+    ``own``.
     """
 
     root: FloatArray
@@ -102,11 +114,13 @@ class Satterthwaite(NamedTuple):
         information: FloatArray,
         strata: Strata | None = None,
     ) -> "Satterthwaite":
+        """Compute every cluster's matrices from the equations at a solution."""
         root, unit = inverse_root(information), np.eye(len(information))
         weighted = equations.sampling_weights is not None
         total = total_variance(equations, coords, root) if weighted else unit
 
         def matrices(block: Block) -> tuple[FloatArray, FloatArray]:
+            """Return one block's stacks of ``own`` and ``half``."""
             rows = mix(root.T, block.whitened[:-1])
             if coefficients := series(rows, 0.5):
                 stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
@@ -122,9 +136,11 @@ class Satterthwaite(NamedTuple):
                 )
             if not weighted:
                 return half @ inverse, half
-            noise = mix(root.T, equations.score_rows(block))
-            moved, doubled = weighted_terms(inverse + 0 * half, half, noise, total)
-            return inverse @ moved, doubled
+            score_roots = mix(root.T, equations.score_rows(block))
+            variance_s, doubled = weighted_terms(
+                inverse + 0 * half, half, score_roots, total
+            )
+            return inverse @ variance_s, doubled
 
         own, half = map(np.concatenate, zip(*equations.map(matrices, coords), strict=True))
         kept = means = None
@@ -151,32 +167,31 @@ class Satterthwaite(NamedTuple):
 
     @property
     def _strata(self) -> tuple[FloatArray, FloatArray]:
-        """``kept`` and ``means``, also where there are no strata."""
+        """``kept`` and ``means``, with ones and an empty stack in place of None."""
         kept = np.ones(len(self.own)) if self.kept is None else self.kept
         return kept, self.own[:0] if self.means is None else self.means
 
     @property
     def _signs(self) -> FloatArray:
+        """The sign of each entry of h_i in an inner product."""
         return signs_of(self.half.shape[1], len(self.root))
 
     def _sum_of_squares(self, c: FloatArray, products: FloatArray) -> FloatArray:
-        """``sum(Q^2)`` for (k, p) contrasts, and the (k, p^2) products of their entries."""
+        """Return ``sum(Q^2)`` for (k, p) contrasts, given their (k, p^2) outer products."""
         (kept, means), size = self._strata, c.shape[1]
-        own, mean = (products @ m.reshape(-1, size**2).T for m in (self.own, means))
+        d, mean = (products @ m.reshape(-1, size**2).T for m in (self.own, means))
         h = (c @ self.half.reshape(-1, size).T).reshape(len(c), len(self.own), -1)
-        sums, outer = spread(own, h.swapaxes(1, 2), self._signs, kept)
+        sums, outer = spread(d, h.swapaxes(1, 2), self._signs, kept)
         return sum_of_squares(sums + (mean**2).sum(axis=1), outer)
 
     def _quartic(self) -> FloatArray:
-        """The (p^2, p^2) matrix of `_sum_of_squares` as a quadratic form in the products.
+        """Return the (p^2, p^2) quadratic form in ``vec(c c')`` that gives ``sum(Q^2)``.
 
         It takes one pass over the clusters, however many contrasts there are.
         """
-        (kept, means), signs, (count, length, size) = (
-            self._strata,
-            self._signs,
-            self.half.shape,
-        )
+        kept, means = self._strata
+        signs = self._signs
+        count, length, size = self.half.shape
         own, means = (m.reshape(-1, size**2) for m in (self.own, means))
         lengths = self.half.swapaxes(1, 2) @ (self.half * signs[:, None])
         flat = self.half.reshape(count, -1)
@@ -189,14 +204,14 @@ class Satterthwaite(NamedTuple):
         )
 
     def each(self, contrasts: FloatArray) -> FloatArray:
-        """The degrees of freedom of (..., p) contrasts. One that is zero has infinity."""
+        """Return the degrees of freedom of each (..., p) contrast; infinity if it is 0."""
         rows = contrasts.reshape(-1, len(self.root)) @ self.root
         lengths, squared = np.linalg.norm(rows, axis=1), len(self.root) ** 2
         df, wanted = np.where(lengths == 0, np.inf, np.nan), np.flatnonzero(lengths > 0)
         many = min(len(wanted), len(self.own)) > squared and squared**2 < 2 * _CHUNK_NUMBERS
         quartic = self._quartic() if many else None
-        each = squared if many else max(self.own.shape) * len(self.root)
-        size = max(_CHUNK_NUMBERS // each, 1)
+        per_contrast = squared if many else max(self.own.shape) * len(self.root)
+        size = max(_CHUNK_NUMBERS // per_contrast, 1)
         for start in range(0, len(wanted), size):
             part = wanted[start : start + size]
             c = rows[part] / lengths[part, None]
@@ -209,10 +224,7 @@ class Satterthwaite(NamedTuple):
         return np.where(df > 0, df, np.nan).reshape(contrasts.shape[:-1])
 
     def joint(self, contrasts: FloatArray) -> tuple[float, int]:
-        """For (q, p) contrasts, the Wishart degrees of freedom of their covariance, and q.
-
-        Rows that depend on the others do not count.
-        """
+        """Return the Wishart df of the covariance of (q, p) contrasts, and their rank."""
         c = row_space(contrasts @ self.root).T
         if not (q := c.shape[1]):
             return np.inf, 0
@@ -220,17 +232,16 @@ class Satterthwaite(NamedTuple):
         if self.half.shape[1] > len(c) or self.means is not None:
             c = c @ inverse_root(c.T @ self.trace @ c)
         h, signs = self.half @ c, self._signs
-        own, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ (h * signs[:, None])
+        d, lengths = c.T @ self.own @ c, h.swapaxes(1, 2) @ (h * signs[:, None])
         kept, means = self._strata
 
         def products(first: FloatArray, second: FloatArray) -> Any:
+            """Return the sum over two stacks of ``tr(A'B) + tr(A) tr(B)``."""
             traces = (np.trace(m, axis1=1, axis2=2) for m in (first, second))
             return np.sum(first * second) + np.dot(*traces)
 
         means = c.T @ means @ c
-        total = products(own, kept[:, None, None] * own - 2 * lengths) + products(
-            means, means
-        )
+        total = products(d, kept[:, None, None] * d - 2 * lengths) + products(means, means)
         for a in range(q):
             outer = h[:, :, a].T @ h.transpose(2, 0, 1)  # (q, p, p)
             total += np.sum(outer * (outer + outer.swapaxes(1, 2)) * np.outer(signs, signs))

@@ -1,4 +1,8 @@
-"""A fit as a stream of blocks: batches of clusters with their D, V and r."""
+"""Estimating equations ``sum D' V^-1 r = 0``, evaluated a batch of clusters at a time.
+
+For each cluster, r holds the residuals, D the derivatives of the means in the parameters,
+and V is the working covariance, or weight matrix. A block has all three for one batch.
+"""
 
 import multiprocessing
 import os
@@ -21,12 +25,14 @@ from .matrices import IDENTITY, WeightMatrices
 
 T = TypeVar("T")
 
+#: The most threads that are used unless the user asks for more.
 MOST_THREADS = 4
+# Only batches of at least this many clusters gain from threads.
 _LONG_BATCH = 200
-
 
 #: A scale of more categories is long. Only a parallel cumulative model takes one.
 MAX_CATEGORIES = 50
+# The most entries that the D of one cluster may have on a long scale.
 _MOST_NUMBERS = 50_000_000
 
 
@@ -48,7 +54,7 @@ class Block:
     matrices : WeightMatrices
         V.
     n_shrunk, n_unsolved : int
-        Clusters whose V was shrunk, and joint tables that fell short.
+        How many clusters had V shrunk, and how many joint tables missed their margins.
     loglike : float or None
         A function of which the score is the gradient, if there is one.
     """
@@ -62,16 +68,17 @@ class Block:
 
     @property
     def width(self) -> int:
+        """The number of entries that one observation takes in r."""
         return int(self.system.shape[1] // len(self.batch.rows))
 
     @cached_property
     def whitened(self) -> FloatArray:
-        """(p + 1, any, n) vectors with the inner products of ``[D, r]`` under V^-1."""
+        """``[D, r]`` as (p + 1, any, n) vectors with inner products ``x' V^-1 y``."""
         return self.matrices.whiten(self.system)
 
     @cached_property
     def weighted(self) -> FloatArray:
-        """``V^-1 [D, r]``."""
+        """The (p + 1, d, n) product ``V^-1 [D, r]``."""
         return self.matrices.solve(self.system)
 
     def by_observation(self, values: FloatArray) -> FloatArray:
@@ -80,28 +87,31 @@ class Block:
         return values.reshape(*values.shape[:-2], size, self.width, count).sum(axis=-2)
 
     def scores(self) -> FloatArray:
-        """Each cluster's (p, n) term of the estimating equations."""
+        """Return the (p, n) scores ``D' V^-1 r`` of the clusters."""
         return np.asarray(np.einsum("pdn,dn->pn", self.whitened[:-1], self.whitened[-1]))
 
     def derivatives(self, weights: FloatArray | None = None) -> FloatArray:
-        """The whitened (p, any, n) derivatives, with each row of the data weighted."""
+        """Return the whitened (p, any, n) D, its rows first scaled by ``sqrt(weights)``."""
         if weights is None:
             return self.whitened[:-1]
-        own = weights[self.batch.rows]
-        if (own == own[0]).all():
-            return np.asarray(self.whitened[:-1] * np.sqrt(own[0]))
-        return self.matrices.whiten(self.system[:-1] * np.repeat(own, self.width, 0) ** 0.5)
+        row_weights = weights[self.batch.rows]
+        if (row_weights == row_weights[0]).all():
+            return np.asarray(self.whitened[:-1] * np.sqrt(row_weights[0]))
+        return self.matrices.whiten(
+            self.system[:-1] * np.repeat(row_weights, self.width, 0) ** 0.5
+        )
 
     def information(self) -> FloatArray:
-        """The (p, p) sum of ``D' V^-1 D`` over the batch."""
+        """Return the (p, p) sum of ``D' V^-1 D`` over the batch."""
         return gram(self.batch.sqrt_weighted(self.whitened[:-1]))
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over all the blocks. ``meat`` is the sum of the squared cluster scores.
+    """The score, the information and the other sums over one or more blocks.
 
-    ``heaviest`` is the greatest trace of one cluster's information.
+    ``meat`` is the sum of the outer products of the clusters' scores. ``heaviest`` is the
+    greatest trace of one cluster's information, or infinity if that was not computed.
     """
 
     score: FloatArray
@@ -114,7 +124,7 @@ class Totals:
 
     @classmethod
     def with_scores(cls, block: Block) -> tuple["Totals", FloatArray]:
-        """Those of one block, and its clusters' scores."""
+        """Return the totals of one block, and its clusters' (p, n) scores."""
         scores, derivative = block.scores(), block.whitened[:-1]
         totals = cls(
             block.batch.counted(scores).sum(axis=1),
@@ -128,14 +138,16 @@ class Totals:
         return totals, scores
 
     def __add__(self, other: "Totals") -> "Totals":
-        both = self.loglike, other.loglike
+        loglikes = self.loglike, other.loglike
         return Totals(
             self.score + other.score,
             self.information + other.information,
             self.meat + other.meat,
             self.n_shrunk + other.n_shrunk,
             self.n_unsolved + other.n_unsolved,
-            None if both[0] is None or both[1] is None else both[0] + both[1],
+            None
+            if loglikes[0] is None or loglikes[1] is None
+            else loglikes[0] + loglikes[1],
             max(self.heaviest, other.heaviest),
         )
 
@@ -148,32 +160,35 @@ class Coordinates:
     origin: FloatArray
 
     def params(self, coords: FloatArray) -> FloatArray:
+        """Convert solver coordinates to the user's parameters."""
         return self.origin + self.basis @ coords
 
     @cached_property
     def _dual(self) -> FloatArray:
+        """A right inverse of ``basis.T`` that is free of the parameters' units."""
         lengths = np.linalg.norm(self.basis, axis=1)
         lengths[lengths == 0] = 1
         return np.linalg.pinv(self.basis.T / lengths) / lengths[:, None]
 
-    def score(self, coords: FloatArray) -> FloatArray:
-        """A score in the user's parameters, within the directions that are free."""
-        return self._dual @ coords
+    def score(self, solver_score: FloatArray) -> FloatArray:
+        """Convert a score from solver coordinates to the user's free parameters."""
+        return self._dual @ solver_score
 
     def contrasts(self, rows: FloatArray) -> FloatArray:
-        """(..., p) contrasts of the parameters, as zeros if a constraint fixes them."""
-        found = rows @ self.basis
+        """Convert (..., p) contrasts to solver coordinates; zero if fully constrained."""
+        converted = rows @ self.basis
         if len(self.basis) == self.basis.shape[1]:
-            return found
-        return without_rounding(found, np.abs(rows) @ np.abs(self.basis))
+            return converted
+        return without_rounding(converted, np.abs(rows) @ np.abs(self.basis))
 
-    def covariance(self, coords: FloatArray) -> FloatArray:
-        product = self.basis @ coords @ self.basis.T
+    def covariance(self, solver_covariance: FloatArray) -> FloatArray:
+        """Convert a covariance from solver coordinates to the user's parameters."""
+        product = self.basis @ solver_covariance @ self.basis.T
         return (product + product.T) / 2
 
 
 class Equations(ABC):
-    """Estimating equations: the maker of blocks, in solver coordinates."""
+    """Estimating equations in solver coordinates, evaluated one `Block` at a time."""
 
     clusters: Clusters
     batches: list[Batch]
@@ -186,54 +201,55 @@ class Equations(ABC):
     longest_secant: float | None = None
     #: Whether blocks are cheaper at a coarser accuracy.
     approximates = False
-    #: The point of the latest exact `totals`, and each batch's scores there.
+    #: The coordinates of the latest exact `totals`, and each batch's scores there.
     _scored: tuple[bytes, tuple[FloatArray, ...]] | None = None
 
     @property
     def n_counted(self) -> int:
-        """How many parameters a correction for few clusters counts."""
+        """The number of parameters that small-sample corrections count."""
         return int(self.coordinates.basis.shape[1])
 
     def reduced(self) -> "tuple[Equations, FloatArray] | None":
-        """Cheaper equations with the same leverages for the covariates, if there are any.
+        """Return cheaper equations with the same leverages for the covariates, or None.
 
-        The (p, r) matrix takes their directions to the solver coordinates of these.
+        They come with the (p, r) matrix that maps their r directions to solver coordinates.
         """
         return None
 
     def weight_unit(self, estimated_scale: bool) -> float:
-        """What frees the model-based covariance of the unit of the weights.
+        """Return the factor that frees the model-based covariance of the weights' unit.
 
-        That is their mean, unless the scale was estimated and so has the unit already.
+        It is the mean weight, or 1 if the scale was estimated and so has that unit already.
         """
         return 1.0 if estimated_scale else self.clusters.mean_weight(self.weights)
 
     @property
     def sampling_weights(self) -> FloatArray | None:
-        """The rows' weights over their mean, if they are uneven and not precisions."""
+        """The rows' weights over their mean; None if absent, all equal, or precisions."""
         return None
 
     def score_rows(self, block: Block) -> FloatArray:
-        """(p, any, n) vectors whose inner products are the variance of a cluster's score.
+        """Return (p, any, n) vectors whose inner products are each score's model variance.
 
-        For the `sampling_weights` w, that is the sum of ``w^2 I``, and not of ``w I``.
+        Under `sampling_weights` w, that variance is the sum of ``w^2 I``, and not of
+        ``w I``.
         """
         return block.derivatives(self.sampling_weights)
 
     @abstractmethod
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
-        """The block of one batch, with V right to a relative error of ``accuracy``."""
+        """Return the block of batch ``index``, with a relative error ``accuracy`` in V."""
 
     @abstractmethod
     def step_size(self, step: FloatArray) -> float:
-        """The size of a step, free of the covariates' units and the sample size."""
+        """Return the size of a step, free of the covariates' units and the sample size."""
 
     @abstractmethod
     def locate(self, params: FloatArray) -> FloatArray:
-        """The solver coordinates nearest to the user's parameters."""
+        """Return the solver coordinates nearest to the user's parameters."""
 
     def clear_of_boundary(self, coords: FloatArray, step: FloatArray) -> bool:
-        """Whether a step is small beside the distance to invalid means.
+        """Return whether a step is small beside the distance to invalid means.
 
         The information grows without bound near them, so steps shrink there whether
         or not the equations are solved.
@@ -243,7 +259,7 @@ class Equations(ABC):
     def map(
         self, function: Callable[[Block], T], coords: FloatArray, accuracy: float = 0.0
     ) -> list[T]:
-        """Apply a function to every block.
+        """Return the results of a function on the block of every batch, in order.
 
         Neither the batches nor their order depends on the number of threads, so
         neither does any sum over them.
@@ -255,7 +271,7 @@ class Equations(ABC):
         )
 
     def _stream(self, run: Callable[[int], T], batches: list[Batch]) -> Iterator[T]:
-        """One pass over the data: a function of the position of each of some batches."""
+        """Yield ``run(index)`` for each batch in order, with threads and progress."""
         # Freeing one large array makes glibc keep the memory of a batch for the next,
         # where it would otherwise return it and fault every page in again.
         np.empty(30_000_000, dtype=np.uint8)
@@ -267,11 +283,17 @@ class Equations(ABC):
         _progress.count("passes")
 
     def _useful_threads(self, batches: list[Batch] | None = None) -> int:
-        """Threads pay on many batches of many clusters; LAPACK has its own."""
-        full = sum(len(batch.clusters) >= _LONG_BATCH for batch in batches or self.batches)
-        return min(allowed_threads(), MOST_THREADS, full // 3) if full else 1
+        """Return the threads worth using: one for every three long batches, within limits.
+
+        Batches of a few large clusters gain nothing, since LAPACK has its own threads.
+        """
+        n_long = sum(
+            len(batch.clusters) >= _LONG_BATCH for batch in batches or self.batches
+        )
+        return min(allowed_threads(), MOST_THREADS, n_long // 3) if n_long else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
+        """Sum the score, information and meat over all clusters, in one pass."""
         self._scored = None
         parts = self.map(Totals.with_scores, coords, accuracy)
         (first, *rest), scores = zip(*parts, strict=True)
@@ -280,7 +302,7 @@ class Equations(ABC):
         return sum(rest, first)
 
     def scores(self, coords: FloatArray) -> FloatArray:
-        """The (clusters, p) terms of the score."""
+        """Return the (clusters, p) scores ``D' V^-1 r``, reusing those of `totals`."""
         if self._scored is not None and self._scored[0] == coords.tobytes():
             return self.by_cluster(self._scored[1])
         return self.by_cluster(self.map(Block.scores, coords))
@@ -289,23 +311,23 @@ class Equations(ABC):
         self, parts: Sequence[FloatArray], batches: list[Batch] | None = None
     ) -> FloatArray:
         """Gather each batch's (..., n) values into one (clusters, ...) array."""
-        whole = np.empty((self.clusters.count, *parts[0].shape[:-1]))
+        gathered = np.empty((self.clusters.count, *parts[0].shape[:-1]))
         for batch, part in zip(batches or self.batches, parts, strict=True):
-            whole[batch.clusters] = np.moveaxis(part, -1, 0)
-        return whole
+            gathered[batch.clusters] = np.moveaxis(part, -1, 0)
+        return gathered
 
     def by_row(
         self, parts: Sequence[FloatArray], batches: list[Batch] | None = None
     ) -> FloatArray:
         """Gather each batch's (..., m, n) values into one (rows, ...) array."""
-        whole = np.empty((len(self.clusters.cluster), *parts[0].shape[:-2]))
+        gathered = np.empty((len(self.clusters.cluster), *parts[0].shape[:-2]))
         for batch, part in zip(batches or self.batches, parts, strict=True):
-            whole[batch.rows] = np.moveaxis(part, (-2, -1), (0, 1))
-        return whole
+            gathered[batch.rows] = np.moveaxis(part, (-2, -1), (0, 1))
+        return gathered
 
 
 def allowed_threads() -> int:
-    """The cores that this process may use, within any limit that a pool of workers set."""
+    """Return how many cores may be used, within any limit set by a pool of workers."""
     cores = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
@@ -319,7 +341,7 @@ def allowed_threads() -> int:
 
 
 def counted_parameters(n_params: int, n_categories: int) -> int:
-    """The parameters that cost degrees of freedom: a long scale's cut points count as one.
+    """Count the parameters that cost degrees of freedom: a long scale's cuts are one.
 
     A cut point between two values that are seen once says nothing that the ranks do not.
     """
@@ -327,7 +349,7 @@ def counted_parameters(n_params: int, n_categories: int) -> int:
 
 
 def check_block(size: int, n_categories: int, n_params: int) -> None:
-    """Refuse to write out the derivatives of a large cluster on a long scale."""
+    """Refuse a cluster on a long scale whose matrix D would take too much memory."""
     if n_categories > MAX_CATEGORIES and size * n_categories * n_params > _MOST_NUMBERS:
         raise ValueError(
             f"This needs the leverage of a cluster of {size:,} responses on {n_params:,} "

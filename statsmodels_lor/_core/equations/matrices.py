@@ -1,4 +1,4 @@
-"""What a block needs of its weight matrices, however they are stored."""
+"""The operations that a block needs of its weight matrices V, however they are stored."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -17,36 +17,37 @@ class WeightMatrices(ABC):
 
     @abstractmethod
     def times(self, vectors: FloatArray) -> FloatArray:
-        """``V x``."""
+        """Return ``V x`` for each vector x."""
 
     @abstractmethod
     def solve(self, vectors: FloatArray) -> FloatArray:
-        """``V^-1 x``."""
+        """Return ``V^-1 x`` for each vector x."""
 
     @abstractmethod
     def whiten(self, vectors: FloatArray) -> FloatArray:
-        """(k, any, n) vectors whose plain inner products are those weighted by V^-1."""
+        """Return (k, any, n) vectors whose plain inner products are ``x' V^-1 y``."""
 
     @abstractmethod
     def log_determinants(self) -> FloatArray:
-        """Those of the n clusters, or one that they all have."""
+        """Return the (n,) values of ``log det V``, or one value that all clusters share."""
 
     def inverse_blocks(self, size: int, width: int, count: int) -> FloatArray:
-        """The (width, width, m, n) blocks on the diagonal of V^-1."""
+        """Return the (width, width, m, n) blocks on the diagonal of V^-1."""
         inverse = self.whiten(_unit(size * width, count)).reshape(size, width, -1, count)
         return np.asarray(np.einsum("mjdn,mkdn->jkmn", inverse, inverse))
 
     def root(self, entries: int, count: int) -> FloatArray:
-        """The (d, d, n) Cholesky factors."""
+        """Return the (d, d, n) lower Cholesky factors of V, for d ``entries``."""
         return cholesky(self.times(_unit(entries, count)))
 
 
 def _unit(entries: int, count: int) -> FloatArray:
+    """Return a read-only stack of ``count`` identity matrices of order ``entries``."""
     return np.broadcast_to(np.eye(entries)[..., None], (entries, entries, count))
 
 
 class IdentityMatrices(WeightMatrices):
-    """Independent observations."""
+    """The weight matrices of independent observations: ``V = I``."""
 
     def times(self, vectors: FloatArray) -> FloatArray:
         return vectors
@@ -68,11 +69,11 @@ IDENTITY = IdentityMatrices()
 
 @dataclass(frozen=True)
 class Dense(WeightMatrices):
-    """(d, d, n) Cholesky factors, whose first ``width`` rows are those of the identity."""
+    """V as (d, d, n) Cholesky factors, whose first ``width`` rows are the identity's."""
 
     factor: FloatArray
     width: int = 1
-    #: Some vectors, and the same whitened, if the factorisation gave those too.
+    #: An array of vectors and its whitened form, if that came with the factorisation.
     known: tuple[FloatArray, FloatArray] | None = None
 
     def times(self, vectors: FloatArray) -> FloatArray:

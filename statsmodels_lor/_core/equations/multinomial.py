@@ -1,4 +1,8 @@
-"""The estimating equations of a marginal model for multinomial responses."""
+"""The estimating equations of a marginal model for multinomial responses.
+
+Shapes use J categories, K = J - 1 linear predictors, q columns of the design and p
+parameters. A batch has n clusters of m responses.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -34,11 +38,14 @@ from .working_covariance import WorkingCovariance, matrix_numbers
 SMALLEST_PROBABILITY = 1e-150
 # Cumulative predictors closer than this could cross by rounding.
 _LEAST_GAP = 1e-10
+# The most responses in one batch of `MultinomialEquations.thinned`.
 _THINNED_BATCH = 16_000
-# The blocks at the last point are kept if they hold no more numbers than this. Those of
-# independent responses cost little more to make than to keep.
-_KEPT_NUMBERS, _KEPT_INDEPENDENT = 10_000_000, 1_000_000
+# The latest blocks are cached if together they have no more entries than this.
+_KEPT_NUMBERS = 10_000_000
+# The limit under independence, where blocks cost little more to make than to keep.
+_KEPT_INDEPENDENT = 1_000_000
 
+#: The kinds of `multinomial_residuals`.
 KINDS = ("pearson", "deviance")
 
 
@@ -77,24 +84,25 @@ class MarginalProbabilities(NamedTuple):
     jacobian: FloatArray
 
 
-def shift_score(moved: FloatArray, scores: FloatArray, codes: IntArray) -> FloatArray:
-    """For (c, m, n) responses, the standardised score for a shift, and its information.
+def shift_score(slopes: FloatArray, log_slopes: FloatArray, codes: IntArray) -> FloatArray:
+    """Return each response's standardised score for a shift of all its predictors.
 
-    ``moved`` are the (J, m, n) slopes of the probabilities in a shift of the predictors,
-    and ``scores`` those of their logs.
+    ``slopes`` (J, m, n) are the derivatives of the probabilities in the shift, and
+    ``log_slopes`` those of their logs. For (c, m, n) responses the result is (2, c, m, n):
+    the scores, and then the information about the shift.
     """
-    information = np.maximum(np.einsum("jmn,jmn->mn", scores, moved), 1e-300)
-    own = np.take_along_axis(scores, codes, 0) / np.sqrt(information)
-    return np.array(np.broadcast_arrays(own, information))
+    information = np.maximum(np.einsum("jmn,jmn->mn", log_slopes, slopes), 1e-300)
+    standardised = np.take_along_axis(log_slopes, codes, 0) / np.sqrt(information)
+    return np.array(np.broadcast_arrays(standardised, information))
 
 
 class MultinomialEquations(Equations):
-    """Blocks in the orthonormal coding of the response, over an orthonormal design.
+    """The GEE for multinomial responses, in an orthonormal coding and design.
 
     The responses are independent until `with_joint` gives them an association.
     """
 
-    #: Any patterns of covariates, and the equations of one cluster for each.
+    #: After `share`: the patterns of covariates, and equations with one cluster for each.
     _shared: "tuple[Patterns, MultinomialEquations] | None"
 
     def __init__(self, regression: Regression) -> None:
@@ -108,6 +116,7 @@ class MultinomialEquations(Equations):
             regression.exog, slots, self.clusters.row_copies
         )
         self._lay_out(self.clusters.batches(self._numbers))
+        # The orthonormal design has the coefficients ``_shift + _free @ coords``.
         self._shift = np.zeros(slots.n_params)
         self._free: FloatArray | None = None
         self.coordinates = Coordinates(self._transform, self._shift)
@@ -126,15 +135,15 @@ class MultinomialEquations(Equations):
         return counted_parameters(super().n_counted, self.regression.link.n_categories)
 
     def _numbers(self, size: int) -> int:
-        """About how many numbers the block of one cluster takes."""
+        """Estimate the array entries in the block of one cluster of ``size`` responses."""
         data, n_categories = self.regression, self.regression.link.n_categories
-        own = size * n_categories * (data.slots.n_params + n_categories)
-        return own + matrix_numbers(self.joint, size, n_categories)
+        in_system = size * n_categories * (data.slots.n_params + n_categories)
+        return in_system + matrix_numbers(self.joint, size, n_categories)
 
     def _lay_out(
         self, batches: list[Batch], columns: list[FloatArray] | None = None
     ) -> None:
-        """Take these batches, with their (q, m, n) columns of the orthonormal design."""
+        """Adopt these batches and their (q, m, n) orthonormal columns; clear the caches."""
         self.batches, self._columns = batches, columns or self._columns_of(batches)
         numbers = sum(self._numbers(len(b.rows)) * len(b.clusters) for b in batches)
         self._keeps = numbers <= (_KEPT_NUMBERS if self.joint else _KEPT_INDEPENDENT)
@@ -143,6 +152,7 @@ class MultinomialEquations(Equations):
         self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
 
     def _columns_of(self, batches: list[Batch]) -> list[FloatArray]:
+        """Return each batch's (q, m, n) columns of the orthonormal design."""
         exog = self.regression.exog
         return [
             mix(self._mixing.T, exog.take(batch.rows, 0).transpose(2, 0, 1))
@@ -150,6 +160,7 @@ class MultinomialEquations(Equations):
         ]
 
     def _constrain(self, lhs: FloatArray, rhs: FloatArray) -> None:
+        """Restrict the solver coordinates to parameters with ``lhs @ params = rhs``."""
         lhs = lhs @ self._transform
         norms = np.linalg.norm(lhs, axis=1)
         lhs, rhs = lhs / norms[:, None], rhs / norms
@@ -158,26 +169,34 @@ class MultinomialEquations(Equations):
         basis = self._transform @ self._free
         lengths = np.linalg.norm(self._transform, axis=1)
         fixed = np.linalg.norm(basis, axis=1) < 1e-12 * lengths
-        origin, reach = self._transform @ self._shift, np.linalg.norm(self._shift)
-        basis[fixed] = origin[fixed & (np.abs(origin) < 1e-12 * lengths * reach)] = 0
+        origin, origin_length = self._transform @ self._shift, np.linalg.norm(self._shift)
+        basis[fixed] = origin[
+            fixed & (np.abs(origin) < 1e-12 * lengths * origin_length)
+        ] = 0
         self.coordinates = Coordinates(basis, origin)
 
     def with_joint(
         self, joint: JointDistribution | Shift | None, floor: float | None = None
     ) -> "MultinomialEquations":
-        """The same regression under a working association, and perhaps another floor."""
-        other = copy.copy(self)
-        other.joint, other.floor = joint, floor or self.floor
-        other.approximates = isinstance(joint, JointDistribution) and joint.approximates
-        batches = self.clusters.batches(other._numbers)
-        same = [b.rows.shape for b in batches] == [b.rows.shape for b in self.batches]
-        other._lay_out(batches, self._columns if same else None)
-        other._prepare_matrices()
+        """Return a copy under this working association, or independence for None.
+
+        ``floor`` replaces the least eigenvalue that V may have before it is shrunk.
+        """
+        equations = copy.copy(self)
+        equations.joint, equations.floor = joint, floor or self.floor
+        equations.approximates = isinstance(joint, JointDistribution) and joint.approximates
+        batches = self.clusters.batches(equations._numbers)
+        same_batches = [b.rows.shape for b in batches] == [
+            b.rows.shape for b in self.batches
+        ]
+        equations._lay_out(batches, self._columns if same_batches else None)
+        equations._prepare_matrices()
         if self._shared is not None:
-            other.share(self._shared[0])
-        return other
+            equations.share(self._shared[0])
+        return equations
 
     def _prepare_matrices(self) -> None:
+        """Set up the `WorkingCovariance`, if the association is one of joint tables."""
         self._working_covariance = None
         if isinstance(self.joint, JointDistribution):
             self._working_covariance = WorkingCovariance(
@@ -185,24 +204,24 @@ class MultinomialEquations(Equations):
             )
 
     def share(self, patterns: Patterns) -> None:
-        """From now on, find the totals from one cluster of each pattern."""
-        firsts = object.__new__(MultinomialEquations)
-        vars(firsts).update(vars(self))
-        firsts._lay_out(patterns.batches)
-        firsts._prepare_matrices()
-        self._shared = patterns, firsts
+        """Compute all later totals from one cluster for each pattern of covariates."""
+        by_pattern = object.__new__(MultinomialEquations)
+        vars(by_pattern).update(vars(self))
+        by_pattern._lay_out(patterns.batches)
+        by_pattern._prepare_matrices()
+        self._shared = patterns, by_pattern
 
     @property
     def counts_clusters(self) -> bool:
-        """Whether a pass works on fewer clusters than there are."""
+        """Whether identical clusters, or their D and V, are evaluated only once."""
         return self._shared is not None or self.clusters.copies is not None
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         if self._shared is None:
             return super().totals(coords, accuracy)
-        (patterns, firsts), self._shared_scores = self._shared, None
-        blocks = firsts.map(lambda block: block, coords, accuracy)
-        cells = [firsts.marginal(index, coords).cells for index in range(len(blocks))]
+        (patterns, by_pattern), self._shared_scores = self._shared, None
+        blocks = by_pattern.map(lambda block: block, coords, accuracy)
+        cells = [by_pattern.marginal(index, coords).cells for index in range(len(blocks))]
         totals, scores = patterns.totals(blocks, cells, self.weights, SMALLEST_PROBABILITY)
         if not (accuracy and self.approximates):
             self._shared_scores = coords.tobytes(), scores
@@ -217,31 +236,33 @@ class MultinomialEquations(Equations):
         return self._shared_scores[1].copy()
 
     def reweighted(self, regression: Regression) -> "MultinomialEquations":
-        """Independence equations for the same rows and design, under other weights."""
-        other = copy.copy(self)
-        other.regression, other.weights = regression, regression.weights
-        vars(other).pop("sampling_weights", None)
-        other._lay_out(self.batches, self._columns)
-        return other
+        """Copy these independence equations for the same regression with new weights."""
+        equations = copy.copy(self)
+        equations.regression, equations.weights = regression, regression.weights
+        vars(equations).pop("sampling_weights", None)
+        equations._lay_out(self.batches, self._columns)
+        return equations
 
     def thinned(self, stride: int) -> "MultinomialEquations":
-        """Independence equations over every so-manyth response, for starting values."""
-        other, rows = copy.copy(self), np.arange(0, len(self.clusters.cluster), stride)
+        """Copy these independence equations for one row in ``stride``, to find a start."""
+        equations, rows = copy.copy(self), np.arange(0, len(self.clusters.cluster), stride)
         parts = np.array_split(rows, -(-len(rows) // _THINNED_BATCH))
-        other._lay_out([Batch(part, part[None]) for part in parts])
-        return other
+        equations._lay_out([Batch(part, part[None]) for part in parts])
+        return equations
 
     def _project(self, full: FloatArray) -> FloatArray:
+        """Convert coefficients of the orthonormal design to the nearest coordinates."""
         return full if self._free is None else self._free.T @ (full - self._shift)
 
     def _expand(self, step: FloatArray) -> FloatArray:
+        """Convert a step in solver coordinates to one in the orthonormal coefficients."""
         return step if self._free is None else self._free @ step
 
     def locate(self, params: FloatArray) -> FloatArray:
         return self._project(np.linalg.inv(self._transform) @ params)
 
     def start(self) -> FloatArray:
-        """Solver coordinates that come closest to the overall proportions."""
+        """Return the solver coordinates that come closest to the overall proportions."""
         data = self.regression
         weights, copies = self.clusters.counted(data.weights), self.clusters.row_copies
         counts = np.bincount(data.codes, weights, data.link.n_categories)
@@ -256,13 +277,14 @@ class MultinomialEquations(Equations):
         return self._project(full)
 
     def step_size(self, step: FloatArray) -> float:
-        """The largest change in any linear predictor."""
+        """Return the largest change that a step makes in any linear predictor."""
         if self._shared is not None:
             return self._shared[1].step_size(step)
         change = self._expand(step)[self.regression.slots.index]
         return max(float(np.abs(mix(change, columns)).max()) for columns in self._columns)
 
     def clear_of_boundary(self, coords: FloatArray, step: FloatArray) -> bool:
+        """Return whether a step moves every gap between cumulative predictors under 1%."""
         if not self.regression.can_cross:
             return True
         index = self.regression.slots.index
@@ -274,16 +296,17 @@ class MultinomialEquations(Equations):
         )
 
     def shifted(self, column: int, amounts: FloatArray) -> "MultinomialEquations":
-        """The equations with an amount added to one column of the design in each row."""
-        other = self.with_joint(self.joint)
-        other._shared = None
-        other._columns = [
+        """Return a copy with one amount per row added to a column of the design."""
+        equations = self.with_joint(self.joint)
+        equations._shared = None
+        equations._columns = [
             columns + self._mixing[column][:, None, None] * amounts[batch.rows]
             for columns, batch in zip(self._columns, self.batches, strict=True)
         ]
-        return other
+        return equations
 
     def _predictors(self, index: int, coords: FloatArray) -> FloatArray:
+        """Return the (K, m, n) linear predictors of batch ``index``."""
         data, rows = self.regression, self.batches[index].rows
         return data.slots.linear_predictor(
             self._shift + self._expand(coords),
@@ -292,7 +315,7 @@ class MultinomialEquations(Equations):
         )
 
     def marginal(self, index: int, coords: FloatArray) -> MarginalProbabilities:
-        """The marginal model of a batch."""
+        """Evaluate the marginal model for batch ``index``, or raise `InvalidMean`."""
         data, eta = self.regression, self._predictors(index, coords)
         cells, jacobian = data.link.evaluate(eta)
         if not cells.min() >= 0:
@@ -312,25 +335,25 @@ class MultinomialEquations(Equations):
         self.marginal(0, coords)
 
     def _shift_scores(self, coords: FloatArray) -> FloatArray:
-        """The (rows, 2) values of `shift_score`."""
+        """Return the (rows, 2) standardised scores for a shift, and their information."""
         if self._shared is None:
             parts = []
             for index, batch in enumerate(self.batches):
                 _, cells, jacobian = self.marginal(index, coords)
-                moved, codes = jacobian.sum(axis=1), self.regression.codes[batch.rows]
-                parts.append(shift_score(moved, moved / cells, codes[None])[:, 0])
+                slopes, codes = jacobian.sum(axis=1), self.regression.codes[batch.rows]
+                parts.append(shift_score(slopes, slopes / cells, codes[None])[:, 0])
             return self.by_row(parts)
-        (patterns, firsts), parts = self._shared, []
-        for index in range(len(firsts.batches)):
-            _, cells, jacobian = firsts.marginal(index, coords)
-            moved, codes = jacobian.sum(axis=1), np.indices(cells.shape)[0]
-            parts.append(shift_score(moved, moved / cells, codes))
+        (patterns, by_pattern), parts = self._shared, []
+        for index in range(len(by_pattern.batches)):
+            _, cells, jacobian = by_pattern.marginal(index, coords)
+            slopes, codes = jacobian.sum(axis=1), np.indices(cells.shape)[0]
+            parts.append(shift_score(slopes, slopes / cells, codes))
         return patterns.lookup(parts).take(patterns.entries, 0)
 
     def estimate_shift(
         self, coords: FloatArray, layout: ShiftLayout, rough: bool = False
     ) -> Shift:
-        """The correlations of a shared shift, from the responses' scores at a point."""
+        """Estimate the correlations of a shared shift from the responses' scores."""
         batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
         scores, information = self._shift_scores(coords).T
         rows = (batch.rows for batch in batches)
@@ -349,6 +372,7 @@ class MultinomialEquations(Equations):
         return block
 
     def _new_block(self, index: int, coords: FloatArray, accuracy: float) -> Block:
+        """Compute the D, V and r of batch ``index``, or raise `InvalidMean`."""
         data, batch = self.regression, self.batches[index]
         check_block(len(batch.rows), data.link.n_categories, data.slots.n_params)
         eta, cells, jacobian = self.marginal(index, coords)
@@ -359,11 +383,11 @@ class MultinomialEquations(Equations):
         if likelihood.min() <= SMALLEST_PROBABILITY:
             raise InvalidMean
 
-        contrasts = ResponseCoding.at(cells)
+        coding = ResponseCoding.at(cells)
         system: FloatArray = np.empty((data.slots.n_params + 1, size, width, count))
-        slopes = contrasts.apply(jacobian).transpose(1, 2, 0, 3)
+        slopes = coding.apply(jacobian).transpose(1, 2, 0, 3)
         data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
-        contrasts.apply(indicators, out=system[-1].swapaxes(0, 1))
+        coding.apply(indicators, out=system[-1].swapaxes(0, 1))
         weights: FloatArray | float = 1.0
         if data.weights is not None:
             weights = data.weights[batch.rows]
@@ -377,8 +401,10 @@ class MultinomialEquations(Equations):
 
         system = system.reshape(len(system), size * width, count)
         if isinstance(self.joint, Shift):
-            own = None if data.weights is None else data.weights[batch.rows]
-            return Block(batch, system, shift_matrices(self.joint, batch.rows, slopes, own))
+            row_weights = None if data.weights is None else data.weights[batch.rows]
+            return Block(
+                batch, system, shift_matrices(self.joint, batch.rows, slopes, row_weights)
+            )
         if self._working_covariance is None:
             loglike = batch.counted(weights * np.log(likelihood)).sum()
             return Block(batch, system, loglike=float(loglike))
@@ -388,19 +414,23 @@ class MultinomialEquations(Equations):
         return Block(
             batch,
             system,
-            *self._working_covariance.weigh(index, eta, cells, contrasts, system, accuracy),
+            *self._working_covariance.weigh(index, eta, cells, coding, system, accuracy),
         )
 
 
 def multinomial_residuals(
     kind: str, codes: IntArray, fitted: FloatArray, ordered: bool
 ) -> FloatArray:
-    """From (rows, J) probabilities: (rows, J) Pearson or (rows,) deviance residuals."""
+    """Return (rows, J) Pearson or (rows,) deviance residuals from fitted probabilities.
+
+    For ordered or binary responses, a deviance residual has the sign of
+    ``P(Y < y) - P(Y > y)``. Otherwise it is positive.
+    """
     size = fitted.shape[1]
     observed = np.eye(size)[codes]
     if kind == "pearson":
-        others = fitted @ (1 - np.eye(size))  # This is 1 - p, free of cancellation.
-        return (observed - fitted) / np.sqrt(np.maximum(fitted * others, 1e-300))
+        complement = fitted @ (1 - np.eye(size))  # This is 1 - p, free of cancellation.
+        return (observed - fitted) / np.sqrt(np.maximum(fitted * complement, 1e-300))
     roots = np.sqrt(-2 * np.log((observed * fitted).sum(axis=1)))
     if not ordered and size > 2:
         return roots

@@ -15,20 +15,27 @@ from scipy.linalg import lapack
 from ..._typing import FloatArray
 from .blocks import Equations, InvalidMean, Totals
 
+# The most recent points that Anderson's method combines.
 _SECANTS = 6
+# Multiplies the diagonal of the normal equations in Anderson's method.
 _RIDGE = 1 + 1e-12
+# The most lengths of one scoring step that are tried.
 _HALVINGS = 30
-# Iterations in a row that may be pressed against invalid means.
+# The solver stops after this many iterations in a row are cut short by invalid means.
 _PATIENCE = 3
+# A step under this size that is still not clear of invalid means ends the iteration.
 _PRESSED = 1e-9
+# Scoring steps are cut to this size, as `Equations.step_size` measures it.
 _LONGEST_STEP = 10.0
+# The relative error allowed in V while far from the solution.
 _LOOSEST_ACCURACY = 1e-3
+# An approximate V may move the squared score by this multiple of its nominal error.
 _ERROR_REACH = 4.0
 
 
 @dataclass(frozen=True)
 class Point:
-    """The equations at one value of the solver coordinates, and the step from it."""
+    """The totals and scoring step at some coordinates, and the error allowed in V."""
 
     coords: FloatArray
     totals: Totals
@@ -37,14 +44,16 @@ class Point:
 
     @property
     def decrement(self) -> float:
-        """The squared length of the score, in standard errors."""
+        """The Newton decrement ``U' I^-1 U``: the squared score, in standard errors."""
         return float(self.step @ self.totals.score)
 
     @property
     def blurred(self) -> bool:
-        """Whether the score is no longer than the error that the accuracy leaves in it."""
-        spread = np.trace(np.linalg.solve(self.totals.information, self.totals.meat))
-        return bool(self.decrement < _ERROR_REACH * self.accuracy**2 * spread)
+        """Whether the score is within the error that an approximate V leaves in it."""
+        score_variance = np.trace(
+            np.linalg.solve(self.totals.information, self.totals.meat)
+        )
+        return bool(self.decrement < _ERROR_REACH * self.accuracy**2 * score_variance)
 
 
 @dataclass
@@ -68,13 +77,14 @@ class Solution:
 
     @staticmethod
     def continued(earlier: "Solution | None", latest: "Solution") -> "Solution":
-        """The latest solution, with an earlier one's history before its own."""
+        """Prepend an earlier solution's history to the latest, and return the latest."""
         if earlier is not None:
             latest.scores[:0], latest.iterates[:0] = earlier.scores, earlier.iterates
             latest.step_sizes[:0] = earlier.step_sizes
         return latest
 
     def record(self, size: float, coords: FloatArray) -> None:
+        """Log an iteration: a step of this size from the current point to ``coords``."""
         self.ever_shrunk |= bool(self.point.totals.n_shrunk)
         self.scores.append(self.point.totals.score)
         self.step_sizes.append(size)
@@ -83,6 +93,7 @@ class Solution:
 
 
 def _evaluate(equations: Equations, coords: FloatArray, accuracy: float) -> Point:
+    """Return the totals and scoring step at ``coords``; raise `InvalidMean` if singular."""
     totals = equations.totals(coords, accuracy)
     _, _, step, singular = lapack.dgesv(totals.information, totals.score)
     if singular or not np.isfinite(step).all():
@@ -91,7 +102,10 @@ def _evaluate(equations: Equations, coords: FloatArray, accuracy: float) -> Poin
 
 
 def _refine(equations: Equations, solution: Solution) -> bool:
-    """Evaluate the last point in full. That can fail if its information is all but lost."""
+    """Re-evaluate the solution's point with an exact V, and return whether that worked.
+
+    It can fail where the information is nearly singular.
+    """
     try:
         solution.point = _evaluate(equations, solution.coords, 0.0)
     except InvalidMean:
@@ -100,7 +114,7 @@ def _refine(equations: Equations, solution: Solution) -> bool:
 
 
 def _secant_step(recent: list[Point]) -> FloatArray:
-    """The mixture of the recent steps whose predicted score is least."""
+    """Return Anderson's step: the mix of recent steps with the least predicted score."""
     last = recent[-1]
     history = np.array([(point.coords, point.step) for point in recent])
     moves, changes = (history[1:] - history[:-1]).transpose(1, 2, 0)
@@ -113,7 +127,7 @@ def _secant_step(recent: list[Point]) -> FloatArray:
 
 
 def _progress(old: Point, new: Point, scoring: bool) -> bool:
-    """Whether to keep a trial.
+    """Return whether a trial point improves on the old one, by likelihood or by score.
 
     Without a likelihood, a scoring step need not shorten the score however small it
     is. It is then enough that it does not overshoot along its own direction.
@@ -130,7 +144,7 @@ def _progress(old: Point, new: Point, scoring: bool) -> bool:
 
 
 def _trials(recent: list[Point], size: float) -> Iterator[tuple[FloatArray, bool]]:
-    """Steps to try in turn, each with whether it is along the scoring step."""
+    """Yield Anderson's step, then ever shorter scoring steps, flagging the latter True."""
     if len(recent) > 1 and size < _LONGEST_STEP:
         yield _secant_step(recent[-_SECANTS:]), False
     for halvings in range(_HALVINGS):
