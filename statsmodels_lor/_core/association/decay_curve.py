@@ -12,9 +12,10 @@ from .ipf import fit_margins
 from .joint import IPF_MAXITER, uniform_kernel
 from .pair_tables import LAG_CLASSES, concordance, lag_classes, pairs_of
 
-#: A lag is estimated from at least so many pairs of responses.
+# Neighbouring lags are merged into classes of at least this many pairs of responses.
 _LEAST_PAIRS = 30
 _MOST_CLASSES = 40
+# The number of half-lives that are tried before the best is refined.
 _GRID_POINTS = 40
 _MAXITER = 60
 _TOLERANCE = 1e-7
@@ -29,8 +30,9 @@ class DecayCurve(NamedTuple):
     shortest: float
 
     def at(self, lags: FloatArray) -> FloatArray:
-        left = np.exp2(-np.maximum(lags - self.shortest, 0) / self.half_life)
-        return self.floor + (self.near - self.floor) * left
+        """Return the log local odds ratio at each lag."""
+        remaining = np.exp2(-np.maximum(lags - self.shortest, 0) / self.half_life)
+        return self.floor + (self.near - self.floor) * remaining
 
 
 def lag_tables(
@@ -40,35 +42,36 @@ def lag_tables(
     n_categories: int,
     weights: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
-    """The (classes, J, J) counts of the pairs in classes of lags, and their mean lags.
+    """Count pairs of responses by class of lag: (classes, J, J) tables and mean lags.
 
-    Batches and weights are as in `pair_tables`; the weights should average one.
+    Each batch holds the (m, n) row numbers of n clusters, in time order. A pair counts with
+    the geometric mean of its ``weights``, which should average one.
     """
     longest = max(float((times[rows[-1]] - times[rows[0]]).max()) for rows in batches)
-    counts, sums = np.zeros(LAG_CLASSES * n_categories**2), np.zeros(LAG_CLASSES)
+    counts, lag_sums = np.zeros(LAG_CLASSES * n_categories**2), np.zeros(LAG_CLASSES)
     for rows in batches:
         first, second = (rows[side].ravel() for side in pairs_of(len(rows)))
         lags = times[second] - times[first]
         weight = np.sqrt(weights[first] * weights[second])
-        fine = lag_classes(lags, longest)
-        cell = (fine * n_categories + codes[first]) * n_categories + codes[second]
+        lag_class = lag_classes(lags, longest)
+        cell = (lag_class * n_categories + codes[first]) * n_categories + codes[second]
         counts += np.bincount(cell, weight, len(counts))
-        sums += np.bincount(fine, weight * lags, LAG_CLASSES)
+        lag_sums += np.bincount(lag_class, weight * lags, LAG_CLASSES)
     tables = counts.reshape(-1, n_categories, n_categories)
     starts = _class_starts(tables.sum(axis=(1, 2)))
     tables = np.add.reduceat(tables, starts)
-    return tables, np.add.reduceat(sums, starts) / tables.sum(axis=(1, 2))
+    return tables, np.add.reduceat(lag_sums, starts) / tables.sum(axis=(1, 2))
 
 
 def _class_starts(sizes: FloatArray) -> list[int]:
-    """Where classes start, if neighbours are merged until each has enough pairs."""
+    """Merge neighbouring classes until each has enough pairs; return where each starts."""
     least = max(_LEAST_PAIRS, sizes.sum() / _MOST_CLASSES) * (1 - 1e-9)
-    starts, held = [0], 0.0
-    for at, size in enumerate(sizes):
-        held += size
-        if held >= least:
-            starts.append(at + 1)
-            held = 0.0
+    starts, n_pairs = [0], 0.0
+    for index, size in enumerate(sizes):
+        n_pairs += size
+        if n_pairs >= least:
+            starts.append(index + 1)
+            n_pairs = 0.0
     return starts[:-1] or [0]
 
 
@@ -81,11 +84,11 @@ class _Profile(NamedTuple):
 
 
 def _profile(tables: FloatArray, log_odds: FloatArray) -> _Profile:
-    """Fit the margins of (G, J, J) tables, at a (G,) log odds ratio for each."""
+    """Return the profile likelihood of (G, J, J) tables at their (G,) log odds ratios."""
     rows, columns = tables.sum(axis=2), tables.sum(axis=1)
-    trace = 1e-12 * rows.sum(axis=1, keepdims=True)  # Keeps an empty margin positive.
+    padding = 1e-12 * rows.sum(axis=1, keepdims=True)  # Keeps an empty margin positive.
     kernel = uniform_kernel(log_odds[None], tables.shape[-1])
-    margins = (rows + trace).T[:, None], (columns + trace).T[:, None]
+    margins = (rows + padding).T[:, None], (columns + padding).T[:, None]
     fitted = fit_margins(kernel, *margins, 1e-11, IPF_MAXITER).tables[:, :, 0]
     fitted = np.maximum(fitted.transpose(2, 0, 1), 1e-300)
 
@@ -96,55 +99,60 @@ def _profile(tables: FloatArray, log_odds: FloatArray) -> _Profile:
     given_row = fitted / fitted.sum(axis=2, keepdims=True)
     centred = product - (given_row * product).sum(axis=2, keepdims=True)
     by_column = (fitted * centred).sum(axis=1)
-    gram = np.eye(len(scores)) * (fitted.sum(axis=1) + 1e3 * trace)[:, None]
+    gram = np.eye(len(scores)) * (fitted.sum(axis=1) + 1e3 * padding)[:, None]
     gram -= fitted.swapaxes(1, 2) @ given_row
     effects = np.linalg.solve(gram, by_column[..., None])[..., 0]
     information = (fitted * centred**2).sum(axis=(1, 2)) - (effects * by_column).sum(axis=1)
     return _Profile(
         float((tables * np.log(fitted)).sum()),
         ((tables - fitted) * product).sum(axis=(1, 2)),
-        np.maximum(information, 1e3 * trace[:, 0]),
+        np.maximum(information, 1e3 * padding[:, 0]),
     )
 
 
 def _nearest_curve(
-    beyond: FloatArray, target: FloatArray, weights: FloatArray, lowest: float, free: bool
+    excess_lags: FloatArray,
+    target: FloatArray,
+    weights: FloatArray,
+    lowest: float,
+    free_floor: bool,
 ) -> tuple[float, float, float]:
-    """(near, floor, half-life) by weighted least squares, with near >= floor >= lowest.
+    """Fit (near, floor, half-life) to ``target`` by weighted least squares.
 
-    ``beyond`` are the lags less the shortest. Unless ``free``, the floor is ``lowest``.
+    ``excess_lags`` are the lags less the shortest. The curve has near >= floor >= lowest,
+    and floor = lowest unless ``free_floor``. It is flat if no decay fits better.
     """
     weights = weights / weights.sum()
     mean = weights @ target
 
-    def at(log_half_life: float) -> tuple[float, float, float]:
-        """The loss less that of a constant, the height and the floor."""
-        left = np.exp2(-beyond / np.exp(log_half_life))
-        centred = left - weights @ left
+    def fit_at(log_half_life: float) -> tuple[float, float, float]:
+        """Return the loss less that of a constant, ``near - floor``, and the floor."""
+        remaining = np.exp2(-excess_lags / np.exp(log_half_life))
+        centred = remaining - weights @ remaining
         height = (weights * centred) @ target / (weights @ centred**2)
-        floor = mean - height * (weights @ left)
-        if floor < lowest or not free:
-            height = (weights * left) @ (target - lowest) / (weights @ left**2)
+        floor = mean - height * (weights @ remaining)
+        if floor < lowest or not free_floor:
+            height = (weights * remaining) @ (target - lowest) / (weights @ remaining**2)
             floor = lowest
-        change = floor + height * left - mean
+        change = floor + height * remaining - mean
         loss = weights @ (change * (change - 2 * (target - mean)))
         return (loss if height > 0 else 0.0), height, floor
 
-    quickest, slowest = beyond[beyond > 0].min() / 15, 1000 * beyond.max()
+    quickest, slowest = excess_lags[excess_lags > 0].min() / 15, 1000 * excess_lags.max()
     grid = np.log(np.geomspace(quickest, slowest, _GRID_POINTS))
-    best = int(np.argmin([at(point)[0] for point in grid]))
+    best = int(np.argmin([fit_at(point)[0] for point in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    found = optimize.minimize_scalar(
-        lambda point: at(point)[0], bounds=bounds, options={"xatol": 1e-10}
+    optimum = optimize.minimize_scalar(
+        lambda point: fit_at(point)[0], bounds=bounds, options={"xatol": 1e-10}
     )
-    loss, height, floor = at(found.x)
+    loss, height, floor = fit_at(optimum.x)
     if not loss < -1e-14:
         return float(mean), float(mean), np.inf
-    return float(floor + height), float(floor), float(np.exp(found.x))
+    return float(floor + height), float(floor), float(np.exp(optimum.x))
 
 
 class Decay(NamedTuple):
-    """The curve, how many parameters the lags identify, and whether it was smoothed."""
+    """A fitted curve, how many parameters it has, and whether counts were smoothed."""
 
     curve: DecayCurve
     n_params: int
@@ -152,49 +160,53 @@ class Decay(NamedTuple):
 
 
 def fit_decay(tables: FloatArray, lags: FloatArray) -> Decay:
-    """Fit (G, J, J) tables with these lags, as if the tables were independent.
+    """Fit a decay curve to (G, J, J) tables at these lags, taking them as independent.
 
     Each step fits the curve to the tables' working responses, by least squares. The
     floor is at least zero, or the uniform estimate if that is lower.
     """
-    seen = tables.any(axis=(1, 2))
-    tables, unit = tables[seen], lags[seen].max()
-    lags = (lags[seen] / unit).round(10)
+    nonempty = tables.any(axis=(1, 2))
+    tables, longest = tables[nonempty], lags[nonempty].max()
+    lags = (lags[nonempty] / longest).round(10)
     # A rare lag does not get an odds ratio of its own.
     order = np.argsort(lags)
     pairs = np.cumsum(tables.sum(axis=(1, 2))[order])
     enough = pairs >= min(_LEAST_PAIRS, pairs[-1] / 4) * (1 - 1e-9)
     shortest = lags[order][np.argmax(enough)]
-    beyond = np.maximum(lags - shortest, 0)
-    n_params = min(len(np.unique(beyond)), 3)
+    excess_lags = np.maximum(lags - shortest, 0)
+    n_params = min(len(np.unique(excess_lags)), 3)
 
     log_odds, smoothed = estimate_log_odds(tables, Scores(), "joint")
     uniform = float(log_odds[0, 0, 0])
     curve = DecayCurve(uniform, uniform, np.inf, shortest)
     if n_params > 1:
-        if not concordance(tables[beyond == 0])[1].any():
-            smoothed |= beyond == 0
+        if not concordance(tables[excess_lags == 0])[1].any():
+            smoothed |= excess_lags == 0
         tables = tables + smoothed[:, None, None] * pseudo_counts(tables)
         curve = _ascend(tables, lags, curve, n_params > 2)
-    curve = curve._replace(half_life=curve.half_life * unit, shortest=shortest * unit)
+    curve = curve._replace(half_life=curve.half_life * longest, shortest=shortest * longest)
     return Decay(curve, n_params, bool(smoothed.any()))
 
 
 def _ascend(
-    tables: FloatArray, lags: FloatArray, curve: DecayCurve, free: bool
+    tables: FloatArray, lags: FloatArray, curve: DecayCurve, free_floor: bool
 ) -> DecayCurve:
-    """Climb from the uniform estimate, shortening a step that lowers the likelihood."""
-    beyond, lowest = np.maximum(lags - curve.shortest, 0), min(curve.floor, 0.0)
-    here, length = _profile(tables, curve.at(lags)), 1.0
+    """Maximise the likelihood from a flat curve, shortening any step that lowers it."""
+    excess_lags = np.maximum(lags - curve.shortest, 0)
+    lowest = min(curve.floor, 0.0)
+    profile = _profile(tables, curve.at(lags))
+    length = 1.0
     for _ in range(_MAXITER):
-        target = curve.at(lags) + length * here.score / here.information
-        nearest = _nearest_curve(beyond, target, here.information, lowest, free)
+        target = curve.at(lags) + length * profile.score / profile.information
+        nearest = _nearest_curve(
+            excess_lags, target, profile.information, lowest, free_floor
+        )
         trial = DecayCurve(*nearest, curve.shortest)
         if np.abs(trial.at(lags) - curve.at(lags)).max() < _TOLERANCE:
             return trial
-        there = _profile(tables, trial.at(lags))
-        if there.loglike >= here.loglike - 1e-10 * abs(here.loglike):
-            curve, here, length = trial, there, 1.0
+        trial_profile = _profile(tables, trial.at(lags))
+        if trial_profile.loglike >= profile.loglike - 1e-10 * abs(profile.loglike):
+            curve, profile, length = trial, trial_profile, 1.0
         else:
             length /= 3
     return curve

@@ -1,4 +1,9 @@
-"""Local odds ratios from pair tables, by fitting Goodman's association models."""
+"""Local odds ratios from pair tables, by fitting Goodman's association models.
+
+The log local odds ratio at cuts j and k is ``sign * a_j * b_k``, where a and b are the
+steps between the scores of neighbouring rows and columns. Many problems are fitted at once.
+Counts are (problems, G, J, J): a problem's G tables share odds ratios, but not margins.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -11,7 +16,9 @@ from .pair_tables import concordance, interaction, local_log_odds, score_basis
 
 _MAXITER = 200
 _TOLERANCE = 1e-9
-_LONGEST_STEP, _LAST_STEP = 3.0, 1e-5
+_LONGEST_STEP = 3.0
+# With fixed scores, a Newton step under this size is the last one.
+_LAST_STEP = 1e-5
 # Beyond this log odds ratio, or below this curvature, a fit counts as diverging.
 _LARGEST_LOG_ODDS = 50.0
 _FLATTEST = 1e-8
@@ -23,21 +30,21 @@ Sharing = Literal["separate", "joint", "average"]
 
 @dataclass(frozen=True)
 class Scores:
-    """The kind of category scores that a model has."""
+    """Whether category scores are estimated, alike in rows and columns, and monotone."""
 
     estimated: bool = False
     homogeneous: bool = True
     monotone: bool = False
 
     def n_params(self, n_steps: int) -> int:
-        """Free parameters in one set of odds ratios."""
+        """Return the number of free parameters in one (K, K) set, for K = ``n_steps``."""
         if not self.estimated:
             return 1
         return n_steps if self.homogeneous else 2 * n_steps - 1
 
 
 class _Form(NamedTuple):
-    """Steps as functions of theta: ``a = sign (left theta + base), b = right theta``."""
+    """The scores' steps in terms of theta: ``a = left theta + base, b = right theta``."""
 
     left: FloatArray
     base: float
@@ -45,21 +52,24 @@ class _Form(NamedTuple):
 
     @classmethod
     def of(cls, scores: Scores, n_steps: int) -> "_Form":
+        """Build the form for these scores. With fixed scores, theta is one number."""
         if not scores.estimated:
             return cls(np.zeros((n_steps, 1)), 1.0, np.ones((n_steps, 1)))
         unit = np.eye(n_steps if scores.homogeneous else 2 * n_steps)
         return cls(unit[:n_steps], 0.0, unit[-n_steps:])
 
     def steps(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the (n, K) steps a and b of the row and column scores."""
         return theta @ self.left.T + self.base, theta @ self.right.T
 
     def log_odds(self, theta: FloatArray, sign: FloatArray) -> FloatArray:
+        """Return the (n, K, K) log local odds ratios ``sign * a_j * b_k``."""
         a, b = self.steps(theta)
         return sign[:, None, None] * a[:, :, None] * b[:, None, :]
 
 
 def fit_association(counts: FloatArray, scores: Scores) -> tuple[FloatArray, BoolArray]:
-    """The (problems, K, K) log odds ratios, and whether each estimate exists.
+    """Return the (problems, K, K) fitted log odds ratios, and whether each estimate exists.
 
     An estimate exists when the likelihood has a finite maximum that determines
     every odds ratio. Where it does not, the odds ratios mean nothing.
@@ -70,8 +80,8 @@ def fit_association(counts: FloatArray, scores: Scores) -> tuple[FloatArray, Boo
     concordant, discordant = concordance(counts)
     if scores.estimated:
         in_rows, in_columns = counts.any(axis=(1, 3)), counts.any(axis=(1, 2))
-        seen = in_rows | in_columns if scores.homogeneous else in_rows & in_columns
-        exists: Any = np.all(seen, axis=1) & (concordant | discordant).any(axis=1)
+        observed = in_rows | in_columns if scores.homogeneous else in_rows & in_columns
+        exists: Any = np.all(observed, axis=1) & (concordant | discordant).any(axis=1)
     else:
         exists = concordant.any(axis=1) & discordant.any(axis=1)
 
@@ -87,6 +97,7 @@ def fit_association(counts: FloatArray, scores: Scores) -> tuple[FloatArray, Boo
 
 
 def _best_of_starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, BoolArray]:
+    """Return each problem's best log odds ratios over its starts, and if they converged."""
     counts = counts / counts.sum(axis=(1, 2, 3), keepdims=True)
     form = _Form.of(scores, counts.shape[-1] - 1)
     theta, sign = _starts(counts, scores)
@@ -102,18 +113,18 @@ def _best_of_starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, Boo
 
 
 def _normal_log_odds(counts: FloatArray) -> FloatArray:
-    """The log odds ratio of a normal with the tables' moments, kept to a modest size."""
+    """Return a start: the clipped log odds ratio of a normal with the tables' moments."""
     table, scores = counts.sum(axis=1), np.arange(counts.shape[-1])
     rows, columns = table.sum(axis=2), table.sum(axis=1)
     a, b = (scores - margin @ scores[:, None] for margin in (rows, columns))
     covariance = (table * a[:, :, None] * b[:, None]).sum(axis=(1, 2))
     variances = (rows * a**2).sum(axis=1) * (columns * b**2).sum(axis=1)
-    reach = _LONGEST_STEP / scores[-1]
-    return np.clip(covariance / (variances - covariance**2 + 1e-300), -reach, reach)
+    limit = _LONGEST_STEP / scores[-1]
+    return np.clip(covariance / (variances - covariance**2 + 1e-300), -limit, limit)
 
 
 def _starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, FloatArray]:
-    """Fixed starting values (problems, starts, d) and their signs (problems, starts).
+    """Return (problems, starts, d) starting values of theta, and their signs.
 
     They are equal spacing, the leading factors of the smoothed log table, and each
     category (or, for monotone scores, each cut) against the rest.
@@ -143,7 +154,11 @@ def _starts(counts: FloatArray, scores: Scores) -> tuple[FloatArray, FloatArray]
 
 
 class _Search:
-    """Projected Newton ascent with backtracking, for many problems at once."""
+    """Projected Newton ascent with backtracking, for many problems at once.
+
+    The likelihood is that of the column given the row, and the columns' ``effects`` are
+    profiled out. In every method, ``active`` numbers the problems to work on.
+    """
 
     def __init__(
         self,
@@ -166,10 +181,10 @@ class _Search:
         self.loglike, self.given_row = self._evaluate(everything, theta, self.effects)
 
     def _evaluate(
-        self, at: np.ndarray, theta: FloatArray, effects: FloatArray
+        self, active: np.ndarray, theta: FloatArray, effects: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """The log likelihood and P(column | row), after one sweep over ``effects``."""
-        log_odds = self.form.log_odds(theta, self.sign[at])
+        """Rescale ``effects`` in place, and return the loglike and P(column | row)."""
+        log_odds = self.form.log_odds(theta, self.sign[active])
         kernel = (self.basis @ log_odds @ self.basis.T)[:, None]
         for sweep in (True, False):
             logits = kernel + effects[:, :, None]
@@ -178,29 +193,29 @@ class _Search:
             totals = given_row.sum(axis=3, keepdims=True)
             given_row /= totals
             if sweep:
-                fitted = (self.row_totals[at][:, :, None] @ given_row)[:, :, 0]
-                effects += np.log((self.column_totals[at] + 1e-300) / (fitted + 1e-300))
-        loglike = (self.counts[at] * (logits - np.log(totals))).sum(axis=(1, 2, 3))
+                fitted = (self.row_totals[active][:, :, None] @ given_row)[:, :, 0]
+                effects += np.log((self.column_totals[active] + 1e-300) / (fitted + 1e-300))
+        loglike = (self.counts[active] * (logits - np.log(totals))).sum(axis=(1, 2, 3))
         return loglike, given_row
 
     def _derivatives(
-        self, at: np.ndarray
+        self, active: np.ndarray
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """The profile gradient and negative Hessian in theta, and two more arrays.
+        """Return the profile gradient and negative Hessian, and how the effects move.
 
-        The column effects follow a step t in theta by ``drift - response @ t``.
+        After a step t in theta, the column effects move by ``offset - slope @ t``.
         """
-        given_row, rows = self.given_row[at], self.row_totals[at]
-        sign = self.sign[at][:, None, None]
+        given_row, rows = self.given_row[active], self.row_totals[active]
+        sign = self.sign[active][:, None, None]
         size = given_row.shape[-1]
         fitted = rows[..., None] * given_row
-        residual = self.counts[at] - fitted
+        residual = self.counts[active] - fitted
 
-        a, b = (steps @ self.basis.T for steps in self.form.steps(self.theta[at]))
+        a, b = (steps @ self.basis.T for steps in self.form.steps(self.theta[active]))
         left, right = self.basis @ self.form.left, self.basis @ self.form.right
         design = left[:, None] * b[:, None, :, None] + a[:, :, None, None] * right
         design *= sign[..., None]  # (n, row, column, d)
-        flat = design.reshape(len(at), size * size, -1)
+        flat = design.reshape(len(active), size * size, -1)
         row_means = (given_row.swapaxes(1, 2) @ design).swapaxes(1, 2)
         cross = (fitted.transpose(0, 3, 1, 2) @ design.swapaxes(1, 2)).swapaxes(1, 2)
         cross -= fitted.swapaxes(2, 3) @ row_means  # (n, G, column, d)
@@ -208,28 +223,31 @@ class _Search:
         margins = -fitted.swapaxes(2, 3) @ given_row
         diagonal = np.einsum("ngjj->ngj", margins)
         diagonal[:] = 0
-        diagonal[:] = 1e-11 * self.column_totals[at] - margins.sum(axis=3)
-        diagonal += self.column_totals[at] == 0
+        diagonal[:] = 1e-11 * self.column_totals[active] - margins.sum(axis=3)
+        diagonal += self.column_totals[active] == 0
         mismatch = residual.sum(axis=2)[..., None]
         solved = np.linalg.solve(margins, np.concatenate([mismatch, cross], axis=3))
-        drift, response = solved[..., 0], solved[..., 1:]
+        offset, slope = solved[..., 0], solved[..., 1:]
 
-        def summed(x: FloatArray, y: FloatArray) -> FloatArray:
-            x, y = (z.reshape(len(at), -1, z.shape[-1]) for z in (x, y))
+        def cross_product(x: FloatArray, y: FloatArray) -> FloatArray:
+            """Return each problem's ``x'y``, summed over all the middle axes."""
+            x, y = (z.reshape(len(active), -1, z.shape[-1]) for z in (x, y))
             return x.swapaxes(1, 2) @ y
 
         total = residual.sum(axis=1)
-        profiled = summed(cross, solved)
-        gradient = summed(flat, total[..., None])[..., 0] - profiled[..., 0]
+        profiled = cross_product(cross, solved)
+        gradient = cross_product(flat, total[..., None])[..., 0] - profiled[..., 0]
         bilinear = sign * (left.T @ total @ right)
-        curvature = summed(design * fitted.sum(axis=1)[..., None], design)
-        curvature -= summed(row_means * rows[..., None], row_means) + profiled[..., 1:]
-        return gradient, curvature - bilinear - bilinear.swapaxes(1, 2), drift, response
+        curvature = cross_product(design * fitted.sum(axis=1)[..., None], design)
+        curvature -= (
+            cross_product(row_means * rows[..., None], row_means) + profiled[..., 1:]
+        )
+        return gradient, curvature - bilinear - bilinear.swapaxes(1, 2), offset, slope
 
     def _direction(
         self, theta: FloatArray, gradient: FloatArray, curvature: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """An ascent step, and the least curvature in the directions that are free."""
+        """Return an ascent step, and the least curvature in the free directions."""
         if not self.scores.estimated:
             least = np.abs(gradient) / _LONGEST_STEP + 1e-15
             return gradient / np.maximum(np.abs(curvature[:, 0]), least), curvature[:, 0, 0]
@@ -238,69 +256,84 @@ class _Search:
             gauge = theta * np.repeat([1.0, -1.0], theta.shape[1] // 2)
             gauge /= np.linalg.norm(gauge, axis=1, keepdims=True) + 1e-300
             curvature = curvature + gauge[:, :, None] * gauge[:, None]
-        held = np.zeros(theta.shape, dtype=bool)
+        at_bound = np.zeros(theta.shape, dtype=bool)
         if self.scores.monotone:
-            held = theta * np.abs(np.einsum("njj->nj", curvature)) + gradient < 0
+            at_bound = theta * np.abs(np.einsum("njj->nj", curvature)) + gradient < 0
             unit = np.eye(theta.shape[1])
-            curvature = np.where(held[:, :, None] | held[:, None], unit, curvature)
+            curvature = np.where(at_bound[:, :, None] | at_bound[:, None], unit, curvature)
         values, vectors = np.linalg.eigh(curvature)
-        along = (np.where(held, 0, gradient)[:, None] @ vectors)[:, 0]
+        along = (np.where(at_bound, 0, gradient)[:, None] @ vectors)[:, 0]
         along /= np.maximum(np.abs(values), np.abs(along) / _LONGEST_STEP + 1e-15)
         step = (vectors @ along[..., None])[..., 0]
-        return np.where(held, -theta, step), values[:, 0]
+        return np.where(at_bound, -theta, step), values[:, 0]
 
     def _advance(
-        self, at: np.ndarray, step: FloatArray, drift: FloatArray, response: FloatArray
+        self, active: np.ndarray, step: FloatArray, offset: FloatArray, slope: FloatArray
     ) -> None:
         """Take the longest of step, step / 3, ... that keeps the likelihood up."""
-        todo = np.arange(len(at))
+        todo = np.arange(len(active))
         for length in 3.0 ** -np.arange(20):
-            where = at[todo]
-            theta = self.theta[where] + length * step[todo]
+            trying = active[todo]
+            theta = self.theta[trying] + length * step[todo]
             if self.scores.monotone:
                 theta = np.maximum(theta, 0)
-            moved = (theta - self.theta[where])[:, None, :, None]
-            shift = length * drift[todo] - (response[todo] @ moved)[..., 0]
-            effects = self.effects[where] + np.clip(shift, -200, 200)
-            loglike, given_row = self._evaluate(where, theta, effects)
-            good = loglike >= self.loglike[where] - 1e-14
-            done = where[good]
-            self.theta[done], self.effects[done] = theta[good], effects[good]
-            self.loglike[done], self.given_row[done] = loglike[good], given_row[good]
-            todo = todo[~good]
+            change = (theta - self.theta[trying])[:, None, :, None]
+            shift = length * offset[todo] - (slope[todo] @ change)[..., 0]
+            effects = self.effects[trying] + np.clip(shift, -200, 200)
+            loglike, given_row = self._evaluate(trying, theta, effects)
+            improved = loglike >= self.loglike[trying] - 1e-14
+            accepted = trying[improved]
+            self.theta[accepted], self.effects[accepted] = (
+                theta[improved],
+                effects[improved],
+            )
+            self.loglike[accepted], self.given_row[accepted] = (
+                loglike[improved],
+                given_row[improved],
+            )
+            todo = todo[~improved]
             if not todo.size:
                 return
 
     def run(self) -> None:
-        at = np.arange(len(self.theta))
-        idle = np.zeros(len(at), dtype=int)
+        """Iterate until every problem has converged, stalled or diverged."""
+        active = np.arange(len(self.theta))
+        idle = np.zeros(len(active), dtype=int)
         for _ in range(_MAXITER):
             _progress.count("steps")
-            gradient, curvature, drift, response = self._derivatives(at)
-            step, flattest = self._direction(self.theta[at], gradient, curvature)
-            length, moved = np.abs(step).max(axis=1), np.ptp(drift, axis=2).max(axis=1)
-            if not self.scores.estimated and max(length.max(), moved.max()) < _LAST_STEP:
+            gradient, curvature, offset, slope = self._derivatives(active)
+            step, flattest = self._direction(self.theta[active], gradient, curvature)
+            length, effect_change = (
+                np.abs(step).max(axis=1),
+                np.ptp(offset, axis=2).max(axis=1),
+            )
+            if (
+                not self.scores.estimated
+                and max(length.max(), effect_change.max()) < _LAST_STEP
+            ):
                 # The likelihood is concave, so the error is now the square of the step.
-                self.theta[at] += step
-                self.converged[at] = True
+                self.theta[active] += step
+                self.converged[active] = True
                 return
-            before = self.loglike[at]
-            self._advance(at, step, drift, response)
-            idle[at] = np.where(self.loglike[at] - before < 1e-13, idle[at] + 1, 0)
-            log_odds = self.form.log_odds(self.theta[at], self.sign[at])
+            old_loglike = self.loglike[active]
+            self._advance(active, step, offset, slope)
+            idle[active] = np.where(
+                self.loglike[active] - old_loglike < 1e-13, idle[active] + 1, 0
+            )
+            log_odds = self.form.log_odds(self.theta[active], self.sign[active])
             size = np.abs(log_odds).max(axis=(1, 2))
-            curved = (flattest > _FLATTEST * self.smallest[at]) | (size < _TOLERANCE)
-            stalled = idle[at] >= 4
-            still = (length < _TOLERANCE) & (moved < 1e3)
-            still &= idle[at] > 0
-            self.converged[at] = curved & (still | (stalled & (length < 1e-5)))
-            at = at[~(still | stalled | (size > _LARGEST_LOG_ODDS))]
-            if not at.size:
+            curved = (flattest > _FLATTEST * self.smallest[active]) | (size < _TOLERANCE)
+            stalled = idle[active] >= 4
+            stationary = (length < _TOLERANCE) & (effect_change < 1e3)
+            stationary &= idle[active] > 0
+            self.converged[active] = curved & (stationary | (stalled & (length < 1e-5)))
+            active = active[~(stationary | stalled | (size > _LARGEST_LOG_ODDS))]
+            if not active.size:
                 return
 
 
 def intrinsic(log_odds: FloatArray, scores: Scores) -> FloatArray:
-    """The intrinsic parameter phi of each of (n, K, K) sets of log odds ratios.
+    """Return the intrinsic parameter phi of each of (n, K, K) sets of log odds ratios.
 
     Estimated scores are centred with a sum of squares of one. Heterogeneous scores
     leave the sign of phi open, and it is then taken as positive.
@@ -320,17 +353,18 @@ def estimate_log_odds(
     add: float = 0.0,
     unit: float = 1.0,
 ) -> tuple[FloatArray, BoolArray]:
-    """Log odds ratios from (L, J, J) tables, and which of the tables were smoothed.
+    """Estimate log odds ratios from (L, J, J) tables, and flag those that were smoothed.
 
     ``"separate"`` gives (L, K, K). ``"joint"`` fits one set to all the tables and
-    ``"average"`` averages the separate fits; both give (1, K, K). ``unit`` is the
-    weight of one pseudo-observation in smoothing.
+    ``"average"`` averages the separate fits; both give (1, K, K). If any cell is empty,
+    every cell gains ``add``. Where no estimate exists, the tables are smoothed with
+    `pseudo_counts`, of which each has the weight ``unit``.
     """
     if not tables.all():
         tables = tables + add
     if sharing == "joint":
-        seen = tables.any(axis=(1, 2))
-        counts = tables[seen if seen.any() else slice(1)][None]
+        nonempty = tables.any(axis=(1, 2))
+        counts = tables[nonempty if nonempty.any() else slice(1)][None]
     else:
         counts = tables[:, None]
     log_odds, exists = fit_association(counts, scores)
@@ -343,7 +377,7 @@ def estimate_log_odds(
 
 
 def pseudo_counts(tables: FloatArray) -> FloatArray:
-    """J pairs spread like those of all the tables together, and one spread evenly.
+    """Return (J, J) counts for smoothing: J pairs like the pooled table, and one even pair.
 
     The even pair makes the estimate exist. The others draw a thin table toward the
     rest, not toward independence, which would make weight matrices indefinite.

@@ -18,7 +18,7 @@ _NEWTON_OVERHEAD = 100
 
 
 class Kernel(NamedTuple):
-    """A table with the wanted odds ratios, and its logarithm."""
+    """A table with the wanted odds ratios but any margins, and its logarithm."""
 
     values: FloatArray
     logs: FloatArray
@@ -38,7 +38,7 @@ class Kernel(NamedTuple):
 
 
 class FittedTables(NamedTuple):
-    """(J, J, pairs, n) tables, their column scaling, and how many fell short."""
+    """(J, J, pairs, n) tables, their column scaling v, and how many miss their margins."""
 
     tables: FloatArray
     scaling: FloatArray
@@ -53,9 +53,12 @@ def fit_margins(
     maxiter: int,
     start: FloatArray | None = None,
 ) -> FittedTables:
-    """Scale kernels to the margins. Sweeps and Newton steps are ``maxiter`` at most."""
+    """Scale kernels to tables with the margins ``rows`` and ``columns``.
+
+    ``maxiter`` bounds the sweeps and Newton steps together. ``start`` is a guess at v.
+    """
     with np.errstate(all="ignore"):
-        v, pending, used = _sweep(
+        v, pending, n_sweeps = _sweep(
             kernel, rows, columns, columns if start is None else start, tolerance, maxiter
         )
         tables = kernel.values * v
@@ -66,7 +69,12 @@ def fit_margins(
         guess[:, ~np.isfinite(guess).all(axis=0)] = 0
         logs = np.broadcast_to(kernel.logs, tables.shape)[:, :, pending]
         tables[:, :, pending], log_v, unsolved = _newton(
-            logs, rows[:, pending], columns[:, pending], guess, tolerance, maxiter - used
+            logs,
+            rows[:, pending],
+            columns[:, pending],
+            guess,
+            tolerance,
+            maxiter - n_sweeps,
         )
         v[:, pending] = np.exp(log_v)
     return FittedTables(tables, v, unsolved)
@@ -82,30 +90,33 @@ def _sweep(
 ) -> tuple[FloatArray, BoolArray | None, int]:
     """Alternate the two scalings for as long as that is cheaper than Newton's method.
 
-    Returns v, which tables (if any) still miss the tolerance, and the number of sweeps.
+    Return v, which tables still miss the tolerance (None if none), and the sweeps made.
     """
-    used, planned, last = 0, min(2, maxiter), None
+    n_sweeps, planned, previous_worst = 0, min(2, maxiter), None
     while True:
         for _ in range(planned):
             u = kernel.times(v)
             np.divide(rows, u, out=u)
             previous, v = v, kernel.times(u, transpose=True)
             np.divide(columns, v, out=v)
-        used += planned
+        n_sweeps += planned
         ratio = np.divide(previous, v, out=u)
         worst = max(ratio.max() - 1, 1 - ratio.min())
         if worst <= tolerance:
-            return v, None, used
+            return v, None, n_sweeps
         needed = 2.0
-        if last is not None:
-            needed = planned * np.log(worst / tolerance) / np.log(last / worst)
-        late = 2 * used >= maxiter
-        if late or not 0 < needed < _NEWTON_COST * _NEWTON_OVERHEAD / ratio[0].size:
+        if previous_worst is not None:
+            needed = planned * np.log(worst / tolerance) / np.log(previous_worst / worst)
+        half_spent = 2 * n_sweeps >= maxiter
+        if half_spent or not 0 < needed < _NEWTON_COST * _NEWTON_OVERHEAD / ratio[0].size:
             pending = ~(np.abs(ratio - 1).max(axis=0) <= tolerance)
-            newton = _NEWTON_COST * (np.count_nonzero(pending) + _NEWTON_OVERHEAD)
-            if late or not 0 < needed < newton / pending.size:
-                return v, pending, used
-        planned, last = min(int(needed) + 1, used + 2, maxiter - used), worst
+            newton_cost = _NEWTON_COST * (np.count_nonzero(pending) + _NEWTON_OVERHEAD)
+            if half_spent or not 0 < needed < newton_cost / pending.size:
+                return v, pending, n_sweeps
+        planned, previous_worst = (
+            min(int(needed) + 1, n_sweeps + 2, maxiter - n_sweeps),
+            worst,
+        )
 
 
 def _newton(
@@ -116,7 +127,10 @@ def _newton(
     tolerance: float,
     maxiter: int,
 ) -> tuple[FloatArray, FloatArray, int]:
-    """Newton's method in log v for (J, J, n) kernels, with the row margins exact."""
+    """Fit (J, J, n) tables by Newton's method in log v, keeping the row margins exact.
+
+    Return the tables, log v, and how many tables still miss the tolerance.
+    """
     tables = np.empty(log_kernel.shape)
     todo = np.arange(rows.shape[1])
     for iteration in range(maxiter + 1):
@@ -138,12 +152,12 @@ def _newton(
         step = solve_factored(cholesky(hessian), (c - fitted)[None])[0]
         step -= (c * step).sum(axis=0)
         # The objective is a log-sum-exp, which this damping is certain to lower.
-        reach = np.ptp(step, axis=0) + 1e-300
-        step *= np.log1p(reach) / reach
+        step_range = np.ptp(step, axis=0) + 1e-300
+        step *= np.log1p(step_range) / step_range
         # Newton's method is slow on a margin that is off by a large factor.
         log_ratio = np.log(ratio)
-        scale = (np.abs(log_ratio).max(axis=0) > 1) & (iteration % 2 == 0)
-        step = np.where(scale | ~np.isfinite(reach), log_ratio, step)
+        rescale = (np.abs(log_ratio).max(axis=0) > 1) & (iteration % 2 == 0)
+        step = np.where(rescale | ~np.isfinite(step_range), log_ratio, step)
         todo = todo[missed]
         log_v[:, todo] += step[:, missed]
     return tables, log_v, int(missed.sum())

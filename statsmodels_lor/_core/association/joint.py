@@ -18,19 +18,20 @@ IPF_MAXITER = 500
 class WarmStart:
     """What a batch keeps from one iteration to start the next."""
 
+    #: The column scaling v of the batch's joint tables.
     scaling: FloatArray | None = None
-    #: The least eigenvalues of its weight matrices, if those were sought.
+    #: The least eigenvalue of each low-rank weight matrix, if any had to be shrunk.
     least: FloatArray | None = None
 
 
 class JointDistribution(ABC):
-    """A working association: it turns margins into tables."""
+    """A working association, which gives the joint tables of pairs from their margins."""
 
-    #: Whether every table is a distribution.
+    #: Whether every table is a distribution, with no negative cell.
     proper = True
     #: Whether tables are cheaper at a coarser accuracy.
     approximates = False
-    #: The same association, if it is one symmetric table for all pairs.
+    #: The common odds ratios, if all pairs have one symmetric set; otherwise None.
     exchangeable: "ExchangeableOdds | None" = None
 
     @abstractmethod
@@ -41,7 +42,7 @@ class JointDistribution(ABC):
         accuracy: float = 0.0,
         warm_start: WarmStart | None = None,
     ) -> tuple[FloatArray, int]:
-        """The (J, J, pairs, n) tables, and how many could not be computed as asked.
+        """Return the (J, J, pairs, n) joint tables, and how many miss their margins.
 
         ``probabilities`` (J, m, n) belong to the data's ``rows`` (m, n), in time
         order. A relative error of ``accuracy`` is good enough.
@@ -50,7 +51,7 @@ class JointDistribution(ABC):
 
 @dataclass(frozen=True)
 class ExchangeableOdds:
-    """A symmetric kernel, and the most iterations of its scaling."""
+    """One symmetric kernel for all pairs, with the limit on iterations to scale it."""
 
     kernel: Kernel
     maxiter: int
@@ -58,7 +59,7 @@ class ExchangeableOdds:
     def between(
         self, first: FloatArray, second: FloatArray, tolerance: float
     ) -> tuple[FloatArray, int]:
-        """The (J, J, a, b) tables of margins that broadcast, and how many fell short."""
+        """Return (J, J, a, b) tables for (J, a, b) margins, and how many miss them."""
         first, second = map(np.ascontiguousarray, np.broadcast_arrays(first, second))
         tables, _, unsolved = fit_margins(
             self.kernel, first, second, tolerance, self.maxiter
@@ -76,7 +77,7 @@ class _ScaledJoint(JointDistribution):
 
     @abstractmethod
     def _kernel(self, rows: IntArray) -> Kernel:
-        """The kernels of the pairs among (m, n) rows."""
+        """Return the kernels of the pairs among (m, n) rows."""
 
     def tables(
         self,
@@ -131,9 +132,9 @@ class LocalOddsJoint(_ScaledJoint):
 
 
 def uniform_kernel(log_odds: FloatArray, size: int) -> Kernel:
-    """(J, J, pairs, n) kernels, each with one of the (pairs, n) log local odds ratios."""
+    """Return (J, J, pairs, n) kernels, each with one uniform log local odds ratio."""
     distance = np.subtract.outer(np.arange(size), np.arange(size))[..., None, None] ** 2 / 2
-    # A positive association peaks on the diagonal, and a negative one on the other.
+    # A positive association peaks on the diagonal, a negative one on the antidiagonal.
     logs = -np.abs(log_odds) * np.where(log_odds < 0, distance[::-1], distance)
     return Kernel(np.exp(logs), logs)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._typing import BoolArray, FloatArray, IntArray
 
+#: The number of narrow classes into which `lag_classes` sorts lags.
 LAG_CLASSES = 400
 # Classes have this width in the logarithm of the lag. It is irrational, so that no lag of
 # a regular design falls on an edge, where rounding would place it.
@@ -15,20 +16,20 @@ _LOG_WIDTH = np.sqrt(2) / 30
 
 @lru_cache(maxsize=64)
 def pairs_of(size: int) -> tuple[IntArray, IntArray]:
-    """Earlier and later members of the pairs (0, 1), (0, 2), ..., in that order."""
+    """Return the earlier and later members of the pairs (0, 1), (0, 2), ..., in order."""
     first, second = np.triu_indices(size, 1)
     return first, second
 
 
 def pair_index(occasions: IntArray, n_occasions: int) -> IntArray:
-    """The (pairs, n) positions in `pairs_of` for (m, n) increasing occasions."""
+    """Locate the pairs of (m, n) increasing occasions in ``pairs_of(n_occasions)``."""
     first, second = pairs_of(len(occasions))
     before = occasions * (2 * n_occasions - occasions - 3) // 2 - 1
     return before[first] + occasions[second]
 
 
 def lag_classes(lags: FloatArray, longest: float) -> IntArray:
-    """Number lags by narrow classes, of which the last has the longest."""
+    """Return each lag's class on a log scale. The last class holds ``longest``."""
     below = np.log(longest / np.maximum(lags, 1e-30 * longest)) / _LOG_WIDTH
     return LAG_CLASSES - 1 - np.minimum(below, LAG_CLASSES - 1).astype(np.intp)
 
@@ -40,7 +41,7 @@ def pair_tables(
     n_categories: int,
     weights: FloatArray | None = None,
 ) -> FloatArray:
-    """The (pairs, J, J) counts, with the earlier occasion in the rows.
+    """Cross-tabulate each pair of occasions, as (pairs, J, J), the earlier in the rows.
 
     Each batch holds the (m, n) row numbers of n clusters, in time order. A pair of
     responses counts with the geometric mean of their weights.
@@ -65,7 +66,7 @@ def pooled_table(
     n_categories: int,
     weights: FloatArray | None = None,
 ) -> FloatArray:
-    """The symmetric (1, J, J) counts of all pairs within clusters, in both orders."""
+    """Count all pairs within clusters, in both orders, as one (1, J, J) table."""
     cell = clusters * n_categories + codes
     length = (int(clusters.max()) + 1) * n_categories
 
@@ -80,27 +81,27 @@ def pooled_table(
 
 
 def concordance(tables: FloatArray) -> tuple[BoolArray, BoolArray]:
-    """Whether each (..., J, J) table has a concordant, and a discordant, pair."""
+    """Return whether each (..., J, J) table has a concordant pair, and a discordant one."""
 
-    def concordant(seen: BoolArray) -> BoolArray:
-        earlier = np.logical_or.accumulate(np.logical_or.accumulate(seen, -1), -2)
-        return np.asarray((earlier[..., :-1, :-1] & seen[..., 1:, 1:]).any((-2, -1)))
+    def concordant(occupied: BoolArray) -> BoolArray:
+        earlier = np.logical_or.accumulate(np.logical_or.accumulate(occupied, -1), -2)
+        return np.asarray((earlier[..., :-1, :-1] & occupied[..., 1:, 1:]).any((-2, -1)))
 
     return concordant(tables > 0), concordant(tables[..., ::-1] > 0)
 
 
 def score_basis(n_categories: int) -> FloatArray:
-    """The (J, K) matrix that takes steps between neighbours to centred scores."""
+    """Return the (J, K) matrix that maps steps between neighbours to centred scores."""
     cumulative = np.tri(n_categories, n_categories - 1, -1)
     return np.asarray(cumulative - cumulative.mean(axis=0))
 
 
 def interaction(log_odds: FloatArray) -> FloatArray:
-    """The centred (..., J, J) log table with these (..., K, K) log odds ratios."""
+    """Return the centred (..., J, J) log table with these (..., K, K) log odds ratios."""
     basis = score_basis(log_odds.shape[-1] + 1)
     return basis @ log_odds @ basis.T
 
 
 def local_log_odds(log_tables: FloatArray) -> FloatArray:
-    """The (..., K, K) log local odds ratios of (..., J, J) log tables."""
+    """Return the (..., K, K) log local odds ratios of (..., J, J) log tables."""
     return np.diff(np.diff(log_tables, axis=-1), axis=-2)

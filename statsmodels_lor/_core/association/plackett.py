@@ -14,23 +14,28 @@ _LARGEST_LOG_ODDS = 100.0
 
 
 def sides(cells: FloatArray) -> FloatArray:
-    """The (2, K, ...) probabilities up to and above each cut, from (J, ...) cells."""
+    """Return ``P(Y <= j)`` and ``P(Y > j)`` as (2, K, ...), from (J, ...) probabilities."""
     return np.array([tail_sums(cells[::-1])[:0:-1], tail_sums(cells)[1:]])
 
 
 def around(cells: FloatArray, codes: IntArray) -> tuple[FloatArray, FloatArray]:
-    """The (2, 2, ...) `sides` of the cuts on either side of each response, and its cell."""
-    at = codes * codes.size + np.arange(codes.size).reshape(codes.shape)
+    """Return the `sides` at the two cuts around each response, and its probability.
+
+    The sides are (2, 2, ...): the side, and then the cut below or above the response.
+    """
+    flat_index = codes * codes.size + np.arange(codes.size).reshape(codes.shape)
     padded = np.empty((2, len(cells) + 1, *codes.shape))
     padded[:, 1:-1], padded[0, 0], padded[1, -1] = sides(cells), 0, 0
     padded[0, -1] = padded[1, 0] = 1
-    return padded.reshape(2, -1).take([at, at + codes.size], axis=1), cells.take(at)
+    return padded.reshape(2, -1).take(
+        [flat_index, flat_index + codes.size], axis=1
+    ), cells.take(flat_index)
 
 
 def cut_covariances(
     rows: FloatArray, columns: FloatArray, log_odds: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The (K, K, ...) covariances of ``Y_s <= j`` and ``Y_t <= k``, and their slopes.
+    """Return the (K, K, ...) covariances of ``Y_s <= j`` and ``Y_t <= k``, and slopes.
 
     The margins are the `sides` of the cuts, and the slopes are in the log odds ratios.
     Plackett's quadratic is solved for the covariance, not the joint probability, which
@@ -61,14 +66,14 @@ def to_cells(at_cuts: FloatArray) -> FloatArray:
 
 
 class ResponsePairs(NamedTuple):
-    """The `sides` of the earlier and the later responses, and their independent tables."""
+    """Each pair's `sides`, earlier and later, and its (J, J) table under independence."""
 
     sides: tuple[FloatArray, FloatArray]
     independent: FloatArray
 
     @classmethod
     def of(cls, cells: FloatArray) -> "ResponsePairs":
-        """From the (J, m, n) probabilities of a batch."""
+        """Build all the pairs of a batch from its (J, m, n) probabilities."""
         (first, second), cuts = pairs_of(cells.shape[1]), sides(cells)
         tables = cells.take(first, axis=1)[:, None] * cells.take(second, axis=1)
         return cls((cuts.take(first, axis=2), cuts.take(second, axis=2)), tables)
@@ -77,9 +82,9 @@ class ResponsePairs(NamedTuple):
 def cut_design(
     width: int, effects: bool, interaction: bool, symmetric: bool
 ) -> dict[str, FloatArray]:
-    """(K, K) columns for the effects of the cuts, by name. The last cut is the reference.
+    """Return (K, K) design columns for the cuts' effects on the log odds ratio, by name.
 
-    Names are templates in which ``{j}`` stands for cut j.
+    The last cut is the reference. Names are templates in which ``{j}`` stands for cut j.
     """
     unit, ones, columns = np.eye(width), np.ones(width), {}
     for j in range(width - 1 if effects else 0):
@@ -103,6 +108,7 @@ class PairDesign:
 
     ``covariates`` (all pairs, q) lists the pairs cluster by cluster, and ``cuts`` is
     (K, K, c). The parameters are those of the covariates, then those of the cuts.
+    ``cluster`` has each row's cluster, and ``first_pair`` each cluster's first pair.
     """
 
     covariates: FloatArray
@@ -111,12 +117,12 @@ class PairDesign:
     first_pair: IntArray
 
     def of(self, rows: IntArray) -> FloatArray:
-        """The (pairs, n, q) covariates of a batch."""
+        """Return the (pairs, n, q) covariates of the pairs among (m, n) rows."""
         within = np.arange(len(pairs_of(len(rows))[0]))[:, None]
         return self.covariates[self.first_pair[self.cluster[rows[0]]] + within]
 
     def log_odds(self, params: FloatArray, rows: IntArray) -> FloatArray:
-        """The (K or 1, K or 1, pairs, n) log odds ratios of a batch."""
+        """Return the (K or 1, K or 1, pairs, n) log odds ratios among (m, n) rows."""
         split = self.covariates.shape[1]
         by_cut = self.cuts @ params[split:] if self.cuts.size else np.zeros((1, 1))
         return by_cut[..., None, None] + np.dot(self.of(rows), params[:split])

@@ -4,8 +4,8 @@ Response a has a score e_a for a shift of all its linear predictors, scaled to a
 one, and a loading h_a: the root of its information about the shift, over the mean of all.
 The working covariance of two scores is a sum over the levels that they share, of which the
 first is the cluster itself. Each level adds a steady part, times ``h_a h_b``, and a part
-that fades. That one has no loadings, since they would reweight the responses by their
-covariates, and so move the slope of a curve that is not quite straight.
+that fades with the lag. The fading part has no loadings, since they would reweight the
+responses by their covariates, and so move the slope of a curve that is not quite straight.
 """
 
 import itertools
@@ -20,8 +20,11 @@ from .pair_tables import LAG_CLASSES, lag_classes, pairs_of
 
 #: The estimated correlations add up to no more than this, so no matrix is nearly singular.
 GREATEST_CORRELATION = 0.95
+# How many half-lives are tried in a full search, and in a rough one.
 _GRID_POINTS, _ROUGH_POINTS = 16, 6
-_RIDGE, _STIFF = 1e-7, 1e4
+_RIDGE = 1e-7
+# The weight of the extra row that holds the sum of the correlations at its bound.
+_BOUND_WEIGHT = 1e4
 
 
 class ShiftLayout(NamedTuple):
@@ -34,14 +37,14 @@ class ShiftLayout(NamedTuple):
     times: FloatArray | None = None
 
     def between(self, first: IntArray, second: IntArray) -> tuple[BoolArray, FloatArray]:
-        """The (levels, ...) levels that pairs of rows share, and their lags."""
+        """Return which (levels, ...) levels pairs of rows share, and their lags."""
         shared = self.groups[:, first] == self.groups[:, second]
         if self.times is None:
             return shared, np.zeros(shared.shape[1:])
         return shared, np.abs(self.times[first] - self.times[second])
 
     def one_pattern(self, rows: IntArray) -> IntArray:
-        """Of (m, n) rows, the first cluster's alone if all have the same pairs."""
+        """Cut (m, n) rows to the first cluster if all have one level and equal lags."""
         if len(self.groups) > 1 or self.times is None:
             return rows
         times = self.times[rows] - self.times[rows[0]]
@@ -49,7 +52,10 @@ class ShiftLayout(NamedTuple):
 
 
 class Correlations(NamedTuple):
-    """What each level adds to the correlation: for good, and at a lag of zero."""
+    """What each level adds to the correlation: a steady part, and one that fades.
+
+    ``fading`` is its value at a lag of zero, and halves with every ``half_life``.
+    """
 
     steady: FloatArray
     fading: FloatArray
@@ -57,21 +63,24 @@ class Correlations(NamedTuple):
 
     @property
     def total(self) -> float:
+        """The correlation of two responses that share every level, at a lag of zero."""
         return float(self.steady.sum() + self.fading.sum())
 
     def between(
         self, shared: BoolArray, lags: FloatArray, loadings: FloatArray
     ) -> FloatArray:
-        """The pairs' covariances, from `ShiftLayout.between` and each ``h_a h_b``."""
+        """Return pairs' covariances, given their shared levels, lags and ``h_a h_b``."""
         steady = loadings * np.einsum("l,l...->...", self.steady, shared)
         if not self.fading.any():
             return np.asarray(steady)
-        left = np.exp2(lags / -self.half_life)
-        return np.asarray(steady + left * np.einsum("l,l...->...", self.fading, shared))
+        remaining = np.exp2(lags / -self.half_life)
+        return np.asarray(
+            steady + remaining * np.einsum("l,l...->...", self.fading, shared)
+        )
 
 
 class Shift(NamedTuple):
-    """A working association of some rows: all that their weight matrices need."""
+    """A fitted shared shift: all that is needed to build the weight matrices."""
 
     correlations: Correlations
     layout: ShiftLayout
@@ -92,13 +101,13 @@ class PairSums(NamedTuple):
 
 
 def _patterns(n_levels: int) -> BoolArray:
-    """The (levels, patterns) sets of levels that a pair can share, in binary order."""
+    """Return the (levels, patterns) sets of levels a pair can share, in binary order."""
     others = itertools.product([False, True], repeat=n_levels - 1)
     return np.array([(True, *pattern) for pattern in others]).T
 
 
 def intersect(groups: IntArray) -> IntArray:
-    """Number the combinations of (levels, rows) groups."""
+    """Number each row by its combination of (levels, rows) groups."""
     cells = groups[0]
     for level in groups[1:]:
         cells = np.unique(cells * (level.max() + 1) + level, return_inverse=True)[1]
@@ -106,7 +115,10 @@ def intersect(groups: IntArray) -> IntArray:
 
 
 def exactly_shared(at_least: FloatArray) -> tuple[BoolArray, FloatArray]:
-    """From sums over the pairs that share at least each of `_patterns`, the exact ones."""
+    """Convert sums over pairs that share at least some levels to exactly those levels.
+
+    ``at_least`` has a row for each of `_patterns`. Return the patterns and the new sums.
+    """
     n_others = len(at_least).bit_length() - 1
     cube = at_least.reshape((2,) * n_others + at_least.shape[1:])
     for axis in range(n_others):
@@ -115,7 +127,7 @@ def exactly_shared(at_least: FloatArray) -> tuple[BoolArray, FloatArray]:
 
 
 def shared_cells(groups: IntArray) -> list[IntArray]:
-    """For each of `_patterns`, the rows numbered so that those that share it are alike."""
+    """For each of `_patterns`, give one number to the rows that share all its levels."""
     return [
         intersect(groups[1:][pattern[1:]]) if pattern[1:].any() else groups[0]
         for pattern in _patterns(len(groups)).T
@@ -123,7 +135,7 @@ def shared_cells(groups: IntArray) -> list[IntArray]:
 
 
 def _sums_by_level(groups: IntArray, values: FloatArray) -> PairSums:
-    """From the totals of groups, in time linear in the rows."""
+    """Sum products of (2, rows) values over pairs, by shared levels, in linear time."""
     at_least = [
         [np.sum(np.bincount(cells, v) ** 2) - v @ v for v in values]
         for cells in shared_cells(groups)
@@ -135,7 +147,7 @@ def _sums_by_level(groups: IntArray, values: FloatArray) -> PairSums:
 def _sums_by_lag(
     layout: ShiftLayout, values: FloatArray, batches: Iterable[IntArray]
 ) -> PairSums:
-    """From every pair, with lags that differ by a few percent in one class."""
+    """Sum products of (2, rows) values over pairs, by shared levels and class of lag."""
     assert layout.times is not None
     patterns, batches = _patterns(len(layout.groups)), list(batches)
     longest = (
@@ -145,11 +157,12 @@ def _sums_by_lag(
     sums = np.zeros((3, size))
     for rows in batches:
         first, second = pairs_of(len(rows))
-        own, rows = values[:, rows], layout.one_pattern(rows)
+        in_batch = values[:, rows]
+        rows = layout.one_pattern(rows)
         if rows.shape[1] == 1:
-            terms = (own @ own.swapaxes(1, 2))[:, first, second]
+            terms = (in_batch @ in_batch.swapaxes(1, 2))[:, first, second]
         else:
-            terms = (own[:, first] * own[:, second]).reshape(2, -1)
+            terms = (in_batch[:, first] * in_batch[:, second]).reshape(2, -1)
         shared, lags = layout.between(rows[first].ravel(), rows[second].ravel())
         cell = bits @ shared[1:] * LAG_CLASSES + lag_classes(lags, longest)
         sums += [np.bincount(cell, v, size) for v in (*terms, terms[1] * lags)]
@@ -166,54 +179,54 @@ def estimate_shift(
     copies: FloatArray | None = None,
     rough: bool = False,
 ) -> Shift:
-    """From each row's standardised score and information, and (m, n) batches of rows.
+    """Estimate a shared shift from each row's standardised score and information.
 
     A pair counts with the geometric mean of its weights, over the number of other responses
     in the cluster. So a cluster counts by its size, and not by the square of that. Each row
-    may stand for so many ``copies``.
+    counts ``copies`` times. The (m, n) ``batches`` of rows are needed only for fading.
     """
     if weights is not None:
         weights = weights / np.average(weights, weights=copies)
     if copies is not None:
         weights = copies if weights is None else weights * copies
-    mean, cluster = float(np.average(information, weights=weights)), layout.groups[0]
+    mean_information = float(np.average(information, weights=weights))
+    cluster = layout.groups[0]
     shares = 1 / np.maximum(np.bincount(cluster) - 1, 1)[cluster]
-    loadings = np.sqrt(information / mean)
+    loadings = np.sqrt(information / mean_information)
     values = np.array([scores, loadings]) * loadings
     values *= np.sqrt(shares if weights is None else shares * weights)
     if layout.times is None:
         sums = _sums_by_level(layout.groups, values)
     else:
         sums = _sums_by_lag(layout, values, batches)
-    return Shift(fit_correlations(sums, rough), layout, mean)
+    return Shift(fit_correlations(sums, rough), layout, mean_information)
 
 
 def _least_squares(design: FloatArray, target: FloatArray) -> tuple[FloatArray, float]:
-    """Coefficients that are not negative and have a bounded sum, and their loss."""
+    """Return non-negative least squares coefficients with a bounded sum, and the loss."""
     size = design.shape[1]
     design = np.vstack([design, _RIDGE * np.eye(size)])
     target = np.concatenate([target, np.zeros(size)])
-    found = optimize.nnls(design, target)[0]
-    if found.sum() > GREATEST_CORRELATION:
-        bounded = np.vstack([design, np.full(size, _STIFF)])
-        found = optimize.lsq_linear(
-            bounded, np.append(target, _STIFF * GREATEST_CORRELATION), (0, np.inf), "bvls"
-        ).x
-        found *= GREATEST_CORRELATION / found.sum()
-    residuals = design @ found - target
-    return found, float(residuals @ residuals)
+    coefficients = optimize.nnls(design, target)[0]
+    if coefficients.sum() > GREATEST_CORRELATION:
+        bounded = np.vstack([design, np.full(size, _BOUND_WEIGHT)])
+        bounded_target = np.append(target, _BOUND_WEIGHT * GREATEST_CORRELATION)
+        coefficients = optimize.lsq_linear(bounded, bounded_target, (0, np.inf), "bvls").x
+        coefficients *= GREATEST_CORRELATION / coefficients.sum()
+    residuals = design @ coefficients - target
+    return coefficients, float(residuals @ residuals)
 
 
 def fit_correlations(sums: PairSums, rough: bool = False) -> Correlations:
     """Regress the products on the levels shared, with the half-life found by a search.
 
-    A ``rough`` one takes the best of a few half-lives.
+    If ``rough``, take the best of a few half-lives and do not refine it.
     """
     n_levels, total = len(sums.shared), sums.squares.sum()
-    seen = sums.squares > 1e-11 * max(total, 1.0)
-    if not seen.any():
+    nonempty = sums.squares > 1e-11 * max(total, 1.0)
+    if not nonempty.any():
         return Correlations(np.zeros(n_levels), np.zeros(n_levels))
-    shared, lags, products, squares = (values[..., seen] for values in sums)
+    shared, lags, products, squares = (values[..., nonempty] for values in sums)
     roots = np.sqrt(squares / total)
     design, target = roots[:, None] * shared.T, roots * products / squares
     steady, steady_loss = _least_squares(design, target)
@@ -225,23 +238,25 @@ def fit_correlations(sums: PairSums, rough: bool = False) -> Correlations:
     if not (fades := n_lags > 1).any():
         return flat
 
-    def at(log_half_life: float) -> tuple[FloatArray, float]:
-        left = np.exp2(-relative / np.exp(log_half_life))[:, None]
-        return _least_squares(np.hstack([design, left * design[:, fades]]), target)
+    def fit_at(log_half_life: float) -> tuple[FloatArray, float]:
+        """Return the steady and then the fading coefficients, and the loss."""
+        remaining = np.exp2(-relative / np.exp(log_half_life))[:, None]
+        return _least_squares(np.hstack([design, remaining * design[:, fades]]), target)
 
     # Two lags cannot tell the half-life, which is then the shortest lag. It never exceeds
     # the longest, so that what lasts is left to the steady part.
     point = np.log(relative[relative > 0].min())
     if n_lags.max() > 2:
         grid = np.linspace(point - np.log(4), 0, _ROUGH_POINTS if rough else _GRID_POINTS)
-        point = grid[best := int(np.argmin([at(point)[1] for point in grid]))]
+        point = grid[best := int(np.argmin([fit_at(point)[1] for point in grid]))]
     if n_lags.max() > 2 and not rough:
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         point = optimize.minimize_scalar(
-            lambda point: at(point)[1], bounds=bounds, options={"xatol": 1e-9}
+            lambda point: fit_at(point)[1], bounds=bounds, options={"xatol": 1e-9}
         ).x
-    (found, loss), fading = at(point), np.zeros(n_levels)
-    fading[fades] = found[n_levels:]
+    coefficients, loss = fit_at(point)
+    fading = np.zeros(n_levels)
+    fading[fades] = coefficients[n_levels:]
     if not (loss < steady_loss - 1e-12 and fading.any()):
         return flat
-    return Correlations(found[:n_levels], fading, float(np.exp(point) * longest))
+    return Correlations(coefficients[:n_levels], fading, float(np.exp(point) * longest))
