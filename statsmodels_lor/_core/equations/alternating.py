@@ -27,11 +27,13 @@ from .solver import Solution, solve
 
 # A cell's variance is kept above this share of its value under a uniform odds ratio.
 _LEAST_SHARE = 0.05
-# A cell counts as at least the first share of its value under independence. Above the
-# second it is well clear of that.
-_LEAST_RATIO, _CLEAR_RATIO = 1e-12, 1e-6
+# In that floor, a cell counts as at least this share of its value under independence.
+_LEAST_RATIO = 1e-12
+# Above this share of its value under independence, a cell is unaffected by the floor.
+_CLEAR_RATIO = 1e-6
 _STEP = 1e-5
-# Neither set is solved far beyond what the other's next move will undo.
+# Solving one set exactly is wasted while the other still moves. So the first round has a
+# loose tolerance, and later ones a share of the latest move.
 _FIRST_TOLERANCE, _NEXT_TOLERANCE = 0.05, 0.01
 
 
@@ -52,7 +54,7 @@ class PairEquations(Equations):
         return params
 
     def step_size(self, step: FloatArray) -> float:
-        """The largest change that one parameter makes in a log odds ratio."""
+        """Return the largest change that one parameter makes in a log odds ratio."""
         return float(np.abs(step * self._reach).max())
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
@@ -69,26 +71,24 @@ class PairEquations(Equations):
         # Any positive variance leaves the equations unbiased, and this one has no jumps.
         scale = np.sqrt(self._weights(rows) / (floor + np.abs(table - floor)))
 
-        split, system = (
-            self.design.covariates.shape[1],
-            np.empty((len(coords) + 1, *table.shape)),
-        )
+        split = self.design.covariates.shape[1]
+        system = np.empty((len(coords) + 1, *table.shape))
         covariates = np.moveaxis(self.design.of(rows), -1, 0)[:, None, None]
         np.multiply(covariates, to_cells(slope), out=system[:split])
-        for at, cut in enumerate(np.moveaxis(self.design.cuts, -1, 0), split):
-            system[at] = to_cells(slope * cut[..., None, None])
+        for position, cut in enumerate(np.moveaxis(self.design.cuts, -1, 0), split):
+            system[position] = to_cells(slope * cut[..., None, None])
         levels = np.arange(len(table))[:, None, None]
         earlier, later = (data.codes[rows[side]] == levels for side in (first, second))
         np.subtract(earlier[:, None] & later, table, out=system[-1])
         system *= scale
-        negative = int((table.min(axis=(0, 1)) < -1e-12).sum())
+        n_negative = int((table.min(axis=(0, 1)) < -1e-12).sum())
         entries = len(table) ** 2 * len(first)
         return Block(
-            batch, system.reshape(len(system), entries, rows.shape[1]), n_shrunk=negative
+            batch, system.reshape(len(system), entries, rows.shape[1]), n_shrunk=n_negative
         )
 
     def _weights(self, rows: IntArray) -> FloatArray | float:
-        """The (pairs, n) weights of a batch."""
+        """Return each pair's weight, the geometric mean of its rows', as (pairs, n)."""
         weights, (first, second) = self.marginal.regression.weights, pairs_of(len(rows))
         return (
             1.0
@@ -97,38 +97,38 @@ class PairEquations(Equations):
         )
 
     def sensitivity(self, coords: FloatArray) -> FloatArray:
-        """The derivative of the score in the regression, by central differences."""
+        """Return the score's derivative in the regression, by central differences."""
         steps = _STEP * np.eye(len(self.regression))
         points = self.regression + np.concatenate([steps, -steps])
         scores = None if self.design.cuts.size else self._likelihood_scores(coords, points)
         if scores is None:
-            moved = (PairEquations(self.marginal, self.design, at) for at in points)
-            scores = np.array([equations.totals(coords).score for equations in moved])
+            perturbed = (
+                PairEquations(self.marginal, self.design, point) for point in points
+            )
+            scores = np.array([equations.totals(coords).score for equations in perturbed])
         return (scores[: len(steps)] - scores[len(steps) :]).T / (2 * _STEP)
 
     def _likelihood_scores(
         self, coords: FloatArray, points: FloatArray
     ) -> FloatArray | None:
-        """The scores at several regressions, from the observed cells alone.
+        """Return the score at each of several regressions, from the observed cells alone.
 
-        That needs one odds ratio for all cuts, and gives None if a cell all but vanishes.
+        This needs one odds ratio for all cuts. Return None if an observed cell is near 0.
         """
         scores = np.zeros((len(points), len(coords)))
         for index, batch in enumerate(self.batches):
             rows, (first, second) = batch.rows, pairs_of(len(batch.rows))
-            codes, log_odds = (
-                self.marginal.regression.codes[rows],
-                self.design.log_odds(coords, rows),
-            )
+            codes = self.marginal.regression.codes[rows]
+            log_odds = self.design.log_odds(coords, rows)
             covariates = self.design.of(rows) * np.expand_dims(self._weights(rows), -1)
             for score, point in zip(scores, points, strict=True):
-                cuts, own = around(self.marginal.marginal(index, point).cells, codes)
+                cuts, observed = around(self.marginal.marginal(index, point).cells, codes)
                 margins = cuts.take(first, axis=2), cuts.take(second, axis=2)
                 covariance, slope = (
                     v[1, 1] - v[1, 0] - v[0, 1] + v[0, 0]
                     for v in cut_covariances(*margins, log_odds)
                 )
-                independent = own[first] * own[second]
+                independent = observed[first] * observed[second]
                 if (independent + covariance < _CLEAR_RATIO * independent).any():
                     return None
                 score += np.tensordot(slope / (independent + covariance), covariates)
@@ -137,7 +137,10 @@ class PairEquations(Equations):
 
 @dataclass(frozen=True)
 class JointSolution:
-    """Both sets of estimates, and how many pairs' tables have a negative cell."""
+    """The regression's solution, and the association's ``params`` and ``covariance``.
+
+    ``n_negative`` counts the pairs whose joint table has a negative cell.
+    """
 
     equations: MultinomialEquations
     solution: Solution
@@ -154,24 +157,27 @@ def solve_both(
     ctol: float,
     design_scores: Callable[[FloatArray], FloatArray],
 ) -> JointSolution:
-    """Solve each set in turn until neither moves.
+    """Solve for the odds ratios and the regression in turn, until neither moves.
 
     ``design_scores`` takes the clusters' influence to rows whose squares are its variance.
     """
     params = np.zeros(design.covariates.shape[1] + design.cuts.shape[2])
     # With effects of the cuts the equations have kinks, which a rough start can end in.
-    coords, history, tolerance = start, None, 0.0 if design.cuts.size else _FIRST_TOLERANCE
+    tolerance = 0.0 if design.cuts.size else _FIRST_TOLERANCE
+    coords, history = start, None
     equations = marginal.with_joint(PlackettJoint(design, params))
-    for left in reversed(range(max(maxiter, 1))):
-        tolerance = max(tolerance, ctol) if left else ctol
+    for rounds_left in reversed(range(max(maxiter, 1))):
+        tolerance = max(tolerance, ctol) if rounds_left else ctol
         association = solve(PairEquations(equations, design, coords), params, 50, tolerance)
         params = association.coords
         equations = equations.with_joint(PlackettJoint(design, params))
         latest = solve(equations, coords, min(maxiter, 20), tolerance)
-        moved = max([*association.step_sizes, *latest.step_sizes], default=np.inf)
-        tolerance = min(_NEXT_TOLERANCE * moved, tolerance / 2)
+        largest_step = max([*association.step_sizes, *latest.step_sizes], default=np.inf)
+        tolerance = min(_NEXT_TOLERANCE * largest_step, tolerance / 2)
         coords, history = latest.coords, Solution.continued(history, latest)
-        history.converged = moved < ctol and association.converged and latest.converged
+        history.converged = (
+            largest_step < ctol and association.converged and latest.converged
+        )
         if history.converged or not association.converged or latest.at_boundary:
             break
     assert history is not None
@@ -190,20 +196,21 @@ def _covariance(
     params: FloatArray,
     design_scores: Callable[[FloatArray], FloatArray],
 ) -> tuple[FloatArray, int]:
-    """The sandwich of the stacked equations, which allows for the estimated regression."""
+    """Return the association's sandwich, and the number of tables with a negative cell.
+
+    Both sets of equations are stacked, which allows for the estimated regression.
+    """
     coords = solution.coords
     pairs = PairEquations(equations, design, coords)
     parts = pairs.map(Totals.with_scores, params)
     totals = sum((part for part, _ in parts[1:]), parts[0][0])
     if not solution.converged:
         return np.full(totals.information.shape, np.nan), totals.n_shrunk
-    first = equations.scores(solution.point.coords)
-    second, sensitivity = (
-        equations.by_cluster([s for _, s in parts]),
-        pairs.sensitivity(params),
-    )
-    moved = np.linalg.solve(solution.point.totals.information, first.T)
-    influence = np.linalg.solve(totals.information, second.T + sensitivity @ moved)
+    regression_scores = equations.scores(solution.point.coords)
+    pair_scores = equations.by_cluster([s for _, s in parts])
+    sensitivity = pairs.sensitivity(params)
+    steps = np.linalg.solve(solution.point.totals.information, regression_scores.T)
+    influence = np.linalg.solve(totals.information, pair_scores.T + sensitivity @ steps)
     influence = design_scores(influence.T.astype(float)).T
     effective_df = find_effective_df(pairs, params, totals)
     return effective_df.masked(

@@ -15,15 +15,19 @@ from ..marginal.links import CumulativeLink, MultinomialLink
 from .blocks import Block, InvalidMean, Totals
 from .multinomial import MultinomialEquations
 
+# The step in eta of the central differences that give the Hessians.
 _STEP = 1e-4
 
 
 def curvature(link: MultinomialLink, eta: FloatArray, covariance: FloatArray) -> FloatArray:
-    """The (J, ...) half traces of a (K, K, ...) covariance times the Hessians in eta."""
+    """Return ``tr(C H_j) / 2`` as (J, ...), for the Hessian H_j of probability j in eta.
+
+    C is the (K, K, ...) ``covariance`` of eta.
+    """
     if isinstance(link, CumulativeLink):  # Each cumulative probability has its own eta.
-        bends = link.with_density(eta + _STEP)[1] - link.with_density(eta - _STEP)[1]
-        bends *= np.einsum("kk...->k...", covariance) / (4 * _STEP)
-        return np.diff(bends, axis=0, prepend=0, append=0)
+        second_order = link.with_density(eta + _STEP)[1] - link.with_density(eta - _STEP)[1]
+        second_order *= np.einsum("kk...->k...", covariance) / (4 * _STEP)
+        return np.diff(second_order, axis=0, prepend=0, append=0)
     total = np.zeros((link.n_categories, *eta.shape[1:]))
     for k, step in enumerate(_STEP * np.eye(len(eta))[..., None, None]):
         change = link.evaluate(eta + step)[1] - link.evaluate(eta - step)[1]
@@ -32,9 +36,9 @@ def curvature(link: MultinomialLink, eta: FloatArray, covariance: FloatArray) ->
 
 
 class FirthEquations(MultinomialEquations):
-    """The adjusted equations. Weights count as if their mean were one."""
+    """The GEE with Firth's adjustment to the score. Weights count as if they averaged 1."""
 
-    # No likelihood vetoes a leap to where the information is lost in rounding.
+    # With no likelihood to reject it, a long step could end where I is singular.
     longest_secant = 3.0
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
@@ -50,6 +54,7 @@ class FirthEquations(MultinomialEquations):
         position = {id(batch): index for index, batch in enumerate(self.batches)}
 
         def adjustment(block: Block) -> FloatArray:
+            """Return one block's (p,) addition to the score."""
             index = position[id(block.batch)]
             columns, (eta, cells, _) = self._columns[index], self.marginal(index, coords)
             covariance = np.einsum(

@@ -23,19 +23,18 @@ from .matrices import IDENTITY, WeightMatrices
 from .multinomial import SMALLEST_PROBABILITY, MultinomialEquations, Regression, shift_score
 from .shift_matrices import score_matrices, shift_numbers
 
-#: From so many categories on, these equations are the faster.
+#: From this many categories on, these equations are faster than the general ones.
 MANY_CATEGORIES = 8
-# A batch is as large as if it held so many arrays of probabilities, which keeps it in
-# cache.
+# Batches are sized as if they held this many arrays of probabilities, to fit the CPU cache.
 _ARRAYS = 40
-# Thinned rows give a start only if each category has so many of them.
+# Thinned rows give a start only if each category has at least this many of them.
 _LEAST_THINNED = 10
-# The probabilities at the last point are kept if there are no more than so many.
+# The latest probabilities are cached if there are no more of them than this.
 _KEPT_NUMBERS = 2_500_000
 
 
 def has_many_cut_points(regression: Regression) -> bool:
-    """Whether `LongScaleEquations` apply: the cut points, and then parallel covariates."""
+    """Return whether a model is cumulative and parallel, with `MANY_CATEGORIES` or more."""
     link, slots = regression.link, regression.slots
     return (
         isinstance(link, CumulativeLink)
@@ -46,23 +45,23 @@ def has_many_cut_points(regression: Regression) -> bool:
 
 
 class _Responses(NamedTuple):
-    """The (J, m, n) probabilities of a batch, and the slopes of their logs in a shift.
+    """A batch's (J, m, n) probabilities, and the ``log_slopes`` of them in a shift.
 
-    ``density`` (K, m, n) is as in `CumulativeLink.with_density`. ``residuals`` and
-    ``information`` (m, n) are those of `shift_score`.
+    ``density`` (K, m, n) is the slope of each ``P(Y <= j)``. ``residuals`` (m, n) are the
+    standardised scores for a shift, and ``information`` (m, n) is about that shift.
     """
 
     cells: FloatArray
-    scores: FloatArray
+    log_slopes: FloatArray
     density: FloatArray
     residuals: FloatArray
     information: FloatArray
 
 
 class LongScaleEquations(MultinomialEquations):
-    """The same equations, whose totals under independence or a shift need no blocks.
+    """A parallel cumulative GEE, whose totals under independence or a shift skip D and V.
 
-    Those totals have batches of their own, which hold many more clusters.
+    Those totals use separate *long* batches, which hold many more clusters.
     """
 
     def __init__(self, regression: Regression) -> None:
@@ -70,20 +69,23 @@ class LongScaleEquations(MultinomialEquations):
         self._take(self._long_batches_for(None))
 
     def _long_batches_for(self, joint: JointDistribution | Shift | None) -> list[Batch]:
-        each = (
+        """Split the clusters into long batches, sized for this association."""
+        per_response = (
             _ARRAYS * self.regression.link.n_categories + 4 * self.regression.exog.shape[1]
         )
 
         def numbers(size: int) -> int:
             return max(
-                size * each, shift_numbers(joint, size) if isinstance(joint, Shift) else 0
+                size * per_response,
+                shift_numbers(joint, size) if isinstance(joint, Shift) else 0,
             )
 
         return self.clusters.batches(numbers)
 
     def _take(self, batches: list[Batch]) -> None:
+        """Adopt these long batches, and clear their caches."""
         self._long_batches, self._long_columns = batches, self._columns_of(batches)
-        # Equations that differ only in their association or weights share these.
+        # Copies that differ only in their association or weights share this cache.
         self._known: dict[int, tuple[bytes, _Responses]] = {}
         self._long_scores: tuple[bytes, tuple[FloatArray, ...]] | None = None
 
@@ -95,17 +97,18 @@ class LongScaleEquations(MultinomialEquations):
 
     @property
     def _needs_blocks(self) -> bool:
+        """Whether totals must come from blocks: for joint tables or shared covariates."""
         return isinstance(self.joint, JointDistribution) or self._shared is not None
 
     def with_joint(
         self, joint: JointDistribution | Shift | None, floor: float | None = None
     ) -> MultinomialEquations:
-        other = super().with_joint(joint, floor)
-        assert isinstance(other, LongScaleEquations)
+        equations = super().with_joint(joint, floor)
+        assert isinstance(equations, LongScaleEquations)
         batches = self._long_batches_for(joint)
         if [b.rows.shape for b in batches] != [b.rows.shape for b in self._long_batches]:
-            other._take(batches)
-        return other
+            equations._take(batches)
+        return equations
 
     def thinned(self, stride: int) -> MultinomialEquations:
         data = self.regression
@@ -115,26 +118,29 @@ class LongScaleEquations(MultinomialEquations):
             < _LEAST_THINNED
         ):
             return self
-        other, length = copy.copy(self), max(b.rows.size for b in self._long_batches)
+        equations = copy.copy(self)
+        length = max(b.rows.size for b in self._long_batches)
         parts = np.array_split(rows, -(-len(rows) // length))
-        other._take([Batch(part, part[None]) for part in parts])
-        return other
+        equations._take([Batch(part, part[None]) for part in parts])
+        return equations
 
     def shifted(self, column: int, amounts: FloatArray) -> MultinomialEquations:
-        other = super().shifted(column, amounts)
-        assert isinstance(other, LongScaleEquations)
-        other._take(other._long_batches)
-        for columns, batch in zip(other._long_columns, other._long_batches, strict=True):
+        equations = super().shifted(column, amounts)
+        assert isinstance(equations, LongScaleEquations)
+        equations._take(equations._long_batches)
+        for columns, batch in zip(
+            equations._long_columns, equations._long_batches, strict=True
+        ):
             columns += self._mixing[column][:, None, None] * amounts[batch.rows]
-        return other
+        return equations
 
     @property
     def _constant(self) -> float:
-        """The first column of the orthonormal design."""
+        """The value of the intercept's column in the orthonormal design."""
         return float(self._long_columns[0].flat[0])
 
     def _split(self, full: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The cut points, and the coefficients of the other columns."""
+        """Split orthonormal coefficients into the cut points and the slopes."""
         width = len(self.regression.slots.index)
         return full[:width] * self._constant, full[width:]
 
@@ -147,14 +153,16 @@ class LongScaleEquations(MultinomialEquations):
         self._responses(0, coords)
 
     def _responses(self, index: int, coords: FloatArray) -> _Responses:
-        data, known = self.regression, self._known.get(index)
-        if known is None or known[0] != coords.tobytes():
-            known = coords.tobytes(), self._new_responses(index, coords)
+        """Return a long batch's probabilities and scores, from the cache if possible."""
+        data, cached = self.regression, self._known.get(index)
+        if cached is None or cached[0] != coords.tobytes():
+            cached = coords.tobytes(), self._new_responses(index, coords)
             if len(data.codes) * data.link.n_categories <= _KEPT_NUMBERS:
-                self._known[index] = known
-        return known[1]
+                self._known[index] = cached
+        return cached[1]
 
     def _new_responses(self, index: int, coords: FloatArray) -> _Responses:
+        """Compute the probabilities and scores of a long batch, or raise `InvalidMean`."""
         data, rows = self.regression, self._long_batches[index].rows
         assert isinstance(data.link, CumulativeLink)
         cuts, slopes = self._split(self._shift + self._expand(coords))
@@ -165,15 +173,15 @@ class LongScaleEquations(MultinomialEquations):
         if not cells.min() >= 0:
             raise InvalidMean
         np.maximum(cells, SMALLEST_PROBABILITY, out=cells)
-        moved = np.empty(cells.shape)
-        moved[0], moved[-1] = density[0], -density[-1]
-        np.subtract(density[1:], density[:-1], out=moved[1:-1])
-        scores = moved / cells
+        cell_slopes = np.empty(cells.shape)
+        cell_slopes[0], cell_slopes[-1] = density[0], -density[-1]
+        np.subtract(density[1:], density[:-1], out=cell_slopes[1:-1])
+        log_slopes = cell_slopes / cells
         return _Responses(
             cells,
-            scores,
+            log_slopes,
             density,
-            *shift_score(moved, scores, data.codes[rows][None])[:, 0],
+            *shift_score(cell_slopes, log_slopes, data.codes[rows][None])[:, 0],
         )
 
     def _shift_scores(self, coords: FloatArray) -> FloatArray:
@@ -184,66 +192,70 @@ class LongScaleEquations(MultinomialEquations):
         return self.by_row(list(parts), batches)
 
     def _weights(self, batch: Batch) -> tuple[FloatArray, FloatArray]:
-        """The (m, n) weights of the variances, and those of the residuals alone."""
+        """Return the (m, n) weights and residual weights of a batch, or ones for None."""
         data, ones = self.regression, np.ones(batch.rows.shape)
-        own, further = (
+        weights, residual_weights = (
             ones if v is None else v[batch.rows]
             for v in (data.weights, data.residual_weights)
         )
-        return own, further
+        return weights, residual_weights
 
     def _correlations(self, batch: Batch, information: FloatArray) -> WeightMatrices:
+        """Return the matrices R of a batch: the identity under independence."""
         if not isinstance(self.joint, Shift):
             return IDENTITY
         weights = None if self.weights is None else self.weights[batch.rows]
         return score_matrices(self.joint, batch.rows, information, weights)
 
     def _batch_totals(self, index: int, coords: FloatArray) -> tuple[Totals, FloatArray]:
-        """Those of one long batch, and its clusters' scores."""
+        """Return the totals of one long batch, and its clusters' (p, n) scores."""
         batch, columns = self._long_batches[index], self._long_columns[index][1:]
-        cells, logs, density, residuals, information = self._responses(index, coords)
-        codes, (weights, further) = self.regression.codes[batch.rows], self._weights(batch)
+        cells, log_slopes, density, residuals, information = self._responses(index, coords)
+        codes = self.regression.codes[batch.rows]
+        weights, residual_weights = self._weights(batch)
         weights = batch.counted(weights)
         likelihood = np.take_along_axis(cells, codes[None], 0)[0]
         if likelihood.min() <= SMALLEST_PROBABILITY:
             raise InvalidMean
-        width, count, roots = len(density), len(batch.clusters), np.sqrt(weights)
-        size, lengths = width + len(columns), np.sqrt(information)
+        width, count = len(density), len(batch.clusters)
+        size = width + len(columns)
+        sqrt_weights, sqrt_information = np.sqrt(weights), np.sqrt(information)
 
         # Under independence a response scores at the cut point above it and the one below.
-        places, gains = np.arange(count), weights * further / likelihood
+        places, gains = np.arange(count), weights * residual_weights / likelihood
         scores = np.zeros((size, count))
         for cuts, sign in (codes, 1), (codes - 1, -1):
             within = np.clip(cuts, 0, width - 1)
-            own = np.take_along_axis(density, within[None], 0)[0] * (cuts == within)
-            at = (within * count + places).ravel()
-            sums = np.bincount(at, (sign * own * gains).ravel(), scores.size)
+            at_cut = np.take_along_axis(density, within[None], 0)[0] * (cuts == within)
+            flat_index = (within * count + places).ravel()
+            sums = np.bincount(flat_index, (sign * at_cut * gains).ravel(), scores.size)
             scores += sums.reshape(size, count)
-        residuals = residuals * roots * further
-        along = np.empty((size, *codes.shape))
-        np.multiply(columns, lengths * roots, out=along[width:])
-        scores[width:] = np.einsum("qmn,mn->qn", along[width:], residuals)
+        residuals = residuals * sqrt_weights * residual_weights
+        h = np.empty((size, *codes.shape))
+        np.multiply(columns, sqrt_information * sqrt_weights, out=h[width:])
+        scores[width:] = np.einsum("qmn,mn->qn", h[width:], residuals)
 
-        np.subtract(logs[:-1], logs[1:], out=along[:width])
-        along[:width] *= density
-        along[:width] *= roots / lengths
-        flat, total = along.reshape(size, -1), np.zeros((size, size))
+        # Complete H, and form the information under independence.
+        np.subtract(log_slopes[:-1], log_slopes[1:], out=h[:width])
+        h[:width] *= density
+        h[:width] *= sqrt_weights / sqrt_information
+        flat, total = h.reshape(size, -1), np.zeros((size, size))
         total[width:] = flat[width:] @ flat.T
         total[:width, width:] = total[width:, :width].T
-        inverse, steps = weights / cells, np.arange(width)
+        inverse, diagonal = weights / cells, np.arange(width)
         below, above = density * inverse[:-1], density * inverse[1:]
         neighbours = -np.einsum("kmn,kmn->k", above[:-1], density[1:])
-        total[steps[1:], steps[:-1]] = total[steps[:-1], steps[1:]] = neighbours
-        total[steps, steps] = np.einsum(
+        total[diagonal[1:], diagonal[:-1]] = total[diagonal[:-1], diagonal[1:]] = neighbours
+        total[diagonal, diagonal] = np.einsum(
             "kmn,kmn->k", np.add(below, above, out=below), density
         )
 
         loglike = None
         if self.joint is None:
-            loglike = float(np.sum(weights * further * np.log(likelihood)))
+            loglike = float(np.sum(weights * residual_weights * np.log(likelihood)))
         else:
-            change = self._correlations(batch, information).solve(along)
-            change -= along
+            change = self._correlations(batch, information).solve(h)
+            change -= h
             scores += np.einsum("pmn,mn->pn", change, residuals)
             added = flat @ change.reshape(size, -1).T
             total += (added + added.T) / 2
@@ -252,19 +264,19 @@ class LongScaleEquations(MultinomialEquations):
         scores[:width] *= self._constant
         if self._free is not None:
             scores, total = self._free.T @ scores, self._free.T @ total @ self._free
-        each = scores if batch.copies is None else scores / batch.copies
-        meat = gram(batch.sqrt_weighted(each)[:, None])
-        return Totals(scores.sum(axis=1), total, meat, 0, 0, loglike, np.inf), each
+        per_copy = scores if batch.copies is None else scores / batch.copies
+        meat = gram(batch.sqrt_weighted(per_copy)[:, None])
+        return Totals(scores.sum(axis=1), total, meat, 0, 0, loglike, np.inf), per_copy
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         if self._needs_blocks:
             return super().totals(coords, accuracy)
         self._long_scores, total, scores = None, None, []
-        for part, own in self._stream(
+        for part, batch_scores in self._stream(
             lambda index: self._batch_totals(index, coords), self._long_batches
         ):
             total = part if total is None else total + part
-            scores.append(own)
+            scores.append(batch_scores)
         assert total is not None
         self._long_scores = coords.tobytes(), tuple(scores)
         return total
@@ -278,6 +290,7 @@ class LongScaleEquations(MultinomialEquations):
         return self.by_cluster(self._long_scores[1], self._long_batches)
 
     def reduced(self) -> tuple[Equations, FloatArray] | None:
+        """Return equations in which the cut points move as one intercept, or None."""
         if isinstance(self.joint, JointDistribution):
             return None
         index = self.regression.slots.index
@@ -294,10 +307,10 @@ class LongScaleEquations(MultinomialEquations):
 
 
 class _Level(Equations):
-    """One residual for each response, and all the cut points moving as one intercept.
+    """Equations with one residual per response, and all cut points moving as one.
 
-    How the cut points are spaced has next to no bearing on a covariate's leverage. The
-    blocks are taken at the coordinates of the whole equations.
+    How the cut points are spaced has next to no bearing on a covariate's leverage. `block`
+    takes the coordinates of the ``whole`` equations, not the reduced ones.
     """
 
     def __init__(
@@ -317,9 +330,9 @@ class _Level(Equations):
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         whole, batch = self._whole, self.batches[index]
         *_, residuals, information = whole._responses(index, coords)
-        weights, further = whole._weights(batch)
+        weights, residual_weights = whole._weights(batch)
         slopes = mix(self._free.T, whole._long_columns[index]) * np.sqrt(information)
-        system = np.concatenate([slopes, [residuals * further]]) * np.sqrt(weights)
+        system = np.concatenate([slopes, [residuals * residual_weights]]) * np.sqrt(weights)
         return Block(batch, system, whole._correlations(batch, information))
 
     def step_size(self, step: FloatArray) -> float:

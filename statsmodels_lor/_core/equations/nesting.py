@@ -32,13 +32,14 @@ class Embedding(NamedTuple):
 
 
 def embed(small: LinearPredictor, large: LinearPredictor) -> Embedding | None:
-    """The embedding, or None if the larger model cannot express the smaller one."""
+    """Express the smaller model in the larger's coordinates; None if it is not nested."""
     stacked = np.column_stack([large.exog, small.exog, small.offset - large.offset])
     # Distances between predictors are the same over these few rows as over the data.
     rows = triangular_factor(stacked) / np.sqrt(len(stacked))
     split = large.exog.shape[1]
 
     def predictors(model: LinearPredictor, exog: FloatArray) -> FloatArray:
+        """Return the predictors at the origin, then their slope in each coordinate."""
         affine = np.column_stack([model.coordinates.origin, model.coordinates.basis])
         return (exog @ affine[model.slots]).reshape(-1, affine.shape[1])
 

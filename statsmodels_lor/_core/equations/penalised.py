@@ -14,14 +14,14 @@ _HALVINGS = 30
 
 
 class Scad(NamedTuple):
-    """The penalty's weight and shape, and what keeps its slope over zero finite."""
+    """The SCAD penalty's weight and shape. ``eps`` keeps `ridge` finite at zero."""
 
     weight: float
     shape: float
     eps: float
 
     def ridge(self, params: FloatArray) -> FloatArray:
-        """The penalty's derivative over the size of each parameter."""
+        """Return ``penalty'(|b|) / (eps + |b|)`` for each parameter b."""
         size = np.abs(params)
         tapered = np.maximum(self.shape * self.weight - size, 0) / (self.shape - 1)
         return np.asarray(np.minimum(self.weight, tapered) / (self.eps + size))
@@ -39,7 +39,7 @@ class Penalised(NamedTuple):
 def solve_penalised(
     equations: Equations, params: FloatArray, penalty: Scad, maxiter: int, ctol: float
 ) -> Penalised:
-    """Scoring steps, each with the penalty replaced by the ridge that touches it."""
+    """Solve by scoring steps, each with a local quadratic approximation to the penalty."""
     basis, count = equations.coordinates.basis, equations.clusters.count
     totals, iterates = equations.totals(equations.locate(params)), [params]
     while True:

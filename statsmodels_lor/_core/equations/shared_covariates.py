@@ -18,9 +18,10 @@ from .blocks import Block, InvalidMean, Totals
 
 
 class Patterns:
-    """The ``batches`` have the first cluster of each pattern, and count all as its copies.
+    """Clusters grouped by their pattern of covariates, so that D and V are found once.
 
-    A table has an entry for each response that is possible in those, batch after batch.
+    ``batches`` hold the first cluster of each pattern, with the others as its copies. A
+    `lookup` has an entry for each category of each row in them, batch after batch.
     """
 
     def __init__(
@@ -31,39 +32,38 @@ class Patterns:
         codes: IntArray,
         n_categories: int,
     ) -> None:
-        """From each cluster's ``pattern``, and the first cluster of each."""
-        self.clusters, copies = (
-            clusters,
-            np.bincount(pattern, clusters.copies).astype(float),
-        )
+        """Index the rows, given each cluster's pattern and each pattern's first cluster."""
+        self.clusters = clusters
+        copies = np.bincount(pattern, clusters.copies).astype(float)
         self.batches = [
             replace(batch, copies=copies[pattern[batch.clusters]])
             for batch in clusters.batches(
                 lambda size: (2 * size * n_categories) ** 2, firsts
             )
         ]
-        #: For each row, where its possible responses begin in a table.
+        # Number the rows of the batches in the order that a lookup has them.
         starts, length = np.empty(len(codes), dtype=np.intp), 0
         for batch in self.batches:
             starts[batch.rows] = length + np.arange(batch.rows.size).reshape(
                 batch.rows.shape
             )
             length += batch.rows.size
+        # Match each row to the one at the same position in its pattern's first cluster.
         ends = np.r_[0, np.cumsum(clusters.sizes)]
         moves = np.repeat(ends[firsts[pattern]] - ends[:-1], clusters.sizes)
-        twins = clusters.order[np.arange(len(codes)) + moves]
-        entries = starts[twins] * n_categories + codes[clusters.order]
+        matches = clusters.order[np.arange(len(codes)) + moves]
+        entries = starts[matches] * n_categories + codes[clusters.order]
         self._responses = sparse.csr_matrix(
             (np.ones(len(codes)), entries, ends), (clusters.count, length * n_categories)
         )
-        #: Each row's entry in a table, and how many responses each entry has.
+        #: Each row's entry in a lookup, and how many responses each entry has.
         self.entries = np.empty_like(entries)
         self.entries[clusters.order] = entries
         self._counts = np.bincount(self.entries, clusters.row_copies, length * n_categories)
 
     @staticmethod
     def lookup(parts: Iterable[FloatArray]) -> FloatArray:
-        """The (entries, k) table of each batch's (k, J, m, n) values."""
+        """Stack each batch's (k, J, m, n) values into one (entries, k) lookup."""
         return np.vstack(
             [part.transpose(2, 3, 1, 0).reshape(-1, len(part)) for part in parts]
         )
@@ -75,33 +75,37 @@ class Patterns:
         weights: FloatArray | None,
         least: float,
     ) -> tuple[Totals, FloatArray]:
-        """Those of all the clusters and their (clusters, p) scores, from the patterns' own.
+        """Return the totals and (clusters, p) scores of all clusters, from the patterns.
 
-        ``cells`` are their (J, m, n) probabilities, of which ``least`` is as good as zero.
+        ``blocks`` and (J, m, n) probabilities ``cells`` are those of ``batches``. Raise
+        `InvalidMean` if an observed response has a probability of ``least`` or less.
         """
-        table = self.lookup(
-            _terms(*own, weights) for own in zip(blocks, cells, strict=True)
+        terms = self.lookup(
+            _terms(*pair, weights) for pair in zip(blocks, cells, strict=True)
         )
-        if (table[self._counts > 0, -1] <= least).any():
+        if (terms[self._counts > 0, -1] <= least).any():
             raise InvalidMean
         first, *rest = (Totals.with_scores(block)[0] for block in blocks)
-        own, scores = sum(rest, first), self._responses @ table[:, :-2]
+        totals = sum(rest, first)
+        scores = self._responses @ terms[:, :-2]
         return replace(
-            own,
-            score=self._counts @ table[:, :-2],
+            totals,
+            score=self._counts @ terms[:, :-2],
             meat=gram(np.ascontiguousarray(self.clusters.sqrt_weighted(scores).T)[:, None]),
-            loglike=None if own.loglike is None else float(self._counts @ table[:, -2]),
+            loglike=None if totals.loglike is None else float(self._counts @ terms[:, -2]),
         ), scores
 
 
 def _terms(block: Block, cells: FloatArray, weights: FloatArray | None) -> FloatArray:
-    """Each response's terms of the score and the log likelihood, and its probability."""
-    (size, count), own = block.batch.rows.shape, _weights_of(block.batch, weights)
+    """Return (p + 2, J, m, n): each possible response's score, loglike and probability."""
+    size, count = block.batch.rows.shape
+    row_weights = _weights_of(block.batch, weights)
     coded = ResponseCoding.at(cells).apply(np.eye(len(cells))[..., None, None] + 0 * cells)
     weighted = block.weighted[:-1].reshape(-1, size, len(coded), count)
-    scores = np.einsum("pmkn,kjmn->pjmn", weighted, coded) * np.sqrt(own)
-    return np.concatenate([scores, [own * np.log(cells), cells]])
+    scores = np.einsum("pmkn,kjmn->pjmn", weighted, coded) * np.sqrt(row_weights)
+    return np.concatenate([scores, [row_weights * np.log(cells), cells]])
 
 
 def _weights_of(batch: Batch, weights: FloatArray | None) -> FloatArray:
+    """Return the (m, n) weights of a batch's rows, or ones without weights."""
     return np.ones(batch.rows.shape) if weights is None else weights[batch.rows]

@@ -1,4 +1,4 @@
-"""How a batch's weight matrices are made: whole, or from features if that is faster."""
+"""Build a batch's weight matrices: dense, or from low-rank features if that is faster."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,22 +19,23 @@ from .nystrom import ChebyshevSeries, by_landmarks
 from .shift_matrices import shift_numbers
 from .weight_matrix import correlation, largest_whole, safe_factor
 
-#: Features pay in clusters of so many responses: by a series, and by landmarks.
+#: The cluster sizes from which features save time: by a series, and by landmarks.
 SERIES_SIZE, LANDMARK_SIZE = 20, 100
-#: A series costs about as much to find as so many tables.
+#: A series costs about as much to find as this many joint tables.
 SERIES_PAIRS = 15_000
 # The greatest error in an entry of V.
 _TOLERANCE = 3e-8
-# Errors add up in a large cluster, so an entry gets this share of an accuracy.
+# Errors add up in a large cluster, so one entry gets this share of the error allowed.
 _ENTRY_SHARE = 0.1
 _MOST_LANDMARKS = 200
+# The most array entries in the blocks between the landmarks and all responses.
 _LANDMARK_NUMBERS = 100_000_000
-# Numbers that all the batches together may keep from one iteration to the next.
+# The most array entries that all batches together may keep as warm starts.
 _MEMORY_NUMBERS = 40_000_000
 
 
 class BatchMatrices(NamedTuple):
-    """A batch's matrices, how many were shrunk, and how many tables fell short."""
+    """A batch's V, how many were shrunk, and how many joint tables missed their margins."""
 
     matrices: WeightMatrices = IDENTITY
     n_shrunk: int = 0
@@ -44,24 +45,25 @@ class BatchMatrices(NamedTuple):
 def matrix_numbers(
     joint: JointDistribution | Shift | None, size: int, n_categories: int
 ) -> int:
-    """About how many numbers the weight matrix of one cluster takes."""
-    whole = (size * n_categories) ** 2
+    """Estimate the array entries in the V of one cluster of ``size`` responses."""
+    dense = (size * n_categories) ** 2
     if size < SERIES_SIZE:  # Small clusters keep their batches under every association.
-        return whole
+        return dense
     if isinstance(joint, Shift):
         return shift_numbers(joint, size)
     if joint is None or joint.exchangeable is None:
-        return 0 if joint is None else whole
-    # If the features fail, the whole matrices must still fit.
-    return max(whole // 10, 100 * size * n_categories)
+        return 0 if joint is None else dense
+    # If the features fail, the dense matrices must still fit in memory.
+    return max(dense // 10, 100 * size * n_categories)
 
 
 def _tolerance(accuracy: float) -> float:
+    """Return the error allowed in one entry of V, for this relative error overall."""
     return max(_ENTRY_SHARE * accuracy, _TOLERANCE)
 
 
 class WorkingCovariance:
-    """The maker of the weight matrices of some batches, under one association."""
+    """Builds each batch's weight matrices under one association, and keeps warm starts."""
 
     def __init__(
         self,
@@ -75,14 +77,18 @@ class WorkingCovariance:
         self._memory = [WarmStart() for _ in batches]
         self._keeps_tables = np.cumsum(pairs) * link.n_categories < _MEMORY_NUMBERS
         large = [i for i, batch in enumerate(batches) if len(batch.rows) >= SERIES_SIZE]
-        pays = joint.exchangeable is not None and pairs[large].sum() >= SERIES_PAIRS
-        self._large = large if pays else []
+        saves_time = joint.exchangeable is not None and pairs[large].sum() >= SERIES_PAIRS
+        self._large = large if saves_time else []
         self._series: tuple[object, ChebyshevSeries | None] = None, None
 
     def prepare(
         self, point: bytes, predictors: Callable[[int], FloatArray], accuracy: float
     ) -> None:
-        """Find the series at a point, if the large batches' (K, m, n) predictors allow."""
+        """Fit the Chebyshev series of the features, if the linear predictors are parallel.
+
+        ``predictors(index)`` gives a batch's (K, m, n) predictors. ``point`` identifies the
+        coordinates, so that the series is fitted only once for each.
+        """
         if not self._large or self._series[0] == (point, accuracy):
             return
         assert self.joint.exchangeable is not None
@@ -97,14 +103,17 @@ class WorkingCovariance:
         self._series = (point, accuracy), series
 
     def _features(
-        self, eta: FloatArray, cells: FloatArray, accuracy: float, must: bool
+        self, eta: FloatArray, cells: FloatArray, accuracy: float, required: bool
     ) -> Features | None:
-        """The (r, K, n m) features of a batch, if they pay or ``must`` be used."""
+        """Return a batch's (r, K, n m) features, or None if none are found.
+
+        Unless ``required``, also return None where dense matrices would be faster.
+        """
         assert self.joint.exchangeable is not None
         (width, size, _), series = eta.shape, self._series[1]
         if series is not None:
-            pays = 2 * len(series.coefficients.signs) <= size * width
-            return series.at(eta[0].T.ravel()) if pays or must else None
+            saves_time = 2 * len(series.coefficients.signs) <= size * width
+            return series.at(eta[0].T.ravel()) if saves_time or required else None
         if size < LANDMARK_SIZE:
             return None
         most = min(_MOST_LANDMARKS, _LANDMARK_NUMBERS // (eta.size * width))
@@ -112,11 +121,11 @@ class WorkingCovariance:
             self.joint.exchangeable,
             cells.swapaxes(1, 2).reshape(len(cells), -1),
             _tolerance(accuracy),
-            most if must else min(most, size // 6),
+            most if required else min(most, size // 6),
         )
 
     def _count(self, index: int, chosen: IntArray) -> int:
-        """How many clusters some of those in a batch stand for."""
+        """Count the ``chosen`` clusters of batch ``index``, with their copies."""
         copies = self.batches[index].copies
         return len(chosen) if copies is None else int(copies[chosen].sum())
 
@@ -125,20 +134,26 @@ class WorkingCovariance:
         index: int,
         eta: FloatArray,
         cells: FloatArray,
-        contrasts: ResponseCoding,
+        coding: ResponseCoding,
         system: FloatArray,
         accuracy: float,
     ) -> BatchMatrices:
-        """From a batch's (K, m, n) predictors, (J, m, n) probabilities, and block."""
+        """Return the weight matrices of batch ``index``, shrunk where needed.
+
+        ``eta`` is (K, m, n), and the probabilities ``cells`` (J, m, n). The block's
+        ``system`` is whitened along the way if V is dense.
+        """
         width, size, count = eta.shape
         if size == 1:
             return BatchMatrices()
         too_large = size > largest_whole(width + 1)
         if index in self._large and (
-            found := self._features(eta, cells, accuracy, too_large)
+            features := self._features(eta, cells, accuracy, too_large)
         ):
-            found = found._replace(values=found.values.reshape(-1, width, count, size))
-            if low_rank := safe_low_rank(found, self.floor, self._memory[index]):
+            features = features._replace(
+                values=features.values.reshape(-1, width, count, size)
+            )
+            if low_rank := safe_low_rank(features, self.floor, self._memory[index]):
                 return BatchMatrices(low_rank[0], self._count(index, low_rank[1]))
         if too_large:
             raise ValueError(
@@ -153,9 +168,9 @@ class WorkingCovariance:
         )
         if unsolved and not np.isfinite(tables.sum()):
             raise InvalidMean
-        whole = correlation(tables, contrasts)
-        factor, whitened = factor_and_solve(whole, system, width)
-        factor, shrunk = safe_factor(whole, width, self.floor, self.joint.proper, factor)
+        dense = correlation(tables, coding)
+        factor, whitened = factor_and_solve(dense, system, width)
+        factor, shrunk = safe_factor(dense, width, self.floor, self.joint.proper, factor)
         n_shrunk = self._count(index, shrunk)
         known = None if n_shrunk else (system, whitened)
         return BatchMatrices(Dense(factor, width, known), n_shrunk, unsolved)

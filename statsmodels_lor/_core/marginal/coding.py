@@ -14,25 +14,26 @@ import numpy as np
 from ..._typing import FloatArray, IntArray
 from ..stacks import tail_sums
 
-# For so few numbers one call with many zeros is faster than several without.
+# Under this many entries, one product with the full matrices is faster than a loop.
 _FEW_NUMBERS = 15_000
 
 
 @cache
 def _minus_above(width: int) -> FloatArray:
+    """Return the (K, J) matrix that is -1 above the diagonal, and zero elsewhere."""
     return np.tri(width, width + 1) - 1
 
 
 @dataclass(frozen=True)
 class ResponseCoding:
-    """Contrast j is ``own[j]`` at category j, ``-above[j]`` above it, else zero."""
+    """Contrast j is ``level[j]`` at category j, ``-above[j]`` above it, else zero."""
 
-    own: FloatArray
+    level: FloatArray
     above: FloatArray
 
     @classmethod
     def at(cls, probabilities: FloatArray) -> "ResponseCoding":
-        """The contrasts for (J, ...) positive probabilities."""
+        """Build the contrasts that are orthonormal under (J, ...) probabilities."""
         tails = tail_sums(probabilities)
         ratio = np.sqrt(tails[1:] / probabilities[:-1])
         scale = 1 / np.sqrt(tails[:-1])
@@ -40,10 +41,10 @@ class ResponseCoding:
 
     @cached_property
     def _matrices(self) -> FloatArray:
-        """The (K, J, ...) contrasts in full."""
-        width, spread = len(self.own), (..., *[None] * (self.own.ndim - 1))
-        matrices = self.above[:, None] * _minus_above(width)[spread]
-        np.einsum("jj...->j...", matrices[:, :-1])[:] = self.own
+        """The contrasts written out as (K, J, ...) matrices."""
+        width, new_axes = len(self.level), (..., *[None] * (self.level.ndim - 1))
+        matrices = self.above[:, None] * _minus_above(width)[new_axes]
+        np.einsum("jj...->j...", matrices[:, :-1])[:] = self.level
         return matrices
 
     def apply(
@@ -51,17 +52,21 @@ class ResponseCoding:
     ) -> FloatArray:
         """Map the leading axis of ``cells`` from J categories to K contrasts.
 
-        ``of`` picks the contrasts, by their position on the next axis.
+        ``of`` says which response's contrasts apply at each position on the second axis.
         """
-        if self.own.size * len(self.own) < _FEW_NUMBERS:
+        if self.level.size * len(self.level) < _FEW_NUMBERS:
             matrices = self._matrices if of is None else self._matrices.take(of, axis=2)
             return np.einsum("jk...,k...->j...", matrices, cells, out=out)
-        own, above = (v if of is None else v.take(of, 1) for v in (self.own, self.above))
+        level, above = (
+            v if of is None else v.take(of, 1) for v in (self.level, self.above)
+        )
         if out is None:
-            out = np.empty((len(own), *np.broadcast_shapes(cells.shape[1:], own.shape[1:])))
+            out = np.empty(
+                (len(level), *np.broadcast_shapes(cells.shape[1:], level.shape[1:]))
+            )
         tail = cells[-1].copy()
-        for j in range(len(own) - 1, -1, -1):
-            np.multiply(own[j], cells[j], out=out[j])
+        for j in range(len(level) - 1, -1, -1):
+            np.multiply(level[j], cells[j], out=out[j])
             out[j] -= above[j] * tail
             if j:
                 tail += cells[j]

@@ -15,6 +15,7 @@ from scipy import special
 from ..._typing import FloatArray
 from ..stacks import mix, tail_sums
 
+#: F(x), 1 - F(x) and the density. Each tail is computed directly, to keep its digits.
 Tails = tuple[FloatArray, FloatArray, FloatArray]
 
 _MAX_EXPONENT = 700.0
@@ -86,41 +87,41 @@ class MultinomialLink(ABC):
 
     @abstractmethod
     def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Probabilities (J, ...) and their Jacobian (J, K, ...) at eta (K, ...)."""
+        """Return the (J, ...) probabilities and (J, K, ...) Jacobian at (K, ...) eta."""
 
     def probabilities(self, eta: FloatArray) -> FloatArray:
-        """The probabilities alone."""
+        """Return the (J, ...) probabilities at (K, ...) eta."""
         return self.evaluate(eta)[0]
 
     def along(
         self, eta: FloatArray, directions: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """The probabilities, and their (d, J, ...) slopes in (d, K) directions of eta."""
+        """Return the probabilities, and (d, J, ...) slopes along (d, K) moves of eta."""
         cells, jacobian = self.evaluate(eta)
         return cells, np.tensordot(directions, jacobian, (1, 1))
 
     def combined(
         self, eta: FloatArray, weights: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """The probabilities, and the (K, c, ...) slopes of (c, J) weighted sums of them."""
+        """Return the probabilities p, and the (K, c, ...) slopes of ``weights @ p``."""
         cells, jacobian = self.evaluate(eta)
         return cells, np.tensordot(weights, jacobian, 1).swapaxes(0, 1)
 
     @abstractmethod
     def linear_predictor(self, probabilities: FloatArray) -> FloatArray:
-        """The (K,) predictors that give the (J,) probabilities."""
+        """Return the (K,) predictors that give the (J,) probabilities."""
 
     @abstractmethod
     def favouring(self, category: int) -> FloatArray:
-        """Rows m such that moving eta by e, all ``m @ e >= 0``, favours a category."""
+        """Return rows M such that a move e of eta favours a category if ``M @ e >= 0``."""
 
     @abstractmethod
     def equation(self) -> str:
-        """The left-hand side of the model, as text."""
+        """Return the left-hand side of the model, as text."""
 
     @abstractmethod
     def events(self, labels: Sequence[str]) -> list[str]:
-        """What each linear predictor models, given the categories' labels."""
+        """Name the event that each linear predictor models, from the categories' labels."""
 
 
 class CumulativeLink(MultinomialLink):
@@ -135,7 +136,7 @@ class CumulativeLink(MultinomialLink):
         self._relation = ">" if reverse else "<="
 
     def with_density(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The probabilities, and the (K, ...) slope of each ``P(Y <= j)`` in its eta."""
+        """Return the probabilities, and the (K, ...) slopes of ``P(Y <= j)`` in eta_j."""
         below, above, density = self.distribution.tails(eta)
         if self.reverse:
             below, above, density = above, below, -density
@@ -185,7 +186,7 @@ class CumulativeLink(MultinomialLink):
 
 
 class _SoftmaxLink(MultinomialLink):
-    """Log probabilities equal ``coding @ eta`` up to a constant."""
+    """A link whose log probabilities equal ``_coding @ eta``, up to a constant."""
 
     _coding: FloatArray
 
@@ -270,7 +271,7 @@ class ContinuationLink(MultinomialLink):
 
 
 class RowLink(Protocol):
-    """A link with one row for each response, as users write theirs."""
+    """The protocol of a user's link, whose arrays have one row for each response."""
 
     ordinal: bool
     log_odds: bool
@@ -281,7 +282,7 @@ class RowLink(Protocol):
 
 
 class GivenLink(MultinomialLink):
-    """A user's link."""
+    """An adapter from a user's `RowLink` to arrays with the category axis first."""
 
     directed = False
 

@@ -34,14 +34,14 @@ class Slots:
 
     @classmethod
     def by_column(cls, n_predictors: int, specific: BoolArray) -> "Slots":
-        """Column after column, with K parameters for each ``specific`` one."""
+        """Order the parameters by column: K for a ``specific`` column, otherwise one."""
         widths = np.where(specific, n_predictors, 1)
         first = np.cumsum(widths) - widths
         return cls(first + np.outer(np.arange(n_predictors), specific))
 
     @classmethod
     def by_category(cls, n_predictors: int, n_columns: int) -> "Slots":
-        """Predictor after predictor, with no parameter shared."""
+        """Order the parameters by linear predictor, with none shared."""
         return cls(np.arange(n_predictors * n_columns).reshape(n_predictors, -1))
 
     @cached_property
@@ -56,7 +56,7 @@ class Slots:
     def linear_predictor(
         self, params: FloatArray, columns: FloatArray, offset: FloatArray | None = None
     ) -> FloatArray:
-        """The (K, ...) predictors for a design stored as (q, ...)."""
+        """Return the (K, ...) linear predictors for a design stored as (q, ...)."""
         eta = mix(params[self.index], columns)
         if offset is not None:
             eta += offset
@@ -74,8 +74,10 @@ class Slots:
             out = np.empty((self.n_params, *shape))
         shared = self.shared
         total = jacobian.sum(axis=0) if shared.any() else jacobian
-        for column, slots, one in zip(columns, self.index.T.tolist(), shared, strict=True):
-            if one:
+        for column, slots, is_shared in zip(
+            columns, self.index.T.tolist(), shared, strict=True
+        ):
+            if is_shared:
                 np.multiply(total, column, out=out[slots[0]])
             else:
                 evenly_spaced = slice(slots[0], slots[-1] + 1, slots[1] - slots[0])
@@ -84,16 +86,16 @@ class Slots:
 
 
 def triangular_factor(exog: FloatArray) -> FloatArray:
-    """R of the QR decomposition of a (rows, q) matrix, without a copy of it."""
+    """Return R of the QR decomposition of a (rows, q) matrix, without copying it whole."""
     width = exog.shape[1]
     height = max(_QR_ENTRIES // width, 8 * width)
     while len(exog) > height:
-        whole = min(len(exog) // height, _QR_PIECES) * height
+        chunk = min(len(exog) // height, _QR_PIECES) * height
         pieces = [
-            np.linalg.qr(exog[at : at + whole].reshape(-1, height, width), mode="r")
-            for at in range(0, len(exog) - whole + 1, whole)
+            np.linalg.qr(exog[start : start + chunk].reshape(-1, height, width), mode="r")
+            for start in range(0, len(exog) - chunk + 1, chunk)
         ]
-        exog = np.vstack([*np.concatenate(pieces), exog[len(pieces) * whole :]])
+        exog = np.vstack([*np.concatenate(pieces), exog[len(pieces) * chunk :]])
     padded = np.vstack([exog, np.zeros((width, width))])
     return np.triu(lapack.dgeqrf(padded, overwrite_a=True)[0][:width])
 
@@ -101,11 +103,11 @@ def triangular_factor(exog: FloatArray) -> FloatArray:
 def orthonormaliser(
     exog: FloatArray, slots: Slots, copies: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
-    """Well-conditioned solver coordinates for the same model.
+    """Find well-conditioned solver coordinates for the same model, or raise `Collinear`.
 
-    Returns a (q, q) matrix M, such that ``exog @ M`` has orthogonal columns of mean
+    Return a (q, q) matrix M, such that ``exog @ M`` has orthogonal columns of mean
     square one, and the (p, p) matrix that takes their parameters to those of ``exog``.
-    Each row may stand for so many ``copies``.
+    Each row counts ``copies`` times.
     """
     if copies is not None:
         exog = exog * np.sqrt(copies / copies.mean())[:, None]

@@ -12,7 +12,9 @@ from ..._typing import BoolArray, FloatArray, IntArray
 from .links import MultinomialLink
 from .predictor import Slots
 
+# A linear program takes in about this many inequalities at a time.
 _ROWS_ADDED = 500
+# An inequality counts as met if it fails by less than this.
 _SLACK = 1e-7
 
 
@@ -23,9 +25,9 @@ def separating_columns(
     codes: IntArray,
     constraint: FloatArray | None = None,
 ) -> list[int]:
-    """Indices of the columns at fault, or none if the estimate exists.
+    """Return the columns that separate the response, or none if the estimate exists.
 
-    Directions are limited to those on which the rows of ``constraint`` vanish.
+    Only directions d with ``constraint @ d = 0`` count. A user's link is not checked.
     """
     if not link.directed:
         return []
@@ -34,6 +36,7 @@ def separating_columns(
     columns = exog - centre
     scale = np.sqrt(np.mean(columns**2, axis=0))
     columns /= scale
+    # A direction d makes no response less likely if ``gains @ d >= 0``.
     gains = np.hstack(
         [
             slots.chain(row[:, None], columns[codes == category].T)
@@ -49,24 +52,27 @@ def separating_columns(
     fixed = fixed / scale[column_of]
 
     def search(allowed: list[int]) -> tuple[int, list[int]]:
-        """How many rows some columns separate, and which of the columns it took."""
+        """Return how many rows of gains these columns separate, and the columns used."""
         free = np.isin(column_of, allowed) | constant[column_of]
         count, used = _separated(gains[:, free], cost[free], fixed[:, free])
         return count, np.unique(column_of[free][used]).tolist()
 
-    most, found = search(list(range(exog.shape[1])))
-    covariates = [c for c in found if not constant[c]]
+    n_separated, involved = search(list(range(exog.shape[1])))
+    covariates = [c for c in involved if not constant[c]]
     for c in covariates.copy():
         others = [other for other in covariates if other != c]
-        if others and search(others)[0] >= most:
+        if others and search(others)[0] >= n_separated:
             covariates = others
-    return covariates or found
+    return covariates or involved
 
 
 def _separated(
     gains: FloatArray, cost: FloatArray, fixed: FloatArray
 ) -> tuple[int, BoolArray]:
-    """The number of rows that can gain while none loses, and the parameters moved."""
+    """Return how many rows of ``gains`` can be positive with none negative.
+
+    The second result flags the parameters that move to bring this about.
+    """
     moved = np.zeros(len(cost), dtype=bool)
     tied = np.ones(len(gains), dtype=bool)
     while tied.any():
@@ -81,8 +87,9 @@ def _separated(
 def _sparse_direction(
     gains: FloatArray, tied: BoolArray, cost: FloatArray, fixed: FloatArray
 ) -> FloatArray | None:
-    """Least ``cost @ |d|`` with ``gains @ d >= 0`` and a mean gain of one on ``tied``.
+    """Return the d of least ``cost @ |d|`` with ``gains @ d >= 0``, or None if none.
 
+    It must also have ``fixed @ d = 0``, and a mean gain of one over the ``tied`` rows.
     The program starts from a few rows and takes in those that its answer violates.
     """
     equalities = np.vstack([gains[tied].mean(axis=0), fixed])
