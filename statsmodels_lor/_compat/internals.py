@@ -21,40 +21,44 @@ from .formula_engines import description_in
 
 
 def replace_start(model: GEE, start: Callable[[], FloatArray]) -> None:
-    """Make one stock GEE model take its default starting values from ``start``."""
+    """Make one statsmodels GEE take its default starting values from ``start``."""
     model._starting_params = start
 
 
-def _constructor_arguments(model: GEE, *kinds: Any) -> dict[str, Any]:
-    """The variables of the constructor, of one of these kinds, that builds a model.
+def _constructor_arguments(model: GEE, *classes: Any) -> dict[str, Any]:
+    """Return the locals of the running ``__init__`` of ``model`` in one of ``classes``.
 
-    A constructor calls ``super``, so its frame knows its class, whatever decorates it.
+    The result is empty if there is none on the stack. A constructor calls ``super``, so its
+    frame knows its class, whatever decorates it.
     """
     frame: FrameType | None = sys._getframe()
     while frame is not None:
         if frame.f_code.co_name == "__init__":
-            names = frame.f_locals
-            if names.get("__class__") in kinds and names.get("self") is model:
-                return dict(names)
+            variables = frame.f_locals
+            if variables.get("__class__") in classes and variables.get("self") is model:
+                return dict(variables)
         frame = frame.f_back
     return {}
 
 
 def discarded_keywords(model: GEE) -> dict[str, Any]:
-    """The keywords that a stock OrdinalGEE or NominalGEE under construction ignores.
+    """Return the keywords that an OrdinalGEE or NominalGEE being built would ignore.
 
-    Its constructor passes them to nothing, so only its frame has them.
+    statsmodels' constructor passes them to nothing, so only its frame has them.
     """
     return dict(_constructor_arguments(model, OrdinalGEE, NominalGEE).get("kwargs", {}))
 
 
 def was_given_time(model: GEE) -> bool:
-    """Whether a stock GEE under construction has ``time``, for which it puts positions."""
+    """Return whether a GEE being built was given ``time``; True if that is unknown.
+
+    statsmodels fills in positions for a missing ``time``, so the attribute cannot tell.
+    """
     return _constructor_arguments(model, GEE).get("time", True) is not None
 
 
 def drop_columns(model: GEE, columns: list[int]) -> None:
-    """Take columns out of the design of a stock OrdinalGEE that is being built."""
+    """Remove columns from the design of statsmodels' OrdinalGEE while it is being built."""
     kept = np.delete(np.arange(model.exog.shape[1]), columns)
     exog = pd.DataFrame(model.exog[:, kept], model.data.row_labels)
     exog.columns = [model.exog_names[c] for c in kept]
@@ -66,23 +70,27 @@ def drop_columns(model: GEE, columns: list[int]) -> None:
 
 
 def leave_fitted(model: GEE, params: FloatArray) -> None:
-    """Leave a stock GEE model as its own ``fit`` would, for the methods that rely on it."""
+    """Set the attributes that statsmodels' ``GEE.fit`` sets, which other methods read."""
     model.scaletype, model.scaling_factor, model.ddof_scale = None, 1.0, len(params)
     with np.errstate(over="ignore", invalid="ignore"):
         model.update_cached_means(params)
 
 
 def _without_rows(holder: Any, keep: tuple[str, ...] = ()) -> Any:
-    """A copy of a stock model or its ``data``, with None for whatever has rows."""
-    other, kinds = copy.copy(holder), (np.ndarray, list, dict, pd.Series, pd.DataFrame)
+    """Copy a model or its ``data``, with None for each array, list, dict or frame.
+
+    The attributes named in ``keep`` are left as they are.
+    """
+    stripped = copy.copy(holder)
+    containers = (np.ndarray, list, dict, pd.Series, pd.DataFrame)
     for name, value in vars(holder).items():
-        if isinstance(value, kinds) and name not in keep:
-            setattr(other, name, None)
-    return other
+        if isinstance(value, containers) and name not in keep:
+            setattr(stripped, name, None)
+    return stripped
 
 
 def remove_data(results: Any) -> None:
-    """Give stock GEE results a model without data.
+    """Strip the data from statsmodels' GEE results, leaving the original model intact.
 
     statsmodels' own method keeps several copies, and recurses for ever in 0.14.
     """
@@ -97,6 +105,8 @@ def remove_data(results: Any) -> None:
 
 
 class _StandIn(SimpleNamespace):
+    """A stand-in for ``model.data`` whose row labels are computed on demand."""
+
     @property
     def row_labels(self) -> Any:
         return self.find_labels()
@@ -105,9 +115,10 @@ class _StandIn(SimpleNamespace):
 def model_data(
     labels: Callable[[], Any] | None = None, **attributes: Any
 ) -> SimpleNamespace:
-    """A stand-in for ``model.data``, with the names that statsmodels' tools read.
+    """Return a stand-in for ``model.data``, with the names that statsmodels' tools read.
 
-    The rows' ``labels`` are found only on demand, since a table must be written out.
+    ``labels()`` gives the row labels. It is called only on demand, since counted clusters
+    must first be expanded to one row for each response.
     """
     names = attributes["xnames"]
     attributes |= {"param_names": names, "cov_names": names}
@@ -121,7 +132,7 @@ def model_data(
 def wald_machinery(
     params: FloatArray, covariance: FloatArray, use_t: bool, df: float | FloatArray
 ) -> Any:
-    """statsmodels' own t and Wald tests, over plain arrays."""
+    """Return bare statsmodels results, to run its t and Wald tests on plain arrays."""
     model = SimpleNamespace(data=model_data(xnames=[f"p{i}" for i in range(len(params))]))
     results = LikelihoodModelResults(model, params, covariance, use_t=use_t)
     results.df_resid = df
@@ -129,37 +140,38 @@ def wald_machinery(
 
 
 def blank_tests(tests: Any, rows: BoolArray, sd: float = np.nan) -> Any:
-    """The results of a t or Wald test, in which some rows have this error and no test."""
+    """Set the flagged rows of a t or Wald test to NaN, with ``sd`` as standard error."""
     for name in ("sd", "tvalue", "fvalue", "statistic", "pvalue"):
         if rows.any() and getattr(tests, name, None) is not None:
-            values, blank = np.asarray(getattr(tests, name)), sd if name == "sd" else np.nan
+            values = np.asarray(getattr(tests, name))
+            blank = sd if name == "sd" else np.nan
             setattr(tests, name, np.where(rows.reshape(values.shape), blank, values)[()])
     return tests
 
 
 def total_offset(model: GEE) -> FloatArray:
-    """A stock GEE model's offset plus its log exposure."""
+    """Return the offset plus the log exposure of statsmodels' GEE, for each row."""
     return np.zeros(len(model.endog)) + model._offset_exposure
 
 
 def frame_of(model: GEE) -> Any:
-    """The data that a stock model's formula was given, or None."""
+    """Return the data given to ``from_formula`` for statsmodels' model, or None."""
     return getattr(model.data, "frame", None)
 
 
 def description_of(model: GEE) -> Any:
-    """The formula engine's description of a stock model's design, or None."""
+    """Return the formula engine's description of the design of a model, or None."""
     return description_in(vars(model.data))
 
 
 def column_names_of(model: GEE) -> list[str]:
-    """The columns of those data."""
+    """Return the column names of the data frame given to ``from_formula``, if any."""
     frame = frame_of(model)
     return list(as_frame(frame).columns) if is_dataframe(frame) else []
 
 
 def share_formula(source: GEE, target: GEE) -> None:
-    """Give a stock model the formula of another with the same design, if it has one."""
+    """Copy any formula from one statsmodels model to another with the same design."""
     if hasattr(source, "formula"):
         target.formula = source.formula
         for name in ("formula", "frame", "design_info", "model_spec"):
@@ -168,14 +180,14 @@ def share_formula(source: GEE, target: GEE) -> None:
 
 
 def formula_environment(namespace: Mapping[str, Any]) -> Any:
-    """An ``eval_env`` for the ``from_formula`` of a stock model."""
+    """Wrap a namespace as the ``eval_env`` that this statsmodels version accepts."""
     if statsmodels.__version__.startswith("0.14."):
         return patsy.EvalEnvironment([namespace])
     return dict(namespace)
 
 
 def unfitted(structure: CovStruct) -> CovStruct:
-    """A copy of a structure on statsmodels' protocol, for another model."""
+    """Copy a statsmodels ``CovStruct`` so that another model can use it."""
     if type(structure) in (Independence, Exchangeable):
         return type(structure)()
     blank = copy.copy(structure)
@@ -186,11 +198,11 @@ def unfitted(structure: CovStruct) -> CovStruct:
 
 
 def native_results(results: Any) -> Any:
-    """The full model's results behind those of the drop-in. Any others stay as they are."""
-    as_full = getattr(unwrap(results), "_as_full", None)
-    return (as_full and as_full()) or results
+    """Return the native model's results behind the drop-in's; others pass through."""
+    to_native = getattr(unwrap(results), "_as_full", None)
+    return (to_native and to_native()) or results
 
 
 def unwrap(results: Any) -> Any:
-    """The results object inside a statsmodels wrapper."""
+    """Return the results inside a statsmodels wrapper; others pass through."""
     return getattr(results, "_results", results)

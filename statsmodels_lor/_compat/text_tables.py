@@ -10,7 +10,9 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+#: The width, in characters, to which a summary's notes are wrapped.
 WIDTH = 78
+#: For ``str.translate``: escapes the characters that are special in LaTeX.
 LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
@@ -30,7 +32,7 @@ LATEX = str.maketrans(
 
 
 def _csv_field(text: str, separator: str = ",") -> str:
-    """Text that a spreadsheet reads as one cell, and never as a formula."""
+    """Quote text so that a spreadsheet reads it as one cell, and never as a formula."""
     text = text.strip(" ")
     number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+|inf)(e[-+]?\d+)?", text)
     if text.lstrip().startswith(("=", "+", "-", "@")) and not number:
@@ -43,6 +45,7 @@ class TextTable(SimpleTable):
     """A statsmodels table whose cells stay text in HTML, LaTeX and CSV."""
 
     def _escaped(self, escape: Callable[[str], str]) -> Any:
+        """Return a ``SimpleTable`` copy, with ``escape`` applied to its title and cells."""
         plain = copy.deepcopy(self)
         plain.__class__, plain.title = SimpleTable, escape(self.title or "")
         for row in plain:
@@ -65,15 +68,15 @@ class TextTable(SimpleTable):
         return plain.as_csv(**{"colwidths": 0, "header": "%s", "stub": "%s"} | fmt_dict)
 
 
-def like(stock: SimpleTable, table: SimpleTable) -> SimpleTable:
-    """A table with a header and stubs, in the style of a stock table of coefficients."""
+def like(template: SimpleTable, table: SimpleTable) -> SimpleTable:
+    """Rebuild ``table``, with its header and stubs, in the text format of ``template``."""
     header, *rows = table.data
     cells, stubs = [row[1:] for row in rows], [row[0] for row in rows]
-    return SimpleTable(cells, header[1:], stubs, txt_fmt=stock.output_formats["txt"])
+    return SimpleTable(cells, header[1:], stubs, txt_fmt=template.output_formats["txt"])
 
 
 def wrapped(note: str, width: int) -> list[str]:
-    """The lines of a note. One that starts with a space is the row of a table."""
+    """Wrap a note into lines. One that starts with a space is a table row, kept whole."""
     prose = not note.startswith(" ")
     return textwrap.wrap(note, width, subsequent_indent="  ") if prose else [note]
 
@@ -83,7 +86,7 @@ class TextSummary(Summary):
 
     @classmethod
     def of(cls, summary: Any, notes: list[str]) -> "TextSummary":
-        """A stock summary, with some notes."""
+        """Build one from a statsmodels summary, taking over its tables, with notes."""
         safe = cls()
         for table in summary.tables:
             table.__class__ = TextTable
@@ -93,6 +96,7 @@ class TextSummary(Summary):
         return safe
 
     def _with_notes(self, escape: Callable[[str], str]) -> Any:
+        """Return a ``Summary`` of the same tables, with ``escape`` applied to the notes."""
         plain = Summary()
         lines = map(escape, (self.extra_txt or "").splitlines())
         plain.tables, plain.extra_txt = self.tables, "\n".join(lines) or None
