@@ -1,7 +1,7 @@
 """Every pair of features that is refused, with the reason and the way out.
 
-Code asks `require` or `supports`, and decides nothing by itself. The manual's support table
-is made from `REFUSALS`, and ``tests/test_support.py`` tries every pair.
+Other modules call `require` or `supports`, and keep no such rules themselves. The manual's
+support table is made from `REFUSALS`, and ``tests/test_support.py`` tries every pair.
 """
 
 from collections.abc import Collection, Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 
 class Feature(Enum):
-    """Something that a model has, or that is asked of it, with its name in words."""
+    """Something that a model has or is asked for. The value is its name in messages."""
 
     WEIGHTS = "weights="
     FREQ_WEIGHTS = "freq_weights="
@@ -55,22 +55,22 @@ _DIAGNOSTICS = F.CRITERIA, F.STEPWISE, F.INFLUENCE, F.GOODNESS_OF_FIT
 
 
 class Refusal(NamedTuple):
-    """None of the ``refused`` features works beside the ``given`` one."""
+    """A rule that none of the ``refused`` features works with the ``given`` one."""
 
     given: Feature
     refused: tuple[Feature, ...]
     reason: str
     way_out: str
-    #: Programs catch these, so a released refusal keeps its class.
+    #: The exception to raise. Users' code catches it, so it must not change once released.
     error: type[Exception] = NotImplementedError
     #: A feature that lifts the refusal.
     unless: Feature | None = None
 
 
-_AS_KNOWN = "it would take the dropout weights as known"
-_AS_DRAWN = "it would ignore the survey design"
-_MERGE = "Leave it out, and merge rare levels or categories."
-_A_NUMBER = "Use use_t=True, or give df a number."
+_WEIGHTS_AS_KNOWN = "it would take the dropout weights as known"
+_IGNORES_DESIGN = "it would ignore the survey design"
+_MERGE_LEVELS = "Leave it out, and merge rare levels or categories."
+_GIVE_DF = "Use use_t=True, or give df a number."
 
 REFUSALS = (
     Refusal(
@@ -104,18 +104,18 @@ REFUSALS = (
         "FixedCorrelation.",
         TypeError,
     ),
-    Refusal(F.DROPOUT, (F.FIRTH,), _AS_KNOWN, _MERGE),
-    Refusal(F.DROPOUT, (F.SATTERTHWAITE,), _AS_KNOWN, _A_NUMBER),
+    Refusal(F.DROPOUT, (F.FIRTH,), _WEIGHTS_AS_KNOWN, _MERGE_LEVELS),
+    Refusal(F.DROPOUT, (F.SATTERTHWAITE,), _WEIGHTS_AS_KNOWN, _GIVE_DF),
     Refusal(
         F.DROPOUT,
         (F.KAUERMANN_CARROLL, F.FLOORED, F.OTHER_COVARIANCE),
-        _AS_KNOWN,
+        _WEIGHTS_AS_KNOWN,
         "Use 'robust' or 'df_adjusted', or for a multinomial model 'bootstrap'.",
     ),
     Refusal(
         F.DROPOUT,
         (F.SCORE_TEST, *_DIAGNOSTICS, F.MAHALANOBIS),
-        f"{_AS_KNOWN} and the observed responses as typical",
+        f"{_WEIGHTS_AS_KNOWN} and the observed responses as typical",
         "Use Wald tests and the robust covariance, or diagnose the unweighted fit.",
     ),
     Refusal(
@@ -151,7 +151,7 @@ REFUSALS = (
     Refusal(
         F.DESIGN,
         (F.DF_ADJUSTED, F.BOOTSTRAP, F.OTHER_COVARIANCE),
-        _AS_DRAWN,
+        _IGNORES_DESIGN,
         "Use 'robust', or without replicate weights 'kauermann_carroll'.",
     ),
     Refusal(
@@ -244,25 +244,34 @@ REFUSALS = (
 
 
 def features(*always: Feature, **present: object) -> Features:
-    """Those given, and those named in lower case with a true value: ``firth=True``."""
+    """Return a set of features: those listed, and keywords such as ``firth=True``.
+
+    A keyword is a feature's name in lower case, and counts if its value is true.
+    """
     return frozenset(
-        [*always, *(Feature[name.upper()] for name, has in present.items() if has)]
+        [*always, *(Feature[name.upper()] for name, value in present.items() if value)]
     )
 
 
 def _conflicts(together: Collection[Feature]) -> Iterator[tuple[Refusal, Feature]]:
+    """Yield each rule that these features break, with the feature that it refuses."""
     for refusal in REFUSALS:
         if refusal.given in together and refusal.unless not in together:
-            yield from ((refusal, one) for one in refusal.refused if one in together)
+            yield from (
+                (refusal, feature) for feature in refusal.refused if feature in together
+            )
 
 
 def supports(has: Features, wanted: Feature) -> bool:
-    """Whether a fit that has some features can give another."""
+    """Return whether ``wanted`` and the features that a fit ``has`` all work together."""
     return not any(_conflicts(has | {wanted}))
 
 
 def refusal_of(has: Features, *wanted: Feature, called: str | None = None) -> Exception:
-    """The error for the first conflict among some features. ``called`` names one wanted."""
+    """Return the error for the first conflict among these features, which must have one.
+
+    ``called`` replaces the name of a refused ``wanted`` feature in the message.
+    """
     refusal, refused = next(_conflicts(has.union(wanted)))
     name = called if called and refused in wanted else refused.value
     name = (
@@ -277,6 +286,6 @@ def refusal_of(has: Features, *wanted: Feature, called: str | None = None) -> Ex
 
 
 def require(has: Features, *wanted: Feature, called: str | None = None) -> None:
-    """Stop unless all these features work together."""
+    """Raise the error from `refusal_of` unless all these features work together."""
     if any(_conflicts(has.union(wanted))):
         raise refusal_of(has, *wanted, called=called)

@@ -7,15 +7,20 @@ C = TypeVar("C", bound=type)
 
 
 class Unsupported(NotImplementedError, AttributeError):
-    """A member does not apply. ``hasattr`` and ``getattr`` take that for its absence."""
+    """A member does not apply. As an AttributeError, it makes ``hasattr`` false."""
 
 
 def refusal(name: str, alternative: str) -> Unsupported:
+    """Return the error for a member that does not apply, with what to use instead."""
     return Unsupported(f"{name} does not apply to this model. {alternative}")
 
 
 def unsupported(alternatives: dict[str, str]) -> Callable[[C], C]:
-    """Make inherited members raise, given the way out for each group of names."""
+    """Return a class decorator that makes inherited members raise `Unsupported`.
+
+    ``alternatives`` maps names, separated by spaces, to advice on what to use instead.
+    Names that the class does not have are skipped.
+    """
 
     def decorate(cls: C) -> C:
         for names, alternative in alternatives.items():
@@ -31,6 +36,8 @@ def unsupported(alternatives: dict[str, str]) -> Callable[[C], C]:
 
 
 def _raiser(name: str, alternative: str) -> Callable[..., Any]:
+    """Return a method that always raises the `refusal` for this member."""
+
     def member(self: Any, *args: Any, **kwargs: Any) -> Any:
         raise refusal(name, alternative)
 
@@ -45,7 +52,7 @@ _NO_LIKELIHOOD = (
 _RESIDUALS = "Use statsmodels_lor.diagnostics.residuals."
 _ANSCOMBE = "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_working"
 
-# Each table gives the way out for some groups of names.
+# Each dict is an argument for `unsupported`: members' names, and what to use instead.
 _MODELS = {
     "loglike loglike_mu hessian hessian_factor information qic": _NO_LIKELIHOOD,
     "score score_obs score_factor": "Use statsmodels_lor.diagnostics.estimating_equations.",
