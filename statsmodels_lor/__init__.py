@@ -12,6 +12,7 @@ from ._missing.tipping_point import TippingPoint
 from ._model.formula_api import nominal_gee, ordinal_gee
 from ._model.model import MultinomialLORGEE
 from ._model.results import MultinomialLORGEEResults
+from ._notes import Note
 from ._progress import show_progress
 from ._results.effects.estimates import Estimates
 from ._results.effects.margeff import MarginalEffects
@@ -68,6 +69,7 @@ __all__ = [
     "MultinomialLORGEEResults",
     "NonStationaryM",
     "NonlinearGEE",
+    "Note",
     "OrdinaryGEEResults",
     "PooledEstimates",
     "PooledResults",

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._messages import listing, warn
+from .._messages import listing
+from .._notes import warn_of
 from .._typing import FloatArray, IntArray, State
 from . import library_internals
 from . import namespace as names
@@ -125,7 +125,7 @@ class _SniffedFactor(names.NamedFactor):
         if contrast is None or np.ndim(contrast) == 0:
             self._widths.add(self.code, max(len(levels) - 1, 1), found or "")
         if found:
-            warn(found, ValueWarning)
+            warn_of("numbers_as_factor", found, [self.code])
         return patsy.builtins.C([], contrast, levels)
 
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._messages import listing, warn
+from .._messages import listing
+from .._notes import warn_of
 from .._typing import FloatArray
 
 INTERCEPT = "Intercept"
@@ -50,10 +50,11 @@ def absorbed_columns(
         c for c in constant if matrix[0, c] == 1 and (not formula or names[c] == INTERCEPT)
     ]
     if unmeant := [names[c] for c in constant if c in absorbed and c not in ones[:1]]:
-        warn(
+        warn_of(
+            "constant_column",
             f"{listing(unmeant)} is constant in the rows used, so it is collinear with the "
             "intercepts and was absorbed into them.",
-            ValueWarning,
+            unmeant,
         )
     return absorbed
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._core.equations.blocks import MAX_CATEGORIES
-from .._messages import listing, warn
+from .._messages import listing
+from .._notes import warn_of
 from .._typing import FloatArray, IntArray
 from .columns import plain, refuse_infinite
 from .limits import IMPUTED
@@ -123,11 +123,11 @@ def code(values: pd.Series, role: str) -> CodedLabels:
 def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
     alike = levels.astype(str).str.strip().str.lower().duplicated(keep=False)
     if alike.any():
-        warn(
+        warn_of(
+            "labels",
             f"{role} has labels that differ only in case, type or surrounding spaces: "
             f"{listing(levels[alike])}. They are treated as different. If they are the "
             "same, clean them first, as with .str.strip().str.lower().",
-            ValueWarning,
         )
 
 
@@ -148,7 +148,7 @@ def _check_text(
     message = f"{name} {found.evidence}, and each would be {each}. {found.remedy}"
     if found.missing and not (declared and values.cat.ordered):
         raise ValueError(f"{message}.")
-    warn(f"{message}, or {insist} if that is meant.", ValueWarning)
+    warn_of("labels", f"{message}, or {insist} if that is meant.")
     return True
 
 
@@ -165,10 +165,10 @@ def warn_of_stray_codes(
     """Warn of a response with a value such as -99, "Refused" or an imputed 3.2."""
 
     def tell(strays: list[Any], why: str, remedy: str) -> None:
-        warn(
+        warn_of(
+            "labels",
             f"The response{'' if name is None else f' {name!r}'} has {listing(strays)}, "
             f"{why}, and it was taken for a category. {remedy}. If not, {insist}.",
-            ValueWarning,
         )
 
     missing = "If it is a code for a missing value, replace it by NaN"
@@ -184,11 +184,11 @@ def warn_of_stray_codes(
     if far := off_scale(values.tolist(), ordinal, long):
         tell(far, "far off its scale", missing)
     elif (twins := _rounding_apart(values)).size:
-        warn(
+        warn_of(
+            "labels",
             "The response has values that differ only by rounding error, such as "
             f"{twins[0]:.17g} and {twins[1]:.17g}, and each became a category. Round it, "
             f"as with .round(6). If they do differ, {insist}.",
-            ValueWarning,
         )
     elif (not long or np.sum(values % 1 == 0) == 2) and (
         fractions := stray_fractions(values, counts)
@@ -232,7 +232,10 @@ def code_response(
         )
     seen = set(levels)
     if unused := [level for level in declared if level not in seen]:
-        warn(f"Dropped unused categories of the response: {listing(unused)}.", ValueWarning)
+        warn_of(
+            "unused_categories",
+            f"Dropped unused categories of the response: {listing(unused)}.",
+        )
     if levels.dtype.kind == "f" and all(abs(v) < 2**53 and v % 1 == 0 for v in levels):
         levels = levels.astype(np.int64)
     return CodedLabels(codes, levels.rename(None), ordered)
@@ -257,10 +260,10 @@ def code_groups(values: pd.Series, role: str = "groups") -> CodedLabels:
     """Code the labels of clusters, or of other groups."""
     coded = code(values, role)
     if blanks := blank_labels(coded.levels):
-        warn(
+        warn_of(
+            "labels",
             f"{role} has the label {listing(blanks)}, and its rows became one group. If it "
             "stands for a missing value, replace it by NaN.",
-            ValueWarning,
         )
     if coded.levels.dtype.kind == "f":
         floats = coded.levels.to_numpy()

@@ -18,6 +18,7 @@ from .._compat.text_tables import TextSummary, like
 from .._data import specification
 from .._fit.fit_state import FitState
 from .._messages import listing, require_data, whole
+from .._notes import Note, summary_text
 from .._support import members
 from .._support.members import refusal, unsupported
 
@@ -76,7 +77,12 @@ class _Results(stock.GEEResults):
 
     @property
     def _fit_state(self) -> FitState:
-        return FitState.from_state(self._state, self.model.num_group)
+        return FitState.from_state(self._state, self.model.num_group, self.model.exog_names)
+
+    @property
+    def notes(self) -> list[Note]:
+        """Everything that the model and the fit have to say, with the warnings first."""
+        return self._fit_state.notes
 
     def _behind(self, name: str) -> Any:
         """The full model's results, for the member of this name."""
@@ -243,7 +249,8 @@ class _Results(stock.GEEResults):
         """
         if not self._delegates:
             require_data(self.model.exog)
-            return TextSummary.of(super().summary(*args, **kwargs), self._fit_state.notes())
+            text = self._fit_state.headlines + summary_text(self.notes)
+            return TextSummary.of(super().summary(*args, **kwargs), text)
         full = self._full.summary(*args, **kwargs)
         if self.model.exog is None:
             return full

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
 from .._compat.formula_engines import LearnedFormula, description_in, terms_of
@@ -20,7 +19,8 @@ from .._data.columns import (
 )
 from .._data.intercept import absorbed_columns
 from .._data.labels import warn_of_stray_codes
-from .._messages import require_data, warn
+from .._messages import require_data
+from .._notes import warn_of
 from .._support.features import Feature, features, require
 from .._typing import IntArray
 
@@ -143,9 +143,9 @@ def prepare(model: GEE) -> None:
     if _matters(keywords.get("exposure")):
         raise refuse("statsmodels ignores exposure= here. Leave it out.", model)
     if not keywords.get("update_dep", True):
-        warn(
+        warn_of(
+            "ignored_argument",
             "update_dep=False has no effect here. LORFixed fixes the odds ratios.",
-            ValueWarning,
         )
     ordinal, width = isinstance(model, OrdinalGEE), len(model.endog_values) - 1
     names = column_names(model)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
 from .._compat.formula_engines import design_of
@@ -23,11 +22,11 @@ from .._data.namespace import Variables
 from .._data.specification import Specification
 from .._fit.fit_state import FitState
 from .._fit.sampling_scheme import SamplingScheme
-from .._messages import warn
 from .._model.model import MultinomialLORGEE
 from .._model.multinomial_view import MultinomialFitView
 from .._model.problem import FittedProblem, Problem
 from .._model.results import MultinomialLORGEEResults
+from .._notes import warn_of
 from .._structures.local_base import LocalOddsRatio
 from .._typing import FloatArray
 from .indicator_rows import Host
@@ -61,7 +60,7 @@ def _warn_of_misread_factors(design: Design, table: Variables) -> None:
         if bare and factor.levels:
             message = misread_factor(factor.code, table[names[0]], factor.levels)
             if message:
-                warn(message, ValueWarning)
+                warn_of("numbers_as_factor", message, [factor.code])
 
 
 def _columns(host: Host, built: SuppliedColumns, exog: FloatArray) -> Columns:

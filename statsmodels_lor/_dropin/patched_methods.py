@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 import numpy as np
 from pandas.errors import PerformanceWarning
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from .. import _progress
 from .._compat import internals
@@ -24,12 +23,13 @@ from .._core.equations.weight_matrix import FLOORS
 from .._data.limits import LARGE_CLUSTER
 from .._data.sample import Sample
 from .._fit import solving
-from .._fit.checks.few_clusters import LONE_HYPOTHESIS, LoneClusterError
-from .._fit.conclusion import FitLabels, conclude
+from .._fit.checks.few_clusters import LONE_HYPOTHESIS, LoneClusterError, covariance_notes
+from .._fit.conclusion import conclude
 from .._fit.fit_options import FitOptions
-from .._fit.fit_state import FitState
+from .._fit.fit_state import FitLabels, FitState
 from .._fit.sampling_scheme import SamplingScheme
 from .._messages import between, checks_keywords, require_data, warn
+from .._notes import as_warning
 from .._support import members
 from .._typing import FloatArray
 from .dropin_results import blank_results, host_results
@@ -81,10 +81,6 @@ class HostMethods:
     _floor = FLOORS[0]
 
     def _joint(self, sample: Sample) -> JointDistribution | Shift | None:
-        raise NotImplementedError
-
-    def _objections(self) -> list[str]:
-        """Warn of whatever is wrong with the estimate, and return what may bias the fit."""
         raise NotImplementedError
 
     @property
@@ -244,12 +240,13 @@ class HostMethods:
     ) -> Any:
         """Fit with the SCAD penalty on every parameter, as ``GEE.fit_regularized`` does."""
         self = self._current()
+        notes = []
         if ddof_scale is not None or scale not in (None, 1) or update_assoc != 5:
-            warn(
+            message = (
                 "ddof_scale, scale and update_assoc have no effect: the scale is one, and "
-                "the association is estimated once. Leave them out.",
-                ValueWarning,
+                "the association is estimated once. Leave them out."
             )
+            notes.append(as_warning("ignored_argument", message))
         weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
         penalty = Scad(weight, between("scad_param", scad_param, 1), between("eps", eps))
         control = solving.SolverOptions.checked(maxiter, ctol)
@@ -262,9 +259,12 @@ class HostMethods:
             counts = np.bincount(equations.regression.codes)
             start[cuts] = link.linear_predictor(counts / counts.sum())
         found = solve_penalised(equations, start, penalty, maxiter, ctol)
-        objections = self._objections()
         if not found.converged:
-            warn("fit_regularized did not converge. Raise maxiter.", ConvergenceWarning)
+            notes.append(
+                as_warning(
+                    "convergence", "fit_regularized did not converge. Raise maxiter."
+                )
+            )
         zeroed = np.abs(found.iterates[-1]) < ztol
         coords = equations.locate(np.where(zeroed, 0, found.iterates[-1]))
         totals = equations.totals(coords)
@@ -277,7 +277,12 @@ class HostMethods:
         self._leave_fitted(state, equations.floor)
         state.covariances = {"robust": sandwich(found.information, totals.meat)}
         state.history = {"params": found.iterates[1:]}
-        state.cautions += objections
+        structure: Any = self
+        notes += structure._notes(
+            structure._bias_reasons(host.sample, link.ordinal, equations.regression.exog)
+        )
+        notes += covariance_notes(state, equations.clusters, labels, SamplingScheme())
+        state.report(notes, full_model.model._problem.notes)
         full = full_model.results(state, equations.floor)
         score_norm = float(np.linalg.norm(coordinates.score(totals.score)))
         results = host_results(self.model, full, state, score_norm, {"regularized": True})

@@ -9,6 +9,7 @@ from .._core.covariance.estimators import COVARIANCES
 from .._core.covariance.sandwich import advised, cluster_df
 from .._core.covariance.satterthwaite import MOST_NUMBERS
 from .._messages import between, flag, whole
+from .._notes import Note, as_warning
 from .._support.features import Feature, features, require
 from .resampling import BootstrapOptions
 from .sampling_scheme import SamplingScheme
@@ -31,6 +32,17 @@ def bootstrap_options(cov_type: str, n_resamples: Any, rng: Any) -> BootstrapOpt
     count = _RESAMPLES if n_resamples is None else n_resamples
     seed = int(np.random.default_rng(rng).integers(2**63))
     return BootstrapOptions(whole("n_resamples", count, _LEAST_RESAMPLES), seed)
+
+
+def update_option_notes(params_niter: int, first_dep_update: int) -> list[Note]:
+    """Return a warning if these two options of ``GEE.fit`` differ from their defaults."""
+    if (params_niter, first_dep_update) == (1, 0):
+        return []
+    message = (
+        "params_niter and first_dep_update have no effect: the association is not updated "
+        "during the iteration. Leave them out."
+    )
+    return [as_warning("ignored_argument", message)]
 
 
 @dataclass(frozen=True)

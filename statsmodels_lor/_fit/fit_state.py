@@ -1,10 +1,11 @@
 """What a fit found, apart from its model and its data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._core.covariance.effective_df import EffectiveDF
@@ -14,9 +15,28 @@ from .._core.covariance.satterthwaite import Satterthwaite
 from .._core.equations.blocks import Coordinates
 from .._core.stacks import square_root
 from .._messages import warn
+from .._notes import (
+    Note,
+    as_warning,
+    note_from_message,
+    pack_notes,
+    report,
+    unpack_notes,
+    warnings_first,
+)
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .resampling import BootstrapOptions
 from .solving import SolverOptions
+
+
+class FitLabels(NamedTuple):
+    """The names of the parameters, the positions of the intercepts, and the clusters."""
+
+    names: Sequence[str]
+    intercepts: Sequence[int]
+    clusters: pd.Index
+    #: Fills the advice "Fit ... with cov_type=". A penalised fit lacks that option.
+    to_fit: str = "it"
 
 
 class FReference(NamedTuple):
@@ -81,14 +101,12 @@ class FitState:
     #: Covariances in solver coordinates by kind, as far as they have been computed.
     covariances: dict[str, FloatArray] = field(default_factory=dict)
     effective_df: EffectiveDF = field(default_factory=EffectiveDF)
-    #: Why some results cannot be trusted, as the fit's warnings said.
-    cautions: list[str] = field(default_factory=list)
+    #: What was found in building the model, and by the checks of the fit.
+    notes: list[Note] = field(default_factory=list)
     history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
     #: The option ``df`` of the fit, and what it takes if that is "satterthwaite".
     df: float | str | None = None
     satterthwaite: Satterthwaite | None = None
-    #: What the summary adds that is not worth a warning.
-    remarks: list[str] = field(default_factory=list)
     #: Whether the equations were adjusted for bias.
     firth: bool = False
     #: For such a fit, words for what may separate the categories.
@@ -126,21 +144,25 @@ class FitState:
             return FReference(self.common_df)
         return FReference.hotelling(self.satterthwaite, contrasts)
 
-    def notes(self) -> list[str]:
-        """What a summary must say before anything else."""
-        failed = [] if self.converged else ["THE FIT DID NOT CONVERGE."]
-        return [*failed, *self.cautions, *self.remarks]
+    def report(self, notes: list[Note], reported: Iterable[Note] = ()) -> None:
+        """Warn of new notes, and keep them with any that were ``reported`` before."""
+        report(notes)
+        self.notes = warnings_first([*self.notes, *reported, *notes])
 
-    def warn_if_separated(self, kind: str) -> list[str]:
-        """Warn of a covariance that separation spoils, and return what was said."""
+    @property
+    def headlines(self) -> list[str]:
+        """The line with which the text of a summary starts if the fit failed."""
+        return [] if self.converged else ["THE FIT DID NOT CONVERGE."]
+
+    def separation_notes(self, kind: str, terms: Sequence[str] = ()) -> list[Note]:
+        """Return a warning if separation makes this kind of covariance far too small."""
         if not self.separating or kind in ("floored", "naive"):
             return []
-        caution = (
+        message = (
             f"The {kind} standard errors are far too small for {self.separating} separates "
             'the categories. Use cov_type="floored", the default with firth=True.'
         )
-        warn(caution, ValueWarning)
-        return [caution]
+        return [as_warning("separation", message, terms)]
 
     def default_errors(self) -> str:
         """The covariance of ``standard_errors()``, which is not always that of the fit."""
@@ -185,10 +207,12 @@ class FitState:
             "covariances": self.covariances,
             "fit_history": self.history,
             "support": vars(self.effective_df),
-            "cautions": self.cautions,
+            "notes": pack_notes(self.notes),
+            # Release 0.3.0 reads the notes from these two keys.
+            "cautions": [n.message for n in self.notes if n.severity == "warning"],
+            "remarks": [n.message for n in self.notes if n.severity == "note"],
             "df": self.df,
             "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
-            "remarks": self.remarks,
             "firth": self.firth,
             "separating": self.separating,
             "drifted": self.drifted,
@@ -198,27 +222,42 @@ class FitState:
         }
 
     @classmethod
-    def from_state(cls, state: State, n_clusters: int) -> "FitState":
+    def from_state(cls, state: State, n_clusters: int, names: Sequence[str]) -> "FitState":
+        """Rebuild from `state`, as any release saved it. ``names`` are the parameters'."""
+        satterthwaite, bootstrap = state.get("satterthwaite"), state.get("bootstrap")
         return cls(
-            Coordinates(state["basis"], state["origin"]),
-            state["working"],
-            n_clusters,
-            SolverOptions(**state["control"]),
-            state["cov_type"],
-            state["use_t"],
-            state["converged"],
-            state.get("scale", 1.0),
-            state["covariances"],
-            EffectiveDF(**state.get("support", {})),
-            state.get("cautions", []),
-            state["fit_history"],
-            state.get("df"),
-            Satterthwaite(*state["satterthwaite"]) if state.get("satterthwaite") else None,
-            state.get("remarks", []),
-            state.get("firth", False),
-            state.get("separating", ""),
-            state.get("drifted", False),
-            BootstrapOptions(**state["bootstrap"]) if state.get("bootstrap") else None,
-            state.get("refits"),
-            state.get("n_counted"),
+            coordinates=Coordinates(state["basis"], state["origin"]),
+            coords=state["working"],
+            n_clusters=n_clusters,
+            control=SolverOptions(**state["control"]),
+            cov_type=state["cov_type"],
+            use_t=state["use_t"],
+            converged=state["converged"],
+            scale=state.get("scale", 1.0),
+            covariances=state["covariances"],
+            effective_df=EffectiveDF(**state.get("support", {})),
+            notes=_saved_notes(state, names),
+            history=state["fit_history"],
+            df=state.get("df"),
+            satterthwaite=Satterthwaite(*satterthwaite) if satterthwaite else None,
+            firth=state.get("firth", False),
+            separating=state.get("separating", ""),
+            drifted=state.get("drifted", False),
+            bootstrap=BootstrapOptions(**bootstrap) if bootstrap else None,
+            refits=state.get("refits"),
+            n_counted=state.get("n_counted"),
         )
+
+
+def _saved_notes(state: State, names: Sequence[str]) -> list[Note]:
+    """Return a saved fit's notes. Up to release 0.3.0, files had only some messages."""
+    if "notes" in state:
+        return unpack_notes(state["notes"])
+    notes = [
+        note_from_message(message, severity, names)
+        for key, severity in [("cautions", "warning"), ("remarks", "note")]
+        for message in state.get(key, [])
+    ]
+    if not state["converged"]:
+        notes.insert(0, as_warning("convergence", "The fit did not converge. Refit it."))
+    return notes

@@ -6,11 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .. import _progress
 from .._core.clusters import Clusters
-from .._messages import warn
+from .._notes import Note, as_warning
 from .._typing import BoolArray, FloatArray
 
 # A bootstrap does without so many of its resamples, with a warning.
@@ -46,8 +45,8 @@ class Resampling(ABC):
         """The `factors`, if only the sets that are ``done`` have an estimate."""
         return self.factors
 
-    def report(self, failures: dict[int, FailedRefit]) -> list[str]:
-        """Stop at the failures so far. What is returned must stand in the summary."""
+    def check(self, failures: dict[int, FailedRefit]) -> list[Note]:
+        """Raise if too many refits have failed, and otherwise return notes on any."""
         if failures:
             index, error = next(iter(failures.items()))
             raise ValueError(
@@ -71,8 +70,8 @@ class Resampling(ABC):
 
     def estimates(
         self, refit: Callable[[FloatArray], FloatArray], size: int, threads: int
-    ) -> tuple[FloatArray, list[str]]:
-        """The (sets, size) values of ``refit(multipliers)``, and any caution about them."""
+    ) -> tuple[FloatArray, list[Note]]:
+        """The (sets, size) values of ``refit(multipliers)``, and notes on any failures."""
 
         def attempt(index: int) -> FloatArray | FailedRefit:
             try:
@@ -89,17 +88,14 @@ class Resampling(ABC):
                 for index, outcome in zip(wanted, outcomes, strict=True):
                     if isinstance(outcome, FailedRefit):
                         failures[index] = outcome
-                        self.report(failures)
+                        self.check(failures)
                     else:
                         found[index] = outcome
                     _progress.count(f"{self.noun}s")
             finally:
                 if pool:
                     pool.shutdown(cancel_futures=True)
-        cautions = self.report(failures)
-        for caution in cautions:
-            warn(caution, EstimationWarning)
-        return found, cautions
+        return found, self.check(failures)
 
 
 @dataclass(frozen=True)
@@ -132,7 +128,7 @@ class ClusterBootstrap(Resampling):
     def counted(self, done: BoolArray) -> FloatArray:
         return np.full(len(done), 1 / (done.sum() - 1))
 
-    def report(self, failures: dict[int, FailedRefit]) -> list[str]:
+    def check(self, failures: dict[int, FailedRefit]) -> list[Note]:
         if not failures:
             return []
         (index, error), count = next(iter(failures.items())), len(self.factors)
@@ -142,7 +138,8 @@ class ClusterBootstrap(Resampling):
                 f"The model has no estimate in over {_MOST_FAILED:.0%} of the {count} "
                 f"resamples, so the bootstrap gives no standard errors. {first}"
             )
-        return [
+        message = (
             f"The model has no estimate in {len(failures)} of the {count} resamples. They "
             f"were left out, so some standard errors may be too small. {first}"
-        ]
+        )
+        return [as_warning("bootstrap", message)]

@@ -11,6 +11,7 @@ from .._core.covariance.sampling_units import Strata
 from .._core.equations.blocks import Equations, Totals
 from .._core.equations.multinomial import Regression
 from .._messages import one_of
+from .._notes import Note
 from .._support.features import Feature, Features, require, supports
 from .._typing import FloatArray, IntArray, State
 from .fit_state import FitState
@@ -158,13 +159,10 @@ class SamplingScheme:
         """Plain values for a model's pickle, if the scheme is saved by itself."""
         return None
 
-    def warn(self) -> None:
-        """Warn of weights that may spoil the fit."""
-
-    def check_refits(self, state: FitState, names: Sequence[str]) -> list[str]:
-        """Warn of whatever is wrong with the fits under the `resampling`, and return it."""
+    def check(self, state: FitState, names: Sequence[str]) -> list[Note]:
+        """Return notes on weights or a design that may spoil a fit of these parameters."""
         return []
 
-    def notes(self) -> list[str]:
-        """Lines for the summary."""
+    def summary_lines(self) -> list[str]:
+        """Return lines that describe the scheme in a summary."""
         return []

@@ -1,4 +1,4 @@
-"""The steps of a fit up to its solution: the start, the iteration, the report."""
+"""The steps of a fit up to its solution: the starting values and the iteration."""
 
 import contextlib
 from collections.abc import Callable
@@ -6,12 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    IterationLimitWarning,
-    SingularMatrixWarning,
-    ValueWarning,
-)
 
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
 from .._core.association.plackett import PairDesign
@@ -22,7 +16,7 @@ from .._core.equations.multinomial import MultinomialEquations
 from .._core.equations.solver import Solution, solve
 from .._core.equations.weight_matrix import FLOORS
 from .._data.columns import by_parameter
-from .._messages import between, listing, warn, whole
+from .._messages import between, listing, whole
 from .._typing import FloatArray
 from .checks.estimability import InvalidStart, check_separation, independence_fit
 
@@ -35,8 +29,6 @@ _EXACT_START = 1e-4
 _LARGE, _THINNING = 20_000, 11
 # With fewer iterations than this, a failure says nothing about the weight matrices.
 _FAIR_TRIAL = 20
-# A fit has wandered if it took more than so many steps of at least this size.
-_DIRECT_STEPS, _LONG_STEP = 8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -95,15 +87,6 @@ def parameter_vector(values: object, names: list[str], role: str) -> FloatArray:
 
 def checked_start(values: object, names: list[str]) -> FloatArray | None:
     return None if values is None else parameter_vector(values, names, "start_params")
-
-
-def warn_of_update_options(params_niter: int, first_dep_update: int) -> None:
-    if (params_niter, first_dep_update) != (1, 0):
-        warn(
-            "params_niter and first_dep_update have no effect: the association is not "
-            "updated during the iteration. Leave them out.",
-            ValueWarning,
-        )
 
 
 def _starting_point(task: Task, tolerance: float = _ROUGH_START) -> FloatArray:
@@ -206,73 +189,3 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
         ) from None
     check_separation(task.independent, task.names, both.solution)
     return both
-
-
-def _boundary_advice(equations: MultinomialEquations) -> str:
-    """Why a multinomial fit can end against invalid probabilities."""
-    if equations.regression.can_cross:
-        return (
-            "the cumulative probabilities of the nonparallel model cross, or meet, in the "
-            "range of the data. Make fewer terms nonparallel, merge rare categories, or "
-            'use link="adjacent" or "continuation", which cannot cross.'
-        )
-    return (
-        "the fitted probability of an observed response falls to zero. Look for outlying "
-        'covariates, or use a link with heavier tails, such as "logit".'
-    )
-
-
-def _warn_if_unstable(equations: MultinomialEquations, solution: Solution) -> None:
-    """Warn of a converged fit whose root may be one of several.
-
-    Nearly singular weight matrices change steeply with the parameters. The iteration
-    then wanders, and rounding can decide where it ends.
-    """
-    wandered = sum(size >= _LONG_STEP for size in solution.step_sizes) > _DIRECT_STEPS
-    if equations.floor > FLOORS[0] or (wandered and solution.ever_shrunk):
-        warn(
-            "The fit converged only with difficulty, because some weight matrices are "
-            "nearly singular. Its equations may have other solutions, which another "
-            "machine or other start_params could find. Use a simpler structure or weaker "
-            "odds ratios, or compare with LORIndependence().",
-            SingularMatrixWarning,
-        )
-
-
-def report_multinomial(
-    equations: MultinomialEquations, solution: Solution, control: SolverOptions
-) -> bool:
-    """`report`, and a warning if the solution may be one of several."""
-    converged = report(solution, control, _boundary_advice(equations))
-    if converged:
-        _warn_if_unstable(equations, solution)
-    return converged
-
-
-def report(solution: Solution, control: SolverOptions, at_boundary: str) -> bool:
-    """Warn of any failure, and return whether the fit converged."""
-    steps, unsolved = len(solution.iterates), solution.point.totals.n_unsolved
-    if unsolved:
-        warn(
-            f"The fit did not converge: IPF missed ipf_tol={control.ipf_tol:g} in "
-            f"{unsolved} tables. Raise ipf_maxiter or ipf_tol, or weaken the odds ratios.",
-            ConvergenceWarning,
-        )
-    if solution.converged:
-        return not unsolved
-    if solution.at_boundary:
-        warn(f"The fit did not converge: {at_boundary}", ConvergenceWarning)
-    elif steps >= control.maxiter:
-        advice = " This is the one-step estimator." if steps == 1 else " Raise maxiter."
-        warn(
-            f"Iteration limit reached (maxiter={control.maxiter}) before convergence."
-            + advice,
-            IterationLimitWarning,
-        )
-    else:
-        warn(
-            f"The fit did not converge: after {steps} iterations no step improved it. "
-            "Try a simpler structure, other start_params or a larger ctol.",
-            ConvergenceWarning,
-        )
-    return False

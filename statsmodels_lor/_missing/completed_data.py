@@ -21,6 +21,7 @@ from .._messages import listing, suggestion
 from .._model.attributes import ModelAttributes
 from .._model.problem import Problem
 from .._model.results import MultinomialLORGEEResults
+from .._notes import collect_notes
 from .._results.effects.population import OFFSET, WEIGHTS, listed_rows
 from .._structures.default import default_structure
 from .._structures.local_base import LocalOddsRatio
@@ -256,10 +257,14 @@ class Visits:
         like = np.where(seen >= 0, seen, seen.max(axis=1, keepdims=True))
         spec = replace(spec, size_counts=[*[0] * size, count])
         structure, choice = problem.structure, problem.choice
-        if choice is not None:
-            structure, choice = default_structure(sample, spec.link.ordinal, completed.exog)
-        blank = Problem(spec, completed, structure, problem.sampling.for_rows(like.ravel()))
-        return replace(blank.with_structure(structure, {}), choice=choice)
+        with collect_notes() as notes:
+            if choice is not None:
+                structure, choice = default_structure(
+                    sample, spec.link.ordinal, completed.exog
+                )
+        sampling = problem.sampling.for_rows(like.ravel())
+        blank = Problem(spec, completed, structure, sampling, notes=problem.notes)
+        return replace(blank.with_structure(structure, {}), choice=choice).with_notes(notes)
 
     def models(self, completed: Sequence[IntArray]) -> list[Any]:
         """The model on each set of completed responses. They share all else."""

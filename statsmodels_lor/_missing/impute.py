@@ -1,19 +1,17 @@
 """Multiple imputation of the responses at missed visits."""
 
 import itertools
-import warnings
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .. import _progress
-from .._messages import checks_keywords, label, listing, warn, whole
+from .._messages import checks_keywords, label, listing, whole
+from .._notes import Note, as_warning, collect_notes, merge_notes, report
 from .._typing import FloatArray, IntArray
 from .arms import Arms, covariates_of
 from .bands import Bands
@@ -143,31 +141,31 @@ class Imputations:
         Returns
         -------
         PooledResults
-            The pooled results. A warning that half the fits give is given once, and a rarer
-            one goes into the summary.
+            The pooled results, whose ``notes`` merge those of all the fits. A warning is
+            issued once, and only if at least half the fits give it.
         """
-        fits, counts = [], Counter[str]()
-        raised: dict[str, warnings.WarningMessage] = {}
+        fits = []
         with _progress.task("Fitting the imputations", "fits", self.n_imputations):
             for model in self._visits.models(self._completed):
-                with warnings.catch_warnings(record=True) as seen:
-                    warnings.simplefilter("always")
-                    fits.append(model.fit(**options))
-                if not fits[-1].converged:
+                with collect_notes(quiet=True):
+                    fits.append(fit := model.fit(**options))
+                if not fit.converged:
+                    causes = (
+                        note.message for note in fit.notes if note.severity == "warning"
+                    )
                     raise ValueError(
                         f"The fit to imputation {len(fits)} did not converge, so the fits "
-                        f"cannot be pooled. {' '.join(str(one.message) for one in seen)}"
+                        f"cannot be pooled. {' '.join(causes)}"
                     )
-                own = {str(one.message)[:20]: one for one in seen}
-                raised, counts = own | raised, counts + Counter(own.keys())
                 _progress.count("fits")
-        notes = [self._description()]
-        for kind, count in counts.items():
-            if 2 * count >= len(fits):
-                warn(str(raised[kind].message), raised[kind].category)
-            else:
-                notes.append(f"In {count} of the fits: {raised[kind].message}")
-        return PooledResults(fits, notes)
+        # The notes from building the model were reported then.
+        built = self._visits.problem.notes
+        counts = merge_notes([fit.notes for fit in fits])
+        report(
+            n for n, count in counts.items() if 2 * count >= len(fits) and n not in built
+        )
+        notes = _imputation_notes(self._visits, self._arms, self._shifts, self._reference)
+        return PooledResults(fits, [self._description(), *notes])
 
     def tipping_point(
         self,
@@ -211,23 +209,50 @@ class Imputations:
         return tipping_point(analyse, conclusion, deltas, self._arms.name, alpha)
 
 
-def _check_attendance(visits: Visits, arms: Arms) -> None:
+def _attendance(visits: Visits, arms: Arms) -> Iterator[tuple[str, FloatArray]]:
+    """Yield words for each arm, and the share of its clusters seen at each visit."""
     for name, rows in zip(arms.labels, arms.members, strict=True):
-        seen = (visits.codes[rows] >= 0).mean(axis=0)
         where = "" if arms.name is None else f" in the arm {listing([name])}"
+        yield where, (visits.codes[rows] >= 0).mean(axis=0)
+
+
+def _refuse_empty_visits(visits: Visits, arms: Arms) -> None:
+    """Raise if an arm has no response at some visit."""
+    for where, seen in _attendance(visits, arms):
         if (seen == 0).any():
             raise ValueError(
                 f"Nobody{where} has a response at the time "
                 f"{listing(visits.occasions[seen == 0])}, so there is nothing to impute it "
                 "from. Drop that visit, or leave out by=."
             )
+
+
+def _imputation_notes(
+    visits: Visits, arms: Arms, shifts: Sequence[float], reference: Any
+) -> list[Note]:
+    """Return warnings on visits that few attended, and on options that change nothing."""
+    notes = []
+    for where, seen in _attendance(visits, arms):
         if (rare := seen < _FEW_SEEN).any():
-            warn(
+            message = (
                 f"Under {_FEW_SEEN:.0%} of the clusters{where} have a response at the time "
                 f"{listing(visits.occasions[rare])}, and all the others are imputed from "
-                "those few. If the visit was not planned for everyone, drop its rows.",
-                ValueWarning,
+                "those few. If the visit was not planned for everyone, drop its rows."
             )
+            notes.append(as_warning("imputation", message))
+    left = [(visits.codes[rows, -1] < 0).any() for rows in arms.members]
+    followed = None if reference is None else arms.position(reference, "reference=")
+    idle = {
+        "delta": any(shifts) and not np.any(np.multiply(shifts, left)),
+        "reference": followed is not None and not np.delete(left, followed).any(),
+    }
+    for name in (name for name, is_idle in idle.items() if is_idle):
+        message = (
+            f"{name}= changes nothing: it acts after a cluster has left, and all that it "
+            "applies to have a response at the last visit."
+        )
+        notes.append(as_warning("ignored_argument", message))
+    return notes
 
 
 @checks_keywords
@@ -313,18 +338,8 @@ def impute(
         raise ValueError(
             "No visit was missed, so there is nothing to impute. Use model.fit()."
         )
-    _check_attendance(visits, arms)
-    left = [(codes[rows, -1] < 0).any() for rows in arms.members]
-    idle = {
-        "delta": any(shifts) and not np.any(np.multiply(shifts, left)),
-        "reference": followed is not None and not np.delete(left, followed).any(),
-    }
-    for name in (name for name, is_idle in idle.items() if is_idle):
-        warn(
-            f"{name}= changes nothing: it acts after a cluster has left, and all that it "
-            "applies to have a response at the last visit.",
-            ValueWarning,
-        )
+    _refuse_empty_visits(visits, arms)
+    report(_imputation_notes(visits, arms, shifts, reference))
 
     proportional = ordinal and not spec.specific[spec.columns.covariates].any()
     bands = Bands.of(codes, len(spec.categories), proportional, len(arms.members))

@@ -12,6 +12,14 @@ from .._compat import internals
 from .._data import pickles, specification, storage
 from .._data.intercept import INTERCEPT
 from .._messages import label
+from .._notes import (
+    Note,
+    merge_notes,
+    pack_notes,
+    summary_text,
+    unpack_notes,
+    warnings_first,
+)
 from .._results.base_results import BaseResults, coding_of, terms_of_results, view_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects
@@ -68,8 +76,11 @@ class PooledResults(PooledEstimates):
     {'x1': 0.2}
     """
 
-    def __init__(self, fits: Sequence[Any], notes: Sequence[str] = ()) -> None:
-        self.fits, self._notes = list(fits), list(notes)
+    def __init__(self, fits: Sequence[Any], notes: Sequence[str | Note] = ()) -> None:
+        self.fits = list(fits)
+        # What is known of the imputation itself: notes, and lines that describe it.
+        self._imputation_notes = [note for note in notes if isinstance(note, Note)]
+        self._lines = [line for line in notes if not isinstance(line, Note)]
         names = pd.Index(self.fits[0].model.exog_names, name="name")
         unit, zeros = np.eye(len(names)), np.zeros(len(names))
         super().__init__([rubin.of_fit(fit, unit, zeros, names) for fit in fits])
@@ -86,6 +97,15 @@ class PooledResults(PooledEstimates):
     def _each(self, name: str, *args: Any, **kwargs: Any) -> list[Any]:
         self._first(name)
         return [getattr(fit, name)(*args, **kwargs) for fit in self.fits]
+
+    @property
+    def notes(self) -> list[Note]:
+        """The notes of the imputation and of all the fits, with like ones merged.
+
+        A merged note has the terms of all the fits that gave it, and says how many did.
+        """
+        merged = merge_notes([getattr(fit, "notes", []) for fit in self.fits])
+        return warnings_first([*self._imputation_notes, *merged])
 
     @property
     def tvalues(self) -> pd.Series:
@@ -243,20 +263,16 @@ class PooledResults(PooledEstimates):
                 ),
             },
         )
-        notes = list(self._notes)
+        lines = list(self._lines)
         if isinstance(first, BaseResults):
             view = view_of(first)
             del table.rows[: view.folded]
-            notes = [
-                *view.state.cautions,
-                *view.model_notes(),
-                *notes,
-                *view.sampling.notes(),
-            ]
-        notes.append('The column "missing" is the fraction of missing information.')
+            lines = [*view.model_lines(), *lines, *view.sampling.summary_lines()]
+        lines.append('The column "missing" is the fraction of missing information.')
         if adjust:
-            notes.append(f"P-values and intervals are adjusted by {adjust}.")
-        return Report("Results Pooled over Imputations", [facts, table], notes)
+            lines.append(f"P-values and intervals are adjusted by {adjust}.")
+        text = summary_text(self.notes, lines)
+        return Report("Results Pooled over Imputations", [facts, table], text)
 
     def remove_data(self) -> None:
         """Discard the fits' data, keeping what summaries, tests and predictions need."""
@@ -278,11 +294,18 @@ class PooledResults(PooledEstimates):
         return pickles.load(fname)
 
     def __getstate__(self) -> State:
-        return storage.stamp(members=self._members, fits=self.fits, notes=self._notes)
+        return storage.stamp(
+            members=self._members,
+            fits=self.fits,
+            notes=self._lines,
+            imputation_notes=pack_notes(self._imputation_notes),
+        )
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(storage.current(state))
-        self.fits, self._notes = state["fits"], state["notes"]
+        self.fits = state["fits"]
+        self._lines = state["notes"]
+        self._imputation_notes = unpack_notes(state.get("imputation_notes", []))
 
 
 def _stock_facts(model: Any) -> dict[str, Any]:

@@ -1,17 +1,38 @@
-"""The safer associations with which a multinomial fit is compared, to see if it drifted."""
+"""All the checks of a multinomial fit, behind the one call `check_fit`."""
 
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.equations.multinomial import MultinomialEquations
+from .._core.equations.solver import Solution
+from .._data.intake import Observations
+from .._data.intercept import INTERCEPT
 from .._data.sample import Sample, shift_layout
-from .._fit.checks.association_bias import (
-    follows_sorting,
-    is_too_rich,
-    simple_structure,
-    sorted_by_response,
-    too_rich,
+from .._data.specification import Specification
+from .._fit.checks.association_bias import simple_structure
+from .._fit.checks.convergence import convergence_notes
+from .._fit.checks.drift import (
+    NOT_INDEPENDENCE,
+    DriftReference,
+    drift_notes,
+    may_be_dropout,
 )
-from .._fit.checks.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
+from .._fit.checks.estimability import column_listing, separating
+from .._fit.checks.few_clusters import covariance_notes
+from .._fit.checks.missingness import missed_visits_notes
+from .._fit.fit_state import FitLabels, FitState
+from .._fit.sampling_scheme import SamplingScheme
 from .._fit.solving import Task
+from .._notes import Note, as_note, as_warning
+from .._results.effects import prediction
 from .._structures.base import Association
+from .._support.features import Feature
 from .._typing import FloatArray
+
+# Whole weights under firth=True bring a warning if, taken as counts, they would move some
+# combination of the coefficients by this many standard errors.
+_MATERIAL_SHIFT = 0.5
 
 _NOT_EXACT = (
     "This structure leans on the exact form of the model, so the likely causes are odds "
@@ -21,33 +42,110 @@ _NOT_EXACT = (
 )
 
 
-def objections(
-    structure: Association, sample: Sample, ordinal: bool, exog: FloatArray
-) -> list[str]:
-    """Why a fitted structure may bias the coefficients, each with the way out."""
-    name, simple = type(structure).__name__, simple_structure(sample, ordinal)
-    found = []
-    if is_too_rich(structure._effective_n_params(sample), sample.n_paired):
-        found.append(too_rich(name, structure._n_params, sample.n_paired, simple))
-    if structure._follows_occasions and sorted_by_response(sample, exog):
-        found.append(follows_sorting(name, simple))
-    return found
+class SolvedModel(NamedTuple):
+    """A multinomial model with its fitted structure, its equations and their solution."""
+
+    spec: Specification
+    data: Observations
+    #: The sample with the rows of the equations, which under dropout are more.
+    planned: Sample
+    sampling: SamplingScheme
+    task: Task
+    structure: Association
+    equations: MultinomialEquations
+    solution: Solution
+
+    @property
+    def labels(self) -> FitLabels:
+        """The names by which notes refer to the parameters and the clusters."""
+        spec = self.spec
+        intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
+        return FitLabels(spec.param_names, intercepts, self.data.sample.panel.groups)
 
 
-def references(
-    structure: Association,
-    task: Task,
-    observed: Sample,
-    planned: Sample,
-    coords: FloatArray,
-) -> list[DriftReference]:
-    """Those for a solution under a structure, in the order in which to report them."""
-    sizes, panel = planned.panel.clusters.sizes, observed.panel
+def check_fit(fit: SolvedModel, state: FitState) -> list[Note]:
+    """Run every check of a fit, and return their notes.
+
+    This also records in ``state`` what separates the categories, and whether it drifted.
+    """
+    data, sampling, structure = fit.data, fit.sampling, fit.structure
+    equations, solution = fit.equations, fit.solution
+    ordinal = fit.spec.link.ordinal
+    bias_reasons = structure._bias_reasons(data.sample, ordinal, data.exog)
+    notes = structure._notes(bias_reasons)
+    notes += convergence_notes(equations, solution, state.control)
+    notes += covariance_notes(state, equations.clusters, fit.labels, sampling)
+    if state.firth:
+        notes += _firth_notes(fit, state) + _count_weight_notes(fit)
+    if not state.converged:
+        return notes
+    notes += missed_visits_notes(
+        data, lambda: _probabilities(fit, state), sampling, ordinal, structure._independent
+    )
+    # The size of a separated coefficient comes from the adjustment, not from the data.
+    if not (bias_reasons or state.separating):
+        safer = _drift_references(fit)
+        notes += drift_notes(equations, solution.point, state, fit.labels, sampling, safer)
+    return notes
+
+
+def _probabilities(fit: SolvedModel, state: FitState) -> FloatArray:
+    """Return the (rows, J) fitted probabilities of the observed rows."""
+    exog, offset = fit.data.exog, fit.data.offset
+    rows = prediction.Rows(exog, np.zeros(len(exog)) if offset is None else offset, None)
+    return np.asarray(prediction.predict(fit.spec, state.params, rows, "prob", None))
+
+
+def _firth_notes(fit: SolvedModel, state: FitState) -> list[Note]:
+    """Return notes that a fit is bias-reduced, and on any terms that separate it."""
+    spec = fit.spec
+    notes = [as_note("firth", "The estimates are bias-reduced (firth=True).")]
+    terms = []
+    if not spec.link.directed:  # Separation cannot be looked for under a user's link.
+        state.separating = "any term that"
+    elif columns := separating(fit.task.observed.regression):
+        named = column_listing(columns, spec.columns.names)
+        terms = [spec.param_names[at] for at in spec.params_of(columns)]
+        state.separating = f"{named}, which"
+        message = (
+            f"The categories are separated by {named}. Only the adjustment keeps those "
+            "coefficients finite: the data bound them on one side, so trust the limit of "
+            "an interval that is nearer to zero."
+        )
+        notes.append(as_note("separation", message, terms))
+    return notes + state.separation_notes(state.cov_type, terms)
+
+
+def _count_weight_notes(fit: SolvedModel) -> list[Note]:
+    """Return a warning if a bias-reduced fit's weights may be counts, and that matters."""
+    weights, point = fit.data.sample.weights, fit.solution.point
+    if weights is None or Feature.DESIGN in fit.sampling.features:
+        return []
+    if (weights % 1).any() or not np.ptp(weights):
+        return []
+    # The plain score is minus the adjustment, which counts would divide by their mean.
+    clusters, scores = fit.equations.clusters, fit.equations.scores(point.coords)
+    plain = np.average(scores, axis=0, weights=clusters.copies) * clusters.n_copies
+    excess = plain * (1 - 1 / clusters.mean(weights))
+    if not excess @ np.linalg.solve(point.totals.information, excess) > _MATERIAL_SHIFT**2:
+        return []
+    message = (
+        "The weights are whole numbers, but firth=True takes them as sampling weights, and "
+        "adjusts as if each row were one response. If they are counts, the estimates are "
+        "shrunk too far: pass them as freq_weights=. If not, divide them by their mean."
+    )
+    return [as_warning("count_weights", message)]
+
+
+def _drift_references(fit: SolvedModel) -> list[DriftReference]:
+    """Return the safer fits against which drift is tested, most important first."""
+    structure, task, observed = fit.structure, fit.task, fit.data.sample
+    sizes, panel = fit.planned.panel.clusters.sizes, observed.panel
     if structure._independent or sizes.max() < 2:
         return []
     advice = NOT_INDEPENDENCE.format("LORIndependence()")
     independence = DriftReference("independence", task.independent, advice)
-    if not task.independent.regression.link.ordinal:
+    if not fit.spec.link.ordinal:
         return [independence]
     missed = (panel.timed or not structure._pooled) and sizes.min() < sizes.max()
     missed = missed and may_be_dropout(panel.clusters, observed.codes)
@@ -57,11 +155,12 @@ def references(
         return [independence._replace(warns=False)]
 
     fading = structure._follows_occasions and panel.ordered
+    coords = fit.solution.point.coords
     if task.observed is not task.independent:
         coords = task.observed.locate(task.independent.coordinates.params(coords))
     shift = task.observed.estimate_shift(coords, shift_layout(observed, fading), rough=True)
     equations = task.independent.with_joint(
-        shift._replace(layout=shift_layout(planned, fading))
+        shift._replace(layout=shift_layout(fit.planned, fading))
     )
     advice = _NOT_EXACT.format(simple_structure(observed, True))
     shifted = DriftReference("a shared shift", equations, advice)

@@ -33,9 +33,10 @@ from .._data.specification import (
     specific_columns,
 )
 from .._fit import solving
-from .._fit.fit_options import FitOptions, bootstrap_options
+from .._fit.fit_options import FitOptions, bootstrap_options, update_option_notes
 from .._fit.sampling_scheme import SamplingScheme
 from .._messages import checks_keywords, flag, whole
+from .._notes import Note, pack_notes, records_notes, unpack_notes
 from .._results.effects import prediction
 from .._sampling.dropout.dropout_model import Dropout, scheme_of
 from .._sampling.dropout.fit_dropout import fit_dropout
@@ -180,6 +181,7 @@ class MultinomialLORGEE(ModelAttributes):
     """
 
     @checks_keywords
+    @records_notes
     def __init__(
         self,
         endog: ArrayLike,
@@ -297,6 +299,9 @@ class MultinomialLORGEE(ModelAttributes):
         if dropout is not None:
             problem = replace(problem, sampling=_with_dropout(dropout, problem, selected))
         self._problem, self._given, self.missing = problem, given, missing
+
+    def _keep_notes(self, notes: list[Note]) -> None:
+        self._problem = self._problem.with_notes(notes)
 
     @classmethod
     @data_may_come_second
@@ -439,10 +444,10 @@ class MultinomialLORGEE(ModelAttributes):
         fit_options.check(spec.n_clusters, counted, problem.sampling)
         distinct = problem.with_counted_clusters().data.sample.panel.clusters.count
         fit_options.check_size(problem.sampling.n_units(distinct), spec.n_free)
-        solving.warn_of_update_options(params_niter, first_dep_update)
         start = solving.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
         outcome = problem.solve(fit_options, start, threads)
+        outcome.state.report(update_option_notes(params_niter, first_dep_update))
         problem.structure._estimate = outcome.structure._estimate
         if self._given is not None:
             self._given._show(outcome.structure)
@@ -542,6 +547,7 @@ class MultinomialLORGEE(ModelAttributes):
             dropout=self.dropout,
             choice=problem.choice,
             survey=problem.sampling.state(),
+            notes=pack_notes(problem.notes),
         )
 
     def __setstate__(self, state: State) -> None:
@@ -555,4 +561,5 @@ class MultinomialLORGEE(ModelAttributes):
             state["cov_struct"],
             survey_from_state(survey, weighting) if survey else weighting,
             state.get("choice"),
+            notes=tuple(unpack_notes(state.get("notes", []))),
         )

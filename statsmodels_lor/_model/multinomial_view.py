@@ -185,7 +185,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def folded(self) -> int:
         return self.problem.spec.folded
 
-    def model_notes(self) -> list[str]:
+    def model_lines(self) -> list[str]:
         return self.problem.spec.lines()
 
     def definition(self) -> dict[str, Any]:
@@ -214,8 +214,12 @@ class MultinomialFitView(MultinomialModelView, FitView):
         slots, weights = problem.spec.slots.index, problem.population_weights
         return TermDesign(problem.data.exog, slots, self.terms().others, weights)
 
-    def objections(self) -> list[str]:
-        return self.problem.with_counted_clusters().objections(self.structure)
+    def bias_reasons(self) -> list[str]:
+        data, ordinal = (
+            self.problem.with_counted_clusters().data,
+            self.problem.spec.link.ordinal,
+        )
+        return self.structure._bias_reasons(data.sample, ordinal, data.exog)
 
     @cached_property
     def fitted(self) -> FloatArray:

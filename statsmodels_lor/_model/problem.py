@@ -1,13 +1,12 @@
 """A multinomial model as the rest of the package sees it: data, association, weights."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 from .. import _progress
 from .._core.equations.blocks import MOST_THREADS, allowed_threads
@@ -19,30 +18,30 @@ from .._data.counted_clusters import (
     written_out,
 )
 from .._data.intake import Observations
-from .._data.intercept import INTERCEPT
 from .._data.sample import Sample
 from .._data.specification import Specification
 from .._fit import solving
-from .._fit.checks.drift import check_drift
-from .._fit.checks.estimability import build_equations, separating
-from .._fit.checks.missingness import missed_visits_note
-from .._fit.conclusion import FitLabels, conclude, note_separation, warn_if_counts
+from .._fit.checks.convergence import convergence_notes, has_converged
+from .._fit.checks.estimability import build_equations
+from .._fit.conclusion import conclude
 from .._fit.fit_options import FitOptions
 from .._fit.fit_state import FitState
 from .._fit.resampling import BootstrapOptions, ClusterBootstrap, Resampling
 from .._fit.sampling_scheme import SamplingScheme
-from .._messages import require_data, warn
-from .._results.effects import prediction
+from .._messages import require_data
+from .._notes import Note, collect_notes, report, warn_of, warnings_first
 from .._structures.base import Association
 from .._structures.local_base import LocalOddsRatio
-from .._support.features import Feature, Features, features, require
+from .._support.features import Features, features, require
 from .._typing import FloatArray
-from .fit_checks import objections, references
+from .fit_checks import SolvedModel, check_fit
 from .refit import Refit
 
 _FINISHING_STEPS, _FINISHED = 8, 1e-10
 # On fewer rows a refit is mostly Python, which threads cannot share.
 _THREADED_ROWS = 5_000
+#: The kinds of note from building a model that lapse when its structure is replaced.
+_OF_THE_STRUCTURE = ("default_structure", "varying_weights")
 
 
 class FittedProblem(NamedTuple):
@@ -70,6 +69,8 @@ class Problem:
     finish: bool = False
     #: Whether `data` may be a table, which only code that counts the copies can read.
     reads_counts: bool = False
+    #: What was found in building the model. Every fit repeats it among its own notes.
+    notes: tuple[Note, ...] = ()
 
     @property
     def _kept(self) -> Observations:
@@ -142,20 +143,29 @@ class Problem:
         )
         require(replace(self, structure=given).features)
         given._check(sample, self.spec.link.ordinal)
-        own = given._prepared(sample, problem._variable, namespace)
         weights, clusters = sample.weights, sample.panel.clusters
-        if weights is not None and not own._independent and clusters.varies(weights):
-            warn(
-                "weights vary within clusters. Under this structure that is valid only if "
-                "they depend on the covariates alone. For weights that correct for "
-                "non-response, use LORIndependence() or dropout=.",
-                SpecificationWarning,
-            )
-        return replace(self, observations=data, structure=own, choice=None)
+        with collect_notes() as notes:
+            prepared = given._prepared(sample, problem._variable, namespace)
+            if weights is not None and not given._independent and clusters.varies(weights):
+                warn_of(
+                    "varying_weights",
+                    "weights vary within clusters. Under this structure that is valid only "
+                    "if they depend on the covariates alone. For weights that correct for "
+                    "non-response, use LORIndependence() or dropout=.",
+                )
+        kept = (note for note in self.notes if note.kind not in _OF_THE_STRUCTURE)
+        return replace(
+            self, observations=data, structure=prepared, choice=None, notes=(*kept, *notes)
+        )
+
+    def with_notes(self, notes: Iterable[Note]) -> "Problem":
+        """Return the problem with further notes from building its model."""
+        return replace(self, notes=tuple(warnings_first([*self.notes, *notes])))
 
     def without_data(self, structure: Association) -> "Problem":
+        """Return the problem with no rows, and with this fitted structure."""
         sampling = self.sampling.without_data()
-        return Problem(self.spec, None, structure, sampling, self.choice)
+        return Problem(self.spec, None, structure, sampling, self.choice, notes=self.notes)
 
     def _variable(self, name: str, values: Any = None) -> pd.Series | None:
         if values is not None:
@@ -193,10 +203,6 @@ class Problem:
         clusters = self.sampling.clusters(sample.panel.clusters)
         return replace(sample, panel=replace(sample.panel, clusters=clusters))
 
-    def objections(self, fitted: Association) -> list[str]:
-        """Why a fitted structure may bias the coefficients."""
-        return objections(fitted, self.data.sample, self.spec.link.ordinal, self.data.exog)
-
     def _task(
         self, fit_options: FitOptions, start: FloatArray | None, threads: int | None
     ) -> solving.Task:
@@ -212,21 +218,6 @@ class Problem:
             observed, independent, names, start, fit_options.control, design_scores
         )
 
-    def _check_missed_visits(self, state: FitState, independent: bool) -> None:
-        def probabilities() -> FloatArray:
-            rows = prediction.rows_for(self, None, True, None)
-            return np.asarray(
-                prediction.predict(self.spec, state.params, rows, "prob", None)
-            )
-
-        ordinal = self.spec.link.ordinal
-        if note := missed_visits_note(
-            self.data, probabilities, self.sampling, ordinal, independent
-        ):
-            (state.cautions if independent else state.remarks).append(note)
-            if independent:
-                warn(note, EstimationWarning)
-
     def resampling(self, bootstrap: BootstrapOptions | None) -> Resampling | None:
         """The weights under which a fit with these options is repeated."""
         if bootstrap is None:
@@ -234,24 +225,26 @@ class Problem:
         return ClusterBootstrap(bootstrap, self.data.sample.panel.clusters)
 
     def _refits(
-        self,
-        resampling: Resampling,
-        solved: tuple[solving.Task, MultinomialEquations, Solution],
-        firth: bool,
-        threads: int | None,
-    ) -> tuple[FloatArray, list[str]]:
-        count, size = len(resampling.factors), solved[1].n_counted
+        self, resampling: Resampling, fit: SolvedModel, firth: bool, threads: int | None
+    ) -> tuple[FloatArray, list[Note]]:
+        """Return the (sets, p) estimates under other weights, and notes on any failures."""
+        if not has_converged(fit.solution):
+            report(convergence_notes(fit.equations, fit.solution, fit.task.control))
+            raise ValueError(
+                f"The fit did not converge, so it cannot be repeated for each "
+                f"{resampling.noun}. Follow its warning first."
+            )
+        count, size = len(resampling.factors), fit.equations.n_counted
         if isinstance(resampling, ClusterBootstrap) and count <= size:
             raise ValueError(
                 f"{count} resamples cannot give a covariance of {size} parameters. Use "
                 "many more, such as n_resamples=500."
             )
-        samples = self.data.sample, self.planned
-        refit = Refit(*solved, self.structure, samples, self.sampling, firth)
         if threads is None:
-            large = len(samples[0].codes) >= _THREADED_ROWS
+            large = len(fit.data.sample.codes) >= _THREADED_ROWS
             threads = min(allowed_threads(), MOST_THREADS) if large else 1
-        return resampling.estimates(refit, len(solved[2].coords), threads)
+        refit = Refit(fit, self.structure, firth)
+        return resampling.estimates(refit, len(fit.solution.coords), threads)
 
     @_progress.task("Fitting", "passes")
     def solve(
@@ -261,61 +254,46 @@ class Problem:
         threads: int | None = None,
     ) -> FittedProblem:
         """Estimate the association, solve the equations, and warn of whatever is wrong."""
-        # A resample draws the clusters one by one.
+        # A resample draws the clusters one by one, so identical ones must stay apart.
         problem = self if fit_options.bootstrap else self._with_fewest_rows()
         return problem._solve(fit_options, start, threads)
 
     def _solve(
-        self, fit_options: FitOptions, start: FloatArray | None, threads: int | None
+        self, options: FitOptions, start: FloatArray | None, threads: int | None
     ) -> FittedProblem:
-        spec, sample = self.spec, self.data.sample
-        task = self._task(fit_options, start, threads)
-        fitted, equations, solution = self.structure._solve(
-            task, None if self.fixed else sample, self.planned
-        )
-        fitted._n_shrunk = solution.point.totals.n_shrunk
-        objected = self.objections(fitted)
-        fitted._warn_about_estimate(objected)
-        converged = solving.report_multinomial(equations, solution, fit_options.control)
+        """Fit the rows as they are laid out: solve, refit if need be, conclude, check."""
+        data, planned, sampling = self.data, self.planned, self.sampling
+        task = self._task(options, start, threads)
+        observed = None if self.fixed else data.sample
+        structure, equations, solution = self.structure._solve(task, observed, planned)
+        structure._n_shrunk = solution.point.totals.n_shrunk
+        converged = has_converged(solution)
         if converged and self.finish:
-            tolerance = min(fit_options.control.ctol, _FINISHED)
-            last = solve(equations, solution.coords, _FINISHING_STEPS, tolerance)
-            solution = Solution.continued(solution, last) if last.converged else solution
-        intercepts = spec.params_of(spec.columns.terms.get(INTERCEPT, []))
-        labels = FitLabels(spec.param_names, intercepts, sample.panel.groups)
-        refits, deviations, failures = None, None, list[str]()
-        if (resampling := self.resampling(fit_options.bootstrap)) is not None:
-            if not converged:
-                raise ValueError(
-                    f"The fit did not converge, so it cannot be repeated for each "
-                    f"{resampling.noun}. Follow its warning first."
-                )
-            solved, firth = (task, equations, solution), fit_options.firth
-            refits, failures = self._refits(resampling, solved, firth, threads)
+            solution = _finished(equations, solution, options.control.ctol)
+        fit = SolvedModel(
+            self.spec, data, planned, sampling, task, structure, equations, solution
+        )
+
+        refits, deviations, failures = None, None, list[Note]()
+        if resampling := self.resampling(options.bootstrap):
+            refits, failures = self._refits(resampling, fit, options.firth, threads)
             deviations = resampling.deviations(refits, solution.coords)
         state = conclude(
             equations,
             solution,
             converged,
-            fit_options,
-            labels,
-            self.sampling,
+            options,
+            fit.labels,
+            sampling,
             deviations=deviations,
         )
         state.refits = refits
-        state.cautions += failures + self.sampling.check_refits(state, labels.names)
-        state.cautions += objected
-        if fit_options.firth:
-            rows = task.observed.regression
-            columns = separating(rows, spec.columns.names) if spec.link.directed else None
-            note_separation(state, columns)
-            if Feature.DESIGN not in self.features:
-                warn_if_counts(state, equations, solution.point, sample.weights)
-        if converged:
-            self._check_missed_visits(state, fitted._independent)
-        # The size of a separated coefficient comes from the adjustment, not from the data.
-        if converged and not (objected or state.separating):
-            point = solution.point
-            safer = references(fitted, task, sample, self.planned, point.coords)
-            check_drift(equations, point, state, labels, self.sampling, safer)
-        return FittedProblem(fitted, equations.floor, state)
+
+        state.report(failures + check_fit(fit, state), self.notes)
+        return FittedProblem(structure, equations.floor, state)
+
+
+def _finished(equations: MultinomialEquations, solution: Solution, ctol: float) -> Solution:
+    """Return a converged solution after a few more steps, toward machine precision."""
+    last = solve(equations, solution.coords, _FINISHING_STEPS, min(ctol, _FINISHED))
+    return Solution.continued(solution, last) if last.converged else solution

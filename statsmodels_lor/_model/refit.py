@@ -8,18 +8,17 @@ import numpy as np
 from .._core.covariance.leverage import inverse_root
 from .._core.equations.blocks import InvalidMean
 from .._core.equations.long_scale import has_many_cut_points
-from .._core.equations.multinomial import MultinomialEquations, Regression
-from .._core.equations.solver import Solution
+from .._core.equations.multinomial import Regression
 from .._core.marginal.links import CumulativeLink
 from .._core.marginal.predictor import Collinear, Slots, orthonormaliser
 from .._data.sample import Sample
 from .._fit import solving
-from .._fit.checks.estimability import build_equations, separating
+from .._fit.checks.estimability import build_equations, column_listing, separating
 from .._fit.resampling import FailedRefit
-from .._fit.sampling_scheme import SamplingScheme
 from .._messages import listing
 from .._structures.base import Association
 from .._typing import BoolArray, FloatArray
+from .fit_checks import SolvedModel
 
 # With less than this share of the whole sample's information, a direction is not estimated.
 _LOST_INFORMATION = 1e-6
@@ -47,20 +46,12 @@ class Refit:
     """Takes multipliers of the rows' weights, and gives the estimate in solver coordinates.
 
     The association and any model for dropout are estimated again. The refits share the
-    design of the whole sample's ``task``, and start one scoring step from its ``solution``,
-    which its ``equations`` give without another pass over the data.
+    design of the whole sample's ``fit``, and start one scoring step from its solution,
+    which takes no further pass over the data. ``structure`` is the one to estimate.
     """
 
-    def __init__(
-        self,
-        task: solving.Task,
-        equations: MultinomialEquations,
-        solution: Solution,
-        structure: Association,
-        samples: tuple[Sample, Sample],
-        sampling: SamplingScheme,
-        firth: bool,
-    ) -> None:
+    def __init__(self, fit: SolvedModel, structure: Association, firth: bool) -> None:
+        task, equations, solution = fit.task, fit.equations, fit.solution
         start = task.independent.coordinates.params(solution.coords)
         control = replace(task.control, maxiter=max(task.control.maxiter, _LEAST_MAXITER))
         self._task = task._replace(start=start, control=control, design_scores=np.asarray)
@@ -68,8 +59,10 @@ class Refit:
         self._root = inverse_root(self._information)
         self._coords = solution.coords
         self._steps = equations.scores(solution.point.coords) @ self._root @ self._root.T
-        self._structure, (self._sample, self._planned) = structure, samples
-        self._sampling, self._firth = sampling, firth
+        self._structure = structure
+        self._sample, self._planned = fit.data.sample, fit.planned
+        self._sampling = fit.sampling
+        self._firth = firth
 
     def __call__(self, multipliers: FloatArray) -> FloatArray:
         task, sample = self._task, self._sample
@@ -202,9 +195,9 @@ class Refit:
                 "a level are left out",
                 "Merge that level with another, or drop the term.",
             )
-        if not self._firth and rows.link.directed and (columns := separating(rows, names)):
+        if not self._firth and rows.link.directed and (separated := separating(rows)):
             return FailedRefit(
-                f"the categories are separated by {columns}",
+                f"the categories are separated by {column_listing(separated, names)}",
                 f"Merge rare levels or categories, {_FIRTH}.",
             )
         return FailedRefit(

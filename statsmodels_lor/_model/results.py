@@ -29,10 +29,10 @@ def _null_test(wald: Wald) -> str:
     return f"Wald test that no covariate matters: {statistic}, p = {test.pvalue:.3g}"
 
 
-def describe(
+def _describe(
     fit: MultinomialFitView, yname: str | None, null_test: Wald | None
 ) -> tuple[Table, list[str]]:
-    """The table of facts, and the notes."""
+    """Return a summary's table of facts, and the lines that describe the model."""
     spec, state = fit.problem.spec, fit.state
     sizes, link = np.flatnonzero(spec.size_counts), spec.link_name
     facts = facts_table(
@@ -51,25 +51,22 @@ def describe(
             "Num. iterations": len(state.history["params"]),
         },
     )
-    notes = spec.lines()
+    lines = spec.lines()
     if null_test is not None:
-        notes.append(_null_test(null_test))
-    notes.append(fit.structure.summary())
+        lines.append(_null_test(null_test))
+    lines.append(fit.structure.summary())
     if fit.problem.choice:
-        notes.append(fit.problem.choice)
-    if fit.structure._n_shrunk:
-        notes.append(
-            f"The weight matrices of {fit.structure._n_shrunk} clusters were shrunk "
-            "toward independence to keep them positive definite."
-        )
+        lines.append(fit.problem.choice)
+    # Files from release 0.3.0 and before have no note of this.
+    lines += map(str, fit.structure._shrinkage_notes())
     if spec.constraint is not None:
-        notes.append(
+        lines.append(
             f"The parameters obey {spec.slots.n_params - spec.n_free} linear constraint(s)."
         )
     if spec.weighted and Feature.DESIGN not in fit.features:
         kind = "frequencies" if state.cov_type == "naive" else "sampling weights"
-        notes.append(f"The standard errors treat the weights as {kind}.")
-    return facts, notes
+        lines.append(f"The standard errors treat the weights as {kind}.")
+    return facts, lines
 
 
 @unsupported(NATIVE_RESULTS)
@@ -90,6 +87,8 @@ class MultinomialLORGEEResults(Predictions):
         Whether the estimating equations were solved.
     cov_type : str
         The covariance behind the standard errors.
+    notes : list of Note
+        Every warning of building and fitting the model, and the summary's advice.
     fit_history : dict
         Lists with an entry for each iteration: the ``"score"`` at its start, the
         ``"step_size"`` that is compared with ``ctol``, and the ``"params"`` reached.
@@ -343,9 +342,9 @@ class MultinomialLORGEEResults(Predictions):
             null_test = self._test_null()
         except ValueError:
             null_test = None
-        facts, notes = describe(self._view(), yname, null_test)
+        facts, lines = _describe(self._view(), yname, null_test)
         title = title or "MultinomialLORGEE Regression Results"
-        return self._report(title, facts, notes, xname, alpha)
+        return self._report(title, facts, lines, xname, alpha)
 
     # Storage.
 

@@ -18,6 +18,7 @@ from .._data.columns import by_parameter
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
 from .._messages import listing, one_of, suggestion, warn
+from .._notes import Note, summary_text
 from .._support.members import Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .fit_view import FitView
@@ -102,6 +103,11 @@ class BaseResults(GEEResults):
     def params(self) -> Any:
         """The estimates."""
         return self._by_param(self._state.params)
+
+    @property
+    def notes(self) -> list[Note]:
+        """Everything that the model and the fit have to say, with the warnings first."""
+        return list(self._state.notes)
 
     @property
     def maxiter(self) -> int:
@@ -480,9 +486,9 @@ class BaseResults(GEEResults):
         return pairwise(self, term_name, coding, method, alpha, factor_labels)
 
     def _report(
-        self, title: str, facts: Table, notes: list[str], xname: Any, alpha: float
+        self, title: str, facts: Table, lines: list[str], xname: Any, alpha: float
     ) -> Report:
-        """A summary with the table of coefficients, and the notes that any fit may need."""
+        """Return a summary of ``facts``, the coefficients, the notes and ``lines``."""
         names = self.model.exog_names if xname is None else [str(name) for name in xname]
         if len(names) != len(self._state.params):
             raise ValueError(
@@ -492,11 +498,12 @@ class BaseResults(GEEResults):
         df = np.asarray(self.df_params) if isinstance(self._df, np.ndarray) else self._df
         table = coefficient_table(names, np.column_stack(columns), alpha, df)
         del table.rows[: self._view().folded]
-        notes = [*self._state.notes(), *notes, *self._view().sampling.notes()]
+        lines = [*lines, *self._view().sampling.summary_lines()]
         if self.use_t:
             which = "Satterthwaite's" if isinstance(df, np.ndarray) else f"{df:.12g}"
-            notes.append(f"Tests and intervals use {which} degrees of freedom.")
-        return Report(title, [facts, table], notes)
+            lines.append(f"Tests and intervals use {which} degrees of freedom.")
+        text = self._state.headlines + summary_text(self.notes, lines)
+        return Report(title, [facts, table], text)
 
     def _warn_of_what_stays(self) -> None:
         """For ``remove_data``."""
@@ -548,7 +555,9 @@ class BaseResults(GEEResults):
     def __setstate__(self, state: State) -> None:
         state = storage.current(state)
         self.model, self.cov_struct = state["model"], state["cov_struct"]
-        self._state = FitState.from_state(state, self.model.num_group)
+        self._state = FitState.from_state(
+            state, self.model.num_group, self.model.exog_names
+        )
 
 
 def view_of(results: BaseResults) -> FitView:

@@ -21,6 +21,7 @@ from .._core.equations.nesting import LinearPredictor
 from .._fit.fit_state import FitState
 from .._fit.resampling import Resampling
 from .._fit.sampling_scheme import SamplingScheme
+from .._notes import report
 from .._support.features import Feature, Features, features, refusal_of, require
 from .._typing import FloatArray, IntArray
 
@@ -202,7 +203,7 @@ class FitView(ModelView):
         """A covariance of the user's parameters, with NaN for those it cannot measure."""
         self.covariance(kind)
         if kind != self.state.cov_type:
-            self.state.warn_if_separated(kind)
+            report(self.state.separation_notes(kind))
         return self.state.shown(kind)
 
     @property
@@ -247,7 +248,7 @@ class FitView(ModelView):
         """How many of the first parameters a summary leaves out."""
         return 0
 
-    def model_notes(self) -> list[str]:
+    def model_lines(self) -> list[str]:
         """Lines that say what the coefficients mean."""
         return []
 
@@ -259,8 +260,8 @@ class FitView(ModelView):
     def term_design(self) -> TermDesign: ...
 
     @abstractmethod
-    def objections(self) -> list[str]:
-        """Why the association may bias the coefficients."""
+    def bias_reasons(self) -> list[str]:
+        """Return sentences on why the association may bias the coefficients."""
 
     def drifted(self) -> bool:
         """Whether the association has moved a coefficient by more than chance allows."""

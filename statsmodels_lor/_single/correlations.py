@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.cov_struct import CovStruct, Exchangeable
 from statsmodels.genmod.generalized_estimating_equations import GEE
-from statsmodels.tools.sm_exceptions import EstimationWarning, SingularMatrixWarning
 
 from .._compat import internals
 from .._core.association import moments as moment
@@ -21,11 +20,12 @@ from .._fit.checks.association_bias import (
     sorted_responses,
     too_rich,
 )
-from .._messages import listing, warn, whole
+from .._messages import listing, whole
+from .._notes import Note, as_warning, report
 from .._structures.base import Structure
 from .._typing import FloatArray, IntArray, State
 from .ordinary_equations import check_response
-from .statsmodels_gee import current_rows, times_by_cluster, warn_of_thin_terms
+from .statsmodels_gee import current_rows, few_cluster_notes, times_by_cluster
 
 MAX_VISITS = 2000
 _LEAST_EIGENVALUE = 1e-4
@@ -33,7 +33,7 @@ _VISITS_SHOWN = 12
 
 
 def too_many_correlations(name: str, n_params: int, sizes: IntArray) -> list[str]:
-    """An objection to a working correlation that clusters of these sizes cannot bear."""
+    """Return a sentence if clusters of these sizes cannot bear so many correlations."""
     paired, simple = float(sizes[sizes > 1].sum()), "Exchangeable() or AutoregressiveM(1)"
     return (
         [too_rich(name, n_params, paired, simple)] if is_too_rich(n_params, paired) else []
@@ -47,7 +47,8 @@ class VisitCorrelation(Structure):
     correlation: FloatArray
     #: Whether the estimate had to be shrunk to be positive definite.
     shrunk = False
-    _warned: tuple[str, ...] = ()
+    #: The notes that were reported to a statsmodels model, which updates it many times.
+    _reported: tuple[Note, ...] = ()
     #: Whether the correlations depend on the order of the visits.
     _follows_visits = True
     #: Whether the stock model was given ``time``, and whether its terms have been checked.
@@ -110,7 +111,8 @@ class VisitCorrelation(Structure):
         if not np.array_equal(self.dep_params, self._applied):
             given = np.asarray(self.dep_params, dtype=float)
             self._use(self._from_params(np.broadcast_to(given, np.shape(self._applied))))
-            self._warn_about_estimate(np.array([len(v) for v in self._visits_by_cluster()]))
+            sizes = np.array([len(visits) for visits in self._visits_by_cluster()])
+            self._report_once(self._notes(sizes))
 
     def _use(self, matrix: FloatArray) -> None:
         self._applied = np.copy(self.dep_params)
@@ -121,36 +123,42 @@ class VisitCorrelation(Structure):
             np.fill_diagonal(matrix, 1)
         self.correlation = matrix
 
-    def _warn_once(self, topic: str, message: str, category: type[Warning]) -> None:
-        """The estimate is updated many times in a fit."""
-        if topic not in self._warned:
-            self._warned = (*self._warned, topic)
-            warn(message, category)
+    def _report_once(self, notes: list[Note]) -> None:
+        """Report those of some notes that this structure has not yet reported."""
+        new = [note for note in notes if note not in self._reported]
+        self._reported = (*self._reported, *new)
+        report(new)
 
-    def _warn_about_estimate(self, sizes: IntArray) -> None:
-        for message in too_many_correlations(repr(self), self._n_params, sizes):
-            self._warn_once("rich", message, EstimationWarning)
+    def _notes(self, sizes: IntArray) -> list[Note]:
+        """Return warnings on an estimate from clusters of these sizes."""
+        reasons = too_many_correlations(repr(self), self._n_params, sizes)
+        notes = [as_warning("association_bias", reason) for reason in reasons]
         if self.shrunk:
-            self._warn_once(
-                "shrunk",
+            message = (
                 f"The estimate of {self!r} is not positive definite, and was shrunk toward "
-                "independence. Another structure may be more efficient.",
-                SingularMatrixWarning,
+                "independence. Another structure may be more efficient."
             )
+            notes.append(as_warning("shrinkage", message))
+        return notes
 
-    def _warn_if_sorted(
+    def _sorting_notes(
         self, endog: FloatArray, residuals: FloatArray, cluster: IntArray
-    ) -> None:
-        """For a model without ``time``, given its rows cluster by cluster."""
-        if self._follows_visits and sorted_responses(endog, residuals, cluster):
-            message = follows_sorting(repr(self), "Exchangeable()")
-            self._warn_once("sorted", message, EstimationWarning)
+    ) -> list[Note]:
+        """Return a warning if rows that stand for time are sorted by the response.
+
+        The arguments list the rows cluster by cluster.
+        """
+        if not (self._follows_visits and sorted_responses(endog, residuals, cluster)):
+            return []
+        return [
+            as_warning("association_bias", follows_sorting(repr(self), "Exchangeable()"))
+        ]
 
     def _reset(self) -> None:
         for name in (
             "correlation",
             "shrunk",
-            "_warned",
+            "_reported",
             "_origin",
             "_cluster_visits",
             "_checked_terms",
@@ -213,12 +221,12 @@ class VisitCorrelation(Structure):
         cluster = np.repeat(np.arange(len(visits)), [len(part) for part in visits])
         moments = Moments.of(residuals, cluster, np.concatenate(visits))
         self._estimate(moments.standardised(moments.scale(lost)), lost)
-        self._warn_about_estimate(np.bincount(cluster))
+        self._report_once(self._notes(np.bincount(cluster)))
         if not self._timed:
-            self._warn_if_sorted(endog, residuals, cluster)
+            self._report_once(self._sorting_notes(endog, residuals, cluster))
         if not self._checked_terms:
             self._checked_terms = True
-            warn_of_thin_terms(self.model, params)
+            report(few_cluster_notes(self.model, params))
         self._show()
 
     def covariance_matrix(

@@ -23,6 +23,7 @@ from .._data.labels import code_groups, code_occasions
 from .._data.sample import layout_of
 from .._fit.solving import parameter_vector
 from .._messages import checks_keywords, listing, one_of
+from .._notes import records_notes
 from .._typing import BoolArray, FloatArray
 from .growth_curves import CURVES
 from .ordinary_equations import OrdinaryEquations, Predictor, numeric_jacobian
@@ -120,6 +121,7 @@ class NonlinearGEE(OrdinaryModel):
     """
 
     @checks_keywords
+    @records_notes
     def __init__(
         self,
         endog: ArrayLike,

@@ -17,16 +17,20 @@ from .._core.equations.solver import Solution
 from .._data import storage
 from .._data.intercept import INTERCEPT
 from .._fit import solving
-from .._fit.checks.drift import check_drift
+from .._fit.checks.convergence import failure_notes
+from .._fit.checks.drift import drift_notes
 from .._fit.checks.estimability import naming_collinear
-from .._fit.conclusion import FitLabels, conclude
+from .._fit.checks.few_clusters import covariance_notes
+from .._fit.conclusion import conclude
 from .._fit.fit_options import FitOptions
+from .._fit.fit_state import FitLabels
 from .._fit.sampling_scheme import SamplingScheme
 from .._fit.solving import (
     SolverOptions,
     iterate,
 )
 from .._messages import between, checks_keywords, require_data, whole
+from .._notes import Note
 from .._sampling.dropout.dropout_model import DropoutResults, dropout_of, scheme_of
 from .._support.features import Feature, features, require
 from .._typing import FloatArray, State
@@ -96,6 +100,11 @@ class OrdinaryModel(ABC):
     cov_struct: CovStruct
     dropout: DropoutResults | None = None
     _rows: Responses | None
+    #: What was found in building the model.
+    _notes: tuple[Note, ...] = ()
+
+    def _keep_notes(self, notes: list[Note]) -> None:
+        self._notes = tuple(notes)
 
     def _configure(self, family: Any, cov_struct: Any, endog: FloatArray) -> None:
         self.family = families.Gaussian() if family is None else family
@@ -214,8 +223,6 @@ class OrdinaryModel(ABC):
             self._start() if start is None else start,
             control,
         )
-        correlation.warn(equations, solution.coords, self._data.timed)
-        converged = solving.report(solution, control, _AT_BOUNDARY)
         estimate = known or correlation.scale(equations, solution.coords)
         if known is None and sampling.estimated and equations.weights is not None:
             estimate /= float(equations.weights.mean())  # These weights are no precisions.
@@ -225,16 +232,22 @@ class OrdinaryModel(ABC):
         state = conclude(
             equations,
             solution,
-            converged,
+            solution.converged,
             fit_options,
             labels,
             sampling,
             estimate,
             known is None,
         )
-        if converged and not correlation.objected:
-            safer = references(equations, self._data.timed and not sampling.estimated)
-            check_drift(equations, solution.point, state, labels, sampling, safer)
+        timed = self._data.timed
+        notes = correlation.notes(equations, solution.coords, timed)
+        biased = any(note.kind == "association_bias" for note in notes)
+        notes += failure_notes(solution, control, _AT_BOUNDARY)
+        notes += covariance_notes(state, equations.clusters, labels, sampling)
+        if solution.converged and not biased:
+            safer = references(equations, timed and not sampling.estimated)
+            notes += drift_notes(equations, solution.point, state, labels, sampling, safer)
+        state.report(notes, self._notes)
         return OrdinaryGEEResults(self, correlation.fitted(), state, known)
 
     def _without_data(self) -> "OrdinaryModel":

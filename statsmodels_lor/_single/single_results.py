@@ -30,6 +30,8 @@ class OrdinaryGEEResults(BaseResults):
         The fitted working correlation.
     converged : bool
         Whether the estimating equations were solved.
+    notes : list of Note
+        Every warning of building and fitting the model, and the summary's advice.
     scale : float
         The scale.
 
@@ -155,11 +157,11 @@ class OrdinaryGEEResults(BaseResults):
                 "Converged": self.converged,
             },
         )
-        notes = [str(self.cov_struct.summary())]
+        lines = [str(self.cov_struct.summary())]
         return self._report(
             title or f"{type(model).__name__} Regression Results",
             facts,
-            notes,
+            lines,
             xname,
             alpha,
         )

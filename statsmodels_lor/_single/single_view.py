@@ -140,7 +140,7 @@ class OrdinaryFitView(FitView):
         weights = self.equations.weights
         return np.ones(len(self._mean)) if weights is None else weights
 
-    def objections(self) -> list[str]:
+    def bias_reasons(self) -> list[str]:
         sizes = self.equations.clusters.sizes
         return too_many_correlations(self.structure_name, self.n_association, sizes)
 

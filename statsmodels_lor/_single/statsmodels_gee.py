@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.cov_struct import CovStruct, Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE
-from statsmodels.tools.sm_exceptions import DomainWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import DomainWarning
 
 from .._compat import internals
 from .._core.clusters import Batch
@@ -21,7 +21,8 @@ from .._data.formula import BoundFormula
 from .._data.namespace import caller_namespace
 from .._data.sample import layout_of
 from .._fit.checks.few_clusters import FewClusterAdvice, basis_parameters
-from .._messages import listing, require_data, warn
+from .._messages import listing, require_data
+from .._notes import Note, as_warning
 from .._support.features import Feature, features
 from .._typing import FloatArray, IntArray
 from .ordinary_equations import (
@@ -61,39 +62,38 @@ def current_rows(model: GEE) -> Current:
     return Current(endog, residuals, model.ddof_scale)
 
 
-def warn_of_thin_terms(model: GEE, params: FloatArray) -> None:
-    """Name the terms that rest on few clusters. statsmodels' results will not mark them."""
+def few_cluster_notes(model: GEE, params: FloatArray) -> list[Note]:
+    """Return warnings on terms that rest on few clusters, in statsmodels' own GEE."""
     stock = StatsmodelsGEE(model)
     if model.constraint is not None or (
         stock.weights is not None and not stock.weights.all()
     ):
-        return
+        return []
     try:
         equations = stock.equations(params)
         coords = equations.locate(params)
         totals = equations.totals(coords)
     except (Collinear, InvalidMean):
-        return
+        return []
     names, basis = list(model.exog_names), equations.coordinates.basis
     effective_df = find_effective_df(
         equations, coords, totals, bases=basis_parameters(names)
     )
-    lost = np.flatnonzero(effective_df.loses(basis))
-    if lost.size:
-        warn(
-            f"A single cluster decides {listing([names[at] for at in lost], 12)}, so the "
-            "robust standard errors and p-values that statsmodels reports there are far "
-            "too small. Merge the level that only that cluster has, or drop the term.",
-            ValueWarning,
+    notes = []
+    if lost := [names[at] for at in np.flatnonzero(effective_df.loses(basis))]:
+        message = (
+            f"A single cluster decides {listing(lost, 12)}, so the robust standard errors "
+            "and p-values that statsmodels reports there are far too small. Merge the "
+            "level that only that cluster has, or drop the term."
         )
+        notes.append(as_warning("lone_cluster", message, lost))
     intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
-    asked = FewClusterAdvice(
+    advice = FewClusterAdvice(
         COVARIANCES["robust"],
         stock.clusters.count,
         features=features(Feature.STATSMODELS_GEE),
     )
-    for note in asked.few_notes(effective_df, basis, names, intercepts):
-        warn(note, ValueWarning)
+    return notes + advice.warnings(effective_df, basis, names, intercepts)
 
 
 def statsmodels_correlation(structure: CovStruct) -> Correlation | None:

@@ -15,12 +15,11 @@ from .._core.covariance.effective_df import find_effective_df
 from .._core.equations.blocks import InvalidMean
 from .._core.equations.nesting import LinearPredictor
 from .._core.equations.solver import Point
-from .._fit.checks.drift import check_drift
+from .._fit.checks.drift import drift_notes
 from .._fit.checks.estimability import naming_collinear
-from .._fit.conclusion import FitLabels
-from .._fit.fit_state import FitState
+from .._fit.fit_state import FitLabels, FitState
 from .._fit.solving import SolverOptions
-from .._results.fit_view import FitView, TermDesign, Terms, no_formula, quietly
+from .._results.fit_view import FitView, TermDesign, Terms, no_formula
 from .._structures.base import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
@@ -98,14 +97,13 @@ class StatsmodelsFitView(OrdinaryFitView):
         return equations
 
     def drifted(self) -> bool:
-        """statsmodels' own ``fit`` has not checked."""
+        """Test for drift now, since statsmodels' own ``fit`` has not."""
         intercepts = np.flatnonzero(np.ptp(self.exog, axis=0) == 0).tolist()
         labels = FitLabels(self.names, intercepts, self.cluster_labels)
         safer = references(self.equations, timed=True)
         point = Point(self.coords, self.totals, np.zeros(len(self.coords)), 0.0)
         self.covariance()
-        with quietly():
-            check_drift(self.equations, point, self.state, labels, self.sampling, safer)
+        drift_notes(self.equations, point, self.state, labels, self.sampling, safer)
         return self.state.drifted
 
     @property

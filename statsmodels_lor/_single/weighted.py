@@ -12,6 +12,7 @@ from .._data.covariates import Columns, term_spans
 from .._data.intake import formula_arguments, select
 from .._data.sample import make_panel
 from .._messages import checks_keywords
+from .._notes import records_notes
 from .._results.effects.prediction import new_rows
 from .._sampling.dropout.dropout_model import Dropout, DropoutScheme, PlannedRows
 from .._sampling.dropout.fit_dropout import fit_dropout
@@ -70,6 +71,7 @@ class WeightedGEE(OrdinaryModel):
     """
 
     @checks_keywords
+    @records_notes
     def __init__(
         self,
         endog: ArrayLike,

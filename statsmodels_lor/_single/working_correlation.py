@@ -13,6 +13,7 @@ from .. import _progress
 from .._core.association.moments import Moments, exchangeable_matrix
 from .._core.clusters import Clusters
 from .._core.covariance.sandwich import steps_without_each
+from .._notes import Note
 from .._structures.base import unfitted
 from .._support.features import Feature, features, refusal_of, require
 from .._typing import BoolArray, FloatArray, IntArray
@@ -88,27 +89,21 @@ class WorkingCorrelation:
             return over_visits(matrix, self._visits)
         return statsmodels_correlation(structure)
 
-    @property
-    def objected(self) -> bool:
-        """Whether `warn` has said that the structure biases the coefficients."""
-        own = self.structure
-        return isinstance(own, VisitCorrelation) and bool(
-            {"rich", "sorted"} & {*own._warned}
-        )
-
-    def warn(self, equations: OrdinaryEquations, coords: FloatArray, timed: bool) -> None:
-        """Warn of whatever is wrong with the estimate at a solution."""
-        if isinstance(self.structure, VisitCorrelation):
-            if not timed:
-                rows = np.arange(len(equations.endog))[self._observed]
-                rows = rows[np.argsort(self._clusters.cluster[rows], kind="stable")]
-                residuals, cluster = (
-                    equations.rows(coords)[1][rows, -1],
-                    self._clusters.cluster[rows],
-                )
-                self.structure._warn_if_sorted(equations.endog[rows], residuals, cluster)
-            observed = self._clusters.cluster[self._observed]
-            self.structure._warn_about_estimate(np.bincount(observed))
+    def notes(
+        self, equations: OrdinaryEquations, coords: FloatArray, timed: bool
+    ) -> list[Note]:
+        """Return warnings on the estimate at a solution. ``timed`` rows have a time."""
+        if not isinstance(self.structure, VisitCorrelation):
+            return []
+        cluster, notes = self._clusters.cluster, []
+        rows = np.arange(len(cluster))[self._observed]
+        if not timed:
+            rows = rows[np.argsort(cluster[rows], kind="stable")]
+            residuals = equations.rows(coords)[1][rows, -1]
+            notes = self.structure._sorting_notes(
+                equations.endog[rows], residuals, cluster[rows]
+            )
+        return notes + self.structure._notes(np.bincount(cluster[rows]))
 
 
 def count_parameters(structure: CovStruct) -> int:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import pandas as pd
 from statsmodels.genmod.cov_struct import CategoricalCovStruct, CovStruct
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._compat import internals
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE, JointDistribution
@@ -16,8 +15,16 @@ from .._core.equations.solver import Solution
 from .._core.equations.weight_matrix import largest_whole
 from .._data import limits
 from .._data.sample import Sample
+from .._fit.checks.association_bias import (
+    follows_sorting,
+    is_too_rich,
+    simple_structure,
+    sorted_by_response,
+    too_rich,
+)
 from .._fit.solving import Task
-from .._messages import label, warn
+from .._messages import label
+from .._notes import Note, as_note, as_warning
 from .._typing import FloatArray, IntArray
 
 S = TypeVar("S", bound="Structure")
@@ -212,18 +219,37 @@ class Association(Structure, CategoricalCovStruct):
         """What makes the weight matrices under the estimate, or None for independence."""
         raise NotImplementedError
 
-    def _doubts(self) -> tuple[list[str], str]:
-        """Notes on an estimate that may cost efficiency alone, and advice about them."""
-        raise NotImplementedError
+    def _estimate_flaws(self) -> tuple[list[str], str]:
+        """Return sentences on flaws that cost only efficiency, and advice about them."""
+        return [], ""
 
-    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
-        """Give one warning, for the estimate's doubts and any objections to it."""
-        notes, advice = self._doubts()
-        if objections:
-            warn(" ".join([*objections, *notes]), EstimationWarning)
-        elif notes:
-            harmless = "This alone does not bias the coefficients."
-            warn(" ".join([*notes, harmless, advice]).strip(), EstimationWarning)
+    def _bias_reasons(self, sample: Sample, ordinal: bool, exog: FloatArray) -> list[str]:
+        """Return why this fitted structure may bias the coefficients, with the way out."""
+        name, simple = type(self).__name__, simple_structure(sample, ordinal)
+        reasons = []
+        if is_too_rich(self._effective_n_params(sample), sample.n_paired):
+            reasons.append(too_rich(name, self._n_params, sample.n_paired, simple))
+        if self._follows_occasions and sorted_by_response(sample, exog):
+            reasons.append(follows_sorting(name, simple))
+        return reasons
+
+    def _notes(self, bias_reasons: Sequence[str] = ()) -> list[Note]:
+        """Return the notes on the estimate. Its flaws and ``bias_reasons`` share one."""
+        (flaws, advice), notes = self._estimate_flaws(), []
+        if bias_reasons:
+            notes.append(as_warning("association_bias", " ".join([*bias_reasons, *flaws])))
+        elif flaws:
+            sentences = [*flaws, "This alone does not bias the coefficients.", advice]
+            notes.append(as_warning("association_estimate", " ".join(sentences).strip()))
+        return notes + self._shrinkage_notes()
+
+    def _shrinkage_notes(self) -> list[Note]:
+        """Return a note on any weight matrices that were shrunk in the fit."""
+        message = (
+            f"The weight matrices of {self._n_shrunk} clusters were shrunk toward "
+            "independence to keep them positive definite."
+        )
+        return [as_note("shrinkage", message)] if self._n_shrunk else []
 
     @property
     def _n_params(self) -> int:

@@ -9,6 +9,7 @@ from .._fit.checks.association_bias import (
     simple_structure,
     sorted_by_response,
 )
+from .._notes import as_note, report
 from .._typing import FloatArray
 from .local import LORCategoryExchangeable, LORIndependence, LORTimeExchangeable
 from .local_base import LocalOddsRatio
@@ -34,6 +35,11 @@ def affords_each_pair(n_occasions: int, n_responses: float) -> bool:
     return count <= 1 or association_load(count, n_responses) <= DEFAULT_LOAD
 
 
+def _usual(ordinal: bool) -> str:
+    """Return the call for the default structure, where the data suffice for it."""
+    return "LORCategoryExchangeable()" if ordinal else "LORTimeExchangeable()"
+
+
 def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
     """The call that makes the structure, and the reason for it."""
     panel, simple = sample.panel, simple_structure(sample, ordinal)
@@ -49,7 +55,7 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
         return "LORIndependence()", reason
     if sorted_by_response(sample, exog):
         return simple, "there is no time= and the rows are sorted by the response"
-    usual = "LORCategoryExchangeable()" if ordinal else "LORTimeExchangeable()"
+    usual = _usual(ordinal)
     count = _STRUCTURES[usual]()._count(sample)
     if simple == "LORIndependence()":
         reason = f"scores for {count + 1} categories would bias the fit"
@@ -69,6 +75,12 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
 def default_structure(
     sample: Sample, ordinal: bool, exog: FloatArray
 ) -> tuple[LocalOddsRatio, str]:
-    """The structure for a model that was given none, and a sentence that says why."""
+    """The structure for a model that was given none, and a sentence that says why.
+
+    If the data rule out the usual structure, that sentence is also reported as a note.
+    """
     call, reason = _choose(sample, ordinal, exog)
-    return _STRUCTURES[call](), f"{call} was chosen by default, because {reason}."
+    choice = f"{call} was chosen by default, because {reason}."
+    if call != _usual(ordinal):
+        report([as_note("default_structure", choice)])
+    return _STRUCTURES[call](), choice

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.genmod.generalized_estimating_equations import GEE
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._core.association.pair_tables import pairs_of
@@ -24,7 +23,8 @@ from .._data.formula_design import learn_design
 from .._data.sample import Sample
 from .._fit.checks.estimability import naming_collinear
 from .._fit.solving import Task, solve_global
-from .._messages import between, checks_keywords, flag, label, listing, warn
+from .._messages import between, checks_keywords, flag, label, listing
+from .._notes import Note, as_warning
 from .._typing import FloatArray, IntArray, State
 from .base import Association, Lookup
 
@@ -226,25 +226,22 @@ class GlobalOddsRatioModel(Association):
         design = replace(self._design, cluster=sample.panel.clusters.cluster)
         return PlackettJoint(design, self._result.params)
 
-    def _notes(self) -> list[str]:
-        note = (
+    def _estimate_flaws(self) -> tuple[list[str], str]:
+        flaw = (
             f"The global odds ratios imply a negative probability for {self.n_negative} "
             "pairs of responses, so they describe no distribution there."
         )
-        return [note] if self.n_negative else []
+        return [flaw] if self.n_negative else [], "Without cut_effects this cannot happen."
 
-    def _warn_about_estimate(self, objections: Sequence[str] = ()) -> None:
-        super()._warn_about_estimate(objections)
-        lost = self.bse.isna()
+    def _notes(self, bias_reasons: Sequence[str] = ()) -> list[Note]:
+        notes, lost = super()._notes(bias_reasons), self.bse.isna()
         if lost.any() and not lost.all():
-            warn(
+            message = (
                 f"A single cluster decides {listing(lost.index[lost])} in the association, "
-                "so there is no standard error there. Merge that level, or drop the term.",
-                ValueWarning,
+                "so there is no standard error there. Merge that level, or drop the term."
             )
-
-    def _doubts(self) -> tuple[list[str], str]:
-        return self._notes(), "Without cut_effects this cannot happen."
+            notes.append(as_warning("lone_cluster", message))
+        return notes
 
     @property
     def _n_params(self) -> int:
@@ -292,7 +289,9 @@ class GlobalOddsRatioModel(Association):
         columns = {"coef": self.params, "std err": self.bse, "z": z}
         table = pd.DataFrame(columns | {"P>|z|": 2 * stats.norm.sf(z.abs())})
         lines = table.to_string(float_format="{:.4f}".format).splitlines()
-        return "\n".join([title, *(f"  {line}" for line in lines), *self._notes()])
+        return "\n".join(
+            [title, *(f"  {line}" for line in lines), *self._estimate_flaws()[0]]
+        )
 
     def initialize(self, model: GEE) -> None:
         """Refuse a stock model, which cannot solve the second set of equations."""

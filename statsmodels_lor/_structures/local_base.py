@@ -28,7 +28,6 @@ from .._dropin.patched_methods import HostMethods, attach
 from .._fit.checks.association_bias import SCORE_WEIGHT
 from .._fit.solving import Task, solve_multinomial
 from .._messages import label
-from .._model.fit_checks import objections
 from .._typing import FloatArray, IntArray, State
 from .base import Association
 
@@ -188,12 +187,12 @@ class LocalOddsRatio(Association, HostMethods):
         occasions = sample.panel.clusters.occasion
         return LocalOddsJoint(self._result.log_odds, occasions, tolerance, maxiter)
 
-    def _doubts(self) -> tuple[list[str], str]:
+    def _estimate_flaws(self) -> tuple[list[str], str]:
         advice = (
             "To choose the smoothing yourself pass add=, or use a structure with fewer "
             "parameters."
         )
-        return self._sparse_notes(), advice if "add" in self._options else ""
+        return self._sparseness(), advice if "add" in self._options else ""
 
     @property
     def _follows_occasions(self) -> bool:
@@ -275,9 +274,9 @@ class LocalOddsRatio(Association, HostMethods):
         """The pairs of occasions whose tables were smoothed."""
         return self.pairs[self._result.smoothed].tolist() if self.smoothed else []
 
-    def _sparse_notes(self) -> list[str]:
+    def _sparseness(self) -> list[str]:
         if self.smoothed:
-            return [self._smoothing_note()]
+            return [self._smoothing_sentence()]
         if not self._result.empty_cells:
             return []
         return [
@@ -286,7 +285,7 @@ class LocalOddsRatio(Association, HostMethods):
             "it may be unstable."
         ]
 
-    def _smoothing_note(self) -> str:
+    def _smoothing_sentence(self) -> str:
         where = ""
         if len(self._result.smoothed) < len(self.pairs):
             names = [_pair_name(pair) for pair in self.smoothed_pairs]
@@ -310,7 +309,7 @@ class LocalOddsRatio(Association, HostMethods):
             return f"{lines[0]}\nNot fitted yet."
         if len(self._estimate.occasions) == 1:
             return f"{lines[0]}\nNo cluster has two responses, so none is used."
-        return "\n".join(lines + self._described() + self._sparse_notes())
+        return "\n".join(lines + self._described() + self._sparseness())
 
     def _described(self) -> list[str]:
         """The odds ratios, or their range if they would take too many lines."""
@@ -349,12 +348,6 @@ class LocalOddsRatio(Association, HostMethods):
         fitted = self._fitted(host.sample)
         attach(fitted, host)
         self._show(fitted)
-
-    def _objections(self) -> list[str]:
-        host = self._attached()
-        found = objections(self, host.sample, host.link.ordinal, host.regression()[0].exog)
-        self._warn_about_estimate(found)
-        return found
 
     @property
     def n_shrunk(self) -> int:

@@ -12,6 +12,7 @@ from .._data.columns import as_series, row_index
 from .._data.groups import one_label
 from .._data.sample import make_sample
 from .._messages import checks_keywords, one_of
+from .._notes import report
 from .._typing import FloatArray
 from .local import LORCategoryExchangeable, LORRowColumn, positive_squares
 
@@ -78,7 +79,7 @@ def intrinsic_parameters(
     structure = LORCategoryExchangeable(add) if ordinal else LORRowColumn(add)
     structure._check(sample, ordinal)
     fitted = structure._fitted(sample)
-    fitted._warn_about_estimate()
+    report(fitted._notes())
     return pd.Series(fitted.dep_params, fitted.pairs, name="intrinsic")
 
 

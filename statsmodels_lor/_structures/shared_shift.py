@@ -205,7 +205,7 @@ class SharedShift(LocalOddsRatio):
         layout, estimate = shift_layout(sample, self.fading, self._groups), self._result
         return Shift(estimate.correlations, layout, estimate.mean_information)
 
-    def _doubts(self) -> tuple[list[str], str]:
+    def _estimate_flaws(self) -> tuple[list[str], str]:
         return [], ""
 
     @property

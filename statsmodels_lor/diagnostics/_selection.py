@@ -186,13 +186,13 @@ def select_structure(
         rows = [{} if one is None else measure(one) for one in fits.values()]
     table = pd.DataFrame(rows, names, CRITERIA, dtype=float)
     report(failures)
-    objections = [[] if one is None else one.objections() for one in fits.values()]
+    bias_reasons = [[] if one is None else one.bias_reasons() for one in fits.values()]
     drifted = np.array([one is not None and one.drifted() for one in fits.values()])
-    unsafe = np.array([bool(found) for found in objections]) | drifted
+    unsafe = np.array([bool(found) for found in bias_reasons]) | drifted
     eligible = table[criterion].mask(unsafe)
     if eligible.isna().all():
         cause = _DRIFTED if drifted.any() else "Choose others."
-        cause = next((found[0] for found in objections if found), cause)
+        cause = next((found[0] for found in bias_reasons if found), cause)
         raise ValueError(f"No candidate is safe and has a value of {criterion}. {cause}")
     best = eligible.idxmin()
     table["chosen"] = table.index == best

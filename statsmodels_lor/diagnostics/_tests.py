@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .. import _notes
 from .._core.covariance.estimators import COVARIANCES
 from .._data.formula import parse, term_key
-from .._fit.checks.few_clusters import LoneClusterError, lone_notes
+from .._fit.checks.few_clusters import LoneClusterError, lone_cluster_notes
 from .._messages import checks_keywords, one_of, warn
 from .._missing import rubin
 from .._missing.pooling import PooledResults
@@ -94,10 +95,11 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
         effective_df = replace(
             effective_df, lone=fit.equations.clusters.among_counted(effective_df.lone)
         )
-    for note in lone_notes(
-        effective_df, fit.coordinates.basis, fit.names, fit.cluster_labels
-    ):
-        warn(note, ValueWarning)
+    _notes.report(
+        lone_cluster_notes(
+            effective_df, fit.coordinates.basis, fit.names, fit.cluster_labels
+        )
+    )
     return pd.DataFrame(matrix, fit.names, fit.names)
 
 

@@ -11,15 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from ..._core.clusters import Clusters
 from ..._core.equations.blocks import Equations, InvalidMean
 from ..._core.equations.solver import Point, solve
-from ..._messages import warn
+from ..._notes import Note, as_note, as_warning
 from ..._typing import FloatArray, IntArray
-from ..conclusion import FitLabels
-from ..fit_state import FitState
+from ..fit_state import FitLabels, FitState
 from ..sampling_scheme import SamplingScheme
 
 #: The chance of a false alarm under a true model. It is spent where drift is common: on
@@ -121,15 +119,15 @@ class _Comparison:
         # Away from the solution a true difference adds to the spread, most if few share it.
         return bool((material & (moves > min(_STEP_Z, count**0.5 / 3) * spread)).any())
 
-    def sentence(self, reference: DriftReference, level: float) -> str:
-        """Names the coefficients that differ from the reference, or is empty."""
+    def drifted(self, reference: DriftReference, level: float) -> dict[str, str]:
+        """Describe each coefficient that differs under a reference, the largest first."""
         other, state = reference.equations, self.state
         df = self.sampling.independent_units(state.n_clusters) - 1
         if not self._suspects(other, df + 1):
-            return ""
+            return {}
         solution = solve(other, self.coords, _MAXITER, _CTOL)
         if not solution.converged:
-            return ""
+            return {}
         point, params = solution.point, state.coordinates.params(solution.coords)
         spread = self._spread(
             self._influence(other, point.coords, point.totals.information)
@@ -142,41 +140,51 @@ class _Comparison:
         drifts = (sizes > reference.material) & (gaps > critical * spread) & new.all(axis=0)
         found = np.flatnonzero(drifts)
         self.reported += [params] if found.size else []
-        shown = [
-            f"{self.names[at]!r} is {state.params[at]:.3g}, but {params[at]:.3g} under "
-            f"{reference.name} ({sizes[at]:.1f} standard errors away)"
-            for at in found[np.argsort(-sizes[found])][:_MOST_NAMED]
-        ]
-        if len(found) > _MOST_NAMED:
-            shown.append(f"and so for {len(found) - _MOST_NAMED} more")
-        return "; ".join(shown)
+        return {
+            self.names[at]: f"{self.names[at]!r} is {state.params[at]:.3g}, but "
+            f"{params[at]:.3g} under {reference.name} "
+            f"({sizes[at]:.1f} standard errors away)"
+            for at in found[np.argsort(-sizes[found])]
+        }
 
 
-def check_drift(
+def drift_notes(
     equations: Equations,
     point: Point,
     state: FitState,
     labels: FitLabels,
     sampling: SamplingScheme,
     references: Sequence[DriftReference],
-) -> None:
-    """Compare a converged fit with each reference in turn, and report any drift."""
+) -> list[Note]:
+    """Compare a converged fit with each reference in turn, and return notes on any drift.
+
+    All the differences that are worth a warning share one note. This also sets
+    ``state.drifted``.
+    """
     if not references:
-        return
+        return []
     comparison = _Comparison(equations, point, state, labels, sampling)
     large = equations.clusters.typical_size >= _COMMON_FROM
-    warned: list[str] = []
+    notes: list[Note] = []
+    warned_sentences: list[str] = []
+    warned_terms: list[str] = []
     for at, reference in enumerate(references):
-        found, level = "", _LEVEL if large and not at else _STRICT_LEVEL
+        level = _LEVEL if large and not at else _STRICT_LEVEL
+        drifted: dict[str, str] = {}
         with suppress(InvalidMean, np.linalg.LinAlgError):
-            found = comparison.sentence(reference, level)
-        if found:
-            state.drifted |= reference.trusted
-            warns = reference.trusted and reference.warns
-            start = "Besides," if warned and warns else _DRIFT
-            (warned if warns else state.remarks).append(
-                f"{start} {found}. {reference.advice}"
-            )
-    if warned:
-        state.cautions.append(" ".join(warned))
-        warn(state.cautions[-1], EstimationWarning)
+            drifted = comparison.drifted(reference, level)
+        if not drifted:
+            continue
+        state.drifted |= reference.trusted
+        shown = list(drifted.values())[:_MOST_NAMED]
+        if len(drifted) > _MOST_NAMED:
+            shown.append(f"and so for {len(drifted) - _MOST_NAMED} more")
+        finding = f"{'; '.join(shown)}. {reference.advice}"
+        if reference.trusted and reference.warns:
+            warned_sentences.append(f"{'Besides,' if warned_terms else _DRIFT} {finding}")
+            warned_terms += drifted
+        else:
+            notes.append(as_note("drift", f"{_DRIFT} {finding}", drifted))
+    if warned_terms:
+        notes.insert(0, as_warning("drift", " ".join(warned_sentences), warned_terms))
+    return notes

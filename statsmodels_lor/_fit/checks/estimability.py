@@ -33,7 +33,7 @@ class InvalidStart(ValueError):
 
 
 def _collinearity_error(columns: list[int], names: list[str]) -> ValueError:
-    at_fault = listing([names[c] for c in columns], 12)
+    at_fault = column_listing(columns, names)
     if len(columns) == 1:
         return ValueError(
             f"The column {at_fault} is zero in every row used, so the design is "
@@ -82,11 +82,15 @@ def independence_fit(
     return solution
 
 
-def separating(data: Regression, names: list[str]) -> str:
-    """The columns that separate the categories, as text, which is empty if none does."""
+def separating(data: Regression) -> list[int]:
+    """Return the positions of the design's columns that separate the categories."""
     fixed = None if data.constraint is None else data.constraint[0]
-    columns = separating_columns(data.link, data.slots, data.exog, data.codes, fixed)
-    return listing([names[c] for c in columns], 12) if columns else ""
+    return list(separating_columns(data.link, data.slots, data.exog, data.codes, fixed))
+
+
+def column_listing(columns: list[int], names: list[str]) -> str:
+    """Return the quoted names of some of the design's columns, for a message."""
+    return listing([names[c] for c in columns], 12)
 
 
 def check_separation(
@@ -100,10 +104,10 @@ def check_separation(
     unit = 1.0 if data.weights is None else data.clusters.mean(data.weights)
     if solution.converged and least > _SUSPECT_INFORMATION * unit:
         return
-    if columns := separating(data, names):
+    if columns := separating(data):
         raise SeparationError(
-            f"Perfect separation by {columns}: some categories of the response never "
-            "occur on one side, so the coefficients are infinite. Drop or coarsen these "
-            "terms, or merge rare categories. Without dropout weights, "
+            f"Perfect separation by {column_listing(columns, names)}: some categories of "
+            "the response never occur on one side, so the coefficients are infinite. Drop "
+            "or coarsen these terms, or merge rare categories. Without dropout weights, "
             "fit(firth=True) gives finite estimates."
         )

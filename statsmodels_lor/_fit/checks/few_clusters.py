@@ -1,4 +1,4 @@
-"""What to say of robust standard errors that too few clusters stand behind."""
+"""Notes on robust standard errors that rest on too few clusters, or on a single one."""
 
 import re
 from collections.abc import Sequence
@@ -7,17 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..._core.clusters import Clusters
 from ..._core.covariance.effective_df import ENOUGH_DF, EffectiveDF
-from ..._core.covariance.estimators import Covariance, KauermannCarroll
+from ..._core.covariance.estimators import COVARIANCES, Covariance, KauermannCarroll
 from ..._core.covariance.sandwich import advised
 from ..._messages import listing
-from ..._support.features import Feature, Features, supports
+from ..._notes import Note, as_note, as_warning
+from ..._support.features import Feature, Features, features, supports
 from ..._typing import FloatArray
+from ..fit_state import FitLabels, FitState
+from ..sampling_scheme import SamplingScheme
 
 _FEW_CLUSTERS = 15
 _FEW_DF = 9.5
+_MOST_NAMED = 12
 # Below this, Satterthwaite's approximation is itself rough.
-_LEAST_OWN_DF = 3.95
+_LEAST_SATTERTHWAITE_DF = 3.95
 LONE_HYPOTHESIS = (
     "A single cluster decides part of this hypothesis, so it has no robust test. Test the "
     "other terms, or merge the level that only that cluster has."
@@ -48,21 +53,55 @@ def basis_parameters(names: Sequence[str]) -> list[list[int]]:
     return [members for members in groups.values() if len(members) > 1]
 
 
-def lone_notes(
+def covariance_notes(
+    state: FitState, clusters: Clusters, labels: FitLabels, sampling: SamplingScheme
+) -> list[Note]:
+    """Return the notes on a fit's standard errors, which every kind of model shares.
+
+    They cover lone clusters, few clusters, the sampling scheme and the bootstrap.
+    """
+    notes, basis, names = [], state.coordinates.basis, labels.names
+    if COVARIANCES[state.cov_type].robust:
+        satterthwaite = state.satterthwaite is not None
+        advice = FewClusterAdvice(
+            COVARIANCES[state.cov_type],
+            sampling.independent_units(state.n_clusters),
+            state.common_df if state.use_t and not satterthwaite else None,
+            satterthwaite,
+            sampling.features | features(firth=state.firth),
+            labels.to_fit,
+            state.n_counted,
+        )
+        units = labels.clusters if sampling.labels is None else sampling.labels
+        lone = clusters.among_counted(state.effective_df.lone)
+        effective_df = replace(state.effective_df, lone=lone)
+        notes += lone_cluster_notes(effective_df, basis, names, units)
+        notes += advice.warnings(effective_df, basis, names, labels.intercepts)
+        notes += advice.milder_notes(effective_df, basis, names, labels.intercepts)
+    notes += sampling.check(state, names)
+    if state.bootstrap is not None:
+        count = state.bootstrap.n_resamples
+        message = f"The covariance is that of {count} resamples of the clusters."
+        notes.append(as_note("bootstrap", message))
+    return notes
+
+
+def lone_cluster_notes(
     effective_df: EffectiveDF, basis: FloatArray, names: Sequence[str], clusters: pd.Index
-) -> list[str]:
-    """A sentence on the parameters without a sandwich, if any. ``clusters`` are labels."""
-    lost = np.flatnonzero(effective_df.loses(basis))
-    if not lost.size:
+) -> list[Note]:
+    """Return a warning on any parameters that one cluster decides, so have no sandwich."""
+    terms = [names[at] for at in np.flatnonzero(effective_df.loses(basis)).tolist()]
+    if not terms:
         return []
     # The intercepts come first, and matter least.
-    named = [names[at] for at in (lost[::-1] if len(lost) > 12 else lost)]
-    return [
-        f"A single cluster decides {listing(named, 12)} (cluster "
+    named = terms[::-1] if len(terms) > _MOST_NAMED else terms
+    message = (
+        f"A single cluster decides {listing(named, _MOST_NAMED)} (cluster "
         f"{listing(clusters[np.unique(effective_df.lone)])}), so there is no robust "
         "standard error or p-value there. Merge the level that only that cluster has, or "
         "drop the term."
-    ]
+    )
+    return [as_warning("lone_cluster", message, terms)]
 
 
 @dataclass(frozen=True)
@@ -74,7 +113,7 @@ class FewClusterAdvice:
     #: The degrees of freedom of t, if one number serves all contrasts.
     df: float | None = None
     #: Whether each contrast has Satterthwaite's.
-    own_df: bool = False
+    satterthwaite: bool = False
     features: Features = frozenset()
     #: As in `FitLabels`.
     to_fit: str = "it"
@@ -89,7 +128,7 @@ class FewClusterAdvice:
     @property
     def _is_corrected(self) -> bool:
         """Whether the inference allows for few clusters, term by term."""
-        return self.own_df and self.kind.corrected
+        return self.satterthwaite and self.kind.corrected
 
     def _advice(self) -> str:
         """A sentence on the call that does best with few clusters, unless this is it."""
@@ -115,49 +154,36 @@ class FewClusterAdvice:
     def _least_df(self) -> float:
         """The effective degrees of freedom under which a coefficient brings a warning."""
         if self._is_corrected:
-            return _LEAST_OWN_DF
+            return _LEAST_SATTERTHWAITE_DF
         if self.df is not None and self._corrected:
             return min(_FEW_DF, self.df - 0.5)
         return _FEW_DF
 
-    def remarks(
+    def milder_notes(
         self,
         effective_df: EffectiveDF,
         basis: FloatArray,
         names: Sequence[str],
         intercepts: Sequence[int],
-    ) -> list[str]:
-        """A note on the coefficients that are thin, but not enough so for a warning."""
-        thin = _between(self._least_df(), ENOUGH_DF, effective_df, basis, names, intercepts)
-        if not thin or not self.kind.robust or self._is_corrected:
+    ) -> list[Note]:
+        """Return a note on coefficients with under 30 effective df, but no warning."""
+        thin = _df_between(self._least_df(), ENOUGH_DF, effective_df, basis, intercepts)
+        if not thin or self._is_corrected:
             return []
-        return [
-            f"Under 30 effective degrees of freedom: {thin}. Robust intervals may be "
-            f"somewhat short there. {self._advice()}".strip()
-        ]
+        message = (
+            f"Under 30 effective degrees of freedom: {_with_df(thin, names)}. Robust "
+            f"intervals may be somewhat short there. {self._advice()}"
+        )
+        return [as_note("few_clusters", message.strip(), (names[at] for at in thin))]
 
-    def notes(
+    def warnings(
         self,
         effective_df: EffectiveDF,
         basis: FloatArray,
         names: Sequence[str],
         intercepts: Sequence[int],
-        clusters: pd.Index,
-    ) -> list[str]:
-        """Sentences on the standard errors that cannot be trusted."""
-        if not self.kind.robust:
-            return []
-        lone = lone_notes(effective_df, basis, names, clusters)
-        return lone + self.few_notes(effective_df, basis, names, intercepts)
-
-    def few_notes(
-        self,
-        effective_df: EffectiveDF,
-        basis: FloatArray,
-        names: Sequence[str],
-        intercepts: Sequence[int],
-    ) -> list[str]:
-        """A note on too few clusters, in all or for some terms, or none."""
+    ) -> list[Note]:
+        """Return a warning if there are too few clusters, in all or for some terms."""
         count, size, parts = self.n_clusters, self.n_counted or basis.shape[1], []
         if count <= size and not self._is_corrected:
             parts.append(
@@ -170,40 +196,44 @@ class FewClusterAdvice:
                 f"Too few clusters for a robust covariance: with {count} clusters its "
                 "standard errors tend to be too small."
             )
-        if weak := _between(-1, self._least_df(), effective_df, basis, names, intercepts):
+        if weak := _df_between(-1, self._least_df(), effective_df, basis, intercepts):
             harm = "robust intervals are too short and p-values too small"
             if self._is_corrected:
                 harm = "even corrected intervals and p-values are rough"
             parts.append(
-                f"Few clusters inform {weak}: with so few effective degrees of freedom, "
-                f"{harm}. Merge rare levels, or simplify these terms."
+                f"Few clusters inform {_with_df(weak, names)}: with so few effective "
+                f"degrees of freedom, {harm}. Merge rare levels, or simplify these terms."
             )
-        hopeless = count <= size and self.features & {
-            Feature.DROPOUT,
-            Feature.STATSMODELS_GEE,
-        }
-        return (
-            [" ".join([*parts, "" if hopeless else self._advice()]).strip()]
-            if parts
-            else []
-        )
+        if not parts:
+            return []
+        # These fits have no correction that helps with fewer clusters than parameters.
+        if count > size or not self.features & {Feature.DROPOUT, Feature.STATSMODELS_GEE}:
+            parts.append(self._advice())
+        terms = (names[at] for at in weak)
+        return [as_warning("few_clusters", " ".join(parts).strip(), terms)]
 
 
-def _between(
+def _df_between(
     low: float,
     high: float,
     effective_df: EffectiveDF,
     basis: FloatArray,
-    names: Sequence[str],
     intercepts: Sequence[int],
-) -> str:
-    """The coefficients whose degrees of freedom are in a range, the fewest first."""
-    if effective_df.df is None:
-        return ""
-    found = (low <= effective_df.df) & (effective_df.df < high) & ~effective_df.loses(basis)
-    found[list(intercepts)] = False
-    order = np.flatnonzero(found)[
-        np.argsort(effective_df.df[found].round(1), kind="stable")
-    ]
-    shown = ", ".join(f"{names[at]!r} ({effective_df.df[at]:.1f} df)" for at in order[:12])
-    return f"{shown} and {len(order) - 12} more" if len(order) > 12 else shown
+) -> dict[int, float]:
+    """Return the effective df in a range, by coefficient's position, the fewest first.
+
+    Intercepts are left out, and so are the coefficients that one cluster decides.
+    """
+    if (df := effective_df.df) is None:
+        return {}
+    chosen = (low <= df) & (df < high) & ~effective_df.loses(basis)
+    chosen[list(intercepts)] = False
+    order = np.flatnonzero(chosen)[np.argsort(df[chosen].round(1), kind="stable")]
+    return {at: df[at] for at in order.tolist()}
+
+
+def _with_df(df: dict[int, float], names: Sequence[str]) -> str:
+    """Return the first few coefficients as text, each with its degrees of freedom."""
+    shown = [f"{names[at]!r} ({value:.1f} df)" for at, value in df.items()]
+    more = f" and {len(df) - _MOST_NAMED} more" if len(df) > _MOST_NAMED else ""
+    return ", ".join(shown[:_MOST_NAMED]) + more

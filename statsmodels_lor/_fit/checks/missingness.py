@@ -15,6 +15,7 @@ from ..._core.covariance.sandwich import quadratic_form
 from ..._core.stacks import group_sums
 from ..._data.intake import Observations
 from ..._data.limits import MAX_OCCASIONS
+from ..._notes import Note, as_note, as_warning
 from ..._typing import FloatArray, IntArray
 from ..sampling_scheme import SamplingScheme
 
@@ -86,23 +87,27 @@ def _is_arm(column: FloatArray, clusters: Clusters) -> bool:
     return bool(whole and not first.all() and not np.ptp(column[~first]))
 
 
-def missed_visits_note(
+def missed_visits_notes(
     data: Observations,
     probabilities: Callable[[], FloatArray],
     sampling: SamplingScheme,
     ordinal: bool,
     independent: bool,
-) -> str:
-    """Sentences on missed visits that depend on the responses, or none."""
+) -> list[Note]:
+    """Return a note if missing a visit depends on the response before it.
+
+    Under ``independent`` equations that biases the estimates, so the note is a warning.
+    ``probabilities`` gives the (rows, J) fitted probabilities.
+    """
     sample, clusters = data.sample, data.sample.panel.clusters
     # Weights that change between the visits are there to correct for this.
     adjusted = sample.weights is not None and clusters.varies(sample.weights)
     complete = clusters.sizes.min() == clusters.n_occasions
     if complete or adjusted or sampling.estimated or (visit := _visits(data)) is None:
-        return ""
+        return []
     rows, missed = _missed_next(data, visit)
     if not rows.size:
-        return ""
+        return []
     fitted = probabilities()[rows]
     size = fitted.shape[1]
     residuals = np.eye(size)[sample.codes[rows]] - fitted
@@ -136,10 +141,11 @@ def missed_visits_note(
         found = trend[0]
         detail = f"; more are missed after {'higher' if trend[1] > 0 else 'lower'} ones"
     if not found < _LEVEL:
-        return ""
+        return []
     harm = (
         "The estimates under independence are then biased."
         if independent
         else "The working association makes up for some of that, but perhaps not all."
     )
-    return f"{_FOUND.format(found, detail)} {harm} {_REMEDIES}"
+    message = f"{_FOUND.format(found, detail)} {harm} {_REMEDIES}"
+    return [(as_warning if independent else as_note)("missed_visits", message)]

@@ -1,12 +1,12 @@
 """A model for dropout: its description, its results, and the weights that a fit takes."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from ..._core.clusters import Clusters
 from ..._core.covariance.estimators import CovarianceInputs
@@ -14,9 +14,11 @@ from ..._core.equations.multinomial import Regression
 from ..._core.stacks import tail_sums
 from ..._data import storage
 from ..._data.formula import parse
+from ..._fit.fit_state import FitState
 from ..._fit.resampling import FailedRefit
 from ..._fit.sampling_scheme import SamplingScheme
-from ..._messages import between, checks_keywords, label, one_of, require_data, warn
+from ..._messages import between, checks_keywords, label, one_of, require_data
+from ..._notes import Note, as_warning
 from ..._support.features import Feature, features
 from ..._typing import BoolArray, FloatArray, IntArray, State
 from .inverse_probability import allow_for_weights, dropout_weights, fit_staying
@@ -199,6 +201,19 @@ class DropoutResults:
     _planned: PlannedRows | None
     _staying: StayingModel | None = None
 
+    @property
+    def notes(self) -> list[Note]:
+        """A warning if the weights are extreme. The weighted fit lists it too."""
+        greatest, mean = self.spread[["max", "mean"]]
+        if not greatest > _EXTREME * mean:
+            return []
+        message = (
+            f"The dropout weights are extreme: the greatest is {greatest:.1f} and the mean "
+            f"{mean:.1f}, so a few responses dominate the fit. Simplify the dropout model, "
+            "or cap them with max_weight=."
+        )
+        return [as_warning("extreme_weights", message)]
+
     def summary(self) -> str:
         """Return the dropout model, the patterns and the spread of the weights, as text."""
         table = pd.DataFrame(
@@ -334,17 +349,10 @@ class DropoutScheme(SamplingScheme):
         other.weights = other._planned = other._staying = None
         return DropoutScheme(other)
 
-    def warn(self) -> None:
-        greatest, mean = self.results.spread[["max", "mean"]]
-        if greatest > _EXTREME * mean:
-            warn(
-                f"The dropout weights are extreme: the greatest is {greatest:.1f} and the "
-                f"mean {mean:.1f}, so a few responses dominate the fit. Simplify the "
-                "dropout model, or cap them with max_weight=.",
-                EstimationWarning,
-            )
+    def check(self, state: FitState, names: Sequence[str]) -> list[Note]:
+        return self.results.notes
 
-    def notes(self) -> list[str]:
+    def summary_lines(self) -> list[str]:
         return [self.results.summary()]
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.clusters import positions
 from ..._core.marginal.predictor import Slots, orthonormaliser
@@ -17,7 +16,8 @@ from ..._data.intake import SelectedRows
 from ..._data.missed_visits import carried
 from ..._data.sample import Panel
 from ..._fit.checks.estimability import naming_collinear
-from ..._messages import listing, warn
+from ..._messages import listing
+from ..._notes import warn_of
 from ..._typing import BoolArray, FloatArray, IntArray
 from .dropout_model import LEAST_CHANCE, Dropout, DropoutResults, PlannedRows, StayingModel
 from .inverse_probability import dropout_weights, weight_slopes
@@ -125,13 +125,13 @@ def _check_left_out(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
             "later rows in the domain, with a missing response."
         )
     if (answered := clusters[~missing_rows(take(data.response, rows))]).size:
-        warn(
+        warn_of(
+            "dropout",
             "subset= leaves out later responses of the clusters "
             f"{listing(grid.panel.groups[np.unique(answered)])}. The weights take that for "
             "dropout, so the estimates are those of a population in which nobody leaves "
             "the subset. If you mean that, drop those rows from the data. Otherwise choose "
             "whole clusters, as by their first visit.",
-            ValueWarning,
         )
 
 
@@ -225,10 +225,10 @@ def fit_dropout(
     _check_left_out(data, grid, survey=design_variance is not None)
     listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
     if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
-        warn(
+        warn_of(
+            "dropout",
             f"The clusters {listing(unseen)} have no complete response, and are left out. "
             "The weights correct only for dropout after the first occasion.",
-            ValueWarning,
         )
     design = _staying_design(dropout.formula, data, grid, at_risk, response)
     matrix, layout = design.to_numpy(), panel.clusters

@@ -1,10 +1,10 @@
 """A survey's strata and sampling units, as a fit uses them: by linearisation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.covariance.estimators import COVARIANCES, CovarianceInputs, KauermannCarroll
 from ..._core.covariance.sampling_units import Strata, over_units
@@ -12,8 +12,10 @@ from ..._core.equations.blocks import Equations, Totals
 from ..._core.stacks import group_sums
 from ..._data import storage
 from ..._data.sample import Panel
+from ..._fit.fit_state import FitState
 from ..._fit.sampling_scheme import SamplingScheme
-from ..._messages import label, listing, require_data, warn
+from ..._messages import label, listing, require_data
+from ..._notes import Note, as_warning
 from ..._support.features import Feature
 from ..._typing import FloatArray, IntArray, State
 from .survey_design import SamplingUnits
@@ -137,19 +139,21 @@ class SurveyScheme(SamplingScheme):
     def without_data(self) -> "SurveyScheme":
         return replace(self, unit=None, labels=None)
 
-    def warn(self) -> None:
+    def check(self, state: FitState, names: Sequence[str]) -> list[Note]:
+        """Return a warning if strata sampled whole inflate the degrees of freedom."""
         strata = self.stratum[np.flatnonzero(np.bincount(self._unit))]
         strata = strata[self.factors[strata] > 0]
         left = len(strata) - len(np.unique(strata))
-        if left < min(self.design_df / 2, _FEW_DF):
-            warn(
-                "Strata that were sampled whole add no variance, and the others have "
-                f"{left} degrees of freedom, not the design's {self.design_df}. "
-                + (f"Fit with df={left}." if left else "For a census, leave out fpc=."),
-                ValueWarning,
-            )
+        if left >= min(self.design_df / 2, _FEW_DF):
+            return []
+        message = (
+            f"Strata that were sampled whole add no variance, and the others have {left} "
+            f"degrees of freedom, not the design's {self.design_df}. "
+            + (f"Fit with df={left}." if left else "For a census, leave out fpc=.")
+        )
+        return [as_warning("design_df", message)]
 
-    def notes(self) -> list[str]:
+    def summary_lines(self) -> list[str]:
         return [self.description]
 
     def state(self) -> State:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.clusters import Clusters
 from ..._core.covariance.estimators import COVARIANCES, CovarianceInputs
@@ -25,7 +24,8 @@ from ..._data.sample import Sample
 from ..._fit.fit_state import FitState
 from ..._fit.resampling import Resampling
 from ..._fit.sampling_scheme import SamplingScheme
-from ..._messages import label, listing, require_data, warn
+from ..._messages import label, listing, require_data
+from ..._notes import Note, as_warning, warn_of
 from ..._support.features import Feature
 from ..._typing import FloatArray, IntArray, State
 from .linearisation import SurveyScheme
@@ -155,8 +155,17 @@ class ReplicateScheme(SamplingScheme):
             return equations, totals
         return self.units.by_sampling_unit(equations, coords, totals)
 
-    def check_refits(self, state: FitState, names: Sequence[str]) -> list[str]:
-        """Replicates that belong to other full weights lie to one side of the estimate."""
+    def check(self, state: FitState, names: Sequence[str]) -> list[Note]:
+        notes = self.inner.check(state, names)
+        if self.units is not None:
+            notes += self.units.check(state, names)
+        return notes + self._off_centre_notes(state, names)
+
+    def _off_centre_notes(self, state: FitState, names: Sequence[str]) -> list[Note]:
+        """Return a warning if the replicates' estimates lie to one side of the fit's.
+
+        That happens when they belong to other full-sample weights.
+        """
         resampling, basis = require_data(self.resampling), state.coordinates.basis
         if not isinstance(resampling, SuppliedReplicates):
             return []
@@ -166,16 +175,15 @@ class ReplicateScheme(SamplingScheme):
         off = moves.mean(axis=0) ** 2 > allowed * (moves**2).mean(axis=0) + 1e-20
         if not off.any():
             return []
-        named = listing([name for name, is_off in zip(names, off, strict=True) if is_off])
-        caution = (
-            f"The replicates' estimates of {named} lie to one side of the full sample's, "
-            "so the standard errors are wrong. Check "
+        terms = [name for name, is_off in zip(names, off, strict=True) if is_off]
+        message = (
+            f"The replicates' estimates of {listing(terms)} lie to one side of the full "
+            "sample's, so the standard errors are wrong. Check "
             "that weights= is the full-sample weight that belongs to these replicates, and "
             "that they are whole weights, not multipliers. Too few responses in some level "
             "can also cause this."
         )
-        warn(caution, ValueWarning)
-        return [caution]
+        return [as_warning("replicate_weights", message, terms)]
 
     def identity(self) -> list[FloatArray | IntArray]:
         resampling = require_data(self.resampling)
@@ -220,14 +228,9 @@ class ReplicateScheme(SamplingScheme):
         )
         return replace(self, resampling=replicates, cluster=cluster, weights=weights)
 
-    def warn(self) -> None:
-        self.inner.warn()
-        if self.units is not None:
-            self.units.warn()
-
-    def notes(self) -> list[str]:
-        design = [] if self.units is None else self.units.notes()
-        return [*design, self.description, *self.inner.notes()]
+    def summary_lines(self) -> list[str]:
+        design = [] if self.units is None else self.units.summary_lines()
+        return [*design, self.description, *self.inner.summary_lines()]
 
     # Storage.
 
@@ -317,11 +320,11 @@ def _ratios(columns: dict[Any, pd.Series], data: SelectedRows) -> FloatArray:
             answered = data.response.iloc[unweighted].notna().to_numpy()
             ignored = max(ignored, int(np.count_nonzero(others[answered])))
     if ignored:
-        warn(
+        warn_of(
+            "replicate_weights",
             f"{ignored} or more rows have a weight of zero but a replicate weight that is "
             "not, and are left out of both. Check that weights= is the full-sample weight "
             "that belongs to these replicates.",
-            ValueWarning,
         )
     return ratios
 
@@ -370,11 +373,11 @@ def _warn_of_method(design: SurveyDesign, ratios: FloatArray, factors: FloatArra
     if 0.05 < rho < 0.8 and design.method in ("brr", "fay"):
         hint = f' They look like those of method="fay" with rho={rho:.1f}.'
     given = f"method={design.method!r}" + (f" with rho={design.rho}" if design.rho else "")
-    warn(
+    warn_of(
+        "replicate_weights",
         f"These replicate weights do not vary as those of {given} do: the standard errors "
         f"may be {np.sqrt(variance):.2g} times what they should be.{hint} Check the "
         'survey\'s guide. If the scale is right, give it with method="other" and scale=.',
-        ValueWarning,
     )
 
 
@@ -393,12 +396,12 @@ def _check_clusters(ratios: FloatArray, sample: Sample, dropout: bool) -> None:
             "cluster. Give every row its cluster's replicate weights at the first wave."
         )
     if within > _WITHIN_CLUSTERS * total:
-        warn(
+        warn_of(
+            "replicate_weights",
             "The replicate weights treat the rows of one cluster differently, so the "
             "standard errors do not allow for the clusters of groups=. Check that the "
             "replicates are in the order of the rows. If the survey drew the rows one by "
             "one, pass groups=None.",
-            ValueWarning,
         )
 
 
