@@ -4,6 +4,7 @@ Each is checked against the full model or an identity, or must refuse with a way
 """
 
 import copy
+import functools
 import io
 import pickle
 from types import SimpleNamespace
@@ -29,22 +30,37 @@ HOSTS = {
 }
 
 
+def build(function, kind, formula=FORMULA):
+    """Return a new model, made by statsmodels' ``function`` or by ours."""
+    options = HOSTS[kind][2] | {"cov_struct": lor.LORTimeExchangeable()}
+    return function(formula, "id", simulated(80, categories=3), **options)
+
+
+@functools.cache
+def native_fit(kind):
+    """Return the native model's results, which the checks only read."""
+    return build(HOSTS[kind][1], kind).fit(ctol=1e-10)
+
+
 def case(kind):
-    """A stock fit, the same fit in the full model, and that one's indicator rows."""
-    stock, ours, options = HOSTS[kind]
-    data = simulated(80, categories=3)
-    options = options | {"cov_struct": lor.LORTimeExchangeable()}
-    full = ours(FORMULA, "id", data, **options).fit(ctol=1e-10)
-    model = stock(FORMULA, "id", data, **options)
+    """Return a new drop-in fit, the native fit, and the latter's indicator rows."""
+    full, model = native_fit(kind), build(HOSTS[kind][0], kind)
     means = full.predict(which="exceedance" if kind == "ordinal" else "prob")
     means = means.to_numpy()[:, :2].ravel()
     resid = model.endog - means
     return SimpleNamespace(
-        model=model, results=model.fit(), full=full, means=means, resid=resid,
+        kind=kind, model=model, results=model.fit(), full=full, means=means, resid=resid,
         centred=(resid.reshape(80, 6).T - resid.reshape(80, 6).mean(axis=1)).T.ravel(),
-        smaller=[build("y ~ x1", "id", data, **options).fit() for build in (stock, ours)],
-        params=full.params.to_numpy(), eye=np.eye(len(full.params)),
+        params=full.params.to_numpy(copy=True), eye=np.eye(len(full.params)),
     )  # fmt: skip
+
+
+def score_tested(c):
+    drop_in, native = (build(f, c.kind, "y ~ x1").fit() for f in HOSTS[c.kind][:2])
+    return (
+        c.model.compare_score_test(drop_in)["statistic"],
+        c.full.compare_score_test(native).statistic,
+    )
 
 
 def same(name, call=lambda member, c: member):
@@ -129,10 +145,7 @@ def summarised(name):
 MODEL = {
     "cached_means update_cached_means": refreshed,
     "cluster_list": lambda c: (c.model.cluster_list(c.means)[1], c.means[6:12]),
-    "compare_score_test": lambda c: (
-        c.model.compare_score_test(c.smaller[0])["statistic"],
-        c.full.compare_score_test(c.smaller[1]).statistic,
-    ),
+    "compare_score_test": score_tested,
     "endog_names exog_names": lambda c: (
         [c.model.endog_names, *c.model.exog_names] == ["y", *c.full.params.index],
         True,
