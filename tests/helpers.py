@@ -32,6 +32,17 @@ LINKS = [*ORDINAL_LINKS, "baseline"]
 FALSE_ALARM = "ignore:The estimates drift"
 
 
+def slow(*values, unless=False):
+    """Return one case of a parametrized test, marked slow except if ``unless`` is true."""
+    return pytest.param(*values, marks=() if unless else pytest.mark.slow)
+
+
+def slow_except(cases, *quick):
+    """Return the values of one parameter, all marked slow but the ``quick`` ones."""
+    assert all(case in cases for case in quick)
+    return [slow(case, unless=case in quick) for case in cases]
+
+
 def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 

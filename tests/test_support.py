@@ -15,6 +15,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor._support.features import REFUSALS
 from statsmodels_lor._support.features import Feature as F
+from tests.helpers import slow
 
 FULL = lor.simulation.touloumis_scenario(2, 150, rng=3).assign(
     y=lambda d: d["y"].clip(2, 4),
@@ -110,7 +111,16 @@ def _quiet():
         yield
 
 
-@pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: "-".join(f.name for f in pair))
+def is_quick(pair):
+    """Whether the default run tries a pair: it has a refusal, or has a constraint."""
+    return F.CONSTRAINT in pair or not isinstance(outcome(*pair), contextlib.nullcontext)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [slow(pair, unless=is_quick(pair)) for pair in PAIRS],
+    ids=lambda pair: "-".join(f.name for f in pair),
+)
 def test_pairs_of_the_full_model(pair):
     with outcome(*pair):
         results = fit(*(feature for feature in pair if feature not in METHODS))

@@ -15,6 +15,7 @@ from statsmodels_lor._core.association.goodman import (
 from statsmodels_lor._core.association.joint import LocalOddsJoint
 from statsmodels_lor._core.association.pair_tables import local_log_odds
 from tests import oracle
+from tests.helpers import slow_except
 
 
 def profile_loglike(table, log_odds):
@@ -46,7 +47,7 @@ def brute_force(table, scores, rng):
 
 @pytest.mark.parametrize("monotone", [False, True])
 @pytest.mark.parametrize("homogeneous", [True, False])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow_except(range(3), 2))
 def test_row_column_models_reach_the_global_maximum(seed, homogeneous, monotone):
     rng = np.random.default_rng(seed)
     table = 1.0 + rng.poisson(8 * np.exp(rng.normal(size=(4, 4))))

@@ -15,7 +15,15 @@ from statsmodels_lor._core.equations import working_covariance
 from statsmodels_lor._core.equations.low_rank import Features, LowRank, safe_low_rank
 from statsmodels_lor._core.equations.matrices import Dense
 from statsmodels_lor._core.equations.weight_matrix import FLOORS, safe_factor
-from tests.helpers import CLOSED_FORMS, LINKS, assert_same_fit, model, simulated
+from tests.helpers import (
+    CLOSED_FORMS,
+    LINKS,
+    assert_same_fit,
+    model,
+    simulated,
+    slow,
+    slow_except,
+)
 
 # Few clusters keep the whole matrices affordable, and rightly bring warnings.
 pytestmark = pytest.mark.filterwarnings("ignore:(Too few|Few) clusters")
@@ -89,7 +97,7 @@ def test_the_algebra_on_random_features(strength, floor):
         assert_allclose(measure(short), measure(dense), rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", slow_except(LINKS, "logit", "baseline"))
 def test_each_link(both, link):
     nominal = link == "baseline"
     data = schools(8, 120 if nominal else 70, 4, 0.15 if nominal else 0.5)
@@ -97,7 +105,7 @@ def test_each_link(both, link):
 
 
 @pytest.mark.parametrize(
-    ("odds_ratio", "link"), [(0.7, "logit"), (3, "continuation"), (0.9, "baseline")]
+    ("odds_ratio", "link"), [(0.7, "logit"), slow(3, "continuation"), slow(0.9, "baseline")]
 )
 def test_indefinite_matrices_are_shrunk_alike(both, odds_ratio, link):
     data = schools(8, 130, 4 if link == "continuation" else 3)
@@ -109,12 +117,12 @@ def test_indefinite_matrices_are_shrunk_alike(both, odds_ratio, link):
     "options",
     [
         {"weights": "w"},
-        {"offset": "w"},
-        {"reverse": True},
+        slow({"offset": "w"}),
+        slow({"reverse": True}),
         {"constraint": "x1 + x2 = 0.2"},
-        {"nonparallel": ["x2"]},
+        slow({"nonparallel": ["x2"]}),
         {"how": {"firth": True}},
-        {"cov_struct": SCORED},
+        slow({"cov_struct": SCORED}),
     ],
     ids=lambda options: next(iter(options)),
 )
@@ -147,7 +155,7 @@ def test_long_series_with_dropout(both):
 
 
 @pytest.mark.parametrize(
-    "structure", [POOLED, lor.LORFixed(0.8), lor.LORUniform()], ids=repr
+    "structure", [POOLED, slow(lor.LORFixed(0.8)), slow(lor.LORUniform())], ids=repr
 )
 def test_everything_after_the_fit(both, structure):
     data = schools(16, 50)

@@ -15,7 +15,7 @@ from statsmodels_lor import diagnostics
 from statsmodels_lor._core.covariance.estimators import COVARIANCES
 from statsmodels_lor._core.equations.shared_covariates import Patterns
 from statsmodels_lor._data import counted_clusters
-from tests.helpers import assert_same_fit, model, simulated
+from tests.helpers import assert_same_fit, model, simulated, slow
 
 
 def table_and_subjects(dropout=False):
@@ -176,7 +176,10 @@ def with_warnings(run):
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(
     ("options", "categories"),
-    [*((one, 3) for one in STRUCTURES), *((one, 9) for one in STRUCTURES[:3])],
+    [
+        *(slow(one, 3, unless=one in STRUCTURES[:2]) for one in STRUCTURES),
+        *(slow(one, 9) for one in STRUCTURES[:3]),
+    ],
 )
 def test_a_table_gives_all_that_its_copies_do_without_being_written_out(
     monkeypatch, options, categories
@@ -304,7 +307,7 @@ def test_identical_clusters_are_worked_on_once(monkeypatch, options):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-@pytest.mark.parametrize("categories", [4, 9])
+@pytest.mark.parametrize("categories", [4, slow(9)])
 @pytest.mark.parametrize(
     "options", [*STRUCTURES[:4], {"link": "baseline"}, {"freq_weights": "w"}]
 )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
 
 import statsmodels_lor as lor
-from tests.helpers import assert_same_fit, fit, model, simulated
+from tests.helpers import assert_same_fit, fit, model, simulated, slow
 
 FORMULA = "y ~ x1 + C(x2) + site"
 WORDS = ["none", "mild", "bad", "awful"]
@@ -126,7 +126,7 @@ def test_unused_categories_are_dropped_with_a_notice(data):
         check(data, data, categories=[1, 2, 3, 4, 5])
 
 
-@pytest.mark.parametrize("marker", [np.nan, None, pd.NA])
+@pytest.mark.parametrize("marker", [np.nan, slow(None), pd.NA])
 @pytest.mark.parametrize("column", ["y", "x1", "x2", "site", "id", "time", "o", "w"])
 def test_missing_values_in_any_column(data, column, marker):
     lost = (data.index % 11 == 0) | data["id"].isin([1, 40, 80])

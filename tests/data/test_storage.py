@@ -15,7 +15,7 @@ from statsmodels.imputation.bayes_mi import MI, BayesGaussMI
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
-from tests.helpers import fit, simulated
+from tests.helpers import fit, simulated, slow
 
 pytestmark = pytest.mark.statsmodels
 
@@ -38,7 +38,7 @@ def results(data):
     return fit(data, FORMULA, time="day", offset="o", eval_env={"knots": [0.0], "np": np})
 
 
-@pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.parametrize("remove_data", [slow(False), True])
 def test_a_new_process_summarises_and_predicts(results, data, tmp_path, remove_data):
     new = data[:3].reset_index(drop=True)
     expected = (

@@ -13,7 +13,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
-from tests.helpers import FALSE_ALARM, fit, jacobian, model, simulated
+from tests.helpers import FALSE_ALARM, fit, jacobian, model, simulated, slow
 
 KINDS = [
     "robust",
@@ -64,6 +64,7 @@ def data():
     return simulated(50, 3, 3, gaps=0.15)
 
 
+@pytest.mark.slow
 def test_nothing_depends_on_the_category_left_out(data):
     options = {"link": "baseline", "cov_struct": lor.LORTimeExchangeable(add=0.5)}
     plain = fit(data, **options)
@@ -85,7 +86,7 @@ def test_nothing_depends_on_the_order_of_the_rows(data):
 
 
 @pytest.mark.statsmodels
-@pytest.mark.parametrize("link", ["logit", "baseline"])
+@pytest.mark.parametrize("link", ["logit", slow("baseline")])
 def test_stock_hosts_give_the_full_models_answers(data, link):
     host, formula = (
         (smf.ordinal_gee, "y ~ 0 + x1 + x2")
@@ -387,6 +388,7 @@ def test_proportional_odds_test():
         diagnostics.proportional_odds_test(fit(data, link="baseline"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(FALSE_ALARM)
 def test_proportional_odds_test_keeps_its_size():
     tables = [
@@ -559,7 +561,7 @@ def test_the_size_of_stock_weights_changes_nothing(data):
 
 
 @pytest.mark.statsmodels
-@pytest.mark.parametrize("unit", [1e-3, 50])
+@pytest.mark.parametrize("unit", [slow(1e-3), 50])
 def test_the_unit_of_the_weights_changes_no_criterion(unit):
     data = simulated(80).assign(good=lambda d: 1 * (d["y"] > 2))
     # The first two visits agree, so that their table is smoothed.

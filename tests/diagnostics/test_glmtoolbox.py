@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import load, reference
+from tests.helpers import load, reference, slow
 
 pytestmark = pytest.mark.statsmodels
 
@@ -126,7 +126,7 @@ def test_printed_anova_tables(study, formula, test, statistics, df):
     assert table["df"].tolist() == df
 
 
-@pytest.mark.parametrize("direction", ["forward", "backward"])
+@pytest.mark.parametrize("direction", ["forward", slow("backward")])
 @pytest.mark.parametrize("test", ["score", "wald"])
 def test_printed_stepwise_path_for_spruces(direction, test):
     results = fitted("spruces", f"size ~ {POLY} + ozone")
@@ -144,7 +144,7 @@ def test_printed_stepwise_path_for_spruces(direction, test):
         assert_allclose(printed["SGPC"], [12367, 10941, 12360, 10957, 10980], atol=0.51)
 
 
-@pytest.mark.parametrize("direction", ["forward", "backward"])
+@pytest.mark.parametrize("direction", [slow("forward"), "backward"])
 @pytest.mark.parametrize("criterion", ["qic", "AGPC"])
 def test_printed_stepwise_path_for_depression(direction, criterion):
     results = fitted("depression", "depressd ~ visit * oestrogen")

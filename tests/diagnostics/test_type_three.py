@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor.diagnostics import anova
-from tests.helpers import fit, model, simulated
+from tests.helpers import fit, model, simulated, slow
 
 pytestmark = pytest.mark.statsmodels
 
@@ -101,7 +101,7 @@ def test_refusals():
             anova(*fits, type=kind)
 
 
-@pytest.mark.parametrize("term", ["site", "C(site, Sum)", "0 + site"])
+@pytest.mark.parametrize("term", ["site", slow("C(site, Sum)"), slow("0 + site")])
 def test_pairs_of_levels_are_those_of_statsmodels(term):
     data = DATA.assign(y=1 * (DATA["y"] > 2))
     theirs = smf.gee("y ~ site", "id", data, family=sm.families.Binomial()).fit()

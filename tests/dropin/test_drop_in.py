@@ -25,6 +25,7 @@ from tests.helpers import (
     load,
     nearly_singular,
     simulated,
+    slow,
 )
 
 pytestmark = pytest.mark.statsmodels
@@ -218,7 +219,9 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("case", HARD)
+@pytest.mark.parametrize(
+    "case", [slow(case, unless=case != "nearly singular weights") for case in HARD]
+)
 def test_it_solves_and_warns_as_the_full_model_does(case):
     make, structure, least = HARD[case]
     (stock, said), (full, expected) = (

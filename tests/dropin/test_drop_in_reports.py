@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import simulated
+from tests.helpers import simulated, slow, slow_except
 
 pytestmark = pytest.mark.statsmodels
 
@@ -82,8 +82,15 @@ def reloaded(results, remove_data=False):
     return pickle.loads(file.getvalue())
 
 
-@pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize(
+    ("options", "structure"),
+    [
+        slow(options, structure, unless=structure == "uniform" or not options)
+        for options in OPTIONS
+        for structure in STRUCTURES
+    ],
+    ids=str,
+)
 def test_every_option_of_fit(data, structure, options):
     ours, full = both(data, structure, fit=options)
     stock = gee.NominalGEEResults if structure == "nominal" else gee.OrdinalGEEResults
@@ -128,8 +135,8 @@ REPORTS = {
 }
 
 
-@pytest.mark.parametrize("structure", ["uniform", "shift", "nominal"])
-@pytest.mark.parametrize("options", [{}, OPTIONS[7]], ids=str)
+@pytest.mark.parametrize("structure", ["uniform", slow("shift"), slow("nominal")])
+@pytest.mark.parametrize("options", [{}, slow(OPTIONS[7])], ids=str)
 def test_reports(data, structure, options, engine):
     ours, full = both(data, structure, fit=options)
     for results in (ours, reloaded(ours), copy.deepcopy(ours)):
@@ -232,7 +239,7 @@ TERMS = {
 }
 
 
-@pytest.mark.parametrize("kind", BUILDERS)
+@pytest.mark.parametrize("kind", slow_except(BUILDERS, "ordinal"))
 def test_new_data_go_through_the_engines_own_terms(data, engine, kind):
     ages = np.random.default_rng(0).uniform(20, 80, len(data))
     data = data.assign(age=ages, band=pd.cut(ages, [0, 40, 60, 99]), old=ages > 50)

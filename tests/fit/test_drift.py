@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import fit, model, simulated
+from tests.helpers import fit, model, simulated, slow
 
 POOLED = lor.LORUniform("pooled")
 UNEQUAL = np.array([0.0, 0.3, 0.6])
@@ -41,11 +41,11 @@ def follow(message):
     ("structure", "shape", "options", "how"),
     [
         (POOLED, {}, {"time": None}, {}),
-        (POOLED, {}, {"time": None, "link": "probit"}, {"firth": True}),
+        slow(POOLED, {}, {"time": None, "link": "probit"}, {"firth": True}),
         (POOLED, {}, {"time": None, "design": lor.SurveyDesign(psu="town")}, {}),
-        (lor.LORFixed(1.05), {}, {"time": None, "weights": "w"}, {}),
+        slow(lor.LORFixed(1.05), {}, {"time": None, "weights": "w"}, {}),
         (lor.LORDecay(), {"count": 300, "size": 30, "correlation": 0.3}, {}, {}),
-        (
+        slow(
             lor.GlobalOddsRatioModel(),
             {"count": 3000, "size": 16, "correlation": 0.4},
             {},
@@ -78,6 +78,7 @@ def test_the_drop_in_warns():
     assert -0.6 < advised.fit().params["arm"] < 0
 
 
+@pytest.mark.slow
 def test_how_often_it_warns():
     def warned(effects, seed):
         with warnings.catch_warnings(record=True) as caught:

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests import oracle
-from tests.helpers import LINKS, load, model, reference, simulated
+from tests.helpers import LINKS, load, model, reference, simulated, slow, slow_except
 
 PEERS = reference("firth")
 
@@ -85,7 +85,7 @@ def test_cut_points_alone_add_a_half_to_each_side():
     assert_allclose(results.params, np.log((20 - below + 0.5) / (below + 0.5)), atol=1e-7)
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", slow_except(LINKS, "logit", "continuation", "baseline"))
 def test_the_adjusted_equations_by_finite_differences(link):
     data = separated(n=24)
     built = model(data, link=link, cov_struct=lor.LORFixed(1.8))
@@ -158,7 +158,7 @@ def test_unequal_weights_with_a_mean_of_one_count_as_frequencies():
     assert_allclose(results.params, [logits[0], logits[1] - logits[0]], atol=1e-6)
 
 
-@pytest.mark.parametrize("link", ["logit", "continuation", "baseline"])
+@pytest.mark.parametrize("link", ["logit", slow("continuation"), slow("baseline")])
 def test_separated_samples_have_finite_estimates(link):
     for seed in range(15):
         with warnings.catch_warnings():

@@ -30,6 +30,8 @@ from tests.helpers import (
     model,
     nearly_singular,
     simulated,
+    slow,
+    slow_except,
 )
 
 ESTIMATED = [
@@ -88,6 +90,7 @@ def test_perfect_agreement(structure):
     assert np.log(results.cov_struct.local_odds_ratios).sum(axis=(1, 2)).min() > 5
 
 
+@pytest.mark.slow
 def test_the_papers_hardest_design():
     for seed in range(60):
         data = touloumis_scenario(3, 100, 0.85, seed)
@@ -138,6 +141,7 @@ def fit_fragile(data, structure, **options):
     return results, bool(caught)
 
 
+@pytest.mark.slow
 def test_nearly_singular_weights_are_shrunk_further_until_the_fit_converges():
     floors = set()
     for seed in range(20, 28):
@@ -163,7 +167,7 @@ def test_a_fit_that_rounding_can_move_says_so():
     assert 0 < quiet < len(cases)
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", slow_except(LINKS, "logit", "baseline"))
 def test_separation_names_the_terms(link):
     data = simulated()
     data["rare"] = ((data["y"] == 4) & (data["id"] < 20)).astype(int)
@@ -233,7 +237,7 @@ def test_pooled_fits_one_symmetric_table(kind):
     assert_same_fit(fit(shuffled, time=None, cov_struct=kind("pooled")), results)
 
 
-@pytest.mark.parametrize("groups", ["classroom", "school"])
+@pytest.mark.parametrize("groups", ["classroom", slow("school")])
 def test_pupils_in_classrooms_and_schools(groups):
     data = load("tvsfp").rename(columns={groups: "id"})
     options = {

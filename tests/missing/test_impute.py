@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor._missing.sequential_regression import VisitRegression
-from tests.helpers import FALSE_ALARM, simulated
+from tests.helpers import FALSE_ALARM, simulated, slow
 
 pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)
 FORMULA = "y ~ arm * C(time)"
@@ -59,8 +59,8 @@ def imputed_shares(imputed):
     return np.mean([shares(one, "y") for one in imputed.datasets], axis=0)
 
 
-@pytest.mark.parametrize("build", [lor.ordinal_gee, lor.nominal_gee])
-@pytest.mark.parametrize("by", ["arm", None])
+@pytest.mark.parametrize("build", [lor.ordinal_gee, slow(lor.nominal_gee)])
+@pytest.mark.parametrize("by", ["arm", slow(None)])
 def test_it_recovers_what_was_missed_at_random(build, by):
     data = markov(20_000, gaps=0.3)
     truth = shares(data, "full")
@@ -69,6 +69,7 @@ def test_it_recovers_what_was_missed_at_random(build, by):
     assert_allclose(imputed_shares(imputed), truth, atol=0.012)
 
 
+@pytest.mark.slow
 def test_a_gap_agrees_with_the_visits_on_both_sides():
     data = markov(20_000, 3, leaving=0, gaps=0.6)
     completed = lor.impute(built(data), 2, by="arm", rng=0).datasets[1]
@@ -167,10 +168,10 @@ def test_the_datasets():
     [
         {},
         {"cov_struct": lor.LORUniform(), "link": "probit", "offset": "known"},
-        {"cov_struct": lor.SharedShift(fading=True), "nonparallel": ["arm"]},
-        {"cov_struct": lor.GlobalOddsRatioModel(), "weights": "w"},
+        slow({"cov_struct": lor.SharedShift(fading=True), "nonparallel": ["arm"]}),
+        slow({"cov_struct": lor.GlobalOddsRatioModel(), "weights": "w"}),
         {"weights": "w", "design": lor.SurveyDesign(psu="town")},
-        {"weights": "w", "design": lor.SurveyDesign(psu="town", method="jk1")},
+        slow({"weights": "w", "design": lor.SurveyDesign(psu="town", method="jk1")}),
         {"build": lor.MultinomialLORGEE.from_formula},
         {"build": lor.nominal_gee, "constraint": "time[1.0] = time[2.0]"},
     ],
@@ -224,6 +225,7 @@ def test_clusters_that_were_never_seen_are_imputed():
     assert imputed.fit().fits[0].model.num_group == 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lor.ordinal_gee, lor.nominal_gee])
 def test_twenty_visits_and_a_sparse_category(build):
     data = markov(120, 20, leaving=0.08)

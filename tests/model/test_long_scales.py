@@ -132,6 +132,7 @@ def test_only_the_order_of_the_values_matters():
     assert_same_fit(fit(data), fit(data.assign(y=np.exp(data["y"] / 50))))
 
 
+@pytest.mark.slow
 def test_500_categories_take_little_memory():
     data = scale(600, 500)
     tracemalloc.start()
@@ -216,6 +217,7 @@ def test_a_replicate_without_some_values_is_the_fit_to_its_rows():
     assert_allclose(results.bse[names], (centred**2).sum() ** 0.5 * (15 / 16) ** 0.5, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_near_the_sandwich():
     built = model(scale(), cov_struct=lor.LORIndependence())
     resampled, plain = built.fit(cov_type="bootstrap", n_resamples=200, rng=0), built.fit()

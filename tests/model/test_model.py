@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 import statsmodels_lor as lor
 from statsmodels_lor._core import clusters
 from tests import oracle
-from tests.helpers import LINKS, assert_same_fit, fit, model, simulated
+from tests.helpers import LINKS, assert_same_fit, fit, model, simulated, slow_except
 
 STRUCTURES = [
     lor.LORIndependence(),
@@ -52,7 +52,9 @@ def test_solves_the_papers_equations(link):
     check_against_oracle(data, results, link)
 
 
-@pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
+@pytest.mark.parametrize(
+    "structure", slow_except(STRUCTURES, STRUCTURES[1], STRUCTURES[5]), ids=repr
+)
 @pytest.mark.parametrize(("occasions", "categories"), [(2, 3), (3, 2)])
 def test_two_occasions_and_binary_responses(structure, occasions, categories):
     data = simulated(90, occasions, categories, seed=1, gaps=0.1)

@@ -10,7 +10,7 @@ from statsmodels.genmod.families import links
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
-from tests.helpers import ARTHRITIS, assert_same_fit, fit, load, model, reference
+from tests.helpers import ARTHRITIS, assert_same_fit, fit, load, model, reference, slow
 
 STRUCTURES = {
     "independence": lor.LORIndependence,
@@ -59,7 +59,15 @@ def test_full_model(case):
 
 
 @pytest.mark.statsmodels
-@pytest.mark.parametrize("case", [c for c in FITS if c["link"] != "adjacent"], ids=name)
+@pytest.mark.parametrize(
+    "case",
+    [
+        slow(case, unless=case["structure"] in ("uniform", "time.exch"))
+        for case in FITS
+        if case["link"] != "adjacent"
+    ],
+    ids=name,
+)
 def test_drop_in(case):
     data = load(case["data"]).dropna()
     exog = patsy.dmatrix(case["formula"].split("~")[1], data, return_type="dataframe")

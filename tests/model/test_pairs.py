@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
-from tests.helpers import model, simulated
+from tests.helpers import model, simulated, slow_except
 
 # Each feature's options for the model, and for the fit.
 FEATURES = {
@@ -43,6 +43,18 @@ PAIRS = [
     for a, b in itertools.combinations(FEATURES, 2)
     if not any(set(x) & set(y) for x, y in zip(FEATURES[a], FEATURES[b], strict=True))
 ]
+# The default run has the refusals, and every feature in at least one pair that works.
+QUICK = [
+    *REFUSED,
+    ("probit", "dropout"),
+    ("continuation", "nonparallel"),
+    ("baseline", "constraint"),
+    ("decay", "offset"),
+    ("row_column", "morel"),
+    ("global", "weights"),
+    ("kauermann_carroll", "satterthwaite"),
+    ("weights", "firth"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +88,7 @@ def answers(data, pair):
     return limits, results.wald_test_terms().table.loc["x2", "pvalue"]
 
 
-@pytest.mark.parametrize("pair", PAIRS, ids="-".join)
+@pytest.mark.parametrize("pair", slow_except(PAIRS, *QUICK), ids="-".join)
 def test_pair(both, pair):
     if pair in REFUSED:
         with pytest.raises((ValueError, NotImplementedError), match=REFUSED[pair]):

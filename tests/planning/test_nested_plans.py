@@ -10,6 +10,7 @@ from scipy import special
 import statsmodels_lor as lor
 from statsmodels_lor import planning
 from statsmodels_lor.simulation import simulate_responses
+from tests.helpers import slow
 
 CONTROL = np.array([0.1, 0.2, 0.45, 0.25])
 CUTS = special.logit(np.cumsum(CONTROL)[:-1])
@@ -54,7 +55,7 @@ def test_two_categories_have_the_variance_of_cluster_period_means(size, within_p
     assert_allclose(plan.se**2, np.linalg.inv(information)[0, 0], rtol=1e-6)
 
 
-@pytest.mark.parametrize("size", [4, 60])
+@pytest.mark.parametrize("size", [4, slow(60)])
 def test_a_matrix_plans_for_the_default_fit(size):
     period, person, exog = wedge(size)
     lag = np.abs(period[:, None] - period)

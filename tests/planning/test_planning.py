@@ -245,6 +245,7 @@ def test_a_non_inferiority_margin():
         planning.sample_size(control, 1.5, margin=1.33)
 
 
+@pytest.mark.slow
 def test_non_inferiority_against_simulated_trials():
     plan = planning.power(CONTROL, 1.1, 40, size=8, correlation=0.1, margin=2.2)
     arm = np.repeat(np.arange(40)[:, None] % 2, 8, axis=1)

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import FALSE_ALARM, model, simulated
+from tests.helpers import FALSE_ALARM, model, simulated, slow
 
 pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)
 
@@ -31,11 +31,13 @@ def with_dropout():
     "options",
     [
         {"cov_struct": lor.LORCategoryExchangeable()},
-        {"cov_struct": lor.SharedShift(fading=True)},
-        {"cov_struct": lor.GlobalOddsRatioModel()},
+        slow({"cov_struct": lor.SharedShift(fading=True)}),
+        slow({"cov_struct": lor.GlobalOddsRatioModel()}),
         {"cov_struct": lor.LORTimeExchangeable(), "link": "baseline"},
         {"cov_struct": lor.LORUniform(), "dropout": lor.Dropout("previous + C(time)")},
-        {"cov_struct": lor.LORUniform(), "dropout": lor.Dropout("previous", "clusters")},
+        slow(
+            {"cov_struct": lor.LORUniform(), "dropout": lor.Dropout("previous", "clusters")}
+        ),
         {
             "cov_struct": lor.SharedShift(),
             "dropout": lor.Dropout("previous", max_weight=1.4),
@@ -63,6 +65,7 @@ def test_each_resample_is_a_whole_new_fit(options):
         assert_allclose(average.cov(), expected[size:, size:], 1e-3, 1e-9)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_sandwich_in_a_large_sample():
     built = model(simulated(400), cov_struct=lor.LORIndependence())
     results = bootstrap(built, 600)

@@ -15,7 +15,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
-from tests.helpers import bacteria, jacobian, model, reference, simulated
+from tests.helpers import bacteria, jacobian, model, reference, simulated, slow
 
 ADVISED = {"cov_type": "kauermann_carroll", "df": "satterthwaite"}
 CALL = 'cov_type="kauermann_carroll" and df="satterthwaite"'
@@ -92,7 +92,7 @@ def test_against_clubsandwich(kind):
     )
 
 
-@pytest.mark.parametrize("link", ["logit", "continuation", "baseline"])
+@pytest.mark.parametrize("link", ["logit", "continuation", slow("baseline")])
 def test_against_the_hat_matrix(data, link):
     results = model(data, link=link, cov_struct=lor.LORFixed(1.5)).fit(
         ctol=1e-10, **ADVISED

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from tests import oracle
-from tests.helpers import model, simulated
+from tests.helpers import model, simulated, slow
 
 ADVISED = {"cov_type": "kauermann_carroll", "df": "satterthwaite"}
 
@@ -46,7 +46,7 @@ def quadratic_forms(data, results, ratio, contrasts, unit="id"):
     return np.array(steps)
 
 
-@pytest.mark.parametrize(("count", "spread"), [(30, 1.0), (500, 0.5)])
+@pytest.mark.parametrize(("count", "spread"), [(30, 1.0), slow(500, 0.5)])
 @pytest.mark.filterwarnings("ignore:Few clusters inform")
 def test_degrees_of_freedom_against_the_quadratic_form(count, spread):
     data = uneven(count, spread)
@@ -82,6 +82,7 @@ def test_the_units_of_a_survey_have_the_same():
     )
 
 
+@pytest.mark.slow
 def test_very_uneven_weights_are_not_silent_and_the_advice_covers():
     def one(seed):
         built = model(uneven(200, 1.5, seed), weights="w", cov_struct=lor.LORIndependence())

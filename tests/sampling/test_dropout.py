@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests import oracle
-from tests.helpers import assert_same_fit, fit, load, model, reference, simulated
+from tests.helpers import assert_same_fit, fit, load, model, reference, simulated, slow
 
 FORMULA = "y ~ time + x2"
 STAYING = "previous + x2"
@@ -213,8 +213,8 @@ def test_extreme_weights_warn_and_can_be_capped():
     ("level", "cap", "structure", "bread"),
     [
         ("observations", 1.6, lor.LORFixed(2), "expected"),
-        ("observations", 1.6, lor.LORIndependence(), "weighted"),
-        ("clusters", 3, lor.LORFixed(2), "expected"),
+        slow("observations", 1.6, lor.LORIndependence(), "weighted"),
+        slow("clusters", 3, lor.LORFixed(2), "expected"),
     ],
     ids=repr,
 )

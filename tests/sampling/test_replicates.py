@@ -12,7 +12,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import SurveyDesign, diagnostics
-from tests.helpers import FALSE_ALARM, LINKS, assert_same_fit, model, simulated
+from tests.helpers import (
+    FALSE_ALARM,
+    LINKS,
+    assert_same_fit,
+    model,
+    simulated,
+    slow,
+    slow_except,
+)
 
 pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)
 NAMES = [f"r{k}" for k in range(16)]
@@ -48,7 +56,7 @@ def by_hand(statistic, data, factor=1 / 4, **options):
     return factor * (others - whole).T @ (others - whole)
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", slow_except(LINKS, "logit", "baseline"))
 def test_every_link(link):
     data, options = survey(), {"link": link, "cov_struct": lor.LORTimeExchangeable()}
     expected = by_hand(lambda r: r.params, data, **options)
@@ -59,10 +67,10 @@ def test_every_link(link):
     "options",
     [
         {"cov_struct": lor.LORCategoryExchangeable()},
-        {"cov_struct": lor.LORUniform("pooled"), "nonparallel": ["x2"]},
-        {"cov_struct": lor.LORDecay(), "constraint": "x1 = -x2"},
-        {"cov_struct": lor.SharedShift()},
-        {"cov_struct": lor.SharedShift(fading=True)},
+        slow({"cov_struct": lor.LORUniform("pooled"), "nonparallel": ["x2"]}),
+        slow({"cov_struct": lor.LORDecay(), "constraint": "x1 = -x2"}),
+        slow({"cov_struct": lor.SharedShift()}),
+        slow({"cov_struct": lor.SharedShift(fading=True)}),
         {"cov_struct": lor.SharedShift(nested="late")},
         {"cov_struct": lor.GlobalOddsRatioModel()},
     ],
@@ -340,8 +348,8 @@ def attrition(rho=0.5):
     return data[~leaves.groupby(data["id"]).cummax()].assign(w=lambda d: d["w"])
 
 
-@pytest.mark.parametrize("level", ["observations", "clusters"])
-@pytest.mark.parametrize("structure", [lor.LORIndependence, lor.LORUniform])
+@pytest.mark.parametrize("level", ["observations", slow("clusters")])
+@pytest.mark.parametrize("structure", [slow(lor.LORIndependence), lor.LORUniform])
 def test_dropout_is_estimated_again(level, structure):
     data = attrition(0).assign(w=lambda d: 1 + d["id"] % 2)
     data[NAMES] = data[["w"]].to_numpy() * (1 + halves(data))
@@ -402,7 +410,7 @@ def test_large_surveys_stop_sooner_at_no_cost():
     assert_allclose(fitted(data).bse, np.diag(expected) ** 0.5, 1e-4)
 
 
-@pytest.mark.parametrize("factor", [1 / 130, 1.1])
+@pytest.mark.parametrize("factor", [1 / 130, slow(1.1)])
 def test_full_weights_may_be_rescaled_without_their_replicates(factor):
     def measures(data):
         results = fitted(data)

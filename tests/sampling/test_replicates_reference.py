@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import statsmodels_lor as lor
-from tests.helpers import load, reference
+from tests.helpers import load, reference, slow
 
 CASES = {case["name"]: case for case in reference("replicates")}
 
@@ -99,8 +99,11 @@ def designs(case, mse):
     return data, found
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "arthritis" not in name])
-@pytest.mark.parametrize(("response", "mse"), [("ordinal", True), ("nominal", False)])
+@pytest.mark.parametrize(
+    "name",
+    [slow(name, unless="socatt" in name) for name in CASES if "arthritis" not in name],
+)
+@pytest.mark.parametrize(("response", "mse"), [("ordinal", True), slow("nominal", False)])
 def test_under_independence(name, response, mse):
     case = CASES[name]
     expected, (data, found) = case[response], designs(case, mse)

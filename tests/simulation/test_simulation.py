@@ -130,6 +130,7 @@ def test_workers_change_nothing():
     pd.testing.assert_frame_equal(small_study(2), small_study(1), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning:distributed")
 def test_a_local_dask_cluster_changes_nothing():
     joblib, distributed = pytest.importorskip("joblib"), pytest.importorskip("distributed")

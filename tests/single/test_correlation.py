@@ -13,6 +13,7 @@ from statsmodels.tsa.arima_process import arma_acf
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
+from tests.helpers import slow
 
 pytestmark = pytest.mark.statsmodels
 
@@ -37,8 +38,8 @@ def fit(data, structure, **options):
     ("structure", "truth"),
     [
         (lor.AutoregressiveM(2), arma_acf([1, -0.4, -0.3], [1], 5)),
-        (lor.StationaryM(2), [1, 0.4, 0.2, 0, 0]),
-        (lor.NonStationaryM(1), [1, 0.4, 0, 0, 0]),
+        slow(lor.StationaryM(2), [1, 0.4, 0.2, 0, 0]),
+        slow(lor.NonStationaryM(1), [1, 0.4, 0, 0, 0]),
     ],
     ids=repr,
 )

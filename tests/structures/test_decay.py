@@ -23,6 +23,7 @@ from tests.helpers import (
     fit,
     model,
     simulated,
+    slow_except,
 )
 
 
@@ -54,7 +55,7 @@ def test_it_maximises_the_likelihood_of_the_pair_tables():
     assert_allclose(estimate, best.x, rtol=2e-3, atol=2e-4)
 
 
-@pytest.mark.parametrize("link", ORDINAL_LINKS)
+@pytest.mark.parametrize("link", slow_except(ORDINAL_LINKS, "logit", "continuation"))
 def test_the_equations_at_irregular_times(link):
     data = diary(40, 4, irregular=True).sample(frac=0.9, random_state=0)
     results = decay(data, link=link)
@@ -127,6 +128,7 @@ def test_staggered_entry_estimates_the_same_curve():
     )
 
 
+@pytest.mark.slow
 def test_a_series_of_more_than_a_hundred_times():
     results = model(diary(30, 110), cov_struct=lor.LORDecay()).fit()
     assert abs(results.params["x1"] - 0.5) < 3 * results.bse["x1"] < 0.1

@@ -57,6 +57,7 @@ def test_the_choice_and_its_reason(make, options, expected, reason):
     assert "chosen" not in str(given.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clusters", "size", "correlation", "time", "term", "truth"),
     [(60, 20, 0.6, "time", "x1", 0.6), (30, 20, 0.1, None, "x2", -0.5)],

@@ -228,6 +228,7 @@ def test_pans_tests_for_a_binary_stock_fit():
         diagnostics.goodness_of_fit(smf.gee("y ~ x1", "id", data).fit())
 
 
+@pytest.mark.slow
 def test_the_default_test_of_fit_holds_its_size_with_rare_categories():
     def pvalues(seed):
         rng = np.random.default_rng(seed)

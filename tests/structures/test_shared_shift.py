@@ -25,6 +25,8 @@ from tests.helpers import (
     load,
     model,
     simulated,
+    slow,
+    slow_except,
 )
 
 # The options of each kind of structure, and of the data that suit it.
@@ -113,7 +115,8 @@ def direct_terms(data, link, results):
 
 @pytest.mark.parametrize(
     ("kind", "link"),
-    [(kind, "logit") for kind in KINDS] + [("cohort", link) for link in ORDINAL_LINKS[1:]],
+    [(kind, "logit") for kind in KINDS]
+    + [slow("cohort", link) for link in ORDINAL_LINKS[1:]],
 )
 def test_it_solves_the_equations_written_out(kind, link):
     data, options = case(kind)
@@ -126,7 +129,7 @@ def test_it_solves_the_equations_written_out(kind, link):
     assert results.cov_struct.correlations.iloc[1:].sum() > 0.1 or kind == "exchangeable"
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "exchangeable", "fading cohort"))
 def test_diagnostics_against_the_matrices_written_out(kind):
     data, options = case(kind)
     results = fit(data, **options)
@@ -149,7 +152,7 @@ def test_diagnostics_against_the_matrices_written_out(kind):
     assert_allclose(deleted.iloc[2], -step, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "exchangeable", "fading cohort"))
 def test_the_correlations_are_a_regression_of_all_the_products(kind):
     data, options = case(kind, count=60)
     data["w"] = np.random.default_rng(0).uniform(0.5, 3, 60)[data["id"]]
@@ -373,7 +376,7 @@ def test_tied_times_stay_with_structures_that_can_take_them():
     assert table["SGPC"].notna().all()
 
 
-@pytest.mark.parametrize("kind", ["exchangeable", "fading", "cohort"])
+@pytest.mark.parametrize("kind", [slow("exchangeable"), slow("fading"), "cohort"])
 def test_every_covariance_and_diagnostic(kind, ax):
     data, options = case(kind, count=80 if kind == "fading" else 30)
     results = fit(data, **options)
@@ -416,7 +419,7 @@ def test_the_local_odds_ratios_are_those_of_the_data(kind, ax):
     assert all(f"{value:.4f}" in summary for value in structure.correlations)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "exchangeable", "fading cohort"))
 def test_saving(kind):
     data, options = case(kind)
     if kind == "classes":
@@ -438,7 +441,7 @@ def test_saving(kind):
 
 
 @pytest.mark.statsmodels
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "exchangeable", "fading cohort"))
 def test_the_drop_in(kind):
     data, options = case(kind)
     time, structure = options["time"] and data[["period"]], options["cov_struct"]
@@ -476,6 +479,7 @@ def test_the_drop_in_from_arrays_and_its_sensitivity():
         results.cov_struct.dep_params = [0.6, 0.6]
 
 
+@pytest.mark.slow
 def test_nested_clusters_of_any_size_take_linear_memory():
     data = cohort(12, 1500, 4)
     options = {"time": None, "cov_struct": lor.SharedShift(nested=["person", "period"])}

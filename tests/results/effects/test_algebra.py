@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor._results.p_values import MaxT
-from tests.helpers import CLOSED_FORMS, fit, jacobian, model, simulated
+from tests.helpers import CLOSED_FORMS, fit, jacobian, model, simulated, slow, slow_except
 
 FORMULA = "y ~ C(time) * C(x2) + x1"
 UNIFORM = {"cov_struct": lor.LORUniform()}
@@ -64,7 +64,7 @@ def moved(results, coords):
     return other
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", slow_except(FITS, "plain"))
 def test_every_covariance_against_finite_differences(name):
     results = FITS[name]()
     state, found = results._state, quantities(results)
@@ -177,6 +177,7 @@ def test_win_odds_by_counting_pairs():
     assert_allclose(turned.win_odds("x2").predicted, found.predicted, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_unconditional_errors_by_perturbing_each_cluster():
     data = trial(40).assign(w=lambda d: d["w"] * 1.0)
 
@@ -249,7 +250,7 @@ def test_degrees_of_freedom_reach_every_quantity():
     )
 
 
-@pytest.mark.parametrize("df", [np.inf, 7])
+@pytest.mark.parametrize("df", [np.inf, slow(7)])
 def test_the_greatest_statistic_where_its_distribution_is_known(df):
     sizes, unit = np.array([0.5, 1.5, 2.5, 3.5]), np.eye(6)
     pairs = MaxT.of(np.array([b - a for a, b in itertools.combinations(unit, 2)]))
@@ -260,6 +261,7 @@ def test_the_greatest_statistic_where_its_distribution_is_known(df):
     assert_allclose(independent, 1 - (1 - 2 * stats.norm.sf(sizes)) ** 40, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.statsmodels
 def test_adjustments_are_over_all_the_rows_and_repeat():
     contrasts = FITS["plain"]().marginal_means(["time", "x2"]).contrast("x2")

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
-from tests.helpers import fit, model, simulated
+from tests.helpers import fit, model, simulated, slow
 
 LATER = {"time": [2, 3]}
 
@@ -14,13 +14,13 @@ def trial(seed=0):
     return simulated(seed=seed).eval("t = time - 1").assign(arm=lambda d: d["x2"] == 1)
 
 
-@pytest.mark.parametrize("unconditional", [False, True])
-@pytest.mark.parametrize("how", [{}, {"cov_type": "morel", "df": "satterthwaite"}])
+@pytest.mark.parametrize("unconditional", [slow(False), True])
+@pytest.mark.parametrize("how", [{}, slow({"cov_type": "morel", "df": "satterthwaite"})])
 @pytest.mark.parametrize(
     "options",
     [
         {"formula": "y ~ t + t:arm + x1"},
-        {"formula": "y ~ C(time) * arm + x1", "constraint": "arm[T.True] = 0"},
+        slow({"formula": "y ~ C(time) * arm + x1", "constraint": "arm[T.True] = 0"}),
     ],
 )
 def test_win_odds_where_the_arms_are_equal(options, how, unconditional):

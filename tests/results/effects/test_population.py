@@ -11,7 +11,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
-from tests.helpers import fit, model, simulated
+from tests.helpers import fit, model, simulated, slow
 
 AT = {"x2": [1]}
 
@@ -81,7 +81,7 @@ def leaving(count=1500, seed=0, slope=1.0):
 FORMULA, ARM = "y ~ arm * time + x", {"arm": [0, 1]}
 
 
-@pytest.mark.parametrize("rows", ["with missing responses", "absent"])
+@pytest.mark.parametrize("rows", ["with missing responses", slow("absent")])
 @pytest.mark.parametrize(
     "options",
     [{}, {"time": None}, {"weights": "w", "offset": "shift"}, {"freq_weights": "w"}],
@@ -128,6 +128,7 @@ def test_clusters_that_were_never_seen_and_covariates_that_vary():
         fit(data.dropna(), "y ~ x", time=None).get_average_prediction(population="enrolled")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"dropout": lor.Dropout("x")}, {"design": lor.SurveyDesign(psu="town")}],

@@ -237,6 +237,7 @@ def test_averages_and_contrasts():
         results.get_average_prediction(at={"site": ["west"]})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(FALSE_ALARM)
 def test_standard_errors_against_a_cluster_bootstrap():
     data, rng = simulated(250), np.random.default_rng(0)
