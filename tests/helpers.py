@@ -28,8 +28,6 @@ ORDINAL_LINKS = [
     "continuation",
 ]
 LINKS = [*ORDINAL_LINKS, "baseline"]
-#: A filter for tests that fit so many samples that some will warn of drift by chance.
-FALSE_ALARM = "ignore:The estimates drift"
 
 
 def slow(*values, unless=False):

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -104,18 +103,13 @@ def outcome(*features):
     return pytest.raises(tuple(r.error for r in found), match=words)
 
 
-@pytest.fixture(autouse=True)
-def _quiet():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
 def is_quick(pair):
     """Whether the default run tries a pair: it has a refusal, or has a constraint."""
     return F.CONSTRAINT in pair or not isinstance(outcome(*pair), contextlib.nullcontext)
 
 
+# The replicates come from 12 towns, which is few once they are weighted.
+@pytest.mark.filterwarnings("ignore:Few clusters inform 'x1'")
 @pytest.mark.parametrize(
     "pair",
     [slow(pair, unless=is_quick(pair)) for pair in PAIRS],
@@ -147,7 +141,9 @@ def drop_in(**options):
 
 STRUCTURES = sm.cov_struct
 OTHER_MODELS = {
-    (F.DROPOUT, F.STATSMODELS_CORRELATION): lambda: weighted(STRUCTURES.Stationary()),
+    (F.DROPOUT, F.STATSMODELS_CORRELATION): lambda: weighted(
+        STRUCTURES.Stationary(grid=True)
+    ),
     (F.SINGLE_RESPONSE, F.TERM_REFITS): lambda: diagnostics.anova(weighted(None)),
     (F.SINGLE_RESPONSE, F.BOOTSTRAP): lambda: weighted(None, cov_type="bootstrap"),
     (F.STATSMODELS_GEE, F.CONSTRAINT): lambda: diagnostics.criteria(

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
@@ -25,8 +26,6 @@ from tests.helpers import (
     slow_except,
 )
 
-# Few clusters keep the whole matrices affordable, and rightly bring warnings.
-pytestmark = pytest.mark.filterwarnings("ignore:(Too few|Few) clusters")
 POOLED = lor.LORUniform("pooled")
 SCORED = lor.LORTimeExchangeable("pooled")
 
@@ -39,6 +38,11 @@ def schools(count=12, size=70, categories=3, correlation=0.3, **options):
 def fit(data, formula="y ~ x1 + x2", how=None, **options):
     options = {"time": None, "cov_struct": POOLED} | options
     return model(data, formula, **options).fit(**{"ctol": 1e-9} | (how or {}))
+
+
+def warns_of_few_clusters():
+    """Expect a warning of few clusters, which keep the whole matrices affordable."""
+    return pytest.warns(ValueWarning, match="(Too few|Few) clusters")
 
 
 def kinds(results):
@@ -101,7 +105,8 @@ def test_the_algebra_on_random_features(strength, floor):
 def test_each_link(both, link):
     nominal = link == "baseline"
     data = schools(8, 120 if nominal else 70, 4, 0.15 if nominal else 0.5)
-    compare(both, data, link=link, cov_struct=SCORED if nominal else POOLED)
+    with warns_of_few_clusters():
+        compare(both, data, link=link, cov_struct=SCORED if nominal else POOLED)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +114,8 @@ def test_each_link(both, link):
 )
 def test_indefinite_matrices_are_shrunk_alike(both, odds_ratio, link):
     data = schools(8, 130, 4 if link == "continuation" else 3)
-    results = compare(both, data, link=link, cov_struct=lor.LORFixed(odds_ratio))
+    with warns_of_few_clusters():
+        results = compare(both, data, link=link, cov_struct=lor.LORFixed(odds_ratio))
     assert results.n_shrunk > 0
 
 
@@ -129,7 +135,8 @@ def test_indefinite_matrices_are_shrunk_alike(both, odds_ratio, link):
 def test_with_each_feature_in_clusters_of_all_sizes(both, options):
     data = schools(12, 140, correlation=0.15).assign(w=lambda d: 1 + d["id"] % 3 / 2)
     sizes = np.array([1, 2, 5, 19, 20, 33, 60, 60, 99, 125, 140, 140])
-    compare(both, data[data["time"] <= sizes[data["id"] - 1]], **options)
+    with warns_of_few_clusters():
+        compare(both, data[data["time"] <= sizes[data["id"] - 1]], **options)
 
 
 @pytest.mark.parametrize(
@@ -137,13 +144,15 @@ def test_with_each_feature_in_clusters_of_all_sizes(both, options):
     [("y ~ 1", "logit"), ("y ~ x2 + site", "baseline"), ("I(y > 1) ~ x1", "baseline")],
 )
 def test_rows_that_repeat_and_two_categories(both, formula, link):
-    compare(both, schools(8, 110), formula, link=link, cov_struct=SCORED)
+    with warns_of_few_clusters():
+        compare(both, schools(8, 110), formula, link=link, cov_struct=SCORED)
 
 
 def test_an_outlying_covariate(both):
     data = schools(8, 200, correlation=0.1)
     data.loc[data["y"].idxmin(), "x1"] = 400
-    compare(both, data)
+    with warns_of_few_clusters():
+        compare(both, data)
 
 
 def test_long_series_with_dropout(both):
@@ -193,7 +202,8 @@ def test_everything_after_the_fit(both, structure):
 
 def test_too_strong_an_association_takes_whole_matrices_or_says_so():
     structure = lor.LORFixed(1e6)
-    assert kinds(fit(schools(8, 70, 2), "y ~ x2", cov_struct=structure)) == {Dense}
+    with warns_of_few_clusters():
+        assert kinds(fit(schools(8, 70, 2), "y ~ x2", cov_struct=structure)) == {Dense}
     with pytest.raises(ValueError, match="2,100 responses is too large.*LORIndependence"):
         fit(schools(4, 2100, 2), "y ~ x2", cov_struct=structure)
 
@@ -203,7 +213,10 @@ def test_a_cluster_of_any_size_takes_linear_memory(structure):
     data = schools(6, 8000, correlation=0.02)
     tracemalloc.start()
     try:
-        results = fit(data, cov_struct=structure, how={"ctol": 1e-6, "df": "satterthwaite"})
+        with warns_of_few_clusters():
+            results = fit(
+                data, cov_struct=structure, how={"ctol": 1e-6, "df": "satterthwaite"}
+            )
         # One whole matrix would take 2 GB.
         assert tracemalloc.get_traced_memory()[1] < 150e6
     finally:
@@ -219,8 +232,9 @@ def test_a_cluster_of_any_size_takes_linear_memory(structure):
 @pytest.mark.statsmodels
 def test_the_drop_in_has_no_limit_either():
     data = schools(5, 2100, correlation=0.05)
-    stock = smf.ordinal_gee("y ~ x1", "id", data, cov_struct=POOLED).fit()
-    assert_same_fit(stock, fit(data, "y ~ x1", reverse=True), 1e-7)
+    with warns_of_few_clusters():
+        stock = smf.ordinal_gee("y ~ x1", "id", data, cov_struct=POOLED).fit()
+        assert_same_fit(stock, fit(data, "y ~ x1", reverse=True), 1e-7)
     assert stock.cov_struct.n_shrunk == 0 and "OrdinalGEE" in str(stock.summary())
     assert np.isfinite(diagnostics.covariance(stock, "jackknife").to_numpy()).all()
     larger = smf.ordinal_gee("y ~ x1 + site", "id", data, cov_struct=POOLED)
@@ -233,6 +247,7 @@ def test_the_drop_in_has_no_limit_either():
 
 @pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
 def test_a_measure_that_is_not_linear_says_so_first():
-    influence = diagnostics.influence(fit(schools(8, 150)))
+    with warns_of_few_clusters():
+        influence = diagnostics.influence(fit(schools(8, 150)))
     with pytest.raises(pd.errors.PerformanceWarning, match="300 in all.*not linear"):
         influence.local(covariate="x1")

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
@@ -173,7 +174,6 @@ def with_warnings(run):
 
 
 @pytest.mark.statsmodels
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(
     ("options", "categories"),
     [
@@ -198,15 +198,16 @@ def test_a_table_gives_all_that_its_copies_do_without_being_written_out(
     agree(counted, whole, MEASURES)
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_few_clusters_in_a_table(weights):
     table, rows = counted_and_repeated()
     formula = "y ~ x1 + I(patient < 3) + I(patient == 3)"
     table, rows = table.assign(patient=table["id"]), rows.assign(patient=rows["id"] // 100)
     how = {"cov_type": "floored", "df": "satterthwaite", "firth": True, "ctol": 1e-10}
-    counted = model(table, formula, freq_weights="n", weights=weights).fit(**how)
-    whole = model(rows, formula, weights=weights).fit(**how)
+    with pytest.warns(ValueWarning, match="A single cluster decides"):
+        counted = model(table, formula, freq_weights="n", weights=weights).fit(**how)
+    with pytest.warns(ValueWarning, match="A single cluster decides"):
+        whole = model(rows, formula, weights=weights).fit(**how)
     assert_same_fit(counted, whole, 1e-7)
     assert counted.bse.isna().sum() == 1
     assert "(cluster 3)" in counted.summary().extra_txt
@@ -218,11 +219,12 @@ def test_few_clusters_in_a_table(weights):
         ],
         lambda r: [r.wald_test(np.eye(5)[[0, 4]]).pvalue],
     ]
-    agree(counted, whole, measures)
+    with pytest.warns(ValueWarning, match="bias_reduced standard errors are far too small"):
+        agree(counted, whole, measures)
 
 
-# Copies make the chance features of a sample certain, so these fits have warnings.
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+# Copies of a cluster make a chance difference between structures look real.
+@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_what_needs_each_copy_gets_it():
     table, rows = counted_and_repeated()
     formula = "y ~ x2 + time + base"
@@ -256,13 +258,13 @@ def test_what_needs_each_copy_gets_it():
     )
 
 
-@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_the_cost_does_not_depend_on_the_counts():
     table, _ = table_and_subjects()
     small = model(table, freq_weights="n").fit(ctol=1e-10)
     tracemalloc.start()
     try:
-        large = model(table, freq_weights=table["n"] * 10**8).fit(ctol=1e-10)
+        with pytest.warns(EstimationWarning, match="The estimates drift"):
+            large = model(table, freq_weights=table["n"] * 10**8).fit(ctol=1e-10)
         for measure in [*MEASURES[:3], lambda r: r.win_odds("x2", unconditional=True)]:
             measure(large)
         assert "90000000000" in str(pickle.loads(pickle.dumps(large)).summary())
@@ -276,7 +278,8 @@ def test_the_cost_does_not_depend_on_the_counts():
     assert large.predict(table).shape == (len(table), 3)
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+# Cluster 77 has a term of its own, which the nominal model warns of.
+@pytest.mark.filterwarnings("ignore:The bias_reduced standard errors are far too small")
 @pytest.mark.parametrize("options", STRUCTURES)
 def test_identical_clusters_are_worked_on_once(monkeypatch, options):
     data = (
@@ -306,7 +309,6 @@ def test_identical_clusters_are_worked_on_once(monkeypatch, options):
     )
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("categories", [4, slow(9)])
 @pytest.mark.parametrize(
     "options", [*STRUCTURES[:4], {"link": "baseline"}, {"freq_weights": "w"}]
@@ -343,7 +345,6 @@ def test_refits_under_other_weights_share_nothing(monkeypatch):
 
 
 @pytest.mark.statsmodels
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(
     "formula",
     [

@@ -13,7 +13,7 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
-from tests.helpers import FALSE_ALARM, fit, jacobian, model, simulated, slow
+from tests.helpers import fit, jacobian, model, simulated, slow
 
 KINDS = [
     "robust",
@@ -389,7 +389,7 @@ def test_proportional_odds_test():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(FALSE_ALARM)
+@pytest.mark.filterwarnings("ignore:The estimates drift")  # By chance, in a few samples.
 def test_proportional_odds_test_keeps_its_size():
     tables = [
         diagnostics.proportional_odds_test(fit(simulated(150, seed=seed)))

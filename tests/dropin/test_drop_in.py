@@ -190,7 +190,6 @@ def test_a_constant_in_an_array_and_real_collinearity():
 def caught_by(build):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.simplefilter("ignore", DeprecationWarning)
         results = build().fit()
     return results, [(w.category, str(w.message)[:60]) for w in caught]
 

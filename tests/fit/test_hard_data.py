@@ -94,9 +94,7 @@ def test_perfect_agreement(structure):
 def test_the_papers_hardest_design():
     for seed in range(60):
         data = touloumis_scenario(3, 100, 0.85, seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimationWarning)
-            assert model(data, "y ~ x1", link="probit").fit().converged
+        assert model(data, "y ~ x1", link="probit").fit().converged
 
 
 def test_indefinite_weight_matrices():
@@ -133,7 +131,7 @@ def test_shrinking_is_continuous_and_leaves_safe_matrices_alone():
 def fit_fragile(data, structure, **options):
     """The fit, and whether it warned that there may be other solutions."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore", EstimationWarning)
+        warnings.filterwarnings("ignore", "LORRowColumn is too rich")
         warnings.filterwarnings("ignore", "Few clusters inform")
         warnings.filterwarnings("always", ".*other solutions", SingularMatrixWarning)
         results = model(data, cov_struct=structure).fit(**options)

@@ -15,9 +15,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor._missing.sequential_regression import VisitRegression
-from tests.helpers import FALSE_ALARM, simulated, slow
+from tests.helpers import simulated, slow
 
-pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)
 FORMULA = "y ~ arm * C(time)"
 CUTS = np.array([-1.2, 0.0, 1.2])
 
@@ -330,6 +329,8 @@ def test_a_tipping_point(ax):
 # Noticing, and the patterns.
 
 
+# Such dropout biases each structure differently, which the nominal fits notice.
+@pytest.mark.filterwarnings("ignore:The estimates drift")
 @pytest.mark.parametrize("build", [lor.ordinal_gee, lor.nominal_gee])
 @pytest.mark.parametrize("timed", [True, False])
 def test_missing_that_follows_the_responses_is_noticed(build, timed):

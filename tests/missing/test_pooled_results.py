@@ -8,12 +8,12 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import FALSE_ALARM, simulated
+from tests.helpers import simulated
 
-pytestmark = pytest.mark.filterwarnings(FALSE_ALARM, "ignore:get_margeff changes")
 FORMULA = "y ~ x1 * x2 + site"
 NEW = {"x1": [0.3, 1], "x2": [1, 0], "site": ["west", "north"]}
 
@@ -134,11 +134,13 @@ def test_copies_of_one_fit_give_its_own_results():
         lambda r: diagnostics.anova(r, test="score"),
         lambda r: diagnostics.anova(r, type=3),
         lambda r: r.odds_ratios(),
-        lambda r: r.get_margeff(dummy=True).summary_frame().iloc[:, :6],
         lambda r: r.predict(NEW, which="category"),
         lambda r: r.predict(),
     ):
         assert_allclose(report(pooled), report(one), 1e-5, 1e-9)
+    with pytest.warns(SpecificationWarning, match="get_margeff changes one column"):
+        effects = [r.get_margeff(dummy=True).summary_frame() for r in (pooled, one)]
+    assert_allclose(*(frame.iloc[:, :6] for frame in effects), 1e-5, 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +172,8 @@ def test_win_odds_are_pooled_on_the_log_scale():
 
 def test_marginal_effects():
     each = fits()
-    found, own = lor.pool(each).get_margeff(), [f.get_margeff() for f in each]
+    with pytest.warns(SpecificationWarning, match="get_margeff changes one column"):
+        found, own = lor.pool(each).get_margeff(), [f.get_margeff() for f in each]
     expected = rubin([e.margeff for e in own], [e.margeff_se for e in own])
     assert_allclose([found.margeff, found.margeff_se], expected)
     assert "x1" in str(found.summary())

@@ -118,7 +118,6 @@ def test_unlike_fits_are_refused():
 
 
 @pytest.mark.statsmodels
-@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_mice_calls_the_model_directly():
     data = simulated().drop(columns="site")
     data["x1"] = data["x1"].mask(np.arange(len(data)) % 7 == 0)

@@ -57,8 +57,6 @@ def test_latent_tables():
         assert_allclose([table.sum(axis=1), table.sum(axis=0)], [first, second])
 
 
-# The copies make a chance difference between structures look real.
-@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_the_information_is_that_of_a_fit_with_the_same_clusters():
     """Three kinds of cluster, of two sizes, with repeated rows and an interaction."""
     kinds = [

@@ -10,9 +10,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import FALSE_ALARM, model, simulated, slow
-
-pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)
+from tests.helpers import model, simulated, slow
 
 
 def bootstrap(built, count=12, rng=0, **options):

@@ -47,7 +47,6 @@ def quadratic_forms(data, results, ratio, contrasts, unit="id"):
 
 
 @pytest.mark.parametrize(("count", "spread"), [(30, 1.0), slow(500, 0.5)])
-@pytest.mark.filterwarnings("ignore:Few clusters inform")
 def test_degrees_of_freedom_against_the_quadratic_form(count, spread):
     data = uneven(count, spread)
     results = model(data, weights="w", cov_struct=lor.LORFixed(2)).fit(

@@ -58,7 +58,6 @@ def written_out(results, data, inside, contrasts):
     return steps.T @ centring @ steps, forms
 
 
-@pytest.mark.filterwarnings("ignore:Few clusters")
 @pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize("domain", [False, True])
 @pytest.mark.parametrize("groups", ["id", "psu"])

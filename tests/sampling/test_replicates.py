@@ -13,7 +13,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import statsmodels_lor as lor
 from statsmodels_lor import SurveyDesign, diagnostics
 from tests.helpers import (
-    FALSE_ALARM,
     LINKS,
     assert_same_fit,
     model,
@@ -22,7 +21,6 @@ from tests.helpers import (
     slow_except,
 )
 
-pytestmark = pytest.mark.filterwarnings(FALSE_ALARM)
 NAMES = [f"r{k}" for k in range(16)]
 FAY = SurveyDesign(replicates=NAMES, method="fay", rho=0.5)
 BRR = SurveyDesign(replicates=NAMES, method="brr")

@@ -27,7 +27,6 @@ def assert_matches(results, name, order=slice(None)):
     assert results.df_resid_inference == expected["design_df"]
 
 
-@pytest.mark.filterwarnings("ignore:Few clusters")
 @pytest.mark.parametrize(
     "name",
     [

@@ -131,7 +131,12 @@ def test_workers_change_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning:distributed")
+# Dask warns of these on a machine that is busy, offline or has another cluster running.
+@pytest.mark.filterwarnings(
+    "ignore:Creating scratch directories is taking a surprisingly long time",
+    "ignore:Couldn't detect a suitable IP address",
+    r"ignore:Port \d+ is already in use",
+)
 def test_a_local_dask_cluster_changes_nothing():
     joblib, distributed = pytest.importorskip("joblib"), pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import linalg
-from statsmodels.tools.sm_exceptions import SingularMatrixWarning
+from statsmodels.tools.sm_exceptions import IterationLimitWarning, SingularMatrixWarning
 from statsmodels.tsa.arima_process import arma_acf
 
 import statsmodels_lor as lor
@@ -84,7 +84,6 @@ def test_evenly_spaced_times_reuse_and_pickling():
     assert_allclose(diagnostics.criteria(loaded), diagnostics.criteria(first))
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.IterationLimitWarning")
 def test_full_deletion_is_one_iteration_without_the_cluster():
     data = gaussian(linalg.toeplitz([1, 0.5, 0.2, 0]), 60)
     results = fit(data, lor.NonStationaryM(2))
@@ -94,7 +93,8 @@ def test_full_deletion_is_one_iteration_without_the_cluster():
     rest.ddof_scale = 2
     rest.update_cached_means(results.params.to_numpy())
     rest.cov_struct.update(results.params)
-    expected = results.params - rest.fit(maxiter=1, start_params=results.params).params
+    with pytest.warns(IterationLimitWarning):
+        expected = results.params - rest.fit(maxiter=1, start_params=results.params).params
     assert_allclose(diagnostics.influence(results).dfbeta(method="full").loc[9], expected)
 
 

@@ -13,10 +13,6 @@ import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests.helpers import assert_same_fit, load, simulated
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::statsmodels.tools.sm_exceptions.DomainWarning"
-)
-
 
 def growth(b, data):
     x = data["x"]

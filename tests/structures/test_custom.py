@@ -135,7 +135,7 @@ def test_the_manuals_example_on_the_arthritis_trial():
         fit(simulated(occasions=2), cov_struct=documented())
 
 
-@pytest.mark.filterwarnings("ignore:The estimates drift")
+@pytest.mark.filterwarnings("ignore:The estimates drift")  # By chance, in 40 clusters.
 def test_smoothing_is_reported_as_by_its_twin():
     data = simulated(40)
     data.loc[data["time"] == 2, "y"] = data.loc[data["time"] == 1, "y"].to_numpy()

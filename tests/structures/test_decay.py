@@ -16,7 +16,6 @@ from statsmodels_lor import diagnostics, graphics
 from statsmodels_lor._core.association.decay_curve import lag_tables
 from tests import oracle
 from tests.helpers import (
-    FALSE_ALARM,
     ORDINAL_LINKS,
     assert_same_fit,
     diary,
@@ -211,7 +210,8 @@ def test_refusals():
         decay(data.assign(time="day " + data["time"].astype(str)))
 
 
-@pytest.mark.filterwarnings(FALSE_ALARM)  # Copies of a cluster make chance look larger.
+# Copies of a cluster make a chance difference between structures look real.
+@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_weights_at_irregular_times_count_as_repeated_clusters():
     data = diary(150, 6, irregular=True).eval("w = 1 + 3 * (id % 3)")
     weighted, repeated = decay(data, weights="w"), decay(data, freq_weights="w")

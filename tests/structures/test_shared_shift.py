@@ -3,6 +3,7 @@
 import io
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -362,7 +363,10 @@ def test_groups_are_never_matched_to_other_rows_by_position():
     with pytest.raises(ValueError, match="in another order"):
         fit(shuffled, time=None, cov_struct=copied)
     stock = smf.ordinal_gee("y ~ x1 + x2", "id", data, cov_struct=by_name)
-    data.sort_values("x1", inplace=True)
+    with warnings.catch_warnings():
+        # pandas 3.1 deprecates this way to reorder the very frame that the model was given.
+        warnings.filterwarnings("ignore", "The inplace keyword", DeprecationWarning)
+        data.sort_values("x1", inplace=True)
     assert_allclose(stock.fit().cov_struct.dep_params, expected.cov_struct.dep_params, 1e-6)
 
 

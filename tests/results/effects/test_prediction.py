@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import statsmodels_lor as lor
 from tests import oracle
-from tests.helpers import FALSE_ALARM, LINKS, fit, jacobian, simulated
+from tests.helpers import LINKS, fit, jacobian, simulated
 
 
 def delta_se(results, function):
@@ -238,7 +238,7 @@ def test_averages_and_contrasts():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(FALSE_ALARM)
+@pytest.mark.filterwarnings("ignore:The estimates drift")  # By chance, in a few samples.
 def test_standard_errors_against_a_cluster_bootstrap():
     data, rng = simulated(250), np.random.default_rng(0)
 
