@@ -1,6 +1,9 @@
 """Local odds ratio GEE for correlated ordinal and nominal responses."""
 
 from . import diagnostics, graphics, planning, simulation
+from ._compat.text_tables import TextSummary as _TextSummary
+from ._compat.text_tables import TextTable as _TextTable
+from ._data import old_names as _old_names
 from ._data import pickles as _pickles
 from ._data.link_argument import Link
 from ._dropin import native_model as _twin  # noqa: F401  (It fits the stock models.)
@@ -17,6 +20,7 @@ from ._progress import show_progress
 from ._results.effects.estimates import Estimates
 from ._results.effects.margeff import MarginalEffects
 from ._results.nested_tests import ComparisonResult
+from ._results.summary_tables import Report as _Report
 from ._sampling.dropout.dropout_model import Dropout, DropoutResults
 from ._sampling.survey.survey_design import SurveyDesign
 from ._single.correlations import (
@@ -94,19 +98,12 @@ __all__ = [
 ]
 
 _pickles.name_publicly(__name__, [globals()[name] for name in __all__])
-# Marginal effects and summaries that earlier releases pickled name these private modules.
-_pickles.alias(
+# Summaries have no public class, so saved files find theirs here. Keep these names.
+_pickles.name_class(__name__, "_Report", _Report)
+_pickles.name_class(__name__, "_TextSummary", _TextSummary)
+_pickles.name_class(__name__, "_TextTable", _TextTable)
+_old_names.install(
     __name__,
-    {
-        "_data.design": "_data.formula_design",
-        "_inference.tables": "_results.summary_tables",
-        "_marginal.distributions": "_core.marginal.links",
-        "_marginal.links": "_core.marginal.links",
-        "_marginal.predictor": "_core.marginal.predictor",
-        "_models.covariates": "_data.covariates",
-        "_models.specification": "_data.specification",
-        "_models.tables": "_results.summary_tables",
-        "_specification.specification": "_data.specification",
-        "_stock.tables": "_compat.text_tables",
-    },
+    {name: globals()[name] for name in __all__}
+    | {"Report": _Report, "TextSummary": _TextSummary, "TextTable": _TextTable},
 )

@@ -5,7 +5,6 @@ import datetime
 import functools
 import importlib
 import pickle
-import sys
 import types
 import zoneinfo
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from statsmodels.iolib.openfile import get_file_obj
 
 # Under protocol 5, NumPy 2 names a module that NumPy 1 lacks.
 _PROTOCOL = 4
+#: Replacements for the functions by which pytz pickles its time zones.
 _PYTZ: dict[str, Callable[..., datetime.tzinfo]] = {
     "_p": lambda name, *_: zoneinfo.ZoneInfo(name),
     "_UTC": lambda: datetime.timezone.utc,
@@ -24,7 +24,7 @@ _PYTZ: dict[str, Callable[..., datetime.tzinfo]] = {
 
 
 class _Call(NamedTuple):
-    """Is loaded as ``function(*arguments)``."""
+    """A value that a pickle loads as ``function(*arguments)``."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -34,43 +34,44 @@ class _Call(NamedTuple):
 
 
 class _Maker(NamedTuple):
-    """Makes an empty instance of a class, which it pickles by its public name."""
+    """A maker of empty instances of a class, which pickles find as ``module.name``."""
 
     kind: Any
     module: str
+    name: str
 
     def __call__(self, *arguments: Any) -> Any:
         return self.kind.__new__(self.kind, *arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         module = _Call(importlib.import_module, (self.module,))
-        kind = _Call(getattr, (module, self.kind.__name__))
+        kind = _Call(getattr, (module, self.name))
         return functools.partial, (copyreg.__newobj__, kind)  # type: ignore[attr-defined]
 
 
-def name_publicly(module: str, members: list[Any]) -> None:
-    """Make pickles find these classes in a public module, wherever they are defined."""
+def name_class(module: str, name: str, kind: type) -> None:
+    """Make the pickles of a class's instances look for it as ``module.name``."""
 
     def reduce(instance: Any) -> Any:
         usual: Any = object.__reduce_ex__(instance, _PROTOCOL)
-        _, (kind, *arguments), *rest = usual
-        return _Maker(kind, module), tuple(arguments), *rest
+        _, (_, *arguments), *rest = usual
+        return _Maker(kind, module, name), tuple(arguments), *rest
 
+    copyreg.pickle(kind, reduce)
+
+
+def name_publicly(module: str, members: list[Any]) -> None:
+    """Make pickles find classes and functions in a public module, wherever defined."""
     for member in members:
+        # A class keeps its __module__, by which editors and inspect find its source.
         if isinstance(member, type):
-            copyreg.pickle(member, reduce)
-
-
-def alias(package: str, modules: dict[str, str]) -> None:
-    """Let old pickles find modules of the package under their former names."""
-    for old, new in modules.items():
-        folder = f"{package}.{old}".rpartition(".")[0]
-        sys.modules.setdefault(folder, types.ModuleType(folder))
-        sys.modules[f"{package}.{old}"] = importlib.import_module(f"{package}.{new}")
+            name_class(module, member.__name__, member)
+        elif isinstance(member, types.FunctionType):
+            member.__module__ = module
 
 
 class _Unpickler(pickle.Unpickler):
-    """Stands in for the modules that another environment's pickle may name."""
+    """An unpickler that needs no pytz, and reads NumPy 2's files under NumPy 1."""
 
     def find_class(self, module: str, name: str) -> Any:
         if module == "pytz" and name in _PYTZ:
@@ -81,12 +82,12 @@ class _Unpickler(pickle.Unpickler):
 
 
 def save(value: Any, file: Any) -> None:
-    """Write to a path or an open file."""
+    """Pickle a value to a path or an open file."""
     with get_file_obj(file, "wb") as stream:
         pickle.dump(value, stream, _PROTOCOL)
 
 
 def load(file: Any) -> Any:
-    """Read from a path or an open file."""
+    """Unpickle a value from a path or an open file."""
     with get_file_obj(file, "rb") as stream:
         return _Unpickler(stream).load()

@@ -19,12 +19,12 @@ FORMAT = 2
 
 
 def stamp(**state: Any) -> State:
-    """A state marked with the current format."""
+    """Return a state that is marked with the current format."""
     return {"format": FORMAT, **state}
 
 
 def current(state: dict[str, Any]) -> State:
-    """A stored state in the current format. Migrations from older ones belong here."""
+    """Return a stored state, or raise if this release cannot read its format."""
     if state.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
             f"This object was saved in format {state.get('format')}, and this release "
@@ -33,8 +33,14 @@ def current(state: dict[str, Any]) -> State:
     return state
 
 
+def unstamped(state: State) -> State:
+    """Return a stored state without its format, which some older files do not have."""
+    checked = current({"format": 1} | state)
+    return {key: value for key, value in checked.items() if key != "format"}
+
+
 def _portable_zone(zone: Any) -> Any:
-    """A time zone that needs no pytz, which pandas 2 uses and pandas 3 does not install."""
+    """Return a time zone without pytz, which pandas 2 uses and pandas 3 lacks."""
     if not type(zone).__module__.startswith("pytz"):
         return zone
     if zone.zone in (None, "UTC"):
@@ -43,19 +49,20 @@ def _portable_zone(zone: Any) -> Any:
 
 
 def portable(value: Any) -> Any:
-    """A label with any time zone in a form that every environment can load."""
+    """Return a label, with any time zone in a form that every environment can load."""
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         return value.astimezone(_portable_zone(value.tzinfo))
     return value
 
 
-def pack_labelled(table: pd.Series | pd.DataFrame) -> State:
-    """Numbers with labels, as plain values."""
-    across = table.name if table.ndim == 1 else pack(table.columns)
-    return {"values": table.to_numpy(), "index": pack(table.index), "across": across}
+def pack_labelled(labelled: pd.Series | pd.DataFrame) -> State:
+    """Return a Series or DataFrame of numbers as plain values, with its labels."""
+    across = labelled.name if labelled.ndim == 1 else pack(labelled.columns)
+    return {"values": labelled.to_numpy(), "index": pack(labelled.index), "across": across}
 
 
 def unpack_labelled(packed: State) -> pd.Series | pd.DataFrame:
+    """Return the Series or DataFrame that `pack_labelled` packed."""
     values, index, across = packed["values"], unpack(packed["index"]), packed["across"]
     if values.ndim == 1:
         return pd.Series(values, index, name=across)
@@ -63,7 +70,7 @@ def unpack_labelled(packed: State) -> pd.Series | pd.DataFrame:
 
 
 def pack(value: Any) -> Any:
-    """A pandas index, column or frame as plain values. Anything else is unchanged."""
+    """Return a pandas index, column or frame as plain values, and anything else as is."""
     if isinstance(value, pd.DataFrame):
         return {"kind": "frame", "columns": [pack(value[name]) for name in value]}
     if isinstance(value, pd.MultiIndex):
@@ -87,7 +94,7 @@ def pack(value: Any) -> Any:
 
 
 def unpack(packed: Any) -> Any:
-    """The inverse of `pack`, except that columns and frames are renumbered."""
+    """Return what `pack` packed. The rows of a column or frame are numbered from zero."""
     if not isinstance(packed, dict):
         return packed
     if packed["kind"] == "frame":

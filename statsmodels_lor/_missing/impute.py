@@ -12,11 +12,12 @@ import pandas as pd
 from .. import _progress
 from .._messages import checks_keywords, label, listing, whole
 from .._notes import Note, as_warning, collect_notes, merge_notes, report
-from .._typing import FloatArray, IntArray
+from .._typing import FloatArray, IntArray, State
 from .arms import Arms, covariates_of
 from .bands import Bands
 from .completed_data import Visits
 from .pooling import PooledResults
+from .saved_imputations import attributes_from, state_of
 from .sequential_regression import ArmModel, Draw, draw_forward, last_seen
 from .tipping_point import TippingPoint, tipping_point
 
@@ -129,6 +130,12 @@ class Imputations:
 
     def __repr__(self) -> str:
         return f"Imputations: {self._description()}"
+
+    def __getstate__(self) -> State:
+        return state_of(self)
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(attributes_from(state, _Drawn))
 
     def fit(self, **options: Any) -> PooledResults:
         """Fit the model to each completed data set, and pool the fits.

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._compat.text_tables import LATEX, WIDTH, TextSummary, TextTable, wrapped
+from .._data import storage
 from .._messages import label
-from .._typing import DegreesOfFreedom, FloatArray
+from .._typing import DegreesOfFreedom, FloatArray, State
 
 
 class Table(NamedTuple):
@@ -131,6 +132,13 @@ class Report(TextSummary):
             for part in parts
         ]
         self.extra_txt = "\n".join(notes)
+
+    def __getstate__(self) -> State:
+        return storage.stamp(**vars(self) | {"_parts": list(map(tuple, self._parts))})
+
+    def __setstate__(self, state: State) -> None:
+        self.__dict__.update(storage.unstamped(state))
+        self._parts = [Table(*part) for part in state["_parts"]]
 
     def as_text(self) -> str:
         width = max(WIDTH, *(part.width() for part in self._parts))

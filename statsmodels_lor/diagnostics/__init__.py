@@ -29,4 +29,4 @@ __all__ = [
     "stepwise",
 ]
 
-_pickles.name_publicly(__name__, [Influence, Selection])
+_pickles.name_publicly(__name__, [globals()[name] for name in __all__])

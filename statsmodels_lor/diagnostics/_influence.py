@@ -1,5 +1,6 @@
 """How much each cluster or observation moves a fit."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,13 @@ from .._core.covariance import deletion as measures
 from .._core.covariance.estimators import COVARIANCES
 from .._core.covariance.sandwich import cluster_deletions
 from .._core.equations.blocks import Block
+from .._data import storage
 from .._data.limits import LARGE_CLUSTER
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
 from .._results.axes import index_plot
-from .._results.fit_view import FitView
+from .._results.fit_view import FitView, quietly
 from .._support.features import Feature
-from .._typing import FloatArray
+from .._typing import FloatArray, State
 from ._adapt import adapt
 
 LEVELS = ("clusters", "observations")
@@ -27,6 +29,26 @@ PERTURBATIONS = ("cluster_weights", "observation_weights", "response", "covariat
 _STEP = 1e-4
 
 Coefficients = str | Sequence[str] | None
+
+
+def _migrated(old: State) -> State:
+    """Return the state of a release up to 0.3.0, which saved its view, as plain data."""
+    view = old["_fit"]
+    results = view.results
+    model_state = results.model.__getstate__()
+    if model_state["observations"] is None:  # After remove_data, only the view has rows.
+        results = copy.copy(results)
+        if view.problem is None:  # Release 0.1.0.
+            results.model, results.cov_struct = view.model, view.model.cov_struct
+        else:
+            rows = view.problem.observations
+            vars(rows).update(variables=rows.table, missed=None)
+            # Release 0.2.0 wrapped the structure in an association.
+            results.cov_struct = view.structure or view.association.structure
+            model_state |= {"observations": rows.state(), "cov_struct": results.cov_struct}
+            results.model = copy.copy(results.model)
+            results.model.__setstate__(model_state)
+    return storage.stamp(results=results, names=view.names, level=old["_level"])
 
 
 class Influence:
@@ -50,8 +72,23 @@ class Influence:
 
     def __init__(self, fit: FitView, level: str) -> None:
         fit.require(Feature.INFLUENCE)
-        self._fit, self._level = fit, one_of("level", level, LEVELS)
+        self._fit = fit
+        self._level = one_of("level", level, LEVELS)
         self._equations = fit.equations
+        # A copy is saved, so that a later remove_data of the results does not reach it.
+        self._results = copy.copy(fit.results)
+
+    def __getstate__(self) -> State:
+        # The drop-in's names may differ from those of the native results behind it.
+        names = self._fit.names
+        return storage.stamp(results=self._results, names=names, level=self._level)
+
+    def __setstate__(self, state: State) -> None:
+        state = storage.current(state if "format" in state else _migrated(state))
+        with quietly():
+            fit = adapt(state["results"])
+        fit.names = state["names"]
+        Influence.__init__(self, fit, state["level"])
 
     def _by_cluster(self, level: str | None) -> bool:
         return one_of("level", level or self._level, LEVELS) == "clusters"

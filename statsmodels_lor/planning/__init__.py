@@ -15,4 +15,4 @@ __all__ = [
     "stepped_wedge",
 ]
 
-_pickles.name_publicly(__name__, [Plan, Study])
+_pickles.name_publicly(__name__, [globals()[name] for name in __all__])

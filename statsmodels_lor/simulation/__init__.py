@@ -6,4 +6,4 @@ from ._responses import simulate_responses, touloumis_scenario
 
 __all__ = ["MonteCarloResults", "monte_carlo", "simulate_responses", "touloumis_scenario"]
 
-_pickles.name_publicly(__name__, [MonteCarloResults])
+_pickles.name_publicly(__name__, [globals()[name] for name in __all__])

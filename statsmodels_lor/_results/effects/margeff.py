@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from ..._data import storage
 from ..._data.namespace import names_in
 from ..._data.specification import Specification
 from ..._fit.fit_state import FitState
 from ..._messages import flag, listing, one_of, warn
-from ..._typing import DegreesOfFreedom, FloatArray
+from ..._typing import DegreesOfFreedom, FloatArray, State
 from ..p_values import critical_value, reference_distribution
 from ..summary_tables import Report, Table, coefficient_table
 from .prediction import ModelData, warn_of_linked_variables
@@ -60,9 +61,23 @@ class MarginalEffects:
         df: DegreesOfFreedom,
         **options: str,
     ) -> None:
-        self.margeff, self.margeff_options = effects, options
-        self._spec, self._df, self._known_influence = spec, df, influence
+        self.margeff = effects
+        self.margeff_options = options
+        self._known_influence = influence
+        self._df = df
+        self._response = spec.response
+        self._categories = spec.categories
         self._names = spec.columns.names[spec.columns.covariates]
+
+    def __getstate__(self) -> State:
+        return storage.stamp(**vars(self) | {"_categories": storage.pack(self._categories)})
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(storage.unstamped(state))
+        if "_spec" in state:  # Releases up to 0.3.0 saved the whole specification.
+            spec = vars(self).pop("_spec")
+            self._response, self._categories = spec.response, spec.categories
+        self._categories = storage.unpack(self._categories)
 
     @property
     def _influence(self) -> FloatArray:
@@ -133,7 +148,7 @@ class MarginalEffects:
         if isinstance(self._df, np.ndarray):
             columns["df"] = np.where(np.isnan(self.margeff_se), np.nan, self._df)
         index = pd.MultiIndex.from_product(
-            [self._spec.categories, self._names], names=["endog", "exog"]
+            [self._categories, self._names], names=["endog", "exog"]
         )
         return pd.DataFrame({k: v.ravel(order="F") for k, v in columns.items()}, index)
 
@@ -151,11 +166,9 @@ class MarginalEffects:
             Tables that print as text, HTML or LaTeX.
         """
         options, frame = self.margeff_options, self.summary_frame(alpha)
-        about = [["Dep. Variable:", self._spec.response]]
+        about = [["Dep. Variable:", self._response]]
         about += [["Method:", options["method"]], ["At:", options["at"]]]
-        names = [
-            f"{self._spec.response}={category}: {name}" for category, name in frame.index
-        ]
+        names = [f"{self._response}={category}: {name}" for category, name in frame.index]
         df = frame.pop("df").to_numpy() if "df" in frame else self._df
         effects = coefficient_table(names, frame.to_numpy(), alpha, df, frame.columns[0])
         return Report("Marginal Effects", [Table(about, "lr"), effects], [])
