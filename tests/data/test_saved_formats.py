@@ -5,10 +5,13 @@ rewrite the file of a format that has been released.
 """
 
 import functools
+import inspect
 import io
 import itertools
+import lzma
 import pickle
 import re
+import subprocess
 import sys
 import warnings
 
@@ -22,8 +25,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import statsmodels_lor as lor
 from statsmodels_lor._data.storage import FORMAT
 from tests.helpers import ROOT, fit, model, simulated
+from tests.saved.public_objects import public_objects, readings
 
 FOLDER = ROOT / "tests" / "saved"
+PRIVATE_MODULE = re.compile(rb"statsmodels_lor(\.\w+)?\._")
 NEW = {"x1": [0.0, 0.5], "x2": [0, 1], "site": ["west", "north"], "time": [1, 2]}
 
 
@@ -143,6 +148,71 @@ def test_the_options_of_the_third_release_survive():
     for results, expected in saved_by("0.3.0", "options")["fits"].values():
         found = results.get_average_prediction({"x1": [0, 1]}).contrast("x1")
         assert_allclose(found.summary_frame(), expected, rtol=1e-7)
+
+
+@functools.cache
+def released_objects():
+    """By name, release 0.3.0's pickle of each kind of object, and its readings."""
+    return pickle.loads(lzma.decompress(saved_by("0.3.0", "objects")))
+
+
+def assert_same_readings(loaded, expected):
+    for actual, values in zip(readings(loaded), expected, strict=True):
+        if isinstance(values, str):
+            assert actual == values
+        else:
+            assert_allclose(actual, values, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.statsmodels
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", released_objects())
+def test_every_kind_of_released_object_opens_and_saves_again(name):
+    pickled, expected = released_objects()[name]
+    again = pickle.dumps(pickle.loads(pickled))
+    assert not PRIVATE_MODULE.search(again)
+    assert_same_readings(pickle.loads(again), expected)
+
+
+@pytest.mark.statsmodels
+def test_a_former_module_is_found_before_the_package_is_imported():
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    pickled, (text, *_) = released_objects()["summary"]
+    assert b"statsmodels_lor._inference.tables" in pickled
+    run = subprocess.run(
+        [sys.executable, "-c", program], input=pickled, capture_output=True, cwd=ROOT
+    )
+    assert run.stdout.decode().splitlines() == text.splitlines()
+
+
+@pytest.fixture(scope="module")
+def new_objects():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return public_objects()
+
+
+@pytest.mark.statsmodels
+@pytest.mark.filterwarnings("ignore")
+def test_new_files_name_no_private_module_and_open_whole(new_objects):
+    for name, one in new_objects.items():
+        pickled = pickle.dumps(one)
+        assert not PRIVATE_MODULE.search(pickled), name
+        assert_same_readings(pickle.loads(pickled), readings(one))
+
+
+@pytest.mark.statsmodels
+def test_every_public_name_is_pickled_under_a_public_module(new_objects):
+    pickled = pickle.dumps([new_objects, new_objects["survey"].notes])
+    bases = lor.Link, lor.LocalOddsRatio, lor.LORCustom
+    for package in lor, lor.diagnostics, lor.graphics, lor.planning, lor.simulation:
+        for name in package.__all__:
+            member = getattr(package, name)
+            if inspect.isfunction(member):
+                assert not PRIVATE_MODULE.search(pickle.dumps(member)), name
+            elif inspect.isclass(member) and member not in bases:
+                # Add an instance of a new public class to public_objects.
+                assert name.encode() in pickled
 
 
 def test_new_files_have_a_format_that_earlier_releases_refuse():

@@ -4,6 +4,8 @@ Run it with that release installed, under the oldest declared dependencies. Ther
 holds time zones in pytz objects. Never rewrite the files of an earlier release.
 """
 
+import contextlib
+import lzma
 import pickle
 import warnings
 from pathlib import Path
@@ -11,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from public_objects import public_objects, readings
 
 import statsmodels_lor as lor
 from statsmodels_lor.simulation import simulate_responses
@@ -102,3 +105,12 @@ if lor.__version__ not in ("0.1.0", "0.2.0"):
         "imputed": lor.impute(full("y ~ time", leaving), 3, rng=0).fit(),
     }
     write("sampling", {key: (r, np.array(r.conf_int())) for key, r in fits.items()})
+
+    # Each is a pickle of its own, and its readings are those that the release gives for it.
+    pickled = {}
+    for name, one in public_objects().items():
+        # Release 0.3.0 could not pickle the influence measures of a single response.
+        with contextlib.suppress(AttributeError):
+            pickled[name] = pickle.dumps(one, protocol=4)
+    saved = {name: (one, readings(pickle.loads(one))) for name, one in pickled.items()}
+    write("objects", lzma.compress(pickle.dumps(saved, protocol=4)))
