@@ -21,6 +21,7 @@ class Table(NamedTuple):
     header: list[str] | None = None
 
     def with_column(self, title: str, cells: Sequence[str]) -> "Table":
+        """Return the table with one more right-aligned column."""
         rows = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
         return Table(rows, self.align + "r", [*(self.header or []), title])
 
@@ -31,14 +32,17 @@ class Table(NamedTuple):
         return [max(map(len, column)) for column in zip(*self._all_rows(), strict=True)]
 
     def width(self) -> int:
+        """Return the fewest characters that a line of the table needs."""
         return sum(self._widths()) + 2 * (len(self.align) - 1)
 
     def text(self, width: int) -> list[str]:
-        widths, right = self._widths(), self.align.count("r")
-        spare = [len(part) for part in np.array_split(range(width - self.width()), right)]
+        """Return the table's lines, with the right-aligned columns padded to a width."""
+        widths = self._widths()
+        n_right = self.align.count("r")
+        padding = [len(p) for p in np.array_split(range(width - self.width()), n_right)]
         lines = []
         for row in self._all_rows():
-            extra = iter(spare)
+            extra = iter(padding)
             cells = [
                 cell.ljust(size) if align == "l" else cell.rjust(size + next(extra))
                 for cell, size, align in zip(row, widths, self.align, strict=True)
@@ -67,6 +71,7 @@ class Table(NamedTuple):
 
 
 def _number(value: float, decimals: int) -> str:
+    """Format a number with fixed decimals, or three digits if it is tiny or huge."""
     if value and not 10.0 ** (1 - decimals) <= abs(value) < 1e5:
         return f"{value:.3g}"
     return f"{value:.{decimals}f}"
@@ -79,9 +84,9 @@ def coefficient_table(
     df: DegreesOfFreedom,
     title: str = "coef",
 ) -> Table:
-    """Rows of estimate, standard error, statistic, p-value, lower and upper limit.
+    """Tabulate rows of estimate, standard error, statistic, p-value and two limits.
 
-    Degrees of freedom that differ by row get a column.
+    Degrees of freedom that differ by row get a column. None means z tests.
     """
     z = "z" if df is None else "t"
     header = ["", title, "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -98,11 +103,12 @@ def coefficient_table(
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
-    """The ``summary_frame`` of estimates, with a column for each level of its index."""
+    """Tabulate a ``summary_frame`` of estimates, with a column for each index level."""
     titles = {"predicted": "estimate", "se": "std err", "df": "df", "pvalue": "p-value"}
     titles |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
     formats = {"df": "{:.1f}".format, "pvalue": "{:.3g}".format}
-    index, columns = frame.index, [name for name in titles if name in frame]
+    index = frame.index
+    columns = [name for name in titles if name in frame]
     cells = [list(map(label, index.get_level_values(i))) for i in range(index.nlevels)]
     cells += [list(map(formats.get(c, lambda v: _number(v, 4)), frame[c])) for c in columns]
     names = ["" if name is None else label(name) for name in index.names]
@@ -112,7 +118,7 @@ def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
 
 
 def facts_table(left: dict[str, object], right: dict[str, object]) -> Table:
-    """Two columns of named values, side by side."""
+    """Tabulate two columns of named values, side by side."""
     rows = zip(left.items(), right.items(), strict=True)
     return Table([[f"{a}:", str(b), f" {c}:", str(d)] for (a, b), (c, d) in rows], "lrlr")
 
@@ -122,7 +128,8 @@ class Report(TextSummary):
 
     def __init__(self, title: str, parts: list[Table], notes: list[str]) -> None:
         super().__init__()
-        self._title, self._parts = title, parts
+        self._title = title
+        self._parts = parts
         self.tables = [
             TextTable(
                 [row[1:] for row in part.rows],

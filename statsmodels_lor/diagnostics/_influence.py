@@ -26,6 +26,7 @@ from ._adapt import adapt
 
 LEVELS = ("clusters", "observations")
 PERTURBATIONS = ("cluster_weights", "observation_weights", "response", "covariate")
+# The step of the numerical derivative in a covariate, in its standard deviations.
 _STEP = 1e-4
 
 Coefficients = str | Sequence[str] | None
@@ -91,16 +92,18 @@ class Influence:
         Influence.__init__(self, fit, state["level"])
 
     def _by_cluster(self, level: str | None) -> bool:
+        """Return whether a level, or the default for None, is that of clusters."""
         return one_of("level", level or self._level, LEVELS) == "clusters"
 
     def _labels(self, by_cluster: bool) -> pd.Index:
         return self._fit.cluster_labels if by_cluster else self._fit.row_labels
 
-    def _rows(self, function: Any) -> FloatArray:
+    def _by_row(self, function: Any) -> FloatArray:
+        """Apply a function to each block at the estimate, and return its values by row."""
         return self._equations.by_row(self._equations.map(function, self._fit.coords))
 
     def _contrast(self, coefs: Coefficients) -> FloatArray:
-        """Orthonormal rows, in solver coordinates, that span some coefficients."""
+        """Return orthonormal rows, in solver coordinates, that span some coefficients."""
         if coefs is None:
             return np.eye(len(self._fit.coords))
         names = self._fit.names
@@ -120,7 +123,12 @@ class Influence:
     def _deletions(
         self, by_cluster: bool, method: str, chosen: Any = None
     ) -> tuple[FloatArray, pd.Index]:
-        fit, labels = self._fit, self._labels(by_cluster)
+        """Return the (units, p) change without each unit, and the units' labels.
+
+        ``chosen`` has the labels of the clusters wanted, or is None for all.
+        """
+        fit = self._fit
+        labels = self._labels(by_cluster)
         method = one_of(
             "method", str(method).lower().replace("-", "_"), ["preisser_qaqish", "full"]
         )
@@ -138,7 +146,7 @@ class Influence:
         elif by_cluster:
             steps = cluster_deletions(self._equations, fit.coords, information)[at]
         else:
-            steps = self._rows(
+            steps = self._by_row(
                 lambda block: measures.observation_deletions(block, information)
             )
         if (undefined := np.isnan(steps).any(axis=1)).any():
@@ -206,15 +214,15 @@ class Influence:
             The distances.
         """
         contrast = self._contrast(coefs)
-        spread = self._fit.covariance(one_of("cov_type", cov_type, COVARIANCES))
-        spread = contrast @ spread @ contrast.T
-        if np.linalg.matrix_rank(spread) < len(spread):
+        covariance = self._fit.covariance(one_of("cov_type", cov_type, COVARIANCES))
+        covariance = contrast @ covariance @ contrast.T
+        if np.linalg.matrix_rank(covariance) < len(covariance):
             raise ValueError(
                 'Too few clusters: the covariance is singular. Use cov_type="naive".'
             )
         steps, labels = self._deletions(self._by_cluster(level), method)
         steps = steps @ contrast.T
-        values = (steps @ np.linalg.inv(spread) * steps).mean(axis=1)
+        values = (steps @ np.linalg.inv(covariance) * steps).mean(axis=1)
         return pd.Series(values, labels, name="cooks_distance")
 
     @checks_keywords
@@ -231,24 +239,30 @@ class Influence:
         Series
             The leverages. Those of the observations sum to the number of parameters.
         """
-        by_cluster, layout = self._by_cluster(level), self._equations.clusters
+        by_cluster = self._by_cluster(level)
+        layout = self._equations.clusters
         information = self._fit.totals.information
-        values = self._rows(lambda block: measures.leverage(block, information))
+        values = self._by_row(lambda block: measures.leverage(block, information))
         if by_cluster:
             values = np.bincount(layout.cluster, values) / layout.sizes
         return pd.Series(values, self._labels(by_cluster), name="leverage")
 
     @cached_property
     @_progress.task("Differentiating", "passes")
-    def _observed(self) -> FloatArray:
+    def _observed_information(self) -> FloatArray:
+        """The (p, p) observed information, in solver coordinates."""
         fit = self._fit
         return measures.observed_information(
             self._equations, fit.coords, fit.totals.information, fit.scale
         )
 
     def _covariate_derivative(self, name: str) -> FloatArray:
-        """Move one position in every cluster at once, since clusters do not interact."""
-        fit, layout = self._fit, self._equations.clusters
+        """Return the (rows, p) derivative of the score in each row's value of a covariate.
+
+        Clusters do not interact, so one position is moved in every cluster at once.
+        """
+        fit = self._fit
+        layout = self._equations.clusters
         values = fit.covariate(name)
         if len(np.unique(values)) <= 2:
             raise ValueError(
@@ -278,8 +292,8 @@ class Influence:
             derivative[rows] = (up - down)[members] / (2 * _STEP)
         return derivative
 
-    def _scheme(self, name: str | None, covariate: str | None) -> str:
-        """The perturbation that was asked for, or the default."""
+    def _perturbation_name(self, name: str | None, covariate: str | None) -> str:
+        """Return the name of the perturbation that was asked for, or of the default."""
         weights = "cluster_weights" if self._by_cluster(None) else "observation_weights"
         default = "covariate" if covariate else weights
         name = one_of("perturbation", name or default, PERTURBATIONS)
@@ -290,8 +304,9 @@ class Influence:
     def _perturbation(
         self, name: str | None, covariate: str | None
     ) -> tuple[FloatArray, bool]:
-        """The derivative of the score in a perturbation, and whether it is by cluster."""
-        fit, name = self._fit, self._scheme(name, covariate)
+        """Return the score's derivative in a perturbation, and whether it is by cluster."""
+        fit = self._fit
+        name = self._perturbation_name(name, covariate)
         if covariate is not None:
             size = int(self._equations.clusters.sizes.max())
             with _progress.task("Perturbing", "positions", size):
@@ -299,13 +314,13 @@ class Influence:
         if name == "cluster_weights":
             return self._equations.scores(fit.coords), True
         if name == "observation_weights":
-            return self._rows(measures.observation_scores), False
+            return self._by_row(measures.observation_scores), False
         if not fit.continuous:
             raise ValueError(
                 'perturbation="response" needs a continuous response. Use '
                 '"observation_weights".'
             )
-        return np.sqrt(fit.scale) * self._rows(lambda block: block.weighted[:-1]), False
+        return np.sqrt(fit.scale) * self._by_row(lambda block: block.weighted[:-1]), False
 
     @checks_keywords
     def local(
@@ -352,7 +367,7 @@ class Influence:
         one_of("kind", kind, ["local", "total"])
         nuisance = linalg.null_space(self._contrast(coefs))
         derivative, by_cluster = self._perturbation(perturbation, covariate)
-        observed = self._observed
+        observed = self._observed_information
         if one_of("hessian", hessian, ["exact", "glmtoolbox"]) == "glmtoolbox":
             basis = self._equations.coordinates.basis
             inverse = np.linalg.pinv(basis)
@@ -365,8 +380,8 @@ class Influence:
     def _plot(
         self, values: pd.Series, by_cluster: bool, title: str, identify: int, ax: Any
     ) -> Any:
-        owners = self._fit.cluster_labels[self._equations.clusters.cluster]
-        return index_plot(values, None if by_cluster else owners, title, identify, ax)
+        row_clusters = self._fit.cluster_labels[self._equations.clusters.cluster]
+        return index_plot(values, None if by_cluster else row_clusters, title, identify, ax)
 
     def plot_dfbeta(
         self, coef: str, *, identify: int = 3, ax: Any = None, **options: Any
@@ -390,20 +405,16 @@ class Influence:
             The figure.
         """
         self._contrast(coef)
-        values, by_cluster = (
-            self.dfbeta(**options)[coef],
-            self._by_cluster(options.get("level")),
-        )
+        values = self.dfbeta(**options)[coef]
+        by_cluster = self._by_cluster(options.get("level"))
         return self._plot(values, by_cluster, f"dfbeta of {coef}", identify, ax)
 
     def plot_cooks_distance(
         self, *, identify: int = 3, ax: Any = None, **options: Any
     ) -> Any:
         """Plot `cooks_distance`, which takes the ``options``, as `plot_dfbeta` does."""
-        values, by_cluster = (
-            self.cooks_distance(**options),
-            self._by_cluster(options.get("level")),
-        )
+        values = self.cooks_distance(**options)
+        by_cluster = self._by_cluster(options.get("level"))
         return self._plot(values, by_cluster, "Cook's distance", identify, ax)
 
     def plot_leverage(
@@ -420,7 +431,7 @@ class Influence:
         """Plot `local`, which takes ``kind`` and the ``options``, as `plot_dfbeta` does."""
         values = self.local(kind, **options)
         by_cluster = (
-            self._scheme(options.get("perturbation"), options.get("covariate"))
+            self._perturbation_name(options.get("perturbation"), options.get("covariate"))
             == "cluster_weights"
         )
         title = (

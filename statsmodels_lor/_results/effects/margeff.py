@@ -24,7 +24,8 @@ _TITLES = {
     "dyex": "dy/d(lnx)",
     "eydx": "d(lny)/dx",
 }
-# In solver coordinates, where a unit moves the linear predictors by about one.
+# The step of the numerical gradient. It is in solver coordinates, where a unit moves the
+# linear predictors by about one.
 _STEP = 1e-5
 
 
@@ -65,12 +66,14 @@ class MarginalEffects:
         self.margeff_options = options
         self._known_influence = influence
         self._df = df
+        self._spec = spec  # Pooling passes it on. It is not saved.
         self._response = spec.response
         self._categories = spec.categories
         self._names = spec.columns.names[spec.columns.covariates]
 
     def __getstate__(self) -> State:
-        return storage.stamp(**vars(self) | {"_categories": storage.pack(self._categories)})
+        state = {name: value for name, value in vars(self).items() if name != "_spec"}
+        return storage.stamp(**state | {"_categories": storage.pack(self._categories)})
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(storage.unstamped(state))
@@ -81,6 +84,7 @@ class MarginalEffects:
 
     @property
     def _influence(self) -> FloatArray:
+        """The (columns, categories, r) factor whose products give the covariance."""
         if self._known_influence is None:
             raise ValueError('at="all" gives no standard errors. Use at="overall".')
         return self._known_influence
@@ -120,8 +124,8 @@ class MarginalEffects:
         ndarray
             The (columns, 2, categories) limits, as for ``MNLogit``.
         """
-        reach = critical_value(alpha, self._df) * self.margeff_se
-        return np.stack([self.margeff - reach, self.margeff + reach], axis=1)
+        half_width = critical_value(alpha, self._df) * self.margeff_se
+        return np.stack([self.margeff - half_width, self.margeff + half_width], axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the effects by category and column.
@@ -165,7 +169,8 @@ class MarginalEffects:
         statsmodels.iolib.summary.Summary
             Tables that print as text, HTML or LaTeX.
         """
-        options, frame = self.margeff_options, self.summary_frame(alpha)
+        options = self.margeff_options
+        frame = self.summary_frame(alpha)
         about = [["Dep. Variable:", self._response]]
         about += [["Method:", options["method"]], ["At:", options["at"]]]
         names = [f"{self._response}={category}: {name}" for category, name in frame.index]
@@ -175,6 +180,7 @@ class MarginalEffects:
 
 
 def _covariate_position(key: Any, names: list[str]) -> int:
+    """Return the position among the covariates of a key of ``atexog``."""
     if isinstance(key, str) and key in names:
         return names.index(key)
     if isinstance(key, int | np.integer) and 0 <= key < len(names):
@@ -185,22 +191,25 @@ def _covariate_position(key: Any, names: list[str]) -> int:
     )
 
 
-def _points(
+def _evaluation_points(
     model: ModelData, at: str, atexog: Any
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The design, offset and weights of the points at which effects are averaged."""
-    columns, exog = model.spec.columns, model.data.exog.copy()
-    weights, given = model.population_weights, model.data.offset
-    offset = np.zeros(len(exog)) if given is None else given
+    """Return the design, offset and weights of the points to average effects over."""
+    columns = model.spec.columns
+    exog = model.data.exog.copy()
+    weights = model.population_weights
+    offset = np.zeros(len(exog)) if model.data.offset is None else model.data.offset
     if atexog is not None and not isinstance(atexog, Mapping):
         exog = columns.new(atexog, transform=False)[0]
         offset = np.full(len(exog), np.average(offset, weights=weights))
         weights = np.ones(len(exog))
     if at in ("mean", "median", "zero"):
-        both = np.column_stack([exog, offset])
-        point = np.average(both, axis=0, weights=weights)
+        with_offset = np.column_stack([exog, offset])
+        point = np.average(with_offset, axis=0, weights=weights)
         if at == "median":
-            point = np.array([_median(column, weights) for column in both.T])
+            point = np.array(
+                [_weighted_median(column, weights) for column in with_offset.T]
+            )
         elif at == "zero":
             point[columns.covariates] = 0
         exog, offset, weights = point[None, :-1], point[-1:], np.ones(1)
@@ -219,7 +228,8 @@ def _points(
     return exog, offset, weights
 
 
-def _median(values: FloatArray, weights: FloatArray) -> float:
+def _weighted_median(values: FloatArray, weights: FloatArray) -> float:
+    """Return the weighted median, midway between two values that tie for it."""
     order = np.argsort(values)
     below = np.cumsum(weights[order])
     middle = [np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right")]  # type: ignore[call-overload]
@@ -252,7 +262,10 @@ def _warn_of_linked_columns(model: ModelData) -> None:
 def _discrete_changes(
     spec: Specification, exog: FloatArray, dummy: bool, count: bool
 ) -> dict[int, list[int] | None]:
-    """Dummy columns with the dummies of their factor, and count columns with None."""
+    """Return the columns whose effect is a difference, in place of a slope.
+
+    A dummy column maps to all the dummies of its factor, and a count column to None.
+    """
     binary = ((exog == 0) | (exog == 1)).all(axis=0)
     whole = ((exog >= 0) & (exog % 1 == 0)).all(axis=0)
     changes: dict[int, list[int] | None] = {}
@@ -275,6 +288,7 @@ def marginal_effects(
     dummy: bool,
     count: bool,
 ) -> MarginalEffects:
+    """Compute the effects for ``get_margeff``, with a numerical delta method."""
     one_of("at", at, ["overall", "mean", "median", "zero", "all"])
     one_of("method", method, _TITLES)
     if (flag("dummy", dummy) | flag("count", count)) and method.endswith("ex"):
@@ -287,11 +301,13 @@ def marginal_effects(
         raise ValueError("The model has no covariates, so it has no marginal effects.")
     _warn_of_linked_columns(model)
     changes = _discrete_changes(spec, model.data.exog, dummy, count)
-    exog, offset, weights = _points(model, at, atexog)
+    exog, offset, weights = _evaluation_points(model, at, atexog)
 
-    logs, sloped = method.startswith("ey"), [c for c in covariates if c not in changes]
+    logs = method.startswith("ey")
+    continuous = [c for c in covariates if c not in changes]
 
     def checked(cells: FloatArray) -> FloatArray:
+        """Return the probabilities, or raise if any is negative."""
         if cells.min() < 0:
             raise ValueError(
                 "The cumulative probabilities cross at these covariates. Choose other "
@@ -300,7 +316,9 @@ def marginal_effects(
         return cells
 
     def discrete_change(params: FloatArray, c: int) -> FloatArray:
-        low, high, levels = exog.copy(), exog.copy(), changes[c]
+        """Return the (J, points) effect of a dummy from 0 to 1, or of a unit of a count."""
+        low, high = exog.copy(), exog.copy()
+        levels = changes[c]
         if levels is None:
             low[:, c], high[:, c] = exog[:, c] - 1, exog[:, c] + 1
         else:
@@ -315,14 +333,19 @@ def marginal_effects(
         return difference / 2 if levels is None else difference
 
     def effects(params: FloatArray) -> FloatArray:
+        """Return the (columns, J) average effects, or (columns, J, points) for all."""
         eta = spec.slots.linear_predictor(params, exog.T, offset)
-        cells, slopes = spec.link.along(eta, params[spec.slots.index[:, sloped]].T)
+        cells, slopes = spec.link.along(eta, params[spec.slots.index[:, continuous]].T)
         checked(cells)
         slopes = slopes / cells if logs else slopes
-        slopes = slopes * exog.T[sloped, None] if method.endswith("ex") else slopes
-        found = dict(zip(sloped, slopes, strict=True))
-        each = (found[c] if c in found else discrete_change(params, c) for c in covariates)
-        return np.array([e if at == "all" else e @ weights / weights.sum() for e in each])
+        slopes = slopes * exog.T[continuous, None] if method.endswith("ex") else slopes
+        slope_of = dict(zip(continuous, slopes, strict=True))
+        by_point = (
+            discrete_change(params, c) if c in changes else slope_of[c] for c in covariates
+        )
+        return np.array(
+            [e if at == "all" else e @ weights / weights.sum() for e in by_point]
+        )
 
     params = state.params
     if at == "all":
@@ -331,5 +354,6 @@ def marginal_effects(
     steps = _STEP * state.coordinates.basis.T
     gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
     gradient /= 2 * _STEP
-    influence, df = state.sampling_error(gradient).masked(), state.df_of(gradient)
+    influence = state.sampling_error(gradient).masked()
+    df = state.df_of(gradient)
     return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)
