@@ -38,14 +38,14 @@ class Columns:
     source: list[int]
     terms: dict[str, list[int]]
     design: Design | None
-    #: The name of the intercept's column, which a stock nominal model takes from its user.
+    #: The name of the intercept's column. A nominal drop-in keeps the user's name for it.
     intercept: str = INTERCEPT
 
     @classmethod
     def of(
         cls, built: "SuppliedColumns", absorbed: list[int], intercept: bool
     ) -> "Columns":
-        """The supplied columns but those absorbed, after any intercept."""
+        """Keep the supplied columns that are not ``absorbed``, after any intercept."""
         source = [-1] if intercept else []
         terms = {INTERCEPT: [0]} if intercept else {}
         for name, span in term_spans(built).items():
@@ -77,7 +77,7 @@ class Columns:
         return cls(state["supplied"], state["source"], state["terms"], design, intercept)
 
     def select(self, matrix: FloatArray) -> FloatArray:
-        """The design from the supplied columns, or from the covariates alone."""
+        """Return the design matrix, given all the supplied columns or the covariates."""
         covariates = self.source[self.covariates]
         if matrix.shape[1] == len(self.supplied):
             if len(covariates) < len(self.supplied):
@@ -92,7 +92,7 @@ class Columns:
         return matrix
 
     def new(self, data: Any, transform: bool = True) -> tuple[FloatArray, pd.Index | None]:
-        """The design for new data, with NaN in incomplete rows, and the rows' labels."""
+        """Return new data's design matrix, NaN in incomplete rows, and any index."""
         if isinstance(data, pd.Series):
             needed = self.design.variables if self.design else self.supplied
             one_row = data.index.is_unique and set(needed) <= set(data.index)
@@ -140,7 +140,7 @@ def default_names(count: int) -> list[str]:
 
 
 def _as_matrix(exog: Any) -> tuple[FloatArray, list[str]]:
-    """A copy of some columns as floats, and their names."""
+    """Return a copy of ``exog`` as a matrix of floats, and the names of its columns."""
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if is_dataframe(exog):
@@ -184,9 +184,17 @@ class ArrayCovariates:
         return dict(zip(self._names, self._matrix.T, strict=True))
 
     def build(
-        self, rows: IntArray, each: int, extra: int, copies: FloatArray | None = None
+        self,
+        rows: IntArray,
+        params_per_column: int,
+        extra_params: int,
+        copies: FloatArray | None = None,
     ) -> SuppliedColumns:
-        check_parameters({"exog": each * len(self._names) + extra}, "Use fewer columns.")
+        """Return the covariates of some rows. The arguments are as in `learn_design`."""
+        check_parameters(
+            {"exog": params_per_column * len(self._names) + extra_params},
+            "Use fewer columns.",
+        )
         return SuppliedColumns(take(self._matrix, rows), self._names)
 
 
@@ -212,9 +220,16 @@ class FormulaCovariates:
         return dict(self.frame.items()) | self.formula.variables
 
     def build(
-        self, rows: IntArray, each: int, extra: int, copies: FloatArray | None = None
+        self,
+        rows: IntArray,
+        params_per_column: int,
+        extra_params: int,
+        copies: FloatArray | None = None,
     ) -> SuppliedColumns:
-        design, variables, matrix = learn_design(self.formula, rows, each, extra, copies)
+        """Learn the design from some rows, and return their finite covariates."""
+        design, variables, matrix = learn_design(
+            self.formula, rows, params_per_column, extra_params, copies
+        )
         if np.isinf(matrix).any():
             for name, column in zip(design.columns, matrix.T, strict=True):
                 refuse_infinite(column, f"The term {name}")
@@ -222,14 +237,14 @@ class FormulaCovariates:
 
 
 def term_spans(built: SuppliedColumns) -> dict[str, range]:
-    """The supplied columns of each term."""
+    """Return the positions of each term's columns among the supplied ones."""
     if built.design is None:
         return {name: range(c, c + 1) for c, name in enumerate(built.names)}
     return {term.name: range(term.start, term.stop) for term in built.design.terms}
 
 
 def arrange(built: SuppliedColumns, add_intercept: bool) -> tuple[Columns, FloatArray]:
-    """Absorb constant columns into the intercept, and return the design."""
+    """Absorb constant columns into the intercept. Return the columns and the matrix."""
     matrix, design = built.matrix, built.design
     spans = term_spans(built)
     absorbed = absorbed_columns(

@@ -19,16 +19,16 @@ from .namespace import Variables, evaluate, gaps_in, names_in, with_quoted_names
 
 
 def parse(formula: Any) -> Any:
-    """patsy's description of a formula."""
+    """Return a formula as a patsy ``ModelDesc``, or raise if it cannot be read."""
     if isinstance(formula, patsy.ModelDesc):
         return formula
     if not isinstance(formula, str):
         raise TypeError(f'The formula must be text such as "y ~ x", not {formula!r}.')
-    return _parsed(formula)
+    return _parse_text(formula)
 
 
 @functools.lru_cache(maxsize=256)
-def _parsed(formula: str) -> Any:
+def _parse_text(formula: str) -> Any:
     try:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
@@ -36,7 +36,7 @@ def _parsed(formula: str) -> Any:
 
 
 def resolve(formula: Any, namespace: Mapping[str, Any]) -> Any:
-    """`parse`, with the columns that ``Q`` takes from variables written out."""
+    """Parse a formula, and replace each ``Q(variable)`` by ``Q('its value')``."""
     description = parse(formula)
     left, right = (
         [patsy.Term([with_quoted_names(f, namespace) for f in t.factors]) for t in terms]
@@ -46,22 +46,25 @@ def resolve(formula: Any, namespace: Mapping[str, Any]) -> Any:
 
 
 def term_key(term: Any) -> frozenset[str]:
-    """A term's name, free of spaces and of the order of its factors."""
+    """Return a key for a term that ignores spaces and the order of its factors."""
     return frozenset(str(term).replace(" ", "").split(":"))
 
 
-def _codes(terms: list[Any]) -> list[str]:
+def _factor_codes(terms: list[Any]) -> list[str]:
     return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
 
 def right_names(formula: Any) -> list[str]:
-    """The names on a formula's right-hand side."""
-    codes = _codes(parse(formula).rhs_termlist)
+    """Return the names of the variables and functions on a formula's right-hand side."""
+    codes = _factor_codes(parse(formula).rhs_termlist)
     return list(dict.fromkeys(name for code in codes for name in names_in(code)[0]))
 
 
 class BoundFormula:
-    """The terms of a formula, with the columns and other values that they name."""
+    """The terms of a formula, with the columns and other values that they name.
+
+    ``variables`` has the values with one entry for each row, and ``namespace`` the rest.
+    """
 
     def __init__(
         self, formula: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]
@@ -71,12 +74,12 @@ class BoundFormula:
         self.variables: Variables = {}
         self.namespace: dict[str, Any] = {}
         for term in self.description.lhs_termlist + self.description.rhs_termlist:
-            # What Q took its names from, so that the formula's text can be read again.
+            # Keep the variables in Q(variable), so that the text can be parsed again.
             quoting = (f.name() for f in term.factors if f.name() != f.code)
             quoted = [name for text in quoting for name in names_in(text)[0]]
             self.namespace |= {n: namespace[n] for n in quoted if n in namespace}
-        self._left = _codes(self.description.lhs_termlist)
-        self._right = _codes(self.description.rhs_termlist)
+        self._left = _factor_codes(self.description.lhs_termlist)
+        self._right = _factor_codes(self.description.rhs_termlist)
         for expression in self._left + self._right:
             used, called, _ = names_in(expression)
             for name in used:
@@ -90,14 +93,14 @@ class BoundFormula:
         frame: pd.DataFrame,
         namespace: Mapping[str, Any],
     ) -> None:
-        """Stop aligning outside arrays that only give a constant: ``x - d.x.mean()``."""
+        """Move arrays that only give a constant, as in ``x - d.x.mean()``, to namespace."""
         outside = {n: namespace[n] for n in used if n in self.variables and n not in frame}
         columns = [n for n in used if n in self.variables and n not in outside]
         if not outside or not columns:
             return
-        inside = {n: self.variables[n].iloc[:1] for n in columns}
+        first_row = {n: self.variables[n].iloc[:1] for n in columns}
         with contextlib.suppress(ValueError, TypeError, KeyError):
-            value = evaluate(expression, inside, self.namespace | outside)
+            value = evaluate(expression, first_row, self.namespace | outside)
             if np.shape(value)[:1] == (1,):
                 self.namespace |= outside
                 self.variables = {
@@ -112,12 +115,17 @@ class BoundFormula:
         frame: pd.DataFrame,
         namespace: Mapping[str, Any],
     ) -> None:
+        """Put a name's value in ``variables`` or ``namespace``, or raise if it has none.
+
+        ``called`` says that the name is used as a function, and ``alone`` as a whole
+        factor.
+        """
         if name in frame.columns and not called:
             self.variables[name] = as_series(named_column(frame, name, "The formula"), name)
         elif name in namespace and not (alone and callable(namespace[name])):
             value = namespace[name]
-            array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
-            if array and np.ndim(value) and len(value) == len(frame):
+            is_array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)
+            if is_array and np.ndim(value) and len(value) == len(frame):
                 check_rows(value, name, frame.index)
                 self.variables[name] = (
                     as_series(value, name) if np.ndim(value) == 1 else value
@@ -137,7 +145,7 @@ class BoundFormula:
             )
 
     def with_variables(self, variables: Variables, index: pd.Index) -> "BoundFormula":
-        """The same formula, bound to other rows."""
+        """Return a copy of the formula that is bound to other rows."""
         other = copy.copy(self)
         other.variables, other.index = variables, index
         return other
@@ -147,7 +155,7 @@ class BoundFormula:
         return str(self.description.describe())
 
     def response(self) -> tuple[pd.Series, Any]:
-        """The left-hand side, uncoded, and any levels declared there with ``C``."""
+        """Return the uncoded left-hand side, and any levels declared there with ``C``."""
         if len(self._left) != 1:
             raise ValueError(
                 f'The formula needs one response on the left, as in "y ~ x": {self.text}'
@@ -165,5 +173,5 @@ class BoundFormula:
         return series, levels
 
     def gaps(self) -> dict[str, BoolArray]:
-        """The missing rows of each variable on the right-hand side."""
+        """Return a mask of the missing rows of each variable on the right-hand side."""
         return gaps_in(self.variables, self._right)

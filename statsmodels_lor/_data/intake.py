@@ -1,4 +1,9 @@
-"""From a model's arguments to the validated rows that it fits."""
+"""From a model's arguments to the validated rows that it fits.
+
+`select` checks the arguments and drops incomplete rows, and `observe` codes the rest.
+``chosen`` always has the positions of the rows in any subset or domain, and ``rows`` of
+those that are also complete. A "gap" is a missing value.
+"""
 
 import contextlib
 import functools
@@ -65,14 +70,14 @@ class Observations:
     excluded: IntArray | None = None
 
     def used(self, values: pd.Series | ArrayLike, role: str) -> pd.Series:
-        """Of a value for each row of the user's data, those in the rows used."""
+        """Take a value for each row of the user's data, and keep the rows used."""
         if self.origin is None:
             return as_series(values, role, self.index)
         index, positions = self.origin
         return as_series(values, role, index).iloc[positions]
 
     def column(self, name: str) -> pd.Series | None:
-        """A named variable in the rows used, if the model knows it."""
+        """Return a named variable in the rows used, or None if it is unknown."""
         if name in self.variables:
             return as_series(self.variables[name], name)
         if self.frame is None or self.rows is None or name not in self.frame:
@@ -80,17 +85,17 @@ class Observations:
         return as_series(self.frame[name], name).iloc[self.rows].reset_index(drop=True)
 
     def taken(self, rows: IntArray, panel: Panel) -> "Observations":
-        """Some of the rows, perhaps repeated, on their own panel."""
-        of = functools.partial(copies_of, rows=rows)
+        """Return some of the rows, perhaps repeated, with ``panel`` as their panel."""
+        take_rows = functools.partial(copies_of, rows=rows)
         sample = self.sample
         return Observations(
-            Sample(sample.codes[rows], sample.categories, panel, of(sample.weights)),
+            Sample(sample.codes[rows], sample.categories, panel, take_rows(sample.weights)),
             self.exog[rows],
-            of(self.offset),
+            take_rows(self.offset),
             self.index[rows],
-            {name: of(values) for name, values in self.variables.items()},
+            {name: take_rows(values) for name, values in self.variables.items()},
             self.frame,
-            of(self.rows),
+            take_rows(self.rows),
             self.origin and (self.origin[0], self.origin[1][rows]),
         )
 
@@ -116,7 +121,8 @@ class Observations:
 
     @classmethod
     def from_state(cls, state: State, categories: pd.Index) -> "Observations":
-        layout, copies = (state["cluster"], state["occasion"]), state.get("copies")
+        layout = state["cluster"], state["occasion"]
+        copies = state.get("copies")
         panel = Panel(
             Clusters(*layout) if copies is None else Clusters.with_counts(*layout, copies),
             storage.unpack(state["groups"]),
@@ -138,20 +144,20 @@ class Observations:
 
 
 def data_may_come_second(from_formula: Callable[P, T]) -> Callable[P, T]:
-    """Take ``from_formula(formula, data, groups=...)`` too, which is how ``MICE`` calls."""
+    """Also accept ``from_formula(formula, data, groups=...)``, as ``MICE`` calls it."""
 
     @functools.wraps(from_formula)
-    def either(*args: P.args, **kwargs: P.kwargs) -> T:
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         if len(args) == 3 and "groups" in kwargs and "data" not in kwargs:
-            given: Any = args[:2], kwargs | {"data": args[2]}
-            return from_formula(*given[0], **given[1])
+            call: Any = args[:2], kwargs | {"data": args[2]}
+            return from_formula(*call[0], **call[1])
         return from_formula(*args, **kwargs)
 
-    return either
+    return wrapper
 
 
 def column_name(values: Any, frame: pd.DataFrame | None) -> Hashable:
-    """The column of a frame that an argument names or is, or else None."""
+    """Return the name of the column that an argument names or equals, or else None."""
     if isinstance(values, pd.Series) and frame is not None and values.name in frame.columns:
         return values.name if values.equals(frame[values.name]) else None
     return values if isinstance(values, str) else None
@@ -160,27 +166,26 @@ def column_name(values: Any, frame: pd.DataFrame | None) -> Hashable:
 def formula_arguments(
     formula: Any, data: Any, subset: Any, eval_env: Any, **columns: Any
 ) -> dict[str, Any]:
-    """A constructor's data arguments. ``columns`` may be names in ``data``."""
+    """Turn ``from_formula``'s arguments into the constructor's. Look up named columns."""
     frame = as_frame(data).copy(deep=False)
     namespace = caller_namespace(eval_env)
     bound = BoundFormula(formula, frame, namespace)
     endog, levels = bound.response()
-    chosen, name = (
-        subset_rows(subset, frame.index),
-        column_name(columns.get("offset"), frame),
-    )
-    exog = FormulaCovariates(bound, frame, chosen, name, namespace)
+    chosen = subset_rows(subset, frame.index)
+    offset_column = column_name(columns.get("offset"), frame)
+    exog = FormulaCovariates(bound, frame, chosen, offset_column, namespace)
     arguments = {"endog": endog, "exog": exog}
     for role, value in columns.items():
         value = one_label(value, role, frame.index, frame) if role == "groups" else value
-        named = isinstance(value, str)
-        arguments[role] = named_column(frame, value, f"{role}=") if named else value
+        is_name = isinstance(value, str)
+        arguments[role] = named_column(frame, value, f"{role}=") if is_name else value
     return arguments | ({} if levels is None else {"categories": levels})
 
 
-def _numeric(
+def _numeric_column(
     values: Any, role: str, index: pd.Index, chosen: IntArray
 ) -> FloatArray | None:
+    """Return a column or a scalar as floats at full length, zero outside ``chosen``."""
     if values is None:
         return None
     if np.ndim(values) == 0 and not isinstance(values, str):
@@ -192,7 +197,7 @@ def _numeric(
 
 class Source(Protocol):
     def gaps(self) -> dict[str, BoolArray]:
-        """The missing rows of each variable."""
+        """Return, for each variable, a mask of the rows in which it is missing."""
 
 
 @dataclass(frozen=True)
@@ -221,7 +226,7 @@ def complete(
     chosen: IntArray,
     missing: str,
 ) -> Complete:
-    """Check the ``given`` endog, groups, time, offset and weights, and drop the gaps."""
+    """Check the ``given`` endog, groups, time, offset and weights; find complete rows."""
     if given["groups"] is None:
         raise ValueError(
             "groups is required: give the cluster of each row. A survey with one row for "
@@ -231,7 +236,7 @@ def complete(
     groups = as_series(one_label(given["groups"], "groups", index, None), "groups", index)
     time = None if given["time"] is None else as_series(given["time"], "time", index)
     offset, weights = (
-        _numeric(given.get(k), k, index, chosen) for k in ("offset", "weights")
+        _numeric_column(given.get(k), k, index, chosen) for k in ("offset", "weights")
     )
     columns = {"the response": response, "groups": groups, "time": time}
     columns |= {"offset": offset, "weights": weights}
@@ -242,17 +247,17 @@ def complete(
 
 @dataclass(frozen=True)
 class SelectedRows(Complete):
-    """The same for a model with a design matrix."""
+    """A model's columns and complete rows, with the covariates of those rows."""
 
     source: ArrayCovariates | FormulaCovariates
     #: The covariates of the complete rows.
     built: SuppliedColumns
-    #: In a table, how many copies each row of the data stands for.
+    #: With counted clusters, how many copies each row of the data stands for.
     copies: FloatArray | None = None
 
     @property
     def n_responses(self) -> int:
-        return _total(self.rows, self.copies)
+        return _count_responses(self.rows, self.copies)
 
     @property
     def namespace(self) -> Mapping[str, Any]:
@@ -262,18 +267,18 @@ class SelectedRows(Complete):
         return caller_namespace()
 
     def variables(self) -> dict[Any, Any]:
-        """Every named column, at full length."""
+        """Return every named column at full length, with the occasions as ``time``."""
         time = {} if self.time is None else {"time": self.time}
         return time | self.source.variables()
 
 
-def _total(rows: IntArray, copies: FloatArray | None) -> int:
+def _count_responses(rows: IntArray, copies: FloatArray | None) -> int:
     return len(rows) if copies is None else int(copies[rows].sum())
 
 
 def all_rows(endog: Any, exog: Any) -> tuple[pd.Index, IntArray]:
-    """The index of a model's data, and the rows that any ``subset`` chose."""
-    as_series(endog, "The response")  # This explains a wrong shape.
+    """Return the index of a model's data, and the rows that any ``subset`` chose."""
+    as_series(endog, "The response")  # Raise a clear error if its shape is wrong.
     if isinstance(exog, FormulaCovariates):
         return exog.frame.index, exog.chosen
     index = row_index(endog, exog)
@@ -295,14 +300,15 @@ def select(
     obstacle: str = "",
     copies: FloatArray | None = None,
 ) -> SelectedRows:
-    """Check the data, and find the complete rows, perhaps ``within`` a domain.
+    """Check the data, find the complete rows, and build their covariates.
 
-    Unless some terms are ``parallel``, each has a parameter for every category but one.
-    ``obstacle`` is as in `limits.check_categories`.
+    ``within`` is the mask of a domain. ``shared_times`` limits the number of distinct
+    times. Unless some terms are ``parallel``, each has a parameter for every category but
+    one. ``obstacle`` is as in `limits.check_categories`.
     """
     index, chosen = all_rows(endog, exog)
-    known = isinstance(exog, ArrayCovariates | FormulaCovariates)
-    source = exog if known else ArrayCovariates(exog, index)
+    is_source = isinstance(exog, ArrayCovariates | FormulaCovariates)
+    source = exog if is_source else ArrayCovariates(exog, index)
     if within is not None:
         chosen = chosen[within[chosen]]
     given = {
@@ -312,58 +318,71 @@ def select(
         "offset": offset,
         "weights": weights,
     }
-    found = complete(given, source, index, chosen, missing)
-    response, time, weights, rows = found.response, found.time, found.weights, found.rows
+    checked = complete(given, source, index, chosen, missing)
+    time, weights, rows = checked.time, checked.weights, checked.rows
     if weights is not None:
         if weights[rows].min() < 0 or not weights[rows].any():
             raise ValueError("weights must not be negative, and some must be positive.")
         rows = rows[weights[rows] > 0]
-    # These repeat on all the rows later. Here they come before the design is built.
-    width, total = 1, _total(rows, copies)
+    # Check the limits on a sample of rows now, before a large design is built.
+    n_predictors = 1
+    n_responses = _count_responses(rows, copies)
     if categorical:
-        width = max(
-            limits.check_categories(take(response, rows), True, obstacle, total) - 1, 1
-        )
+        response = take(checked.response, rows)
+        n_categories = limits.check_categories(response, True, obstacle, n_responses)
+        n_predictors = max(n_categories - 1, 1)
     if time is not None and shared_times:
-        limits.check_occasions(limits.count_distinct(take(time, rows), True), total)
+        limits.check_occasions(limits.count_distinct(take(time, rows), True), n_responses)
 
-    each, extra = (1, width - 1) if parallel else (width, 0)
-    built = source.build(rows, each, extra, None if copies is None else copies[rows])
+    params_per_column, extra_params = (
+        (1, n_predictors - 1) if parallel else (n_predictors, 0)
+    )
+    built = source.build(
+        rows, params_per_column, extra_params, None if copies is None else copies[rows]
+    )
     if np.isnan(built.matrix).any():
         undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
         kept = complete_rows(undefined, missing, np.arange(len(rows)))
         variables = built.variables and variable_rows(built.variables, kept)
-        built, rows = (
-            built._replace(matrix=built.matrix[kept], variables=variables),
-            rows[kept],
-        )
+        built = built._replace(matrix=built.matrix[kept], variables=variables)
+        rows = rows[kept]
     return SelectedRows(
-        **vars(replace(found, rows=rows)), source=source, built=built, copies=copies
+        **vars(replace(checked, rows=rows)), source=source, built=built, copies=copies
     )
 
 
-def _restarts_within(data: SelectedRows, panel: Panel) -> Hashable:
-    """The column with fewest values that gives each row of a cluster and time its own."""
-    frame, layout = getattr(data.source, "frame", pd.DataFrame()), panel.clusters
-    cell, found = layout.cluster * layout.n_occasions + layout.occasion, {}
+def _column_that_breaks_ties(data: SelectedRows, panel: Panel) -> Hashable:
+    """Name a column, such as the centre, within which cluster labels seem to restart.
+
+    It must tell apart all the rows of a cluster at one time, and leave on average 1.5 rows
+    or more together. Return the one with the fewest values, or None.
+    """
+    frame = getattr(data.source, "frame", pd.DataFrame())
+    layout = panel.clusters
+    cell = layout.cluster * layout.n_occasions + layout.occasion
+    n_values = {}
     for name, column in frame.items():
         with contextlib.suppress(TypeError):  # Its values may not be hashable.
             codes, values = pd.factorize(take(column, data.rows), use_na_sentinel=False)
-            parts = len(np.unique(layout.cluster * len(values) + codes))
-            if 1.5 * parts <= len(cell) == len(np.unique(cell * len(values) + codes)):
-                found[name] = len(values)
-    return min(found, key=found.__getitem__, default=None)
+            n_subclusters = len(np.unique(layout.cluster * len(values) + codes))
+            if (
+                1.5 * n_subclusters
+                <= len(cell)
+                == len(np.unique(cell * len(values) + codes))
+            ):
+                n_values[name] = len(values)
+    return min(n_values, key=n_values.__getitem__, default=None)
 
 
-def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
-    """The chosen rows that have a cluster, and that no weight of zero left out."""
+def _missed_visits(data: SelectedRows, panel: Panel) -> MissedVisits | None:
+    """Collect the incomplete rows that have a cluster and no zero weight, if any."""
     if len(data.rows) == len(data.chosen):
         return None
-    left = (
+    dropped = (
         np.ones(len(data.index), dtype=bool) if data.weights is None else data.weights != 0
     )
-    left[data.rows] = False
-    rows = data.chosen[left[data.chosen]]
+    dropped[data.rows] = False
+    rows = data.chosen[dropped[data.chosen]]
     rows = rows[~missing_rows(data.groups.iloc[rows])]
     if not rows.size:
         return None
@@ -373,29 +392,34 @@ def _missed(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     occasion = np.full(len(rows), -1)
     if data.time is not None:
         occasion = panel.occasions.get_indexer(data.time.iloc[rows].astype(object))
-    known, built = data.source.variables(), data.built
+    all_variables, built = data.source.variables(), data.built
     names = built.names if built.design is None else built.design.variables
     variables = {
-        n: pd.Series(take(known[n], rows)) for n in names if np.ndim(known[n]) == 1
+        n: pd.Series(take(all_variables[n], rows))
+        for n in names
+        if np.ndim(all_variables[n]) == 1
     }
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
-    answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))
+    n_answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))
     copies = None if data.copies is None else data.copies[rows]
     if copies is not None:
-        answered = int(copies[~missing_rows(data.response.iloc[rows])].sum())
+        n_answered = int(copies[~missing_rows(data.response.iloc[rows])].sum())
     return MissedVisits(
-        cluster, occasion, variables, offset, weights, rows, answered, copies
+        cluster, occasion, variables, offset, weights, rows, n_answered, copies
     )
 
 
-def _excluded(data: SelectedRows, panel: Panel) -> IntArray | None:
-    """The `Observations.excluded`, if there are any."""
-    out, layout = np.ones(len(data.index), dtype=bool), panel.clusters
-    out[data.chosen] = False if data.weights is None else data.weights[data.chosen] == 0
-    if data.time is None or not out.any():
+def _excluded_cells(data: SelectedRows, panel: Panel) -> IntArray | None:
+    """Return the cells for `Observations.excluded`, or None if there are none."""
+    layout = panel.clusters
+    left_out = np.ones(len(data.index), dtype=bool)
+    left_out[data.chosen] = (
+        False if data.weights is None else data.weights[data.chosen] == 0
+    )
+    if data.time is None or not left_out.any():
         return None
-    cluster = panel.groups.get_indexer(data.groups[out].astype(object))
-    occasion = panel.occasions.get_indexer(data.time[out].astype(object))
+    cluster = panel.groups.get_indexer(data.groups[left_out].astype(object))
+    occasion = panel.occasions.get_indexer(data.time[left_out].astype(object))
     cells = (cluster * layout.n_occasions + occasion)[(cluster >= 0) & (occasion >= 0)]
     cells = np.setdiff1d(cells, layout.cluster * layout.n_occasions + layout.occasion)
     return cells if cells.size else None
@@ -408,14 +432,14 @@ def observe(
     ties: bool = False,
     obstacle: str = "",
 ) -> tuple[Observations, Columns]:
-    """Code the complete rows for a multinomial model."""
+    """Code the complete rows for a multinomial model. ``ties`` is as in `make_panel`."""
     rows, built = data.rows, data.built
     limits.check_categories(take(data.response, rows), False, obstacle, data.n_responses)
     codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
     panel = make_panel(data.groups, data.time, rows, data.chosen, True, data.copies)
     if not ties:
-        panel.refuse_ties(lambda: _restarts_within(data, panel))
+        panel.refuse_ties(lambda: _column_that_breaks_ties(data, panel))
     observations = Observations(
         Sample(codes, levels, panel, None if data.weights is None else data.weights[rows]),
         design,
@@ -428,7 +452,7 @@ def observe(
         getattr(data.source, "frame", None),
         rows,
         (data.index, rows),
-        _missed(data, panel),
-        _excluded(data, panel),
+        _missed_visits(data, panel),
+        _excluded_cells(data, panel),
     )
     return observations, columns

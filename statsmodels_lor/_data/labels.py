@@ -17,16 +17,16 @@ from .suspect_values import BLANK, non_answers, numbers_as_text, off_scale, stra
 
 _NUMBERED = re.compile(r"(\D*?)((?:(?<!\S)-)?\d+(?:\.\d+)?)(\D*)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_DAYS = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
-#: These come before any numbered visit.
-_FIRST = ["screening", "baseline"]
+_DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
+#: The labels of visits that come before any numbered one.
+_FIRST_VISITS = ["screening", "baseline"]
 
 _HOUR = 1 / 24
-_ROUNDING = 1e-13
+_ROUNDING_ERROR = 1e-13
 
 
 def numbers_in(labels: Sequence[Any]) -> FloatArray | None:
-    """The number in each of some texts that are otherwise alike, or else None.
+    """Return the number in each label, as in "week 2", or None unless they share a form.
 
     Dates, and spans of time in different units, are in days.
     """
@@ -36,17 +36,19 @@ def numbers_in(labels: Sequence[Any]) -> FloatArray | None:
         return np.array(labels, dtype="datetime64[D]").astype(float)
     parts = [m for text in labels if (m := _NUMBERED.fullmatch(text.strip().lower()))]
     words = [(m[1] + m[3]).strip(" _-.").removesuffix("s") for m in parts]
-    if len(parts) < len(labels) or not (len(set(words)) == 1 or set(words) <= set(_DAYS)):
+    if len(parts) < len(labels) or not (
+        len(set(words)) == 1 or set(words) <= set(_DAYS_PER_UNIT)
+    ):
         return None
     values = np.array([float(m[2]) for m in parts])
-    values *= [_DAYS[word] for word in words] if len(set(words)) > 1 else 1
+    values *= [_DAYS_PER_UNIT[word] for word in words] if len(set(words)) > 1 else 1
     return values if len(set(values)) == len(values) else None
 
 
 def natural_order(labels: Sequence[Any]) -> IntArray | None:
-    """The positions that put texts in order, or None if they have none."""
+    """Return the order that sorts labels such as "baseline" and "week 2", or None."""
     names = [str(text).strip().lower() for text in labels]
-    first = [names.index(name) for name in _FIRST if name in names]
+    first = [names.index(name) for name in _FIRST_VISITS if name in names]
     rest = np.setdiff1d(np.arange(len(labels)), first)
     values = numbers_in([labels[at] for at in rest])
     if values is None:
@@ -55,9 +57,9 @@ def natural_order(labels: Sequence[Any]) -> IntArray | None:
 
 
 def as_reported(levels: Sequence[Any]) -> tuple[list[Any], bool]:
-    """Some levels in the order in which to report them, and whether that order is real.
+    """Return levels in the order for reports, and whether that order has a meaning.
 
-    Text in alphabetical order is taken to be so by default, and any other order as chosen.
+    Alphabetical text gets any `natural_order`. Any other order is taken as the user's.
     """
     levels = list(levels)
     if not all(isinstance(level, str) for level in levels) or levels != sorted(levels):
@@ -67,21 +69,23 @@ def as_reported(levels: Sequence[Any]) -> tuple[list[Any], bool]:
 
 
 class CodedLabels(NamedTuple):
-    """``levels[codes]`` are the values. ``ordered`` is whether their order is real."""
+    """A column as ``levels[codes]``. ``ordered`` says that their order has a meaning."""
 
     codes: IntArray
     levels: pd.Index
     ordered: bool
 
 
-def _counted(values: pd.Series) -> CodedLabels | None:
-    """Code whole numbers by counting, which is fastest if they are close together."""
-    given = values.to_numpy()
-    if not given.size or int(given.max()) - (least := int(given.min())) > 4 * len(given):
+def _code_by_counting(values: pd.Series) -> CodedLabels | None:
+    """Code integers quickly by counting. Return None if their range is too wide."""
+    integers = values.to_numpy()
+    if not integers.size or int(integers.max()) - (least := int(integers.min())) > 4 * len(
+        integers
+    ):
         return None
-    seen = np.bincount(given - least) > 0
-    levels = pd.Index(np.flatnonzero(seen) + least)
-    return CodedLabels((np.cumsum(seen) - 1)[given - least], levels, True)
+    occurs = np.bincount(integers - least) > 0
+    levels = pd.Index(np.flatnonzero(occurs) + least)
+    return CodedLabels((np.cumsum(occurs) - 1)[integers - least], levels, True)
 
 
 def code(values: pd.Series, role: str) -> CodedLabels:
@@ -90,15 +94,15 @@ def code(values: pd.Series, role: str) -> CodedLabels:
     Numbers, dates, digits stored as text and ordered categoricals have an order.
     Other text is sorted, and an unordered categorical keeps the order of its levels.
     """
-    if values.dtype == np.int64 and (counted := _counted(values)):
+    if values.dtype == np.int64 and (counted := _code_by_counting(values)):
         return counted
     values = plain(values)
     try:
-        codes, found = pd.factorize(values, sort=True)
+        codes, distinct = pd.factorize(values, sort=True)
     except TypeError:
-        codes, found = pd.factorize(values)
-    declared = isinstance(found, pd.CategoricalIndex)
-    levels = pd.Index(found.tolist(), tupleize_cols=False) if declared else found
+        codes, distinct = pd.factorize(values)
+    declared = isinstance(distinct, pd.CategoricalIndex)
+    levels = pd.Index(distinct.tolist(), tupleize_cols=False) if declared else distinct
     if levels.dtype.kind == "f":
         refuse_infinite(levels.to_numpy(float), role)
     if levels.dtype.kind != "O":
@@ -121,6 +125,7 @@ def code(values: pd.Series, role: str) -> CodedLabels:
 
 
 def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
+    """Warn of labels that differ only in case, type or surrounding spaces."""
     alike = levels.astype(str).str.strip().str.lower().duplicated(keep=False)
     if alike.any():
         warn_of(
@@ -131,69 +136,71 @@ def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
         )
 
 
-def _check_text(
-    coded: CodedLabels, values: pd.Series, role: str, each: str, insist: str
+def _check_numbers_as_text(
+    coded: CodedLabels, values: pd.Series, role: str, level_noun: str, how_to_keep: str
 ) -> bool:
-    """Stop at, or warn of, numbers that became labels, and say whether there were any.
+    """Raise or warn if numbers were read as labels. Return whether it warned.
 
-    Plain digits are read as numbers.
+    Plain digits pass, since `code` reads them as numbers.
     """
     if coded.levels.dtype.kind != "O":
         return False
     declared = isinstance(values.dtype, pd.CategoricalDtype)
-    found = numbers_as_text(coded.levels.tolist(), declared)
-    if found is None or found.plain:
+    misread = numbers_as_text(coded.levels.tolist(), declared)
+    if misread is None or misread.plain:
         return False
     name = role if values.name in (None, role) else f"{role} {values.name!r}"
-    message = f"{name} {found.evidence}, and each would be {each}. {found.remedy}"
-    if found.missing and not (declared and values.cat.ordered):
+    message = f"{name} {misread.evidence}, and each would be {level_noun}. {misread.remedy}"
+    if misread.missing and not (declared and values.cat.ordered):
         raise ValueError(f"{message}.")
-    warn_of("labels", f"{message}, or {insist} if that is meant.")
+    warn_of("labels", f"{message}, or {how_to_keep} if that is meant.")
     return True
 
 
-def _rounding_apart(values: FloatArray) -> FloatArray:
-    """The distinct values that are all but equal to another, as differences can be."""
+def _nearly_equal_values(values: FloatArray) -> FloatArray:
+    """Return the distinct values that differ from another only by rounding error."""
     ordered = np.sort(values)
-    close = np.diff(ordered) < _ROUNDING * np.abs(ordered).max()
+    close = np.diff(ordered) < _ROUNDING_ERROR * np.abs(ordered).max()
     return ordered[np.r_[close, False] | np.r_[False, close]]
 
 
 def warn_of_stray_codes(
-    levels: pd.Index, counts: IntArray, name: Any, ordinal: bool, insist: str
+    levels: pd.Index, counts: IntArray, name: Any, ordinal: bool, how_to_keep: str
 ) -> None:
     """Warn of a response with a value such as -99, "Refused" or an imputed 3.2."""
 
-    def tell(strays: list[Any], why: str, remedy: str) -> None:
+    def warn_of_strays(strays: list[Any], why: str, remedy: str) -> None:
         warn_of(
             "labels",
             f"The response{'' if name is None else f' {name!r}'} has {listing(strays)}, "
-            f"{why}, and it was taken for a category. {remedy}. If not, {insist}.",
+            f"{why}, and it was taken for a category. {remedy}. If not, {how_to_keep}.",
         )
 
-    missing = "If it is a code for a missing value, replace it by NaN"
+    use_nan = "If it is a code for a missing value, replace it by NaN"
     try:
         values = levels.to_numpy(object).astype(float)
     except (TypeError, ValueError):
         if strays := non_answers(levels.tolist(), ordinal):
-            tell(strays, "which is no place on its scale", missing)
+            warn_of_strays(strays, "which is no place on its scale", use_nan)
         return
     if not np.isfinite(values).all():
         return
     long = len(values) > MAX_CATEGORIES
     if far := off_scale(values.tolist(), ordinal, long):
-        tell(far, "far off its scale", missing)
-    elif (twins := _rounding_apart(values)).size:
+        warn_of_strays(far, "far off its scale", use_nan)
+    elif (near := _nearly_equal_values(values)).size:
         warn_of(
             "labels",
             "The response has values that differ only by rounding error, such as "
-            f"{twins[0]:.17g} and {twins[1]:.17g}, and each became a category. Round it, "
-            f"as with .round(6). If they do differ, {insist}.",
+            f"{near[0]:.17g} and {near[1]:.17g}, and each became a category. Round it, "
+            f"as with .round(6). If they do differ, {how_to_keep}.",
         )
     elif (not long or np.sum(values % 1 == 0) == 2) and (
         fractions := stray_fractions(values, counts)
     ):
-        tell([float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED)
+        warn_of_strays(
+            [float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED
+        )
 
 
 def code_response(
@@ -202,12 +209,16 @@ def code_response(
     """Code a response, refusing to guess the order of an ordinal one."""
     codes, levels, ordered = coded = code(values, "The response")
     if categories is None and not str(values.name).startswith("C("):
-        insist = "list the categories in categories="
-        if not _check_text(coded, values, "The response", "a category", insist):
-            warn_of_stray_codes(levels, np.bincount(codes), values.name, ordinal, insist)
+        how_to_keep = "list the categories in categories="
+        if not _check_numbers_as_text(
+            coded, values, "The response", "a category", how_to_keep
+        ):
+            warn_of_stray_codes(
+                levels, np.bincount(codes), values.name, ordinal, how_to_keep
+            )
     declared: Any = ()
     if categories is not None:
-        declared = _declared(categories)
+        declared = _check_categories(categories)
         position = declared.get_indexer(levels.astype(object))
         if (position < 0).any():
             raise ValueError(
@@ -230,8 +241,8 @@ def code_response(
             "use an ordered categorical. For a nominal response use nominal_gee, or "
             'link="baseline".'
         )
-    seen = set(levels)
-    if unused := [level for level in declared if level not in seen]:
+    observed = set(levels)
+    if unused := [level for level in declared if level not in observed]:
         warn_of(
             "unused_categories",
             f"Dropped unused categories of the response: {listing(unused)}.",
@@ -241,7 +252,8 @@ def code_response(
     return CodedLabels(codes, levels.rename(None), ordered)
 
 
-def _declared(categories: Iterable[Any]) -> pd.Index:
+def _check_categories(categories: Iterable[Any]) -> pd.Index:
+    """Return ``categories=`` as an index. Raise unless it is a list without repeats."""
     if isinstance(categories, str | set | frozenset) or not np.iterable(categories):
         raise TypeError("categories must be a list, from the lowest to the highest.")
     declared = pd.Index(list(categories), dtype=object, tupleize_cols=False)
@@ -251,7 +263,7 @@ def _declared(categories: Iterable[Any]) -> pd.Index:
 
 
 def blank_labels(values: pd.Series | pd.Index) -> list[str]:
-    """The labels that are only a blank, a dot or a dash."""
+    """Return the labels that are only a blank, a dot or a dash."""
     texts = values.unique().tolist() if values.dtype.kind == "O" else []
     return [text for text in texts if isinstance(text, str) and BLANK.fullmatch(text)]
 
@@ -276,19 +288,21 @@ def code_groups(values: pd.Series, role: str = "groups") -> CodedLabels:
 
 
 def code_occasions(values: pd.Series) -> CodedLabels:
-    """Code the occasions."""
+    """Code the times, putting text labels in their `natural_order` if they have one."""
     coded = code(values, "time")
-    _check_text(coded, values, "time", "an occasion", "use an ordered categorical of text")
+    _check_numbers_as_text(
+        coded, values, "time", "an occasion", "use an ordered categorical of text"
+    )
     if not coded.ordered:
-        # The labels still tell no lags, so a structure may not rely on this order.
+        # This order is only for reports. Text gives no lags, so it stays unordered.
         levels = coded.levels.tolist()
         order = coded.levels.get_indexer(as_reported(levels)[0])
         return CodedLabels(np.argsort(order)[coded.codes], coded.levels[order], False)
     return coded
 
 
-def _by_the_clock(dates: pd.Index) -> pd.Index:
-    """Dates by the local clock if they are more regular by that, and otherwise in UTC."""
+def _local_or_utc(dates: pd.Index) -> pd.Index:
+    """Return dates in local time if that gives fewer times of day, and else in UTC."""
     universal = pd.to_datetime(dates, utc=True)
     if getattr(dates, "tz", None) is None:
         return universal
@@ -302,11 +316,12 @@ def _by_the_clock(dates: pd.Index) -> pd.Index:
 
 
 def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
-    """The time from the first of some ordered occasions to each, and if it is in days.
+    """Return each occasion's time since the first, and whether the unit is days.
 
     Labels that are neither rising numbers nor dates are one step apart.
     """
-    kind, ranks = pd.api.types.infer_dtype(occasions), np.arange(float(len(occasions)))
+    kind = pd.api.types.infer_dtype(occasions)
+    ranks = np.arange(float(len(occasions)))
     dated = kind.startswith(("date", "time", "period"))
     try:
         if kind == "period":
@@ -314,7 +329,7 @@ def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
         elif kind == "time":
             occasions = pd.to_timedelta([str(moment) for moment in occasions])
         elif kind.startswith("date"):
-            occasions = _by_the_clock(occasions)
+            occasions = _local_or_utc(occasions)
         elif occasions.dtype.kind not in "ium":
             occasions = pd.Index(occasions.to_numpy(object).astype(float))
         since = occasions - occasions[0]
@@ -323,5 +338,5 @@ def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
         return ranks, False
     days = times.round()
     if dated and np.abs(times - days).max() < _HOUR * 1.001 and (np.diff(days) > 0).all():
-        times = days  # Daily dates that daylight saving has moved, in any time zone.
+        times = days  # Undo the hour by which daylight saving moves daily dates.
     return (times, dated) if occasions.is_monotonic_increasing else (ranks, False)

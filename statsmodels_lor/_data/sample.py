@@ -24,8 +24,8 @@ from .limits import (
     looks_continuous,
 )
 
-# With fewer pairs of responses in a table, its margins inflate its odds ratios.
-_PAIRS_IN_A_TABLE = 5
+# A contingency table with fewer pairs of responses than this has inflated odds ratios.
+_MIN_PAIRS_PER_TABLE = 5
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,10 @@ class Panel:
 
     @cached_property
     def _tied_rows(self) -> IntArray:
-        cluster, occasion, order = (
-            self.clusters.cluster,
-            self.clusters.occasion,
-            self.clusters.order,
-        )
+        """The rows that have the same cluster and occasion as an earlier row."""
+        cluster = self.clusters.cluster
+        occasion = self.clusters.occasion
+        order = self.clusters.order
         return order[1:][(np.diff(cluster[order]) == 0) & (np.diff(occasion[order]) == 0)]
 
     @property
@@ -57,7 +56,10 @@ class Panel:
         return bool(self._tied_rows.size)
 
     def refuse_ties(self, within: Callable[[], Hashable] = lambda: None) -> None:
-        """``within`` finds any column in whose values the clusters' labels may restart."""
+        """Raise if a cluster has two rows at one time.
+
+        ``within()`` names a column in which cluster labels may restart, for the message.
+        """
         if not self.tied:
             return
         row, clusters, column = self._tied_rows[0], self.clusters, within()
@@ -74,19 +76,18 @@ class Panel:
 
     @property
     def shared(self) -> bool:
-        """Whether the occasions tell the rows of a cluster apart, and are few."""
+        """Whether the clusters share a few occasions, with at most one row at each."""
         rows = self.clusters.n_responses
         return not (self.tied or looks_continuous(len(self.occasions), rows, MAX_OCCASIONS))
 
     @property
     def fills_its_tables(self) -> bool:
         """Whether each pair of occasions has, on average, enough pairs of responses."""
-        sizes, count = self.clusters.sizes, len(self.occasions)
-        pairs, tables = (
-            self.clusters.total(sizes * (sizes - 1)) / 2,
-            count * (count - 1) // 2,
-        )
-        return self.shared and pairs >= _PAIRS_IN_A_TABLE * tables
+        sizes = self.clusters.sizes
+        n_occasions = len(self.occasions)
+        n_pairs = self.clusters.total(sizes * (sizes - 1)) / 2
+        n_tables = n_occasions * (n_occasions - 1) // 2
+        return self.shared and n_pairs >= _MIN_PAIRS_PER_TABLE * n_tables
 
 
 @dataclass(frozen=True)
@@ -100,27 +101,27 @@ class Sample:
 
     @property
     def mean_weight(self) -> float:
-        """The unit of the weights."""
+        """The mean weight of a response, or one without weights."""
         return self.panel.clusters.mean_weight(self.weights)
 
     @property
     def counted_weights(self) -> FloatArray | None:
-        """How much each row adds to a total: its weight, times its copies in a table."""
+        """Each row's weight times its copies, or None if there are neither."""
         return self.panel.clusters.counted(self.weights)
 
     @property
     def long(self) -> bool:
-        """Whether the scale has too many categories for tables of them."""
+        """Whether the scale has too many categories for contingency tables."""
         return is_long(len(self.categories), self.panel.clusters.n_responses)
 
     def in_bands(self, count: int) -> "Sample":
-        """With the categories merged as in `bands_of`."""
+        """Return the sample with its categories merged into at most ``count`` bands."""
         band = bands_of(self.codes, count, self.panel.clusters.row_copies)
         return replace(self, codes=band[self.codes], categories=pd.RangeIndex(band[-1] + 1))
 
     @cached_property
     def n_paired(self) -> float:
-        """The number of responses in clusters of two or more; Kish's, with weights."""
+        """The number of responses in clusters of two or more (Kish's effective number)."""
         clusters = self.panel.clusters
         paired = clusters.sizes > 1
         if self.weights is None or not paired.any():
@@ -132,7 +133,7 @@ class Sample:
 
 
 def bands_of(codes: IntArray, count: int, copies: FloatArray | None = None) -> IntArray:
-    """Each category's place among up to so many bands with about equally many responses."""
+    """Return each category's band, of up to ``count`` with about equally many responses."""
     sizes = np.bincount(codes, copies)
     middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
     return np.unique((middles * count).astype(np.intp), return_inverse=True)[1]
@@ -141,19 +142,19 @@ def bands_of(codes: IntArray, count: int, copies: FloatArray | None = None) -> I
 def complete_rows(
     gaps: Mapping[str, BoolArray], missing: str, chosen: IntArray
 ) -> IntArray:
-    """The ``chosen`` rows without a gap in any of the named columns."""
+    """Return the ``chosen`` rows that no mask in ``gaps`` marks. Raise unless "drop"."""
     one_of("missing", missing, ["drop", "raise", "none"])
-    counts = {name: take(gap, chosen) for name, gap in gaps.items() if gap.any()}
-    counts = {name: gap for name, gap in counts.items() if gap.any()}
-    where = ", ".join(f"{name} ({gap.sum()} rows)" for name, gap in counts.items())
-    if counts and missing != "drop":
+    masks = {name: take(gap, chosen) for name, gap in gaps.items() if gap.any()}
+    masks = {name: gap for name, gap in masks.items() if gap.any()}
+    where = ", ".join(f"{name} ({gap.sum()} rows)" for name, gap in masks.items())
+    if masks and missing != "drop":
         raise MissingDataError(
             f'There are missing values in {where}. Pass missing="drop" to leave those '
             "rows out."
         )
-    rows = chosen[~np.logical_or.reduce(list(counts.values()))] if counts else chosen
+    rows = chosen[~np.logical_or.reduce(list(masks.values()))] if masks else chosen
     if not rows.size:
-        cause = f": there are missing values in {where}" if counts else ""
+        cause = f": there are missing values in {where}" if masks else ""
         raise ValueError(f"No complete rows are left to fit{cause}. Check the data.")
     return rows
 
@@ -166,27 +167,28 @@ def make_panel(
     ties: bool = False,
     copies: FloatArray | None = None,
 ) -> Panel:
-    """The panel of ``rows``. Positions stand in for time, counted over ``chosen``.
+    """Code the clusters and occasions of ``rows``.
 
-    Two rows of a cluster may have the same time only with ``ties``. In a table, each row of
-    the data has its cluster's number of ``copies``.
+    Without ``time``, a row's occasion is its position among its cluster's ``chosen`` rows.
+    Two rows of a cluster may have the same time only with ``ties``. With counted clusters,
+    ``copies`` has the count for each row of the data.
     """
     cluster, names, _ = code_groups(take(groups, rows))
     if time is not None:
         occasion, occasions, ordered = code_occasions(take(time, rows))
     else:
         if len(rows) == len(chosen):
-            place = positions(cluster)
+            position = positions(cluster)
         else:
-            everyone = pd.factorize(take(groups, chosen), use_na_sentinel=False)[0]
-            place = positions(everyone)[np.searchsorted(chosen, rows)]
-        occasion, seen = pd.factorize(place, sort=True)
-        occasions, ordered = pd.Index(seen + 1), True
+            chosen_cluster = pd.factorize(take(groups, chosen), use_na_sentinel=False)[0]
+            position = positions(chosen_cluster)[np.searchsorted(chosen, rows)]
+        occasion, used_positions = pd.factorize(position, sort=True)
+        occasions, ordered = pd.Index(used_positions + 1), True
     clusters, names = Clusters(cluster, occasion), names.rename(groups.name)
     if copies is not None:
-        each = np.empty(clusters.count)
-        each[cluster] = copies[rows]
-        clusters = Clusters.with_counts(cluster, occasion, each)
+        cluster_copies = np.empty(clusters.count)
+        cluster_copies[cluster] = copies[rows]
+        clusters = Clusters.with_counts(cluster, occasion, cluster_copies)
     panel = Panel(clusters, names, occasions, ordered, time is not None)
     if not ties:
         panel.refuse_ties()
@@ -201,7 +203,7 @@ def make_sample(
     categories: Iterable[Any] | None = None,
     ties: bool = False,
 ) -> Sample:
-    """The sample of the rows that have a response, a cluster and an occasion."""
+    """Code the rows that have a response, a cluster and an occasion."""
     columns = {"the response": endog, "groups": groups, "time": time}
     gaps = {name: missing_rows(c) for name, c in columns.items() if c is not None}
     chosen = np.arange(len(endog))
@@ -212,10 +214,10 @@ def make_sample(
 
 
 def layout_of(cluster: IntArray, time: NDArray[Any]) -> Clusters:
-    """Clusters in time order. Times that they do not share are replaced by ranks."""
-    seen, occasion = np.unique(time, return_inverse=True)
-    repeats = len(np.unique(cluster * len(seen) + occasion)) < len(cluster)
-    if repeats or len(seen) > min(MAX_OCCASIONS, len(cluster) / 2):
+    """Return clusters with times as occasions, or ranks if the times are not shared."""
+    times, occasion = np.unique(time, return_inverse=True)
+    repeats = len(np.unique(cluster * len(times) + occasion)) < len(cluster)
+    if repeats or len(times) > min(MAX_OCCASIONS, len(cluster) / 2):
         order = np.argsort(occasion, kind="stable")
         occasion[order] = positions(cluster[order])
     return Clusters(cluster, occasion)
@@ -224,7 +226,7 @@ def layout_of(cluster: IntArray, time: NDArray[Any]) -> Clusters:
 def shift_layout(
     sample: Sample, fading: bool, groups: IntArray | None = None
 ) -> ShiftLayout:
-    """The clusters of a sample, any (columns, rows) groups within them, and its times."""
+    """Return a shared shift's layout: clusters, nested groups, and times if fading."""
     clusters = sample.panel.clusters
     levels = (
         clusters.cluster[None] if groups is None else np.vstack([clusters.cluster, groups])

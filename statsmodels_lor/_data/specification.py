@@ -1,4 +1,4 @@
-"""What a multinomial model says, apart from its data."""
+"""The specification of a multinomial model: link, terms, constraint and names."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields
@@ -23,7 +23,7 @@ from .link_argument import LinkChoice, make_link
 
 
 def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
-    """(L, R) of ``L @ params = R`` from any form that statsmodels' tests take."""
+    """Return (L, R) of ``L @ params = R`` from any form that statsmodels' tests take."""
     if isinstance(hypothesis, str):
         hypothesis = hypothesis.replace("`", "")  # formulaic's way to quote a name
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
@@ -46,6 +46,7 @@ def linear_hypothesis(hypothesis: Any, names: list[str]) -> tuple[FloatArray, Fl
 
 
 def reference_position(reference: Any, categories: pd.Index) -> int:
+    """Return the position of the reference category. None means the last."""
     if reference is None:
         return len(categories) - 1
     if reference not in categories.tolist():
@@ -57,27 +58,28 @@ def reference_position(reference: Any, categories: pd.Index) -> int:
 
 
 def specific_columns(nonparallel: Any, columns: Columns) -> BoolArray:
-    """Which columns have a coefficient for each linear predictor."""
+    """Return a mask of the columns that have a coefficient for each linear predictor."""
     specific = np.array(columns.source) < 0
     if nonparallel is None or isinstance(nonparallel, bool | np.bool_):
         return specific | bool(nonparallel)
     choices = {name: [c] for c, name in enumerate(columns.names)} | columns.terms
-    compact = {term_key(name): found for name, found in choices.items()}
+    by_key = {term_key(name): positions for name, positions in choices.items()}
     wanted: Iterable[Any] = nonparallel
     if isinstance(nonparallel, str) or not np.iterable(nonparallel):
         wanted = [nonparallel]
     for name in wanted:
-        if term_key(name) not in compact:
+        if term_key(name) not in by_key:
             terms = [term for term in columns.terms if term != INTERCEPT]
             raise ValueError(
                 f"nonparallel names {name!r}, which is not a term of the model. The terms "
                 f"are {listing(terms, 20)}." + suggestion(name, terms)
             )
-        specific[compact[term_key(name)]] = True
+        specific[by_key[term_key(name)]] = True
     return specific
 
 
 def check_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, FloatArray]:
+    """Return (L, R) of a constraint. Raise unless L has full rank and leaves some free."""
     lhs, rhs = linear_hypothesis(constraint, names)
     if not (np.isfinite(lhs).all() and np.isfinite(rhs).all()):
         raise ValueError("The constraint must hold finite numbers.")
@@ -103,7 +105,7 @@ class Specification:
     constraint: tuple[FloatArray, FloatArray] | None
     response: str
     formula: str | None
-    #: Whether names follow statsmodels' own classes.
+    #: Whether the parameters are named as in statsmodels' models.
     stock: bool
     #: Whether results carry pandas labels.
     labelled: bool
@@ -121,6 +123,7 @@ class Specification:
 
     @cached_property
     def slots(self) -> Slots:
+        """The position in the parameters of each column's coefficient in each predictor."""
         width = len(self.categories) - 1
         if self.link.ordinal:
             return Slots.by_column(width, self.specific)
@@ -128,7 +131,7 @@ class Specification:
 
     @cached_property
     def events(self) -> list[str]:
-        """What each linear predictor models."""
+        """A label for the event that each linear predictor models, such as ``y<=2``."""
         labels = [label(value) for value in self.categories]
         if self.stock and self.categories.dtype.kind in "biuf":
             rounded = [f"{value:.1f}" for value in self.categories]
@@ -152,12 +155,12 @@ class Specification:
 
     @property
     def folded(self) -> int:
-        """How many of the first parameters a summary leaves out: a long scale's cuts."""
+        """The number of cut points that a summary hides: all on a long scale, else 0."""
         size = len(self.categories)
         return size - 1 if size > MAX_CATEGORIES and len(self.specific) > 1 else 0
 
     def lines(self) -> list[str]:
-        """The model in words, for a summary."""
+        """Describe the model's equation, categories and direction, for a summary."""
         specific, ordinal = self.specific[self.columns.covariates], self.link.ordinal
         present = {
             "a_j": self.columns.covariates.start,
@@ -166,7 +169,7 @@ class Specification:
             "x'b_j": not ordinal and specific.size,
             "offset": self.has_offset,
         }
-        terms = " + ".join(term for term, found in present.items() if found)
+        terms = " + ".join(term for term, is_present in present.items() if is_present)
         labels = [label(category) for category in self.categories]
         if self.folded:
             labels = [*labels[:3], "...", *labels[-3:]]
@@ -187,7 +190,7 @@ class Specification:
         return lines
 
     def params_of(self, columns: list[int] | slice) -> list[int]:
-        """The positions of the parameters of some columns of the design."""
+        """Return the positions of the parameters of some columns of the design."""
         return sorted(set(self.slots.index[:, columns].ravel().tolist()))
 
     @property
@@ -204,13 +207,13 @@ class Specification:
         return self.slots.n_params - fixed
 
     def __getstate__(self) -> State:
-        """Marginal effects hold one, and are pickled as they are."""
+        """Pickle as plain values, since marginal effects hold a specification."""
         return storage.stamp(**self.state())
 
     def __setstate__(self, state: State) -> None:
         if "format" in state:
-            own = {k: v for k, v in storage.current(state).items() if k != "format"}
-            state = vars(Specification.from_state(own))
+            saved = {k: v for k, v in storage.current(state).items() if k != "format"}
+            state = vars(Specification.from_state(saved))
         vars(self).update({"weight_columns": {}} | state)
 
     def state(self) -> State:
