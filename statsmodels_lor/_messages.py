@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def user_frame() -> tuple[FrameType, int]:
-    """The nearest frame outside this package and statsmodels, and its stack level."""
+    """Return the nearest frame outside this package and statsmodels, and its level."""
     frame, level = sys._getframe(1), 1
     while frame.f_back is not None:
         package = str(frame.f_globals.get("__name__")).partition(".")[0]
@@ -28,19 +28,19 @@ def user_frame() -> tuple[FrameType, int]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's own line."""
+    """Issue a warning that points at the user's line of code."""
     warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 def label(value: Any) -> str:
-    """A user's label as text, with whole numbers free of a decimal point."""
+    """Format a user's label, without a trailing ".0" or a time of midnight."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).removesuffix(" 00:00:00")
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:
-    """The first few values, with text quoted."""
+    """Join the first ``most`` values for a message, with text quoted."""
     items = list(values)
     shown = ", ".join(
         repr(str(item)) if isinstance(item, str) else label(item) for item in items[:most]
@@ -49,13 +49,13 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest choice, or nothing."""
+    """Return " Did you mean ...?" with the nearest choice, or "" if none is near."""
     close = difflib.get_close_matches(str(word), [str(c) for c in choices], n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
-    """Check an option that takes one of a few words."""
+    """Return the option called ``name``, or raise unless it is one of the choices."""
     choices = list(choices)
     if isinstance(value, str) and value in choices:
         return value
@@ -66,14 +66,14 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Check an option that is true or false."""
+    """Return the option called ``name``, or raise unless it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    """Check an option that is a count."""
+    """Return the option called ``name``, or raise unless it is an integer >= least."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -82,7 +82,7 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 
 def between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
-    """Check an option that is a number strictly between two bounds."""
+    """Return the option called ``name``, or raise unless ``low < value < high``."""
     if not isinstance(value, numbers.Real) or not low < float(value) < high:
         bounds = f"above {low:g}" + (f" and below {high:g}" if high < np.inf else "")
         raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
@@ -90,7 +90,7 @@ def between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> fl
 
 
 def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Answer a misspelt keyword with the nearest right one."""
+    """Decorate a function so that an unknown keyword raises with the nearest known one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
     name = function.__qualname__.removesuffix(".__init__")
 
@@ -113,7 +113,7 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def require_data(data: T | None, way_out: str = "Fit the model again.") -> T:
-    """Some part of a model's data, which ``remove_data`` sets to None."""
+    """Return ``data``, or raise if ``remove_data`` has set it to None."""
     if data is None:
         raise ValueError(f"This needs the data, which remove_data has discarded. {way_out}")
     return data

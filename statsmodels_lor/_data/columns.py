@@ -1,4 +1,4 @@
-"""Columns and tables of any kind, as pandas objects of plain types."""
+"""Convert and check users' columns and frames. ``role`` names a value in messages."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,9 +10,9 @@ from .._messages import listing, suggestion
 from .._typing import BoolArray, FloatArray, IntArray
 from .suspect_values import numbers_as_text
 
-#: The name of an index that stands for the rows of unlabelled arrays.
+#: The name that marks an index as made up for arrays that have none.
 UNLABELLED = "position of the row"
-_USUAL = np.dtype(np.float64), np.dtype(np.int64)
+_NUMERIC_DTYPES = np.dtype(np.float64), np.dtype(np.int64)
 
 
 def _is_polars(value: Any) -> bool:
@@ -32,7 +32,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _without_decimals(series: pd.Series) -> pd.Series:
-    """Decimal numbers as floats or, if they are whole, as exact integers."""
+    """Convert ``Decimal`` values to floats or, if all are whole, to exact integers."""
     if series.dtype.kind != "O" or isinstance(series.dtype, pd.CategoricalDtype):
         return series
     if "decimal" not in str(series.dtype) and not (
@@ -50,7 +50,7 @@ def _without_decimals(series: pd.Series) -> pd.Series:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame from a pandas or Polars frame, a mapping or a record array."""
+    """Convert a pandas or Polars frame, a mapping or a record array to a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
     if _is_polars(data) and hasattr(data, "get_columns"):
@@ -66,24 +66,24 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def is_dataframe(value: Any) -> bool:
-    """Whether a value has named columns."""
+    """Return whether a value is a pandas or Polars frame, or a mapping of columns."""
     return isinstance(value, pd.DataFrame | Mapping) or hasattr(value, "get_columns")
 
 
 def is_numeric(values: Any) -> bool:
-    """Whether a value is a column of NumPy's usual floats or integers."""
-    return isinstance(values, pd.Series) and values.dtype in _USUAL
+    """Return whether a value is a Series of float64 or int64."""
+    return isinstance(values, pd.Series) and values.dtype in _NUMERIC_DTYPES
 
 
 def renumbered(values: Any) -> Any:
-    """A Series or a frame with the index 0, 1, ..."""
+    """Return a Series or a frame with the index 0, 1, ..."""
     index = values.index
     numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
     return values if numbered and index.name is None else values.reset_index(drop=True)
 
 
 def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """One column of a frame, by name."""
+    """Return a frame's column. Raise if no column has the name, or if two have."""
     if name not in frame.columns:
         raise ValueError(
             f"{role} needs the column {name!r}, which is not in the data."
@@ -96,7 +96,7 @@ def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Series:
-    """One value for each row of ``index``, matched by position."""
+    """Convert one column of any kind to a Series, and check it against any ``index``."""
     if index is None and is_numeric(values):
         return values
     if is_dataframe(values):
@@ -129,22 +129,22 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
 
 
 def _refuse_stata_codes(series: pd.Series, role: str) -> None:
-    found = next((v for v in series if type(v).__name__ == "StataMissingValue"), None)
-    if found is not None:
+    code = next((v for v in series if type(v).__name__ == "StataMissingValue"), None)
+    if code is not None:
         raise ValueError(
-            f"The column {series.name or role!r} holds Stata's code {str(found)!r} for a "
+            f"The column {series.name or role!r} holds Stata's code {str(code)!r} for a "
             "missing value. Read the file without convert_missing=True, which makes it NaN."
         )
 
 
 def row_labels(index: pd.Index, rows: IntArray) -> pd.Index:
-    """The labels of some rows, as the user sees them."""
+    """Return the index of some rows, without the `UNLABELLED` marker."""
     labels = take(index, rows)
     return labels.rename(None) if labels.name == UNLABELLED else labels
 
 
 def reordered(values: Any, index: Any) -> bool:
-    """Whether values carry the labels of an index, but in another order."""
+    """Return whether values carry the labels of an index, but in another order."""
     if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(index, pd.Index)):
         return False
     return not values.index.equals(index) and bool(values.index.isin(index).all())
@@ -165,9 +165,9 @@ def check_rows(values: Any, role: str, index: pd.Index) -> None:
 
 
 def by_parameter(values: Any, names: list[str], role: str) -> Any:
-    """Put values that are labelled with the parameters' names in their order.
+    """Sort values that are labelled with the parameters' names into the model's order.
 
-    Labels that name some parameters in other places, but not all of them, are refused.
+    Raise if the labels are incomplete and put some parameter in the wrong place.
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
@@ -184,7 +184,7 @@ def by_parameter(values: Any, names: list[str], role: str) -> Any:
 
 
 def row_index(*values: Any) -> pd.Index:
-    """The index of the first labelled value, or else a stand-in for the first's rows."""
+    """Return the first pandas index that is as long as ``values[0]``, or else make one."""
     for value in values:
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(values[0]):
             return value.index
@@ -192,7 +192,7 @@ def row_index(*values: Any) -> pd.Index:
 
 
 def plain(series: pd.Series) -> pd.Series:
-    """A column with no missing values, renumbered, in NumPy types where it has one."""
+    """Renumber a complete column, and convert nullable and object types to NumPy's."""
     series = renumbered(series)
     if isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype):
         return series
@@ -202,20 +202,20 @@ def plain(series: pd.Series) -> pd.Series:
 
 
 def take(values: Any, rows: IntArray) -> Any:
-    """Some rows, in their order, of a Series, a frame or an array."""
+    """Return some rows of a Series, frame or array. ``rows`` must strictly increase."""
     if len(rows) == len(values):
         return values
     return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
 
 
 def missing_rows(values: Any) -> BoolArray:
-    """Which rows hold NaN, None, NaT or ``pd.NA``."""
+    """Return a mask of the rows that hold NaN, None, NaT or ``pd.NA``."""
     missing = np.asarray(pd.isna(values.array if isinstance(values, pd.Series) else values))
     return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 def numbers(series: pd.Series, role: str) -> FloatArray:
-    """A copy of a column as floats, with NaN where it is missing."""
+    """Return a column as new floats, NaN where missing. Raise on text or infinities."""
     try:
         if series.dtype.kind in "mMc":
             raise TypeError
@@ -224,12 +224,11 @@ def numbers(series: pd.Series, role: str) -> FloatArray:
         values = series.to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError):
         levels = series.dropna().drop_duplicates().tolist()
-        found = numbers_as_text(levels, declared=False)
-        evidence = f"holds {listing(levels[:3])}" if found is None else found.evidence
+        misread = numbers_as_text(levels, declared=False)
+        evidence = f"holds {listing(levels[:3])}" if misread is None else misread.evidence
         remedy = "Convert it to numbers, or use a formula, which codes categories"
-        raise ValueError(
-            f"{role} must be numeric, but {evidence}. {found.remedy if found else remedy}."
-        ) from None
+        remedy = misread.remedy if misread else remedy
+        raise ValueError(f"{role} must be numeric, but {evidence}. {remedy}.") from None
     refuse_infinite(values, role)
     return values
 
@@ -244,7 +243,7 @@ def refuse_infinite(values: FloatArray, role: str) -> None:
 
 
 def subset_rows(subset: Any, index: pd.Index) -> IntArray:
-    """The sorted row numbers chosen by a Boolean mask or by labels of the index."""
+    """Return the sorted positions of the rows that a mask or index labels choose."""
     if subset is None:
         return np.arange(len(index))
     if isinstance(subset, slice):

@@ -1,4 +1,4 @@
-"""One label from several columns, as a patient's number is with the centre's."""
+"""Combine several columns, such as centre and patient, into one label for each row."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from .labels import code_groups
 
 
 def parts_of(values: Any, role: str, frame: pd.DataFrame | None) -> list[Any] | None:
-    """The columns of an argument that has several, by name or by value."""
+    """Split an argument into its columns, given by name or value. None if it is one."""
     if is_dataframe(values):
         return [column for _, column in as_frame(values).items()]
     if (
@@ -35,24 +35,24 @@ def parts_of(values: Any, role: str, frame: pd.DataFrame | None) -> list[Any] | 
 
 
 def one_label(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) -> Any:
-    """An argument as it is or, if it has several columns, their combinations.
+    """Combine an argument's columns into one. Return a single column unchanged.
 
-    Those are an ordered categorical with labels such as ``"2 / 17"``, missing where any
+    The result is an ordered categorical with labels such as ``"2 / 17"``, missing where any
     column is.
     """
     parts = parts_of(values, role, frame)
     if parts is None or len(parts) == 1:
         return values if parts is None else parts[0]
     columns = [as_series(part, role, index) for part in parts]
-    known = np.all([column.notna().to_numpy() for column in columns], axis=0)
-    coded = [code_groups(column[known], role) for column in columns]
-    seen, inverse = np.unique([own.codes for own in coded], axis=1, return_inverse=True)
+    complete = np.all([column.notna().to_numpy() for column in columns], axis=0)
+    coded = [code_groups(column[complete], role) for column in columns]
+    combinations, inverse = np.unique([c.codes for c in coded], axis=1, return_inverse=True)
     codes = np.full(len(index), -1)
-    codes[known] = inverse.ravel()
-    for text in (label, repr):  # The second tells apart whatever the first cannot.
+    codes[complete] = inverse.ravel()
+    for to_text in (label, repr):  # Fall back on repr if two labels print alike.
         words = [
-            np.array([*map(text, c.levels.tolist())])[at]
-            for c, at in zip(coded, seen, strict=True)
+            np.array([*map(to_text, c.levels.tolist())])[at]
+            for c, at in zip(coded, combinations, strict=True)
         ]
         labels = pd.Index([" / ".join(each) for each in zip(*words, strict=True)])
         if labels.is_unique:

@@ -30,7 +30,7 @@ def absorbed_columns(
     formula: bool,
     add_intercept: bool = True,
 ) -> list[int]:
-    """The columns that an intercept replaces, with a warning if one was a covariate.
+    """Return the columns that an intercept replaces. Warn if one was a covariate.
 
     Unless ``add_intercept``, the only such column is a formula's own intercept.
     """
@@ -49,25 +49,26 @@ def absorbed_columns(
     ones = [
         c for c in constant if matrix[0, c] == 1 and (not formula or names[c] == INTERCEPT)
     ]
-    if unmeant := [names[c] for c in constant if c in absorbed and c not in ones[:1]]:
+    if lost := [names[c] for c in constant if c in absorbed and c not in ones[:1]]:
         warn_of(
             "constant_column",
-            f"{listing(unmeant)} is constant in the rows used, so it is collinear with the "
+            f"{listing(lost)} is constant in the rows used, so it is collinear with the "
             "intercepts and was absorbed into them.",
-            unmeant,
+            lost,
         )
     return absorbed
 
 
 def linked_columns(matrix: FloatArray, column: int, others: Sequence[int]) -> list[int]:
-    """Those that cannot stay as they are when a 0/1 column changes.
+    """Return the ``others`` that cannot be held fixed while a 0/1 column changes.
 
-    They are zero wherever it is one, like other dummies of a factor, or wherever it is
-    zero.
+    They are zero wherever it is one, like a factor's other dummies, or wherever it is zero.
     """
-    own = matrix[:, column]
-    if not np.isin(own, [0, 1]).all():
+    dummy = matrix[:, column]
+    if not np.isin(dummy, [0, 1]).all():
         return []
     return [
-        c for c in others if not (matrix[own == 0, c].any() and matrix[own == 1, c].any())
+        c
+        for c in others
+        if not (matrix[dummy == 0, c].any() and matrix[dummy == 1, c].any())
     ]

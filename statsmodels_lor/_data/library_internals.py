@@ -16,25 +16,24 @@ FORMULAIC = "formulaic"
 
 
 def unbox(value: Any) -> tuple[Any, Any, Any] | None:
-    """The data, contrast and levels of the value of patsy's ``C(...)``, if it is one."""
+    """Return the data, contrast and levels of a ``C(...)`` value, or None for others."""
     if isinstance(value, _CATEGORICAL_BOX):
         return value.data, value.contrast, value.levels
     return None
 
 
 def learned_state(state: State) -> dict[str, dict[str, Any]]:
-    """What the stateful transforms of a patsy factor have learned, as plain values."""
+    """Return what the stateful transforms of a patsy factor learned, as plain values."""
     return {name: dict(vars(obj)) for name, obj in state["transforms"].items()}
 
 
 def learn(
     code: str, variables: dict[str, Any], namespace: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    """The `learned_state` of an expression, without its values."""
+    """Train an expression's stateful transforms, and return their `learned_state`."""
     factor, state = patsy.EvalFactor(code), State()
-    for which in range(
-        factor.memorize_passes_needed(state, patsy.EvalEnvironment([namespace]))
-    ):
+    n_passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([namespace]))
+    for which in range(n_passes):
         factor.memorize_chunk(state, which, variables)
         factor.memorize_finish(state, which)
     return learned_state(state)
@@ -43,7 +42,7 @@ def learn(
 def factor_state(
     factor: Any, environment: Any, learned: dict[str, dict[str, Any]]
 ) -> dict[str, Any]:
-    """The state with which a patsy factor evaluates, rebuilt from `learned_state`."""
+    """Rebuild the state with which a patsy factor evaluates, from `learned_state`."""
     state: State = {}
     factor.memorize_passes_needed(state, environment)
     for name, values in learned.items():
@@ -52,28 +51,28 @@ def factor_state(
 
 
 def patsy_namespace(info: Any) -> dict[str, Any]:
-    """What the factors of a ``DesignInfo`` have found outside the data and patsy."""
-    found: dict[str, Any] = {}
-    for factor, about in info.factor_infos.items():
-        known = about.state["eval_env"].namespace
-        found |= {n: known[n] for n in patsy.eval.ast_names(factor.code) if n in known}
-    own = vars(patsy.builtins)
-    return {name: value for name, value in found.items() if value is not own.get(name, own)}
+    """Return the values that a ``DesignInfo`` took from its caller's namespace."""
+    used: dict[str, Any] = {}
+    for factor, factor_info in info.factor_infos.items():
+        known = factor_info.state["eval_env"].namespace
+        used |= {n: known[n] for n in patsy.eval.ast_names(factor.code) if n in known}
+    builtin = vars(patsy.builtins)
+    return {k: v for k, v in used.items() if v is not builtin.get(k, builtin)}
 
 
 def formulaic_transforms() -> dict[str, Any]:
-    """The functions that every formula of that engine knows."""
+    """Return the functions that formulaic provides in every formula."""
     from formulaic.transforms import TRANSFORMS
 
     return dict(TRANSFORMS)
 
 
 def formulaic_value(factor: State, names: dict[str, Any]) -> Any:
-    """The values of a factor's ``"code"``, given its transforms' ``"state"``."""
+    """Evaluate a formulaic factor's ``"code"``, given its transforms' ``"state"``."""
     from formulaic.utils.layered_mapping import LayeredMapping
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    # Its Q() looks in the layer that is named "data".
+    # formulaic's Q() looks in the layer that is named "data".
     known = LayeredMapping(LayeredMapping(names, name="data"), formulaic_transforms())
     state = copy.deepcopy(factor["state"])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -83,6 +82,6 @@ def formulaic_value(factor: State, names: dict[str, Any]) -> Any:
 
 
 def snapshot(values: Any) -> Any:
-    """Values that later edits of the original leave alone. pandas 3 copies on write."""
+    """Copy values to guard against later edits. In pandas 3 a shallow copy is enough."""
     lazy = isinstance(values, pd.Series) and int(pd.__version__.split(".")[0]) >= 3
     return values.copy(deep=False) if lazy else values.copy()

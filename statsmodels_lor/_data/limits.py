@@ -11,45 +11,45 @@ from .._typing import FloatArray, IntArray
 MAX_LONG_SCALE = 500
 MAX_OCCASIONS = 100
 MAX_PARAMETERS = 1000
-#: The most responses that the rows of a table are written out to.
+#: The most rows to which counted clusters may be expanded.
 MAX_REPEATED_ROWS = 20_000_000
-#: The most that averages times parameters, or times clusters, may be.
+#: The most entries in an (averages, parameters) or (averages, clusters) array.
 MAX_NUMBERS = 50_000_000
 #: Work on more numbers than this is done in pieces.
 NUMBERS_AT_ONCE = 4_000_000
 ONLY_CUMULATIVE = 'An ordered scale may be longer under a cumulative link, such as "logit".'
 IMPUTED = "If it was imputed, make it NaN again, or use a method that imputes categories"
 
-# A few values, each seen less than twice on average, are a measurement too.
-_FEW = 15
+# More distinct values than this look continuous if they average under two rows each.
+_FEW_VALUES = 15
 _ROWS_SAMPLED = 10_000
 #: Beyond this size, work that is not linear in the cluster size is announced or avoided.
 LARGE_CLUSTER = 100
 
 
 def looks_continuous(distinct: int, rows: int, limit: float = float("inf")) -> bool:
-    """Whether a column has too many distinct values to be categories or occasions."""
-    return distinct > min(limit, max(_FEW, rows / 2))
+    """Return whether a column has too many values to be categories or occasions."""
+    return distinct > min(limit, max(_FEW_VALUES, rows / 2))
 
 
 def count_distinct(values: pd.Series, quick: bool = False) -> int:
-    """A quick count looks at evenly spaced rows, and so gives a lower bound."""
+    """Count distinct values. ``quick`` samples the rows, and so gives a lower bound."""
     stride = max(len(values) // _ROWS_SAMPLED, 1) if quick else 1
     return int((values.iloc[::stride] if stride > 1 else values).nunique())
 
 
 def is_long(distinct: int, rows: int) -> bool:
-    """Whether a response has too many categories for tables of them."""
+    """Return whether a response has too many categories for contingency tables."""
     return looks_continuous(distinct, rows, MAX_CATEGORIES)
 
 
 def check_categories(
     response: pd.Series, quick: bool = False, obstacle: str = "", n_responses: int = 0
 ) -> int:
-    """Return their `count_distinct`, if it is not too many.
+    """Return the response's `count_distinct`, or raise if it has too many categories.
 
-    An ``obstacle`` is a sentence on what to change for the model to take a long scale.
-    A table stands for ``n_responses``.
+    ``obstacle`` is empty if the model takes a long scale, and otherwise says what to
+    change. ``n_responses`` replaces the number of rows for counted clusters.
     """
     distinct = count_distinct(response, quick)
     if not is_long(distinct, n_responses or len(response)):
@@ -59,7 +59,7 @@ def check_categories(
         counts = response[whole].value_counts().sort_index()
         # A measurement may have a floor and a ceiling. Ratings are common between them too.
         between = obstacle or 2 * counts.iloc[1:-1].sum() > (~whole).sum()
-        if whole.mean() > 0.5 and len(counts) <= _FEW and between:
+        if whole.mean() > 0.5 and len(counts) <= _FEW_VALUES and between:
             raise ValueError(
                 f"The response {response.name!r} has {(~whole).sum()} fractions, such as "
                 f"{response[~whole].iloc[0]:.4g}, among whole numbers, which make too many "
@@ -87,7 +87,7 @@ def too_long(distinct: int, obstacle: str) -> ValueError:
 
 
 def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:
-    """Refuse times that the clusters do not share, where they must."""
+    """Raise if there are too many distinct times for them to be shared occasions."""
     if looks_continuous(distinct, rows, MAX_OCCASIONS):
         needs = "dropout weights need" if dropout else "this structure needs"
         others = ', or use SharedShift(fading=True), LORDecay() or method="pooled"'
@@ -149,11 +149,11 @@ def check_influence(clusters: int, averages: int) -> None:
         )
 
 
-def copied_rows(copies: FloatArray, need: str) -> IntArray:
-    """The number of each row, once for each of its copies. ``need`` says who asks."""
+def copied_rows(copies: FloatArray, needed_by: str) -> IntArray:
+    """Repeat each row's number ``copies`` times, or raise if that makes too many rows."""
     if copies.sum() > MAX_REPEATED_ROWS:
         raise ValueError(
-            f"{need} needs a row for each of the {copies.sum():,.0f} responses that "
+            f"{needed_by} needs a row for each of the {copies.sum():,.0f} responses that "
             f"freq_weights stands for, and the limit is {MAX_REPEATED_ROWS:,}. Do without "
             "it. If these are survey weights and not counts, use weights=."
         )

@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from statsmodels.genmod.families import links
-from statsmodels.genmod.families import links as stock_links
 
 from .._core.marginal.links import (
     DISTRIBUTIONS,
@@ -19,12 +18,12 @@ from .._core.marginal.links import (
 from .._messages import flag, one_of
 from .._typing import FloatArray
 
-_OTHER_NAMES = {"acl": "adjacent", "bcl": "baseline"}
-_STEP = 1e-5
+_MULTGEE_NAMES = {"acl": "adjacent", "bcl": "baseline"}
+_DIFFERENCE_STEP = 1e-5
 
 
 def link_distribution(link: Any) -> Distribution:
-    """The distribution behind a statsmodels link for probabilities."""
+    """Return the distribution whose CDF is the inverse of a statsmodels link."""
     for kind, name in [
         (links.Probit, "probit"),
         (links.Cauchy, "cauchit"),
@@ -99,9 +98,9 @@ class Link(ABC):
 
     def jacobian(self, eta: FloatArray) -> FloatArray:
         """Return the (rows, J, J - 1) derivative. The default is by central differences."""
-        steps = _STEP * np.eye(eta.shape[1])
+        steps = _DIFFERENCE_STEP * np.eye(eta.shape[1])
         changes = [self.probabilities(eta + h) - self.probabilities(eta - h) for h in steps]
-        return np.stack(changes, axis=-1) / (2 * _STEP)
+        return np.stack(changes, axis=-1) / (2 * _DIFFERENCE_STEP)
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -109,7 +108,7 @@ class Link(ABC):
 
 
 #: The name of one of `LINKS`, a statsmodels link that has none, or a user's link.
-LinkChoice: TypeAlias = "str | stock_links.Logit | Link"
+LinkChoice: TypeAlias = "str | links.Logit | Link"
 
 
 def is_ordinal(link: LinkChoice) -> bool:
@@ -125,8 +124,8 @@ def is_cumulative(link: LinkChoice) -> bool:
 def check_link(
     link: object, reverse: object, reference: object, nonparallel: object
 ) -> LinkChoice:
-    """The link, by its name if it has one, provided that the options suit it."""
-    if isinstance(link, type) and issubclass(link, stock_links.Logit | Link):
+    """Check a link against the other options. Return its name if it has one, else it."""
+    if isinstance(link, type) and issubclass(link, links.Logit | Link):
         link = link()
     chosen: LinkChoice
     if isinstance(link, Link):
@@ -135,11 +134,11 @@ def check_link(
             raise ValueError(
                 f"{link!r} defines its own direction. Leave out reverse= and reference=."
             )
-    elif isinstance(link, stock_links.Logit):
+    elif isinstance(link, links.Logit):
         name = link_distribution(link).name
         chosen = name if name in DISTRIBUTIONS else link
-    elif isinstance(link, str) and link in _OTHER_NAMES:
-        raise ValueError(f"multgee's link {link!r} is link={_OTHER_NAMES[link]!r} here.")
+    elif isinstance(link, str) and link in _MULTGEE_NAMES:
+        raise ValueError(f"multgee's link {link!r} is link={_MULTGEE_NAMES[link]!r} here.")
     else:
         chosen = one_of("link", link, LINKS)
     flag("reverse", reverse)
@@ -164,21 +163,25 @@ def check_link(
 def make_link(
     link: LinkChoice, size: int, reverse: bool, reference: int
 ) -> MultinomialLink:
-    """The link for ``size`` categories, from what `check_link` returned."""
+    """Build the link for ``size`` categories from what `check_link` returned."""
     if isinstance(link, str):
         return LINKS[link](size, reverse, reference)
     if isinstance(link, Link):
-        _check_own(link, size)
+        _check_user_link(link, size)
         return GivenLink(size, link)
     return CumulativeLink(size, link_distribution(link), reverse)
 
 
-def _check_own(link: Link, size: int) -> None:
-    """Try a user's link at one point, so that a slip does not end in wrong numbers."""
+def _check_user_link(link: Link, size: int) -> None:
+    """Raise if a user's link has an inverse or a Jacobian that is wrong at a test point."""
     cells = np.arange(2.0, size + 2) / np.arange(2, size + 2).sum()
     eta = np.asarray(link.predictors(cells), dtype=float)[None]
-    found = link.probabilities(eta) if eta.shape == (1, size - 1) else None
-    if found is None or np.shape(found) != (1, size) or not np.allclose(found, cells):
+    round_trip = link.probabilities(eta) if eta.shape == (1, size - 1) else None
+    if (
+        round_trip is None
+        or np.shape(round_trip) != (1, size)
+        or not np.allclose(round_trip, cells)
+    ):
         raise ValueError(
             f"The methods of {link!r} disagree: predictors must map {size} probabilities "
             f"to {size - 1} numbers, and probabilities must map rows of those back."

@@ -12,11 +12,10 @@ from . import storage
 
 @dataclass(frozen=True)
 class MissedVisits:
-    """What is known of those rows. ``variables`` holds the model's variables.
+    """The incomplete rows of the data, with the model's ``variables`` in those rows.
 
-    ``cluster`` goes on numbering after the model's last, for the clusters that have no row
-    in it. ``occasion`` is -1 for a time that it does not have. ``rows`` are the positions
-    in the user's data, and are not saved.
+    A cluster with no complete row is numbered after the model's last. ``occasion`` is -1
+    for a time that the model lacks. ``rows`` are positions in the user's data, not saved.
     """
 
     cluster: IntArray
@@ -25,13 +24,13 @@ class MissedVisits:
     offset: FloatArray | None
     weights: FloatArray | None
     rows: IntArray | None = None
-    #: How many of them have a response, and lack something else.
+    #: How many of the rows have a response, and lack something else.
     n_answered: int = 0
-    #: In a table, how many copies each stands for.
+    #: With counted clusters, how many copies each row stands for.
     copies: FloatArray | None = None
 
     def of_clusters(self, counted: Clusters) -> FloatArray:
-        """The copies of a table's clusters, and then of those that have no row in it."""
+        """Return the copies of each counted cluster, then of those with no complete row."""
         assert counted.copies is not None
         copies = np.zeros(max(counted.count, self.cluster.max() + 1))
         copies[self.cluster] = self.copies

@@ -21,23 +21,22 @@ from .columns import is_numeric, missing_rows, plain, renumbered, take
 
 _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
-
 #: Row-aligned values by name: columns, or matrices from the caller's namespace.
 Variables = dict[str, Any]
 
 
-def _names(tree: ast.AST) -> list[str]:
-    found = []
+def _names_in_tree(tree: ast.AST) -> list[str]:
+    names = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            found.append(node.id)
-        elif _callee(node) == "Q":
+            names.append(node.id)
+        elif _function_name(node) == "Q":
             quoted = getattr(node, "args", [])
-            found += [str(n.value) for n in quoted if isinstance(n, ast.Constant)]
-    return list(dict.fromkeys(found))
+            names += [str(n.value) for n in quoted if isinstance(n, ast.Constant)]
+    return list(dict.fromkeys(names))
 
 
-def _callee(node: ast.AST) -> str | None:
+def _function_name(node: ast.AST) -> str | None:
     if not isinstance(node, ast.Call):
         return None
     return getattr(node.func, "id", getattr(node.func, "attr", None))
@@ -45,7 +44,7 @@ def _callee(node: ast.AST) -> str | None:
 
 @functools.lru_cache(maxsize=1024)
 def names_in(code: str) -> tuple[Sequence[str], Set[str], Set[str]]:
-    """A term's names, those that it calls, and those whose missing values it handles."""
+    """Return an expression's names: all, those it calls, and those whose NaN it handles."""
     try:
         tree = ast.parse(code, mode="eval")
     except SyntaxError:
@@ -56,9 +55,12 @@ def names_in(code: str) -> tuple[Sequence[str], Set[str], Set[str]]:
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = {node.func.id for node in calls if isinstance(node.func, ast.Name)}
     handled = {
-        n for node in calls if _callee(node) in _HANDLE_MISSING for n in _names(node)
+        n
+        for node in calls
+        if _function_name(node) in _HANDLE_MISSING
+        for n in _names_in_tree(node)
     }
-    return _names(tree), called, handled
+    return _names_in_tree(tree), called, handled
 
 
 class NamedFactor(patsy.EvalFactor):
@@ -73,13 +75,13 @@ class NamedFactor(patsy.EvalFactor):
 
 
 def with_quoted_names(factor: Any, namespace: Mapping[str, Any]) -> Any:
-    """A factor in which ``Q(variable)`` has become ``Q('the name that it holds')``."""
+    """Return a factor with each ``Q(variable)`` replaced by ``Q('its value')``."""
     if "Q(" not in factor.code:
         return factor
-    names_in(factor.code)  # This explains a syntax error.
+    names_in(factor.code)  # Raise a clear error if the syntax is wrong.
     tree, changed = ast.parse(factor.code, mode="eval"), False
     for node in ast.walk(tree):
-        if not (isinstance(node, ast.Call) and _callee(node) == "Q" and node.args):
+        if not (isinstance(node, ast.Call) and _function_name(node) == "Q" and node.args):
             continue
         if not isinstance(node.args[0], ast.Constant):
             with contextlib.suppress(NameError):
@@ -89,7 +91,7 @@ def with_quoted_names(factor: Any, namespace: Mapping[str, Any]) -> Any:
 
 
 def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
-    """Where a formula looks for names that are not columns; see ``from_formula``."""
+    """Return the namespace that ``eval_env`` selects, as ``from_formula`` describes."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
     if isinstance(eval_env, Mapping):
@@ -103,7 +105,7 @@ def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
 
 
 def store(namespace: Mapping[str, Any]) -> dict[str, str | bytes | None]:
-    """Modules by name and other values pickled, so that none is needed at loading."""
+    """Serialise a namespace: modules by name, other values pickled, and failures None."""
     stored: dict[str, str | bytes | None] = {}
     for name, value in namespace.items():
         try:
@@ -121,7 +123,7 @@ def store(namespace: Mapping[str, Any]) -> dict[str, str | bytes | None]:
 
 
 def restore(stored: Iterable[tuple[str, str | bytes | None]]) -> dict[str, Any]:
-    """The inverse of `store`."""
+    """Rebuild a namespace from the items that `store` returned, or raise."""
     namespace = {}
     for name, value in stored:
         try:
@@ -143,7 +145,7 @@ def evaluate(
     namespace: Mapping[str, object],
     learned: State | None = None,
 ) -> Any:
-    """The value of an expression, given what its stateful transforms have ``learned``."""
+    """Evaluate an expression, given what its stateful transforms have ``learned``."""
     if expression.isidentifier() and expression in variables:
         return variables[expression]
     if learned and library_internals.FORMULAIC in learned:
@@ -161,7 +163,7 @@ def evaluate(
 
 
 def variable_rows(variables: Variables, rows: IntArray) -> Variables:
-    """Some rows of a table, renumbered, with complete columns in plain types."""
+    """Return some rows of each variable, renumbered, with complete columns `plain`."""
     part = {}
     for name, values in variables.items():
         values = take(values, rows)
@@ -176,19 +178,19 @@ def variable_rows(variables: Variables, rows: IntArray) -> Variables:
 def variable_copies(
     variables: Variables, names: Iterable[str], rows: IntArray
 ) -> Variables:
-    """Some variables of a table, in rows that may repeat."""
+    """Return some rows, which may repeat, of the named variables."""
     return {name: copies_of(variables[name], rows) for name in names}
 
 
 def copies_of(values: Any, rows: IntArray) -> Any:
-    """Rows of a column or a matrix that may repeat, renumbered."""
+    """Return some rows, which may repeat, of a column or matrix. None stays None."""
     if hasattr(values, "iloc"):
         return values.iloc[rows].reset_index(drop=True)
     return None if values is None else np.asanyarray(values)[rows]
 
 
 def gaps_in(variables: Variables, codes: Iterable[str]) -> dict[str, BoolArray]:
-    """Missing rows of the columns in expressions that do not handle them themselves."""
+    """Return a mask of missing rows for each column whose NaN the expressions pass on."""
     gaps = {}
     for used, _, handled in map(names_in, codes):
         for name in used:

@@ -12,11 +12,11 @@ import numpy as np
 from .._messages import listing
 from .._typing import FloatArray, IntArray
 
-#: These stand for a missing value in any column.
+#: Labels that stand for a missing value in any column.
 BLANKS = ("", " ", ".", "..")
-#: And these among the labels of groups, with Stata's and SAS's ".a" to ".z".
+#: Labels of groups that stand for a missing value, with Stata's and SAS's ".a" to ".z".
 BLANK = re.compile(r"\s*(\.{0,2}|-|\.[a-zA-Z])\s*")
-# These do so among numbers. Among words, "-" may be a test result and "NA" a continent.
+# Codes for missing among numbers. Among words, "-" may be a result and "NA" a continent.
 _MISSING = re.compile(r"[.?*_\u2013\u2014-]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>|missing")
 _NUMBER = re.compile(
     r"""[(+\u2212-]? (?P<before>[$€£¥₹]|[A-Z]{3}\s)? \s? [+\u2212-]?
@@ -24,12 +24,11 @@ _NUMBER = re.compile(
     \s? (?P<after>([^\W\d_]|[%‰$€£¥°/]).{0,20})? [)-]?""",
     re.VERBOSE,
 )
-# Up to so many levels can be bands or doses that were meant as a factor.
+# A column with at most this many levels may hold bands or doses, meant as a factor.
 _FEW_LEVELS = 10
 _BAND = re.compile(r"[<>≤≥]=?\s?\d|\d\s?[-\u2013+]|\d.*[a-z]{2}|[a-z]{2}\s\d")
-_MOST_READ = 2000
+_MAX_LEVELS_READ = 2000
 _SENTINEL = re.compile(r"-[1-9]|[89]|-?(9+[5-9]|66+|77+|88+)")
-
 
 # Labels for no answer, and for answers that may also stand in the middle of a scale.
 _NO_ANSWER = re.compile(
@@ -42,12 +41,12 @@ _UNSURE = re.compile(
     r"(i )?(don'?t|do not|does not|doesn'?t) know|dk|unknown|not known|not sure|unsure"
     r"|undecided|no opinion|can'?t (choose|say|tell)|cannot (choose|say|tell)"
 )
-# Fractions on a grid of quarters or thirds are a scale's own if so many rows have them.
-_OWN_FRACTIONS = 0.05
+# Quarters or thirds belong to the scale if more than this share of the rows have them.
+_INTENDED_FRACTION_SHARE = 0.05
 
 
 class Misread(NamedTuple):
-    """What shows that a column holds numbers, and how to convert it."""
+    """The evidence that a column was misread, and the remedy, as parts of a message."""
 
     evidence: str
     remedy: str
@@ -57,7 +56,7 @@ class Misread(NamedTuple):
     plain: bool = False
 
 
-def _is_plain(text: str) -> bool:
+def _is_finite_number(text: str) -> bool:
     try:
         return bool(np.isfinite(float(text)))
     except ValueError:
@@ -65,12 +64,12 @@ def _is_plain(text: str) -> bool:
 
 
 def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
-    """Whether the levels of a column are numbers that were read as labels.
+    """Return a `Misread` if a column's levels look like numbers read as text, or None.
 
-    ``declared`` says that the column is a categorical, which someone chose to make it.
+    ``declared`` says that the user made the column a categorical.
     """
-    if len(levels) > _MOST_READ:
-        levels = [*levels[: _MOST_READ // 2], *levels[-_MOST_READ // 2 :]]
+    if len(levels) > _MAX_LEVELS_READ:
+        levels = [*levels[: _MAX_LEVELS_READ // 2], *levels[-_MAX_LEVELS_READ // 2 :]]
     texts = [level for level in levels if isinstance(level, str)]
     if not texts:
         return None
@@ -81,8 +80,8 @@ def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
 
     missing = [text for text in texts if _MISSING.fullmatch(text.strip().lower())]
     present = [text for text in texts if text not in missing]
-    plain = [text for text in present if _is_plain(text)]
-    rest = [text for text in present if not _is_plain(text)]
+    plain = [text for text in present if _is_finite_number(text)]
+    rest = [text for text in present if not _is_finite_number(text)]
     styled = {text: m for text in rest if (m := _NUMBER.fullmatch(text.strip()))}
     unit = {
         text: (m["before"], (m["after"] or "").lower().replace("s", ""))
@@ -121,25 +120,25 @@ def numbers_as_text(levels: Sequence[Any], declared: bool) -> Misread | None:
 
 
 def non_answers(levels: Sequence[Any], ordinal: bool) -> list[str]:
-    """The labels of a response, in order, that stand for no answer, as "Refused" does."""
+    """Return a response's levels that mean no answer: "Refused", or "Unsure" at an end."""
 
-    def fits(level: Any, *patterns: re.Pattern[str]) -> bool:
+    def matches(level: Any, *patterns: re.Pattern[str]) -> bool:
         text = str(level).lower().replace("\u2019", "'").replace("n/a", "na")
         words = re.sub(r"^[-(\[]*\d+[.):\]\s]+|\(vol\w*\.?\)|[()\[\]]", "", text)
         parts = [part.strip() for part in re.split(r"[/,;]| or ", words)]
         return any(pattern.fullmatch(part) for pattern in patterns for part in parts)
 
-    odd = [fits(level, _NO_ANSWER, _UNSURE) for level in levels]
-    at_an_end = [all(odd[: at + 1]) or all(odd[at:]) for at in range(len(levels))]
+    evasive = [matches(level, _NO_ANSWER, _UNSURE) for level in levels]
+    at_an_end = [all(evasive[: at + 1]) or all(evasive[at:]) for at in range(len(levels))]
     return [
         level
         for level, end in zip(levels, at_an_end, strict=True)
-        if fits(level, _NO_ANSWER) or (ordinal and end)
+        if matches(level, _NO_ANSWER) or (ordinal and end)
     ]
 
 
 def stray_fractions(values: FloatArray, counts: IntArray) -> list[float]:
-    """Those of a response's distinct values that lie among mostly whole ratings."""
+    """Return the fractions among mostly whole ratings, which look imputed."""
     fractional = values % 1 != 0
     share, gaps = counts[fractional].sum() / counts.sum(), np.diff(np.sort(values))
     if not 0 < share < 0.5 or (~fractional).sum() < 2 or np.ptp(gaps) < 0.02:
@@ -151,13 +150,15 @@ def stray_fractions(values: FloatArray, counts: IntArray) -> list[float]:
         return []  # A measurement with a floor or a ceiling.
     twelfths = 12 * values[fractional]
     on_grid = all(abs(v - round(v)) < 0.05 and np.gcd(round(v), 12) > 2 for v in twelfths)
-    if on_grid and (share > _OWN_FRACTIONS or 2 * fractional.sum() >= (~fractional).sum()):
+    if on_grid and (
+        share > _INTENDED_FRACTION_SHARE or 2 * fractional.sum() >= (~fractional).sum()
+    ):
         return []
     return list(values[fractional].tolist())
 
 
 def off_scale(values: Sequence[float], ordinal: bool, long: bool = False) -> list[float]:
-    """The distinct values of a response that lie far from the others, as -99 does.
+    """Return the distinct values of a response that lie far from the rest, as -99 does.
 
     A ``long`` scale has gaps in its tails, and 99 may be one of its own values.
     """
@@ -165,26 +166,25 @@ def off_scale(values: Sequence[float], ordinal: bool, long: bool = False) -> lis
     gaps = np.diff(ordered)
     if len(gaps) < 2 or gaps.max() < 3 * gaps.min():
         return []
-    coded = np.array([bool(_SENTINEL.fullmatch(f"{value:g}")) for value in ordered])
-    found = np.zeros(len(ordered), dtype=bool)
-    # Try as the scale each run of the values that wide gaps enclose, and the rest as
-    # strays.
+    is_sentinel = np.array([bool(_SENTINEL.fullmatch(f"{value:g}")) for value in ordered])
+    is_stray = np.zeros(len(ordered), dtype=bool)
+    # Try each run of values between wide gaps as the scale, with the rest as strays.
     half = len(gaps) // 2
     wide = gaps >= long * (ordered[half:] - ordered[:-half]).min() / 2
     starts = [0, *np.flatnonzero(wide[:-1] & (gaps[:-1] >= 3 * gaps[1:])) + 1]
     ends = [*np.flatnonzero(wide[1:] & (gaps[1:] >= 3 * gaps[:-1])) + 2, len(ordered)]
     for start, end in itertools.product(starts, ends):
         size = end - start
-        if (
-            not (len(ordered) / 2 if long else 2) <= size < len(ordered)
-            or coded[start:end].all()
-        ):
+        min_size = len(ordered) / 2 if long else 2
+        if not min_size <= size < len(ordered) or is_sentinel[start:end].all():
             continue
         scale = ordered[start:end]
         distance = np.maximum(scale[0] - ordered, ordered - scale[-1])
-        far = coded & (distance >= max(3 * np.diff(scale).max(), long * np.ptp(scale) / 2))
+        far = is_sentinel & (
+            distance >= max(3 * np.diff(scale).max(), long * np.ptp(scale) / 2)
+        )
         if ordinal and 2 * size >= len(ordered):
             far |= distance >= 5 * np.ptp(scale)
         if far[distance > 0].all():
-            found |= far
-    return ordered[found].tolist()
+            is_stray |= far
+    return ordered[is_stray].tolist()
