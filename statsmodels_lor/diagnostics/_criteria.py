@@ -16,11 +16,11 @@ from .._typing import FloatArray
 from ._adapt import adapt
 
 CRITERIA = ["QIC", "QICu", "CIC", "RJC", "GHYC", "PAC", "AGPC", "SGPC"]
-_MOST_ENTRIES = 2000
+_MAX_COVARIANCE_SIZE = 2000
 
 
 class _Sums(NamedTuple):
-    """Sums over clusters. ``moments`` are by occasion: of r r', of V, and the counts."""
+    """Sums over clusters: of ``D' D``, ``r' V^-1 r``, ``log det V``, and the moments."""
 
     independent: FloatArray
     distance: float
@@ -28,7 +28,8 @@ class _Sums(NamedTuple):
     moments: FloatArray | float
 
 
-def _moments(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
+def _moments_by_occasion(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
+    """Return the sums of ``r r'``, of V and of the counts, for each pair of occasions."""
     (size, width, _, count), layout = roots.shape, fit.equations.clusters
     entries, total = size * width, layout.n_occasions * width
     residual = np.einsum(
@@ -60,20 +61,20 @@ def _moments(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
     return sums
 
 
-def _sums(fit: FitView, block: Block, by_occasion: bool) -> _Sums:
+def _block_sums(fit: FitView, block: Block, by_occasion: bool) -> _Sums:
     batch, roots = block.batch, fit.roots(block.batch)
-    # Each root is triangular.
-    own = 2 * np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum(axis=(0, 1))
+    # Each root is triangular, so its determinant is the product of its diagonal.
+    log_variances = 2 * np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum(axis=(0, 1))
     return _Sums(
         gram(batch.sqrt_weighted(block.system[:-1])),
         float(batch.counted(block.matrices.whiten(block.system[-1:]) ** 2).sum()),
-        float(batch.counted(own + block.matrices.log_determinants()).sum()),
-        _moments(fit, block, roots) if by_occasion else 0.0,
+        float(batch.counted(log_variances + block.matrices.log_determinants()).sum()),
+        _moments_by_occasion(fit, block, roots) if by_occasion else 0.0,
     )
 
 
-def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
-    """GHYC and PAC, which compare the mean empirical and working covariances."""
+def _ghyc_and_pac(moments: FloatArray, scale: float) -> tuple[float, float]:
+    """Return GHYC and PAC, which compare the mean empirical and working covariances."""
     empirical, working = moments[:2] / np.maximum(moments[2], 1)
     try:
         ratio = np.linalg.solve(scale * working, empirical)
@@ -84,29 +85,31 @@ def _matching(moments: FloatArray, scale: float) -> tuple[float, float]:
 
 
 def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]:
-    """All the criteria of one fit. A common scale replaces its own in the first three."""
+    """Compute a fit's criteria. Any ``common_scale`` is used for QIC, QICu and CIC."""
     fit.require(Feature.CRITERIA)
     fit = fit.with_counted_clusters()
-    layout, size = fit.equations.clusters, len(fit.coords)
+    layout, n_params = fit.equations.clusters, len(fit.coords)
     scale = fit.dispersion
     common_scale = common_scale and common_scale * scale / float(fit.results.scale)
     width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
-    by_occasion = fit.aligned and layout.n_occasions * width <= _MOST_ENTRIES
-    parts = fit.equations.map(lambda block: _sums(fit, block, by_occasion), fit.coords)
+    by_occasion = fit.aligned and layout.n_occasions * width <= _MAX_COVARIANCE_SIZE
+    parts = fit.equations.map(
+        lambda block: _block_sums(fit, block, by_occasion), fit.coords
+    )
     sums: Any = _Sums._make(map(sum, zip(*parts, strict=True)))
     robust = fit.covariance("robust")
 
     cic = float(np.trace(sums.independent @ robust)) / (common_scale or scale)
     deviance = -2 * fit.quasi_likelihood() / (common_scale or scale)
     ratio = fit.totals.information @ robust / scale
-    rjc = np.hypot(1 - np.trace(ratio) / size, 1 - np.trace(ratio @ ratio) / size)
-    ghyc, pac = _matching(sums.moments, scale) if by_occasion else (np.nan, np.nan)
+    rjc = np.hypot(1 - np.trace(ratio) / n_params, 1 - np.trace(ratio @ ratio) / n_params)
+    ghyc, pac = _ghyc_and_pac(sums.moments, scale) if by_occasion else (np.nan, np.nan)
     entries = layout.n_responses * width
     gaussian = (
         entries * np.log(2 * np.pi * scale) + sums.distance / scale + sums.log_determinant
     )
-    estimated = size + fit.n_association
-    values = [deviance + 2 * cic, deviance + 2 * size, cic, rjc, ghyc, pac]
+    estimated = n_params + fit.n_association
+    values = [deviance + 2 * cic, deviance + 2 * n_params, cic, rjc, ghyc, pac]
     values += [gaussian + 2 * estimated, gaussian + np.log(layout.n_copies) * estimated]
     return dict(zip(CRITERIA, map(float, values), strict=True))
 
@@ -150,14 +153,14 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
     if not results:
         raise TypeError("criteria needs at least one fit.")
     scale = None if scale is None else between("scale", scale)
-    rows, names, sizes, free = [], [], set(), set()
+    rows, names, sizes, n_params = [], [], set(), set()
     for fit in map(adapt, results):
         rows.append(measure(fit, scale))
         names.append(fit.structure_name)
         sizes.add(fit.with_counted_clusters().equations.clusters.n_responses)
         if fit.scale_fits_the_data:
-            free.add(len(fit.coords))
-    if len(free) > 1 and scale is None:
+            n_params.add(len(fit.coords))
+    if len(n_params) > 1 and scale is None:
         warn(
             "QIC and QICu cannot compare terms when each fit has its own scale. Pass the "
             "largest model's as scale=.",
@@ -172,5 +175,5 @@ def criteria(*results: Any, scale: float | None = None) -> pd.DataFrame:
 
 
 def distinct(names: list[str]) -> list[str]:
-    """Number the names that occur more than once."""
+    """Return the names, with its position added to each that occurs more than once."""
     return [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]

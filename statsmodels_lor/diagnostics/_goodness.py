@@ -18,7 +18,7 @@ _DEGENERATE = 1e-9
 
 
 def _loadings(fit: FitView, block: Block, coefficients: FloatArray) -> FloatArray:
-    """Vectors g such that ``coefficients' (y - p)`` is g times the block's residual."""
+    """Return g such that ``coefficients' (y - p)`` is g' times the block's residual."""
     values = coefficients[block.batch.rows]  # (m, n, tests, K)
     loadings = np.einsum("mjkn,mntj->tmkn", fit.roots(block.batch), values)
     return loadings.reshape(len(loadings), *block.system.shape[1:])
@@ -79,25 +79,24 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
         [(1 - 2 * means) / np.maximum(variances, 1e-300), 1 - 2 * means], 1
     )
 
-    def first(block: Block) -> FloatArray:
+    def projection_terms(block: Block) -> FloatArray:
         loadings = _loadings(fit, block, coefficients)
         products = np.einsum("tdn,pdn->tp", block.batch.counted(loadings), block.system)
         return np.column_stack([products, _working_variance(block, loadings)])
 
-    sums = np.sum(fit.equations.map(first, fit.coords), axis=0)
+    sums = np.sum(fit.equations.map(projection_terms, fit.coords), axis=0)
     projection = np.linalg.solve(fit.totals.information, sums[:, :-2].T).T
     excess, unadjusted = sums[:, -2], sums[:, -1]
 
-    def second(block: Block) -> FloatArray:
-        free = _loadings(fit, block, coefficients) - np.tensordot(
-            projection, block.weighted[:-1], 1
-        )
-        by_row = block.by_observation(free * block.system[-1])
-        parts = by_row.sum(axis=1, keepdims=True), free, by_row
+    def variance_terms(block: Block) -> FloatArray:
+        loadings = _loadings(fit, block, coefficients)
+        adjusted = loadings - np.tensordot(projection, block.weighted[:-1], 1)
+        by_row = block.by_observation(adjusted * block.system[-1])
+        parts = by_row.sum(axis=1, keepdims=True), adjusted, by_row
         squares = [block.batch.counted(part**2).sum(axis=(1, 2)) for part in parts]
-        return np.array([_working_variance(block, free), *squares])
+        return np.array([_working_variance(block, adjusted), *squares])
 
-    sums = np.sum(fit.equations.map(second, fit.coords), axis=0)
+    sums = np.sum(fit.equations.map(variance_terms, fit.coords), axis=0)
     working, empirical, independent, unclustered = sums
     mixed = independent * empirical / np.maximum(unclustered, 1e-300)
     variance = {"mixed": mixed, "empirical": empirical, "working": working}[covariance]

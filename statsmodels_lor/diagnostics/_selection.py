@@ -1,4 +1,4 @@
-"""Choose among candidate fits: here, among working associations."""
+"""Choose a working association, with the helpers that `stepwise` shares."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ def criterion_name(name: Any, choices: list[str]) -> str:
 
 
 def attempt(run: Any, name: str, failures: dict[str, str]) -> FitView | None:
-    """A candidate's fit, or None with the reason noted."""
+    """Return the fit from ``run()``, or put the reason in ``failures`` and return None."""
     try:
         with quietly():
             results = run()
@@ -74,6 +74,7 @@ def attempt(run: Any, name: str, failures: dict[str, str]) -> FitView | None:
 
 
 def report(failures: dict[str, str]) -> None:
+    """Warn of the candidates that could not be fitted."""
     if failures:
         name, reason = next(iter(failures.items()))
         warn(
@@ -84,6 +85,7 @@ def report(failures: dict[str, str]) -> None:
 
 
 def _default_structures(fit: FitView) -> list[Any]:
+    """Return the candidate structures that suit a fit's response and occasions."""
     if not isinstance(fit, MultinomialFitView):
         return [Independence(), Exchangeable(), AutoregressiveM(1), AutoregressiveM(2)]
     panel = fit.sample.panel
@@ -104,16 +106,16 @@ def _default_structures(fit: FitView) -> list[Any]:
     candidates.append(lor.LORTimeExchangeable(method))
     if fit.aligned:
         candidates.append(lor.LORRowColumn())
-    own = fit.problem.structure
+    current = fit.problem.structure
     if fit.sample.long:
         candidates = [one for one in candidates if one._takes_long_scales]
-    if own._nested or type(own) not in map(type, candidates):
-        candidates.append(own)
+    if current._nested or type(current) not in map(type, candidates):
+        candidates.append(current)
     return candidates
 
 
 def _papers_rule(fit: MultinomialFitView) -> tuple[float, type]:
-    """The range of the intrinsic parameters, and the structure that it points to."""
+    """Return the intrinsic parameters' range, and Touloumis et al.'s choice for it."""
     shared: type = lor.LORTimeExchangeable
     separate: type = lor.LORRowColumn
     if fit.problem.spec.link.ordinal:
@@ -121,8 +123,8 @@ def _papers_rule(fit: MultinomialFitView) -> tuple[float, type]:
     fitted = separate()._fitted(fit.sample)
     # A smoothed pair says more about the smoothing than about the data.
     values = np.delete(fitted.dep_params, fitted._result.smoothed)
-    spread = float(np.ptp(values)) if values.size else np.nan
-    return spread, separate if spread >= _SMALL_RANGE else shared
+    span = float(np.ptp(values)) if values.size else np.nan
+    return span, separate if span >= _SMALL_RANGE else shared
 
 
 @checks_keywords
@@ -165,10 +167,8 @@ def select_structure(
     >>> lor.diagnostics.select_structure(results).results.cov_struct
     LORDecay()
     """
-    criterion, fit = (
-        criterion_name(criterion, CRITERIA),
-        adapt(results).with_counted_clusters(),
-    )
+    criterion = criterion_name(criterion, CRITERIA)
+    fit = adapt(results).with_counted_clusters()
     fit.require(Feature.CRITERIA)
     candidates = _default_structures(fit) if structures is None else list(structures)
     with_options = AutoregressiveM, SharedShift
@@ -188,11 +188,11 @@ def select_structure(
     report(failures)
     bias_reasons = [[] if one is None else one.bias_reasons() for one in fits.values()]
     drifted = np.array([one is not None and one.drifted() for one in fits.values()])
-    unsafe = np.array([bool(found) for found in bias_reasons]) | drifted
+    unsafe = np.array([bool(reasons) for reasons in bias_reasons]) | drifted
     eligible = table[criterion].mask(unsafe)
     if eligible.isna().all():
         cause = _DRIFTED if drifted.any() else "Choose others."
-        cause = next((found[0] for found in bias_reasons if found), cause)
+        cause = next((reasons[0] for reasons in bias_reasons if reasons), cause)
         raise ValueError(f"No candidate is safe and has a value of {criterion}. {cause}")
     best = eligible.idxmin()
     table["chosen"] = table.index == best

@@ -19,7 +19,7 @@ from ._criteria import measure
 from ._selection import Selection, attempt, criterion_name, report
 from ._tests import TESTS
 
-_FOR_TERMS = ["QIC", "QICu", "AGPC", "SGPC"]
+_TERM_CRITERIA = ["QIC", "QICu", "AGPC", "SGPC"]
 
 Term = frozenset[str]
 Terms = frozenset[Term]
@@ -52,13 +52,13 @@ class _Stepwise:
         self._fitted: dict[Terms, tuple[Any, dict[str, float]] | None] = {}
 
     def _terms(self, formula: str) -> Terms:
+        """Return a formula's terms other than the intercept, and record their names."""
         terms = {
             frozenset(f.code for f in t.factors): t.name()
             for t in parse(formula).rhs_termlist
         }
-        self.names = self.names | {
-            term: name for term, name in terms.items() if term not in self.names
-        }
+        for term, name in terms.items():
+            self.names.setdefault(term, name)
         return frozenset(term for term in terms if term)
 
     def ordered(self, terms: Iterable[Term]) -> list[Term]:
@@ -71,7 +71,7 @@ class _Stepwise:
         )
 
     def fitted(self, terms: Terms) -> tuple[Any, dict[str, float]] | None:
-        """A model's results and criteria, or None if it cannot be fitted."""
+        """Return a model's results and criteria, or None if it cannot be fitted."""
         if terms not in self._fitted:
             formula = self.formula(terms)
             fit = attempt(
@@ -85,7 +85,7 @@ class _Stepwise:
         return self._fitted[terms]
 
     def required(self, terms: Terms) -> tuple[Any, dict[str, float]]:
-        """`fitted`, for a model without which the search cannot go on."""
+        """Return a model's results and criteria, or raise if it cannot be fitted."""
         formula = self.formula(terms)
         if not (terms or self.intercept):
             raise ValueError(
@@ -103,24 +103,20 @@ class _Stepwise:
         self._fitted.clear()
 
     def moves(self, current: Terms) -> list[Term]:
-        """The terms that can enter or leave while every term keeps its margins."""
-        entering = [
-            t for t in self.upper - current if not any(o < t for o in self.upper - current)
-        ]
+        """Return the terms that can enter or leave without breaking the hierarchy."""
+        absent = self.upper - current
+        entering = [t for t in absent if not any(o < t for o in absent)]
         leaving = [t for t in current - self.lower if not any(t < o for o in current)]
         return self.ordered(entering) + self.ordered(leaving)
 
 
-def _choose(
-    rows: list[dict[str, Any]], criterion: str, now: float, enter: float, remove: float
+def _best_move(
+    rows: list[dict[str, Any]], criterion: str, current: float, enter: float, remove: float
 ) -> Any:
-    """The row of the move to make, or None."""
+    """Return the row of the best move, or None if no move improves the model."""
     if criterion != "pvalue":
-        return min(
-            (r for r in rows if r[criterion] < now),
-            key=lambda r: r[criterion],
-            default=None,
-        )
+        better = (r for r in rows if r[criterion] < current)
+        return min(better, key=lambda r: r[criterion], default=None)
     # Far in the tail p-values tie at zero, and the statistics still differ.
     ranked = sorted(rows, key=lambda row: (row["pvalue"], -row["statistic"]))
     leaving = [
@@ -191,7 +187,7 @@ def stepwise(
     >>> table.loc[table["chosen"], "formula"].tolist()
     ['y ~ x1 + time', 'y ~ x1']
     """
-    criterion = criterion_name(criterion, ["pvalue", *_FOR_TERMS])
+    criterion = criterion_name(criterion, ["pvalue", *_TERM_CRITERIA])
     one_of("test", test, TESTS)
     enter, remove = between("enter", enter, 0, 1), between("remove", remove, 0, 1)
     forward = one_of("direction", direction, ["forward", "backward"]) == "forward"
@@ -206,28 +202,24 @@ def stepwise(
     def row(
         step: int, action: str, term: str, terms: Terms, values: dict[str, float]
     ) -> dict[str, Any]:
-        described = {
-            "step": step,
-            "action": action,
-            "term": term,
-            "formula": search.formula(terms),
-        }
-        return described | {name: values[name] for name in _FOR_TERMS}
+        formula = search.formula(terms)
+        described = {"step": step, "action": action, "term": term, "formula": formula}
+        return described | {name: values[name] for name in _TERM_CRITERIA}
 
     table = [row(0, "start", "", current, state[1]) | {"chosen": True}]
     visited = {current}
     while True:
-        here, rows, targets = adapt(state[0]), [], {}
+        current_fit, rows, targets = adapt(state[0]), [], {}
         for term in search.moves(current):
             target = current ^ {term}
             other = None if target in visited else search.fitted(target)
             if other is None:
                 continue
             adding = term in target
-            there = adapt(other[0])
-            small, large = (here, there) if adding else (there, here)
+            target_fit = adapt(other[0])
+            nested = (current_fit, target_fit) if adding else (target_fit, current_fit)
             try:
-                outcome = TESTS[test](small, large)
+                outcome = TESTS[test](*nested)
             except ValueError as error:
                 search.failures[search.formula(target)] = str(error)
                 continue
@@ -236,22 +228,13 @@ def stepwise(
                 row(len(visited), action, name, target, other[1]) | outcome._asdict()
             )
             targets[name] = target, other
-        best = _choose(rows, criterion, state[1].get(criterion, np.nan), enter, remove)
+        best = _best_move(rows, criterion, state[1].get(criterion, np.nan), enter, remove)
         table += [candidate | {"chosen": candidate is best} for candidate in rows]
         if best is None:
             break
         current, state = targets[best["term"]]
         visited.add(current)
     report(search.failures)
-    columns = [
-        "step",
-        "action",
-        "term",
-        "df",
-        "statistic",
-        "pvalue",
-        *_FOR_TERMS,
-        "chosen",
-        "formula",
-    ]
+    columns = ["step", "action", "term", "df", "statistic", "pvalue"]
+    columns += [*_TERM_CRITERIA, "chosen", "formula"]
     return Selection(state[0], pd.DataFrame(table, columns=columns))

@@ -33,7 +33,7 @@ from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt, with_counted_clusters
 
-#: Each takes the smaller fit and the larger.
+#: The tests between nested fits. Each takes the smaller fit and then the larger.
 TESTS: dict[str, Callable[[FitView, FitView], ComparisonResult]] = {
     "wald": wald_test,
     "score": score_test,
@@ -92,14 +92,10 @@ def covariance(results: Any, kind: str = "robust") -> pd.DataFrame:
     fit = with_counted_clusters(results)
     matrix, effective_df = fit.shown_covariance(kind), fit.state.effective_df_of(kind)
     if effective_df.lone.size and fit.has_counted_clusters:
-        effective_df = replace(
-            effective_df, lone=fit.equations.clusters.among_counted(effective_df.lone)
-        )
-    _notes.report(
-        lone_cluster_notes(
-            effective_df, fit.coordinates.basis, fit.names, fit.cluster_labels
-        )
-    )
+        lone = fit.equations.clusters.among_counted(effective_df.lone)
+        effective_df = replace(effective_df, lone=lone)
+    basis = fit.coordinates.basis
+    _notes.report(lone_cluster_notes(effective_df, basis, fit.names, fit.cluster_labels))
     return pd.DataFrame(matrix, fit.names, fit.names)
 
 
@@ -136,18 +132,18 @@ def estimating_equations(results: Any) -> pd.Series:
 
 #: Tests by name, each to be run by a call.
 Tests = dict[str, Callable[[], ComparisonResult]]
-#: By name, a smaller fit and a larger model, which a score test needs not have fitted.
+#: By name, a smaller fit and a larger model, which need not be fitted for a score test.
 Pairs = dict[str, tuple[FitView, Any]]
 
 
 def _views(results: Any) -> list[FitView]:
-    """That of a fit, or those of the fits to several imputations."""
+    """Return a view of each imputation's fit, or of the one fit if it is not pooled."""
     fits = results.fits if isinstance(results, PooledResults) else [results]
     return [adapt(fit) for fit in fits]
 
 
 def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResult:
-    """The test of one pair, or the pooled test of those of several imputations."""
+    """Test a (smaller, larger) pair of fits, or pool the test over several imputations."""
     if len(pairs) == 1:
         return TESTS[test](*pairs[0])
     (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
@@ -157,15 +153,13 @@ def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResul
     return PooledEstimates(each).wald_test()
 
 
-def _compared(pairs: Sequence[Pairs], test: str) -> Tests:
-    """From the pairs of each imputation."""
-    return {
-        name: partial(_compare, [own[name] for own in pairs], test) for name in pairs[0]
-    }
+def _tests_of_pairs(pairs: Sequence[Pairs], test: str) -> Tests:
+    """Return a test, not yet run, for each name. ``pairs`` has an item per imputation."""
+    return {name: partial(_compare, [p[name] for p in pairs], test) for name in pairs[0]}
 
 
-def _table(tests: Tests) -> pd.DataFrame:
-    """Run some tests. One that a lone cluster spoils gets NaN, and the others stand."""
+def _run_tests(tests: Tests) -> pd.DataFrame:
+    """Run the tests into a table. One that a lone cluster spoils gets NaN and a warning."""
     rows: list[Any] = []
     for name, run in tests.items():
         try:
@@ -177,14 +171,15 @@ def _table(tests: Tests) -> pd.DataFrame:
     return table[["statistic", "df", "pvalue"]]
 
 
-def _in_turn(fit: FitView) -> Pairs:
+def _sequential_pairs(fit: FitView) -> Pairs:
+    """Return, for each term in turn, the fits before and after it is added."""
     columns, terms = fit.terms()
     if not terms:
         raise ValueError("The model has no terms to test. Pass two nested fits instead.")
     written = [term_key(t.name()) for t in parse(fit.formula or "1").rhs_termlist]
 
     def place(term: str) -> tuple[int, int]:
-        """Main effects come first, and otherwise terms come as they were written."""
+        """Sort main effects first, and otherwise in the order of the formula."""
         key = term_key(term)
         return len(key), written.index(key) if key in written else len(written)
 
@@ -200,15 +195,18 @@ def _in_turn(fit: FitView) -> Pairs:
 
 
 def _sequential(fits: list[FitView], test: str) -> Tests:
-    return _compared([_in_turn(fit) for fit in fits], test)
+    return _tests_of_pairs([_sequential_pairs(fit) for fit in fits], test)
 
 
 def _type_three(fits: list[FitView], test: str) -> Tests:
+    """Return the Type III test of each term, pooled if there are several imputations."""
     fit, designs = fits[0], [one.with_counted_clusters().term_design() for one in fits]
     design = designs[0]
-    if not all(np.array_equal(own.exog, design.exog) for own in designs[1:]):
+    if not all(np.array_equal(other.exog, design.exog) for other in designs[1:]):
         # Imputed covariates are averaged over all the imputations.
-        exog, weights = zip(*((own.exog, own.weights) for own in designs), strict=True)
+        exog, weights = zip(
+            *((other.exog, other.weights) for other in designs), strict=True
+        )
         design = design._replace(exog=np.vstack(exog), weights=np.concatenate(weights))
     if not design.terms:
         raise ValueError("The model has no terms to test.")
@@ -288,17 +286,17 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
         )
     fits = [_views(one) for one in results]
     if len(fits) == 1:
-        return _table(_TYPES[type](fits[0], test))
-    if len({len(own) for own in fits}) > 1:
+        return _run_tests(_TYPES[type](fits[0], test))
+    if len({len(views) for views in fits}) > 1:
         raise ValueError(
             "Pooled results can be compared only with those of the same imputations."
         )
     order = sorted(range(len(fits)), key=lambda i: len(fits[i][0].coords))
     pairs = [
-        {f"{a + 1} vs {b + 1}": (own[a], own[b]) for a, b in itertools.pairwise(order)}
-        for own in zip(*fits, strict=True)
+        {f"{a + 1} vs {b + 1}": (views[a], views[b]) for a, b in itertools.pairwise(order)}
+        for views in zip(*fits, strict=True)
     ]
-    return _table(_compared(pairs, test))
+    return _run_tests(_tests_of_pairs(pairs, test))
 
 
 @checks_keywords
@@ -332,11 +330,13 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     {'overall': 0.48, 'x1': 0.33, 'time': 0.56}
     """
     one_of("test", test, TESTS)
-    return _table(_compared([_freed(fit, test) for fit in _views(results)], test))
+    return _run_tests(
+        _tests_of_pairs([_nonparallel_pairs(fit, test) for fit in _views(results)], test)
+    )
 
 
-def _freed(fit: FitView, test: str) -> Pairs:
-    """A fit, and the models in which its terms are nonparallel: all, and then each."""
+def _nonparallel_pairs(fit: FitView, test: str) -> Pairs:
+    """Pair a fit with models in which all its terms, and then each, are nonparallel."""
     if not isinstance(fit, MultinomialFitView) or not fit.problem.spec.link.ordinal:
         raise ValueError("The test of proportional odds needs an ordinal model.")
     spec = fit.problem.spec

@@ -23,11 +23,11 @@ from ..._support.features import Feature, features
 from ..._typing import BoolArray, FloatArray, IntArray, State
 from .inverse_probability import allow_for_weights, dropout_weights, fit_staying
 
-#: Under this chance of staying, no weight can stand in for a cluster.
+#: A chance of staying below this is refused, since its inverse is no usable weight.
 LEAST_CHANCE = 1e-6
 
 # A weight this many times the mean is extreme.
-_EXTREME = 10.0
+_EXTREME_RATIO = 10.0
 
 
 class Dropout:
@@ -130,7 +130,7 @@ class PlannedRows:
 
 @dataclass(frozen=True)
 class StayingModel:
-    """What it takes to estimate the dropout weights again.
+    """The logistic model for staying, with the data needed to fit it again.
 
     ``terms`` has a row for each cell of the (clusters, occasions) grid that follows a
     response. ``cells`` are the observed rows' places in that grid.
@@ -147,13 +147,13 @@ class StayingModel:
         return np.column_stack([np.zeros(len(self.observed), bool), self.observed[:, :-1]])
 
     def staying(self) -> FloatArray:
-        """The (clusters, occasions) chances of staying, with one where none is at risk."""
+        """Return the (clusters, occasions) chances of staying; one where not at risk."""
         chances = np.ones(self.observed.shape)
         chances[self.at_risk] = special.expit(self.terms @ self.params)
         return chances
 
     def fitted(self, weights: FloatArray) -> tuple["StayingModel", FloatArray]:
-        """The model under weights for the clusters, and its information."""
+        """Refit with a weight for each cluster. Return the model and its information."""
         rows = np.nonzero(self.at_risk)
         params, information = fit_staying(
             self.terms, self.observed[rows], weights[rows[0]], self.params
@@ -205,7 +205,7 @@ class DropoutResults:
     def notes(self) -> list[Note]:
         """A warning if the weights are extreme. The weighted fit lists it too."""
         greatest, mean = self.spread[["max", "mean"]]
-        if not greatest > _EXTREME * mean:
+        if not greatest > _EXTREME_RATIO * mean:
             return []
         message = (
             f"The dropout weights are extreme: the greatest is {greatest:.1f} and the mean "
@@ -223,15 +223,15 @@ class DropoutResults:
         patterns = ", ".join(
             f"{label(last)}: {count}" for last, count in self.patterns.items()
         )
-        spread = ", ".join(f"{name} {value:.2f}" for name, value in self.spread.items())
+        quantiles = ", ".join(f"{name} {value:.2f}" for name, value in self.spread.items())
         if self.n_capped:
-            spread += f"; {self.n_capped} capped"
+            quantiles += f"; {self.n_capped} capped"
         return "\n".join(
             [
                 f"Weighted for dropout by {self.level}. Log odds of staying:",
                 *(f"  {line}" for line in lines),
                 f"Clusters by last observed occasion: {patterns}",
-                f"Weights: {spread}",
+                f"Weights: {quantiles}",
             ]
         )
 
@@ -259,9 +259,10 @@ class DropoutResults:
 
 
 class DropoutScheme(SamplingScheme):
-    """The inner interface of `DropoutResults`."""
+    """The sampling scheme through which `DropoutResults` weight a fit."""
 
-    estimated, counts_unseen_clusters = True, False
+    estimated = True
+    counts_unseen_clusters = False
 
     def __init__(self, results: DropoutResults) -> None:
         self.results = results
@@ -289,12 +290,14 @@ class DropoutScheme(SamplingScheme):
     def regression(self, observed: Regression) -> Regression:
         planned, clusters = self.planned, observed.clusters
 
-        def times(own: FloatArray | None, given: FloatArray | None) -> FloatArray | None:
-            """Weights of the planned rows, and those that their clusters were given."""
-            if given is None:
-                return own
-            means = np.bincount(clusters.cluster, given) / clusters.sizes
-            return np.asarray(means[planned.cluster] * (1 if own is None else own))
+        def combined(
+            dropout: FloatArray | None, user: FloatArray | None
+        ) -> FloatArray | None:
+            """Multiply the dropout weights by each cluster's mean user weight."""
+            if user is None:
+                return dropout
+            means = np.bincount(clusters.cluster, user) / clusters.sizes
+            return np.asarray(means[planned.cluster] * (1 if dropout is None else dropout))
 
         return replace(
             observed,
@@ -302,8 +305,8 @@ class DropoutScheme(SamplingScheme):
             codes=observed.codes[planned.source],
             clusters=planned.clusters,
             offset=planned.offset,
-            weights=times(planned.weights, observed.weights),
-            residual_weights=times(planned.residual_weights, observed.residual_weights),
+            weights=combined(planned.weights, observed.weights),
+            residual_weights=combined(planned.residual_weights, observed.residual_weights),
         )
 
     def reweighted(self, weights: FloatArray) -> "DropoutScheme":
@@ -313,31 +316,32 @@ class DropoutScheme(SamplingScheme):
                 "This model was saved without the terms of its model for dropout. Build it "
                 "again from the data."
             )
-        sampled = np.zeros(len(model.observed))
-        sampled[model.cells // model.observed.shape[1]] = weights
-        staying = model.fitted(sampled)[0].staying()
-        staying[sampled == 0] = 0.5  # Whatever it is, it does not count.
+        cluster_weights = np.zeros(len(model.observed))
+        cluster_weights[model.cells // model.observed.shape[1]] = weights
+        staying = model.fitted(cluster_weights)[0].staying()
+        staying[cluster_weights == 0] = 0.5  # Any chance will do at a weight of zero.
         if staying.min() < LEAST_CHANCE:
             raise FailedRefit(
                 "some clusters have no chance of staying", "Simplify the dropout model."
             )
-        found = dropout_weights(staying, model.observed, other.level == "clusters")
-        found = np.minimum(found, model.max_weight).ravel()
-        other.weights = pd.Series(found[model.cells])
+        grid_weights = dropout_weights(staying, model.observed, other.level == "clusters")
+        grid_weights = np.minimum(grid_weights, model.max_weight).ravel()
+        other.weights = pd.Series(grid_weights[model.cells])
         if planned.residual_weights is None:
-            other._planned = replace(planned, weights=found[model.cells])
+            other._planned = replace(planned, weights=grid_weights[model.cells])
         else:
-            other._planned = replace(planned, residual_weights=found)
+            other._planned = replace(planned, residual_weights=grid_weights)
         return DropoutScheme(other)
 
     def population_weights(self, weights: FloatArray | None) -> FloatArray:
-        occasion, own = self.planned.occasion, np.asarray(self.results.weights)
-        own = own if weights is None else own * weights
+        occasion, combined = self.planned.occasion, np.asarray(self.results.weights)
+        combined = combined if weights is None else combined * weights
         if self.results.level == "observations":
-            return own
-        # Each pattern stands for everyone, and has the occasions up to its last.
-        seen = (self.results.patterns.to_numpy() > 0).astype(float)
-        return own / tail_sums(seen)[occasion]
+            return combined
+        # Each dropout pattern is weighted up to everyone, so divide by the number of
+        # patterns that include the row's occasion.
+        occurs = (self.results.patterns.to_numpy() > 0).astype(float)
+        return combined / tail_sums(occurs)[occasion]
 
     def for_columns(self, columns: list[int]) -> "DropoutScheme":
         other = copy.copy(self.results)
@@ -357,11 +361,11 @@ class DropoutScheme(SamplingScheme):
 
 
 def scheme_of(dropout: DropoutResults | None) -> SamplingScheme:
-    """The weighting of a model with this ``dropout`` attribute."""
+    """Return the sampling scheme for a model's ``dropout``, which may be None."""
     return SamplingScheme() if dropout is None else DropoutScheme(dropout)
 
 
 def dropout_of(sampling: SamplingScheme) -> DropoutResults | None:
-    """The inverse of `scheme_of`."""
+    """Return the dropout results inside a sampling scheme, or None if it has none."""
     weighting = sampling.weighting
     return weighting.results if isinstance(weighting, DropoutScheme) else None

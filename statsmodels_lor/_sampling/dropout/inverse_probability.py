@@ -9,7 +9,9 @@ from ..._core.covariance.estimators import CovarianceInputs
 from ..._core.equations.blocks import Block
 from ..._typing import BoolArray, FloatArray
 
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 100, 5.0, 1e-11
+_MAX_ITERATIONS = 100
+_MAX_STEP = 5.0
+_TOLERANCE = 1e-11
 
 
 def fit_staying(
@@ -18,20 +20,20 @@ def fit_staying(
     weights: FloatArray,
     start: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
-    """The coefficients and the information of a logistic regression on (rows, a) terms.
+    """Fit a logistic regression on (rows, a) terms. Return coefficients and information.
 
-    An occasion at which nobody leaves has an infinite coefficient, so it is the
-    probabilities that must settle. Weights may be zero or negative.
+    Convergence is judged on the probabilities, since an occasion at which nobody leaves has
+    an infinite coefficient. Weights may be zero or negative.
     """
     params = np.zeros(terms.shape[1]) if start is None else start
     fitted, weights = special.expit(terms @ params), weights / np.abs(weights).mean()
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_ITERATIONS):
         information = (terms.T * (weights * fitted * (1 - fitted))) @ terms
         score = terms.T @ (weights * (stayed - fitted))
         step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
-        params = params + step / max(np.abs(terms @ step).max() / _LONGEST_STEP, 1)
+        params = params + step / max(np.abs(terms @ step).max() / _MAX_STEP, 1)
         before, fitted = fitted, special.expit(terms @ params)
-        if np.abs((fitted - before)[weights != 0]).max() < _SETTLED:
+        if np.abs((fitted - before)[weights != 0]).max() < _TOLERANCE:
             break
     return params, information
 
@@ -39,7 +41,7 @@ def fit_staying(
 def dropout_weights(
     staying: FloatArray, observed: BoolArray, by_cluster: bool
 ) -> FloatArray:
-    """(n, T) weights, zero where unobserved, from the probabilities of staying.
+    """Return (clusters, occasions) inverse probability weights, zero where unobserved.
 
     ``staying`` is one at the first occasion and after the occasion of dropout.
     """
@@ -53,9 +55,9 @@ def dropout_weights(
 def weight_slopes(
     design: FloatArray, staying: FloatArray, observed: BoolArray, by_cluster: bool
 ) -> FloatArray:
-    """The (n, T, a) derivatives of the log weights in the dropout model's coefficients.
+    """Return the derivatives of the log weights in the dropout model's a coefficients.
 
-    ``design`` (n, T, a) is zero wherever a cluster is not at risk of leaving.
+    They and ``design``, which is zero where not at risk, are (clusters, occasions, a).
     """
     scores = design * (observed - staying)[..., None]
     if by_cluster:
@@ -69,10 +71,10 @@ def allow_for_weights(
     weights: FloatArray | None,
     gains: FloatArray | None = None,
 ) -> CovarianceInputs:
-    """The same, with the scores less their projection on the dropout model's.
+    """Adjust the scores and information for the estimation of the dropout weights.
 
-    Those come as orthonormal columns. ``weights`` for the rows, if given, enter
-    the outer factor too.
+    The scores lose their projection on ``dropout_scores``, which has orthonormal columns.
+    Any row ``weights`` enter the information too.
 
     The projection stands for the derivative of the equations in the dropout model, which
     holds only for inverse probabilities. Capped weights need that derivative itself:

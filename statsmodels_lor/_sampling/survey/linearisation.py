@@ -1,4 +1,4 @@
-"""A survey's strata and sampling units, as a fit uses them: by linearisation."""
+"""The linearised (Taylor series) variance for a survey's strata and sampling units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,10 +25,11 @@ _FEW_DF = 30
 
 @dataclass(frozen=True)
 class SurveyScheme(SamplingScheme):
-    """Each cluster's ``unit``, each unit's ``stratum``, and each stratum's factor.
+    """The sampling scheme of a stratified design, with a linearised variance.
 
-    ``labels`` name the units with rows, if those are not the clusters. The ``unit`` is None
-    after ``remove_data``.
+    ``unit`` is by cluster, and None after ``remove_data``. ``stratum`` is by unit, and the
+    ``factors`` of the sums of squares by stratum. ``labels`` name the units with rows, or
+    are None if those are the clusters.
     """
 
     unit: IntArray | None
@@ -43,7 +44,7 @@ class SurveyScheme(SamplingScheme):
 
     @classmethod
     def of(cls, units: SamplingUnits, panel: Panel, rows: IntArray) -> "SurveyScheme":
-        """For a model with these ``rows`` of the data."""
+        """Build the scheme for a model's ``rows``. Raise if a cluster spans two units."""
         of_row, cluster = units.of_row[rows], panel.clusters.cluster
         if (of_row < 0).any():
             raise ValueError(
@@ -55,10 +56,10 @@ class SurveyScheme(SamplingScheme):
         unit[cluster] = of_row
         if (spans := unit[cluster] != of_row).any():
             row = int(spans.argmax())
-            both = " and ".join(units.names(np.array([of_row[row], unit[cluster[row]]])))
+            pair = " and ".join(units.names(np.array([of_row[row], unit[cluster[row]]])))
             raise ValueError(
                 f"Cluster {listing(panel.groups[[cluster[row]]])} spans the sampling units "
-                f"{both}, and must lie within one. If the labels of groups restart in each "
+                f"{pair}, and must lie within one. If the labels of groups restart in each "
                 "unit, list both columns, as in groups=['town', 'id']. If the clusters are "
                 "the units, pass that column as psu= too."
             )
@@ -104,16 +105,14 @@ class SurveyScheme(SamplingScheme):
         return len(self.stratum)
 
     def design_scores(self, sums: FloatArray) -> FloatArray:
-        """A row for each unit, whose sum of squares is the variance of the total."""
+        """Return a row for each unit, whose sum of squares is the total's variance."""
         return self.strata.centred(group_sums(sums, self._unit, len(self.stratum)))
 
     def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
         if not isinstance(COVARIANCES[kind], KauermannCarroll):
             return super().steps(kind, at)
-        units, strata = (
-            self.by_sampling_unit(at.equations, at.coords, at.totals)[0],
-            self.strata,
-        )
+        units = self.by_sampling_unit(at.equations, at.coords, at.totals)[0]
+        strata = self.strata
         steps = COVARIANCES[kind].steps(at._replace(equations=units))
         return strata.centred(strata.of_all(steps))
 
@@ -129,9 +128,8 @@ class SurveyScheme(SamplingScheme):
     ) -> tuple[Equations, Totals]:
         if self.labels is None:
             return equations, totals
-        return over_units(
-            equations, coords, totals, np.unique(self._unit, return_inverse=True)[1]
-        )
+        unit = np.unique(self._unit, return_inverse=True)[1]
+        return over_units(equations, coords, totals, unit)
 
     def identity(self) -> list[FloatArray | IntArray]:
         return [self._unit, self.stratum, self.factors]
@@ -143,13 +141,13 @@ class SurveyScheme(SamplingScheme):
         """Return a warning if strata sampled whole inflate the degrees of freedom."""
         strata = self.stratum[np.flatnonzero(np.bincount(self._unit))]
         strata = strata[self.factors[strata] > 0]
-        left = len(strata) - len(np.unique(strata))
-        if left >= min(self.design_df / 2, _FEW_DF):
+        df = len(strata) - len(np.unique(strata))
+        if df >= min(self.design_df / 2, _FEW_DF):
             return []
         message = (
-            f"Strata that were sampled whole add no variance, and the others have {left} "
+            f"Strata that were sampled whole add no variance, and the others have {df} "
             f"degrees of freedom, not the design's {self.design_df}. "
-            + (f"Fit with df={left}." if left else "For a census, leave out fpc=.")
+            + (f"Fit with df={df}." if df else "For a census, leave out fpc=.")
         )
         return [as_warning("design_df", message)]
 

@@ -1,4 +1,4 @@
-"""A design, from a model's arguments to the scheme of its fit."""
+"""Read a model's ``design`` argument into the sampling scheme of its fit."""
 
 import copy
 from dataclasses import dataclass
@@ -20,27 +20,27 @@ from .survey_design import SamplingUnits, SurveyDesign, read_design, read_domain
 
 
 def check_design(design: object) -> Features:
-    """What the support table knows a user's ``design`` by."""
+    """Return the features that a ``design`` uses. Raise unless it is a `SurveyDesign`."""
     if not isinstance(design, SurveyDesign):
         raise TypeError('design must be a SurveyDesign, such as SurveyDesign("stratum").')
     return features(Feature.DESIGN, replicates=design.method is not None)
 
 
 def own_clusters(index: pd.Index, time: Any) -> pd.Series:
-    """The groups of a survey that has one row for each respondent."""
+    """Return groups that make each row its own cluster, for ``groups=None``."""
     if time is not None:
         raise ValueError(
             "groups=None makes each row a respondent of its own, but there is a time=. For "
             "a panel, pass the respondents' labels as groups. Otherwise leave out time=."
         )
-    plain = index.is_unique and index.dtype.kind in "iu"
-    return pd.Series(index if plain else np.arange(len(index)), index, name="row")
+    use_index = index.is_unique and index.dtype.kind in "iu"
+    return pd.Series(index if use_index else np.arange(len(index)), index, name="row")
 
 
 def repeated_design(
     design: SurveyDesign, rows: IntArray, index: pd.Index, frame: pd.DataFrame | None
 ) -> SurveyDesign:
-    """The design of data whose ``rows`` have been repeated."""
+    """Return a copy of a design with its arrays taken at ``rows``, which may repeat."""
     other = copy.copy(design)
     for role in ("strata", "psu", "fpc", "domain"):
         values = getattr(design, role)
@@ -79,7 +79,7 @@ class Survey:
         return cls(design, groups, within, columns=columns)
 
     def scheme(self, data: SelectedRows, sample: Sample, dropout: bool) -> SamplingScheme:
-        """For the rows that a model uses."""
+        """Build the sampling scheme for the rows that a model uses."""
         if self.columns is not None:
             return supplied_scheme(self.design, self.columns, data, sample, dropout)
         assert self.units is not None

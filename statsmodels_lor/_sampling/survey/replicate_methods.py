@@ -18,8 +18,8 @@ METHODS = {
     "bootstrap": "the bootstrap",
     "other": "the scales given",
 }
-#: Those that can be built from strata and sampling units.
-BUILT = "jk1", "jkn"
+# The methods whose replicates can be built from strata and sampling units.
+_BUILT_METHODS = "jk1", "jkn"
 
 
 def _refuse_unless(condition: object, message: str) -> None:
@@ -95,7 +95,7 @@ def _check_supplied(design: Any, scaled: bool) -> None:
 
 def _check_built(design: Any, scaled: bool) -> None:
     _refuse_unless(
-        design.method in BUILT,
+        design.method in _BUILT_METHODS,
         f"method={design.method!r} needs replicates=, the survey's replicate weights. Only "
         '"jk1" and "jkn" are built from strata= and psu=.',
     )
@@ -115,7 +115,7 @@ def _check_built(design: Any, scaled: bool) -> None:
 
 
 def factors_of(design: Any, names: list[Any]) -> FloatArray:
-    """What multiplies each supplied replicate's squared deviation."""
+    """Return ``scale * rscales``, the factor of each replicate's squared deviation."""
     count, rscales = len(names), design.rscales
     scale = design.scale or {
         "jk1": (count - 1) / count,
@@ -130,11 +130,15 @@ def factors_of(design: Any, names: list[Any]) -> FloatArray:
         elif isinstance(rscales, dict) or isinstance(names[0], str):
             raise ValueError("The labels of rscales must be those of the replicates.")
     try:
-        own = np.broadcast_to(np.asarray(1 if rscales is None else rscales, float), count)
+        per_replicate = np.broadcast_to(
+            np.asarray(1 if rscales is None else rscales, float), count
+        )
     except (TypeError, ValueError):
-        own = np.full(count, np.nan)
+        per_replicate = np.full(count, np.nan)
     _refuse_unless(
-        np.isfinite(own).all() and own.min() >= 0 and own.any(),
+        np.isfinite(per_replicate).all()
+        and per_replicate.min() >= 0
+        and per_replicate.any(),
         f"rscales must be {count} numbers, one for each replicate. None may be negative.",
     )
-    return np.asarray(scale * own)
+    return np.asarray(scale * per_replicate)

@@ -32,24 +32,24 @@ from .linearisation import SurveyScheme
 from .replicate_methods import METHODS, factors_of
 from .survey_design import SamplingUnits, SurveyDesign
 
-# Of a coefficient's variance, so much may come from the replicates' mean being elsewhere,
-# or as much as so many of the replicates give.
+# R replicates are off centre if their squared mean deviation is more than the share
+# max(_OFF_CENTRE, _OFF_CENTRE_REPLICATES / R) of their mean squared deviation.
 _OFF_CENTRE, _OFF_CENTRE_REPLICATES = 0.3, 16
 
-_MOST_BUILT = 5_000
+_MAX_JACKKNIFE_UNITS = 5_000
 # A column counts toward the rank if this share of its length is new.
 _RANK_TOLERANCE = 1e-5
 # Under the right method, replicates give one row's weight a relative variance of one.
-_LEAST_VARIANCE, _MOST_VARIANCE = 0.6, 1.6
-# The mean of a row's replicates may stray so many times as far as chance would take it.
-_STRAYING = 3.0
-# Of the variance of the multipliers, so much may lie within the clusters.
-_WITHIN_CLUSTERS = 0.1
+_MIN_VARIANCE, _MAX_VARIANCE = 0.6, 1.6
+# The mean of a row's replicates may be this many standard errors from its full weight.
+_MAX_STANDARD_ERRORS = 3.0
+# At most this share of the variance of the multipliers should lie within clusters.
+_MAX_WITHIN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class SuppliedReplicates(Resampling):
-    """The (replicates, rows) weights of a survey's file, over its full weights."""
+    """A survey's replicate weights, as (replicates, rows) ratios to its full weights."""
 
     ratios: FloatArray
     names: list[str]
@@ -77,8 +77,8 @@ class JackknifeReplicates(Resampling):
     mse: bool
 
     def multipliers(self, index: int) -> FloatArray:
-        alike = self.stratum == self.stratum[index]
-        by_unit = np.where(alike, alike.sum() / (alike.sum() - 1), 1.0)
+        same_stratum = self.stratum == self.stratum[index]
+        by_unit = np.where(same_stratum, same_stratum.sum() / (same_stratum.sum() - 1), 1.0)
         by_unit[index] = 0
         return np.asarray(by_unit[self.unit])
 
@@ -86,10 +86,10 @@ class JackknifeReplicates(Resampling):
         return f"the replicate that omits unit {self.names[index]}"
 
     def rank(self) -> int:
-        """That of the matrix of the replicates' weights.
+        """Return the rank of the matrix of replicate weights, without building it.
 
-        A stratum gives a dimension for each unit with rows, less one if all have rows.
-        The full weights add one, unless those already span them.
+        A stratum gives a dimension for each unit with rows, less one if all have rows. The
+        full weights add one, unless those dimensions already span them.
         """
         counts, varies = np.bincount(self.stratum), np.bincount(self.stratum) > 1
         used = np.bincount(self.stratum[np.unique(self.unit)], minlength=len(counts))
@@ -99,10 +99,10 @@ class JackknifeReplicates(Resampling):
 
 @dataclass(frozen=True)
 class ReplicateScheme(SamplingScheme):
-    """Replicates around the weighting of the rows, which may be one for dropout.
+    """The sampling scheme whose variance comes from refits under replicate weights.
 
-    ``cluster`` and ``weights`` are those of the rows. ``units`` is the design that a
-    jackknife was built from. Those and the ``resampling`` are None after ``remove_data``.
+    ``inner`` weights the rows, as for dropout. ``cluster`` and ``weights`` are by row and,
+    like ``resampling``, None after ``remove_data``. ``units`` is a jackknife's design.
     """
 
     resampling: SuppliedReplicates | JackknifeReplicates | None = field()
@@ -134,15 +134,14 @@ class ReplicateScheme(SamplingScheme):
         return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
 
     def design_scores(self, sums: FloatArray) -> FloatArray:
-        """How far each replicate's weights move the total of some (clusters, k) sums."""
+        """Return how far each replicate moves the total of some (clusters, k) sums."""
         resampling, cluster = require_data(self.resampling), require_data(self.cluster)
         weights = np.ones(len(cluster)) if self.weights is None else self.weights
         shares = weights / np.bincount(cluster, weights)[cluster]
         totals = np.full((len(resampling.factors), sums.shape[1]), np.nan)
         for index in np.flatnonzero(resampling.factors > 0).tolist():
-            totals[index] = (
-                np.bincount(cluster, shares * resampling.multipliers(index)) @ sums
-            )
+            multipliers = np.bincount(cluster, shares * resampling.multipliers(index))
+            totals[index] = multipliers @ sums
         return resampling.deviations(totals, sums.sum(axis=0), resampling.factors > 0)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
@@ -222,10 +221,8 @@ class ReplicateScheme(SamplingScheme):
             replicates = replace(replicates, ratios=replicates.ratios[:, rows])
         else:
             replicates = replace(replicates, unit=replicates.unit[rows])
-        cluster, weights = (
-            require_data(self.cluster)[rows],
-            None if weights is None else weights[rows],
-        )
+        cluster = require_data(self.cluster)[rows]
+        weights = None if weights is None else weights[rows]
         return replace(self, resampling=replicates, cluster=cluster, weights=weights)
 
     def summary_lines(self) -> list[str]:
@@ -249,7 +246,7 @@ class ReplicateScheme(SamplingScheme):
 
 
 def survey_from_state(state: State, inner: SamplingScheme) -> SamplingScheme:
-    """The scheme of a saved design, around the saved weighting of the rows."""
+    """Rebuild a saved design's scheme, with ``inner`` as its weighting of the rows."""
     if "replicates" not in state:
         return SurveyScheme.from_state(state)
     saved = state["replicates"]
@@ -264,35 +261,24 @@ def survey_from_state(state: State, inner: SamplingScheme) -> SamplingScheme:
 def replicate_columns(
     replicates: Any, index: pd.Index, frame: pd.DataFrame | None
 ) -> dict[Any, pd.Series]:
-    """Each replicate's column, by its name or its number."""
-    listed = isinstance(replicates, list | tuple | pd.Index | np.ndarray) and len(
-        replicates
-    )
+    """Return the columns of ``replicates=`` by name, or numbered from one."""
+    is_sequence = isinstance(replicates, list | tuple | pd.Index | np.ndarray)
+    listed = is_sequence and len(replicates)
     if listed and all(isinstance(name, str) for name in replicates):
         if frame is None:
             raise ValueError("replicates names columns, which works only with a formula.")
-        pairs = [
-            (n, named_column(frame, n, "The design's replicates=")) for n in replicates
-        ]
+        role = "The design's replicates="
+        pairs = [(name, named_column(frame, name, role)) for name in replicates]
     else:
-        if (
-            isinstance(replicates, list | tuple)
-            and listed
-            and len(replicates) != len(index)
-        ):
-            replicates = pd.concat(
-                [
-                    as_series(one, "A replicate", index).set_axis(index)
-                    for one in replicates
-                ],
-                axis=1,
-            ).set_axis(range(1, len(replicates) + 1), axis=1)
-        table = is_dataframe(replicates)
-        if not table and np.ndim(replicates) != 2:
+        if isinstance(replicates, list | tuple) and len(replicates) not in (0, len(index)):
+            parts = [as_series(r, "A replicate", index).set_axis(index) for r in replicates]
+            replicates = pd.concat(parts, axis=1).set_axis(range(1, len(parts) + 1), axis=1)
+        is_frame = is_dataframe(replicates)
+        if not is_frame and np.ndim(replicates) != 2:
             raise ValueError("replicates must have a column for each replicate.")
-        given: Any = as_frame(replicates) if table else np.asarray(replicates)
+        given: Any = as_frame(replicates) if is_frame else np.asarray(replicates)
         check_rows(given, "replicates, with a column for each replicate,", index)
-        if not table:
+        if not is_frame:
             given = pd.DataFrame(given, None, range(1, given.shape[1] + 1), copy=False)
         pairs = list(given.items())
     columns = {name: as_series(column, f"The replicate {name!r}") for name, column in pairs}
@@ -301,8 +287,8 @@ def replicate_columns(
     return columns
 
 
-def _ratios(columns: dict[Any, pd.Series], data: SelectedRows) -> FloatArray:
-    """The (replicates, rows) weights over the full ones."""
+def _weight_ratios(columns: dict[Any, pd.Series], data: SelectedRows) -> FloatArray:
+    """Return the (replicates, rows) ratios of the replicate weights to the full weights."""
     ratios, rows = np.empty((len(columns), len(data.rows))), data.rows
     full = np.ones(len(data.index)) if data.weights is None else data.weights
     unweighted, ignored = data.chosen[full[data.chosen] == 0], 0
@@ -329,8 +315,8 @@ def _ratios(columns: dict[Any, pd.Series], data: SelectedRows) -> FloatArray:
     return ratios
 
 
-def _refuse_other_weights(ratios: FloatArray, weights: FloatArray | None) -> None:
-    """The mean of a row's replicate weights is about its full weight."""
+def _check_full_weights(ratios: FloatArray, weights: FloatArray | None) -> None:
+    """Raise unless each row's replicate weights average about its full weight."""
     full = np.ones(ratios.shape[1]) if weights is None else weights
     relative = ratios.mean(axis=0)
     means = relative * full
@@ -349,9 +335,9 @@ def _refuse_other_weights(ratios: FloatArray, weights: FloatArray | None) -> Non
             "so they look like multipliers. replicates= takes whole weights: multiply each "
             "column by the full-sample weights, as in data[columns].mul(data['w'], axis=0)."
         )
-    # By chance, the mean of R replicates strays by their spread over the root of R.
-    spread = np.sqrt(np.mean([np.mean((ratio - relative) ** 2) for ratio in ratios]))
-    chance = spread / np.sqrt(len(ratios)) * (_STRAYING if on_scale else 1.5)
+    # The mean of R replicates has the standard error sd / sqrt(R).
+    ratio_sd = np.sqrt(np.mean([np.mean((ratio - relative) ** 2) for ratio in ratios]))
+    chance = ratio_sd / np.sqrt(len(ratios)) * (_MAX_STANDARD_ERRORS if on_scale else 1.5)
     if relative.std() > max(chance, 0.05 * level):
         given = "the model has no weights=" if weights is None else "weights= differs"
         raise ValueError(
@@ -360,14 +346,17 @@ def _refuse_other_weights(ratios: FloatArray, weights: FloatArray | None) -> Non
         )
 
 
-def _warn_of_method(design: SurveyDesign, ratios: FloatArray, factors: FloatArray) -> None:
+def _warn_of_wrong_method(
+    design: SurveyDesign, ratios: FloatArray, factors: FloatArray
+) -> None:
+    """Warn if the replicates vary more or less than the design's method implies."""
     if design.scale is not None or design.rscales is not None:
         return
     ratios = ratios[:, :: max(ratios.shape[1] // 2000, 1)]
     variances = factors @ (ratios / ratios.mean() - 1) ** 2
     # The rows of units that were sure to be drawn hardly vary.
     variance = np.median(variances[variances >= 0.05 * variances.max()])
-    if _LEAST_VARIANCE < variance < _MOST_VARIANCE:
+    if _MIN_VARIANCE < variance < _MAX_VARIANCE:
         return
     rho, hint = 1 - np.sqrt(variance / factors.sum()), ""
     if 0.05 < rho < 0.8 and design.method in ("brr", "fay"):
@@ -382,7 +371,7 @@ def _warn_of_method(design: SurveyDesign, ratios: FloatArray, factors: FloatArra
 
 
 def _check_clusters(ratios: FloatArray, sample: Sample, dropout: bool) -> None:
-    """A replicate should treat the rows of a cluster alike."""
+    """Warn, or with dropout raise, if a replicate's ratios vary within clusters."""
     clusters, within, total = sample.panel.clusters, 0.0, 0.0
     if clusters.count == ratios.shape[1]:
         return
@@ -395,7 +384,7 @@ def _check_clusters(ratios: FloatArray, sample: Sample, dropout: bool) -> None:
             "With dropout=, each replicate weight must be the same in all the rows of a "
             "cluster. Give every row its cluster's replicate weights at the first wave."
         )
-    if within > _WITHIN_CLUSTERS * total:
+    if within > _MAX_WITHIN_SHARE * total:
         warn_of(
             "replicate_weights",
             "The replicate weights treat the rows of one cluster differently, so the "
@@ -406,6 +395,7 @@ def _check_clusters(ratios: FloatArray, sample: Sample, dropout: bool) -> None:
 
 
 def _rank(ratios: FloatArray, weights: FloatArray | None) -> int:
+    """Return the numerical rank of the matrix of replicate weights."""
     products = np.zeros((len(ratios), len(ratios)))
     for rows in np.array_split(np.arange(ratios.shape[1]), ratios.size // 1_000_000 + 1):
         part = ratios[:, rows] * (1 if weights is None else weights[rows])
@@ -415,7 +405,7 @@ def _rank(ratios: FloatArray, weights: FloatArray | None) -> int:
     return int(np.sum(values > _RANK_TOLERANCE**2))
 
 
-def _scheme(
+def _build_scheme(
     replicates: SuppliedReplicates | JackknifeReplicates,
     rank: int,
     design: SurveyDesign,
@@ -428,9 +418,8 @@ def _scheme(
             "variance. Check their columns, or widen the domain."
         )
     how = METHODS[str(design.method)] + (f" with rho = {design.rho}" if design.rho else "")
-    count = (
-        len(replicates.factors) if units is None else np.count_nonzero(replicates.factors)
-    )
+    factors = replicates.factors
+    count = len(factors) if units is None else np.count_nonzero(factors)
     words = f"Variance from {count:,} replicates, by {how}"
     words += "." if design.mse else ", about their own mean."
     cluster = sample.panel.clusters.cluster
@@ -444,15 +433,15 @@ def supplied_scheme(
     sample: Sample,
     dropout: bool,
 ) -> ReplicateScheme:
-    """The scheme of the replicate weights in some `replicate_columns`."""
-    factors, ratios = factors_of(design, list(columns)), _ratios(columns, data)
-    _refuse_other_weights(ratios, sample.weights)
+    """Check the replicate weights from `replicate_columns`, and build their scheme."""
+    factors, ratios = factors_of(design, list(columns)), _weight_ratios(columns, data)
+    _check_full_weights(ratios, sample.weights)
     # The full weights may have been rescaled, as to a mean of one, without the replicates.
     ratios /= np.average(ratios, axis=1, weights=sample.weights)[factors > 0].mean()
     names = [listing([name]) for name in columns]
     replicates = SuppliedReplicates(ratios, names, factors, bool(design.mse))
-    scheme = _scheme(replicates, _rank(ratios, sample.weights), design, sample, None)
-    _warn_of_method(design, ratios, factors)
+    scheme = _build_scheme(replicates, _rank(ratios, sample.weights), design, sample, None)
+    _warn_of_wrong_method(design, ratios, factors)
     _check_clusters(ratios, sample, dropout)
     return scheme
 
@@ -460,8 +449,8 @@ def supplied_scheme(
 def jackknife_scheme(
     design: SurveyDesign, units: SamplingUnits, linearised: SurveyScheme, sample: Sample
 ) -> ReplicateScheme:
-    """The scheme of the jackknife over a design's units."""
-    if len(units.stratum) > _MOST_BUILT:
+    """Build the scheme of the jackknife that omits one sampling unit at a time."""
+    if len(units.stratum) > _MAX_JACKKNIFE_UNITS:
         raise ValueError(
             f"A jackknife would fit the model once for each of {len(units.stratum):,} "
             "units. Leave out method=: with so many, the linearised variance is the same. "
@@ -476,4 +465,4 @@ def jackknife_scheme(
         (units.factors * (1 - 1 / counts) ** 2)[units.stratum],
         bool(design.mse),
     )
-    return _scheme(replicates, replicates.rank(), design, sample, linearised)
+    return _build_scheme(replicates, replicates.rank(), design, sample, linearised)

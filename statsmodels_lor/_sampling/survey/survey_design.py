@@ -14,7 +14,7 @@ from .replicate_methods import check_arguments
 
 
 def _is_short(value: Any) -> bool:
-    """Whether an argument is a name, a number or a few names."""
+    """Return whether an argument is short enough for a repr: a scalar or a few names."""
     if isinstance(value, list | tuple):
         return len(value) < 10 and all(isinstance(part, str) for part in value)
     return bool(np.ndim(value) == 0)
@@ -131,27 +131,27 @@ class SurveyDesign:
 
 
 class SamplingUnits(NamedTuple):
-    """A design read from all the rows of the data. A row with no place has the unit -1."""
+    """A design read from all the rows of the data. ``of_row`` is -1 without a unit."""
 
     of_row: IntArray
     #: Each unit's stratum, and its own label within that.
     stratum: IntArray
     labels: pd.Index
     strata: pd.Index | None
-    #: What multiplies each stratum's sum of squares.
+    #: The factor (1 - n / N) n / (n - 1) of each stratum's sum of squares.
     factors: FloatArray
     #: The model's groups, with labels that no longer restart if they are the units.
     groups: pd.Series
-    #: Words for the blank labels that were taken as missing.
+    #: Phrases, for an error message, on the blank labels that were taken as missing.
     blanks: list[str]
 
     def names(self, units: IntArray) -> list[str]:
-        own = [label(value) for value in self.labels[units]]
+        texts = [label(value) for value in self.labels[units]]
         if self.strata is None:
-            return own
+            return texts
         strata = self.strata[self.stratum[units]]
         return [
-            f"{unit} of stratum {label(h)}" for unit, h in zip(own, strata, strict=True)
+            f"{unit} of stratum {label(h)}" for unit, h in zip(texts, strata, strict=True)
         ]
 
 
@@ -166,11 +166,11 @@ def _column(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | None)
 def read_domain(
     design: SurveyDesign, index: pd.Index, frame: pd.DataFrame | None
 ) -> BoolArray | None:
-    """Which rows to analyse, or None for all."""
+    """Return the mask of the rows to analyse, or None for all."""
     if (values := _column(design.domain, "domain", index, frame)) is None:
         return None
-    seen = values.dropna().unique().tolist()
-    if others := [value for value in seen if value not in (0, 1)]:
+    distinct = values.dropna().unique().tolist()
+    if others := [value for value in distinct if value not in (0, 1)]:
         raise ValueError(
             f"domain must be True or False in each row, but has {listing(others, 3)}. Pass "
             'a mask, such as data["age"] >= 65.'
@@ -181,18 +181,15 @@ def read_domain(
     return inside
 
 
-def _populations(
+def _population_sizes(
     fpc: pd.Series, stratum: IntArray, counts: IntArray, names: Any
 ) -> FloatArray:
-    """Each stratum's number of units in the population."""
+    """Return each stratum's number of units in the population, from ``fpc`` by row."""
     given, sizes = numbers(fpc, "fpc"), np.full(len(counts), np.nan)
     known = ~np.isnan(given)
     sizes[stratum[known]] = given[known]
-    if (
-        wrong := np.union1d(
-            stratum[known & (sizes[stratum] != given)], np.flatnonzero(np.isnan(sizes))
-        )
-    ).size:
+    varying = stratum[known & (sizes[stratum] != given)]
+    if (wrong := np.union1d(varying, np.flatnonzero(np.isnan(sizes)))).size:
         raise ValueError(
             f"fpc must have one value in each stratum, and does not in {names(wrong[0])}. "
             "It is the number of units in the stratum's population."
@@ -206,28 +203,23 @@ def _populations(
     return sizes
 
 
-def _labels(
+def _read_labels(
     values: Any, role: str, index: pd.Index, frame: pd.DataFrame | None, blanks: list[str]
 ) -> pd.Series | None:
-    """The strata or units. A blank label is missing, and ``blanks`` gets words for it."""
+    """Return each row's stratum or unit, NaN if blank. Describe those in ``blanks``."""
     if values is None:
         return None
-    parts, columns = (
-        parts_of(
-            [values] if isinstance(values, str) and frame is not None else values,
-            role,
-            frame,
-        ),
-        [],
-    )
+    is_name = isinstance(values, str) and frame is not None
+    parts = parts_of([values] if is_name else values, role, frame)
+    columns = []
     for part in parts or [values]:
         column = as_series(part, role, index)
-        if found := blank_labels(column):
+        if blank := blank_labels(column):
             name = role if column.name is None else f"{role} {column.name!r}"
             blanks.append(
-                f"{name} has the label {listing(found)}, which is taken as missing"
+                f"{name} has the label {listing(blank)}, which is taken as missing"
             )
-            column = column.mask(column.isin(found))
+            column = column.mask(column.isin(blank))
         columns.append(column.set_axis(index))
     return as_series(one_label(pd.concat(columns, axis=1), role, index, None), role)
 
@@ -238,27 +230,29 @@ def read_design(
     """Number the strata and units, before any row is dropped."""
     blanks: list[str] = []
     groups = as_series(groups, "groups", index)
-    strata = _labels(design.strata, "strata", index, frame, blanks)
-    psu = _labels(design.psu, "psu", index, frame, blanks)
-    own = groups if psu is None else psu
-    placed = own.notna().to_numpy() & (
-        True if strata is None else strata.notna().to_numpy()
-    )
+    strata = _read_labels(design.strata, "strata", index, frame, blanks)
+    psu = _read_labels(design.psu, "psu", index, frame, blanks)
+    unit_ids = groups if psu is None else psu
+    has_stratum = True if strata is None else strata.notna().to_numpy()
+    placed = unit_ids.notna().to_numpy() & has_stratum
     if not placed.any():
         raise ValueError("No row has both a stratum and a sampling unit. Check the design.")
-    within, labels, _ = code_groups(own[placed], "groups" if psu is None else "psu")
-    stratum, levels = np.zeros(len(within), dtype=np.intp), None
+    label_codes, labels, _ = code_groups(
+        unit_ids[placed], "groups" if psu is None else "psu"
+    )
+    stratum, levels = np.zeros(len(label_codes), dtype=np.intp), None
     if strata is not None:
         stratum, levels, _ = code(strata[placed], "strata")
-    unit, keys = pd.factorize(stratum * len(labels) + within, sort=True)
-    counts = np.bincount(keys // len(labels))
+    unit, keys = pd.factorize(stratum * len(labels) + label_codes, sort=True)
+    unit_strata, unit_codes = np.divmod(keys, len(labels))
+    counts = np.bincount(unit_strata)
 
     def names(h: int) -> str:
         return "the sample" if levels is None else f"stratum {listing(levels[[h]])}"
 
     sampled = np.zeros(len(counts))
     if (fpc := _column(design.fpc, "fpc", index, frame)) is not None:
-        sampled = counts / _populations(fpc[placed], stratum, counts, names)
+        sampled = counts / _population_sizes(fpc[placed], stratum, counts, names)
     single = (counts == 1) & (sampled < 1)
     if single.any() and design.single == "error":
         more = f", as have {single.sum() - 1} more" if single.sum() > 1 else ""
@@ -274,13 +268,7 @@ def read_design(
     of_row = np.full(len(index), -1)
     of_row[placed] = unit
     units = SamplingUnits(
-        of_row,
-        keys // len(labels),
-        labels[keys % len(labels)],
-        levels,
-        factors,
-        groups,
-        blanks,
+        of_row, unit_strata, labels[unit_codes], levels, factors, groups, blanks
     )
     restart = len(keys) > len(labels)
     if restart and psu is not None and psu.array.equals(groups.array):
