@@ -148,9 +148,8 @@ def written_out(data: Observations) -> Observations:
     need = "This result, which works on the clusters one by one,"
     rows, cluster = _copies(counted.cluster, counted.copies, need)
     groups = pd.Index(_labels(panel.groups, counted.copies), name=panel.groups.name)
-    panel = replace(
-        panel, clusters=Clusters(cluster, counted.occasion[rows]), groups=groups
-    )
+    expanded = Clusters(cluster, counted.occasion[rows])
+    panel = replace(panel, clusters=expanded, groups=groups)
     if missed is not None:
         sources, new_cluster = _copies(missed.cluster, missed.of_clusters(counted), need)
         missed = replace(missed.taken(sources), cluster=new_cluster, copies=None)

@@ -184,15 +184,11 @@ class ArrayCovariates:
         return dict(zip(self._names, self._matrix.T, strict=True))
 
     def build(
-        self,
-        rows: IntArray,
-        params_per_column: int,
-        extra_params: int,
-        copies: FloatArray | None = None,
+        self, rows: IntArray, per_column: int, n_extra: int, copies: FloatArray | None
     ) -> SuppliedColumns:
         """Return the covariates of some rows. The arguments are as in `learn_design`."""
         check_parameters(
-            {"exog": params_per_column * len(self._names) + extra_params},
+            {"exog": per_column * len(self._names) + n_extra},
             "Use fewer columns.",
         )
         return SuppliedColumns(take(self._matrix, rows), self._names)
@@ -220,15 +216,11 @@ class FormulaCovariates:
         return dict(self.frame.items()) | self.formula.variables
 
     def build(
-        self,
-        rows: IntArray,
-        params_per_column: int,
-        extra_params: int,
-        copies: FloatArray | None = None,
+        self, rows: IntArray, per_column: int, n_extra: int, copies: FloatArray | None
     ) -> SuppliedColumns:
         """Learn the design from some rows, and return their finite covariates."""
         design, variables, matrix = learn_design(
-            self.formula, rows, params_per_column, extra_params, copies
+            self.formula, rows, per_column, n_extra, copies
         )
         if np.isinf(matrix).any():
             for name, column in zip(design.columns, matrix.T, strict=True):

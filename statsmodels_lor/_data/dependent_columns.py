@@ -67,22 +67,17 @@ def explained(block: FloatArray, basis: FloatArray) -> bool:
     return bool(_spanned({"": block}, basis))
 
 
-def _is_function(other: FloatArray, argument: FloatArray) -> bool:
-    """Return whether ``other`` is a cubic, monotone or lookup function of ``argument``."""
-    if explained(other, _basis(argument, 3)):
+def _is_function(y: FloatArray, x: FloatArray) -> bool:
+    """Return whether y is a function of x: any of few values, a cubic, or monotone."""
+    if explained(y, _basis(x, 3)):
         return True
-    if (
-        argument.shape[1] > 1
-        or other.shape[1] > 1
-        or _row_codes(argument).max() < _FEW_VALUES
-    ):
+    if x.shape[1] > 1 or y.shape[1] > 1 or _row_codes(x).max() < _FEW_VALUES:
         return False
-    order = np.argsort(argument[:, 0])
-    steps = np.diff(other[order, 0])
-    agrees_at_ties = not steps[np.diff(argument[order, 0]) == 0].any()
-    return bool(
-        agrees_at_ties and steps.any() and ((steps >= 0).all() or (steps <= 0).all())
-    )
+    order = np.argsort(x[:, 0])
+    steps = np.diff(y[order, 0])
+    agrees_at_ties = not steps[np.diff(x[order, 0]) == 0].any()
+    monotone = (steps >= 0).all() or (steps <= 0).all()
+    return bool(agrees_at_ties and steps.any() and monotone)
 
 
 def _products_with(
@@ -96,7 +91,7 @@ def _products_with(
     return set(both) - _spanned(both, first) - _spanned(both, second)
 
 
-def _is_exclusive_dummy(other: FloatArray, level: IntArray, clusters: IntArray) -> bool:
+def _is_exclusive(other: FloatArray, level: IntArray, clusters: IntArray) -> bool:
     """Return whether a column is always zero at one of two levels, and not by chance."""
     present = other.any(axis=1)
     if other.shape[1] > 1 or np.bincount(level, present).all():
@@ -115,25 +110,15 @@ def moving_with(
     They are its products with a third, other dummies of its factor and, with ``curves``,
     its functions.
     """
-    changed, others = blocks[name], {key: b for key, b in blocks.items() if key != name}
-    dependent, level = set(), _row_codes(changed)
+    x, others = blocks[name], {key: b for key, b in blocks.items() if key != name}
+    dependent, level = set(), _row_codes(x)
     if level.max() == 1:
-        dependent = {
-            key
-            for key, block in others.items()
-            if _is_exclusive_dummy(block, level, clusters)
-        }
-    rows = np.random.default_rng(0).permutation(len(changed))[:_ROWS_SAMPLED]
+        dependent = {key for key in others if _is_exclusive(others[key], level, clusters)}
+    rows = np.random.default_rng(0).permutation(len(x))[:_ROWS_SAMPLED]
     sampled = {key: block[rows] for key, block in others.items()}
     for key in others if len(others) < _MAX_BLOCKS else ():
-        if (
-            curves
-            and _is_function(sampled[key], changed[rows])
-            and _is_function(others[key], changed)
-        ):
+        if curves and _is_function(sampled[key], x[rows]) and _is_function(others[key], x):
             dependent.add(key)
-        if likely := _products_with(changed[rows], sampled[key], sampled):
-            dependent |= _products_with(
-                changed, others[key], {k: others[k] for k in likely}
-            )
+        if likely := _products_with(x[rows], sampled[key], sampled):
+            dependent |= _products_with(x, others[key], {k: others[k] for k in likely})
     return [key for key in others if key in dependent]

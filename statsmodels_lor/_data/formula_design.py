@@ -86,6 +86,10 @@ def _categorical_parts(value: Any) -> tuple[pd.Series, Any, Any] | None:
     return as_series(parts[0], "A categorical term"), parts[1], parts[2]
 
 
+def _contrast(subterm: Any, factor: Any) -> FloatArray | None:
+    return getattr(subterm.contrast_matrices.get(factor), "matrix", None)
+
+
 class _SizeGuard:
     """Refuses a design that is too large, as soon as its factors' sizes show it."""
 
@@ -197,15 +201,13 @@ class Design:
     ) -> "Design":
         """Let patsy choose the codings and column names, without building a matrix."""
         size_guard = _SizeGuard(terms)
-        light_terms = [
+        stubs = [
             patsy.Term([_LevelsOnlyFactor(f, size_guard) for f in t.factors]) for t in terms
         ]
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
                 (info,) = patsy.design_matrix_builders(
-                    [light_terms],
-                    lambda: iter([variables]),
-                    patsy.EvalEnvironment([namespace]),
+                    [stubs], lambda: iter([variables]), patsy.EvalEnvironment([namespace])
                 )
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot evaluate the formula: {error}") from error
@@ -222,9 +224,8 @@ class Design:
         factors = []
         for factor in patsy_factors:
             factor_info = info.factor_infos[factor]
-            levels = (
-                None if factor_info.categories is None else list(factor_info.categories)
-            )
+            categories = factor_info.categories
+            levels = None if categories is None else list(categories)
             resolved = names.with_quoted_names(factor, namespace).code
             factors.append(
                 Factor(resolved, library_internals.learned_state(factor_info.state), levels)
@@ -232,13 +233,7 @@ class Design:
         terms = []
         for term, span in info.term_slices.items():
             parts = [
-                [
-                    (
-                        patsy_factors.index(f),
-                        getattr(part.contrast_matrices.get(f), "matrix", None),
-                    )
-                    for f in part.factors
-                ]
+                [(patsy_factors.index(f), _contrast(part, f)) for f in part.factors]
                 for part in info.term_codings[term]
             ]
             members = [patsy_factors.index(f) for f in term.factors]
@@ -399,14 +394,14 @@ class Design:
 def learn_design(
     formula: BoundFormula,
     rows: IntArray,
-    params_per_column: int = 1,
-    extra_params: int = 0,
+    per_column: int = 1,
+    n_extra: int = 0,
     copies: FloatArray | None = None,
 ) -> tuple[Design, Variables, FloatArray]:
     """Learn the design from some rows, and return it with their variables and matrix.
 
-    ``params_per_column`` and ``extra_params`` serve only to refuse too large a model early.
-    ``copies`` is how many rows each one stands for.
+    Raise early if ``per_column`` parameters for each column and ``n_extra`` others are too
+    many. ``copies`` is how many rows each one stands for.
     """
     used = right_names(formula.description)
     variables = variable_rows(
@@ -415,10 +410,8 @@ def learn_design(
     design = Design._from_terms(
         formula.description.rhs_termlist, variables, formula.namespace
     )
-    counts = {
-        term.name: params_per_column * (term.stop - term.start) for term in design.terms
-    }
-    check_parameters(counts | {"the cut points": extra_params})
+    counts = {term.name: per_column * (term.stop - term.start) for term in design.terms}
+    check_parameters(counts | {"the cut points": n_extra})
     if copies is not None:
         design.learn_from_copies(variables, copies)
     design.find_rowwise(variables, len(rows))

@@ -324,7 +324,7 @@ def select(
         if weights[rows].min() < 0 or not weights[rows].any():
             raise ValueError("weights must not be negative, and some must be positive.")
         rows = rows[weights[rows] > 0]
-    # Check the limits on a sample of rows now, before a large design is built.
+    # Check limits on a sample before the design is built, and on all the rows later.
     n_predictors = 1
     n_responses = _count_responses(rows, copies)
     if categorical:
@@ -334,11 +334,9 @@ def select(
     if time is not None and shared_times:
         limits.check_occasions(limits.count_distinct(take(time, rows), True), n_responses)
 
-    params_per_column, extra_params = (
-        (1, n_predictors - 1) if parallel else (n_predictors, 0)
-    )
+    per_column, n_extra = (1, n_predictors - 1) if parallel else (n_predictors, 0)
     built = source.build(
-        rows, params_per_column, extra_params, None if copies is None else copies[rows]
+        rows, per_column, n_extra, None if copies is None else copies[rows]
     )
     if np.isnan(built.matrix).any():
         undefined = dict(zip(built.names, np.isnan(built.matrix).T, strict=True))
@@ -392,12 +390,10 @@ def _missed_visits(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     occasion = np.full(len(rows), -1)
     if data.time is not None:
         occasion = panel.occasions.get_indexer(data.time.iloc[rows].astype(object))
-    all_variables, built = data.source.variables(), data.built
+    columns, built = data.source.variables(), data.built
     names = built.names if built.design is None else built.design.variables
     variables = {
-        n: pd.Series(take(all_variables[n], rows))
-        for n in names
-        if np.ndim(all_variables[n]) == 1
+        n: pd.Series(take(columns[n], rows)) for n in names if np.ndim(columns[n]) == 1
     }
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
     n_answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))

@@ -64,11 +64,7 @@ def linked_columns(matrix: FloatArray, column: int, others: Sequence[int]) -> li
 
     They are zero wherever it is one, like a factor's other dummies, or wherever it is zero.
     """
-    dummy = matrix[:, column]
-    if not np.isin(dummy, [0, 1]).all():
+    x = matrix[:, column]
+    if not np.isin(x, [0, 1]).all():
         return []
-    return [
-        c
-        for c in others
-        if not (matrix[dummy == 0, c].any() and matrix[dummy == 1, c].any())
-    ]
+    return [c for c in others if not (matrix[x == 0, c].any() and matrix[x == 1, c].any())]

@@ -17,7 +17,7 @@ from .suspect_values import BLANK, non_answers, numbers_as_text, off_scale, stra
 
 _NUMBERED = re.compile(r"(\D*?)((?:(?<!\S)-)?\d+(?:\.\d+)?)(\D*)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
+_DAYS_IN = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 #: The labels of visits that come before any numbered one.
 _FIRST_VISITS = ["screening", "baseline"]
 
@@ -36,12 +36,11 @@ def numbers_in(labels: Sequence[Any]) -> FloatArray | None:
         return np.array(labels, dtype="datetime64[D]").astype(float)
     parts = [m for text in labels if (m := _NUMBERED.fullmatch(text.strip().lower()))]
     words = [(m[1] + m[3]).strip(" _-.").removesuffix("s") for m in parts]
-    if len(parts) < len(labels) or not (
-        len(set(words)) == 1 or set(words) <= set(_DAYS_PER_UNIT)
-    ):
+    comparable = len(set(words)) == 1 or set(words) <= set(_DAYS_IN)
+    if len(parts) < len(labels) or not comparable:
         return None
     values = np.array([float(m[2]) for m in parts])
-    values *= [_DAYS_PER_UNIT[word] for word in words] if len(set(words)) > 1 else 1
+    values *= [_DAYS_IN[word] for word in words] if len(set(words)) > 1 else 1
     return values if len(set(values)) == len(values) else None
 
 
@@ -136,7 +135,7 @@ def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
         )
 
 
-def _check_numbers_as_text(
+def _check_misread(
     coded: CodedLabels, values: pd.Series, role: str, level_noun: str, how_to_keep: str
 ) -> bool:
     """Raise or warn if numbers were read as labels. Return whether it warned.
@@ -169,7 +168,7 @@ def warn_of_stray_codes(
 ) -> None:
     """Warn of a response with a value such as -99, "Refused" or an imputed 3.2."""
 
-    def warn_of_strays(strays: list[Any], why: str, remedy: str) -> None:
+    def report(strays: list[Any], why: str, remedy: str) -> None:
         warn_of(
             "labels",
             f"The response{'' if name is None else f' {name!r}'} has {listing(strays)}, "
@@ -181,13 +180,13 @@ def warn_of_stray_codes(
         values = levels.to_numpy(object).astype(float)
     except (TypeError, ValueError):
         if strays := non_answers(levels.tolist(), ordinal):
-            warn_of_strays(strays, "which is no place on its scale", use_nan)
+            report(strays, "which is no place on its scale", use_nan)
         return
     if not np.isfinite(values).all():
         return
     long = len(values) > MAX_CATEGORIES
     if far := off_scale(values.tolist(), ordinal, long):
-        warn_of_strays(far, "far off its scale", use_nan)
+        report(far, "far off its scale", use_nan)
     elif (near := _nearly_equal_values(values)).size:
         warn_of(
             "labels",
@@ -198,9 +197,7 @@ def warn_of_stray_codes(
     elif (not long or np.sum(values % 1 == 0) == 2) and (
         fractions := stray_fractions(values, counts)
     ):
-        warn_of_strays(
-            [float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED
-        )
+        report([float(f"{v:.4g}") for v in fractions], "among whole numbers", IMPUTED)
 
 
 def code_response(
@@ -210,9 +207,7 @@ def code_response(
     codes, levels, ordered = coded = code(values, "The response")
     if categories is None and not str(values.name).startswith("C("):
         how_to_keep = "list the categories in categories="
-        if not _check_numbers_as_text(
-            coded, values, "The response", "a category", how_to_keep
-        ):
+        if not _check_misread(coded, values, "The response", "a category", how_to_keep):
             warn_of_stray_codes(
                 levels, np.bincount(codes), values.name, ordinal, how_to_keep
             )
@@ -290,9 +285,8 @@ def code_groups(values: pd.Series, role: str = "groups") -> CodedLabels:
 def code_occasions(values: pd.Series) -> CodedLabels:
     """Code the times, putting text labels in their `natural_order` if they have one."""
     coded = code(values, "time")
-    _check_numbers_as_text(
-        coded, values, "time", "an occasion", "use an ordered categorical of text"
-    )
+    how_to_keep = "use an ordered categorical of text"
+    _check_misread(coded, values, "time", "an occasion", how_to_keep)
     if not coded.ordered:
         # This order is only for reports. Text gives no lags, so it stays unordered.
         levels = coded.levels.tolist()

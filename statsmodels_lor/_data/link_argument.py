@@ -176,12 +176,8 @@ def _check_user_link(link: Link, size: int) -> None:
     """Raise if a user's link has an inverse or a Jacobian that is wrong at a test point."""
     cells = np.arange(2.0, size + 2) / np.arange(2, size + 2).sum()
     eta = np.asarray(link.predictors(cells), dtype=float)[None]
-    round_trip = link.probabilities(eta) if eta.shape == (1, size - 1) else None
-    if (
-        round_trip is None
-        or np.shape(round_trip) != (1, size)
-        or not np.allclose(round_trip, cells)
-    ):
+    back = link.probabilities(eta) if eta.shape == (1, size - 1) else None
+    if back is None or np.shape(back) != (1, size) or not np.allclose(back, cells):
         raise ValueError(
             f"The methods of {link!r} disagree: predictors must map {size} probabilities "
             f"to {size - 1} numbers, and probabilities must map rows of those back."

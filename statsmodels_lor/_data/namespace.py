@@ -25,18 +25,18 @@ _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan
 Variables = dict[str, Any]
 
 
-def _names_in_tree(tree: ast.AST) -> list[str]:
+def _names_under(tree: ast.AST) -> list[str]:
     names = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             names.append(node.id)
-        elif _function_name(node) == "Q":
+        elif _callee(node) == "Q":
             quoted = getattr(node, "args", [])
             names += [str(n.value) for n in quoted if isinstance(n, ast.Constant)]
     return list(dict.fromkeys(names))
 
 
-def _function_name(node: ast.AST) -> str | None:
+def _callee(node: ast.AST) -> str | None:
     if not isinstance(node, ast.Call):
         return None
     return getattr(node.func, "id", getattr(node.func, "attr", None))
@@ -55,12 +55,9 @@ def names_in(code: str) -> tuple[Sequence[str], Set[str], Set[str]]:
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = {node.func.id for node in calls if isinstance(node.func, ast.Name)}
     handled = {
-        n
-        for node in calls
-        if _function_name(node) in _HANDLE_MISSING
-        for n in _names_in_tree(node)
+        n for node in calls if _callee(node) in _HANDLE_MISSING for n in _names_under(node)
     }
-    return _names_in_tree(tree), called, handled
+    return _names_under(tree), called, handled
 
 
 class NamedFactor(patsy.EvalFactor):
@@ -81,7 +78,7 @@ def with_quoted_names(factor: Any, namespace: Mapping[str, Any]) -> Any:
     names_in(factor.code)  # Raise a clear error if the syntax is wrong.
     tree, changed = ast.parse(factor.code, mode="eval"), False
     for node in ast.walk(tree):
-        if not (isinstance(node, ast.Call) and _function_name(node) == "Q" and node.args):
+        if not (isinstance(node, ast.Call) and _callee(node) == "Q" and node.args):
             continue
         if not isinstance(node.args[0], ast.Constant):
             with contextlib.suppress(NameError):

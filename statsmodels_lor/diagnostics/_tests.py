@@ -202,11 +202,9 @@ def _type_three(fits: list[FitView], test: str) -> Tests:
     """Return the Type III test of each term, pooled if there are several imputations."""
     fit, designs = fits[0], [one.with_counted_clusters().term_design() for one in fits]
     design = designs[0]
-    if not all(np.array_equal(other.exog, design.exog) for other in designs[1:]):
+    if not all(np.array_equal(one.exog, design.exog) for one in designs[1:]):
         # Imputed covariates are averaged over all the imputations.
-        exog, weights = zip(
-            *((other.exog, other.weights) for other in designs), strict=True
-        )
+        exog, weights = zip(*((one.exog, one.weights) for one in designs), strict=True)
         design = design._replace(exog=np.vstack(exog), weights=np.concatenate(weights))
     if not design.terms:
         raise ValueError("The model has no terms to test.")
@@ -330,9 +328,8 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     {'overall': 0.48, 'x1': 0.33, 'time': 0.56}
     """
     one_of("test", test, TESTS)
-    return _run_tests(
-        _tests_of_pairs([_nonparallel_pairs(fit, test) for fit in _views(results)], test)
-    )
+    pairs = [_nonparallel_pairs(fit, test) for fit in _views(results)]
+    return _run_tests(_tests_of_pairs(pairs, test))
 
 
 def _nonparallel_pairs(fit: FitView, test: str) -> Pairs:

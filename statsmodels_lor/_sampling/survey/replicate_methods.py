@@ -130,15 +130,13 @@ def factors_of(design: Any, names: list[Any]) -> FloatArray:
         elif isinstance(rscales, dict) or isinstance(names[0], str):
             raise ValueError("The labels of rscales must be those of the replicates.")
     try:
-        per_replicate = np.broadcast_to(
+        scales = np.broadcast_to(
             np.asarray(1 if rscales is None else rscales, float), count
         )
     except (TypeError, ValueError):
-        per_replicate = np.full(count, np.nan)
+        scales = np.full(count, np.nan)
     _refuse_unless(
-        np.isfinite(per_replicate).all()
-        and per_replicate.min() >= 0
-        and per_replicate.any(),
+        np.isfinite(scales).all() and scales.min() >= 0 and scales.any(),
         f"rscales must be {count} numbers, one for each replicate. None may be negative.",
     )
-    return np.asarray(scale * per_replicate)
+    return np.asarray(scale * scales)
