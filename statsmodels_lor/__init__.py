@@ -6,7 +6,6 @@ from ._compat.text_tables import TextTable as _TextTable
 from ._data import old_names as _old_names
 from ._data import pickles as _pickles
 from ._data.link_argument import Link
-from ._dropin import native_model as _twin  # noqa: F401  (It fits the stock models.)
 from ._missing.impute import Imputations, impute
 from ._missing.missing_patterns import missing_patterns, plot_missing_patterns
 from ._missing.pooling import PooledResults, pool

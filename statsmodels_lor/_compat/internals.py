@@ -199,7 +199,7 @@ def unfitted(structure: CovStruct) -> CovStruct:
 
 def native_results(results: Any) -> Any:
     """Return the native model's results behind the drop-in's; others pass through."""
-    to_native = getattr(unwrap(results), "_as_full", None)
+    to_native = getattr(unwrap(results), "_as_native", None)
     return (to_native and to_native()) or results
 
 

@@ -18,9 +18,11 @@ from .._compat.text_tables import TextSummary, like
 from .._data import specification
 from .._fit.fit_state import FitState
 from .._messages import listing, require_data, whole
+from .._model.results import MultinomialLORGEEResults
 from .._notes import Note, summary_text
 from .._support import members
 from .._support.members import refusal, unsupported
+from .input_checks import column_names
 
 _NO_VARIABLES = (
     "{} needs the variables of the formula, but they no longer give the columns of this "
@@ -36,11 +38,11 @@ def _by_name(method: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str,
     return dict(inspect.signature(method).bind(*args, **kwargs).arguments)
 
 
-def _of_full_model(name: str, variables: bool = False) -> Any:
+def _of_native(name: str, variables: bool = False) -> Any:
     """A method of the full model's results, which may need the formula's ``variables``."""
 
     def method(self: "_Results", *args: Any, **kwargs: Any) -> Any:
-        full = self._with_variables(name) if variables else self._behind(name)
+        full = self._with_variables(name) if variables else self._native(name)
         return getattr(full, name)(*args, **kwargs)
 
     method.__name__ = name
@@ -48,9 +50,9 @@ def _of_full_model(name: str, variables: bool = False) -> Any:
     return method
 
 
-def _attribute_of_full_model(name: str) -> Any:
+def _attribute_of_native(name: str) -> Any:
     doc = f"See ``statsmodels_lor.MultinomialLORGEEResults.{name}``."
-    return property(lambda self: getattr(self._behind(name), name), doc=doc)
+    return property(lambda self: getattr(self._native(name), name), doc=doc)
 
 
 class _Results(stock.GEEResults):
@@ -58,22 +60,22 @@ class _Results(stock.GEEResults):
 
     #: The state of the `FitState` behind the results, so that pickles hold plain values.
     _state: dict[str, Any]
-    #: The results of the full model. Files from before format 2 lack them.
+    #: The native model's results, under their saved name. Files of format 1 lack them.
     _full: Any = None
     regularized = False
 
-    odds_ratios = _of_full_model("odds_ratios")
-    get_margeff = _of_full_model("get_margeff")
-    wald_test_null = _of_full_model("wald_test_null")
-    compare_wald_test = _of_full_model("compare_wald_test")
-    compare_score_test = _of_full_model("compare_score_test")
-    marginal_means = _of_full_model("marginal_means", variables=True)
-    get_average_prediction = _of_full_model("get_average_prediction", variables=True)
-    win_odds = _of_full_model("win_odds", variables=True)
-    t_test_pairwise = _of_full_model("t_test_pairwise", variables=True)
-    df_params = _attribute_of_full_model("df_params")
-    deviance = _attribute_of_full_model("deviance")
-    pearson_chi2 = _attribute_of_full_model("pearson_chi2")
+    odds_ratios = _of_native("odds_ratios")
+    get_margeff = _of_native("get_margeff")
+    wald_test_null = _of_native("wald_test_null")
+    compare_wald_test = _of_native("compare_wald_test")
+    compare_score_test = _of_native("compare_score_test")
+    marginal_means = _of_native("marginal_means", variables=True)
+    get_average_prediction = _of_native("get_average_prediction", variables=True)
+    win_odds = _of_native("win_odds", variables=True)
+    t_test_pairwise = _of_native("t_test_pairwise", variables=True)
+    df_params = _attribute_of_native("df_params")
+    deviance = _attribute_of_native("deviance")
+    pearson_chi2 = _attribute_of_native("pearson_chi2")
 
     @property
     def _fit_state(self) -> FitState:
@@ -84,23 +86,23 @@ class _Results(stock.GEEResults):
         """Everything that the model and the fit have to say, with the warnings first."""
         return self._fit_state.notes
 
-    def _behind(self, name: str) -> Any:
+    def _native(self, name: str) -> Any:
         """The full model's results, for the member of this name."""
         if self.regularized and (name != "predict" or self._full is None):
             raise members.Unsupported(
                 f"{name} does not allow for a penalty. Use the results of fit()."
             )
         if self._full is None:
-            self._full = self.cov_struct._refitted(self)
+            self._full = self.cov_struct._drop_in.native_results(self)
         return self._full
 
-    def _as_full(self) -> Any:
+    def _as_native(self) -> Any:
         """The full model's results if they can stand for these, and otherwise None."""
         lost = self._full is None and self.model.exog is None
-        return None if self.regularized or lost else self._behind("")
+        return None if self.regularized or lost else self._native("")
 
     def _with_variables(self, name: str) -> Any:
-        full = self._behind(name)
+        full = self._native(name)
         if hasattr(self.model, "formula") and not hasattr(full.model, "formula"):
             raise ValueError(_NO_VARIABLES.format(name))
         return full
@@ -113,7 +115,7 @@ class _Results(stock.GEEResults):
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the structure, so that pickles name no private module.
         ordinal = isinstance(self, OrdinalGEEResults)
-        return self.cov_struct._blank_results, (ordinal,), vars(self)
+        return self.cov_struct._drop_in.blank_results, (ordinal,), vars(self)
 
     # Inference. statsmodels' own knows three covariances, and no degrees of freedom.
 
@@ -202,7 +204,7 @@ class _Results(stock.GEEResults):
         full = (
             self._with_variables(name)
             if exog is not None and transform
-            else self._behind(name)
+            else self._native(name)
         )
         if options.pop("exposure", None) is not None:
             raise ValueError("exposure= is for counts. Leave it out, or use offset=.")
@@ -267,8 +269,8 @@ class _Results(stock.GEEResults):
     def remove_data(self) -> None:
         """Discard the data, keeping the estimates, tests and predictions for new data."""
         internals.remove_data(self)
-        self.cov_struct: Any = self.cov_struct._without_host()
-        self.cov_struct._patch_model(self.model)
+        self.cov_struct: Any = self.cov_struct._without_data()
+        self.cov_struct._drop_in.patch(self.model)
         if self._full is not None:
             self._full.remove_data()
 
@@ -288,7 +290,8 @@ class _Results(stock.GEEResults):
         options |= {name: self._state.get(name) for name in ("use_t", "df")}
         options["rng"] = self._fit_state.bootstrap
         options["firth"] = self._state.get("firth", False)
-        return [self.cov_struct._with_dep_params(step).fit(**options) for step in steps]
+        drop_in = self.cov_struct._drop_in
+        return [drop_in.with_dep_params(step).fit(**options) for step in steps]
 
     params_sensitivity = sensitivity_params
 
@@ -297,16 +300,18 @@ class _Results(stock.GEEResults):
     ) -> Any:
         """Plot the probabilities, with the columns at given values or at their means."""
         require_data(self.model.exog)
-        regression, names = self.cov_struct._attached().regression()
+        problem, names = self.cov_struct._drop_in.rows().problem, column_names(self.model)
+        spec = problem.spec
+        names = ["Intercept", *names] if spec.link.ordinal else names
         figure, ax = create_mpl_ax(ax)
         for values in exog_values or [{}]:
-            point = regression.exog.mean(axis=0)
+            point = problem.data.exog.mean(axis=0)
             for name, value in values.items():
                 if name not in names:
                     raise ValueError(f"{name!r} is not one of {listing(names, 20)}.")
                 point[names.index(name)] = value
-            eta = regression.slots.linear_predictor(self.params, point[:, None])
-            ax.plot(self.model.endog_values, regression.link.evaluate(eta)[0][:, 0], "o-")
+            eta = spec.slots.linear_predictor(self.params, point[:, None])
+            ax.plot(self.model.endog_values, spec.link.evaluate(eta)[0][:, 0], "o-")
         ax.set(xlabel="Response value", ylabel="Probability", ylim=(0, 1))
         ax.set_xticks(self.model.endog_values)
         return figure
@@ -332,7 +337,7 @@ class _Wrapper(stock.GEEResultsWrapper):
 
     def __reduce__(self) -> tuple[Any, ...]:
         ordinal = isinstance(self, OrdinalGEEResultsWrapper)
-        return self.cov_struct._blank_results, (ordinal, True), vars(self)
+        return self.cov_struct._drop_in.blank_results, (ordinal, True), vars(self)
 
 
 class OrdinalGEEResultsWrapper(_Wrapper, stock.OrdinalGEEResultsWrapper):
@@ -351,10 +356,11 @@ def blank_results(ordinal: bool, wrapper: bool) -> Any:
     return object.__new__(OrdinalGEEResults if ordinal else NominalGEEResults)
 
 
-def host_results(
-    model: GEE, full: Any, state: FitState, score_norm: float, options: dict[str, Any]
+def wrapped_results(
+    model: GEE, native: MultinomialLORGEEResults, score_norm: float, options: dict[str, Any]
 ) -> Any:
-    """Results in statsmodels' own wrapper, with some ``options`` as further attributes."""
+    """Return ``native`` results in statsmodels' form, with ``options`` as attributes."""
+    state = native._state
     shown = {kind: state.shown(kind) for kind in state.covariances}
     dep_params = [model.cov_struct.dep_params] * len(state.history["params"])
     attributes = options | {
@@ -371,7 +377,7 @@ def host_results(
         "cov_params_default": shown[state.cov_type],
         "_use_t": state.use_t,
         "_state": state.state() | {"refits": None},
-        "_full": full,
+        "_full": native,
     }
     arguments = model, state.params, shown[state.cov_type], 1.0, state.cov_type
     if isinstance(model, stock.OrdinalGEE):

@@ -183,7 +183,7 @@ def rows_in(frame: pd.DataFrame, model: GEE) -> IntArray | None:
     return frame.index.get_indexer(labels) if known else None
 
 
-def host_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
+def data_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
     """The given values, or else a named column of a fitted model's data, by response."""
     labels, frame = given_labels(model), internals.frame_of(model)
     count, width = len(model.endog_orig), len(model.endog_values) - 1

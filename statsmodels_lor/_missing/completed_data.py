@@ -16,7 +16,7 @@ from .._data.intake import Observations
 from .._data.missed_visits import carried
 from .._data.namespace import names_in
 from .._data.sample import Panel, Sample
-from .._dropin.patched_methods import full_model_of
+from .._dropin.adapter import DropIn
 from .._messages import listing, suggestion
 from .._model.attributes import ModelAttributes
 from .._model.problem import Problem
@@ -24,7 +24,7 @@ from .._model.results import MultinomialLORGEEResults
 from .._notes import collect_notes
 from .._results.effects.population import OFFSET, WEIGHTS, listed_rows
 from .._structures.default import default_structure
-from .._structures.local_base import LocalOddsRatio
+from .._structures.drop_in_base import DropInAssociation
 from .._support.features import Feature, require
 from .._typing import FloatArray, IntArray
 
@@ -34,9 +34,9 @@ def multinomial_model(model: Any) -> ModelAttributes:
     found = internals.native_results(model)
     found = found.model if isinstance(found, MultinomialLORGEEResults) else found
     if isinstance(found, OrdinalGEE | NominalGEE) and isinstance(
-        found.cov_struct, LocalOddsRatio
+        found.cov_struct, DropInAssociation
     ):
-        found = full_model_of(found.cov_struct)
+        found = DropIn(found.cov_struct).native_model()
     if not isinstance(found, ModelAttributes):
         raise TypeError(
             "Expected a model from ordinal_gee, nominal_gee or MultinomialLORGEE, not "

@@ -108,7 +108,7 @@ class MultinomialModelView(ModelView):
 
 
 class MultinomialFitView(MultinomialModelView, FitView):
-    """Results of `MultinomialLORGEE`, which may stand for those of a stock ``host``."""
+    """Results of `MultinomialLORGEE`, or of the drop-in's ``statsmodels_model``."""
 
     structure: Association
 
@@ -117,12 +117,16 @@ class MultinomialFitView(MultinomialModelView, FitView):
         results: GEEResults,
         problem: Problem,
         outcome: FittedProblem,
-        host: GEE | None = None,
+        statsmodels_model: GEE | None = None,
     ) -> None:
         super().__init__(problem)
-        self.results, self.host = results, host
+        self.results, self.statsmodels_model = results, statsmodels_model
         self.structure, self.floor, self.state = outcome
-        self.names = problem.spec.param_names if host is None else list(host.exog_names)
+        self.names = (
+            problem.spec.param_names
+            if statsmodels_model is None
+            else list(statsmodels_model.exog_names)
+        )
 
     @property
     def features(self) -> Features:
@@ -132,7 +136,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         if self.state.bootstrap is not None:  # It drew the clusters one by one.
             return self
         outcome = FittedProblem(self.structure, self.floor, self.state)
-        return MultinomialFitView(self.results, problem, outcome, self.host)
+        return MultinomialFitView(self.results, problem, outcome, self.statsmodels_model)
 
     def associated(
         self, equations: MultinomialEquations, problem: Problem
@@ -152,13 +156,13 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     @property
     def formula(self) -> str | None:
-        return getattr(self.host or self.results.model, "formula", None)
+        return getattr(self.statsmodels_model or self.results.model, "formula", None)
 
     @property
     def formula_variables(self) -> Collection[str]:
         design = self.problem.spec.columns.design
-        if self.host is not None:
-            return internals.column_names_of(self.host)
+        if self.statsmodels_model is not None:
+            return internals.column_names_of(self.statsmodels_model)
         return [] if design is None else design.variables
 
     @property
@@ -337,9 +341,13 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return self.solve(self.problem.with_columns(columns))
 
     def source(self) -> tuple[str, pd.DataFrame]:
-        formula, host, data = self.formula, self.host, self.problem.data
-        if formula is not None and host is not None:
-            return formula, internals.frame_of(host)
+        formula, statsmodels_model, data = (
+            self.formula,
+            self.statsmodels_model,
+            self.problem.data,
+        )
+        if formula is not None and statsmodels_model is not None:
+            return formula, internals.frame_of(statsmodels_model)
         if formula is None or data.frame is None or data.rows is None:
             raise no_formula()
         self.require(Feature.TERM_REFITS)

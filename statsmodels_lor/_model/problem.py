@@ -31,7 +31,7 @@ from .._fit.sampling_scheme import SamplingScheme
 from .._messages import require_data
 from .._notes import Note, collect_notes, report, warn_of, warnings_first
 from .._structures.base import Association
-from .._structures.local_base import LocalOddsRatio
+from .._structures.global_odds import GlobalOddsRatioModel
 from .._support.features import Features, features, require
 from .._typing import FloatArray
 from .fit_checks import SolvedModel, check_fit
@@ -103,7 +103,7 @@ class Problem:
         return self.sampling.features | features(
             weights=self.spec.weighted,
             constraint=self.spec.constraint is not None,
-            global_odds=not isinstance(self.structure, LocalOddsRatio),
+            global_odds=isinstance(self.structure, GlobalOddsRatioModel),
             nested=self.structure._nested,
         )
 

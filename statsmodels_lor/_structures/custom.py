@@ -22,7 +22,7 @@ _INHERITED = [
     "_estimate",
     "_owned",
     "_n_shrunk",
-    "_host",
+    "_indicator_rows",
     "_floor",
 ]
 #: The tables that `LORCustom.uniform` has smoothed, during one ``estimate``.

@@ -172,9 +172,10 @@ class LORDecay(LocalOddsRatio):
         assert isinstance(old, DecayOdds)
         curve = DecayCurve(given[0], given[1], given[2], old.curve[3])
         changes = _tabulated(curve, old.lags, old.log_odds.shape[1])
-        self._estimate, self._host = replace(old, **changes), None
+        self._estimate = replace(old, **changes)
+        self._indicator_rows = None
 
-    def _smoothing_note(self) -> str:
+    def _smoothing_sentence(self) -> str:
         return (
             "The local odds ratio has no finite estimate at the shortest lag, because the "
             "tables are too sparse. It was estimated from smoothed tables."

@@ -1,12 +1,11 @@
 """The base class of the local odds ratio structures."""
 
-from collections.abc import Sequence
+from abc import ABCMeta
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .. import _progress
 from .._core.association.goodman import Scores, intrinsic
@@ -23,13 +22,11 @@ from .._core.equations.solver import Solution
 from .._core.equations.weight_matrix import FLOORS
 from .._data import storage
 from .._data.sample import Panel, Sample
-from .._dropin.indicator_rows import Host
-from .._dropin.patched_methods import HostMethods, attach
 from .._fit.checks.association_bias import SCORE_WEIGHT
 from .._fit.solving import Task, solve_multinomial
 from .._messages import label
 from .._typing import FloatArray, IntArray, State
-from .base import Association
+from .drop_in_base import DropInAssociation
 
 S = TypeVar("S", bound="LocalOddsRatio")
 
@@ -76,7 +73,7 @@ def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
     )
 
 
-class LocalOddsRatio(Association, HostMethods):
+class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
     r"""Base class of the working associations described by local odds ratios.
 
     Pass a subclass as ``cov_struct`` to `MultinomialLORGEE`, or to statsmodels'
@@ -97,9 +94,9 @@ class LocalOddsRatio(Association, HostMethods):
     They are estimated once, before the regression, from the tables that
     cross-classify the responses at each pair of occasions [1]_.
 
-    On a stock model the structure changes that one instance: it drops a constant that
-    the cut points make redundant, fits by the solver of `MultinomialLORGEE`, and refuses
-    the methods that would be wrong.
+    On statsmodels' own model the structure changes that one instance: it drops a constant
+    that the cut points make redundant, fits by the solver of `MultinomialLORGEE`, and
+    refuses the methods that would be wrong.
 
     References
     ----------
@@ -152,19 +149,13 @@ class LocalOddsRatio(Association, HostMethods):
     ) -> S:
         return self._fitted(sample)
 
+    def _for_statsmodels(self: S, sample: Sample) -> S:
+        return self._fitted(sample)
+
     @property
     def _odds_ratios(self) -> "LocalOddsRatio":
         """The structure that holds the local odds ratios which this one reports."""
         return self
-
-    def _show(self: S, fitted: S) -> None:
-        super()._show(fitted)
-        if not self._owned:
-            self._host = fitted._host
-
-    def _reset(self) -> None:
-        super()._reset()
-        self._host, self._floor = None, FLOORS[0]
 
     def _solve(
         self: S, task: Task, observed: Sample | None, planned: Sample
@@ -172,12 +163,6 @@ class LocalOddsRatio(Association, HostMethods):
         fitted = self._detached() if observed is None else self._fitted(observed)
         joint = fitted._joint(planned, task.control.ipf_tol, task.control.ipf_maxiter)
         return fitted, *solve_multinomial(task, joint, fitted._floor)
-
-    def _detached(self: S) -> S:
-        """A copy with the same estimate, and no model."""
-        other = self._blank()
-        other._estimate, other._floor = self._estimate, self._floor
-        return other
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
@@ -257,7 +242,7 @@ class LocalOddsRatio(Association, HostMethods):
             shape = old.log_odds / intrinsic(old.log_odds, scores)[:, None, None]
         log_odds = np.broadcast_to(values, len(shape))[:, None, None] * shape
         self._estimate = replace(old, log_odds=log_odds)
-        self._host = None
+        self._indicator_rows = None
 
     def _settable(self) -> LocalOdds:
         if self._estimate is None:
@@ -333,81 +318,6 @@ class LocalOddsRatio(Association, HostMethods):
                 lines += ["".join(f"{value:#11.4g}" for value in row) for row in matrix]
         return lines
 
-    # The protocol of statsmodels' CovStruct, for the stock models.
-
-    def initialize(self, model: GEE) -> None:
-        """Estimate the odds ratios for a stock model, and give it its own copy.
-
-        Parameters
-        ----------
-        model : OrdinalGEE or NominalGEE
-            The model, which calls this method itself.
-        """
-        host = Host.adopting(model)
-        self._check(host.sample, host.link.ordinal)
-        fitted = self._fitted(host.sample)
-        attach(fitted, host)
-        self._show(fitted)
-
-    @property
-    def n_shrunk(self) -> int:
-        """How many clusters' weight matrices were shrunk to be positive definite."""
-        return self._shrunk()
-
-    def update(self, params: FloatArray) -> None:
-        """Do nothing, since the odds ratios do not depend on the regression.
-
-        Parameters
-        ----------
-        params : ndarray
-            The current regression parameters.
-        """
-
-    def covariance_matrix(
-        self, endog_expval: FloatArray, index: int
-    ) -> tuple[FloatArray, bool]:
-        """Return the weight matrix of one cluster of a stock model.
-
-        Parameters
-        ----------
-        endog_expval : ndarray
-            The means of the cluster's indicators.
-        index : int
-            The cluster's position.
-
-        Returns
-        -------
-        matrix : ndarray
-            The covariance of the indicators.
-        is_cor : bool
-            False.
-        """
-        return self._attached().covariance(np.asarray(endog_expval), index), False
-
-    def covariance_matrix_solve(
-        self, expval: FloatArray, index: int, stdev: FloatArray, rhs: Sequence[FloatArray]
-    ) -> list[FloatArray]:
-        """Solve with the weight matrix of one cluster of a stock model.
-
-        Parameters
-        ----------
-        expval : ndarray
-            The means of the cluster's indicators.
-        index : int
-            The cluster's position.
-        stdev : ndarray
-            Their standard deviations, which the means imply.
-        rhs : sequence of ndarray
-            The right-hand sides.
-
-        Returns
-        -------
-        list of ndarray
-            The solutions.
-        """
-        root = self._attached().inverse_root(expval, index)
-        return [root.T @ (root @ x) for x in rhs]
-
     def __getstate__(self) -> State:
         estimate = self._estimate and vars(self._estimate)
         return storage.stamp(
@@ -428,7 +338,7 @@ class LocalOddsRatio(Association, HostMethods):
         self._owned, self.model = state["owned"], state["model"]
         self._n_shrunk, self._floor = state["n_shrunk"], state.get("floor", FLOORS[0])
         if self.model is not None and "floor" not in state:
-            self._patch_model(self.model)  # It was saved with fewer of the methods.
+            self._drop_in.patch(self.model)  # It was saved with fewer of the methods.
 
 
 def _pair_name(pair: tuple[object, object]) -> str:

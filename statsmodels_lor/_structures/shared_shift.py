@@ -1,15 +1,12 @@
 """The structure in which the responses of a cluster share a shift of their predictors."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._core.association.shift_correlations import Correlations, Shift
@@ -19,13 +16,12 @@ from .._core.equations.solver import Solution, solve
 from .._core.equations.weight_matrix import largest_whole
 from .._data import storage
 from .._data.sample import Sample, shift_layout
-from .._dropin.indicator_rows import Host
-from .._dropin.input_checks import host_column
 from .._fit import solving
 from .._messages import checks_keywords, flag
 from .._typing import FloatArray, IntArray, State
 from .base import Lookup
 from .decay import LORDecay
+from .drop_in_base import DropInAssociation
 from .local import LORUniform
 from .local_base import LocalOddsRatio
 from .nested_groups import code_nested, named_columns, packed, unpacked
@@ -45,7 +41,9 @@ class ShiftEstimate:
     banded: bool = False
 
 
-class SharedShift(LocalOddsRatio):
+# It has the members of a LocalOddsRatio, and passes for one in isinstance.
+@LocalOddsRatio.register
+class SharedShift(DropInAssociation):
     r"""Responses that are alike because they share a shift up or down the scale (ordinal).
 
     Local and global odds ratios let a large cluster lean on the exact form of the model, so
@@ -102,13 +100,13 @@ class SharedShift(LocalOddsRatio):
     """
 
     _options = ("fading", "nested")
-    _sensitive_to_misspecification = _from_tables = False
-    _estimate: ShiftEstimate | None  # type: ignore[assignment]
+    _sensitive_to_misspecification = False
+    _estimate: ShiftEstimate | None
     #: The (columns, rows) nested groups, in a model's copy.
     _groups: IntArray | None = None
-    #: The user's instance, until a stock model's copy has an estimate to show on it.
+    #: The instance that the user passed, on which the drop-in shows its estimate.
     _given: "SharedShift | None" = None
-    #: Whether the user has set the correlations, which a stock model's fit then keeps.
+    #: Whether the user has set the correlations, which the drop-in's fit then keeps.
     _chosen = False
 
     @checks_keywords
@@ -163,8 +161,9 @@ class SharedShift(LocalOddsRatio):
         return SharedShift(self.fading, columns)
 
     def _without_data(self) -> "SharedShift":
-        stripped = copy.copy(self)
-        stripped._groups, stripped._columns = None, dict.fromkeys(self._columns)
+        stripped = super()._without_data()
+        stripped._groups = stripped._given = None
+        stripped._columns = dict.fromkeys(self._columns)
         return stripped
 
     # The estimate.
@@ -204,9 +203,6 @@ class SharedShift(LocalOddsRatio):
     ) -> Shift:
         layout, estimate = shift_layout(sample, self.fading, self._groups), self._result
         return Shift(estimate.correlations, layout, estimate.mean_information)
-
-    def _estimate_flaws(self) -> tuple[list[str], str]:
-        return [], ""
 
     @property
     def _n_params(self) -> int:
@@ -256,7 +252,8 @@ class SharedShift(LocalOddsRatio):
                 + (", and then a positive half-life." if self.fading else ".")
             )
         parts = Correlations(full[:levels], full[levels:-1], float(full[-1]))
-        self._estimate, self._host = replace(self._estimate, correlations=parts), None
+        self._estimate = replace(self._estimate, correlations=parts)
+        self._indicator_rows = None
         self._chosen = True
 
     @property
@@ -338,58 +335,31 @@ class SharedShift(LocalOddsRatio):
             options.append(f"nested={names if len(names) > 1 else names[0]!r}")
         return f"SharedShift({', '.join(options)})"
 
-    # The stock models, which get their data frame only after they are built.
+    # statsmodels' models get their data frame only after they are built, so the estimate
+    # waits for the fit.
 
-    def initialize(self, model: GEE) -> None:
-        """Give a stock model its own copy, which is estimated when the model is fitted.
-
-        Parameters
-        ----------
-        model : OrdinalGEE
-            The model, which calls this method itself.
-        """
-        host, own = Host.adopting(model, self._nested), self._blank()
-        self._check(host.sample, host.link.ordinal)
-        host.equations()  # This names any collinear columns.
-        own._given, own._groups = self, None
-        own._patch_model(model)
-        self._show(own)
+    def _for_statsmodels(self, sample: Sample) -> "SharedShift":
+        attached = self._blank()
+        attached._given, attached._groups = self, None
+        return attached
 
     def _reset(self) -> None:
         super()._reset()
         self._given, self._chosen = None, False
 
     @property
-    def _settled(self) -> bool:
+    def _keeps_estimate(self) -> bool:
         return self._chosen
 
     def _adopt(self, fitted: "SharedShift") -> None:
-        self._estimate, self._groups, self._host = fitted._estimate, fitted._groups, None
-        self._show_to_user()
-
-    def _show_to_user(self) -> None:
+        self._estimate, self._groups = fitted._estimate, fitted._groups
+        self._indicator_rows = None
         if self._given is not None and self._given.model is self.model:
             self._given._show(self)
 
-    def _attached(self) -> Host:
-        if self._estimate is None and self.model is not None:
-            host = Host(self.model, self._nested)
-            sample, equations = host.sample, host.equations()
-            lookup = partial(host_column, self.model)
-            self._groups = self._prepared(sample, lookup, {})._groups
-            task = solving.Task(equations, equations, host.regression()[1], None, _EXACT)
-            coords = solving.independence_estimate(task)
-            self._estimate = self._estimate_at(sample, equations, coords)
-            self._host = host.under(self._joint(sample), self._floor)
-            self._show_to_user()
-        return super()._attached()
-
-    def _without_host(self) -> "SharedShift":
-        other = self._without_data()
-        other._host = other._given = None
-        return other
-
-    def _shrunk(self) -> int:
+    @property
+    def n_shrunk(self) -> int:
+        """Zero, since the weight matrices of a shared shift never need shrinking."""
         return 0
 
     def __getstate__(self) -> State:

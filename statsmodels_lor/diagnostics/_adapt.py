@@ -9,7 +9,7 @@ from statsmodels.genmod.generalized_estimating_equations import (
 )
 
 from .._compat import internals
-from .._dropin.native_model import twin_of
+from .._dropin.adapter import native_view
 from .._missing.pooling import PooledResults
 from .._results.base_results import BaseResults, view_of
 from .._results.fit_view import FitView
@@ -36,7 +36,7 @@ def adapt(results: Any) -> FitView:
     if isinstance(inner, BaseResults):
         return view_of(inner)
     if isinstance(inner.model, OrdinalGEE | NominalGEE):
-        return twin_of(inner)
+        return native_view(inner)
     return StatsmodelsFitView(results)
 
 
