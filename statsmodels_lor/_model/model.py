@@ -12,13 +12,9 @@ from numpy.typing import ArrayLike
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._core.equations.blocks import counted_parameters
 from .._data import limits, storage
-from .._data.counted_clusters import copies_of_rows, counted_response, repeated
-from .._data.covariates import FormulaCovariates
-from .._data.groups import one_label
 from .._data.intake import (
     Observations,
     SelectedRows,
-    all_rows,
     column_name,
     data_may_come_second,
     formula_arguments,
@@ -41,10 +37,7 @@ from .._results.effects import prediction
 from .._sampling.dropout.dropout_model import Dropout, scheme_of
 from .._sampling.dropout.fit_dropout import fit_dropout
 from .._sampling.survey.read_survey import (
-    Survey,
     check_design,
-    own_clusters,
-    repeated_design,
 )
 from .._sampling.survey.replicate_weights import ReplicateScheme, survey_from_state
 from .._sampling.survey.survey_design import SurveyDesign
@@ -55,8 +48,30 @@ from .._structures.local_base import LocalOddsRatio
 from .._support.features import Feature, features, require
 from .._typing import State
 from .attributes import ModelAttributes
+from .model_rows import DataArguments, ModelRows, choose_rows
 from .problem import Problem
 from .results import MultinomialLORGEEResults, score_comparison
+
+
+def _problem_of(
+    spec: Specification,
+    data: Observations,
+    rows: ModelRows,
+    structure: Association | None,
+    dropout: Dropout | None,
+) -> Problem:
+    """Return a model's `Problem`, with its structure, survey design and dropout weights."""
+    choice = None
+    if structure is None:
+        structure, choice = default_structure(data.sample, spec.link.ordinal, data.exog)
+    problem = Problem(spec, data, structure, SamplingScheme())
+    problem = problem.with_structure(structure, rows.selected.namespace)
+    if rows.survey is not None:
+        scheme = rows.survey.scheme(rows.selected, data.sample, dropout is not None)
+        problem = replace(problem, sampling=scheme)
+    if dropout is not None:
+        problem = replace(problem, sampling=_with_dropout(dropout, problem, rows.selected))
+    return replace(problem, choice=choice)
 
 
 def _with_dropout(
@@ -205,64 +220,26 @@ class MultinomialLORGEE(ModelAttributes):
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = is_ordinal(link)
-        given = None if cov_struct is None else check_structure(cov_struct)
-        shared = given is not None and given._needs_shared_times
-        frame = exog.frame if isinstance(exog, FormulaCovariates) else None
-        index, chosen = all_rows(endog, exog)
-        groups = one_label(groups, "groups", index, frame)
-        weight_columns = {
-            role: column_name(values, frame)
-            for role, values in [("weights", weights), ("freq_weights", freq_weights)]
-            if values is not None
-        }
-        within = survey = None
+        structure = None if cov_struct is None else check_structure(cov_struct)
         if design is not None:
             require(check_design(design) | features(dropout=dropout is not None))
-            groups = own_clusters(index, time) if groups is None else groups
-        copies = positions = None
-        if freq_weights is not None:
-            endog = counted_response(freq_weights, endog, exog)
-        if freq_weights is not None and design is None and dropout is None:
-            copies = copies_of_rows(freq_weights, endog, exog, groups)
-        obstacle = _obstacle_to_long_scales(link, nonparallel, given)
-        choose = partial(
+        obstacle = _obstacle_to_long_scales(link, nonparallel, structure)
+        select_rows = partial(
             select,
             missing=missing,
-            shared_times=shared,
+            shared_times=structure is not None and structure._needs_shared_times,
             parallel=ordinal and nonparallel is not True,
             obstacle=obstacle,
         )
-        if copies is not None:
-            selected = choose(
-                endog, exog, groups, time, offset, weights, within=copies > 0, copies=copies
-            )
-            if selected.built.design and selected.built.design.depends_on_all_rows:
-                copies = None
-        if freq_weights is not None and copies is None:
-            table = {"endog": endog, "exog": exog, "groups": groups, "time": time}
-            table |= {"offset": offset, "weights": weights, "row": np.arange(len(index))}
-            if design is not None and isinstance(exog, FormulaCovariates):
-                # The rows outside a subset stay in the design.
-                table["exog"] = replace(exog, chosen=np.arange(len(index)))
-            table = repeated(freq_weights, table)
-            endog, exog, groups, time, offset, weights, positions = table.values()
-            positions = np.asarray(positions)
-            if design is not None:
-                design = repeated_design(design, positions, index, frame)
-                within, frame = np.isin(positions, chosen), getattr(exog, "frame", None)
-        if design is not None:
-            survey = Survey.read(design, groups, all_rows(endog, exog)[0], frame)
-            masks = [mask for mask in (within, survey.within) if mask is not None]
-            groups, within = survey.groups, np.all(masks, axis=0) if masks else None
-        if copies is None:
-            selected = choose(endog, exog, groups, time, offset, weights, within=within)
-        ties = given is not None and given._nested
-        data, columns = observe(selected, ordinal, categories, ties, obstacle)
-        if positions is not None:
-            data = replace(data, origin=(index, positions[selected.rows]))
-        sample = data.sample
-        source = exog if isinstance(exog, FormulaCovariates) else None
-        name = getattr(endog, "name", None)
+        given = DataArguments(endog, exog, groups, time, offset, weights)
+        rows = choose_rows(given, select_rows, freq_weights, design, dropout is not None)
+        ties = structure is not None and structure._nested
+        data, columns = observe(rows.selected, ordinal, categories, ties, obstacle)
+        data = replace(data, origin=rows.origin or data.origin)
+
+        sample, formula = data.sample, given.formula
+        name = getattr(rows.given.endog, "name", None)
+        weight_columns = {"weights": weights, "freq_weights": freq_weights}
         spec = Specification(
             link_name=link,
             reverse=bool(reverse),
@@ -272,33 +249,27 @@ class MultinomialLORGEE(ModelAttributes):
             specific=specific_columns(nonparallel, columns),
             constraint=None,
             response="y" if name is None else str(name),
-            formula=None if source is None else source.formula.text,
+            formula=None if formula is None else formula.formula.text,
             stock=getattr(exog, "stock", False) is True,
-            labelled=hasattr(endog, "iloc")
-            or hasattr(exog, "columns")
-            or hasattr(exog, "iloc"),
+            labelled=rows.given.labelled,
             has_offset=offset is not None,
-            offset_column=None if source is None else source.offset_column,
+            offset_column=None if formula is None else formula.offset_column,
             weighted=weights is not None,
             size_counts=sample.panel.clusters.size_counts,
-            weight_columns=weight_columns,
+            weight_columns={
+                role: column_name(values, given.frame)
+                for role, values in weight_columns.items()
+                if values is not None
+            },
         )
         limits.check_parameters(
             {name: len(spec.params_of(term)) for name, term in columns.terms.items()}
         )
         if constraint is not None:
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
-        choice = None
-        if given is None:
-            given, choice = default_structure(sample, ordinal, data.exog)
-        problem = Problem(spec, data, given, SamplingScheme())
-        problem = replace(problem.with_structure(given, selected.namespace), choice=choice)
-        if survey is not None:
-            scheme = survey.scheme(selected, sample, dropout is not None)
-            problem = replace(problem, sampling=scheme)
-        if dropout is not None:
-            problem = replace(problem, sampling=_with_dropout(dropout, problem, selected))
-        self._problem, self._given, self.missing = problem, given, missing
+        self._problem = _problem_of(spec, data, rows, structure, dropout)
+        self._given = structure
+        self.missing = missing
 
     def _keep_notes(self, notes: list[Note]) -> None:
         self._problem = self._problem.with_notes(notes)
