@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults
 
 from .._compat import internals
-from .._data import pickles, specification, storage
+from .._data import specification, storage
 from .._data.intercept import INTERCEPT
-from .._messages import label
+from .._messages import flag, label
 from .._notes import (
     Note,
     merge_notes,
@@ -20,11 +20,12 @@ from .._notes import (
     unpack_notes,
     warnings_first,
 )
-from .._results.base_results import BaseResults, coding_of, terms_of_results, view_of
+from .._results.base_results import BaseResults, view_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects
 from .._results.nested_tests import ComparisonResult, Wald
-from .._results.pairwise import pairwise
+from .._results.pairwise import Coding
+from .._results.parameter_results import ParameterResults, coding_of, terms_of_results
 from .._results.summary_tables import Report, coefficient_table, facts_table
 from .._support.members import Unsupported
 from .._typing import FloatArray, State
@@ -49,7 +50,7 @@ def _range(values: Sequence[Any]) -> str:
     return " to ".join(label(value) for value in sorted({min(values), max(values)}))
 
 
-class PooledResults(PooledEstimates):
+class PooledResults(ParameterResults, PooledEstimates):
     """The fits to several imputations, combined by Rubin's rules.
 
     `pool` and `Imputations.fit` return these. They are the `PooledEstimates` of the
@@ -76,6 +77,8 @@ class PooledResults(PooledEstimates):
     {'x1': 0.2}
     """
 
+    use_t = converged = True
+
     def __init__(self, fits: Sequence[Any], notes: Sequence[str | Note] = ()) -> None:
         self.fits = list(fits)
         # What is known of the imputation itself: notes, and lines that describe it.
@@ -99,6 +102,42 @@ class PooledResults(PooledEstimates):
         return [getattr(fit, name)(*args, **kwargs) for fit in self.fits]
 
     @property
+    def _names(self) -> list[str]:
+        return list(self.params.index)
+
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        return terms_of_results(self._first("wald_test_terms or t_test_pairwise"))
+
+    def _coding(self, term: str) -> Coding:
+        return coding_of(self._first("t_test_pairwise"), term)
+
+    @property
+    def nobs(self) -> int:
+        """The number of responses in each fit, or the least if the fits differ."""
+        return int(min(fit.nobs for fit in self.fits))
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters besides the intercepts."""
+        return int(self.fits[0].df_model)
+
+    @property
+    def df_resid(self) -> int:
+        """`nobs` less the number of free parameters. Tests use `df_params` instead."""
+        return int(min(fit.df_resid for fit in self.fits))
+
+    @property
+    def df_params(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t."""
+        return self.df.where(self.bse.notna()).rename(None)
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance of each fit."""
+        return str(getattr(self.fits[0], "cov_type", "default"))
+
+    @property
     def notes(self) -> list[Note]:
         """The notes of the imputation and of all the fits, with like ones merged.
 
@@ -117,9 +156,49 @@ class PooledResults(PooledEstimates):
         """The two-sided p-values."""
         return self.summary_frame()["pvalue"].rename(None)
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the coefficients' covariance, within and between the imputations."""
-        return self.cov()
+    @property
+    def cov_params_default(self) -> FloatArray:
+        """The coefficients' covariance, within and between the imputations."""
+        return self.cov().to_numpy()
+
+    def _by_param(self, values: FloatArray, square: bool = False) -> pd.DataFrame:
+        index = self.params.index
+        return pd.DataFrame(values, index, index if square else None)
+
+    def _combinations(self, lhs: FloatArray, rhs: FloatArray) -> PooledEstimates:
+        """Pool ``lhs @ params - rhs`` over the fits."""
+        return PooledEstimates([rubin.of_fit(fit, lhs, rhs) for fit in self.fits])
+
+    def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
+        return self._combinations(contrasts, np.zeros(len(contrasts))).cov().to_numpy()
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        cols: Any = None,
+        labelled: bool = False,
+    ) -> Any:
+        """Compute confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha, adjust : optional
+            As in `Estimates.summary_frame`.
+        cols : array_like, optional
+            The names or positions of the coefficients wanted.
+        labelled : bool
+            Whether to return a data frame, as the results of one fit do.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The lower and upper limits.
+        """
+        limits = super().conf_int(alpha, adjust)
+        table: Any = self._by_param(limits) if flag("labelled", labelled) else limits
+        return table if cols is None else table.take(self._positions(cols), axis=0)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the odds ratios, as `MultinomialLORGEEResults.odds_ratios` does."""
@@ -131,13 +210,13 @@ class PooledResults(PooledEstimates):
     # Tests.
 
     def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
-        return specification.linear_hypothesis(r_matrix, list(self.params.index))
+        return specification.linear_hypothesis(r_matrix, self._names)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test hypotheses one at a time, as `MultinomialLORGEEResults.t_test` does."""
         lhs, rhs = self._hypothesis(r_matrix)
-        found = PooledEstimates([rubin.of_fit(fit, lhs, rhs) for fit in self.fits])
-        values, se, df = (np.asarray(v) for v in (found.predicted, found.se, found.df))
+        pooled = self._combinations(lhs, rhs)
+        values, se, df = (np.asarray(v) for v in (pooled.predicted, pooled.se, pooled.df))
         statistic = values / np.where(se > 0, se, np.nan)
         return ContrastResults(effect=values + rhs, t=statistic, sd=se, df_denom=df)
 
@@ -159,6 +238,12 @@ class PooledResults(PooledEstimates):
             return super().wald_test()
         return rubin.joint_test(self.fits, *self._hypothesis(r_matrix)).test
 
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Give the test of `wald_test` in statsmodels' form, with its ``fvalue``."""
+        wald = rubin.joint_test(self.fits, *self._hypothesis(r_matrix))
+        assert wald.f is not None
+        return ContrastResults(F=wald.statistic, df_num=wald.test.df, df_denom=wald.f.df)
+
     def _test_zero(self, positions: list[int]) -> Wald:
         rows = np.eye(len(self.params))[positions]
         return rubin.joint_test(self.fits, rows, np.zeros(len(rows)))
@@ -168,30 +253,6 @@ class PooledResults(PooledEstimates):
         terms = terms_of_results(self._first("wald_test_null"))
         slopes = [at for name, own in terms.items() if name != INTERCEPT for at in own]
         return self._test_zero(slopes).test
-
-    def wald_test_terms(self) -> WaldTestResults:
-        """Test each term, as `MultinomialLORGEEResults.wald_test_terms` does, by F."""
-        rows = {}
-        for name, positions in terms_of_results(self._first("wald_test_terms")).items():
-            try:
-                test, f = zero = self._test_zero(positions)
-                rows[name] = zero.statistic, test.pvalue, test.df, f and f.df
-            except ValueError:
-                rows[name] = np.nan, np.nan, len(positions), np.nan
-        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
-        table = pd.DataFrame(rows.values(), list(rows), columns)
-        return WaldTestResults(None, "F", None, table=table)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Any = None,
-    ) -> Any:
-        """Compare a factor's levels, as `MultinomialLORGEEResults.t_test_pairwise` does."""
-        coding = coding_of(self._first("t_test_pairwise"), term_name)
-        return pairwise(self, term_name, coding, method, alpha, factor_labels)
 
     # Predictions.
 
@@ -253,7 +314,7 @@ class PooledResults(PooledEstimates):
             {
                 "Dep. Variable": first.model.endog_names,
                 "Structure": "none" if structure is None else type(structure).__name__,
-                "Covariance type": getattr(first, "cov_type", "default"),
+                "Covariance type": self.cov_type,
             },
             {
                 "No. imputations": len(fits),
@@ -281,17 +342,6 @@ class PooledResults(PooledEstimates):
         ]
         for fit in self.fits:
             fit.remove_data()
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the results, as `MultinomialLORGEEResults.save` does."""
-        if remove_data:
-            self.remove_data()
-        pickles.save(self, fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Load saved results. As with any pickle, load only files that you trust."""
-        return pickles.load(fname)
 
     def __getstate__(self) -> State:
         return storage.stamp(

@@ -3,28 +3,25 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
-from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
 from .._core.covariance.estimators import COVARIANCES
-from .._data import pickles, specification, storage
-from .._data.columns import by_parameter
+from .._data import specification, storage
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
-from .._messages import listing, one_of, suggestion, warn
+from .._messages import one_of, warn
 from .._notes import Note, summary_text
 from .._support.members import Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .fit_view import FitView
 from .nested_tests import Wald, wald
 from .p_values import critical_value, reference_distribution
-from .pairwise import Coding, pairwise
+from .parameter_results import ParameterResults
 from .summary_tables import Report, Table, coefficient_table
 
 
@@ -47,7 +44,7 @@ def _free_combinations(rows: FloatArray) -> FloatArray:
     return np.asarray(mixing / np.linalg.norm(mixing @ rows, axis=1, keepdims=True))
 
 
-class BaseResults(GEEResults):
+class BaseResults(ParameterResults, GEEResults):
     """The public face of a `FitState`. Whatever needs the data goes through `_view`."""
 
     converged = _state_field("converged", "Whether the estimating equations were solved.")
@@ -63,13 +60,12 @@ class BaseResults(GEEResults):
         raise NotImplementedError
 
     @property
-    def _terms(self) -> dict[str, list[int]]:
-        """The positions of each term's parameters."""
-        raise NotImplementedError
+    def _names(self) -> list[str]:
+        return self.model.exog_names
 
     @property
-    def _labelled(self) -> bool:
-        return True
+    def _shared_df(self) -> float:
+        return float(self._df) if isinstance(self._df, float | int) else np.nan
 
     def _covariance(self, kind: str) -> FloatArray:
         return self._view().shown_covariance(one_of("cov_type", kind, COVARIANCES))
@@ -79,20 +75,6 @@ class BaseResults(GEEResults):
         rows = self._state.coordinates.contrasts(contrasts)
         matrix = rows @ self._view().covariance() @ rows.T
         return self._state.effective_df_of().masked(matrix, rows)
-
-    def _in_order(self, values: Any, role: str) -> Any:
-        """A user's vector or matrix as an array, in the order of the parameters."""
-        if values is None:
-            return None
-        return np.asarray(by_parameter(values, self.model.exog_names, role))
-
-    def _by_param(self, values: FloatArray, square: bool = False) -> Any:
-        names = self.model.exog_names
-        if not self._labelled:
-            return values
-        if values.ndim == 1:
-            return pd.Series(values, names)
-        return pd.DataFrame(values, names, names if square else None)
 
     @property
     def _results(self) -> "BaseResults":
@@ -194,42 +176,6 @@ class BaseResults(GEEResults):
         """The covariance over the scale."""
         return self._by_param(self.cov_params_default / self.scale, square=True)
 
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the covariance of the parameters, or of combinations of them.
-
-        Parameters
-        ----------
-        r_matrix, column, scale, cov_p, other : optional
-            As in statsmodels' results.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            The covariance chosen by ``cov_type``.
-        """
-        r_matrix, other = (
-            self._in_order(r_matrix, "r_matrix"),
-            self._in_order(other, "other"),
-        )
-        if r_matrix is not None and all(a is None for a in (column, scale, cov_p, other)):
-            rows = np.asarray(r_matrix, dtype=float)
-            matrix = self._covariance_of(np.atleast_2d(rows))
-            return matrix if rows.ndim == 2 else matrix[0, 0]
-        machinery = internals.wald_machinery(
-            self._state.params, self.cov_params_default, False, 0
-        )
-        cov_p = self._in_order(cov_p, "cov_p")
-        matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
-        whole = r_matrix is None and column is None
-        return self._by_param(matrix, square=True) if whole else matrix
-
     def standard_errors(self, cov_type: str | None = None) -> FloatArray:
         """Return the standard errors under any covariance.
 
@@ -286,11 +232,7 @@ class BaseResults(GEEResults):
         errors = self.standard_errors(cov_type or self.cov_type)
         reach = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
         limits = self._by_param(self._state.params[:, None] + reach)
-        if cols is None:
-            return limits
-        names = self.model.exog_names
-        wanted = [names.index(c) if c in names else c for c in np.atleast_1d(cols).tolist()]
-        return limits.take(wanted, axis=0)
+        return limits if cols is None else limits.take(self._positions(cols), axis=0)
 
     def _machinery(self, df: DegreesOfFreedom) -> LikelihoodModelResults:
         matrix = self._state.coordinates.covariance(self._view().covariance())
@@ -387,104 +329,6 @@ class BaseResults(GEEResults):
         mixing = _free_combinations(rows)
         return wald(self._view(), mixing @ rows, mixing @ self._state.params[positions])
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test each term of the model, over all its parameters.
-
-        Beside an interaction, a term is tested at the reference levels of the other
-        factors, and at zero of other covariates, so the test depends on those. The tests of
-        ``diagnostics.anova(results, type=3)`` do not.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out the terms that have one parameter.
-        extra_constraints : list of (str, hypothesis), optional
-            Further tests, each as in `wald_test`.
-        combine_terms : list of str, optional
-            For each, test together the terms whose names contain it.
-        scalar : bool
-            As in statsmodels; the table always holds numbers.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            The tests, in ``.table``. A term that cannot be tested has NaN.
-        """
-        tests = [(k, v) for k, v in self._terms.items() if len(v) > 1 or not skip_single]
-        for part in combine_terms or []:
-            found = [i for name, term in self._terms.items() if part in name for i in term]
-            if not found:
-                raise ValueError(
-                    f"No term of {listing(self._terms, 20)} contains {part!r}."
-                )
-            tests.append((part, found))
-        rows = []
-        for _, positions in tests:
-            try:
-                zero = self._test_zero(positions)
-            except ValueError:
-                common = self._df if np.isscalar(self._df) else np.nan
-                rows.append([np.nan, np.nan, len(positions), common])
-            else:
-                test, f = zero
-                rows.append([zero.statistic, test.pvalue, test.df, f.df if f else np.nan])
-        for name, hypothesis in extra_constraints or []:
-            extra = self.wald_test(hypothesis)
-            df = extra.df_num if self.use_t else extra.df_denom
-            rows.append(
-                [float(extra.statistic), float(extra.pvalue), int(df), extra.df_denom]
-            )
-            tests.append((name, []))
-        names = [name for name, _ in tests]
-        table = pd.DataFrame(
-            rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"]
-        )
-        if not self.use_t:
-            del table["df_denom"]
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
-
-    def _coding(self, term: str) -> Coding:
-        """How a term is coded, if it is the main effect of a factor."""
-        raise Unsupported("This model has no factors to compare. Use t_test.")
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Any = None,
-    ) -> Any:
-        """Test the differences between the coefficients of all the levels of a factor.
-
-        Beside an interaction these are the differences at the other factors' reference
-        levels. For those on average, take a contrast of ``marginal_means``.
-
-        Parameters
-        ----------
-        term_name : str
-            The term, such as ``"C(time)"``.
-        method : str or list of str
-            The adjustment, as in statsmodels' ``multipletests``.
-        alpha : float
-            The level of the tests.
-        factor_labels : list of str, optional
-            Other labels for the levels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.MultiCompResult
-            The tests, in ``.result_frame``. A term with coefficients for each category or
-            cut point has rows for each.
-        """
-        coding = coding_of(self, term_name)
-        return pairwise(self, term_name, coding, method, alpha, factor_labels)
-
     def _report(
         self, title: str, facts: Table, lines: list[str], xname: Any, alpha: float
     ) -> Report:
@@ -517,36 +361,6 @@ class BaseResults(GEEResults):
                 ValueWarning,
             )
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the results, in a form that other versions of NumPy and pandas can load.
-
-        Parameters
-        ----------
-        fname : path or file
-            Where to write.
-        remove_data : bool
-            Whether to call `remove_data` first.
-        """
-        if remove_data:
-            self.remove_data()
-        pickles.save(self, fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Load saved results. As with any pickle, load only files that you trust.
-
-        Parameters
-        ----------
-        fname : path or file
-            Where to read.
-
-        Returns
-        -------
-        results
-            The results.
-        """
-        return pickles.load(fname)
-
     def __getstate__(self) -> State:
         return storage.stamp(
             model=self.model, cov_struct=self.cov_struct, **self._state.state()
@@ -563,18 +377,3 @@ class BaseResults(GEEResults):
 def view_of(results: BaseResults) -> FitView:
     """The view of this package's own results."""
     return results._view()
-
-
-def terms_of_results(results: BaseResults) -> dict[str, list[int]]:
-    """The positions of each term's parameters."""
-    return results._terms
-
-
-def coding_of(results: BaseResults, term: str) -> Coding:
-    """How the main effect of a factor is coded."""
-    if term not in results._terms:
-        raise ValueError(
-            f"{term!r} is not one of the terms {listing(results._terms, 20)}."
-            + suggestion(term, results._terms)
-        )
-    return results._coding(term)
