@@ -1,7 +1,7 @@
 """From a model's arguments to the validated rows that it fits.
 
 `select` checks the arguments and drops incomplete rows, and `observe` codes the rest.
-``chosen`` always has the positions of the rows in any subset or domain, and ``rows`` of
+``chosen`` has the positions of the rows in any subset or domain, and ``rows`` of
 those that are also complete. A "gap" is a missing value.
 """
 
@@ -363,11 +363,8 @@ def _column_that_breaks_ties(data: SelectedRows, panel: Panel) -> Hashable:
         with contextlib.suppress(TypeError):  # Its values may not be hashable.
             codes, values = pd.factorize(take(column, data.rows), use_na_sentinel=False)
             n_subclusters = len(np.unique(layout.cluster * len(values) + codes))
-            if (
-                1.5 * n_subclusters
-                <= len(cell)
-                == len(np.unique(cell * len(values) + codes))
-            ):
+            n_cells = len(np.unique(cell * len(values) + codes))
+            if 1.5 * n_subclusters <= len(cell) == n_cells:
                 n_values[name] = len(values)
     return min(n_values, key=n_values.__getitem__, default=None)
 
@@ -409,9 +406,8 @@ def _excluded_cells(data: SelectedRows, panel: Panel) -> IntArray | None:
     """Return the cells for `Observations.excluded`, or None if there are none."""
     layout = panel.clusters
     left_out = np.ones(len(data.index), dtype=bool)
-    left_out[data.chosen] = (
-        False if data.weights is None else data.weights[data.chosen] == 0
-    )
+    zero_weight = False if data.weights is None else data.weights[data.chosen] == 0
+    left_out[data.chosen] = zero_weight
     if data.time is None or not left_out.any():
         return None
     cluster = panel.groups.get_indexer(data.groups[left_out].astype(object))

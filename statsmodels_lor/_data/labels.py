@@ -77,14 +77,12 @@ class CodedLabels(NamedTuple):
 
 def _code_by_counting(values: pd.Series) -> CodedLabels | None:
     """Code integers quickly by counting. Return None if their range is too wide."""
-    integers = values.to_numpy()
-    if not integers.size or int(integers.max()) - (least := int(integers.min())) > 4 * len(
-        integers
-    ):
+    ints = values.to_numpy()
+    if not ints.size or int(ints.max()) - (least := int(ints.min())) > 4 * len(ints):
         return None
-    occurs = np.bincount(integers - least) > 0
+    occurs = np.bincount(ints - least) > 0
     levels = pd.Index(np.flatnonzero(occurs) + least)
-    return CodedLabels((np.cumsum(occurs) - 1)[integers - least], levels, True)
+    return CodedLabels((np.cumsum(occurs) - 1)[ints - least], levels, True)
 
 
 def code(values: pd.Series, role: str) -> CodedLabels:

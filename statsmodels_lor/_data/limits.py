@@ -79,6 +79,7 @@ def check_categories(
 
 
 def too_long(distinct: int, obstacle: str) -> ValueError:
+    """Return the error for a scale that is too long, with ``obstacle`` as the remedy."""
     return ValueError(
         f"The response has at least {distinct} distinct values, so it looks continuous; "
         f"the limit here is {MAX_CATEGORIES} categories, seen at least twice on average. "
@@ -100,6 +101,7 @@ def check_occasions(distinct: int, rows: int, dropout: bool = False) -> None:
 
 
 def check_positions(n_occasions: int) -> None:
+    """Raise if a cluster has too many rows for each to count as an occasion."""
     if n_occasions > MAX_OCCASIONS:
         raise ValueError(
             f"A cluster has {n_occasions} rows, each taken as an occasion; the limit is "
@@ -123,6 +125,7 @@ def check_parameters(counts: Mapping[str, int], cause: str = "") -> None:
 
 
 def check_cluster_size(name: str, size: int, most: int, ordinal: bool) -> None:
+    """Raise if the cluster called ``name`` is larger than its structure allows."""
     if size > most:
         other = "SharedShift() without fading" if ordinal else 'method="pooled"'
         raise ValueError(
@@ -133,6 +136,7 @@ def check_cluster_size(name: str, size: int, most: int, ordinal: bool) -> None:
 
 
 def check_averages(count: int, n_params: int) -> None:
+    """Raise if the (averages, parameters) Jacobian would be too large."""
     if count > (most := MAX_NUMBERS // n_params):
         raise ValueError(
             f"That asks for {count:,} averages; with {n_params:,} parameters the limit is "
@@ -141,6 +145,7 @@ def check_averages(count: int, n_params: int) -> None:
 
 
 def check_influence(clusters: int, averages: int) -> None:
+    """Raise if the (clusters, averages) matrix of influences would be too large."""
     if clusters * averages > MAX_NUMBERS:
         raise ValueError(
             f"unconditional=True needs the influence of {clusters:,} clusters on "

@@ -60,10 +60,10 @@ class MissedVisits:
 
 
 def carried(row: IntArray, column: pd.Series) -> IntArray:
-    """For each cell of a (clusters, occasions) grid, a row with its value, or else -1.
+    """Return, for each cell of a (clusters, occasions) grid, a row with its value or -1.
 
-    ``row`` has each cell's own. A value that is absent there comes from another row if the
-    column depends only on the occasion, or only on the cluster.
+    ``row`` has each cell's row, or -1. A value that is absent there comes from another row
+    if the column depends only on the occasion, or only on the cluster.
     """
     codes = np.where(row >= 0, pd.factorize(column)[0][row], -1)
     source = np.where(codes >= 0, row, -1)

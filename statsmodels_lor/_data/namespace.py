@@ -26,6 +26,7 @@ Variables = dict[str, Any]
 
 
 def _names_under(tree: ast.AST) -> list[str]:
+    """Return the distinct names in a syntax tree, with the columns quoted by ``Q``."""
     names = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):

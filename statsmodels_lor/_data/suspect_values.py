@@ -123,6 +123,7 @@ def non_answers(levels: Sequence[Any], ordinal: bool) -> list[str]:
     """Return a response's levels that mean no answer: "Refused", or "Unsure" at an end."""
 
     def matches(level: Any, *patterns: re.Pattern[str]) -> bool:
+        """Return whether a part of a label, such as "9. Refused/NA", fits a pattern."""
         text = str(level).lower().replace("\u2019", "'").replace("n/a", "na")
         words = re.sub(r"^[-(\[]*\d+[.):\]\s]+|\(vol\w*\.?\)|[()\[\]]", "", text)
         parts = [part.strip() for part in re.split(r"[/,;]| or ", words)]

@@ -89,6 +89,7 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
     excess, unadjusted = sums[:, -2], sums[:, -1]
 
     def variance_terms(block: Block) -> FloatArray:
+        """Return a block's working, empirical, independent and unclustered variances."""
         loadings = _loadings(fit, block, coefficients)
         adjusted = loadings - np.tensordot(projection, block.weighted[:-1], 1)
         by_row = block.by_observation(adjusted * block.system[-1])

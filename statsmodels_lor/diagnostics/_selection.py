@@ -52,6 +52,7 @@ class Selection(NamedTuple):
 
 
 def criterion_name(name: Any, choices: list[str]) -> str:
+    """Return the choice that a name spells, ignoring case and hyphens, or raise."""
     known = {choice.lower(): choice for choice in choices}
     return known.get(str(name).lower().replace("-", "")) or one_of(
         "criterion", name, choices

@@ -71,6 +71,7 @@ class Survey:
     def read(
         cls, design: SurveyDesign, groups: Any, index: pd.Index, frame: pd.DataFrame | None
     ) -> "Survey":
+        """Read a design's domain, and its units or replicates, from the whole data."""
         within = read_domain(design, index, frame)
         if design.replicates is None:
             units = read_design(design, groups, index, frame)

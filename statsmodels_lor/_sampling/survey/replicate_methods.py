@@ -69,6 +69,7 @@ def check_arguments(design: Any) -> None:
 
 
 def _check_supplied(design: Any, scaled: bool) -> None:
+    """Raise if a design with ``replicates=`` lacks an argument or has an unused one."""
     _refuse_unless(
         not isinstance(design.replicates, str),
         "replicates takes a list of columns, such as [f'rep{k}' for k in range(1, 81)], "
@@ -94,6 +95,7 @@ def _check_supplied(design: Any, scaled: bool) -> None:
 
 
 def _check_built(design: Any, scaled: bool) -> None:
+    """Raise unless a design without ``replicates=`` describes a jackknife to build."""
     _refuse_unless(
         design.method in _BUILT_METHODS,
         f"method={design.method!r} needs replicates=, the survey's replicate weights. Only "

@@ -412,6 +412,7 @@ def _build_scheme(
     sample: Sample,
     units: SurveyScheme | None,
 ) -> ReplicateScheme:
+    """Build a scheme with ``rank - 1`` degrees of freedom, and its line in summaries."""
     if rank < 2:
         raise ValueError(
             "The replicates all weight the rows of the fit alike, so they give no "

@@ -146,6 +146,7 @@ class SamplingUnits(NamedTuple):
     blanks: list[str]
 
     def names(self, units: IntArray) -> list[str]:
+        """Return labels for some units, such as ``"3 of stratum 2"``."""
         texts = [label(value) for value in self.labels[units]]
         if self.strata is None:
             return texts
@@ -156,6 +157,7 @@ class SamplingUnits(NamedTuple):
 
 
 def _column(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) -> Any:
+    """Return a design's argument as a column, looking up a name. None stays None."""
     if isinstance(values, str) and frame is not None:
         values = named_column(frame, values, f"The design's {role}=")
     elif role == "fpc" and np.ndim(values) == 0 and not isinstance(values, str | None):
