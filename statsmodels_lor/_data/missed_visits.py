@@ -1,4 +1,4 @@
-"""The rows of the data that a model could not use: mostly, the visits that were missed."""
+"""The visits that were missed: their rows in the data, and the grid of all visits."""
 
 from dataclasses import dataclass, replace
 
@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.clusters import Clusters
-from .._typing import FloatArray, IntArray, State
+from .._messages import listing
+from .._typing import BoolArray, FloatArray, IntArray, State
 from . import storage
+from .sample import Panel
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,22 @@ class MissedVisits:
         return cls(variables=variables, **others)
 
 
-def carried(row: IntArray, column: pd.Series) -> IntArray:
-    """Return, for each cell of a (clusters, occasions) grid, a row with its value or -1.
+def cell_rows(cluster: IntArray, occasion: IntArray) -> IntArray:
+    """Return the first row in each (cluster, occasion) cell, or -1 if there is none.
 
-    ``row`` has each cell's row, or -1. A value that is absent there comes from another row
-    if the column depends only on the occasion, or only on the cluster.
+    Rows whose cluster or occasion is -1 are left out.
+    """
+    row = np.full((cluster.max() + 1, occasion.max() + 1), -1)
+    last_to_first = np.flatnonzero((cluster >= 0) & (occasion >= 0))[::-1]
+    row[cluster[last_to_first], occasion[last_to_first]] = last_to_first
+    return row
+
+
+def source_rows(row: IntArray, column: pd.Series) -> IntArray:
+    """Return for each cell of `cell_rows` a row that has the column's value, or else -1.
+
+    A value that a cell lacks comes from another row if the column depends only on the
+    occasion, or only on the cluster.
     """
     codes = np.where(row >= 0, pd.factorize(column)[0][row], -1)
     source = np.where(codes >= 0, row, -1)
@@ -72,3 +85,43 @@ def carried(row: IntArray, column: pd.Series) -> IntArray:
         if ((codes == one) | (codes < 0)).all():
             return np.where(source < 0, source.max(axis=axis, keepdims=True), source)
     return source
+
+
+@dataclass(frozen=True)
+class VisitGrid:
+    """Every cluster at every occasion, as dropout weights and imputation need them.
+
+    ``row`` (clusters, occasions) has the row of the data in each cell, or -1 for none.
+    ``observed`` marks the cells that have a response. The other cells may have a row too,
+    which then supplies covariates.
+    """
+
+    row: IntArray
+    observed: BoolArray
+    groups: pd.Index
+    occasions: pd.Index
+
+    @classmethod
+    def of(cls, panel: Panel, row: IntArray) -> "VisitGrid":
+        """Return the grid of a panel. Any further clusters in ``row`` have no response."""
+        clusters, groups = panel.clusters, panel.groups
+        observed = np.zeros(row.shape, dtype=bool)
+        observed[clusters.cluster, clusters.occasion] = True
+        if unseen := [f"never seen {k + 1}" for k in range(len(row) - len(groups))]:
+            groups = pd.Index([*groups, *unseen], name=groups.name)
+        return cls(row, observed, groups, panel.occasions)
+
+    def values(
+        self, column: pd.Series, problem: str, advice: str, needed: BoolArray | None = None
+    ) -> pd.Series:
+        """Return a column in the ``needed`` cells, or in all, cluster by cluster.
+
+        If a value is unknown, the error gives ``problem``, the clusters and ``advice``.
+        """
+        needed = np.ones(self.row.shape, dtype=bool) if needed is None else needed
+        source = source_rows(self.row, column)
+        if (unknown := (needed & (source < 0)).any(axis=1)).any():
+            raise ValueError(
+                f"{problem} clusters {listing(self.groups[unknown])}. {advice}"
+            )
+        return column.iloc[source[needed]].reset_index(drop=True)

@@ -11,7 +11,7 @@ from .._messages import label, listing
 from .._results.effects.contrasts import names_of
 from .._results.effects.population import OFFSET, WEIGHTS, order_of
 from .._typing import FloatArray, IntArray
-from .completed_data import Visits
+from .completed_data import ModelVisits
 
 _MOST_LEVELS = 100
 
@@ -25,7 +25,7 @@ class Arms(NamedTuple):
     ordinal: bool
 
     @classmethod
-    def of(cls, visits: Visits, by: Any) -> "Arms":
+    def of(cls, visits: ModelVisits, by: Any) -> "Arms":
         ordinal = visits.problem.spec.link.ordinal
         if by is None:
             return cls(None, [None], [np.arange(len(visits.row))], ordinal)
@@ -109,7 +109,7 @@ def _as_numbers(column: pd.Series) -> FloatArray:
 
 
 def covariates_of(
-    visits: Visits, auxiliary: Any, values: Mapping[Any, Any] | None = None
+    visits: ModelVisits, auxiliary: Any, values: Mapping[Any, Any] | None = None
 ) -> FloatArray:
     """The (clusters, visits, q) design, perhaps at set values, and other predictors.
 

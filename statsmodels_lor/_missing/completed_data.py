@@ -13,7 +13,7 @@ from .._compat import internals
 from .._core.clusters import Clusters
 from .._data.columns import as_series
 from .._data.intake import Observations
-from .._data.missed_visits import carried
+from .._data.missed_visits import VisitGrid, cell_rows, source_rows
 from .._data.namespace import names_in
 from .._data.sample import Panel, Sample
 from .._dropin.adapter import DropIn
@@ -27,6 +27,8 @@ from .._structures.default import default_structure
 from .._structures.drop_in_base import DropInAssociation
 from .._support.features import Feature, require
 from .._typing import FloatArray, IntArray
+
+_WEIGHTS_ADVICE = "Give all the rows of a cluster its weight at the first visit."
 
 
 def multinomial_model(model: Any) -> ModelAttributes:
@@ -85,50 +87,38 @@ def _occasions(problem: Problem, cluster: IntArray, occasion: IntArray) -> IntAr
 
 
 @dataclass(frozen=True)
-class Visits:
-    """``row`` has each (cluster, visit) cell's place among the `listed_rows`, or -1.
+class ModelVisits(VisitGrid):
+    """The grid of a model's visits, from which its completed data and models are made.
 
-    The model's own clusters come first, and then any that have rows but no response.
+    ``row`` counts among the `listed_rows`: those of the fit, and then the missed visits.
     """
 
     model: ModelAttributes
-    row: IntArray
 
     @classmethod
-    def of(cls, model: Any, imputed: bool = False) -> "Visits":
+    def read(cls, model: Any, imputed: bool = False) -> "ModelVisits":
+        """Lay out a user's model or results. ``imputed`` keeps only what can be imputed."""
         model = multinomial_model(model)
         problem = model._problem
         if imputed:
             require(problem.features, Feature.IMPUTATION)
         _, cluster, occasion = listed_rows(problem, ())
-        occasion, panel = _occasions(problem, cluster, occasion), problem.data.sample.panel
-        row = np.full((cluster.max() + 1, len(panel.occasions)), -1)
-        listed = np.arange(len(cluster))[::-1]  # So that a row with a response stays.
-        row[cluster[listed], occasion[listed]] = listed
-        unseen = problem.sampling.counts_unseen_clusters or not imputed
-        return cls(model, row if unseen else row[: panel.clusters.count])
+        row = cell_rows(cluster, _occasions(problem, cluster, occasion))
+        panel = problem.data.sample.panel
+        if imputed and not problem.sampling.counts_unseen_clusters:
+            row = row[: panel.clusters.count]
+        return cls(**vars(VisitGrid.of(panel, row)), model=model)
 
     @property
     def problem(self) -> Problem:
         return self.model._problem
 
-    @property
-    def occasions(self) -> pd.Index:
-        return self.problem.data.sample.panel.occasions
-
     @cached_property
     def codes(self) -> IntArray:
         """The (clusters, visits) responses, with -1 for those missed."""
-        codes = self.problem.data.sample.codes
-        seen = (self.row >= 0) & (self.row < len(codes))
-        return np.where(seen, codes[np.where(seen, self.row, 0)], -1)
-
-    @cached_property
-    def groups(self) -> pd.Index:
-        """The clusters' labels."""
-        groups, extra = self.problem.data.sample.panel.groups, len(self.row)
-        unseen = [f"never seen {k + 1}" for k in range(extra - len(groups))]
-        return pd.Index([*groups, *unseen], name=groups.name) if unseen else groups
+        codes = np.full(self.row.shape, -1)
+        codes[self.observed] = self.problem.data.sample.codes[self.row[self.observed]]
+        return codes
 
     def columns(self, names: Sequence[Any], role: str, advice: str) -> pd.DataFrame:
         """The model's variables and some other columns, in every cell."""
@@ -142,15 +132,9 @@ class Visits:
                     + (suggestion(name, known) or f" It has {listing(known, 12)}.")
                 )
         for name in names or frame:
-            source = carried(self.row, frame[name])
-            if (unknown := (source < 0).any(axis=1)).any():
-                if name == WEIGHTS:
-                    advice = "Give all the rows of a cluster its weight at the first visit."
-                raise ValueError(
-                    f"{name!r} is not known at some visits of the clusters "
-                    f"{listing(self.groups[unknown])}. {advice}"
-                )
-            filled[name] = frame[name].array.take(source.ravel())
+            problem = f"{name!r} is not known at some visits of the"
+            way_out = _WEIGHTS_ADVICE if name == WEIGHTS else advice
+            filled[name] = self.values(frame[name], problem, way_out).array
         return pd.DataFrame(filled, pd.RangeIndex(self.row.size))
 
     @cached_property
@@ -196,7 +180,7 @@ class Visits:
             rows = data.rows if data.missed is None else np.r_[data.rows, data.missed.rows]
             for name, column in data.frame.iloc[rows].items():
                 try:
-                    source = carried(self.row, column)
+                    source = source_rows(self.row, column)
                 except TypeError:  # Its values cannot be compared.
                     source = self.row
                 columns[name] = column.array.take(source.ravel(), allow_fill=True)

@@ -15,7 +15,7 @@ from .._notes import Note, as_warning, collect_notes, merge_notes, report
 from .._typing import FloatArray, IntArray, State
 from .arms import Arms, covariates_of
 from .bands import Bands
-from .completed_data import Visits
+from .completed_data import ModelVisits
 from .pooling import PooledResults
 from .saved_imputations import attributes_from, state_of
 from .sequential_regression import ArmModel, Draw, draw_forward, last_seen
@@ -84,7 +84,12 @@ class Imputations:
     """
 
     def __init__(
-        self, visits: Visits, arms: Arms, drawn: _Drawn, shifts: list[float], reference: Any
+        self,
+        visits: ModelVisits,
+        arms: Arms,
+        drawn: _Drawn,
+        shifts: list[float],
+        reference: Any,
     ) -> None:
         self._visits, self._arms, self._drawn = visits, arms, drawn
         self._shifts, self._reference = shifts, reference
@@ -216,14 +221,14 @@ class Imputations:
         return tipping_point(analyse, conclusion, deltas, self._arms.name, alpha)
 
 
-def _attendance(visits: Visits, arms: Arms) -> Iterator[tuple[str, FloatArray]]:
+def _attendance(visits: ModelVisits, arms: Arms) -> Iterator[tuple[str, FloatArray]]:
     """Yield words for each arm, and the share of its clusters seen at each visit."""
     for name, rows in zip(arms.labels, arms.members, strict=True):
         where = "" if arms.name is None else f" in the arm {listing([name])}"
         yield where, (visits.codes[rows] >= 0).mean(axis=0)
 
 
-def _refuse_empty_visits(visits: Visits, arms: Arms) -> None:
+def _refuse_empty_visits(visits: ModelVisits, arms: Arms) -> None:
     """Raise if an arm has no response at some visit."""
     for where, seen in _attendance(visits, arms):
         if (seen == 0).any():
@@ -235,7 +240,7 @@ def _refuse_empty_visits(visits: Visits, arms: Arms) -> None:
 
 
 def _imputation_notes(
-    visits: Visits, arms: Arms, shifts: Sequence[float], reference: Any
+    visits: ModelVisits, arms: Arms, shifts: Sequence[float], reference: Any
 ) -> list[Note]:
     """Return warnings on visits that few attended, and on options that change nothing."""
     notes = []
@@ -329,14 +334,14 @@ def impute(
     True
     """
     count, generator = whole("n_imputations", n_imputations, 2), np.random.default_rng(rng)
-    visits = Visits.of(model, imputed=True)
+    visits = ModelVisits.read(model, imputed=True)
     spec, codes = visits.problem.spec, visits.codes
     arms, ordinal = Arms.of(visits, by), spec.link.ordinal
     shifts = arms.shifts(delta, [0.0] * len(arms.members))
     followed = None if reference is None else arms.position(reference, "reference=")
     covariates = covariates_of(visits, auxiliary)
     if (codes >= 0).all():
-        if len(Visits.of(model).row) > len(codes):
+        if len(ModelVisits.read(model).row) > len(codes):
             raise ValueError(
                 "Only clusters with no response at all missed a visit, and under a design "
                 "those are not imputed. Adjust the weights for them, or use another "

@@ -8,7 +8,7 @@ import pandas as pd
 from .._messages import checks_keywords, label
 from .._results.axes import axes, text
 from .arms import Arms
-from .completed_data import Visits
+from .completed_data import ModelVisits
 from .sequential_regression import last_seen
 
 _MOST_DRAWN = 25
@@ -47,7 +47,7 @@ def missing_patterns(model: Any, by: Any = None) -> pd.DataFrame:
     0  True  True  True   True  complete       150
     1  True  True  True  False   dropout        50
     """
-    visits = Visits.of(model)
+    visits = ModelVisits.read(model)
     patterns, which, counts = np.unique(
         visits.codes < 0, axis=0, return_inverse=True, return_counts=True
     )

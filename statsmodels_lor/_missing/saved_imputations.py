@@ -8,7 +8,7 @@ from .._data import storage
 from .._typing import FloatArray, IntArray, State
 from .arms import Arms
 from .bands import Bands
-from .completed_data import Visits
+from .completed_data import ModelVisits
 from .sequential_regression import ArmModel, Draw, VisitModel
 
 
@@ -71,7 +71,7 @@ def _arm_model(
 def attributes_from(state: State, drawn_class: type) -> State:
     """Return the attributes of `Imputations`, from the state that any release saved."""
     state = storage.current(state if "format" in state else _migrated(state))
-    visits = Visits.of(state["model"], imputed=True)
+    visits = ModelVisits.read(state["model"], imputed=True)
     if state["frame"] is not None:
         vars(visits)["_frame"] = state["frame"]
     arms = Arms(state["by"], state["labels"], state["members"], state["ordinal"])

@@ -11,7 +11,7 @@ from ..._core.clusters import Clusters
 from ..._data.columns import as_frame, as_series, named_column, numbers
 from ..._data.labels import as_reported
 from ..._data.limits import MAX_OCCASIONS, looks_continuous
-from ..._data.missed_visits import carried
+from ..._data.missed_visits import cell_rows, source_rows
 from ..._messages import listing, warn
 from ..._typing import FloatArray, IntArray
 from .contrasts import Key
@@ -258,11 +258,9 @@ def enrolled(
         row_cluster = cluster
         sources = {name: np.where(frame[name].isna(), -1, frame.index) for name in frame}
     else:
-        row = np.full((cluster.max() + 1, visit.max() + 1), -1)
-        listed = np.flatnonzero(visit >= 0)[::-1]  # So that a row with a response stays.
-        row[cluster[listed], visit[listed]] = listed
+        row = cell_rows(cluster, visit)
         row_cluster = np.repeat(np.arange(len(row)), row.shape[1])
-        sources = {name: carried(row, frame[name]).ravel() for name in frame}
+        sources = {name: source_rows(row, frame[name]).ravel() for name in frame}
     # A column that the fit's own rows lack in places puts those rows in no group.
     needed = frame.columns[frame.iloc[: len(panel.clusters.cluster)].notna().all()]
     in_fit = row_cluster < panel.clusters.count

@@ -1,6 +1,7 @@
 """Fit the model for staying, and lay out the rows of the weighted equations."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from ..._data.covariates import Columns
 from ..._data.formula import BoundFormula, resolve, right_names
 from ..._data.formula_design import learn_design
 from ..._data.intake import SelectedRows
-from ..._data.missed_visits import carried
+from ..._data.missed_visits import VisitGrid, cell_rows
 from ..._data.sample import Panel
 from ..._fit.checks.estimability import naming_collinear
 from ..._messages import listing
@@ -26,63 +27,35 @@ PREVIOUS = "previous"
 _NO_SCORE = 1e-3
 
 
-class VisitGrid:
-    """The (clusters, occasions) cells of a panel, and the row of the data in each.
+def _grid_of(data: SelectedRows, panel: Panel) -> VisitGrid:
+    """Lay out the rows by cluster and occasion, with any that lack a response."""
+    cluster = panel.groups.get_indexer(take(data.groups, data.chosen).astype(object))
+    if data.time is None:
+        occasion = panel.occasions.get_indexer(positions(cluster + 1) + 1)
+    else:
+        occasion = panel.occasions.get_indexer(take(data.time, data.chosen).astype(object))
+    # The rows that have a response come first, so that they keep their cells.
+    clusters, rows = panel.clusters, np.r_[data.rows, data.chosen[::-1], -1]
+    cluster = np.r_[clusters.cluster, cluster[::-1]]
+    occasion = np.r_[clusters.occasion, occasion[::-1]]
+    return VisitGrid.of(panel, rows[cell_rows(cluster, occasion)])
 
-    ``rows`` are those of the panel. Other ``chosen`` rows, which lack a response, may
-    still hold covariates for the cells after dropout.
-    """
 
-    def __init__(
-        self,
-        panel: Panel,
-        groups: pd.Series,
-        time: pd.Series | None,
-        rows: IntArray,
-        chosen: IntArray,
-    ) -> None:
-        self.panel, clusters = panel, panel.clusters
-        cluster = panel.groups.get_indexer(take(groups, chosen).astype(object))
-        when = (
-            positions(cluster + 1) + 1
-            if time is None
-            else take(time, chosen).astype(object)
-        )
-        occasion = panel.occasions.get_indexer(when)
-        placed = (cluster >= 0) & (occasion >= 0)
-        self.row = np.full((clusters.count, clusters.n_occasions), -1)
-        self.row[cluster[placed], occasion[placed]] = chosen[placed]
-        self.row[clusters.cluster, clusters.occasion] = rows
-        self.observed = np.zeros(self.row.shape, dtype=bool)
-        self.observed[clusters.cluster, clusters.occasion] = True
-
-    def values(
-        self, column: pd.Series, needed: BoolArray, name: str, advice: str
-    ) -> pd.Series:
-        """A column's values in the ``needed`` cells, cluster by cluster.
-
-        A value that is absent is filled in if the column depends only on the occasion,
-        or only on the cluster.
-        """
-        source = carried(self.row, column)
-        absent = (needed & (source < 0)).any(axis=1)
-        if absent.any():
-            raise ValueError(
-                f"{name!r} is not known at occasions that the dropout weights need, in the "
-                f"clusters {listing(self.panel.groups[absent])}. {advice}"
-            )
-        return column.iloc[source[needed]].reset_index(drop=True)
+def _values(
+    grid: VisitGrid, column: Any, name: str, advice: str, needed: BoolArray | None = None
+) -> pd.Series:
+    """Return a variable in the ``needed`` cells of the grid, or raise with ``advice``."""
+    problem = f"{name!r} is not known at occasions that the dropout weights need, in the"
+    return grid.values(as_series(column, name), problem, advice, needed)
 
 
 def _at_risk(grid: VisitGrid) -> BoolArray:
-    """The cells that follow a response, after checking that nobody comes back."""
+    """Mark the cells that follow a response. Raise if anybody returns after a gap."""
     observed = grid.observed
     gaps = ~observed[:, 0] | (observed[:, 1:] & ~observed[:, :-1]).any(axis=1)
-    if not grid.panel.ordered:
-        raise ValueError("Dropout needs time as numbers, dates or an ordered categorical.")
     if gaps.any():
         raise ValueError(
-            f"The clusters {listing(grid.panel.groups[gaps], 20)} have an intermittent "
+            f"The clusters {listing(grid.groups[gaps], 20)} have an intermittent "
             "gap: "
             "a response after a missed occasion. The weights correct only for dropout. "
             "Use statsmodels_lor.impute instead, or remove the responses after each gap."
@@ -96,20 +69,20 @@ def _at_risk(grid: VisitGrid) -> BoolArray:
 
 def _left_out(data: SelectedRows, grid: VisitGrid) -> tuple[IntArray, IntArray]:
     """The clusters whose first missed visit has a row that was not chosen, and the rows."""
-    panel, seen = grid.panel, grid.panel.clusters.sizes
+    seen = grid.observed.sum(axis=1)
     others = np.setdiff1d(np.arange(len(data.index)), data.chosen, assume_unique=True)
     if not others.size:
         return others, others
-    cluster = panel.groups.get_indexer(data.groups.astype(object))
+    cluster = grid.groups.get_indexer(data.groups.astype(object))
     others = others[cluster[others] >= 0]
-    others = others[seen[cluster[others]] < len(panel.occasions)]
+    others = others[seen[cluster[others]] < len(grid.occasions)]
     own = cluster[others]
     if data.time is None:
         before = pd.Series(np.arange(len(cluster))).groupby(cluster).shift().to_numpy()
         first = before[others] == grid.row[own, seen[own] - 1]
     else:
         when = take(data.time, others).astype(object)
-        first = panel.occasions.get_indexer(when) == seen[own]
+        first = grid.occasions.get_indexer(when) == seen[own]
     first &= grid.row[own, seen[own]] < 0
     return own[first], others[first]
 
@@ -119,7 +92,7 @@ def _check_left_out(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
     clusters, rows = _left_out(data, grid)
     if survey and rows.size:
         raise ValueError(
-            f"The clusters {listing(grid.panel.groups[np.unique(clusters)])} leave the "
+            f"The clusters {listing(grid.groups[np.unique(clusters)])} leave the "
             "domain or subset, which the weights would take for dropout. Define the domain "
             "by each cluster's first visit. If those clusters did drop out, keep their "
             "later rows in the domain, with a missing response."
@@ -128,7 +101,7 @@ def _check_left_out(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
         warn_of(
             "dropout",
             "subset= leaves out later responses of the clusters "
-            f"{listing(grid.panel.groups[np.unique(answered)])}. The weights take that for "
+            f"{listing(grid.groups[np.unique(answered)])}. The weights take that for "
             "dropout, so the estimates are those of a population in which nobody leaves "
             "the subset. If you mean that, drop those rows from the data. Otherwise choose "
             "whole clusters, as by their first visit.",
@@ -150,7 +123,7 @@ def _staying_design(
         )
     advice = "The dropout model can use only what is known before a cluster leaves."
     table = {
-        name: grid.values(as_series(columns[name], name), at_risk, name, advice)
+        name: _values(grid, columns[name], name, advice, at_risk)
         for name in used
         if name in columns
     }
@@ -168,24 +141,20 @@ def _planned_rows(
     data: SelectedRows, grid: VisitGrid, columns: Columns
 ) -> tuple[FloatArray, FloatArray | None]:
     """The design and the offset in every cell of the grid."""
-    everywhere, variables = np.ones(grid.row.shape, dtype=bool), data.variables()
+    variables = data.variables()
     advice = (
         "Observation weights need the covariates after dropout. Supply them, or use "
         'level="clusters", or independence with bread="weighted".'
     )
     design = columns.design
     names = columns.names[columns.covariates] if design is None else design.variables
-    table = {
-        n: grid.values(as_series(variables[n], n), everywhere, n, advice) for n in names
-    }
-    exog = columns.new(pd.DataFrame(table, pd.RangeIndex(everywhere.size)))[0]
+    table = {name: _values(grid, variables[name], name, advice) for name in names}
+    exog = columns.new(pd.DataFrame(table, pd.RangeIndex(grid.row.size)))[0]
     if np.isnan(exog).any():
         raise ValueError(f"A term is undefined at an occasion after dropout. {advice}")
     if data.offset is None:
         return exog, None
-    return exog, grid.values(
-        pd.Series(data.offset), everywhere, "offset", advice
-    ).to_numpy()
+    return exog, _values(grid, data.offset, "offset", advice).to_numpy()
 
 
 def _cluster_weights(data: SelectedRows, panel: Panel) -> FloatArray:
@@ -220,7 +189,9 @@ def fit_dropout(
         raise TypeError('dropout must be a Dropout, such as Dropout("C(time) + previous").')
     if panel.timed:
         limits.check_occasions(len(panel.occasions), len(data.rows), dropout=True)
-    grid = VisitGrid(panel, data.groups, data.time, data.rows, data.chosen)
+    if not panel.ordered:
+        raise ValueError("Dropout needs time as numbers, dates or an ordered categorical.")
+    grid = _grid_of(data, panel)
     at_risk, observed = _at_risk(grid), grid.observed
     _check_left_out(data, grid, survey=design_variance is not None)
     listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
