@@ -21,7 +21,7 @@ def user_frame() -> tuple[FrameType, int]:
     frame, level = sys._getframe(1), 1
     while frame.f_back is not None:
         package = str(frame.f_globals.get("__name__")).partition(".")[0]
-        if package not in ("statsmodels_lor", "statsmodels", "contextlib"):
+        if package not in ("statsmodels_lor", "statsmodels", "patsy", "contextlib"):
             break
         frame, level = frame.f_back, level + 1
     return frame, level

@@ -87,8 +87,6 @@ class MultinomialLORGEEResults(Predictions):
         Whether the estimating equations were solved.
     cov_type : str
         The covariance behind the standard errors.
-    notes : list of Note
-        Every warning of building and fitting the model, and the summary's advice.
     fit_history : dict
         Lists with an entry for each iteration: the ``"score"`` at its start, the
         ``"step_size"`` that is compared with ``ctol``, and the ``"params"`` reached.
