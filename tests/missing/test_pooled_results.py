@@ -222,3 +222,56 @@ def test_saving_and_other_models():
     assert "x1" in str(pooled.summary()) and pooled.wald_test("x1 = 0, x2 = 0").df == 2
     with pytest.raises(NotImplementedError, match="this package's models"):
         pooled.odds_ratios()
+
+
+def test_the_members_of_a_fit():
+    each = fits()
+    pooled, first = lor.pool(each), each[0]
+    for name in "nobs", "df_model", "df_resid", "cov_type", "converged":
+        assert getattr(pooled, name) == getattr(first, name)
+    assert_allclose(2 * stats.t.sf(pooled.tvalues.abs(), pooled.df_params), pooled.pvalues)
+    fewer = lor.ordinal_gee(FORMULA, "id", datasets()[0].query("id > 10")).fit()
+    assert lor.pool([first, fewer]).nobs == 570
+
+
+def test_parts_of_the_covariance():
+    each = fits()
+    pooled, params = lor.pool(each), np.array([fit.params for fit in each])
+    total = np.mean([fit.cov_params() for fit in each], axis=0) + 1.2 * np.cov(params.T)
+    names, rows = list(pooled.params.index), np.eye(8)[[3, 5]] - np.eye(8)[[4, 6]]
+    assert_allclose(pooled.cov_params(), total)
+    assert list(pooled.cov_params().index) == list(pooled.cov_params().columns) == names
+    assert_allclose(pooled.cov_params(column=[5, 3]), total[np.ix_([5, 3], [5, 3])])
+    assert_allclose(pooled.cov_params(column=names[5]), total[5, 5])
+    assert_allclose(pooled.cov_params(rows), rows @ total @ rows.T)
+    assert_allclose(pooled.cov_params(rows, other=np.eye(8)), rows @ total)
+    assert_allclose(each[0].cov_params(column=["x1"]), each[0].bse["x1"] ** 2)
+    with pytest.raises(ValueError, match="'x11' is not one of the parameters.*mean 'x1'"):
+        pooled.cov_params(column="x11")
+
+
+def test_labelled_intervals():
+    pooled = lor.pool(fits())
+    plain, table = pooled.conf_int(0.1), pooled.conf_int(0.1, labelled=True)
+    assert isinstance(plain, np.ndarray) and list(table.columns) == [0, 1]
+    reach = stats.t.isf(0.05, pooled.df["x1"]) * pooled.bse["x1"]
+    assert_allclose(table.loc["x1"], pooled.params["x1"] + np.array([-reach, reach]))
+    assert_allclose(pooled.conf_int(0.1, cols=["x2", "x1"]), table.loc[["x2", "x1"]])
+    assert list(pooled.conf_int(cols="x1", labelled=True).index) == ["x1"]
+
+
+def test_f_test_and_the_options_of_the_tests_of_terms():
+    each, names = fits(), ["x1", "x1:x2"]
+    pooled = lor.pool(each)
+    test = pooled.f_test("x1 = 0, x1:x2 = 0")
+    covariances = [fit.cov_params().loc[names, names] for fit in each]
+    statistic, pvalue = d1(np.array([fit.params[names] for fit in each]), covariances)
+    assert_allclose(
+        [test.fvalue * test.df_num, test.pvalue], [statistic, pvalue], rtol=1e-5
+    )
+    assert "F test" in str(test)
+    extra = [("both", "x1 = 0, x1:x2 = 0")]
+    table = pooled.wald_test_terms(True, extra, ["x1"]).table
+    assert list(table.index) == ["Intercept", "site", "x1", "both"]
+    expected = [test.fvalue, test.pvalue, 2, test.df_denom]
+    assert_allclose(table.loc[["x1", "both"]], [expected, expected])
