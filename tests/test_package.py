@@ -9,7 +9,8 @@ from collections import Counter, defaultdict
 
 import pytest
 
-from statsmodels_lor._structures.base import Association
+from statsmodels_lor._structures.base import Association, Structure
+from statsmodels_lor._structures.drop_in_base import DropInAssociation
 from tests.helpers import ROOT, load
 
 PACKAGE = ROOT / "statsmodels_lor"
@@ -34,6 +35,8 @@ LAYERS = [
     {"__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+#: The one import that points up: statsmodels calls a structure, which needs the drop-in.
+LAZY_IMPORTS = {("_structures", "drop_in_base"): {("_dropin", "adapter")}}
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -56,7 +59,7 @@ def imports(module):
             for alias in node.names:
                 places = (*base, alias.name), (*base, alias.name, "__init__"), base
                 inner.add(next(place for place in places if place in TREES))
-    return inner, outer
+    return inner - LAZY_IMPORTS.get(module, set()), outer
 
 
 @pytest.mark.parametrize("module", TREES, ids=".".join)
@@ -74,13 +77,48 @@ def test_no_circle_of_imports():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
 
 
+def test_one_name_is_one_file():
+    counts = Counter(module[-1].lstrip("_") for module in TREES if module[-1] != "__init__")
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_architecture_page_names_every_file_and_no_other():
+    page = (ROOT / "docs" / "architecture.rst").read_text()
+    named = set(re.findall(r"``((?!tests/)[\w/]+)\.py``", page))
+    paths = {"/".join(module) for module in TREES}
+    assert [n for n in named if not any(f"/{p}".endswith(f"/{n}") for p in paths)] == []
+    unlisted = {m[-1] for m in TREES} - {name.rpartition("/")[2] for name in named}
+    assert unlisted <= {"__init__"}
+
+
+def test_building_and_fitting_warn_only_through_notes():
+    """These are the calls of ``warn`` left in those folders, and each follows a fit."""
+    folders = "_data", "_fit", "_sampling", "_structures", "_single", "_model", "_missing"
+    callers = {
+        function.name
+        for module, tree in TREES.items()
+        if module[0] in (*folders, "_dropin")
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        and re.search(r"\bwarn\(", ast.unparse(function))
+    }
+    assert callers == {"store", "default_errors", "compare_score_test"}
+
+
 def test_one_name_is_one_class():
     kinds = (node for tree in TREES.values() for node in ast.walk(tree))
     counts = Counter(node.name for node in kinds if isinstance(node, ast.ClassDef))
     assert [name for name, count in counts.items() if count > 1] == []
 
 
-HOOKS = {*vars(Association), "_blank", "_fitted", "_odds_ratios"}
+HOOKS = {
+    *vars(Association),
+    *vars(DropInAssociation),
+    *vars(Structure),
+    "_blank",
+    "_fitted",
+    "_odds_ratios",
+}
 
 
 def attributes():
@@ -104,23 +142,36 @@ def test_private_members_stay_in_their_folder():
         for folder, name, own in attributes()
         if re.match("_[^_]", name) and not own and name not in python
     }
-    for folders in homes.values():
-        if "_effects" in folders:  # Pooled estimates are a subclass of the others.
-            folders.add("_imputation")
-    # Users hold structures, so the hooks that the models call have an underscore too.
     for name, folders in homes.items():
+        if "_results" in folders:  # Pooled results are a subclass of the others.
+            folders.add("_missing")
+        if "_model" in folders:  # The drop-in and imputation build native models.
+            folders |= {"_dropin", "_missing"}
+        # Users hold structures, so the hooks that the models call have an underscore too.
         if "_structures" in folders and name in HOOKS:
-            folders |= {"_multinomial", "diagnostics", "graphics"}
+            folders |= {
+                "_model",
+                "_dropin",
+                "_missing",
+                "_single",
+                "diagnostics",
+                "graphics",
+            }
     strays = {(folder, name) for folder, name in reaches if folder not in homes[name]}
-    # What is left is private to statsmodels.
-    assert {folder for folder, _ in strays} == {"_stock"}
+    # What is left belongs to statsmodels' objects.
+    assert {folder for folder, _ in strays} == {"_compat", "_dropin"}
     assert not any(homes[name] for _, name in strays)
 
 
-def test_the_insides_of_stock_models_are_read_in_one_folder():
+def test_the_insides_of_statsmodels_models_are_read_in_few_files():
     insides = r"\w+_li|\w+_orig|cached_means|scaletype|ddof_scale|orig_e\w+"
-    users = {folder for folder, name, _ in attributes() if re.fullmatch(insides, name)}
-    assert users == {"_stock"}
+    users = {
+        module[0] if module[0] != "_single" else module[-1]
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and re.fullmatch(insides, node.attr)
+    }
+    assert users == {"_compat", "_dropin", "statsmodels_gee"}
 
 
 @pytest.mark.parametrize(("ci", "outcome"), [("true", pytest.fail), ("", pytest.skip)])

@@ -510,3 +510,14 @@ def test_pupils_in_classes_in_schools():
         "y ~ thkspre + cc * tv", "school", data, cov_struct=structure
     ).fit(cov_type="kauermann_carroll", df="satterthwaite")
     assert results.converged and 0.005 < structure.correlations.min() < 0.05
+
+
+def test_it_passes_for_a_local_odds_ratio_structure_without_being_built_on_one():
+    class Mine(lor.SharedShift):
+        pass
+
+    assert isinstance(lor.SharedShift(), lor.LocalOddsRatio)
+    assert issubclass(Mine, lor.LocalOddsRatio)
+    assert lor.LocalOddsRatio not in lor.SharedShift.__mro__
+    members = {name for name in dir(lor.LocalOddsRatio) if not name.startswith("_")}
+    assert members <= set(dir(lor.SharedShift))
