@@ -145,6 +145,8 @@ def test_private_members_stay_in_their_folder():
     for name, folders in homes.items():
         if "_results" in folders:  # Pooled results are a subclass of the others.
             folders.add("_missing")
+        if "_core" in folders:  # The equations for single responses are a subclass.
+            folders.add("_single")
         if "_model" in folders:  # The drop-in and imputation build native models.
             folders |= {"_dropin", "_missing"}
         # Users hold structures, so the hooks that the models call have an underscore too.

@@ -69,7 +69,7 @@ def drop_columns(model: GEE, columns: list[int]) -> None:
     model.exog, model.exog_li = model.data.exog, model.cluster_list(model.data.exog)
 
 
-def leave_fitted(model: GEE, params: FloatArray) -> None:
+def mark_fitted(model: GEE, params: FloatArray) -> None:
     """Set the attributes that statsmodels' ``GEE.fit`` sets, which other methods read."""
     model.scaletype, model.scaling_factor, model.ddof_scale = None, 1.0, len(params)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -129,7 +129,7 @@ def model_data(
     )
 
 
-def wald_machinery(
+def bare_results(
     params: FloatArray, covariance: FloatArray, use_t: bool, df: float | FloatArray
 ) -> Any:
     """Return bare statsmodels results, to run its t and Wald tests on plain arrays."""

@@ -68,7 +68,7 @@ class TextTable(SimpleTable):
         return plain.as_csv(**{"colwidths": 0, "header": "%s", "stub": "%s"} | fmt_dict)
 
 
-def like(template: SimpleTable, table: SimpleTable) -> SimpleTable:
+def restyled(template: SimpleTable, table: SimpleTable) -> SimpleTable:
     """Rebuild ``table``, with its header and stubs, in the text format of ``template``."""
     header, *rows = table.data
     cells, stubs = [row[1:] for row in rows], [row[0] for row in rows]

@@ -141,7 +141,7 @@ def _labels(names: pd.Index, counts: FloatArray) -> list[str]:
     return [f"{text} ({k + 1})" for text, n in pairs for k in range(n)]
 
 
-def written_out(data: Observations) -> Observations:
+def expand_counted_clusters(data: Observations) -> Observations:
     """Expand counted clusters, so that each copy is a cluster with its own rows."""
     panel, counted, missed = data.sample.panel, data.sample.panel.clusters, data.missed
     assert counted.copies is not None and counted.firsts is not None
@@ -161,7 +161,7 @@ def written_out(data: Observations) -> Observations:
     return replace(data.taken(rows, panel), missed=missed, excluded=excluded)
 
 
-def repeated(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def repeat_clusters(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the ``given`` endog, exog, groups and so on, with each cluster repeated."""
     exog = given["exog"]
     index, chosen = all_rows(given["endog"], exog)
@@ -204,7 +204,9 @@ def _row_kinds(columns: list[FloatArray]) -> IntArray:
     return np.asarray(pd.factorize(sums)[0])
 
 
-def alike(clusters: Clusters, kinds: IntArray) -> tuple[IntArray, IntArray] | None:
+def group_identical_clusters(
+    clusters: Clusters, kinds: IntArray
+) -> tuple[IntArray, IntArray] | None:
     """Group the clusters whose rows have the same ``kinds`` at the same occasions.
 
     Return each cluster's group and each group's first cluster, or None if hashes collide.
@@ -250,7 +252,9 @@ def count_identical_clusters(data: Observations) -> Observations | None:
         return None
     if (kinds := covariate_kinds(data.exog, data.offset, sample.weights)) is None:
         return None
-    grouping = alike(clusters, kinds * len(sample.categories) + sample.codes)
+    grouping = group_identical_clusters(
+        clusters, kinds * len(sample.categories) + sample.codes
+    )
     if grouping is None or len(grouping[1]) > _MAX_DISTINCT_SHARE * clusters.count:
         return None
     number, firsts = grouping
@@ -272,7 +276,7 @@ def covariate_patterns(data: Observations) -> Patterns | None:
         return None
     kinds = covariate_kinds(data.exog, data.offset, sample.weights)
     n_categories = len(sample.categories)
-    grouping = None if kinds is None else alike(clusters, kinds)
+    grouping = None if kinds is None else group_identical_clusters(clusters, kinds)
     min_clusters = _MIN_CLUSTERS_PER_PATTERN * n_categories
     if grouping is None or min_clusters * len(grouping[1]) > clusters.count:
         return None

@@ -201,7 +201,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
-class Complete:
+class CheckedColumns:
     """A model's columns at full length, its ``chosen`` rows, and the complete ones."""
 
     response: pd.Series
@@ -219,13 +219,13 @@ class Complete:
         return row_labels(self.index, self.rows)
 
 
-def complete(
+def check_columns(
     given: Mapping[str, Any],
     source: Source,
     index: pd.Index,
     chosen: IntArray,
     missing: str,
-) -> Complete:
+) -> CheckedColumns:
     """Check the ``given`` endog, groups, time, offset and weights; find complete rows."""
     if given["groups"] is None:
         raise ValueError(
@@ -242,11 +242,11 @@ def complete(
     columns |= {"offset": offset, "weights": weights}
     gaps = {name: missing_rows(v) for name, v in columns.items() if v is not None}
     rows = complete_rows(gaps | source.gaps(), missing, chosen)
-    return Complete(response, groups, time, offset, weights, index, chosen, rows)
+    return CheckedColumns(response, groups, time, offset, weights, index, chosen, rows)
 
 
 @dataclass(frozen=True)
-class SelectedRows(Complete):
+class SelectedRows(CheckedColumns):
     """A model's columns and complete rows, with the covariates of those rows."""
 
     source: ArrayCovariates | FormulaCovariates
@@ -318,7 +318,7 @@ def select(
         "offset": offset,
         "weights": weights,
     }
-    checked = complete(given, source, index, chosen, missing)
+    checked = check_columns(given, source, index, chosen, missing)
     time, weights, rows = checked.time, checked.weights, checked.rows
     if weights is not None:
         if weights[rows].min() < 0 or not weights[rows].any():

@@ -259,7 +259,7 @@ class DropIn:
     def _leave_fitted(self, state: FitState, floor: float) -> None:
         """Leave the model and its weight matrices as statsmodels' own ``fit`` would."""
         self.structure._floor = self.rows().floor = floor
-        internals.leave_fitted(self.model, state.params)
+        internals.mark_fitted(self.model, state.params)
 
     @checks_keywords
     @_progress.task("Fitting", "passes")

@@ -14,7 +14,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.graphics.utils import create_mpl_ax
 
 from .._compat import internals
-from .._compat.text_tables import TextSummary, like
+from .._compat.text_tables import TextSummary, restyled
 from .._data import specification
 from .._fit.fit_state import FitState
 from .._messages import listing, require_data, whole
@@ -258,7 +258,7 @@ class _Results(stock.GEEResults):
             return full
         summary, width = super().summary(*args, **kwargs), len(self.model.endog_values) - 1
         if self._has_df or len(full.tables[1]) < len(summary.tables[1]):
-            summary.tables[1] = like(summary.tables[1], full.tables[1])
+            summary.tables[1] = restyled(summary.tables[1], full.tables[1])
         counted = (
             f"The observations are statsmodels' indicator rows, {width} for each of "
             f"{self._full.nobs} responses."

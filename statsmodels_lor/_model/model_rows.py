@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.counted_clusters import copies_of_rows, counted_response, repeated
+from .._data.counted_clusters import copies_of_rows, counted_response, repeat_clusters
 from .._data.covariates import FormulaCovariates
 from .._data.groups import one_label
 from .._data.intake import SelectedRows, all_rows
-from .._sampling.survey.read_survey import Survey, own_clusters, repeated_design
+from .._sampling.survey.read_survey import Survey, one_cluster_per_row, repeated_design
 from .._sampling.survey.survey_design import SurveyDesign
 from .._typing import IntArray
 
@@ -70,7 +70,7 @@ def choose_rows(
     index, chosen = all_rows(given.endog, given.exog)
     groups = one_label(given.groups, "groups", index, given.frame)
     if design is not None and groups is None:
-        groups = own_clusters(index, given.time)
+        groups = one_cluster_per_row(index, given.time)
     given = given._replace(groups=groups)
 
     masks, positions = [], None
@@ -110,6 +110,6 @@ def _written_out(
     positions = np.arange(len(all_rows(given.endog, given.exog)[0]))
     if whole_design and given.formula is not None:
         given = given._replace(exog=replace(given.formula, chosen=positions))
-    columns = repeated(freq_weights, given._asdict() | {"row": positions})
+    columns = repeat_clusters(freq_weights, given._asdict() | {"row": positions})
     positions = np.asarray(columns.pop("row"))
     return DataArguments(**columns), positions

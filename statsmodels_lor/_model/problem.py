@@ -15,7 +15,7 @@ from .._core.equations.solver import Solution, solve
 from .._data.counted_clusters import (
     count_identical_clusters,
     covariate_patterns,
-    written_out,
+    expand_counted_clusters,
 )
 from .._data.intake import Observations
 from .._data.sample import Sample
@@ -81,7 +81,7 @@ class Problem:
         """The rows, with any counted clusters repeated in full unless `reads_counts`."""
         data = self._kept
         counted = data.sample.panel.clusters.copies is not None
-        return written_out(data) if counted and not self.reads_counts else data
+        return expand_counted_clusters(data) if counted and not self.reads_counts else data
 
     def with_counted_clusters(self) -> "Problem":
         """The same, with any table of ``freq_weights`` as its `data`."""

@@ -236,7 +236,7 @@ class BaseResults(ParameterResults, GEEResults):
 
     def _machinery(self, df: DegreesOfFreedom) -> LikelihoodModelResults:
         matrix = self._state.coordinates.covariance(self._view().covariance())
-        return internals.wald_machinery(
+        return internals.bare_results(
             self._state.params, matrix, df is not None, self.df_resid if df is None else df
         )
 

@@ -111,7 +111,7 @@ class ParameterResults:
             matrix = self._covariance_of(np.atleast_2d(rows))
             return matrix if rows.ndim == 2 else matrix[0, 0]
         params = np.asarray(self.params)
-        machinery = internals.wald_machinery(params, self.cov_params_default, False, 0)
+        machinery = internals.bare_results(params, self.cov_params_default, False, 0)
         if column is not None:
             positions = self._positions(column)
             column = positions if np.ndim(column) else positions[0]

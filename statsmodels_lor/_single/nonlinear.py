@@ -18,7 +18,7 @@ from .._data.columns import (
     row_index,
     take,
 )
-from .._data.intake import Complete, complete
+from .._data.intake import CheckedColumns, check_columns
 from .._data.labels import code_groups, code_occasions
 from .._data.sample import layout_of
 from .._fit.solving import parameter_vector
@@ -50,7 +50,7 @@ class _Exog(NamedTuple):
         return {"exog": missing_rows(self.values)}
 
 
-def _times(data: Complete) -> FloatArray:
+def _times(data: CheckedColumns) -> FloatArray:
     """Each row's time as a number. By default, its position before rows were dropped."""
     if data.time is None:
         return np.asarray(
@@ -145,7 +145,7 @@ class NonlinearGEE(OrdinaryModel):
         named = [exog.name] if self._one_column else getattr(exog, "columns", [])
         self._exog_columns = [name for name in named if name is not None]
         given = {"endog": endog, "groups": groups, "time": time, "weights": weights}
-        data = complete(given, _Exog(exog), index, np.arange(len(index)), missing)
+        data = check_columns(given, _Exog(exog), index, np.arange(len(index)), missing)
         rows = data.rows
         response = numbers(take(data.response, rows), "The response")
         self._configure(family, cov_struct, response)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.association.shift_correlations import Correlations, PairSums, fit_correlations
 from .._core.covariance.leverage import Leverages, inverse_root
-from .._core.covariance.satterthwaite import degrees, spread, sum_of_squares
+from .._core.covariance.satterthwaite import degrees, square_terms, sum_of_squares
 from .._core.equations.shift_matrices import shift_direction
 from .._core.marginal.coding import ResponseCoding
 from .._core.marginal.links import MultinomialLink
@@ -220,7 +220,7 @@ def _satterthwaite_df(
     d = (s * h).sum(axis=1)
     vectors = np.einsum("nrp,nr->pn", leverages.vectors, h)
     squares = np.sum((d**2 - 2 * d * (h**2).sum(axis=1)) / copies, keepdims=True)
-    outer = spread(d[None], vectors[None])[1]
+    outer = square_terms(d[None], vectors[None])[1]
     return float(
         degrees(np.array([np.sum((s - h) * h)]), sum_of_squares(squares, outer))[0]
     )

@@ -64,7 +64,7 @@ def total_variance(
     return np.asarray(root.T @ np.sum(parts, axis=0) @ root)
 
 
-def spread(
+def square_terms(
     d: FloatArray,
     h: FloatArray,
     signs: FloatArray | None = None,
@@ -81,7 +81,7 @@ def spread(
 
 
 def sum_of_squares(squares: FloatArray, outer: FloatArray) -> FloatArray:
-    """Return each contrast's ``sum(Q^2)``, given the two sums from `spread`."""
+    """Return each contrast's ``sum(Q^2)``, given the two sums from `square_terms`."""
     return np.asarray(squares + np.einsum("cpq,cqp->c", outer, outer))
 
 
@@ -181,7 +181,7 @@ class Satterthwaite(NamedTuple):
         (kept, means), size = self._strata, c.shape[1]
         d, mean = (products @ m.reshape(-1, size**2).T for m in (self.own, means))
         h = (c @ self.half.reshape(-1, size).T).reshape(len(c), len(self.own), -1)
-        sums, outer = spread(d, h.swapaxes(1, 2), self._signs, kept)
+        sums, outer = square_terms(d, h.swapaxes(1, 2), self._signs, kept)
         return sum_of_squares(sums + (mean**2).sum(axis=1), outer)
 
     def _quartic(self) -> FloatArray:

@@ -26,7 +26,7 @@ def check_design(design: object) -> Features:
     return features(Feature.DESIGN, replicates=design.method is not None)
 
 
-def own_clusters(index: pd.Index, time: Any) -> pd.Series:
+def one_cluster_per_row(index: pd.Index, time: Any) -> pd.Series:
     """Return groups that make each row its own cluster, for ``groups=None``."""
     if time is not None:
         raise ValueError(
