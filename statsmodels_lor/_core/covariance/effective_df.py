@@ -17,7 +17,7 @@ from .leverage import ALONE, Leverages, inverse_root
 from .satterthwaite import (
     degrees,
     signs_of,
-    spread,
+    square_terms,
     sum_of_squares,
     total_variance,
     weighted_terms,
@@ -100,14 +100,16 @@ def _satterthwaite(
         copies = 1.0 if batch.copies is None else batch.copies
         if total is None:
             trace = batch.counted(((s - h) * h).T).sum(axis=(1, 2))
-            return trace, *spread(d.T, batch.sqrt_weighted((vectors @ h).T), None, copies)
+            return trace, *square_terms(
+                d.T, batch.sqrt_weighted((vectors @ h).T), None, copies
+            )
         s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
         score_roots = mix(root.T, equations.score_rows(block))
         variance_s, h = weighted_terms(s, vectors @ h, score_roots, total)
         d, signs = (s * variance_s).sum(axis=1).T, signs_of(h.shape[1], len(root))
         h = batch.sqrt_weighted(h.T)
         trace = batch.counted(d).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
-        return trace, *spread(d, h, signs, copies)
+        return trace, *square_terms(d, h, signs, copies)
 
     parts = zip(*equations.map(sums, coords), strict=True)
     trace, squares, outer = (np.sum(part, axis=0) for part in parts)
