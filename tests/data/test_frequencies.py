@@ -335,6 +335,7 @@ def test_clusters_with_the_same_covariates_share_their_matrices(
     assert_allclose(quick.cov_struct.dep_params, plain.cov_struct.dep_params, 1e-4)
 
 
+@pytest.mark.slow
 def test_refits_under_other_weights_share_nothing(monkeypatch):
     data = simulated(1300, 4).eval("psu = id % 16")
     design = lor.SurveyDesign(psu="psu", method="jk1")

@@ -560,8 +560,9 @@ def test_the_size_of_stock_weights_changes_nothing(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.statsmodels
-@pytest.mark.parametrize("unit", [slow(1e-3), 50])
+@pytest.mark.parametrize("unit", [1e-3, 50])
 def test_the_unit_of_the_weights_changes_no_criterion(unit):
     data = simulated(80).assign(good=lambda d: 1 * (d["y"] > 2))
     # The first two visits agree, so that their table is smoothed.

@@ -120,7 +120,7 @@ STRUCTURES = [
 
 
 @pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
-@pytest.mark.parametrize("link", ["logit", "probit", "adjacent"])
+@pytest.mark.parametrize("link", ["logit", slow("probit"), slow("adjacent")])
 def test_reversing_the_scale_reverses_the_effects(structure, link):
     data = separated(n=80)
     first, second = (

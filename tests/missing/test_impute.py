@@ -83,8 +83,8 @@ def test_a_gap_agrees_with_the_visits_on_both_sides():
 @pytest.mark.parametrize(
     ("truth", "options"),
     [
-        ({"delta": -1.5}, {"delta": {"drug": -1.5}}),
-        ({"copy": True}, {"reference": "placebo"}),
+        slow({"delta": -1.5}, {"delta": {"drug": -1.5}}),
+        slow({"copy": True}, {"reference": "placebo"}),
         ({"copy": True, "delta": 1.0}, {"reference": "placebo", "delta": {"drug": 1}}),
     ],
 )

@@ -70,6 +70,7 @@ def test_a_matrix_plans_for_the_default_fit(size):
     assert plan.call in repr(plan)
 
 
+@pytest.mark.slow
 def test_a_nested_cohort_against_its_fit_and_its_matrix():
     period, person, exog = wedge(8)
     options = {"within_period": 0.15, "between_periods": 0.03, "within_person": 0.5}

@@ -32,7 +32,9 @@ def with_dropout():
         slow({"cov_struct": lor.SharedShift(fading=True)}),
         slow({"cov_struct": lor.GlobalOddsRatioModel()}),
         {"cov_struct": lor.LORTimeExchangeable(), "link": "baseline"},
-        {"cov_struct": lor.LORUniform(), "dropout": lor.Dropout("previous + C(time)")},
+        slow(
+            {"cov_struct": lor.LORUniform(), "dropout": lor.Dropout("previous + C(time)")}
+        ),
         slow(
             {"cov_struct": lor.LORUniform(), "dropout": lor.Dropout("previous", "clusters")}
         ),

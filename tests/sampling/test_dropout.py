@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
 from tests import oracle
-from tests.helpers import assert_same_fit, fit, load, model, reference, simulated, slow
+from tests.helpers import assert_same_fit, fit, load, model, reference, simulated
 
 FORMULA = "y ~ time + x2"
 STAYING = "previous + x2"
@@ -209,12 +209,13 @@ def test_extreme_weights_warn_and_can_be_capped():
     assert f"{capped.dropout.n_capped} capped" in capped.dropout.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("level", "cap", "structure", "bread"),
     [
         ("observations", 1.6, lor.LORFixed(2), "expected"),
-        slow("observations", 1.6, lor.LORIndependence(), "weighted"),
-        slow("clusters", 3, lor.LORFixed(2), "expected"),
+        ("observations", 1.6, lor.LORIndependence(), "weighted"),
+        ("clusters", 3, lor.LORFixed(2), "expected"),
     ],
     ids=repr,
 )

@@ -70,7 +70,7 @@ def test_every_link(link):
         slow({"cov_struct": lor.SharedShift()}),
         slow({"cov_struct": lor.SharedShift(fading=True)}),
         {"cov_struct": lor.SharedShift(nested="late")},
-        {"cov_struct": lor.GlobalOddsRatioModel()},
+        slow({"cov_struct": lor.GlobalOddsRatioModel()}),
     ],
     ids=lambda options: repr(options["cov_struct"]),
 )

@@ -11,7 +11,7 @@ from scipy import optimize
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
-from tests.helpers import assert_same_fit, load, simulated
+from tests.helpers import assert_same_fit, load, simulated, slow
 
 
 def growth(b, data):
@@ -76,7 +76,9 @@ def linear(params, exog):
 
 @pytest.mark.statsmodels
 @pytest.mark.parametrize(
-    "family", [sm.families.Gaussian(), sm.families.Poisson()], ids=["normal", "poisson"]
+    "family",
+    [slow(sm.families.Gaussian()), sm.families.Poisson()],
+    ids=["normal", "poisson"],
 )
 @pytest.mark.parametrize(
     "structure",

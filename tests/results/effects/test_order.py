@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import graphics
-from tests.helpers import fit, simulated
+from tests.helpers import fit, simulated, slow
 
 SCORE = {"which": "mean_score"}
 
@@ -19,7 +19,7 @@ def visits(labels, kind=None):
     return data.assign(visit=names if kind is None else names.astype(kind))
 
 
-@pytest.mark.parametrize("kind", [None, "category"])
+@pytest.mark.parametrize("kind", [None, slow("category")])
 @pytest.mark.parametrize(
     "labels",
     [

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_lor as lor
 from statsmodels_lor._results.effects.estimate_info import UNBOUNDED, EstimateInfo
-from tests.helpers import fit, load, reference
+from tests.helpers import fit, load, reference, slow_except
 
 CASES = {case["name"]: case for case in reference("reporting")}
 
@@ -59,7 +59,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", slow_except(FAMILIES, "link_pairwise"))
 def test_contrasts_and_adjustments(trial, name):
     ours, expected = FAMILIES[name](trial), theirs(f"emmeans_{name}")
     sign = -1 if "pairwise" in name else 1  # emmeans takes the later from the earlier.
