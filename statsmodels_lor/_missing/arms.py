@@ -17,7 +17,10 @@ _MOST_LEVELS = 100
 
 
 class Arms(NamedTuple):
-    """The column's name, and each arm's label and clusters. With no name there is one."""
+    """The arms of a trial: the column's name, and each arm's label and clusters.
+
+    If ``name`` is None, all the clusters form one arm.
+    """
 
     name: Any
     labels: list[Any]
@@ -26,6 +29,7 @@ class Arms(NamedTuple):
 
     @classmethod
     def of(cls, visits: ModelVisits, by: Any) -> "Arms":
+        """Split the clusters by the column ``by``, which must be constant in each."""
         ordinal = visits.problem.spec.link.ordinal
         if by is None:
             return cls(None, [None], [np.arange(len(visits.row))], ordinal)
@@ -51,6 +55,7 @@ class Arms(NamedTuple):
         )
 
     def position(self, arm: Any, role: str) -> int:
+        """Return the position of an arm's label. ``role`` names the argument in errors."""
         if self.name is None:
             raise ValueError(
                 f"{role} names an arm, so it needs by=, the column of the arms."
@@ -62,9 +67,9 @@ class Arms(NamedTuple):
             )
         return self.labels.index(arm)
 
-    def shifts(self, delta: Any, others: Sequence[float]) -> list[float]:
-        """Each arm's, from a user's ``delta``. An arm that it leaves out keeps another."""
-        shifts = list(others)
+    def shifts(self, delta: Any, defaults: Sequence[float]) -> list[float]:
+        """Return each arm's shift from a user's ``delta``, or else from ``defaults``."""
+        shifts = list(defaults)
         if delta is None:
             return shifts
         if not self.ordinal:
@@ -75,13 +80,14 @@ class Arms(NamedTuple):
         given = dict.fromkeys(range(len(shifts)), delta)
         if isinstance(delta, Mapping | pd.Series):
             given = {self.position(arm, "delta"): value for arm, value in delta.items()}
-        for at, value in given.items():
+        for position, value in given.items():
             if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
                 raise ValueError(f"delta must be a number for each arm, not {value!r}.")
-            shifts[at] = float(value)
+            shifts[position] = float(value)
         return shifts
 
-    def words(self, shifts: Sequence[float]) -> str:
+    def describe_shifts(self, shifts: Sequence[float]) -> str:
+        """Return the arms' nonzero shifts as a phrase for a summary."""
         if self.name is None:
             return f"{shifts[0]:g}"
         pairs = zip(shifts, self.labels, strict=True)
@@ -91,7 +97,7 @@ class Arms(NamedTuple):
 
 
 def _as_numbers(column: pd.Series) -> FloatArray:
-    """Numbers and dates as numbers, and anything else as the indicators of its levels."""
+    """Return numbers or dates as one column, and anything else as level indicators."""
     if column.dtype.kind in "mM":
         column = (column - column.min()).dt.total_seconds()
     if column.dtype.kind in "iufb":
@@ -111,9 +117,10 @@ def _as_numbers(column: pd.Series) -> FloatArray:
 def covariates_of(
     visits: ModelVisits, auxiliary: Any, values: Mapping[Any, Any] | None = None
 ) -> FloatArray:
-    """The (clusters, visits, q) design, perhaps at set values, and other predictors.
+    """Return the (clusters, visits, q) predictors of the imputation model.
 
-    That is any offset, the logarithm of any weights, and the auxiliary columns.
+    They are the design, with any variables in ``values`` set to those values, then any
+    offset, the logarithm of any weights, and the auxiliary columns.
     """
     offset, weights = visits.numbers(OFFSET), visits.numbers(WEIGHTS)
     parts = [visits.exog(values)]

@@ -7,9 +7,9 @@ import numpy as np
 from .._data.sample import bands_of
 from .._typing import FloatArray, IntArray
 
-# Grouping into so many bands loses under half a percent of the variance of the ranks.
+# Longer scales are banded. Fifteen bands lose under 0.5% of the variance of the ranks.
 _MOST_CATEGORIES, _BANDS = 20, 15
-# A band of rarer values should have so many responses for each arm and visit.
+# A band should average at least this many responses for each arm and visit.
 _LEAST_IN_A_CELL = 2
 
 
@@ -22,9 +22,9 @@ class Bands:
 
     @classmethod
     def of(cls, codes: IntArray, n_categories: int, ordinal: bool, n_arms: int) -> "Bands":
-        """On a short or a nominal scale, each category is a band.
+        """Group adjacent categories into bands. A short or nominal scale is not grouped.
 
-        A common value, such as a spike at zero, takes up one band and leaves the others.
+        A common value, such as a spike at zero, counts for no more than one band's share.
         """
         if not ordinal or n_categories <= _MOST_CATEGORIES:
             return cls(codes, np.arange(n_categories))
@@ -40,32 +40,39 @@ class Bands:
         return int(self.of_category[-1]) + 1
 
     @property
-    def merges(self) -> bool:
+    def merges_categories(self) -> bool:
         return self.count < len(self.of_category)
 
     @property
     def banded(self) -> IntArray:
-        """The `codes` as bands."""
+        """The (clusters, visits) band of each response, with -1 for those missed."""
         return np.where(self.codes < 0, -1, self.of_category[self.codes])
 
     def values(
         self, completed: IntArray, arm: IntArray, followed: IntArray, uniforms: FloatArray
     ) -> IntArray:
-        """From completed bands to categories, each drawn from the responses in its band.
+        """Return the (clusters, visits) categories, given the ``completed`` bands.
 
-        The donors are those at the same visit, in the ``arm`` that a missed visit
-        ``followed``. The band's other responses together count as one more. The
-        ``uniforms`` of the responses give them the weights of a Bayesian bootstrap.
+        A missed response copies a donor in its band, at the same visit and in the arm that
+        it ``followed``. Donors from other arms and visits get a total weight of about one.
+        The donors' own ``uniforms`` give them the weights of a Bayesian bootstrap.
         """
-        codes, seen = self.codes.copy(), self.codes >= 0
+        codes, observed = self.codes.copy(), self.codes >= 0
         visits = np.arange(codes.shape[1])
-        cell = np.where(seen, arm[:, None], followed) * len(visits) + visits
+        cell = np.where(observed, arm[:, None], followed) * len(visits) + visits
         weights = -np.log1p(-uniforms)
         for band in range(self.count):
-            donors, takers = seen & (completed == band), ~seen & (completed == band)
-            values, cells, own = self.codes[donors], cell[donors], weights[donors]
-            for one in np.unique(cell[takers]):
-                drawing = takers & (cell == one)
-                ends = np.cumsum(own * np.where(cells == one, 1, 1 / len(own)))
-                codes[drawing] = values[np.searchsorted(ends, uniforms[drawing] * ends[-1])]
+            donors, recipients = (
+                observed & (completed == band),
+                ~observed & (completed == band),
+            )
+            values, cells, donor_weights = self.codes[donors], cell[donors], weights[donors]
+            for target in np.unique(cell[recipients]):
+                drawing = recipients & (cell == target)
+                totals = np.cumsum(
+                    donor_weights * np.where(cells == target, 1, 1 / len(donor_weights))
+                )
+                codes[drawing] = values[
+                    np.searchsorted(totals, uniforms[drawing] * totals[-1])
+                ]
         return codes

@@ -1,4 +1,4 @@
-"""A model's data on the full grid of its clusters and visits, and the model completed."""
+"""A model's data on the grid of all clusters and visits, and its completed versions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -31,24 +31,24 @@ from .._typing import FloatArray, IntArray
 _WEIGHTS_ADVICE = "Give all the rows of a cluster its weight at the first visit."
 
 
-def multinomial_model(model: Any) -> ModelAttributes:
-    """The full model behind a user's model or results."""
-    found = internals.native_results(model)
-    found = found.model if isinstance(found, MultinomialLORGEEResults) else found
-    if isinstance(found, OrdinalGEE | NominalGEE) and isinstance(
-        found.cov_struct, DropInAssociation
+def _native_model(model: Any) -> ModelAttributes:
+    """Return the native model behind a user's model or results, or behind the drop-in."""
+    native = internals.native_results(model)
+    native = native.model if isinstance(native, MultinomialLORGEEResults) else native
+    if isinstance(native, OrdinalGEE | NominalGEE) and isinstance(
+        native.cov_struct, DropInAssociation
     ):
-        found = DropIn(found.cov_struct).native_model()
-    if not isinstance(found, ModelAttributes):
+        native = DropIn(native.cov_struct).native_model()
+    if not isinstance(native, ModelAttributes):
         raise TypeError(
             "Expected a model from ordinal_gee, nominal_gee or MultinomialLORGEE, not "
             f"{type(model).__name__}."
         )
-    return found
+    return native
 
 
 def _occasions(problem: Problem, cluster: IntArray, occasion: IntArray) -> IntArray:
-    """The visit of each row of the fit and of each row that it missed, once checked."""
+    """Return the visit of each listed row. Raise if the missed visits cannot be told."""
     panel, excluded = problem.data.sample.panel, problem.data.excluded
     if not panel.timed:
         if np.bincount(cluster).max() > 1:
@@ -97,8 +97,12 @@ class ModelVisits(VisitGrid):
 
     @classmethod
     def read(cls, model: Any, imputed: bool = False) -> "ModelVisits":
-        """Lay out a user's model or results. ``imputed`` keeps only what can be imputed."""
-        model = multinomial_model(model)
+        """Lay out a user's model or results on the grid.
+
+        With ``imputed``, check that the model supports imputation, and drop the clusters
+        that have no response unless its sampling scheme counts them.
+        """
+        model = _native_model(model)
         problem = model._problem
         if imputed:
             require(problem.features, Feature.IMPUTATION)
@@ -121,7 +125,10 @@ class ModelVisits(VisitGrid):
         return codes
 
     def columns(self, names: Sequence[Any], role: str, advice: str) -> pd.DataFrame:
-        """The model's variables and some other columns, in every cell."""
+        """Return the named columns, or if none the model's variables, in every cell.
+
+        In errors, ``role`` names what needs a column and ``advice`` says how to supply it.
+        """
         frame, filled = listed_rows(self.problem, names)[0], {}
         for name in names:
             if name not in frame:
@@ -133,13 +140,13 @@ class ModelVisits(VisitGrid):
                 )
         for name in names or frame:
             problem = f"{name!r} is not known at some visits of the"
-            way_out = _WEIGHTS_ADVICE if name == WEIGHTS else advice
-            filled[name] = self.values(frame[name], problem, way_out).array
+            remedy = _WEIGHTS_ADVICE if name == WEIGHTS else advice
+            filled[name] = self.values(frame[name], problem, remedy).array
         return pd.DataFrame(filled, pd.RangeIndex(self.row.size))
 
     @cached_property
     def variables(self) -> pd.DataFrame:
-        """Those of the model, with any offset and weights."""
+        """The model's variables in every cell, with any offset and weights."""
         missed = self.problem.data.missed
         if missed is not None and missed.n_answered:
             raise ValueError(
@@ -156,7 +163,7 @@ class ModelVisits(VisitGrid):
         )
 
     def exog(self, values: Mapping[Any, Any] | None = None) -> FloatArray:
-        """The (cells, q) design, perhaps with some variables set."""
+        """Return the (cells, q) design, with any variables in ``values`` set to those."""
         known = {name: v for name, v in (values or {}).items() if name in self.variables}
         frame = self.variables.drop(columns=[OFFSET, WEIGHTS], errors="ignore")
         exog = self.problem.spec.columns.new(frame.assign(**known))[0]
@@ -165,7 +172,7 @@ class ModelVisits(VisitGrid):
         return exog
 
     def numbers(self, name: str) -> FloatArray | None:
-        """The `OFFSET` or the `WEIGHTS` in every cell, if the model has them."""
+        """Return the `OFFSET` or `WEIGHTS` in every cell, or None if the model has none."""
         return self.variables[name].to_numpy(float) if name in self.variables else None
 
     # The completed data.
@@ -174,7 +181,7 @@ class ModelVisits(VisitGrid):
     def _frame(self) -> pd.DataFrame:
         """Every column of the user's data, as far as it is known in each cell."""
         data, panel = self.problem.data, self.problem.data.sample.panel
-        own = self.variables.drop(columns=[OFFSET, WEIGHTS], errors="ignore")
+        variables = self.variables.drop(columns=[OFFSET, WEIGHTS], errors="ignore")
         columns: dict[Any, Any] = {}
         if data.frame is not None and data.rows is not None:
             rows = data.rows if data.missed is None else np.r_[data.rows, data.missed.rows]
@@ -188,7 +195,7 @@ class ModelVisits(VisitGrid):
         for name, values in [
             (panel.groups.name or "group", self.groups[cluster]),
             (self.occasions.name or "time", self.occasions[occasion]),
-            *own.items(),
+            *variables.items(),
         ]:
             columns.setdefault(name, as_series(values, name).array)
         if (
@@ -200,7 +207,7 @@ class ModelVisits(VisitGrid):
         return pd.DataFrame(columns)
 
     def dataset(self, codes: IntArray) -> pd.DataFrame:
-        """The long data, with these (clusters, visits) responses."""
+        """Return the data in long form, completed by (clusters, visits) response codes."""
         spec, data = self.problem.spec, self.problem.data
         name, values, used = spec.response, spec.categories.array, []
         if data.frame is not None and data.rows is not None and spec.formula is not None:
@@ -217,28 +224,32 @@ class ModelVisits(VisitGrid):
         frame[name] = values.take(codes.ravel())
         return frame
 
-    def _first_problem(self, codes: IntArray) -> Problem:
+    def _completed_problem(self, codes: IntArray) -> Problem:
+        """Return the `Problem` of the full grid, with (clusters, visits) response codes."""
         problem, (count, size) = self.problem, self.row.shape
-        data, spec, old = problem.data, problem.spec, problem.data.sample.panel
+        data, spec, old_panel = problem.data, problem.spec, problem.data.sample.panel
         cluster, occasion = np.indices(self.row.shape).reshape(2, -1)
         panel = Panel(
-            Clusters(cluster, occasion), self.groups, self.occasions, True, old.timed
+            Clusters(cluster, occasion), self.groups, self.occasions, True, old_panel.timed
         )
         sample = Sample(codes.ravel(), spec.categories, panel, self.numbers(WEIGHTS))
         index, rows = pd.RangeIndex(self.row.size), np.arange(self.row.size)
-        table = {name: self.variables[name] for name in data.variables}
+        variables = {name: self.variables[name] for name in data.variables}
         completed = Observations(
             sample,
             self.exog(),
             self.numbers(OFFSET),
             index,
-            table,
+            variables,
             self._frame,
             rows,
             (index, rows),
         )
-        seen = np.where(self.codes >= 0, self.row, -1)
-        like = np.where(seen >= 0, seen, seen.max(axis=1, keepdims=True))
+        # For the sampling scheme, a missed visit copies an observed row of its cluster.
+        observed_rows = np.where(self.codes >= 0, self.row, -1)
+        source = np.where(
+            observed_rows >= 0, observed_rows, observed_rows.max(axis=1, keepdims=True)
+        )
         spec = replace(spec, size_counts=[*[0] * size, count])
         structure, choice = problem.structure, problem.choice
         with collect_notes() as notes:
@@ -246,17 +257,17 @@ class ModelVisits(VisitGrid):
                 structure, choice = default_structure(
                     sample, spec.link.ordinal, completed.exog
                 )
-        sampling = problem.sampling.for_rows(like.ravel())
+        sampling = problem.sampling.for_rows(source.ravel())
         blank = Problem(spec, completed, structure, sampling, notes=problem.notes)
         return replace(blank.with_structure(structure, {}), choice=choice).with_notes(notes)
 
     def models(self, completed: Sequence[IntArray]) -> list[Any]:
-        """The model on each set of completed responses. They share all else."""
-        first, found = self._first_problem(completed[0]), []
+        """Return a model for each set of completed responses. They share the design."""
+        first, models = self._completed_problem(completed[0]), []
         for codes in completed:
             sample = replace(first.data.sample, codes=codes.ravel())
             observations = replace(first.data, sample=sample, frame=self.dataset(codes))
-            found.append(
+            models.append(
                 self.model._with(replace(first.variant(), observations=observations))
             )
-        return found
+        return models

@@ -21,16 +21,16 @@ from .saved_imputations import attributes_from, state_of
 from .sequential_regression import ArmModel, Draw, draw_forward, last_seen
 from .tipping_point import TippingPoint, tipping_point
 
-# A visit that under this share of an arm attended says little of the others.
-_FEW_SEEN = 0.15
+# Warn if under this share of an arm attended a visit, as the rest are imputed from them.
+_LOW_SHARE = 0.15
 
 
 @dataclass(frozen=True)
 class _Drawn:
-    """All that is random in the imputations: each one's draw by arm, and its uniforms."""
+    """All that is random: a `Draw` for each imputation and arm, and the uniforms."""
 
     models: list[ArmModel]
-    #: For each arm, the arm whose model those who left follow, and their columns in it.
+    #: For each arm, the arm that its dropouts follow, and its fixed columns in that model.
     follows: list[tuple[int, list[FloatArray]]]
     draws: list[list[Draw]]
     uniforms: FloatArray
@@ -39,8 +39,8 @@ class _Drawn:
     within: FloatArray | None
 
     def completed(self, arms: Arms, shifts: Sequence[float]) -> list[IntArray]:
-        """The (clusters, visits) responses of each imputation, under some shifts by arm."""
-        found = []
+        """Return each imputation's (clusters, visits) responses, given each arm's shift."""
+        completed = []
         for draws, uniforms in zip(self.draws, self.uniforms, strict=True):
             codes = np.empty(uniforms.shape, dtype=np.intp)
             for arm, rows in enumerate(arms.members):
@@ -49,17 +49,19 @@ class _Drawn:
                 codes[rows] = draw_forward(
                     model, params, fixed, draws[arm].codes, uniforms[rows], shifts[arm]
                 )
-            found.append(codes)
+            completed.append(codes)
         if self.within is None:
-            return found
-        seen, own_arm = self.bands.codes, np.empty(len(self.bands.codes), dtype=np.intp)
+            return completed
+        observed, own_arm = self.bands.codes, np.empty(len(self.bands.codes), dtype=np.intp)
         for position, rows in enumerate(arms.members):
             own_arm[rows] = position
-        left = np.arange(seen.shape[1]) > last_seen(seen)[:, None]
-        after = np.array([other for other, _ in self.follows])[own_arm]
-        followed = np.where(left, after[:, None], own_arm[:, None])
-        pairs = zip(found, self.within, strict=True)
-        return [self.bands.values(codes, own_arm, followed, own) for codes, own in pairs]
+        left = np.arange(observed.shape[1]) > last_seen(observed)[:, None]
+        arm_after = np.array([other for other, _ in self.follows])[own_arm]
+        followed = np.where(left, arm_after[:, None], own_arm[:, None])
+        pairs = zip(completed, self.within, strict=True)
+        return [
+            self.bands.values(codes, own_arm, followed, within) for codes, within in pairs
+        ]
 
 
 class Imputations:
@@ -115,23 +117,24 @@ class Imputations:
         return pd.Series(self._visits.codes.ravel() < 0, name="imputed")
 
     def _description(self) -> str:
+        """Return a few sentences on what was imputed, and under which assumption."""
         codes, arms = self._visits.codes, self._arms
         after = int((np.arange(codes.shape[1]) > last_seen(codes)[:, None]).sum())
         missed = int((codes < 0).sum())
-        words = (
+        text = (
             f"{missed:,} of {codes.size:,} responses were imputed {self.n_imputations} "
             "times"
             + ("" if arms.name is None else f", separately by {arms.name}")
             + f": {after:,} after leaving, and {missed - after:,} in gaps."
         )
         if self._reference is not None:
-            words += f" Those who left follow the arm {label(self._reference)}."
+            text += f" Those who left follow the arm {label(self._reference)}."
         if any(self._shifts):
-            shifts = arms.words(self._shifts)
-            words += f" After leaving, the log odds of higher categories move by {shifts}."
+            shifts = arms.describe_shifts(self._shifts)
+            text += f" After leaving, the log odds of higher categories move by {shifts}."
         elif self._reference is None:
-            words += " They are taken as missing at random."
-        return words
+            text += " They are taken as missing at random."
+        return text
 
     def __repr__(self) -> str:
         return f"Imputations: {self._description()}"
@@ -222,7 +225,7 @@ class Imputations:
 
 
 def _attendance(visits: ModelVisits, arms: Arms) -> Iterator[tuple[str, FloatArray]]:
-    """Yield words for each arm, and the share of its clusters seen at each visit."""
+    """Yield a phrase that names each arm, and the share of it seen at each visit."""
     for name, rows in zip(arms.labels, arms.members, strict=True):
         where = "" if arms.name is None else f" in the arm {listing([name])}"
         yield where, (visits.codes[rows] >= 0).mean(axis=0)
@@ -230,12 +233,12 @@ def _attendance(visits: ModelVisits, arms: Arms) -> Iterator[tuple[str, FloatArr
 
 def _refuse_empty_visits(visits: ModelVisits, arms: Arms) -> None:
     """Raise if an arm has no response at some visit."""
-    for where, seen in _attendance(visits, arms):
-        if (seen == 0).any():
+    for where, share in _attendance(visits, arms):
+        if (share == 0).any():
             raise ValueError(
                 f"Nobody{where} has a response at the time "
-                f"{listing(visits.occasions[seen == 0])}, so there is nothing to impute it "
-                "from. Drop that visit, or leave out by=."
+                f"{listing(visits.occasions[share == 0])}, so there is nothing to impute "
+                "it from. Drop that visit, or leave out by=."
             )
 
 
@@ -244,21 +247,21 @@ def _imputation_notes(
 ) -> list[Note]:
     """Return warnings on visits that few attended, and on options that change nothing."""
     notes = []
-    for where, seen in _attendance(visits, arms):
-        if (rare := seen < _FEW_SEEN).any():
+    for where, share in _attendance(visits, arms):
+        if (rare := share < _LOW_SHARE).any():
             message = (
-                f"Under {_FEW_SEEN:.0%} of the clusters{where} have a response at the time "
-                f"{listing(visits.occasions[rare])}, and all the others are imputed from "
-                "those few. If the visit was not planned for everyone, drop its rows."
+                f"Under {_LOW_SHARE:.0%} of the clusters{where} have a response at the "
+                f"time {listing(visits.occasions[rare])}, and all the others are imputed "
+                "from those few. If the visit was not planned for everyone, drop its rows."
             )
             notes.append(as_warning("imputation", message))
-    left = [(visits.codes[rows, -1] < 0).any() for rows in arms.members]
+    has_dropouts = [(visits.codes[rows, -1] < 0).any() for rows in arms.members]
     followed = None if reference is None else arms.position(reference, "reference=")
-    idle = {
-        "delta": any(shifts) and not np.any(np.multiply(shifts, left)),
-        "reference": followed is not None and not np.delete(left, followed).any(),
+    ignored = {
+        "delta": any(shifts) and not np.any(np.multiply(shifts, has_dropouts)),
+        "reference": followed is not None and not np.delete(has_dropouts, followed).any(),
     }
-    for name in (name for name, is_idle in idle.items() if is_idle):
+    for name in (name for name, is_ignored in ignored.items() if is_ignored):
         message = (
             f"{name}= changes nothing: it acts after a cluster has left, and all that it "
             "applies to have a response at the last visit."
@@ -361,20 +364,23 @@ def impute(
         )
         for rows in arms.members
     ]
-    follows = [(arm, own.fixed) for arm, own in enumerate(models)]
+    follows = [(arm, arm_model.fixed) for arm, arm_model in enumerate(models)]
     if followed is not None:
-        moved = covariates_of(visits, auxiliary, {by: arms.labels[followed]})
+        as_reference = covariates_of(visits, auxiliary, {by: arms.labels[followed]})
         follows = [
-            (followed, [visit.fixed(moved[rows]) for visit in models[followed].visits])
+            (
+                followed,
+                [visit.fixed(as_reference[rows]) for visit in models[followed].visits],
+            )
             for rows in arms.members
         ]
-    chains = [own.draws(codes.min(axis=0) < 0, generator) for own in models]
+    chains = [arm_model.draws(codes.min(axis=0) < 0, generator) for arm_model in models]
     draws = []
     with _progress.task("Imputing", "imputations", count):
-        for each in itertools.islice(zip(*chains, strict=True), count):
-            draws.append(list(each))
+        for by_arm in itertools.islice(zip(*chains, strict=True), count):
+            draws.append(list(by_arm))
             _progress.count("imputations")
     uniforms = generator.random((count, *codes.shape))
-    within = generator.random(uniforms.shape) if bands.merges else None
+    within = generator.random(uniforms.shape) if bands.merges_categories else None
     drawn = _Drawn(models, follows, draws, uniforms, bands, within)
     return Imputations(visits, arms, drawn, shifts, reference)

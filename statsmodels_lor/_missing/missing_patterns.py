@@ -51,8 +51,8 @@ def missing_patterns(model: Any, by: Any = None) -> pd.DataFrame:
     patterns, which, counts = np.unique(
         visits.codes < 0, axis=0, return_inverse=True, return_counts=True
     )
-    seen, last = (~patterns).sum(axis=1), last_seen(-1 * patterns)
-    kinds = [seen == patterns.shape[1], seen == 0, seen == last + 1]
+    n_seen, last = (~patterns).sum(axis=1), last_seen(-1 * patterns)
+    kinds = [n_seen == patterns.shape[1], n_seen == 0, n_seen == last + 1]
     table = pd.DataFrame(~patterns, columns=list(visits.occasions))
     table["kind"] = np.select(kinds, ["complete", "never seen", "dropout"], "gap")
     table["clusters"] = counts
@@ -95,7 +95,10 @@ def plot_missing_patterns(model: Any, *, ax: Any = None) -> Any:
     ['150', '50']
     """
     table, ax = missing_patterns(model), axes(ax)
-    shown, others = table.iloc[:_MOST_DRAWN], table["clusters"].iloc[_MOST_DRAWN:]
+    shown, others = (
+        table.iloc[:_MOST_DRAWN],
+        table["clusters"].iloc[_MOST_DRAWN:],
+    )
     cells = shown.iloc[:, :-2]
     ax.pcolormesh(
         cells.to_numpy(float), cmap="Blues", vmin=-0.15, vmax=1.2, edgecolors="white"

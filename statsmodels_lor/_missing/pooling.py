@@ -30,15 +30,15 @@ from .._results.summary_tables import Report, coefficient_table, facts_table
 from .._support.members import Unsupported
 from .._typing import FloatArray, State
 from . import rubin
-from .rubin import PooledEstimates, check_alike, facts_of
+from .rubin import PooledEstimates, check_same_definition, definition_of
 
 
-def _pooled(name: str) -> Any:
-    """A method that pools the `Estimates` which each fit's own method gives."""
+def _pooling_method(name: str) -> Any:
+    """Return a method that calls ``name`` on every fit and pools the `Estimates`."""
 
     def method(self: "PooledResults", *args: Any, **kwargs: Any) -> PooledEstimates:
-        each = self._each(name, *args, **kwargs)
-        check_alike([facts_of(one) for one in each])
+        each = self._call_each(name, *args, **kwargs)
+        check_same_definition([definition_of(one) for one in each])
         return PooledEstimates(each)
 
     method.__name__ = name
@@ -47,6 +47,7 @@ def _pooled(name: str) -> Any:
 
 
 def _range(values: Sequence[Any]) -> str:
+    """Return "least to greatest", or the one value if they are all equal."""
     return " to ".join(label(value) for value in sorted({min(values), max(values)}))
 
 
@@ -81,15 +82,15 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def __init__(self, fits: Sequence[Any], notes: Sequence[str | Note] = ()) -> None:
         self.fits = list(fits)
-        # What is known of the imputation itself: notes, and lines that describe it.
+        # ``notes`` mixes the imputation's notes with plain lines that describe it.
         self._imputation_notes = [note for note in notes if isinstance(note, Note)]
         self._lines = [line for line in notes if not isinstance(line, Note)]
         names = pd.Index(self.fits[0].model.exog_names, name="name")
         unit, zeros = np.eye(len(names)), np.zeros(len(names))
-        super().__init__([rubin.of_fit(fit, unit, zeros, names) for fit in fits])
+        super().__init__([rubin.estimates_of_fit(fit, unit, zeros, names) for fit in fits])
 
-    def _first(self, name: str) -> BaseResults:
-        """The first fit, for a method that only this package's results have."""
+    def _first_fit(self, name: str) -> BaseResults:
+        """Return the first fit. Raise, naming the method, if it is not this package's."""
         if not isinstance(self.fits[0], BaseResults):
             raise Unsupported(
                 f"{name} needs the results of this package's models. Use t_test or "
@@ -97,8 +98,9 @@ class PooledResults(ParameterResults, PooledEstimates):
             )
         return self.fits[0]
 
-    def _each(self, name: str, *args: Any, **kwargs: Any) -> list[Any]:
-        self._first(name)
+    def _call_each(self, name: str, *args: Any, **kwargs: Any) -> list[Any]:
+        """Call the method ``name`` of every fit, and list what they return."""
+        self._first_fit(name)
         return [getattr(fit, name)(*args, **kwargs) for fit in self.fits]
 
     @property
@@ -107,10 +109,10 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     @property
     def _terms(self) -> dict[str, list[int]]:
-        return terms_of_results(self._first("wald_test_terms or t_test_pairwise"))
+        return terms_of_results(self._first_fit("wald_test_terms or t_test_pairwise"))
 
     def _coding(self, term: str) -> Coding:
-        return coding_of(self._first("t_test_pairwise"), term)
+        return coding_of(self._first_fit("t_test_pairwise"), term)
 
     @property
     def nobs(self) -> int:
@@ -167,7 +169,7 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def _combinations(self, lhs: FloatArray, rhs: FloatArray) -> PooledEstimates:
         """Pool ``lhs @ params - rhs`` over the fits."""
-        return PooledEstimates([rubin.of_fit(fit, lhs, rhs) for fit in self.fits])
+        return PooledEstimates([rubin.estimates_of_fit(fit, lhs, rhs) for fit in self.fits])
 
     def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
         return self._combinations(contrasts, np.zeros(len(contrasts))).cov().to_numpy()
@@ -202,7 +204,7 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the odds ratios, as `MultinomialLORGEEResults.odds_ratios` does."""
-        index = self._first("odds_ratios").odds_ratios(alpha).index
+        index = self._first_fit("odds_ratios").odds_ratios(alpha).index
         table = self.summary_frame(alpha).loc[index].set_axis(index)
         ratios = np.exp(table[["predicted", "ci_lower", "ci_upper"]])
         return ratios.rename(columns={"predicted": "odds_ratio"}).join(table["pvalue"])
@@ -250,25 +252,25 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def wald_test_null(self) -> ComparisonResult:
         """Test that no covariate matters."""
-        terms = terms_of_results(self._first("wald_test_null"))
-        slopes = [at for name, own in terms.items() if name != INTERCEPT for at in own]
+        terms = terms_of_results(self._first_fit("wald_test_null"))
+        slopes = [at for name, term in terms.items() if name != INTERCEPT for at in term]
         return self._test_zero(slopes).test
 
     # Predictions.
 
-    get_prediction = _pooled("get_prediction")
-    get_average_prediction = _pooled("get_average_prediction")
-    marginal_means = _pooled("marginal_means")
-    win_odds = _pooled("win_odds")
+    get_prediction = _pooling_method("get_prediction")
+    get_average_prediction = _pooling_method("get_average_prediction")
+    marginal_means = _pooling_method("marginal_means")
+    win_odds = _pooling_method("win_odds")
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Average the fits' `MultinomialLORGEEResults.predict`, which has the arguments."""
         if kwargs.get("which") == "category":
-            chances = self.predict(*args, **kwargs | {"which": "prob"})
-            table = pd.DataFrame(chances).set_axis(self.fits[0].model.categories, axis=1)
+            probs = self.predict(*args, **kwargs | {"which": "prob"})
+            table = pd.DataFrame(probs).set_axis(self.fits[0].model.categories, axis=1)
             likeliest = table.fillna(0).idxmax(axis=1).where(table.notna().all(axis=1))
-            return likeliest if hasattr(chances, "index") else likeliest.to_numpy()
-        first, *others = each = self._each("predict", *args, **kwargs)
+            return likeliest if hasattr(probs, "index") else likeliest.to_numpy()
+        first, *others = each = self._call_each("predict", *args, **kwargs)
         index = getattr(first, "index", None)
         if any(
             len(o) != len(first) or not (index is None or index.equals(o.index))
@@ -279,14 +281,16 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> MarginalEffects:
         """Pool `MultinomialLORGEEResults.get_margeff`, which has the arguments."""
-        first, *_ = each = self._each("get_margeff", *args, **kwargs)
+        first, *_ = each = self._call_each("get_margeff", *args, **kwargs)
         shape, options = first.margeff.shape, first.margeff_options
         if options["at"] == "all":
             mean = np.mean([one.margeff for one in each], axis=0)
             return MarginalEffects(first._spec, mean, None, None, **options)
-        found = PooledEstimates([rubin.of_effects(one) for one in each])
-        effects, df = (np.reshape(v.to_numpy(), shape) for v in (found.predicted, found.df))
-        influence = found._error.values.reshape(*shape, -1)
+        pooled = PooledEstimates([rubin.estimates_of_effects(one) for one in each])
+        effects, df = (
+            np.reshape(v.to_numpy(), shape) for v in (pooled.predicted, pooled.df)
+        )
+        influence = pooled._error.values.reshape(*shape, -1)
         return MarginalEffects(first._spec, effects, influence, df, **options)
 
     # Reports and storage.
@@ -358,9 +362,9 @@ class PooledResults(ParameterResults, PooledEstimates):
         self._imputation_notes = unpack_notes(state.get("imputation_notes", []))
 
 
-def _stock_facts(model: Any) -> dict[str, Any]:
-    """Which weights and offsets another model has. Their values may be imputed."""
-    facts = {}
+def _weights_in_use(model: Any) -> dict[str, Any]:
+    """Return which weights and offsets a model uses; their values may be imputed."""
+    in_use = {}
     for name, neutral in [
         ("weights", 1),
         ("freq_weights", 1),
@@ -368,31 +372,31 @@ def _stock_facts(model: Any) -> dict[str, Any]:
         ("offset", 0),
     ]:
         values = getattr(model, name, None)
-        facts[name] = values is not None and bool(np.any(np.asarray(values) != neutral))
-    return facts
+        in_use[name] = values is not None and bool(np.any(np.asarray(values) != neutral))
+    return in_use
 
 
-def _facts(one: Any) -> dict[str, Any]:
-    """What must be the same in every imputation."""
-    if isinstance(one, PooledEstimates):
+def _definition(analysis: Any) -> dict[str, Any]:
+    """Return the settings of results or `Estimates` that every imputation must share."""
+    if isinstance(analysis, PooledEstimates):
         raise ValueError("These are already pooled. Pool all the imputations in one call.")
-    if isinstance(one, Estimates):
-        return {"kind": "Estimates"} | facts_of(one)
-    if not all(hasattr(one, name) for name in ("params", "cov_params", "model")):
-        raise TypeError(f"pool takes results or Estimates, not {type(one).__name__}.")
-    model, family = one.model, getattr(one.model, "family", None)
+    if isinstance(analysis, Estimates):
+        return {"kind": "Estimates"} | definition_of(analysis)
+    if not all(hasattr(analysis, name) for name in ("params", "cov_params", "model")):
+        raise TypeError(f"pool takes results or Estimates, not {type(analysis).__name__}.")
+    model, family = analysis.model, getattr(analysis.model, "family", None)
     return {
         "kind": type(model).__name__,
-        "converged": getattr(one, "converged", True),
+        "converged": getattr(analysis, "converged", True),
         "response": model.endog_names,
         "link": family and (type(family).__name__, type(family.link).__name__),
         **(
-            view_of(one).definition()
-            if isinstance(one, BaseResults)
-            else _stock_facts(model)
+            view_of(analysis).definition()
+            if isinstance(analysis, BaseResults)
+            else _weights_in_use(model)
         ),
         "parameters": list(model.exog_names),
-        "cov_type": getattr(one, "cov_type", None),
+        "cov_type": getattr(analysis, "cov_type", None),
     }
 
 
@@ -442,7 +446,7 @@ def pool(imputations: Iterable[Any]) -> PooledEstimates:
     members = [internals.native_results(one) for one in imputations]
     if len(members) < 2:
         raise ValueError(f"Pooling needs at least two imputations, not {len(members)}.")
-    check_alike([_facts(one) for one in members])
+    check_same_definition([_definition(one) for one in members])
     return (
         PooledEstimates(members)
         if isinstance(members[0], Estimates)

@@ -20,10 +20,10 @@ from .._results.nested_tests import ComparisonResult, Wald, comparison
 from .._typing import DegreesOfFreedom, FloatArray, State
 
 
-def _with_complete(df: Any, complete: Any, missing: Any) -> Any:
-    """Barnard and Rubin's degrees of freedom, given the share of the variance missing."""
+def _barnard_rubin_df(df: Any, complete_df: Any, missing: Any) -> Any:
+    """Combine Rubin's ``df`` with ``complete_df``, given the share of variance missing."""
     with np.errstate(divide="ignore"):
-        observed = complete * (1 - missing) * (1 - 2 / (complete + 3))
+        observed = complete_df * (1 - missing) * (1 - 2 / (complete_df + 3))
         return 1 / (1 / df + 1 / observed)
 
 
@@ -57,8 +57,8 @@ class PooledEstimates(Estimates):
         self._members, first, count = list(members), members[0], len(members)
         # Whatever is tested is pooled on the scale of its test: a ratio on the log scale.
         scales = (UNBOUNDED if np.isnan(s.null) else s for s in first._info.scales)
-        on = first._info._replace(scales=tuple(scales))
-        working, slopes = np.stack([on.forward(one._values) for one in members], axis=1)
+        info = first._info._replace(scales=tuple(scales))
+        working, slopes = np.stack([info.forward(one._values) for one in members], axis=1)
         mean, errors = working.mean(axis=0), [one._table(one.se) for one in members]
         deviations = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
         fixed = ~np.any(errors, axis=0) & np.isclose(working, mean, 1e-9, 1e-12).all(axis=0)
@@ -68,14 +68,16 @@ class PooledEstimates(Estimates):
         missing = between / np.maximum(total, 1e-300)
         with np.errstate(divide="ignore"):
             df = (count - 1) / missing**2
-        df = _with_complete(df, np.mean([one._degrees for one in members], axis=0), missing)
+        df = _barnard_rubin_df(
+            df, np.mean([one._degrees for one in members], axis=0), missing
+        )
 
-        values, index, error = on.back(mean), first.predicted.index, None
-        slope = on.forward(values)[1]
+        values, index, error = info.back(mean), first.predicted.index, None
+        slope = info.forward(values)[1]
         if all(one._influence for one in members):
             within = [
-                one._error.masked() * own[..., None] / np.sqrt(count)
-                for one, own in zip(members, slopes, strict=True)
+                one._error.masked() * member_slope[..., None] / np.sqrt(count)
+                for one, member_slope in zip(members, slopes, strict=True)
             ]
             parts = np.concatenate([*within, np.moveaxis(deviations, 0, -1)], axis=-1)
             error = SamplingError(parts / slope[..., None], None, EffectiveDF())
@@ -131,24 +133,25 @@ class PooledEstimates(Estimates):
         return self._wald().test
 
     def _wald(self) -> Wald:
+        """Return Li, Raghunathan and Rubin's test, with Barnard and Rubin's adjustment."""
         values, errors = zip(*(one._against_null() for one in self._members), strict=True)
         first, count = errors[0], len(values)
         by_values = first.gradient is None or self._info.unconditional
         gradient: Any = first.masked() if by_values else first.gradient
-        lost = 0 * self._table(self.se).reshape(-1, 1)
-        (mixing,) = Restrictions.of(gradient + lost, self._info.linear)
-        each: FloatArray = np.array(values) @ mixing.T
-        spread = mixing @ np.hstack([error.masked() for error in errors])
-        within, size = spread @ spread.T / count, len(mixing)
-        mean = each.mean(axis=0)
-        increase = sum(quadratic_form(row - mean, within) for row in each)
+        nan_if_lost = 0 * self._table(self.se).reshape(-1, 1)
+        (mixing,) = Restrictions.of(gradient + nan_if_lost, self._info.linear)
+        contrasts: FloatArray = np.array(values) @ mixing.T
+        root = mixing @ np.hstack([error.masked() for error in errors])
+        within, size = root @ root.T / count, len(mixing)
+        mean = contrasts.mean(axis=0)
+        increase = sum(quadratic_form(row - mean, within) for row in contrasts)
         increase *= (1 + 1 / count) / (t := size * (count - 1))
         inverse = 1 / max(increase, 1e-12)
         df = t * (1 + 1 / size) * (1 + inverse) ** 2 / 2
         if t > 4:
             df = 4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2
         complete = np.nanmin(np.mean([one._degrees for one in self._members], axis=0))
-        df = _with_complete(df, complete, 1 / (1 + inverse))
+        df = _barnard_rubin_df(df, complete, 1 / (1 + inverse))
         statistic = quadratic_form(mean, within) / (1 + increase)
         f = FReference(min(df, 1e9))
         return Wald(comparison(statistic, size, f), f)
@@ -160,8 +163,8 @@ class PooledEstimates(Estimates):
         PooledEstimates.__init__(self, state["members"])
 
 
-def facts_of(estimates: Estimates) -> dict[str, Any]:
-    """What estimates must share to be pooled."""
+def definition_of(estimates: Estimates) -> dict[str, Any]:
+    """Return the settings that estimates must share to be pooled, by name."""
     return {
         "quantity": estimates.description,
         "range": [scale[:2] for scale in estimates._info.scales],
@@ -180,22 +183,24 @@ def _same(first: Any, second: Any) -> bool:
     return True
 
 
-def check_alike(facts: Sequence[Mapping[str, Any]]) -> None:
-    """Refuse imputations that were not analysed in the same way.
+def check_same_definition(definitions: Sequence[Mapping[str, Any]]) -> None:
+    """Raise unless every imputation converged and was analysed with the same settings.
 
     They may differ in their rows, as a subgroup does that an imputed variable defines.
     """
-    first, *rest = facts
-    if not all(own.get("converged", True) for own in facts):
+    first, *rest = definitions
+    if not all(fit.get("converged", True) for fit in definitions):
         raise ValueError("One of the fits did not converge. Refit it before pooling.")
     for number, other in enumerate(rest, 2):
         for name in first:
-            # A design's degrees of freedom follow the rows.
-            numbers = all(isinstance(own.get(name), float) for own in (first, other))
-            free = name == "design or df=" and numbers and first.get("survey design")
-            counted = name.startswith("number of")  # Older files have these.
-            if not (free or counted or _same(first[name], other.get(name))):
-                shown = (str(own.get(name))[:120] for own in (first, other))
+            # A survey design's degrees of freedom depend on the rows, so they may differ.
+            both_numbers = all(isinstance(fit.get(name), float) for fit in (first, other))
+            may_differ = (
+                name == "design or df=" and both_numbers and first.get("survey design")
+            )
+            is_count = name.startswith("number of")  # Older saved files list counts.
+            if not (may_differ or is_count or _same(first[name], other.get(name))):
+                shown = (str(fit.get(name))[:120] for fit in (first, other))
                 raise ValueError(
                     f"Imputations 1 and {number} differ in their {name}, so they cannot be "
                     f"pooled: {' against '.join(shown)}. Analyse each in the same way, "
@@ -206,6 +211,7 @@ def check_alike(facts: Sequence[Mapping[str, Any]]) -> None:
 def _estimates(
     values: FloatArray, error: SamplingError, df: DegreesOfFreedom, index: pd.Index | None
 ) -> Estimates:
+    """Wrap coefficients and their sampling error as `Estimates`; None df is infinite."""
     return Estimates(
         pd.Series(values, index, name="coefficient"),
         error.errors(),
@@ -223,7 +229,7 @@ def of_covariance(
     df: DegreesOfFreedom = None,
     index: pd.Index | None = None,
 ) -> Estimates:
-    """``lhs @ params - rhs``, which has no error if it takes a parameter that has none."""
+    """Return `Estimates` of ``lhs @ params - rhs``. A NaN variance gives NaN where used."""
     se = np.sqrt(np.maximum(np.diag(covariance), 0))
     unit = np.where(se > 0, se, np.inf)
     root = np.nan_to_num(se)[:, None] * square_root(
@@ -235,10 +241,10 @@ def of_covariance(
     )
 
 
-def of_fit(
+def estimates_of_fit(
     results: Any, lhs: FloatArray, rhs: FloatArray, index: pd.Index | None = None
 ) -> Estimates:
-    """``lhs @ params - rhs`` of any results, with their own inference."""
+    """Return `Estimates` of ``lhs @ params - rhs``, with the fit's covariance and df."""
     if isinstance(results, BaseResults):
         state = view_of(results).state
         rows = state.coordinates.contrasts(lhs)
@@ -251,15 +257,15 @@ def of_fit(
     return of_covariance(params, covariance, lhs, rhs, df, index)
 
 
-def of_effects(effects: MarginalEffects) -> Estimates:
-    """Marginal effects, in one column."""
+def estimates_of_effects(effects: MarginalEffects) -> Estimates:
+    """Return marginal effects as one column of `Estimates`."""
     values, df = effects.margeff.ravel(), effects._df
     error = SamplingError(effects._influence.reshape(len(values), -1), None, EffectiveDF())
     return _estimates(values, error, df.ravel() if isinstance(df, np.ndarray) else df, None)
 
 
 def joint_test(fits: Sequence[Any], lhs: FloatArray, rhs: FloatArray) -> Wald:
-    """The pooled Wald test of ``lhs @ params = rhs``."""
+    """Return the pooled Wald test of ``lhs @ params = rhs``."""
     for state in (view_of(fit).state for fit in fits if isinstance(fit, BaseResults)):
         refuse_lone(state.effective_df_of(), state.coordinates.contrasts(lhs))
-    return PooledEstimates([of_fit(fit, lhs, rhs) for fit in fits])._wald()
+    return PooledEstimates([estimates_of_fit(fit, lhs, rhs) for fit in fits])._wald()

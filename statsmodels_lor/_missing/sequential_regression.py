@@ -1,8 +1,10 @@
 """Impute the responses of a panel visit by visit, each from the visits before it.
 
-The joint model is the product of one regression for each visit. Those who left are drawn
-forward from it. A gap also has a later response to agree with, so gaps and parameters are
-drawn in turn, as in Tang's monotone data augmentation.
+The joint model is the product of one regression for each visit. Responses after dropout are
+drawn forward from it. A gap must also agree with the later responses, so gaps and
+parameters are drawn in turn, as in Tang's monotone data augmentation.
+
+Shapes: n clusters, T visits, J categories, q columns and p parameters.
 """
 
 from collections.abc import Iterator
@@ -22,36 +24,36 @@ from .._core.marginal.predictor import Slots
 from .._core.stacks import tail_sums
 from .._typing import BoolArray, FloatArray, IntArray
 
-# The fit is only the centre of a random draw, so a step of this many standard errors is its
-# last.
-_CLOSE_ENOUGH = 0.3
+# Scoring stops at a step of this many standard errors, as the fit only centres a draw.
+_STEP_TOLERANCE = 0.3
 _MOST_STEPS = 100
 # Beyond this mean leverage the prior, more than the responses, decides the fit.
 _MOST_LEVERAGE = 0.5
-
-
-#: So many earlier visits enter one by one, and the others by their mean.
+#: This many earlier visits are separate predictors. Older ones enter by their mean.
 LAGS = 3
-# Prior standard deviations: for a standardised column, and for a category's own effect
-# beside that of its score.
-_SPREAD, _SPREAD_OF_CATEGORY = 2.5, 0.7
-_MOST_OWN_EFFECTS = 12
-# Between two imputations, what the gaps carry over from one draw fades to this.
-_CARRIED_OVER = 0.05
+# Prior standard deviations of the coefficient of a standardised column, and of the effect
+# of the previous visit's category beyond its linear score.
+_PRIOR_SD, _CATEGORY_PRIOR_SD = 2.5, 0.7
+_MOST_CATEGORY_EFFECTS = 12  # On a longer scale, only the linear score is used.
+# The chain is thinned until successive imputations have about this correlation.
+_AUTOCORRELATION = 0.05
 _MOST_THINNING = 20
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A normal approximation, with the upper Cholesky factor of its precision."""
+    """A normal approximation, with the upper Cholesky ``factor`` of its precision.
+
+    Draws are centred on ``mean``, which is the ``mode`` less a Jensen correction.
+    """
 
     mode: FloatArray
     mean: FloatArray
     factor: FloatArray
 
 
-def _scarcity(coefficients: int, responses: FloatArray) -> FloatArray:
-    """The prior's extra precision, which is none from two responses to a coefficient."""
+def _extra_precision(coefficients: int, responses: FloatArray) -> FloatArray:
+    """Return added prior precision: zero given about two responses for each coefficient."""
     ratio = coefficients / (1 + responses)
     return np.asarray(np.clip(2 * ratio - 1, 0, ratio))
 
@@ -59,15 +61,17 @@ def _scarcity(coefficients: int, responses: FloatArray) -> FloatArray:
 class VisitRegression:
     """Cumulative logits, or baseline logits, on (q, n) columns of which the first is one.
 
-    The other columns are centred, and ``spreads`` are the prior standard deviations of
-    their coefficients. One imagined response at the centre keeps the intercepts finite. It
+    The other columns are centred, and ``prior_sd`` has the prior standard deviations of
+    their coefficients. One pseudo-response at the centre keeps the intercepts finite. It
     is divided among the categories by their ``shares`` over all the visits.
     """
 
-    def __init__(self, shares: FloatArray, spreads: FloatArray, proportional: bool) -> None:
+    def __init__(
+        self, shares: FloatArray, prior_sd: FloatArray, proportional: bool
+    ) -> None:
         self._shares, n_categories = shares, len(shares)
-        width, size = n_categories - 1, 1 + len(spreads)
-        self._proportional, self._spreads = proportional, spreads
+        width, size = n_categories - 1, 1 + len(prior_sd)
+        self._proportional, self._prior_sd = proportional, prior_sd
         self._link: MultinomialLink = BaselineLink(n_categories, width)
         self._slots = Slots.by_category(width, size)
         if proportional:
@@ -75,26 +79,27 @@ class VisitRegression:
             self._slots = Slots.by_column(width, np.arange(size) == 0)
 
     def probabilities(self, params: FloatArray, columns: FloatArray) -> FloatArray:
-        """The (J, n) probabilities."""
+        """Return the (J, n) probabilities of the categories."""
         return self._link.probabilities(self._slots.linear_predictor(params, columns))
 
-    def _precision(self, counts: FloatArray) -> FloatArray:
-        """That of the prior. It is tighter for a category that few have.
+    def _prior_precision(self, counts: FloatArray) -> FloatArray:
+        """Return the (p, p) prior precision, which is greater for a rare category.
 
         Few responses bound such coefficients on one side only, which a normal approximation
         cannot show: its draws would make the category common.
         """
         index, size = self._slots.index[:, 1:], self._slots.n_params
-        precision, count = np.zeros((size, size)), len(self._spreads)
+        precision, count = np.zeros((size, size)), len(self._prior_sd)
         if self._proportional:
-            rare = _scarcity(count, counts.sum() - counts.max())
-            precision[index[0], index[0]] = self._spreads**-2 + rare
+            rare = _extra_precision(count, counts.sum() - counts.max())
+            precision[index[0], index[0]] = self._prior_sd**-2 + rare
             return precision
         # Each category has its own coefficients, and the parameters are their differences.
-        variances = 1 / (self._spreads[:, None] ** -2 + _scarcity(count, counts))
-        shares = 1 / variances
-        blocks = shares[:, :-1, None] * (
-            np.eye(len(index)) - shares[:, None, :-1] / shares.sum(axis=1)[:, None, None]
+        variances = 1 / (self._prior_sd[:, None] ** -2 + _extra_precision(count, counts))
+        precisions = 1 / variances
+        blocks = precisions[:, :-1, None] * (
+            np.eye(len(index))
+            - precisions[:, None, :-1] / precisions.sum(axis=1)[:, None, None]
         )
         precision[index.T[:, :, None], index.T[:, None]] = blocks
         return precision
@@ -102,10 +107,10 @@ class VisitRegression:
     def fit(
         self, columns: FloatArray, codes: IntArray, start: FloatArray | None
     ) -> Posterior:
-        """By Fisher scoring, with steps that are halved until the posterior rises."""
+        """Approximate the posterior by Fisher scoring, with step halving."""
         size, slots = self._link.n_categories, self._slots
         counts = np.bincount(codes, minlength=size).astype(np.float64)
-        precision, centre = self._precision(counts), np.eye(len(columns), 1)
+        precision, centre = self._prior_precision(counts), np.eye(len(columns), 1)
         columns = np.hstack([columns, centre])
         observed = np.hstack([np.eye(size)[:, codes], self._shares[:, None]])
         resumed = start is not None
@@ -113,7 +118,7 @@ class VisitRegression:
             start, shares = np.zeros(slots.n_params), counts + self._shares
             start[slots.index[:, 0]] = self._link.linear_predictor(shares / shares.sum())
 
-        def evaluated(params: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        def evaluate(params: FloatArray) -> tuple[float, FloatArray, FloatArray]:
             cells, jacobian = self._link.evaluate(slots.linear_predictor(params, columns))
             if not cells.min() >= 0:
                 return -np.inf, cells, jacobian
@@ -121,12 +126,12 @@ class VisitRegression:
             value = np.vdot(observed, np.log(cells)) - params @ precision @ params / 2
             return float(value), cells, jacobian
 
-        params, (value, cells, jacobian) = start, evaluated(start)
+        params, (value, cells, jacobian) = start, evaluate(start)
         for _ in range(_MOST_STEPS):
             roots = np.sqrt(cells)
             slopes = slots.chain(jacobian.swapaxes(0, 1) / roots, columns[:, None])
-            # The likelihood of a category that nobody has is flat on one side. Taken at its
-            # word, it would let some draws make that category common.
+            # The likelihood of an empty category is flat on one side. Without this added
+            # information, some draws would make that category common.
             unseen = slopes[:, counts == 0, -1] / roots[counts == 0, -1]
             slopes = slopes.reshape(len(params), -1)
             score = slopes @ (observed / roots).ravel() - precision @ params
@@ -134,18 +139,18 @@ class VisitRegression:
             try:
                 factor = linalg.cholesky(information, check_finite=False)
             except linalg.LinAlgError:
-                # From fit to fit, the cut points around an empty category can meet.
+                # After a warm start, the cut points around an empty category can meet.
                 if resumed:
                     return self.fit(columns[:, :-1], codes, None)
                 break
             step = linalg.cho_solve((factor, False), score, check_finite=False)
-            if step @ score < _CLOSE_ENOUGH**2:
-                mode = self._ordered(params + step)
-                unfitted = 1 - self._leverage(factor, precision, len(codes) + 1)
-                # The pull is in proportion to the variance of the draws.
-                pull = self._jensen_correction(cells, slopes, factor) / unfitted**2
-                return Posterior(mode, mode - pull, factor * unfitted)
-            while not (trial := evaluated(params + step))[0] >= value:
+            if step @ score < _STEP_TOLERANCE**2:
+                mode = self._sort_cut_points(params + step)
+                deflation = 1 - self._mean_leverage(factor, precision, len(codes) + 1)
+                # The correction is in proportion to the variance of the draws.
+                correction = self._jensen_correction(cells, slopes, factor) / deflation**2
+                return Posterior(mode, mode - correction, factor * deflation)
+            while not (trial := evaluate(params + step))[0] >= value:
                 step = step / 2
             params, (value, cells, jacobian) = params + step, trial
         raise ValueError(
@@ -153,26 +158,30 @@ class VisitRegression:
             "use fewer auxiliary columns."
         )
 
-    def _leverage(self, factor: FloatArray, precision: FloatArray, count: int) -> float:
-        """The mean leverage h: the columns, less what the prior holds, for each response.
+    def _mean_leverage(
+        self, factor: FloatArray, precision: FloatArray, count: int
+    ) -> float:
+        """Return the mean leverage h: the effective number of columns for each response.
 
         A fit to few responses follows them too closely, so that draws around it would vary
         less than the fit does between samples. As in Mancl and DeRouen's covariance, their
-        spread is divided by 1 - h.
+        standard deviation is divided by 1 - h.
         """
-        held = np.trace(linalg.cho_solve((factor, False), precision, check_finite=False))
+        prior_df = np.trace(
+            linalg.cho_solve((factor, False), precision, check_finite=False)
+        )
         logits, columns = self._slots.index.shape
-        free = columns - held / (1 if self._proportional else logits)
+        free = columns - prior_df / (1 if self._proportional else logits)
         return min(float(free) / count, _MOST_LEVERAGE)
 
     def _jensen_correction(
         self, cells: FloatArray, slopes: FloatArray, factor: FloatArray
     ) -> FloatArray:
-        """How far draws around the mode would move the parameters, in effect.
+        """Return the change in the parameters that mimics the bias of random draws.
 
-        Probabilities are not linear in the parameters, so on average such draws even them
-        out, by half the trace of their Hessian times the covariance. ``slopes`` is their
-        (p, J n) gradient over their roots.
+        Probabilities are not linear in the parameters, so on average draws around the mode
+        even them out, by half the trace of their Hessian times the covariance. ``slopes``
+        is the (p, J n) gradient of the probabilities ``cells``, over their square roots.
         """
         roots = np.sqrt(cells)
         whitened = linalg.solve_triangular(factor, slopes, "T", check_finite=False)
@@ -180,31 +189,31 @@ class VisitRegression:
         if self._proportional:
             below, above = cells.cumsum(axis=0)[:-1], tail_sums(cells)[1:]
             variances = ((whitened * roots).cumsum(axis=1)[:, :-1] ** 2).sum(axis=0)
-            bends = (above - below) * variances / (below * above)
-            traces = np.diff(bends, axis=0, prepend=0, append=0)
+            curvatures = (above - below) * variances / (below * above)
+            traces = np.diff(curvatures, axis=0, prepend=0, append=0)
         else:
             leverages = (whitened**2).sum(axis=0)
             traces = leverages - cells * leverages.sum(axis=0)
         score = slopes @ (traces / roots).ravel() / 2
         return np.asarray(linalg.cho_solve((factor, False), score, check_finite=False))
 
-    def _ordered(self, params: FloatArray) -> FloatArray:
-        """With the cut points in order, as those around a rare category may not be."""
+    def _sort_cut_points(self, params: FloatArray) -> FloatArray:
+        """Sort the cut points in place, since those around a rare category may cross."""
         if self._proportional:
             params[self._slots.index[:, 0]] = np.sort(params[self._slots.index[:, 0]])
         return params
 
     def draw(self, posterior: Posterior, rng: np.random.Generator) -> FloatArray:
-        """Parameters from the approximate posterior."""
+        """Draw parameters from the approximate posterior."""
         noise = rng.standard_normal(len(posterior.mode))
         change = linalg.solve_triangular(posterior.factor, noise, check_finite=False)
-        return self._ordered(posterior.mean + change)
+        return self._sort_cut_points(posterior.mean + change)
 
 
 def draw_responses(
     probabilities: FloatArray, uniforms: FloatArray, shifts: FloatArray | None = None
 ) -> IntArray:
-    """Categories from (J, n) weights. ``shifts`` raise the log odds of the higher ones."""
+    """Draw n categories from (J, n) weights. ``shifts`` favour the higher, in log odds."""
     below = np.cumsum(probabilities, axis=0)
     if shifts is not None:
         uniforms = special.expit(special.logit(uniforms) + shifts)
@@ -212,7 +221,7 @@ def draw_responses(
 
 
 def independent_columns(matrix: FloatArray) -> list[int]:
-    """The first columns that, with a constant, span a (rows, q) matrix."""
+    """Return the earliest columns that, with a constant, span a (rows, q) matrix."""
     centred, kept = matrix - matrix.mean(axis=0), []
     for c, scale in enumerate(np.linalg.norm(matrix, axis=0)):
         if (length := np.linalg.norm(centred[:, c])) > 1e-7 * scale:
@@ -234,13 +243,13 @@ class VisitModel:
         ordinal: bool,
         proportional: bool,
     ) -> None:
-        """From the arm's (n, T, q) covariates, and its (n, T) codes with -1 if missed."""
-        self.visit, self._recent = visit, min(visit, LAGS)
-        own = self._covariates(covariates)
-        self._kept = independent_columns(own)
+        """Set up from an arm's (n, T, q) covariates and (n, T) codes, with -1 if missed."""
+        self.visit, self._n_lags = visit, min(visit, LAGS)
+        lagged = self._covariates(covariates)
+        self._kept = independent_columns(lagged)
         self._mean, self._scale = (
-            own[:, self._kept].mean(axis=0),
-            own[:, self._kept].std(axis=0),
+            lagged[:, self._kept].mean(axis=0),
+            lagged[:, self._kept].std(axis=0),
         )
 
         # Each earlier visit's response has a (J, k) coding, centred among those seen.
@@ -250,33 +259,34 @@ class VisitModel:
         centred = indicators @ np.arange(n_categories)
         scores = centred[:, None] / np.sqrt(shares @ centred**2)
         self._coding = scores if ordinal else indicators
-        self._last = indicators[:, :0]
-        if ordinal and visit and 2 < n_categories <= _MOST_OWN_EFFECTS:
-            self._last = indicators
+        self._previous_coding = indicators[:, :0]
+        if ordinal and visit and 2 < n_categories <= _MOST_CATEGORY_EFFECTS:
+            self._previous_coding = indicators
         count = len(self._kept) + self._coding.shape[1] * min(visit, LAGS + 1)
-        spreads = np.r_[
-            np.full(count, _SPREAD), np.full(self._last.shape[1], _SPREAD_OF_CATEGORY)
+        prior_sd = np.r_[
+            np.full(count, _PRIOR_SD),
+            np.full(self._previous_coding.shape[1], _CATEGORY_PRIOR_SD),
         ]
-        self.regression = VisitRegression(shares, spreads, proportional)
+        self.regression = VisitRegression(shares, prior_sd, proportional)
 
     def _covariates(self, covariates: FloatArray) -> FloatArray:
-        """Those at the visit, and at the recent ones."""
-        own = covariates[:, self.visit - np.arange(self._recent + 1)]
-        return own.reshape(len(own), own.shape[1] * own.shape[2])
+        """Return the covariates at this visit and the `LAGS` before it, side by side."""
+        lagged = covariates[:, self.visit - np.arange(self._n_lags + 1)]
+        return lagged.reshape(len(lagged), lagged.shape[1] * lagged.shape[2])
 
     def fixed(self, covariates: FloatArray) -> FloatArray:
-        """The (1 + q, n) columns that do not depend on the responses."""
-        own = (self._covariates(covariates)[:, self._kept] - self._mean) / self._scale
-        return np.vstack([np.ones(len(own)), own.T])
+        """Return the (1 + q, n) standardised columns that do not depend on responses."""
+        scaled = (self._covariates(covariates)[:, self._kept] - self._mean) / self._scale
+        return np.vstack([np.ones(len(scaled)), scaled.T])
 
     def columns(self, fixed: FloatArray, codes: IntArray) -> FloatArray:
-        """All of them, given (n, T) codes that are complete before the visit."""
-        visit, older = self.visit, self.visit - self._recent
+        """Return the ``fixed`` columns, then those of the earlier visits' ``codes``."""
+        visit, older = self.visit, self.visit - self._n_lags
         parts = [fixed, *(self._coding[codes[:, t]].T for t in range(older, visit))]
         if older:
             parts.append(self._coding[codes[:, :older]].mean(axis=1).T)
         if visit:
-            parts.append(self._last[codes[:, visit - 1]].T)
+            parts.append(self._previous_coding[codes[:, visit - 1]].T)
         return np.vstack(parts)
 
 
@@ -288,7 +298,7 @@ class Draw(NamedTuple):
 
 
 def last_seen(codes: IntArray) -> IntArray:
-    """Each cluster's last visit with a response, or -1."""
+    """Return each cluster's last visit with a response, or -1 if it has none."""
     return np.asarray(np.where(codes >= 0, np.arange(codes.shape[1]), -1).max(axis=1))
 
 
@@ -317,7 +327,7 @@ class ArmModel:
         return cls(visits, codes, [v.fixed(covariates) for v in visits], n_categories)
 
     def draws(self, wanted: BoolArray, rng: np.random.Generator) -> Iterator[Draw]:
-        """Nearly independent draws, with parameters for the ``wanted`` visits."""
+        """Yield nearly independent draws, with parameters for the ``wanted`` visits."""
         last, count = last_seen(self.codes), len(self.visits)
         present = np.arange(count) <= last[:, None]
         gaps, codes = present & (self.codes < 0), self.codes.copy()
@@ -331,13 +341,13 @@ class ArmModel:
             start = fits[t].mode if t in fits else None
             fits[t] = visit.regression.fit(columns, codes[rows, t], start)
 
-        # The gaps start from the visits before them alone.
+        # To start the chain, each gap is drawn given only the visits before it.
         used = np.flatnonzero(wanted | after_gap).tolist()
         for t in used:
             fit(t, self.codes[:, t] >= 0)
             if (rows := np.flatnonzero(gaps[:, t])).size:
-                chances = self._chances(t, fits[t].mode, rows, codes[rows])
-                codes[rows, t] = draw_responses(chances, rng.random(len(rows)))
+                probs = self._probabilities(t, fits[t].mode, rows, codes[rows])
+                codes[rows, t] = draw_responses(probs, rng.random(len(rows)))
         thinning = _thinning(gaps, present)
         steps = 3 * thinning
         while True:
@@ -351,9 +361,10 @@ class ArmModel:
             yield Draw(codes.copy(), list(params))
             steps = thinning
 
-    def _chances(
+    def _probabilities(
         self, t: int, params: FloatArray | None, rows: IntArray, codes: IntArray
     ) -> FloatArray:
+        """Return the (J, rows) probabilities at visit ``t``, given the rows' ``codes``."""
         assert params is not None
         visit = self.visits[t]
         return visit.regression.probabilities(
@@ -369,30 +380,32 @@ class ArmModel:
         params: list[FloatArray | None],
         rng: np.random.Generator,
     ) -> None:
-        """Draw some responses at a visit, given all the others up to their last."""
+        """Redraw ``codes[rows, t]`` in place, given the earlier and the later responses."""
         size = self.n_categories
-        logs = np.log(self._chances(t, params[t], rows, codes[rows]) + 1e-300)
-        each = np.tile(rows, size)
-        tried = codes[each]
-        tried[:, t] = np.repeat(np.arange(size), len(rows))
+        logs = np.log(self._probabilities(t, params[t], rows, codes[rows]) + 1e-300)
+        tiled = np.tile(rows, size)
+        candidates = codes[tiled]
+        candidates[:, t] = np.repeat(np.arange(size), len(rows))
         for later in range(t + 1, int(last[rows].max()) + 1):
-            at = np.flatnonzero(last[each] >= later)
-            chances = self._chances(later, params[later], each[at], tried[at])
-            logs.flat[at] += np.log(chances[tried[at, later], np.arange(len(at))] + 1e-300)
+            at = np.flatnonzero(last[tiled] >= later)
+            probs = self._probabilities(later, params[later], tiled[at], candidates[at])
+            logs.flat[at] += np.log(
+                probs[candidates[at, later], np.arange(len(at))] + 1e-300
+            )
         codes[rows, t] = draw_responses(
             np.exp(logs - logs.max(axis=0)), rng.random(len(rows))
         )
 
 
 def _thinning(gaps: BoolArray, present: BoolArray) -> int:
-    """How many steps to take for each imputation.
+    """Return the number of steps of the chain between two imputations.
 
-    A step carries over about the share of a regression's responses that are gaps.
+    The autocorrelation of a step is about the share of a visit's responses that are gaps.
     """
     share = (gaps.sum(axis=0) / np.maximum(present.sum(axis=0), 1)).max()
     if not share:
         return 1
-    steps = np.log(_CARRIED_OVER) / np.log(min(1.5 * share, (1 + share) / 2))
+    steps = np.log(_AUTOCORRELATION) / np.log(min(1.5 * share, (1 + share) / 2))
     return int(np.clip(np.ceil(steps), 1, _MOST_THINNING))
 
 
@@ -404,16 +417,16 @@ def draw_forward(
     uniforms: FloatArray,
     shift: float,
 ) -> IntArray:
-    """Complete the (n, T) codes of those who left, under an arm's model.
+    """Return the (n, T) codes with the visits after dropout drawn from an arm's model.
 
-    ``fixed`` are their own columns in that model. The shift applies at every visit.
+    ``fixed`` has the clusters' columns in that model. ``shift`` applies at every visit.
     """
     codes = codes.copy()
-    for t, (visit, own) in enumerate(zip(model.visits, params, strict=True)):
+    for t, (visit, visit_params) in enumerate(zip(model.visits, params, strict=True)):
         if (rows := np.flatnonzero(codes[:, t] < 0)).size:
-            assert own is not None
+            assert visit_params is not None
             columns = visit.columns(fixed[t][:, rows], codes[rows])
-            chances = visit.regression.probabilities(own, columns)
+            probs = visit.regression.probabilities(visit_params, columns)
             shifts = np.full(len(rows), shift) if shift else None
-            codes[rows, t] = draw_responses(chances, uniforms[rows, t], shifts)
+            codes[rows, t] = draw_responses(probs, uniforms[rows, t], shifts)
     return codes

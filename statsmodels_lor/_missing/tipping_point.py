@@ -48,22 +48,22 @@ class TippingPoint:
             self.point: Any = self._crossing(table)
         else:
             points = {
-                k: self._crossing(own.droplevel(1)) for k, own in table.groupby(level=1)
+                k: self._crossing(rows.droplevel(1)) for k, rows in table.groupby(level=1)
             }
             self.point = pd.Series(points, name=table.index.names[0]).rename_axis(
                 table.index.names[1]
             )
 
     def _crossing(self, table: pd.DataFrame) -> float:
-        """The shift nearest to zero at which a confidence limit meets the null value."""
-        shifts, found = table.index.to_numpy(float), []
+        """Return the shift nearest zero at which a confidence limit meets the null."""
+        shifts, crossings = table.index.to_numpy(float), []
         for limit in ("ci_lower", "ci_upper"):
             beyond = table[limit].to_numpy() - self._null
             at = np.flatnonzero((beyond[:-1] > 0) != (beyond[1:] > 0))
-            found += list(
+            crossings += list(
                 shifts[at] - beyond[at] * np.diff(shifts)[at] / np.diff(beyond)[at]
             )
-        return float(min(found, key=abs, default=np.nan))
+        return float(min(crossings, key=abs, default=np.nan))
 
     def plot(self, *, ax: Any = None) -> Any:
         """Plot the interval by the shift, or for two arms the conclusion at each pair.
@@ -113,10 +113,10 @@ class TippingPoint:
         return f"{self.table!r}\n\nThe conclusion changes at a shift of {self.point:.2f}."
 
 
-def _tested(
+def _test_conclusion(
     results: PooledResults, conclusion: Any, alpha: float
 ) -> tuple[list[float], float]:
-    """The `_COLUMNS` of the conclusion, and its null value."""
+    """Return the conclusion's estimate, limits and p-value, and then its null value."""
     if isinstance(conclusion, str):
         names = results.params.index
         row = (names == conclusion) + 0.0 if conclusion in names else conclusion
@@ -127,11 +127,11 @@ def _tested(
                 linear_hypothesis(row, list(names))[1][0]
             )
     else:
-        found = conclusion(results)
-        if isinstance(found, Estimates):
-            frame = found.summary_frame(alpha).rename(columns={"predicted": "estimate"})
+        estimate = conclusion(results)
+        if isinstance(estimate, Estimates):
+            frame = estimate.summary_frame(alpha).rename(columns={"predicted": "estimate"})
             if len(frame) == 1 and "pvalue" in frame:
-                return frame[_COLUMNS].iloc[0].tolist(), info_of(found).scales[0].null
+                return frame[_COLUMNS].iloc[0].tolist(), info_of(estimate).scales[0].null
     raise ValueError(
         "The conclusion must be one test: a parameter, one hypothesis, or a function that "
         "returns one contrast. Pick one with select, as in lambda results: "
@@ -161,7 +161,7 @@ def tipping_point(
     with _progress.task("Trying the shifts", "shifts", len(points)):
         for point in points:
             results = analyse(dict(zip(given, point, strict=True)) if by_arm else point[0])
-            values, null = _tested(results, conclusion, alpha)
+            values, null = _test_conclusion(results, conclusion, alpha)
             rows.append(values)
             _progress.count("shifts")
     names = [f"Shift for {by} = {label(arm)}" if by_arm else "Shift" for arm in given]

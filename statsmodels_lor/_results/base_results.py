@@ -26,7 +26,7 @@ from .summary_tables import Report, Table, coefficient_table
 
 
 def _state_field(name: str, doc: str) -> Any:
-    """An attribute of the results that is kept in their `FitState`."""
+    """Return a property that reads and writes the field ``name`` of the `FitState`."""
     return property(
         lambda self: getattr(self._state, name),
         lambda self, value: setattr(self._state, name, value),
@@ -35,7 +35,10 @@ def _state_field(name: str, doc: str) -> Any:
 
 
 def _free_combinations(rows: FloatArray) -> FloatArray:
-    """The independent combinations of (q, p) contrasts in solver coordinates."""
+    """Return an (r, q) matrix that combines (q, p) contrasts into r independent ones.
+
+    The contrasts are in solver coordinates, where one that a constraint fixes is zero.
+    """
     lengths = np.linalg.norm(rows, axis=1)
     if not lengths.any():
         raise ValueError("The model fixes all of this, so there is nothing free to test.")
@@ -45,7 +48,10 @@ def _free_combinations(rows: FloatArray) -> FloatArray:
 
 
 class BaseResults(ParameterResults, GEEResults):
-    """The public face of a `FitState`. Whatever needs the data goes through `_view`."""
+    """The base of this package's results, which present a `FitState` as `GEEResults`.
+
+    Members that need the data read it through the `FitView` that `_view` returns.
+    """
 
     converged = _state_field("converged", "Whether the estimating equations were solved.")
     cov_type = _state_field("cov_type", "The covariance behind the standard errors.")
@@ -71,14 +77,14 @@ class BaseResults(ParameterResults, GEEResults):
         return self._view().shown_covariance(one_of("cov_type", kind, COVARIANCES))
 
     def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
-        """The covariance of (q, p) combinations of the parameters, with NaN if lost."""
+        """Return the covariance of (q, p) contrasts; NaN if one rests on a lone cluster."""
         rows = self._state.coordinates.contrasts(contrasts)
         matrix = rows @ self._view().covariance() @ rows.T
         return self._state.effective_df_of().masked(matrix, rows)
 
     @property
     def _results(self) -> "BaseResults":
-        """Itself, for code that unwraps statsmodels' results."""
+        """These results themselves, for code that unwraps statsmodels' results."""
         return self
 
     @property
@@ -88,7 +94,7 @@ class BaseResults(ParameterResults, GEEResults):
 
     @property
     def notes(self) -> list[Note]:
-        """Everything that the model and the fit have to say, with the warnings first."""
+        """The notes from building and fitting the model, with the warnings first."""
         return list(self._state.notes)
 
     @property
@@ -143,6 +149,7 @@ class BaseResults(ParameterResults, GEEResults):
 
     @property
     def _df(self) -> DegreesOfFreedom:
+        """The degrees of freedom: one number, one for each parameter, or None if normal."""
         return self._state.df_of(self._state.coordinates.basis)
 
     @property
@@ -230,11 +237,12 @@ class BaseResults(ParameterResults, GEEResults):
             The lower and upper limits.
         """
         errors = self.standard_errors(cov_type or self.cov_type)
-        reach = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
-        limits = self._by_param(self._state.params[:, None] + reach)
+        margins = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
+        limits = self._by_param(self._state.params[:, None] + margins)
         return limits if cols is None else limits.take(self._positions(cols), axis=0)
 
-    def _machinery(self, df: DegreesOfFreedom) -> LikelihoodModelResults:
+    def _bare_results(self, df: DegreesOfFreedom) -> LikelihoodModelResults:
+        """Return statsmodels results that test on ``df``; None means normal tests."""
         matrix = self._state.coordinates.covariance(self._view().covariance())
         return internals.bare_results(
             self._state.params, matrix, df is not None, self.df_resid if df is None else df
@@ -268,7 +276,7 @@ class BaseResults(ParameterResults, GEEResults):
             df = df.item()
         lost = self._state.effective_df_of().loses(rows)
         with np.errstate(invalid="ignore"):  # A fixed row's variance may round below zero.
-            test = self._machinery(df).t_test(hypothesis, cov_p)
+            test = self._bare_results(df).t_test(hypothesis, cov_p)
         if cov_p is not None:
             return test
         fixed = np.linalg.norm(rows, axis=1) == 0
@@ -308,18 +316,18 @@ class BaseResults(ParameterResults, GEEResults):
             refuse_lone(self._state.effective_df_of(), rows)
         use_f = self.use_t if use_f is None else use_f
         df, factor = self._state.f_reference(rows) if use_f else (None, 1.0)
-        machinery = self._machinery(df)
+        bare = self._bare_results(df)
         cov_p = (
-            machinery.cov_params() if cov_p is None else self._in_order(cov_p, "cov_p")
+            bare.cov_params() if cov_p is None else self._in_order(cov_p, "cov_p")
         ) / factor
         if invcov is None:
             # statsmodels judges the rank of the covariance, so remove the units first.
-            spread = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))
-            spread[spread == 0] = 1
-            lhs, rhs = lhs / spread[:, None], rhs / spread
+            errors = np.sqrt(np.maximum(np.diag(lhs @ cov_p @ lhs.T), 0))
+            errors[errors == 0] = 1
+            lhs, rhs = lhs / errors[:, None], rhs / errors
         else:
             invcov = np.asarray(invcov) * factor
-        return machinery.wald_test(
+        return bare.wald_test(
             (lhs, rhs), cov_p, invcov, df_constraints=df_constraints, scalar=scalar
         )
 
@@ -350,7 +358,7 @@ class BaseResults(ParameterResults, GEEResults):
         return Report(title, [facts, table], text)
 
     def _warn_of_what_stays(self) -> None:
-        """For ``remove_data``."""
+        """Warn if Satterthwaite's matrices will still reveal data after ``remove_data``."""
         if self._state.satterthwaite is not None:
             least = np.nanmin(np.asarray(self.df_params), initial=self._state.n_clusters)
             warn(
@@ -375,5 +383,5 @@ class BaseResults(ParameterResults, GEEResults):
 
 
 def view_of(results: BaseResults) -> FitView:
-    """The view of this package's own results."""
+    """Return the `FitView` of results from one of this package's models."""
     return results._view()

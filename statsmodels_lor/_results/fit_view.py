@@ -36,20 +36,22 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, names: list[str], exog: FloatArray, description: Any = None) -> "Terms":
-        """From a formula engine's description of the columns, or else their names."""
+        """Group the columns by a formula's ``description``, or by name if it is None."""
         constant = np.flatnonzero(np.ptp(exog, axis=0) == 0).tolist()
-        found = terms_of(description, names)
+        terms = terms_of(description, names)
         varying = {
-            name: [c for c in term if c not in constant] for name, term in found.items()
+            name: [c for c in term if c not in constant] for name, term in terms.items()
         }
         return cls(constant, {name: term for name, term in varying.items() if term})
 
 
-def no_terms() -> Exception:
+def no_term_refits() -> Exception:
+    """Return the error for a model that cannot be refitted with other terms."""
     return refusal_of(features(Feature.SINGLE_RESPONSE), Feature.TERM_REFITS)
 
 
 def no_formula() -> ValueError:
+    """Return the error for a fit that lacks its formula or its data frame."""
     return ValueError(
         "This needs the formula and the data frame of the fit. Build the model with "
         "from_formula, and use the results as they were fitted, not loaded."
@@ -91,24 +93,24 @@ class ModelView(ABC):
     @property
     @abstractmethod
     def features(self) -> Features:
-        """What the support table knows this model by."""
+        """The features of this model, which decide what is supported for it."""
 
     def require(self, wanted: Feature) -> None:
-        """Stop if the model does not support something."""
+        """Raise if this model does not support the ``wanted`` feature."""
         require(self.features, wanted)
 
     @property
     def has_counted_clusters(self) -> bool:
-        """Whether the clusters that this view shows each stand for several."""
+        """Whether each cluster in this view stands for a number of identical copies."""
         return False
 
     def with_counted_clusters(self: V) -> V:
-        """The same, for a reader that counts the copies of a table's clusters."""
+        """Return a view that lists a cluster with ``freq_weights`` once, with its count."""
         return self
 
     @abstractmethod
     def build_equations(self) -> Equations:
-        """The equations, built from the data."""
+        """Build the estimating equations from the data."""
 
     @cached_property
     def equations(self) -> Equations:
@@ -119,15 +121,16 @@ class ModelView(ABC):
         return self.equations.coordinates
 
     @abstractmethod
-    def identity(self) -> NestingKey: ...
+    def identity(self) -> NestingKey:
+        """Return the rows and the kind of model, which nested models must share."""
 
     def linear(self) -> LinearPredictor:
-        """The linear predictor."""
-        raise no_terms()
+        """Return the design and offset of the linear predictor, to check for nesting."""
+        raise no_term_refits()
 
     def equations_under(self, smaller: "FitView") -> Equations:
-        """The equations with the association of a smaller fit of the same `identity`."""
-        raise no_terms()
+        """Return this model's equations under the association of a nested, smaller fit."""
+        raise no_term_refits()
 
 
 class FitView(ModelView):
@@ -170,37 +173,37 @@ class FitView(ModelView):
         return self.equations.totals(self.coords)
 
     def covariance(self, kind: str | None = None) -> FloatArray:
-        """A covariance in solver coordinates, by default that of the fit."""
-        known, kind = self.state.covariances, kind or self.state.cov_type
-        if kind not in known:
+        """Return a covariance in solver coordinates; None means the fit's ``cov_type``."""
+        cache, kind = self.state.covariances, kind or self.state.cov_type
+        if kind not in cache:
             self.sampling.check_covariance(kind)
-            known[kind] = self.sampling.covariance(
-                kind, self.with_counted_clusters()._evaluated()
+            cache[kind] = self.sampling.covariance(
+                kind, self.with_counted_clusters()._covariance_inputs()
             )
-        return known[kind]
+        return cache[kind]
 
-    def _evaluated(self) -> CovarianceInputs:
-        effective_df, estimated = self.state.effective_df, self.estimated_scale
-        at = CovarianceInputs(
-            self.equations, self.coords, self.totals, effective_df, self.scale, estimated
+    def _covariance_inputs(self) -> CovarianceInputs:
+        effective_df, is_estimated = self.state.effective_df, self.estimated_scale
+        inputs = CovarianceInputs(
+            self.equations, self.coords, self.totals, effective_df, self.scale, is_estimated
         )
         if self.resampling is None or self.state.refits is None:
-            return at
-        return at._replace(
+            return inputs
+        return inputs._replace(
             deviations=self.resampling.deviations(self.state.refits, self.coords)
         )
 
     @property
     def resampling(self) -> Resampling | None:
-        """The weights under which the fit was repeated, if it was."""
+        """The bootstrap or replicate weights of the refits, or None if there are none."""
         return None
 
     def cluster_steps(self) -> FloatArray:
-        """The `Covariance.steps` of the fit's own covariance."""
-        return self.sampling.steps(self.state.cov_type, self._evaluated())
+        """Return each cluster's share of the error in the estimate: `Covariance.steps`."""
+        return self.sampling.steps(self.state.cov_type, self._covariance_inputs())
 
     def shown_covariance(self, kind: str) -> FloatArray:
-        """A covariance of the user's parameters, with NaN for those it cannot measure."""
+        """Return a covariance of the user's parameters, with NaN where it is unknown."""
         self.covariance(kind)
         if kind != self.state.cov_type:
             report(self.state.separation_notes(kind))
@@ -223,12 +226,12 @@ class FitView(ModelView):
     @property
     def dispersion(self) -> float:
         """The scale, with the weights as sampling weights."""
-        return self._evaluated().dispersion
+        return self._covariance_inputs().dispersion
 
     @property
     @abstractmethod
     def n_association(self) -> int:
-        """How many parameters the association has."""
+        """The number of parameters of the association."""
 
     @property
     @abstractmethod
@@ -245,79 +248,81 @@ class FitView(ModelView):
 
     @property
     def folded(self) -> int:
-        """How many of the first parameters a summary leaves out."""
+        """The number of leading parameters, all cut points, that a summary leaves out."""
         return 0
 
     def model_lines(self) -> list[str]:
-        """Lines that say what the coefficients mean."""
+        """Return lines for a summary that say what the coefficients mean."""
         return []
 
     def definition(self) -> dict[str, Any]:
-        """What gives the parameters their meaning, beyond their names."""
+        """Return the settings that define the parameters, which pooled fits must share."""
         return self.sampling.definition() | {"firth=": self.state.firth}
 
     @abstractmethod
-    def term_design(self) -> TermDesign: ...
+    def term_design(self) -> TermDesign:
+        """Return the design matrix of the observed rows, with its terms and weights."""
 
     @abstractmethod
     def bias_reasons(self) -> list[str]:
         """Return sentences on why the association may bias the coefficients."""
 
     def drifted(self) -> bool:
-        """Whether the association has moved a coefficient by more than chance allows."""
+        """Return whether the association moved a coefficient more than chance allows."""
         return self.state.drifted
 
     @abstractmethod
     def roots(self, batch: Batch) -> FloatArray:
-        """(m, K, K, n) matrices that undo the standardising of a block's residuals."""
+        """Return (m, K, K, n) matrices that unstandardise the residuals of a batch."""
 
     @abstractmethod
     def indicator_means(self) -> FloatArray:
-        """The (rows, K) fitted probabilities of a categorical response, unweighted."""
+        """Return the (rows, K) unweighted fitted probabilities of the categories."""
 
     @abstractmethod
     def quasi_likelihood(self) -> float:
-        """The quasi-likelihood under independence, for a scale of one."""
+        """Return the quasi-likelihood under independence, for a scale of one."""
 
     @abstractmethod
     def residuals(self, kind: str) -> FloatArray | pd.DataFrame:
-        """Each row's residual, standardised by the scale and any weights."""
+        """Return each row's residual, standardised by the scale and any weights."""
 
     @abstractmethod
     def deleted_steps(self, clusters: IntArray) -> FloatArray:
-        """Scoring steps without each cluster, with the association estimated anew."""
+        """Return a scoring step without each cluster, re-estimating the association."""
 
     @abstractmethod
     def covariate(self, name: str) -> FloatArray:
-        """The values of a covariate."""
+        """Return the value of a covariate in each row."""
 
     @abstractmethod
     def perturbed(self, name: str, amounts: FloatArray) -> Equations:
-        """The equations with an amount added to a covariate in each row."""
+        """Return the equations with ``amounts`` added to a covariate, row by row."""
 
     # Related fits, with the options of this one.
 
     @abstractmethod
     def with_structure(self, structure: CovStruct) -> GEEResults:
-        """The results under another structure."""
+        """Refit under another association structure."""
 
     def terms(self) -> Terms:
-        raise no_terms()
+        """Return the columns of the design, grouped by term."""
+        raise no_term_refits()
 
     def with_columns(self, columns: list[int]) -> GEEResults:
-        """The results for some of the columns."""
-        raise no_terms()
+        """Refit with only these columns of the design."""
+        raise no_term_refits()
 
     def restricted(self, lhs: FloatArray) -> GEEResults:
-        """The results with ``lhs @ params = 0``."""
-        raise no_terms()
+        """Refit under the constraint ``lhs @ params = 0``."""
+        raise no_term_refits()
 
     def source(self) -> tuple[str, pd.DataFrame]:
-        """The formula, and the rows of the data frame that the fit used."""
-        raise no_terms()
+        """Return the formula, and the rows of the data frame that the fit used."""
+        raise no_term_refits()
 
     def with_formula(
         self, formula: str, rows: IntArray, namespace: Mapping[str, object]
     ) -> GEEResults:
-        """The results for another formula, on some of the rows of `source`."""
-        raise no_terms()
+        """Refit with another formula, on some rows of the data frame of `source`."""
+        raise no_term_refits()

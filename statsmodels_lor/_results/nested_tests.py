@@ -50,7 +50,7 @@ class ComparisonResult(NamedTuple):
 
 
 def comparison(statistic: float, df: int, f: FReference | None = None) -> ComparisonResult:
-    """Refer a statistic to chi-squared, or to F if ``f`` says how."""
+    """Return the test of a statistic: by F if ``f`` is given, otherwise by chi-squared."""
     if np.isnan(statistic):
         raise ValueError(
             f"The covariance of the {df} restrictions is singular, so they cannot be "
@@ -68,19 +68,19 @@ def warn_unless_converged(converged: bool) -> None:
         warn("This uses a fit that did not converge. Refit it first.", ConvergenceWarning)
 
 
-def _alike(small: FitView, large: M) -> tuple[FitView, M]:
-    """Both as tables, if both models keep theirs, and otherwise both written out."""
-    tables = small.with_counted_clusters(), large.with_counted_clusters()
+def _in_same_layout(small: FitView, large: M) -> tuple[FitView, M]:
+    """Return both views with counted clusters if both have them, or else unchanged."""
+    counted = small.with_counted_clusters(), large.with_counted_clusters()
     return (
-        tables
-        if tables[0].has_counted_clusters == tables[1].has_counted_clusters
+        counted
+        if counted[0].has_counted_clusters == counted[1].has_counted_clusters
         else (small, large)
     )
 
 
 def _embedding(small: FitView, large: ModelView) -> Embedding:
-    """Embed the smaller model in the larger, or say why it cannot be."""
-    small, large = _alike(small, large)
+    """Embed the smaller model in the larger. Raise if they are not strictly nested."""
+    small, large = _in_same_layout(small, large)
     first, second = small.identity(), large.identity()
     same = len(first.rows) == len(second.rows) and all(
         np.array_equal(a, b) for a, b in zip(first.rows, second.rows, strict=True)
@@ -117,12 +117,12 @@ class Wald(NamedTuple):
 
     @property
     def statistic(self) -> float:
-        """F if there is one, and otherwise chi-squared."""
+        """The F statistic if the test refers to F, and otherwise the chi-squared one."""
         return self.test.statistic * (self.f.factor / self.test.df if self.f else 1)
 
 
 def wald(fit: FitView, contrast: FloatArray, values: FloatArray) -> Wald:
-    """Test that (q, p) contrasts in solver coordinates, with these values, are zero."""
+    """Test that (q, p) contrasts in solver coordinates, estimated as ``values``, are 0."""
     refuse_lone(fit.state.effective_df_of(), contrast)
     statistic = quadratic_form(values, contrast @ fit.covariance() @ contrast.T)
     f = fit.state.f_reference(contrast) if fit.state.use_t else None
@@ -130,45 +130,50 @@ def wald(fit: FitView, contrast: FloatArray, values: FloatArray) -> Wald:
 
 
 def wald_test(small: FitView, large: FitView) -> ComparisonResult:
-    """The test from the larger fit and its covariance."""
+    """Return the Wald test of the smaller model, from the larger fit and its covariance."""
     embedding = _embedding(small, large)
     contrast = embedding.contrast
     return wald(large, contrast, contrast @ (large.coords - embedding.shift)).test
 
 
-def _at_smaller(small: FitView, large: ModelView) -> tuple[Embedding, FloatArray, Totals]:
-    """The larger model's totals at the smaller fit, under the association of that."""
+def _totals_at_smaller(
+    small: FitView, large: ModelView
+) -> tuple[Embedding, FloatArray, Totals]:
+    """Return the embedding, and the larger model's coordinates and totals at ``small``.
+
+    The totals use the association of the smaller fit.
+    """
     for model in (small, large):
         model.require(Feature.SCORE_TEST)
-    small, large = _alike(small, large)
+    small, large = _in_same_layout(small, large)
     embedding, equations = _embedding(small, large), large.equations_under(small)
     coords = embedding.shift + embedding.matrix @ small.coords
     totals = equations.totals(coords)
     effective_df = small.sampling.effective_df(equations, coords, totals)
     refuse_lone(effective_df, embedding.contrast)
-    at = CovarianceInputs(equations, coords, totals, effective_df)
-    return embedding, coords, small.sampling.adjusted(at).totals
+    inputs = CovarianceInputs(equations, coords, totals, effective_df)
+    return embedding, coords, small.sampling.adjusted(inputs).totals
 
 
 def score_test(small: FitView, large: ModelView) -> ComparisonResult:
-    """The test at the smaller fit, under its association."""
-    embedding, _, totals = _at_smaller(small, large)
+    """Return the score test of the larger model at the smaller fit and its association."""
+    embedding, _, totals = _totals_at_smaller(small, large)
     return comparison(score_statistic(totals, embedding.contrast), len(embedding.contrast))
 
 
 def restriction(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArray]:
-    """(L, R) such that the smaller model is ``L @ params = R`` in the larger."""
+    """Return (L, R) such that the smaller model is ``L @ params = R`` in the larger."""
     embedding, coordinates = _embedding(small, large), large.coordinates
     lhs = coordinates.score(embedding.contrast.T).T
     return lhs, lhs @ coordinates.params(embedding.shift)
 
 
 def score_step(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArray]:
-    """The larger model's parameters one step from the smaller fit, and their covariance.
+    """Return the larger model's parameters one step from ``small``, and their covariance.
 
-    The score test is the Wald test of these.
+    The Wald test of these parameters equals the score test.
     """
-    _, coords, totals = _at_smaller(small, large)
+    _, coords, totals = _totals_at_smaller(small, large)
     step, coordinates = np.linalg.solve(totals.information, totals.score), large.coordinates
     covariance = coordinates.covariance(sandwich(totals.information, totals.meat))
     return coordinates.params(coords + step), covariance

@@ -76,7 +76,7 @@ class ParameterResults:
         return np.asarray(by_parameter(values, self._names, role))
 
     def _by_param(self, values: FloatArray, square: bool = False) -> Any:
-        """Label values by parameter, on both axes if ``square``, if `_labelled`."""
+        """Label values by parameter if `_labelled`; ``square`` labels the columns too."""
         names = self._names
         if not self._labelled:
             return values
@@ -111,12 +111,12 @@ class ParameterResults:
             matrix = self._covariance_of(np.atleast_2d(rows))
             return matrix if rows.ndim == 2 else matrix[0, 0]
         params = np.asarray(self.params)
-        machinery = internals.bare_results(params, self.cov_params_default, False, 0)
+        bare = internals.bare_results(params, self.cov_params_default, False, 0)
         if column is not None:
             positions = self._positions(column)
             column = positions if np.ndim(column) else positions[0]
         cov_p = self._in_order(cov_p, "cov_p")
-        matrix = machinery.cov_params(r_matrix, column, scale, cov_p, other)
+        matrix = bare.cov_params(r_matrix, column, scale, cov_p, other)
         whole = r_matrix is None and column is None
         return self._by_param(matrix, square=True) if whole else matrix
 
@@ -162,12 +162,12 @@ class ParameterResults:
         rows = []
         for _, positions in tests:
             try:
-                zero = self._test_zero(positions)
+                wald = self._test_zero(positions)
             except ValueError:
                 rows.append([np.nan, np.nan, len(positions), self._shared_df])
             else:
-                test, f = zero
-                rows.append([zero.statistic, test.pvalue, test.df, f.df if f else np.nan])
+                test, f = wald
+                rows.append([wald.statistic, test.pvalue, test.df, f.df if f else np.nan])
         for name, hypothesis in extra_constraints or []:
             extra = self.f_test(hypothesis) if self.use_t else self.wald_test(hypothesis)
             df = extra.df_num if self.use_t else extra.df_denom

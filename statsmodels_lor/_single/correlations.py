@@ -33,7 +33,7 @@ _VISITS_SHOWN = 12
 
 
 def too_many_correlations(name: str, n_params: int, sizes: IntArray) -> list[str]:
-    """Return a sentence if clusters of these sizes cannot bear so many correlations."""
+    """Return a sentence if clusters of these sizes are too few for so many correlations."""
     paired, simple = float(sizes[sizes > 1].sum()), "Exchangeable() or AutoregressiveM(1)"
     return (
         [too_rich(name, n_params, paired, simple)] if is_too_rich(n_params, paired) else []
@@ -51,17 +51,18 @@ class VisitCorrelation(Structure):
     _reported: tuple[Note, ...] = ()
     #: Whether the correlations depend on the order of the visits.
     _follows_visits = True
-    #: Whether the stock model was given ``time``, and whether its terms have been checked.
+    #: Whether statsmodels' model was given ``time``, and whether its terms were checked.
     _timed, _checked_terms = True, False
-    #: The ``dep_params`` that the matrix stands for.
-    _applied: FloatArray = np.zeros(0)
+    #: The ``dep_params`` from which `correlation` was built.
+    _matrix_params: FloatArray = np.zeros(0)
+    #: The user's instance, if this is its working copy. `_show` copies estimates to it.
     _origin: "VisitCorrelation | None" = None
     _cluster_visits: list[IntArray] | None = None
 
     def _from_moments(
         self, moments: Moments, n_params: int
     ) -> tuple[FloatArray | float, FloatArray]:
-        """The parameters and the matrix, from moments already divided by the scale."""
+        """Return the parameters and the matrix, from moments divided by the scale."""
         raise NotImplementedError
 
     @property
@@ -69,13 +70,14 @@ class VisitCorrelation(Structure):
         return int(np.size(self.dep_params))
 
     def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
-        """Each row's visit, counted from zero in the largest step that fits the times."""
+        """Return each row's visit from zero, in the largest step that fits the times."""
         if time.dtype.kind not in "iuf" or not np.all(time % 1 == 0):
             raise ValueError(f"{self!r} needs whole visit numbers as time=.")
         steps = (time - time.min()).astype(np.intp)
-        return self._checked(steps // max(int(np.gcd.reduce(steps)), 1), cluster)
+        return self._checked_visits(steps // max(int(np.gcd.reduce(steps)), 1), cluster)
 
-    def _checked(self, visits: IntArray, cluster: IntArray) -> IntArray:
+    def _checked_visits(self, visits: IntArray, cluster: IntArray) -> IntArray:
+        """Return ``visits``. Raise if there are too many, or a cluster repeats one."""
         if visits.max() >= MAX_VISITS:
             raise ValueError(
                 f"time spans {visits.max() + 1} visits, and the limit is {MAX_VISITS}. "
@@ -88,6 +90,7 @@ class VisitCorrelation(Structure):
         return visits
 
     def _estimate(self, moments: Moments, n_params: int) -> None:
+        """Estimate ``dep_params`` and the matrix. ``n_params`` counts the coefficients."""
         try:
             self.dep_params, matrix = self._from_moments(moments, n_params)
         except TooFewPairs as error:
@@ -97,10 +100,10 @@ class VisitCorrelation(Structure):
                 f"needs more than {n_params}. Check that time= is the visit number, or "
                 "use fewer lags."
             ) from None
-        self._use(matrix)
+        self._set_matrix(matrix)
 
     def _from_params(self, params: FloatArray) -> FloatArray:
-        """The matrix for values of ``dep_params`` that a user has set."""
+        """Return the matrix for values of ``dep_params`` that a user has set."""
         raise ValueError(
             f"The dep_params of {self!r} cannot be set. Fit the model with a "
             "FixedCorrelation for each matrix."
@@ -108,14 +111,17 @@ class VisitCorrelation(Structure):
 
     def _follow_dep_params(self) -> None:
         """Rebuild the matrix if ``dep_params`` were set, as in a sensitivity sweep."""
-        if not np.array_equal(self.dep_params, self._applied):
+        if not np.array_equal(self.dep_params, self._matrix_params):
             given = np.asarray(self.dep_params, dtype=float)
-            self._use(self._from_params(np.broadcast_to(given, np.shape(self._applied))))
+            self._set_matrix(
+                self._from_params(np.broadcast_to(given, np.shape(self._matrix_params)))
+            )
             sizes = np.array([len(visits) for visits in self._visits_by_cluster()])
             self._report_once(self._notes(sizes))
 
-    def _use(self, matrix: FloatArray) -> None:
-        self._applied = np.copy(self.dep_params)
+    def _set_matrix(self, matrix: FloatArray) -> None:
+        """Set `correlation`, shrunk toward the identity if not positive definite."""
+        self._matrix_params = np.copy(self.dep_params)
         least = np.linalg.eigvalsh(matrix)[:1].astype(float)
         self.shrunk = bool(least[0] < _LEAST_EIGENVALUE)
         if self.shrunk:
@@ -124,7 +130,7 @@ class VisitCorrelation(Structure):
         self.correlation = matrix
 
     def _report_once(self, notes: list[Note]) -> None:
-        """Report those of some notes that this structure has not yet reported."""
+        """Report the notes that this structure has not reported before."""
         new = [note for note in notes if note not in self._reported]
         self._reported = (*self._reported, *new)
         report(new)
@@ -168,7 +174,7 @@ class VisitCorrelation(Structure):
         super()._reset()
 
     def initialize(self, model: GEE) -> None:
-        """Attach a copy of the structure to a stock model.
+        """Attach a copy of the structure to statsmodels' model.
 
         Parameters
         ----------
@@ -181,20 +187,21 @@ class VisitCorrelation(Structure):
             )
         if type(model.family).__module__.startswith("statsmodels."):
             check_response(model.family, model.endog)
-        own = self._blank()
-        own.model, model.cov_struct = model, own
-        own._timed = internals.was_given_time(model)
-        size = int(np.concatenate(own._visits_by_cluster()).max()) + 1
-        own._start(size)
-        own._applied = np.copy(own.dep_params)
+        working = self._blank()
+        working.model, model.cov_struct = model, working
+        working._timed = internals.was_given_time(model)
+        size = int(np.concatenate(working._visits_by_cluster()).max()) + 1
+        working._start(size)
+        working._matrix_params = np.copy(working.dep_params)
         if self.model is None:
-            own._origin = self
-            own._show()
+            working._origin = self
+            working._show()
 
     def _start(self, size: int) -> None:
         self.correlation = np.eye(size)
 
     def _show(self) -> None:
+        """Copy the estimates to the instance that the user passed to the model."""
         if self._origin is not None:
             for name in ("dep_params", "correlation", "shrunk"):
                 setattr(self._origin, name, getattr(self, name))
@@ -217,10 +224,10 @@ class VisitCorrelation(Structure):
             The current regression parameters.
         """
         visits = self._visits_by_cluster()
-        endog, residuals, lost = current_rows(self.model)
+        endog, residuals, ddof = current_rows(self.model)
         cluster = np.repeat(np.arange(len(visits)), [len(part) for part in visits])
         moments = Moments.of(residuals, cluster, np.concatenate(visits))
-        self._estimate(moments.standardised(moments.scale(lost)), lost)
+        self._estimate(moments.standardised(moments.scale(ddof)), ddof)
         self._report_once(self._notes(np.bincount(cluster)))
         if not self._timed:
             self._report_once(self._sorting_notes(endog, residuals, cluster))
@@ -283,10 +290,10 @@ class VisitCorrelation(Structure):
     def __setstate__(self, state: State) -> None:
         self._restore(storage.current(state)["options"])
         self.__dict__.update(state["fitted"])
-        self._applied = np.copy(self.dep_params)
+        self._matrix_params = np.copy(self.dep_params)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "VisitCorrelation":
-        """A copy for the same model, unless that is being copied too.
+        """Return a copy that shares the model, unless the model is being copied too.
 
         A sensitivity sweep leaves such a copy on the model, whose means it must read.
         """
@@ -476,16 +483,16 @@ class FixedCorrelation(VisitCorrelation):
         self.dep_params = np.zeros(0)
 
     def _visits(self, time: FloatArray, cluster: IntArray) -> IntArray:
-        seen, rank = np.unique(time, return_inverse=True)
-        if len(seen) == len(self.matrix):
-            return self._checked(rank, cluster)
-        if seen.dtype.kind in "iuf" and np.all(seen % 1 == 0):
-            spare = len(self.matrix) - 1 - (seen[-1] - seen[0])
-            if spare == 0 or (spare > 0 and seen[0] in (0, 1)):
-                return self._checked((time - seen[0]).astype(np.intp), cluster)
+        times, rank = np.unique(time, return_inverse=True)
+        if len(times) == len(self.matrix):
+            return self._checked_visits(rank, cluster)
+        if times.dtype.kind in "iuf" and np.all(times % 1 == 0):
+            spare = len(self.matrix) - 1 - (times[-1] - times[0])
+            if spare == 0 or (spare > 0 and times[0] in (0, 1)):
+                return self._checked_visits((time - times[0]).astype(np.intp), cluster)
         raise ValueError(
             f"The matrix has {len(self.matrix)} rows, which do not match the times "
-            f"{listing(seen)}. Give it one row for each time."
+            f"{listing(times)}. Give it one row for each time."
         )
 
     def _start(self, size: int) -> None:
@@ -496,7 +503,7 @@ class FixedCorrelation(VisitCorrelation):
 
 
 class _Exchangeable(VisitCorrelation):
-    """statsmodels' estimator of that name, from the same moments as the others."""
+    """statsmodels' ``Exchangeable``, estimated from `Moments` like the other structures."""
 
     _follows_visits = False
 
@@ -520,8 +527,8 @@ class _Exchangeable(VisitCorrelation):
         return value, moment.exchangeable_matrix(value, len(moments.counts))
 
 
-def by_moments(structure: CovStruct) -> VisitCorrelation | None:
-    """A new structure that makes the same estimate from moments, if there is one."""
+def moment_structure(structure: CovStruct) -> VisitCorrelation | None:
+    """Return an unfitted `VisitCorrelation` equivalent to ``structure``, or None."""
     if isinstance(structure, VisitCorrelation):
         return structure._blank()
     return _Exchangeable() if type(structure) is Exchangeable else None

@@ -18,6 +18,7 @@ _SEARCHES = 3
 
 
 def _log_rates(x: FloatArray) -> FloatArray:
+    """Return trial log rates, from 0.1 to 100 over the largest absolute x."""
     return np.log(np.geomspace(0.1, 100, 16) / np.abs(x).max())
 
 
@@ -31,10 +32,10 @@ def _scales(x: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class GrowthCurve:
-    """``formula(x, *params)``, where ``grid(x)`` lists trials of the nonlinear parameters.
+    """A curve ``formula(x, *params)`` that is linear in the parameters at ``linear``.
 
-    With ``dose``, x has a second column that multiplies the curve, and the one linear
-    parameter is minus the logarithm of a factor.
+    ``grid(x)`` lists trial values of the others. With ``dose``, x has a second column that
+    multiplies the curve, and the one linear parameter is minus the logarithm of a factor.
     """
 
     names: tuple[str, ...]
@@ -48,13 +49,14 @@ class GrowthCurve:
         return values * exog[:, 1] if self.dose else values
 
     def start(self, exog: FloatArray, target: FloatArray) -> FloatArray:
-        """Parameters that fit ``target`` by least squares."""
+        """Return starting values that fit ``target`` by least squares."""
         rows = np.lexsort([target, exog[:, 0]])[:: len(target) // _ROWS_SAMPLED + 1]
         exog, target = exog[rows], target[rows]
         linear = list(self.linear)
         others = [i for i in range(len(self.names)) if i not in linear]
 
-        def complete(nonlinear: FloatArray) -> tuple[FloatArray, FloatArray]:
+        def solve_linear(nonlinear: FloatArray) -> tuple[FloatArray, FloatArray]:
+            """Return all the parameters given the nonlinear ones, and the residuals."""
             units = np.eye(len(self.names))[linear] * (not self.dose)
             units[:, others] = nonlinear
             with np.errstate(all="ignore"):
@@ -65,12 +67,14 @@ class GrowthCurve:
             return units[0], (target - basis @ coefficients) / np.abs(target).max()
 
         trials = np.array(self.grid(exog[:, 0]))
-        best = np.argsort([np.sum(complete(trial)[1] ** 2) for trial in trials])[:_SEARCHES]
+        best = np.argsort([np.sum(solve_linear(trial)[1] ** 2) for trial in trials])[
+            :_SEARCHES
+        ]
         searches = [
-            optimize.least_squares(lambda t: complete(t)[1], trial, x_scale="jac")
+            optimize.least_squares(lambda t: solve_linear(t)[1], trial, x_scale="jac")
             for trial in trials[best]
         ]
-        return complete(min(searches, key=lambda search: round(search.cost, 9)).x)[0]
+        return solve_linear(min(searches, key=lambda search: round(search.cost, 9)).x)[0]
 
 
 def _product(*axes: FloatArray) -> list[tuple[float, ...]]:
@@ -82,6 +86,7 @@ def _decay(x: FloatArray, log_rate: float) -> FloatArray:
 
 
 def _compartment(x: FloatArray, lke: float, lka: float, lcl: float) -> FloatArray:
+    """Return the one-compartment curve, from log elimination, absorption and clearance."""
     return (
         np.exp(lke + lka - lcl)
         * (_decay(x, lke) - _decay(x, lka))

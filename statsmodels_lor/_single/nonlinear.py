@@ -35,7 +35,7 @@ Function = Callable[[FloatArray, Any], ArrayLike]
 
 
 def _as_exog(exog: Any) -> Any:
-    """A copy of the covariates: a frame or a Series if they have labels, else an array."""
+    """Copy the covariates, as a frame or a Series if they have labels, else as an array."""
     if isinstance(exog, pd.Series):
         return exog.copy()
     return as_frame(exog).copy() if is_dataframe(exog) else np.array(exog, ndmin=1)
@@ -51,7 +51,7 @@ class _Exog(NamedTuple):
 
 
 def _times(data: CheckedColumns) -> FloatArray:
-    """Each row's time as a number. By default, its position before rows were dropped."""
+    """Return each row's time as a number: by default, its position before any drops."""
     if data.time is None:
         return np.asarray(
             positions(pd.factorize(data.groups, use_na_sentinel=False)[0])[data.rows]
@@ -138,7 +138,7 @@ class NonlinearGEE(OrdinaryModel):
         missing: str = "drop",
     ) -> None:
         self.function, self.jacobian = function, jacobian
-        self._name_parameters(start_params)
+        self._set_names_and_start(start_params)
         index, exog = row_index(endog, exog), _as_exog(exog)
         check_rows(exog, "exog", index)
         self._one_column = isinstance(exog, pd.Series)
@@ -168,7 +168,7 @@ class NonlinearGEE(OrdinaryModel):
         )
         self._correlation(self.cov_struct)
 
-    def _name_parameters(self, start: Any) -> None:
+    def _set_names_and_start(self, start: Any) -> None:
         if isinstance(self.function, str):
             self.exog_names = list(CURVES[one_of("function", self.function, CURVES)].names)
         elif not callable(self.function):
@@ -196,6 +196,7 @@ class NonlinearGEE(OrdinaryModel):
         return self._data.exog
 
     def _curve_columns(self, exog: Any) -> FloatArray:
+        """Return ``exog`` as a matrix. Raise unless it has the columns the curve takes."""
         matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
         if matrix.shape[1] != 1 + CURVES[str(self.function)].dose:
             wanted = (
@@ -204,7 +205,8 @@ class NonlinearGEE(OrdinaryModel):
             raise ValueError(f"The curve {self.function!r} takes {wanted} as exog.")
         return matrix
 
-    def _values(self, params: FloatArray, exog: Any) -> FloatArray:
+    def _evaluate(self, params: FloatArray, exog: Any) -> FloatArray:
+        """Return each row's predictor, from the named curve or the user's function."""
         with np.errstate(all="ignore"):
             if isinstance(self.function, str):
                 return CURVES[self.function](params, self._curve_columns(exog))
@@ -217,14 +219,14 @@ class NonlinearGEE(OrdinaryModel):
         return values.ravel()
 
     def _predictor(self, params: FloatArray, exog: Any) -> Predictor:
-        if not np.isfinite(self._values(params, exog)).all():
+        if not np.isfinite(self._evaluate(params, exog)).all():
             raise ValueError(
                 f"The predictor is not finite at the parameters {listing(params)}. Check "
                 "exog, or give other start_params."
             )
-        differences = numeric_jacobian(lambda at: self._values(at, exog), params)
+        differences = numeric_jacobian(lambda at: self._evaluate(at, exog), params)
         if self.jacobian is None:
-            return lambda at: (self._values(at, exog), differences(at))
+            return lambda at: (self._evaluate(at, exog), differences(at))
         jacobian = self.jacobian
 
         def given(at: FloatArray) -> FloatArray:
@@ -245,7 +247,7 @@ class NonlinearGEE(OrdinaryModel):
                 f"{listing(np.array(self.exog_names)[wrong])}. "
                 "Correct it, or leave it out to use finite differences."
             )
-        return lambda at: (self._values(at, exog), given(at))
+        return lambda at: (self._evaluate(at, exog), given(at))
 
     def _start(self) -> FloatArray:
         if self._given_start is not None:
@@ -278,11 +280,11 @@ class NonlinearGEE(OrdinaryModel):
         if offset is not None:
             raise ValueError("A nonlinear model has no offset. Put it in the function.")
         if exog is None:
-            return self._values(params, self._exog), self._data.index
+            return self._evaluate(params, self._exog), self._data.index
         exog = _as_exog(exog)
         if isinstance(exog, pd.DataFrame) and self._exog_columns:
             exog = pd.concat(
                 [named_column(exog, c, "The model") for c in self._exog_columns], axis=1
             )
             exog = exog.iloc[:, 0] if self._one_column else exog
-        return self._values(params, exog), getattr(exog, "index", None)
+        return self._evaluate(params, exog), getattr(exog, "index", None)

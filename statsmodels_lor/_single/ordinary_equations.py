@@ -14,7 +14,7 @@ from .._core.marginal.predictor import Slots, orthonormaliser
 from .._core.stacks import cholesky
 from .._typing import FloatArray, IntArray
 
-_DIFFERENCE = 2e-5
+_RELATIVE_STEP = 2e-5
 
 #: The (m, m, n) correlations of a batch, given the means of all the rows.
 Correlation = Callable[[Batch, FloatArray], FloatArray]
@@ -44,26 +44,26 @@ def linear_predictor(exog: FloatArray, offset: FloatArray) -> Predictor:
 def numeric_jacobian(
     function: Callable[[FloatArray], FloatArray], near: FloatArray
 ) -> Callable[[FloatArray], FloatArray]:
-    """Central differences, with steps that suit each parameter's units near a point."""
-    lengths = _DIFFERENCE * np.where(near == 0, 1, np.abs(near))
+    """Return a Jacobian by central differences, with steps tuned at the point ``near``."""
+    lengths = _RELATIVE_STEP * np.where(near == 0, 1, np.abs(near))
 
     def changes(at: FloatArray) -> FloatArray:
         return np.column_stack(
             [function(at + h) - function(at - h) for h in np.diag(lengths)]
         )
 
-    wanted = _DIFFERENCE * (np.abs(function(near)).max() or 1.0)
+    wanted = _RELATIVE_STEP * (np.abs(function(near)).max() or 1.0)
     for _ in range(3):
-        found = np.abs(changes(near)).max(axis=0)
-        ratio = np.clip(wanted / np.where(found > 0, found, 1e-4 * wanted), 1e-4, 1e4)
-        lengths *= np.where(np.isfinite(found), ratio, 1e-4)
+        largest = np.abs(changes(near)).max(axis=0)
+        ratio = np.clip(wanted / np.where(largest > 0, largest, 1e-4 * wanted), 1e-4, 1e4)
+        lengths *= np.where(np.isfinite(largest), ratio, 1e-4)
         if (np.abs(np.log10(ratio)) < 1).all():
             break
     return lambda at: changes(at) / (2 * lengths)
 
 
-def over_visits(matrix: FloatArray, visits: IntArray) -> Correlation:
-    """Each cluster's part of one matrix over all the visits."""
+def correlation_by_visit(matrix: FloatArray, visits: IntArray) -> Correlation:
+    """Return the `Correlation` that takes each cluster's block of a matrix over visits."""
     return lambda batch, _: matrix[visits[batch.rows][:, None], visits[batch.rows]]
 
 
@@ -95,38 +95,39 @@ class OrdinaryEquations(Equations):
         eta, self._jacobian = predictor(params)
         basis, _ = orthonormaliser(self._jacobian, Slots.by_category(1, len(params)))
         self.coordinates = Coordinates(basis, np.zeros(len(params)))
-        self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
+        self._cached_rows: tuple[FloatArray, FloatArray, FloatArray] | None = None
         # Steps are measured against the size of the predictor, which may have units.
         with np.errstate(all="ignore"):
             noise = np.median(
                 np.abs((endog - family.link.inverse(eta)) / family.link.inverse_deriv(eta))
             )
-        self._unit = (
+        self._predictor_size = (
             float(max(np.abs(eta).max(), noise if np.isfinite(noise) else 0)) or 1.0
         )
 
     correlation: Correlation | None
 
     def changed(self, **attributes: object) -> "OrdinaryEquations":
-        """The same equations with another ``correlation`` or ``predictor``."""
+        """Return a copy with other attributes, such as ``correlation`` or ``predictor``."""
         other = copy.copy(self)
         vars(other).update(attributes)
-        other._last = other._scored = None
+        other._cached_rows = other._scored = None
         return other
 
     def locate(self, params: FloatArray) -> FloatArray:
+        """Convert the user's parameters to solver coordinates."""
         return np.asarray(np.linalg.solve(self.coordinates.basis, params))
 
     def step_size(self, step: FloatArray) -> float:
-        """The largest change in the predictor, as a share of its size."""
+        """Return the largest change in the predictor, as a share of its size."""
         return (
             float(np.abs(self._jacobian @ (self.coordinates.basis @ step)).max())
-            / self._unit
+            / self._predictor_size
         )
 
     def rows(self, coords: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Every row's mean, and its standardised (rows, p + 1) derivative and residual."""
-        if self._last is None or not np.array_equal(self._last[0], coords):
+        """Return the means, and the standardised (rows, p + 1) derivatives and residual."""
+        if self._cached_rows is None or not np.array_equal(self._cached_rows[0], coords):
             with np.errstate(all="ignore"):
                 eta, jacobian = self.predictor(self.coordinates.params(coords))
                 mean = self.family.link.inverse(eta)
@@ -138,11 +139,11 @@ class OrdinaryEquations(Equations):
             inside = self.bounds[0] <= mean.min() and mean.max() <= self.bounds[1]
             if not (inside and np.isfinite(system).all()):
                 raise InvalidMean
-            self._last = coords.copy(), mean, system
-        return self._last[1:]
+            self._cached_rows = coords.copy(), mean, system
+        return self._cached_rows[1:]
 
     def response_sd(self, mean: FloatArray) -> FloatArray:
-        """The standard deviations, for a scale of one."""
+        """Return the standard deviation of each response, for a scale of one."""
         variance = self.family.variance(mean)
         return np.sqrt(variance if self.weights is None else variance / self.weights)
 
@@ -171,7 +172,7 @@ def ordinary_residuals(
     mean: FloatArray,
     weights: FloatArray | None,
 ) -> FloatArray:
-    """The residuals of single responses, for a scale of one."""
+    """Return Pearson residuals, or else deviance residuals, for a scale of one."""
     if kind == "pearson":
         unweighted = (endog - mean) / np.sqrt(family.variance(mean))
     else:
@@ -180,14 +181,14 @@ def ordinary_residuals(
 
 
 def mean_bounds(family: families.Family) -> tuple[float, float]:
-    """The range of the means of an ordinary family."""
+    """Return the least and the greatest mean that a family allows."""
     if isinstance(family, families.Gaussian):
         return -np.inf, np.inf
     return 0.0, 1.0 if isinstance(family, families.Binomial) else np.inf
 
 
 def check_response(family: families.Family, endog: FloatArray) -> None:
-    """Refuse a response that an ordinary family does not allow."""
+    """Raise if the response has values that the family does not allow."""
     low, high = mean_bounds(family)
     positive = isinstance(family, families.Gamma | families.InverseGaussian)
     if endog.min() < low or endog.max() > high or (positive and endog.min() == 0):

@@ -43,7 +43,7 @@ from .ordinary_equations import (
     mean_bounds,
 )
 from .single_results import OrdinaryGEEResults
-from .single_view import Responses, references
+from .single_view import Responses, drift_references
 from .working_correlation import WorkingCorrelation
 
 _INNER_MAXITER = 30
@@ -100,13 +100,14 @@ class OrdinaryModel(ABC):
     cov_struct: CovStruct
     dropout: DropoutResults | None = None
     _rows: Responses | None
-    #: What was found in building the model.
+    #: The notes from building the model.
     _notes: tuple[Note, ...] = ()
 
     def _keep_notes(self, notes: list[Note]) -> None:
         self._notes = tuple(notes)
 
     def _configure(self, family: Any, cov_struct: Any, endog: FloatArray) -> None:
+        """Set the family and the structure, or their defaults, and check the response."""
         self.family = families.Gaussian() if family is None else family
         self.cov_struct = Independence() if cov_struct is None else cov_struct
         if not isinstance(self.family, families.Family):
@@ -139,34 +140,35 @@ class OrdinaryModel(ABC):
 
     @abstractmethod
     def _start(self) -> FloatArray:
-        """Default starting values."""
+        """Return the default starting values."""
 
     @abstractmethod
     def _independent_equations(self, params: FloatArray) -> OrdinaryEquations:
-        """The equations under independence, with coordinates that suit ``params``."""
+        """Return the equations under independence, in coordinates that suit ``params``."""
 
     @abstractmethod
     def _correlation(self, structure: CovStruct) -> WorkingCorrelation:
-        """A structure bound to the rows of the equations."""
+        """Bind a structure to the rows of the equations. Raise if it does not suit them."""
 
     @abstractmethod
     def _predictor_for(
         self, params: FloatArray, exog: Any, offset: Any
     ) -> tuple[FloatArray, pd.Index | None]:
-        """The predictor and the labels of new data, or by default of the rows used."""
+        """Return the predictor and row labels of new data; None means the fit's rows."""
 
     @property
     def _terms(self) -> dict[str, list[int]]:
         return {name: [i] for i, name in enumerate(self.exog_names)}
 
     def _equations_at(self, params: FloatArray) -> OrdinaryEquations:
+        """Return `_independent_equations`, with the family's bounds on the means."""
         with naming_collinear(self.exog_names):
             equations = self._independent_equations(params)
         equations.bounds = self._bounds
         return equations
 
     def _predictor(self, params: FloatArray, exog: Any) -> Predictor:
-        """The predictor for other covariates of the same rows, checked at ``params``."""
+        """Return the `Predictor` with ``exog`` as the covariates, checked at ``params``."""
         raise NotImplementedError
 
     @checks_keywords
@@ -213,7 +215,7 @@ class OrdinaryModel(ABC):
         fit_options.check_size(sampling.n_units(self.num_group), len(self.exog_names))
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
-        known = None if scale == "X2" else between("scale", scale)
+        known_scale = None if scale == "X2" else between("scale", scale)
         start = solving.checked_start(start_params, self.exog_names)
 
         correlation = self._correlation(self.cov_struct)
@@ -223,8 +225,8 @@ class OrdinaryModel(ABC):
             self._start() if start is None else start,
             control,
         )
-        estimate = known or correlation.scale(equations, solution.coords)
-        if known is None and sampling.estimated and equations.weights is not None:
+        estimate = known_scale or correlation.scale(equations, solution.coords)
+        if known_scale is None and sampling.estimated and equations.weights is not None:
             estimate /= float(equations.weights.mean())  # These weights are no precisions.
         labels = FitLabels(
             self.exog_names, self._terms.get(INTERCEPT, []), self._data.groups
@@ -237,7 +239,7 @@ class OrdinaryModel(ABC):
             labels,
             sampling,
             estimate,
-            known is None,
+            known_scale is None,
         )
         timed = self._data.timed
         notes = correlation.notes(equations, solution.coords, timed)
@@ -245,10 +247,12 @@ class OrdinaryModel(ABC):
         notes += failure_notes(solution, control, _AT_BOUNDARY)
         notes += covariance_notes(state, equations.clusters, labels, sampling)
         if solution.converged and not biased:
-            safer = references(equations, timed and not sampling.estimated)
-            notes += drift_notes(equations, solution.point, state, labels, sampling, safer)
+            references = drift_references(equations, timed and not sampling.estimated)
+            notes += drift_notes(
+                equations, solution.point, state, labels, sampling, references
+            )
         state.report(notes, self._notes)
-        return OrdinaryGEEResults(self, correlation.fitted(), state, known)
+        return OrdinaryGEEResults(self, correlation.fitted(), state, known_scale)
 
     def _without_data(self) -> "OrdinaryModel":
         stripped = copy.copy(self)

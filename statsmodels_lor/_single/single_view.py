@@ -20,7 +20,7 @@ from .._data.intercept import INTERCEPT
 from .._fit.checks.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
 from .._fit.fit_state import FitState
 from .._messages import listing
-from .._results.fit_view import FitView, NestingKey, TermDesign, no_terms
+from .._results.fit_view import FitView, NestingKey, TermDesign, no_term_refits
 from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray, State
 from .correlations import too_many_correlations
@@ -32,8 +32,8 @@ from .working_correlation import count_parameters, deleted_steps
 class Responses:
     """The rows that have a response.
 
-    ``exog`` is a design matrix, or whatever a nonlinear predictor takes. Such a model has
-    a ``time`` for each row, and one with dropout weights ``times`` for its occasions.
+    ``exog`` is a design matrix, or whatever a nonlinear predictor takes. ``time`` has each
+    row's time, except in `WeightedGEE`, which has each occasion's in ``times``.
     """
 
     endog: FloatArray
@@ -61,8 +61,8 @@ class Responses:
         )
 
 
-def references(equations: OrdinaryEquations, timed: bool) -> list[DriftReference]:
-    """Independence, for equations with a correlation. ``timed`` rows are visits."""
+def drift_references(equations: OrdinaryEquations, timed: bool) -> list[DriftReference]:
+    """Return independence as the fit to test drift against, if there is a correlation."""
     sizes = equations.clusters.sizes
     if equations.correlation is None or sizes.max() < 2:
         return []
@@ -76,7 +76,7 @@ def references(equations: OrdinaryEquations, timed: bool) -> list[DriftReference
 
 
 def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray:
-    """Each row's quasi-likelihood, with the constants of McCullagh and Nelder's table."""
+    """Return each row's quasi-likelihood, with McCullagh and Nelder's constants."""
     powers = {families.Poisson: 1, families.Gamma: 2, families.InverseGaussian: 3}
     power = getattr(family, "var_power", powers.get(type(family)))
     if power == 1:
@@ -94,7 +94,7 @@ def quasi_likelihood(family: Any, y: FloatArray, mean: FloatArray) -> FloatArray
 
 
 class OrdinaryFitView(FitView):
-    """What follows from `OrdinaryEquations`, whichever model made them."""
+    """The base of the views of fits that solve `OrdinaryEquations`."""
 
     equations: OrdinaryEquations
 
@@ -132,7 +132,7 @@ class OrdinaryFitView(FitView):
         return self.equations.rows(self.coords)[0]
 
     @cached_property
-    def _spread(self) -> FloatArray:
+    def _response_sd(self) -> FloatArray:
         return self.equations.response_sd(self._mean)
 
     @property
@@ -145,7 +145,7 @@ class OrdinaryFitView(FitView):
         return too_many_correlations(self.structure_name, self.n_association, sizes)
 
     def roots(self, batch: Batch) -> FloatArray:
-        return self._spread[batch.rows][:, None, None]
+        return self._response_sd[batch.rows][:, None, None]
 
     def indicator_means(self) -> FloatArray:
         binomial = isinstance(self.equations.family, families.Binomial)
@@ -164,7 +164,7 @@ class OrdinaryFitView(FitView):
 
     @property
     def _fitted(self) -> FloatArray:
-        """The means of the `rows`."""
+        """The fitted means of the `rows`. `_mean` may also cover visits after dropout."""
         return self._mean
 
     def unscaled_residuals(self, kind: str) -> FloatArray:
@@ -201,7 +201,7 @@ class OrdinaryFitView(FitView):
 
 
 class NativeFitView(OrdinaryFitView):
-    """The results of `WeightedGEE` or `NonlinearGEE`."""
+    """The view of a fit of `WeightedGEE` or `NonlinearGEE`."""
 
     def __init__(
         self, results: GEEResults, state: FitState, known_scale: float | None
@@ -255,7 +255,7 @@ class NativeFitView(OrdinaryFitView):
 
     def term_design(self) -> TermDesign:
         if not hasattr(self.model, "_columns"):
-            raise no_terms()
+            raise no_term_refits()
         exog, slots = np.asarray(self.rows.exog), np.arange(len(self.names))[None]
         terms = {
             name: term for name, term in self.model._terms.items() if name != INTERCEPT

@@ -1,4 +1,4 @@
-"""A stock GEE model of single responses: read, refitted, or made to serve a structure."""
+"""Read and refit statsmodels' GEE, and use its structures in this package's equations."""
 
 import warnings
 from collections.abc import Mapping
@@ -34,43 +34,42 @@ from .ordinary_equations import (
 
 
 def is_independence(structure: CovStruct) -> bool:
-    """Whether a structure is independence, and not a subclass with another matrix."""
-    own = type(structure).covariance_matrix
-    return isinstance(structure, Independence) and own is Independence.covariance_matrix
+    """Return whether a structure is independence, with its matrix not overridden."""
+    method = type(structure).covariance_matrix
+    return isinstance(structure, Independence) and method is Independence.covariance_matrix
 
 
 def times_by_cluster(model: GEE) -> tuple[FloatArray, IntArray]:
-    """The (rows, k) times and the clusters, with the rows of each cluster together."""
+    """Return the (rows, k) times and each row's cluster, listed cluster by cluster."""
     sizes = [len(part) for part in model.time_li]
     return np.concatenate(model.time_li), np.repeat(np.arange(len(sizes)), sizes)
 
 
-class Current(NamedTuple):
-    """A model's responses and Pearson residuals in that order, at its current means."""
+class CurrentRows(NamedTuple):
+    """A model's responses and Pearson residuals, listed cluster by cluster."""
 
     endog: FloatArray
     residuals: FloatArray
     #: The degrees of freedom that the residuals have lost.
-    lost: int
+    ddof: int
 
 
-def current_rows(model: GEE) -> Current:
+def current_rows(model: GEE) -> CurrentRows:
+    """Return the responses and residuals at the means that the model last cached."""
     means = np.concatenate([mean for mean, _ in model.cached_means])
     weights = None if model.weights is None else np.concatenate(model.weights_li)
     endog = np.concatenate(model.endog_li)
     residuals = ordinary_residuals("pearson", model.family, endog, means, weights)
-    return Current(endog, residuals, model.ddof_scale)
+    return CurrentRows(endog, residuals, model.ddof_scale)
 
 
 def few_cluster_notes(model: GEE, params: FloatArray) -> list[Note]:
     """Return warnings on terms that rest on few clusters, in statsmodels' own GEE."""
-    stock = StatsmodelsGEE(model)
-    if model.constraint is not None or (
-        stock.weights is not None and not stock.weights.all()
-    ):
+    gee = StatsmodelsGEE(model)
+    if model.constraint is not None or (gee.weights is not None and not gee.weights.all()):
         return []
     try:
-        equations = stock.equations(params)
+        equations = gee.equations(params)
         coords = equations.locate(params)
         totals = equations.totals(coords)
     except (Collinear, InvalidMean):
@@ -90,44 +89,44 @@ def few_cluster_notes(model: GEE, params: FloatArray) -> list[Note]:
     intercepts = np.flatnonzero(np.ptp(model.exog, axis=0) == 0).tolist()
     advice = FewClusterAdvice(
         COVARIANCES["robust"],
-        stock.clusters.count,
+        gee.clusters.count,
         features=features(Feature.STATSMODELS_GEE),
     )
     return notes + advice.warnings(effective_df, basis, names, intercepts)
 
 
 def statsmodels_correlation(structure: CovStruct) -> Correlation | None:
-    """Ask a structure that is attached to a stock model for each cluster's matrix."""
+    """Wrap a structure on statsmodels' model as a `Correlation`; None for independence."""
     if is_independence(structure):
         return None
-    known: dict[int, FloatArray] = {}
+    cache: dict[int, FloatArray] = {}
 
     def correlation(batch: Batch, mean: FloatArray) -> FloatArray:
-        if int(batch.clusters[0]) in known:
-            return known[int(batch.clusters[0])]
+        if int(batch.clusters[0]) in cache:
+            return cache[int(batch.clusters[0])]
         size, count = batch.rows.shape
         matrices, constant = np.empty((count, size, size)), True
         for matrix, cluster, rows in zip(
             matrices, batch.clusters, batch.rows.T, strict=True
         ):
-            # The host keeps a cluster's rows in the order of the data.
-            own = np.sort(rows)
-            place = np.searchsorted(own, rows)
-            values, is_correlation = structure.covariance_matrix(mean[own], cluster)
+            # statsmodels keeps a cluster's rows in the order of the data.
+            data_rows = np.sort(rows)
+            place = np.searchsorted(data_rows, rows)
+            values, is_correlation = structure.covariance_matrix(mean[data_rows], cluster)
             if not is_correlation:
-                spread = np.sqrt(structure.model.family.variance(mean[own]))
-                values, constant = values / np.outer(spread, spread), False
+                response_sd = np.sqrt(structure.model.family.variance(mean[data_rows]))
+                values, constant = values / np.outer(response_sd, response_sd), False
             matrix[:] = values[place[:, None], place]
         stack = np.ascontiguousarray(matrices.transpose(1, 2, 0))
         if constant:
-            known[int(batch.clusters[0])] = stack
+            cache[int(batch.clusters[0])] = stack
         return stack
 
     return correlation
 
 
-class Shadow:
-    """A stock model that only holds the means for a structure on statsmodels' protocol."""
+class StructureEstimator:
+    """Estimates a structure from statsmodels, through a dummy GEE that holds the means."""
 
     def __init__(
         self, equations: OrdinaryEquations, time: FloatArray, structure: CovStruct
@@ -150,7 +149,7 @@ class Shadow:
 
 
 class StatsmodelsGEE:
-    """What the diagnostics need from a fitted stock model."""
+    """Reads the rows of statsmodels' GEE, and builds equations and new models from them."""
 
     def __init__(self, model: GEE) -> None:
         require_data(model.exog)
@@ -167,7 +166,7 @@ class StatsmodelsGEE:
         self.row_labels = pd.RangeIndex(len(cluster)) if labels is None else labels
 
     def equations(self, params: FloatArray) -> OrdinaryEquations:
-        """The equations under independence."""
+        """Return the equations under independence, in coordinates that suit ``params``."""
         model = self.model
         endog, predictor = (
             np.asarray(model.endog, float),
@@ -180,6 +179,7 @@ class StatsmodelsGEE:
     def _arguments(
         self, rows: IntArray, structure: CovStruct, update: bool
     ) -> dict[str, Any]:
+        """Return the keywords of ``GEE`` for some rows; ``update`` is ``update_dep``."""
         model = self.model
         columns = {"groups": model.groups, "time": self.time, "weights": model.weights}
         columns |= {
@@ -196,7 +196,7 @@ class StatsmodelsGEE:
     def with_columns(
         self, columns: list[int] | FloatArray | None, structure: CovStruct, update: bool
     ) -> GEE:
-        """A new model of the same rows: with all the columns, some, or combinations."""
+        """Return a model of a list of columns, of ``exog @ columns``, or of all if None."""
         model = self.model
         exog = pd.DataFrame(model.exog, self.row_labels, model.exog_names)
         endog = pd.Series(model.endog, self.row_labels, name=str(model.endog_names))
@@ -217,14 +217,14 @@ class StatsmodelsGEE:
         structure: CovStruct,
         update: bool,
     ) -> GEE:
-        """A new model of some rows of `frame`."""
+        """Return a model with another formula, on some rows of `frame`."""
         arguments = self._arguments(rows, structure, update)
         environment = internals.formula_environment(namespace)
         frame = self.frame().iloc[rows]
         return GEE.from_formula(formula, data=frame, eval_env=environment, **arguments)
 
     def frame(self) -> pd.DataFrame:
-        """The rows of the data frame that a model with a formula used."""
+        """Return the rows of the data frame that a model with a formula used."""
         frame = as_frame(internals.frame_of(self.model))
         if frame.index.is_unique:
             frame = frame.loc[self.row_labels]

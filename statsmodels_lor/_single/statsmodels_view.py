@@ -24,29 +24,29 @@ from .._structures.base import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
 from .ordinary_equations import UNIT_SCALE, OrdinaryEquations, linear_predictor
-from .single_view import OrdinaryFitView, Responses, references
+from .single_view import OrdinaryFitView, Responses, drift_references
 from .statsmodels_gee import StatsmodelsGEE, is_independence, statsmodels_correlation
 
-_STOCK_MAXITER = 60
+_LEAST_MAXITER = 60
 
 
 class StatsmodelsFitView(OrdinaryFitView):
-    """The results of statsmodels' ``GEE``."""
+    """The view of a fit of statsmodels' ``GEE``."""
 
     def __init__(self, results: GEEResults) -> None:
-        self.stock, self.exog = StatsmodelsGEE(results.model), results.model.exog
-        option = self.stock.scale_option
+        self.gee, self.exog = StatsmodelsGEE(results.model), results.model.exog
+        option = self.gee.scale_option
         continuous = not isinstance(results.model.family, UNIT_SCALE)
         super().__init__(
             results, continuous if option is None else not isinstance(option, float)
         )
         self._check_model()
         # statsmodels' estimate of the scale is that for weights with a mean of one.
-        unit = mean_weight(self.stock.weights) if self.estimated_scale else 1.0
+        unit = mean_weight(self.gee.weights) if self.estimated_scale else 1.0
         self.state = FitState(
             self.equations.coordinates,
             self.equations.locate(np.asarray(results.params)),
-            self.stock.clusters.count,
+            self.gee.clusters.count,
             SolverOptions(results.maxiter, results.ctol),
             str(results.cov_type),
             converged=bool(results.converged),
@@ -64,20 +64,21 @@ class StatsmodelsFitView(OrdinaryFitView):
 
     @property
     def features(self) -> Features:
-        model, weights = self.stock.model, self.stock.weights
+        model, weights = self.gee.model, self.gee.weights
         correlated = not is_independence(self.structure)
         return features(
             Feature.STATSMODELS_GEE,
             weights=weights is not None,
             varying_weights=correlated
             and weights is not None
-            and self.stock.clusters.varies(weights),
+            and self.gee.clusters.varies(weights),
             constraint=model.constraint is not None,
             dep_data=model.dep_data is not None,
         )
 
     def _check_model(self) -> None:
-        model, weights = self.stock.model, self.stock.weights
+        """Raise if the diagnostics cannot use this model, or its structure was reused."""
+        model, weights = self.gee.model, self.gee.weights
         require(self.features)
         if weights is not None and not weights.min() > 0:
             raise ValueError(
@@ -92,7 +93,7 @@ class StatsmodelsFitView(OrdinaryFitView):
 
     def build_equations(self) -> OrdinaryEquations:
         with naming_collinear(self.names):
-            equations = self.stock.equations(np.asarray(self.results.params))
+            equations = self.gee.equations(np.asarray(self.results.params))
         equations.correlation = statsmodels_correlation(self.structure)
         return equations
 
@@ -100,33 +101,33 @@ class StatsmodelsFitView(OrdinaryFitView):
         """Test for drift now, since statsmodels' own ``fit`` has not."""
         intercepts = np.flatnonzero(np.ptp(self.exog, axis=0) == 0).tolist()
         labels = FitLabels(self.names, intercepts, self.cluster_labels)
-        safer = references(self.equations, timed=True)
+        references = drift_references(self.equations, timed=True)
         point = Point(self.coords, self.totals, np.zeros(len(self.coords)), 0.0)
         self.covariance()
-        drift_notes(self.equations, point, self.state, labels, self.sampling, safer)
+        drift_notes(self.equations, point, self.state, labels, self.sampling, references)
         return self.state.drifted
 
     @property
     def formula_variables(self) -> Collection[str]:
-        return internals.column_names_of(self.stock.model)
+        return internals.column_names_of(self.gee.model)
 
     @cached_property
     def rows(self) -> Responses:
-        stock = self.stock
+        gee = self.gee
         return Responses(
             self.equations.endog,
             pd.DataFrame(self.exog, columns=self.names, copy=False),
-            stock.clusters,
-            pd.Index(stock.model.group_labels),
-            stock.row_labels,
-            weights=stock.weights,
-            time=stock.time,
+            gee.clusters,
+            pd.Index(gee.model.group_labels),
+            gee.row_labels,
+            weights=gee.weights,
+            time=gee.time,
         )
 
     def perturbed(self, name: str, amounts: FloatArray) -> OrdinaryEquations:
         exog = np.array(self.exog, float)
         exog[:, self.names.index(name)] += amounts
-        return self.equations.changed(predictor=linear_predictor(exog, self.stock.offset))
+        return self.equations.changed(predictor=linear_predictor(exog, self.gee.offset))
 
     def term_design(self) -> TermDesign:
         slots = np.arange(len(self.names))[None]
@@ -135,23 +136,29 @@ class StatsmodelsFitView(OrdinaryFitView):
     def linear(self) -> LinearPredictor:
         order, slots = self.equations.clusters.order, np.arange(len(self.names))[None]
         return LinearPredictor(
-            self.exog[order], slots, self.stock.offset[order], self.equations.coordinates
+            self.exog[order], slots, self.gee.offset[order], self.equations.coordinates
         )
 
     def equations_under(self, smaller: FitView) -> OrdinaryEquations:
         assert isinstance(smaller, OrdinaryFitView)
         # The two fits may hold their rows in different orders.
-        own, other = self.equations.clusters.order, smaller.equations.clusters.order
-        exog, offset = np.empty(self.exog.shape), np.empty(len(own))
-        exog[other], offset[other] = self.exog[own], self.stock.offset[own]
+        order, smaller_order = (
+            self.equations.clusters.order,
+            smaller.equations.clusters.order,
+        )
+        exog, offset = np.empty(self.exog.shape), np.empty(len(order))
+        exog[smaller_order], offset[smaller_order] = (
+            self.exog[order],
+            self.gee.offset[order],
+        )
         predictor, coordinates = linear_predictor(exog, offset), self.equations.coordinates
         return smaller.equations.changed(predictor=predictor, coordinates=coordinates)
 
     # Related fits.
 
-    def _same_structure(self) -> tuple[CovStruct, bool]:
-        """A copy of the structure, and whether to estimate it: a fixed one stays so."""
-        structure, update = unfitted(self.structure), bool(self.stock.model.update_dep)
+    def _copied_structure(self) -> tuple[CovStruct, bool]:
+        """Return a copy of the structure, and whether a refit should estimate it."""
+        structure, update = unfitted(self.structure), bool(self.gee.model.update_dep)
         if not update:
             structure.dep_params = self.structure.dep_params
         return structure, update
@@ -159,34 +166,34 @@ class StatsmodelsFitView(OrdinaryFitView):
     def _fit(self, model: GEE) -> GEEResults:
         state = self.state
         return model.fit(
-            max(state.control.maxiter, _STOCK_MAXITER),
+            max(state.control.maxiter, _LEAST_MAXITER),
             state.control.ctol,
             cov_type=state.cov_type,
-            scale=self.stock.scale_option,
+            scale=self.gee.scale_option,
         )
 
     def with_structure(self, structure: CovStruct) -> GEEResults:
-        return self._fit(self.stock.with_columns(None, unfitted(structure), True))
+        return self._fit(self.gee.with_columns(None, unfitted(structure), True))
 
     def terms(self) -> Terms:
-        return Terms.of(self.names, self.exog, internals.description_of(self.stock.model))
+        return Terms.of(self.names, self.exog, internals.description_of(self.gee.model))
 
     def with_columns(self, columns: list[int]) -> GEEResults:
-        return self._fit(self.stock.with_columns(columns, *self._same_structure()))
+        return self._fit(self.gee.with_columns(columns, *self._copied_structure()))
 
     def restricted(self, lhs: FloatArray) -> GEEResults:
         sizes = np.linalg.norm(self.exog, axis=0)
         free = linalg.null_space(lhs / sizes) / sizes[:, None] * np.sqrt(len(self.exog))
-        return self._fit(self.stock.with_columns(free, *self._same_structure()))
+        return self._fit(self.gee.with_columns(free, *self._copied_structure()))
 
     def source(self) -> tuple[str, pd.DataFrame]:
         if self.formula is None:
             raise no_formula()
-        return self.formula, self.stock.frame()
+        return self.formula, self.gee.frame()
 
     def with_formula(
         self, formula: str, rows: IntArray, namespace: Mapping[str, object]
     ) -> GEEResults:
         return self._fit(
-            self.stock.with_formula(formula, rows, namespace, *self._same_structure())
+            self.gee.with_formula(formula, rows, namespace, *self._copied_structure())
         )

@@ -147,6 +147,7 @@ class WeightedGEE(OrdinaryModel):
         # A constant mean is valid under every link, where a regression need not be.
         exog, offset = self._data.exog, self._data.offset
         constant = np.linalg.lstsq(exog, flat - offset, rcond=None)[0]
+        # That start is a constant mean only if the columns span a constant.
         spans = np.allclose(
             exog @ np.linalg.lstsq(exog, np.ones(self.nobs), rcond=None)[0], 1
         )

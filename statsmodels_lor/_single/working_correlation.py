@@ -17,16 +17,16 @@ from .._notes import Note
 from .._structures.base import unfitted
 from .._support.features import Feature, features, refusal_of, require
 from .._typing import BoolArray, FloatArray, IntArray
-from .correlations import VisitCorrelation, by_moments
-from .ordinary_equations import Correlation, OrdinaryEquations, over_visits
-from .statsmodels_gee import Shadow, is_independence, statsmodels_correlation
+from .correlations import VisitCorrelation, moment_structure
+from .ordinary_equations import Correlation, OrdinaryEquations, correlation_by_visit
+from .statsmodels_gee import StructureEstimator, is_independence, statsmodels_correlation
 
 
 class WorkingCorrelation:
     """Estimates a structure from the residuals of some equations.
 
     Structures that follow from moments use only the ``observed`` rows. Any other is
-    attached to a stock model that serves only to hold the means for it.
+    estimated through statsmodels, by a `StructureEstimator`.
     """
 
     def __init__(
@@ -36,10 +36,10 @@ class WorkingCorrelation:
         time: FloatArray,
         observed: BoolArray | None = None,
     ) -> None:
-        self.structure = by_moments(structure) or unfitted(structure)
+        self.structure = moment_structure(structure) or unfitted(structure)
         self._kind = type(structure)
         self._clusters, self._time = clusters, time
-        self._shadow: Shadow | None = None
+        self._estimator: StructureEstimator | None = None
         self._observed = slice(None) if observed is None else observed
         if isinstance(self.structure, VisitCorrelation):
             self.structure._refuse_overrides("Subclass statsmodels' CovStruct instead.")
@@ -51,14 +51,14 @@ class WorkingCorrelation:
             require(features(Feature.DROPOUT), Feature.STATSMODELS_CORRELATION)
 
     def scale(self, equations: OrdinaryEquations, coords: FloatArray) -> float:
-        """Pearson's estimate."""
+        """Return Pearson's estimate of the scale, from the observed rows."""
         residuals = equations.rows(coords)[1][self._observed, -1]
         return float(residuals @ residuals / (len(residuals) - len(coords)))
 
     def update(
         self, equations: OrdinaryEquations, coords: FloatArray
     ) -> Correlation | None:
-        """Estimate the structure at a point."""
+        """Estimate the structure at ``coords``, and return it as `as_fitted` does."""
         mean, system = equations.rows(coords)
         if isinstance(self.structure, VisitCorrelation):
             rows = self._observed
@@ -68,31 +68,33 @@ class WorkingCorrelation:
             scale = self.scale(equations, coords)
             self.structure._estimate(moments.standardised(scale), len(coords))
         elif not is_independence(self.structure):
-            self._shadow = self._shadow or Shadow(equations, self._time, self.structure)
-            self._shadow.update(mean, equations.coordinates.params(coords))
+            self._estimator = self._estimator or StructureEstimator(
+                equations, self._time, self.structure
+            )
+            self._estimator.update(mean, equations.coordinates.params(coords))
         return self.as_fitted(self.structure)
 
     def fitted(self) -> CovStruct:
-        """The estimated structure, of the class that the user gave."""
+        """Return the estimated structure, as an instance of the class the user gave."""
         if self._kind is not Exchangeable:
             return self.structure
-        stock = Exchangeable()
-        stock.dep_params = self.structure.dep_params
-        return stock
+        exchangeable = Exchangeable()
+        exchangeable.dep_params = self.structure.dep_params
+        return exchangeable
 
     def as_fitted(self, structure: CovStruct) -> Correlation | None:
-        """The matrices of a structure that was estimated on these rows."""
+        """Return the `Correlation` of a structure fitted here, or None for independence."""
         if isinstance(structure, VisitCorrelation):
-            return over_visits(structure.correlation, self._visits)
+            return correlation_by_visit(structure.correlation, self._visits)
         if type(structure) is Exchangeable:
             matrix = exchangeable_matrix(structure.dep_params, self._visits.max() + 1)
-            return over_visits(matrix, self._visits)
+            return correlation_by_visit(matrix, self._visits)
         return statsmodels_correlation(structure)
 
     def notes(
         self, equations: OrdinaryEquations, coords: FloatArray, timed: bool
     ) -> list[Note]:
-        """Return warnings on the estimate at a solution. ``timed`` rows have a time."""
+        """Return warnings on the estimate. ``timed`` is whether the user gave ``time``."""
         if not isinstance(self.structure, VisitCorrelation):
             return []
         cluster, notes = self._clusters.cluster, []
@@ -107,7 +109,7 @@ class WorkingCorrelation:
 
 
 def count_parameters(structure: CovStruct) -> int:
-    """How many parameters an ordinary structure estimates."""
+    """Return the number of parameters that a working correlation estimates."""
     if isinstance(structure, VisitCorrelation):
         return structure._n_params
     if isinstance(structure, Stationary):
@@ -125,13 +127,13 @@ def deleted_steps(
     time: FloatArray,
     clusters: IntArray,
 ) -> FloatArray:
-    """Scoring steps without each of some clusters, with the correlation estimated anew.
+    """Return a scoring step without each of ``clusters``, re-estimating the correlation.
 
     Clusters with the same visits share sums of products, so each step is cheap.
     """
     if equations.correlation is None:
         return steps_without_each(equations, coords)[clusters]
-    structure, size = by_moments(given), len(coords)
+    structure, size = moment_structure(given), len(coords)
     if structure is None:
         raise refusal_of(features(Feature.STATSMODELS_CORRELATION), Feature.FULL_DELETION)
     layout, system = equations.clusters, equations.rows(coords)[1]
@@ -150,14 +152,14 @@ def deleted_steps(
     ]
     steps = np.empty((len(clusters), size))
     for at, cluster in enumerate(clusters):
-        own, cells = system[members[cluster]], np.ix_(*[visits[members[cluster]]] * 2)
+        deleted, cells = system[members[cluster]], np.ix_(*[visits[members[cluster]]] * 2)
         rest = Moments(moments.products.copy(), moments.counts.copy())
-        rest.products[cells] -= np.outer(own[:, -1], own[:, -1])
+        rest.products[cells] -= np.outer(deleted[:, -1], deleted[:, -1])
         rest.counts[cells] -= 1
         structure._estimate(rest.standardised(rest.scale(size)), size)
         matrix = structure.correlation
         total = sum(np.tensordot(np.linalg.inv(matrix[ix]), part, 2) for ix, part in sums)
-        total = total - own.T @ np.linalg.solve(matrix[cells], own)
+        total = total - deleted.T @ np.linalg.solve(matrix[cells], deleted)
         singular = np.linalg.matrix_rank(total[:-1, :-1]) < size
         steps[at] = np.nan if singular else np.linalg.solve(total[:-1, :-1], total[:-1, -1])
         _progress.count("clusters")

@@ -18,7 +18,7 @@ from .._single.statsmodels_view import StatsmodelsFitView
 
 
 def adapt(results: Any) -> FitView:
-    """The view of any supported results, with a warning if they did not converge."""
+    """Return the view of any supported results, with a warning if they did not converge."""
     inner = internals.unwrap(results)
     if isinstance(inner, PooledResults):
         raise TypeError(
@@ -41,5 +41,5 @@ def adapt(results: Any) -> FitView:
 
 
 def with_counted_clusters(results: Any) -> FitView:
-    """The same, for a diagnostic that counts the copies of a table's clusters."""
+    """Return the results' view, listing each cluster with ``freq_weights`` only once."""
     return adapt(results).with_counted_clusters()

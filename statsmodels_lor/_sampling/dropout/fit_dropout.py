@@ -24,7 +24,7 @@ from .dropout_model import LEAST_CHANCE, Dropout, DropoutResults, PlannedRows, S
 from .inverse_probability import dropout_weights, weight_slopes
 
 PREVIOUS = "previous"
-_NO_SCORE = 1e-3
+_LEAST_SINGULAR_VALUE = 1e-3
 
 
 def _grid_of(data: SelectedRows, panel: Panel) -> VisitGrid:
@@ -67,29 +67,29 @@ def _at_risk(grid: VisitGrid) -> BoolArray:
     return np.column_stack([np.zeros(len(observed), dtype=bool), observed[:, :-1]])
 
 
-def _left_out(data: SelectedRows, grid: VisitGrid) -> tuple[IntArray, IntArray]:
-    """The clusters whose first missed visit has a row that was not chosen, and the rows."""
-    seen = grid.observed.sum(axis=1)
+def _excluded_next_visits(data: SelectedRows, grid: VisitGrid) -> tuple[IntArray, IntArray]:
+    """Return the clusters whose first missed visit was excluded, and the rows excluded."""
+    n_seen = grid.observed.sum(axis=1)
     others = np.setdiff1d(np.arange(len(data.index)), data.chosen, assume_unique=True)
     if not others.size:
         return others, others
     cluster = grid.groups.get_indexer(data.groups.astype(object))
     others = others[cluster[others] >= 0]
-    others = others[seen[cluster[others]] < len(grid.occasions)]
-    own = cluster[others]
+    others = others[n_seen[cluster[others]] < len(grid.occasions)]
+    owner = cluster[others]
     if data.time is None:
         before = pd.Series(np.arange(len(cluster))).groupby(cluster).shift().to_numpy()
-        first = before[others] == grid.row[own, seen[own] - 1]
+        first = before[others] == grid.row[owner, n_seen[owner] - 1]
     else:
         when = take(data.time, others).astype(object)
-        first = grid.occasions.get_indexer(when) == seen[own]
-    first &= grid.row[own, seen[own]] < 0
-    return own[first], others[first]
+        first = grid.occasions.get_indexer(when) == n_seen[owner]
+    first &= grid.row[owner, n_seen[owner]] < 0
+    return owner[first], others[first]
 
 
-def _check_left_out(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
-    """A subset removes rows, so they count as missed. Rows outside a domain are not."""
-    clusters, rows = _left_out(data, grid)
+def _check_excluded_visits(data: SelectedRows, grid: VisitGrid, survey: bool) -> None:
+    """Warn if a subset makes clusters look like dropouts. In a survey, raise instead."""
+    clusters, rows = _excluded_next_visits(data, grid)
     if survey and rows.size:
         raise ValueError(
             f"The clusters {listing(grid.groups[np.unique(clusters)])} leave the "
@@ -115,6 +115,7 @@ def _staying_design(
     at_risk: BoolArray,
     response: pd.Series,
 ) -> pd.DataFrame:
+    """Return the design of the model for staying, with a row for each cell ``at_risk``."""
     used = right_names(resolve(formula, data.namespace))
     columns = data.variables()
     if PREVIOUS in used and PREVIOUS in columns:
@@ -122,13 +123,13 @@ def _staying_design(
             f"The data has a column {PREVIOUS!r}, a name that Dropout uses. Rename it."
         )
     advice = "The dropout model can use only what is known before a cluster leaves."
-    table = {
+    filled = {
         name: _values(grid, columns[name], name, advice, at_risk)
         for name in used
         if name in columns
     }
     before = np.searchsorted(data.rows, np.roll(grid.row, 1, axis=1)[at_risk])
-    frame = pd.DataFrame(table | {PREVIOUS: response.iloc[before].reset_index(drop=True)})
+    frame = pd.DataFrame(filled | {PREVIOUS: response.iloc[before].reset_index(drop=True)})
     design, _, matrix = learn_design(
         BoundFormula(formula, frame, data.namespace), np.arange(len(frame))
     )
@@ -140,7 +141,7 @@ def _staying_design(
 def _planned_rows(
     data: SelectedRows, grid: VisitGrid, columns: Columns
 ) -> tuple[FloatArray, FloatArray | None]:
-    """The design and the offset in every cell of the grid."""
+    """Return the design and any offset in every cell of the grid, missed or not."""
     variables = data.variables()
     advice = (
         "Observation weights need the covariates after dropout. Supply them, or use "
@@ -148,8 +149,8 @@ def _planned_rows(
     )
     design = columns.design
     names = columns.names[columns.covariates] if design is None else design.variables
-    table = {name: _values(grid, variables[name], name, advice) for name in names}
-    exog = columns.new(pd.DataFrame(table, pd.RangeIndex(grid.row.size)))[0]
+    filled = {name: _values(grid, variables[name], name, advice) for name in names}
+    exog = columns.new(pd.DataFrame(filled, pd.RangeIndex(grid.row.size)))[0]
     if np.isnan(exog).any():
         raise ValueError(f"A term is undefined at an occasion after dropout. {advice}")
     if data.offset is None:
@@ -158,7 +159,7 @@ def _planned_rows(
 
 
 def _cluster_weights(data: SelectedRows, panel: Panel) -> FloatArray:
-    """A survey's weight for each cluster, or ones."""
+    """Return each cluster's survey weight, or ones. Raise if it varies in a cluster."""
     clusters = panel.clusters
     if data.weights is None:
         return np.ones(clusters.count)
@@ -193,7 +194,7 @@ def fit_dropout(
         raise ValueError("Dropout needs time as numbers, dates or an ordered categorical.")
     grid = _grid_of(data, panel)
     at_risk, observed = _at_risk(grid), grid.observed
-    _check_left_out(data, grid, survey=design_variance is not None)
+    _check_excluded_visits(data, grid, survey=design_variance is not None)
     listed = pd.Index(take(data.groups, data.chosen).dropna().unique()).astype(object)
     if len(unseen := listed[panel.groups.get_indexer(listed) < 0]):
         warn_of(
@@ -205,14 +206,14 @@ def fit_dropout(
     matrix, layout = design.to_numpy(), panel.clusters
     with naming_collinear(list(design.columns)):
         mixing, _ = orthonormaliser(matrix, Slots.by_category(1, matrix.shape[1]))
-    sampled = _cluster_weights(data, panel)
+    survey_weights = _cluster_weights(data, panel)
     logistic, information = StayingModel(
         matrix @ mixing,
         observed,
         np.ravel_multi_index((layout.cluster, layout.occasion), observed.shape),
         np.zeros(matrix.shape[1]),
         dropout.max_weight or np.inf,
-    ).fitted(sampled)
+    ).fitted(survey_weights)
     staying, covariance = logistic.staying(), np.linalg.pinv(information, 1e-18, True)
     if staying.min() < LEAST_CHANCE:
         raise ValueError(
@@ -223,16 +224,16 @@ def fit_dropout(
     terms[at_risk] = matrix @ mixing
     scores = np.einsum("nta,nt->na", terms, observed - staying)
     if design_variance is not None:
-        unit = sampled[np.nonzero(at_risk)[0]].mean()
-        steps = design_variance(scores * sampled[:, None] / unit) @ covariance
+        unit = survey_weights[np.nonzero(at_risk)[0]].mean()
+        steps = design_variance(scores * survey_weights[:, None] / unit) @ covariance
         covariance = steps.T @ steps
     # Where nobody leaves, the score is zero and nothing has been estimated.
     directions, lengths, axes = np.linalg.svd(scores, full_matrices=False)
-    estimated, by_cluster = lengths > _NO_SCORE, dropout.level == "clusters"
+    estimated, by_cluster = lengths > _LEAST_SINGULAR_VALUE, dropout.level == "clusters"
     scores = directions[:, estimated]
     uncapped = dropout_weights(staying, observed, by_cluster)
     weights = np.minimum(uncapped, logistic.max_weight)
-    own = weights[layout.cluster, layout.occasion]
+    row_weights = weights[layout.cluster, layout.occasion]
     gains = None
     if (uncapped > weights).any():
         moves = covariance @ axes[estimated].T * lengths[estimated]
@@ -245,18 +246,18 @@ def fit_dropout(
     results.params = pd.Series(mixing @ logistic.params, design.columns)
     errors = np.sqrt(np.diag(mixing @ covariance @ mixing.T))
     results.bse = pd.Series(errors, design.columns)
-    last = np.bincount(layout.sizes - 1, minlength=layout.n_occasions)
+    n_by_last_visit = np.bincount(layout.sizes - 1, minlength=layout.n_occasions)
     results.patterns, results.weights = (
-        pd.Series(last, panel.occasions),
-        pd.Series(own, data.labels),
+        pd.Series(n_by_last_visit, panel.occasions),
+        pd.Series(row_weights, data.labels),
     )
     results.spread = results.weights.describe()[["min", "25%", "50%", "75%", "max", "mean"]]
     weighted_bread = dropout.bread == "weighted"
     if by_cluster or (independent and weighted_bread):
         offset = None if data.offset is None else take(data.offset, data.rows)
-        rows = layout.cluster, layout.occasion, np.arange(len(own)), exog, offset
+        rows = layout.cluster, layout.occasion, np.arange(len(row_weights)), exog, offset
         gains = None if gains is None else gains[layout.cluster, layout.occasion]
-        results._planned = PlannedRows(*rows, own, None, scores, False, gains)
+        results._planned = PlannedRows(*rows, row_weights, None, scores, False, gains)
     else:
         source = np.where(observed, np.searchsorted(data.rows, grid.row), -1).ravel()
         cluster, occasion = np.indices(observed.shape).reshape(2, -1)
