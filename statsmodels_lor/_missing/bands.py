@@ -62,17 +62,13 @@ class Bands:
         cell = np.where(observed, arm[:, None], followed) * len(visits) + visits
         weights = -np.log1p(-uniforms)
         for band in range(self.count):
-            donors, recipients = (
-                observed & (completed == band),
-                ~observed & (completed == band),
-            )
-            values, cells, donor_weights = self.codes[donors], cell[donors], weights[donors]
+            donors = observed & (completed == band)
+            recipients = ~observed & (completed == band)
+            values, cells = self.codes[donors], cell[donors]
             for target in np.unique(cell[recipients]):
                 drawing = recipients & (cell == target)
-                totals = np.cumsum(
-                    donor_weights * np.where(cells == target, 1, 1 / len(donor_weights))
-                )
-                codes[drawing] = values[
-                    np.searchsorted(totals, uniforms[drawing] * totals[-1])
-                ]
+                closeness = np.where(cells == target, 1, 1 / len(values))
+                totals = np.cumsum(weights[donors] * closeness)
+                chosen = np.searchsorted(totals, uniforms[drawing] * totals[-1])
+                codes[drawing] = values[chosen]
         return codes

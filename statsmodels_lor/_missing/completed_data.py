@@ -198,9 +198,8 @@ class ModelVisits(VisitGrid):
             *variables.items(),
         ]:
             columns.setdefault(name, as_series(values, name).array)
-        if (
-            counts := self.problem.spec.weight_columns.get("freq_weights", False)
-        ) is not False:
+        counts = self.problem.spec.weight_columns.get("freq_weights", False)
+        if counts is not False:
             # Each copy of a cluster is imputed by itself, and then stands for one.
             columns[panel.groups.name or "group"] = np.asarray(self.groups)[cluster]
             columns |= {} if counts is None else {counts: np.ones(len(cluster), dtype=int)}
@@ -246,10 +245,8 @@ class ModelVisits(VisitGrid):
             (index, rows),
         )
         # For the sampling scheme, a missed visit copies an observed row of its cluster.
-        observed_rows = np.where(self.codes >= 0, self.row, -1)
-        source = np.where(
-            observed_rows >= 0, observed_rows, observed_rows.max(axis=1, keepdims=True)
-        )
+        source = np.where(self.codes >= 0, self.row, -1)
+        source = np.where(source >= 0, source, source.max(axis=1, keepdims=True))
         spec = replace(spec, size_counts=[*[0] * size, count])
         structure, choice = problem.structure, problem.choice
         with collect_notes() as notes:
@@ -263,7 +260,8 @@ class ModelVisits(VisitGrid):
 
     def models(self, completed: Sequence[IntArray]) -> list[Any]:
         """Return a model for each set of completed responses. They share the design."""
-        first, models = self._completed_problem(completed[0]), []
+        first = self._completed_problem(completed[0])
+        models = []
         for codes in completed:
             sample = replace(first.data.sample, codes=codes.ravel())
             observations = replace(first.data, sample=sample, frame=self.dataset(codes))

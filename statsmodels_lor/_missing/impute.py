@@ -52,7 +52,8 @@ class _Drawn:
             completed.append(codes)
         if self.within is None:
             return completed
-        observed, own_arm = self.bands.codes, np.empty(len(self.bands.codes), dtype=np.intp)
+        observed = self.bands.codes
+        own_arm = np.empty(len(observed), dtype=np.intp)
         for position, rows in enumerate(arms.members):
             own_arm[rows] = position
         left = np.arange(observed.shape[1]) > last_seen(observed)[:, None]
@@ -336,7 +337,8 @@ def impute(
     >>> bool(results.pvalues["time"] > 0.05)
     True
     """
-    count, generator = whole("n_imputations", n_imputations, 2), np.random.default_rng(rng)
+    count = whole("n_imputations", n_imputations, 2)
+    generator = np.random.default_rng(rng)
     visits = ModelVisits.read(model, imputed=True)
     spec, codes = visits.problem.spec, visits.codes
     arms, ordinal = Arms.of(visits, by), spec.link.ordinal
@@ -367,11 +369,9 @@ def impute(
     follows = [(arm, arm_model.fixed) for arm, arm_model in enumerate(models)]
     if followed is not None:
         as_reference = covariates_of(visits, auxiliary, {by: arms.labels[followed]})
+        visit_models = models[followed].visits
         follows = [
-            (
-                followed,
-                [visit.fixed(as_reference[rows]) for visit in models[followed].visits],
-            )
+            (followed, [visit.fixed(as_reference[rows]) for visit in visit_models])
             for rows in arms.members
         ]
     chains = [arm_model.draws(codes.min(axis=0) < 0, generator) for arm_model in models]

@@ -95,10 +95,7 @@ def plot_missing_patterns(model: Any, *, ax: Any = None) -> Any:
     ['150', '50']
     """
     table, ax = missing_patterns(model), axes(ax)
-    shown, others = (
-        table.iloc[:_MOST_DRAWN],
-        table["clusters"].iloc[_MOST_DRAWN:],
-    )
+    shown, others = table.iloc[:_MOST_DRAWN], table["clusters"].iloc[_MOST_DRAWN:]
     cells = shown.iloc[:, :-2]
     ax.pcolormesh(
         cells.to_numpy(float), cmap="Blues", vmin=-0.15, vmax=1.2, edgecolors="white"

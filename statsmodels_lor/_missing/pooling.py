@@ -365,12 +365,8 @@ class PooledResults(ParameterResults, PooledEstimates):
 def _weights_in_use(model: Any) -> dict[str, Any]:
     """Return which weights and offsets a model uses; their values may be imputed."""
     in_use = {}
-    for name, neutral in [
-        ("weights", 1),
-        ("freq_weights", 1),
-        ("var_weights", 1),
-        ("offset", 0),
-    ]:
+    for name in ("weights", "freq_weights", "var_weights", "offset"):
+        neutral = 0 if name == "offset" else 1
         values = getattr(model, name, None)
         in_use[name] = values is not None and bool(np.any(np.asarray(values) != neutral))
     return in_use

@@ -59,7 +59,8 @@ class PooledEstimates(Estimates):
         scales = (UNBOUNDED if np.isnan(s.null) else s for s in first._info.scales)
         info = first._info._replace(scales=tuple(scales))
         working, slopes = np.stack([info.forward(one._values) for one in members], axis=1)
-        mean, errors = working.mean(axis=0), [one._table(one.se) for one in members]
+        mean = working.mean(axis=0)
+        errors = [one._table(one.se) for one in members]
         deviations = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
         fixed = ~np.any(errors, axis=0) & np.isclose(working, mean, 1e-9, 1e-12).all(axis=0)
         deviations[:, fixed] = 0  # They differ by rounding alone.
@@ -68,9 +69,8 @@ class PooledEstimates(Estimates):
         missing = between / np.maximum(total, 1e-300)
         with np.errstate(divide="ignore"):
             df = (count - 1) / missing**2
-        df = _barnard_rubin_df(
-            df, np.mean([one._degrees for one in members], axis=0), missing
-        )
+        complete_df = np.mean([one._degrees for one in members], axis=0)
+        df = _barnard_rubin_df(df, complete_df, missing)
 
         values, index, error = info.back(mean), first.predicted.index, None
         slope = info.forward(values)[1]

@@ -247,10 +247,8 @@ class VisitModel:
         self.visit, self._n_lags = visit, min(visit, LAGS)
         lagged = self._covariates(covariates)
         self._kept = independent_columns(lagged)
-        self._mean, self._scale = (
-            lagged[:, self._kept].mean(axis=0),
-            lagged[:, self._kept].std(axis=0),
-        )
+        self._mean = lagged[:, self._kept].mean(axis=0)
+        self._scale = lagged[:, self._kept].std(axis=0)
 
         # Each earlier visit's response has a (J, k) coding, centred among those seen.
         counts = np.bincount(codes[codes >= 0], minlength=n_categories)
@@ -389,9 +387,8 @@ class ArmModel:
         for later in range(t + 1, int(last[rows].max()) + 1):
             at = np.flatnonzero(last[tiled] >= later)
             probs = self._probabilities(later, params[later], tiled[at], candidates[at])
-            logs.flat[at] += np.log(
-                probs[candidates[at, later], np.arange(len(at))] + 1e-300
-            )
+            likelihood = probs[candidates[at, later], np.arange(len(at))]
+            logs.flat[at] += np.log(likelihood + 1e-300)
         codes[rows, t] = draw_responses(
             np.exp(logs - logs.max(axis=0)), rng.random(len(rows))
         )

@@ -92,10 +92,8 @@ class TippingPoint:
                 ax.legend(frameon=False)
             ax.set_ylabel(f"Estimate, with its {100 * (1 - self._alpha):g}% interval")
             return ax.figure
-        others, significant = (
-            table.index.get_level_values(1),
-            table["significant"].to_numpy(),
-        )
+        others = table.index.get_level_values(1)
+        significant = table["significant"].to_numpy()
         for rows, marker, sign in [(significant, "o", "<"), (~significant, "x", "≥")]:
             ax.scatter(
                 shifts[rows], others[rows], marker=marker, label=f"p {sign} {self._alpha:g}"
@@ -123,9 +121,8 @@ def _test_conclusion(
         test = results.t_test(row)
         if np.size(test.effect) == 1:
             values = [test.effect, *test.conf_int(alpha).T, test.pvalue]
-            return [np.ravel(v)[0] for v in values], float(
-                linear_hypothesis(row, list(names))[1][0]
-            )
+            null = float(linear_hypothesis(row, list(names))[1][0])
+            return [np.ravel(v)[0] for v in values], null
     else:
         estimate = conclusion(results)
         if isinstance(estimate, Estimates):
@@ -154,8 +151,7 @@ def tipping_point(
     if len(grids) not in (1, 2) or len(grids[0]) < 2:
         raise ValueError(
             "deltas must give two or more shifts for one arm, and perhaps some for a "
-            "second, "
-            'as in {"drug": [0, -0.5, -1]}.'
+            'second, as in {"drug": [0, -0.5, -1]}.'
         )
     rows, points = [], list(itertools.product(*grids))
     with _progress.task("Trying the shifts", "shifts", len(points)):

@@ -267,10 +267,8 @@ class BaseResults(ParameterResults, GEEResults):
         """
         hypothesis = specification.linear_hypothesis(r_matrix, self.model.exog_names)
         cov_p = self._in_order(cov_p, "cov_p")
-        rows, use_t = (
-            self._state.coordinates.contrasts(hypothesis[0]),
-            self.use_t if use_t is None else use_t,
-        )
+        rows = self._state.coordinates.contrasts(hypothesis[0])
+        use_t = self.use_t if use_t is None else use_t
         df = self._state.t_df(rows) if use_t else None
         if isinstance(df, np.ndarray) and df.size == 1:
             df = df.item()

@@ -71,11 +71,8 @@ def warn_unless_converged(converged: bool) -> None:
 def _in_same_layout(small: FitView, large: M) -> tuple[FitView, M]:
     """Return both views with counted clusters if both have them, or else unchanged."""
     counted = small.with_counted_clusters(), large.with_counted_clusters()
-    return (
-        counted
-        if counted[0].has_counted_clusters == counted[1].has_counted_clusters
-        else (small, large)
-    )
+    alike = counted[0].has_counted_clusters == counted[1].has_counted_clusters
+    return counted if alike else (small, large)
 
 
 def _embedding(small: FitView, large: ModelView) -> Embedding:

@@ -113,9 +113,8 @@ class VisitCorrelation(Structure):
         """Rebuild the matrix if ``dep_params`` were set, as in a sensitivity sweep."""
         if not np.array_equal(self.dep_params, self._matrix_params):
             given = np.asarray(self.dep_params, dtype=float)
-            self._set_matrix(
-                self._from_params(np.broadcast_to(given, np.shape(self._matrix_params)))
-            )
+            given = np.broadcast_to(given, np.shape(self._matrix_params))
+            self._set_matrix(self._from_params(given))
             sizes = np.array([len(visits) for visits in self._visits_by_cluster()])
             self._report_once(self._notes(sizes))
 

@@ -67,9 +67,8 @@ class GrowthCurve:
             return units[0], (target - basis @ coefficients) / np.abs(target).max()
 
         trials = np.array(self.grid(exog[:, 0]))
-        best = np.argsort([np.sum(solve_linear(trial)[1] ** 2) for trial in trials])[
-            :_SEARCHES
-        ]
+        costs = [np.sum(solve_linear(trial)[1] ** 2) for trial in trials]
+        best = np.argsort(costs)[:_SEARCHES]
         searches = [
             optimize.least_squares(lambda t: solve_linear(t)[1], trial, x_scale="jac")
             for trial in trials[best]

@@ -198,10 +198,9 @@ class NonlinearGEE(OrdinaryModel):
     def _curve_columns(self, exog: Any) -> FloatArray:
         """Return ``exog`` as a matrix. Raise unless it has the columns the curve takes."""
         matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
-        if matrix.shape[1] != 1 + CURVES[str(self.function)].dose:
-            wanted = (
-                "the time and the dose" if CURVES[str(self.function)].dose else "one column"
-            )
+        dose = CURVES[str(self.function)].dose
+        if matrix.shape[1] != 1 + dose:
+            wanted = "the time and the dose" if dose else "one column"
             raise ValueError(f"The curve {self.function!r} takes {wanted} as exog.")
         return matrix
 

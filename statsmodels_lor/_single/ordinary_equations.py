@@ -77,6 +77,8 @@ class OrdinaryEquations(Equations):
     threads = 1
     #: The range of valid means.
     bounds = (-np.inf, np.inf)
+    #: The working correlation, or None for independence.
+    correlation: Correlation | None
 
     def __init__(
         self,
@@ -104,8 +106,6 @@ class OrdinaryEquations(Equations):
         self._predictor_size = (
             float(max(np.abs(eta).max(), noise if np.isfinite(noise) else 0)) or 1.0
         )
-
-    correlation: Correlation | None
 
     def changed(self, **attributes: object) -> "OrdinaryEquations":
         """Return a copy with other attributes, such as ``correlation`` or ``predictor``."""

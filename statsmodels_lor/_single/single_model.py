@@ -16,7 +16,6 @@ from .._compat import internals
 from .._core.equations.solver import Solution
 from .._data import storage
 from .._data.intercept import INTERCEPT
-from .._fit import solving
 from .._fit.checks.convergence import failure_notes
 from .._fit.checks.drift import drift_notes
 from .._fit.checks.estimability import naming_collinear
@@ -25,10 +24,7 @@ from .._fit.conclusion import conclude
 from .._fit.fit_options import FitOptions
 from .._fit.fit_state import FitLabels
 from .._fit.sampling_scheme import SamplingScheme
-from .._fit.solving import (
-    SolverOptions,
-    iterate,
-)
+from .._fit.solving import SolverOptions, checked_start, iterate
 from .._messages import between, checks_keywords, require_data, whole
 from .._notes import Note
 from .._sampling.dropout.dropout_model import DropoutResults, dropout_of, scheme_of
@@ -208,7 +204,7 @@ class OrdinaryModel(ABC):
         OrdinaryGEEResults
             The results.
         """
-        control = solving.SolverOptions.checked(whole("maxiter", maxiter), ctol)
+        control = SolverOptions.checked(whole("maxiter", maxiter), ctol)
         fit_options, sampling = FitOptions(control, cov_type, use_t, df), self._sampling
         require(features(Feature.SINGLE_RESPONSE, bootstrap=cov_type == "bootstrap"))
         fit_options.check(self.num_group, len(self.exog_names), sampling)
@@ -216,7 +212,7 @@ class OrdinaryModel(ABC):
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
         known_scale = None if scale == "X2" else between("scale", scale)
-        start = solving.checked_start(start_params, self.exog_names)
+        start = checked_start(start_params, self.exog_names)
 
         correlation = self._correlation(self.cov_struct)
         equations, solution = solve_ordinary(

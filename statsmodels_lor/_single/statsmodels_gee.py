@@ -168,10 +168,8 @@ class StatsmodelsGEE:
     def equations(self, params: FloatArray) -> OrdinaryEquations:
         """Return the equations under independence, in coordinates that suit ``params``."""
         model = self.model
-        endog, predictor = (
-            np.asarray(model.endog, float),
-            linear_predictor(model.exog, self.offset),
-        )
+        endog = np.asarray(model.endog, float)
+        predictor = linear_predictor(model.exog, self.offset)
         return OrdinaryEquations(
             endog, predictor, model.family, self.clusters, params, self.weights
         )

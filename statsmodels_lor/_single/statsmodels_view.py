@@ -142,15 +142,11 @@ class StatsmodelsFitView(OrdinaryFitView):
     def equations_under(self, smaller: FitView) -> OrdinaryEquations:
         assert isinstance(smaller, OrdinaryFitView)
         # The two fits may hold their rows in different orders.
-        order, smaller_order = (
-            self.equations.clusters.order,
-            smaller.equations.clusters.order,
-        )
+        order = self.equations.clusters.order
+        smaller_order = smaller.equations.clusters.order
         exog, offset = np.empty(self.exog.shape), np.empty(len(order))
-        exog[smaller_order], offset[smaller_order] = (
-            self.exog[order],
-            self.gee.offset[order],
-        )
+        exog[smaller_order] = self.exog[order]
+        offset[smaller_order] = self.gee.offset[order]
         predictor, coordinates = linear_predictor(exog, offset), self.equations.coordinates
         return smaller.equations.changed(predictor=predictor, coordinates=coordinates)
 

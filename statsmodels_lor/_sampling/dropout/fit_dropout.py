@@ -55,8 +55,7 @@ def _at_risk(grid: VisitGrid) -> BoolArray:
     gaps = ~observed[:, 0] | (observed[:, 1:] & ~observed[:, :-1]).any(axis=1)
     if gaps.any():
         raise ValueError(
-            f"The clusters {listing(grid.groups[gaps], 20)} have an intermittent "
-            "gap: "
+            f"The clusters {listing(grid.groups[gaps], 20)} have an intermittent gap: "
             "a response after a missed occasion. The weights correct only for dropout. "
             "Use statsmodels_lor.impute instead, or remove the responses after each gap."
         )
@@ -229,28 +228,28 @@ def fit_dropout(
         covariance = steps.T @ steps
     # Where nobody leaves, the score is zero and nothing has been estimated.
     directions, lengths, axes = np.linalg.svd(scores, full_matrices=False)
-    estimated, by_cluster = lengths > _LEAST_SINGULAR_VALUE, dropout.level == "clusters"
+    estimated = lengths > _LEAST_SINGULAR_VALUE
+    by_cluster = dropout.level == "clusters"
     scores = directions[:, estimated]
     uncapped = dropout_weights(staying, observed, by_cluster)
     weights = np.minimum(uncapped, logistic.max_weight)
     row_weights = weights[layout.cluster, layout.occasion]
     gains = None
-    if (uncapped > weights).any():
+    capped = uncapped > weights
+    if capped.any():
         moves = covariance @ axes[estimated].T * lengths[estimated]
         gains = weight_slopes(terms, staying, observed, by_cluster) @ moves
-        gains[uncapped > weights] = 0
+        gains[capped] = 0
 
     results = DropoutResults()
     results._staying = logistic
-    results.level, results.n_capped = dropout.level, int((uncapped > weights).sum())
+    results.level, results.n_capped = dropout.level, int(capped.sum())
     results.params = pd.Series(mixing @ logistic.params, design.columns)
     errors = np.sqrt(np.diag(mixing @ covariance @ mixing.T))
     results.bse = pd.Series(errors, design.columns)
     n_by_last_visit = np.bincount(layout.sizes - 1, minlength=layout.n_occasions)
-    results.patterns, results.weights = (
-        pd.Series(n_by_last_visit, panel.occasions),
-        pd.Series(row_weights, data.labels),
-    )
+    results.patterns = pd.Series(n_by_last_visit, panel.occasions)
+    results.weights = pd.Series(row_weights, data.labels)
     results.spread = results.weights.describe()[["min", "25%", "50%", "75%", "max", "mean"]]
     weighted_bread = dropout.bread == "weighted"
     if by_cluster or (independent and weighted_bread):
