@@ -27,17 +27,17 @@ class ModelAttributes(GEE):
 
     _problem: Problem
     missing: str
-    #: The user's own instance of the structure.
+    #: The structure that the user passed, on which each fit shows its estimate.
     _given: Association | None = None
 
-    # What a GLM has, and this model does not.
+    # statsmodels' tools look up these attributes of a GLM, which have no meaning here.
     family = exposure = dep_data = freq_weights = var_weights = scaletype = None
     _exposure_name = _freq_weights_name = _var_weights_name = None
     k_constant = 1
     update_dep = False
 
     def _with(self: M, problem: Problem) -> M:
-        """The model of another problem with the same rows."""
+        """Return a model of this class for another problem, bypassing the constructor."""
         model = object.__new__(type(self))
         model._problem, model.missing = replace(problem, reads_counts=False), self.missing
         return model
@@ -197,6 +197,7 @@ class ModelAttributes(GEE):
         return [values[rows] for rows in self.group_indices.values()]
 
     def __getattr__(self, name: str) -> Any:
+        """Compute and cache statsmodels' lists by cluster, such as ``endog_li``."""
         if name not in ("endog_li", "exog_li", "time_li", "offset_li", "weights_li"):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
         values = getattr(self, name.removesuffix("_li"))

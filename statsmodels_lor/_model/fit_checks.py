@@ -47,7 +47,7 @@ class SolvedModel(NamedTuple):
 
     spec: Specification
     data: Observations
-    #: The sample with the rows of the equations, which under dropout are more.
+    #: The sample as the equations lay it out: under dropout, with the missed visits too.
     planned: Sample
     sampling: SamplingScheme
     task: Task
@@ -97,7 +97,7 @@ def _probabilities(fit: SolvedModel, state: FitState) -> FloatArray:
 
 
 def _firth_notes(fit: SolvedModel, state: FitState) -> list[Note]:
-    """Return notes that a fit is bias-reduced, and on any terms that separate it."""
+    """Return notes on a bias-reduced fit, and on terms that separate the categories."""
     spec = fit.spec
     notes = [as_note("firth", "The estimates are bias-reduced (firth=True).")]
     terms = []
@@ -147,9 +147,9 @@ def _drift_references(fit: SolvedModel) -> list[DriftReference]:
     independence = DriftReference("independence", task.independent, advice)
     if not fit.spec.link.ordinal:
         return [independence]
-    missed = (panel.timed or not structure._pooled) and sizes.min() < sizes.max()
-    missed = missed and may_be_dropout(panel.clusters, observed.codes)
-    if missed:
+    possible_dropout = (panel.timed or not structure._pooled) and sizes.min() < sizes.max()
+    possible_dropout = possible_dropout and may_be_dropout(panel.clusters, observed.codes)
+    if possible_dropout:
         independence = independence._replace(trusted=False)
     if not structure._sensitive_to_misspecification:
         return [independence._replace(warns=False)]
@@ -164,7 +164,7 @@ def _drift_references(fit: SolvedModel) -> list[DriftReference]:
     )
     advice = _NOT_EXACT.format(simple_structure(observed, True))
     shifted = DriftReference("a shared shift", equations, advice)
-    if missed:  # Structures then differ a little in how far they make up for dropout.
+    if possible_dropout:  # Structures differ in how far they make up for dropout.
         advice += " If visits are missed because of earlier responses, use impute."
         shifted = shifted._replace(advice=advice, material=1.0)
     return [shifted, independence]

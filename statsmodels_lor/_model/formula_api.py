@@ -1,17 +1,16 @@
-"""The formula functions of statsmodels, building the full model."""
+"""``ordinal_gee`` and ``nominal_gee``: the native model, with statsmodels' conventions."""
 
 from typing import Any
 
-from statsmodels.genmod import cov_struct as stock
-from statsmodels.genmod import families
+from statsmodels.genmod import cov_struct, families
 
 from .._data.intake import formula_arguments
 from .._data.link_argument import Link, check_link, is_ordinal
 from .._structures.local import LORFixed, LORIndependence
 from .model import MultinomialLORGEE
 
-#: Arguments of the namesakes that have no meaning here, and why.
-_NOT_TAKEN = {
+#: Arguments of statsmodels' two functions that have no meaning here, and why.
+_REFUSED_ARGUMENTS = {
     "exposure": "it is for counts. Leave it out, or use offset=.",
     "dep_data": "no structure here reads it. Use time=, or GlobalOddsRatioModel's formula.",
     "drop_cols": "take those terms out of the formula. A constant is absorbed anyway.",
@@ -19,14 +18,19 @@ _NOT_TAKEN = {
 }
 
 
-def _build(
+def _build_model(
     formula: str, data: Any, subset: Any, kwargs: dict[str, Any], **columns: Any
 ) -> MultinomialLORGEE:
-    for name, reason in _NOT_TAKEN.items():
+    """Build the native model from the arguments of statsmodels' formula functions."""
+    for name, reason in _REFUSED_ARGUMENTS.items():
         if kwargs.pop(name, None) is not None:
             raise ValueError(f"This model does not take {name}=: {reason}")
     structure = kwargs.get("cov_struct")
-    independent = stock.OrdinalIndependence, stock.NominalIndependence, stock.Independence
+    independent = (
+        cov_struct.OrdinalIndependence,
+        cov_struct.NominalIndependence,
+        cov_struct.Independence,
+    )
     if structure is None or isinstance(structure, independent):
         structure = kwargs["cov_struct"] = LORIndependence()
     if not kwargs.pop("update_dep", True) and not isinstance(
@@ -80,7 +84,7 @@ def ordinal_gee(
 
     See Also
     --------
-    nominal_gee : The same for a nominal response.
+    nominal_gee : The counterpart for a nominal response.
     MultinomialLORGEE : The model that this builds.
 
     Examples
@@ -100,7 +104,9 @@ def ordinal_gee(
         raise ValueError("ordinal_gee fits ordinal links. Use nominal_gee.")
     # A user's own link has its own direction.
     kwargs = {"reverse": not isinstance(link, Link), "exposure": exposure} | kwargs
-    return _build(formula, data, subset, kwargs, groups=groups, time=time, offset=offset)
+    return _build_model(
+        formula, data, subset, kwargs, groups=groups, time=time, offset=offset
+    )
 
 
 def nominal_gee(
@@ -137,7 +143,7 @@ def nominal_gee(
 
     See Also
     --------
-    ordinal_gee : The same for an ordinal response.
+    ordinal_gee : The counterpart for an ordinal response.
     MultinomialLORGEE : The model that this builds.
 
     Examples
@@ -154,4 +160,6 @@ def nominal_gee(
             "nominal_gee fits baseline-category logits. Leave out family= and link=."
         )
     kwargs |= {"link": link, "exposure": exposure}
-    return _build(formula, data, subset, kwargs, groups=groups, time=time, offset=offset)
+    return _build_model(
+        formula, data, subset, kwargs, groups=groups, time=time, offset=offset
+    )

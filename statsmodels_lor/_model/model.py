@@ -36,9 +36,7 @@ from .._notes import Note, pack_notes, records_notes, unpack_notes
 from .._results.effects import prediction
 from .._sampling.dropout.dropout_model import Dropout, scheme_of
 from .._sampling.dropout.fit_dropout import fit_dropout
-from .._sampling.survey.read_survey import (
-    check_design,
-)
+from .._sampling.survey.read_survey import check_design
 from .._sampling.survey.replicate_weights import ReplicateScheme, survey_from_state
 from .._sampling.survey.survey_design import SurveyDesign
 from .._structures.base import LONGER_SCALES, Association, check_structure
@@ -53,7 +51,7 @@ from .problem import Problem
 from .results import MultinomialLORGEEResults, score_comparison
 
 
-def _problem_of(
+def _build_problem(
     spec: Specification,
     data: Observations,
     rows: ModelRows,
@@ -70,14 +68,16 @@ def _problem_of(
         scheme = rows.survey.scheme(rows.selected, data.sample, dropout is not None)
         problem = replace(problem, sampling=scheme)
     if dropout is not None:
-        problem = replace(problem, sampling=_with_dropout(dropout, problem, rows.selected))
+        problem = replace(
+            problem, sampling=_dropout_scheme(dropout, problem, rows.selected)
+        )
     return replace(problem, choice=choice)
 
 
-def _with_dropout(
+def _dropout_scheme(
     dropout: Dropout, problem: Problem, selected: SelectedRows
 ) -> SamplingScheme:
-    """Fit a model for dropout, within the problem's replicate design if it has one."""
+    """Fit the dropout model, and return its weights within any replicate design."""
     require(problem.features, Feature.DROPOUT)
     spec, data = problem.spec, problem.data
     previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
@@ -92,7 +92,7 @@ def _with_dropout(
 
 
 def _obstacle_to_long_scales(link: Any, nonparallel: Any, given: Association | None) -> str:
-    """What a model must change to take a long scale, or nothing."""
+    """Return advice on why the model cannot take over 50 categories, or "" if it can."""
     if not is_cumulative(link):
         return limits.ONLY_CUMULATIVE
     if list(nonparallel) if isinstance(nonparallel, Collection) else nonparallel:
@@ -267,11 +267,12 @@ class MultinomialLORGEE(ModelAttributes):
         )
         if constraint is not None:
             spec = replace(spec, constraint=check_constraint(constraint, spec.param_names))
-        self._problem = _problem_of(spec, data, rows, structure, dropout)
+        self._problem = _build_problem(spec, data, rows, structure, dropout)
         self._given = structure
         self.missing = missing
 
     def _keep_notes(self, notes: list[Note]) -> None:
+        """Store the notes that `records_notes` collected during the constructor."""
         self._problem = self._problem.with_notes(notes)
 
     @classmethod
@@ -411,10 +412,12 @@ class MultinomialLORGEE(ModelAttributes):
             df = problem.sampling.df
         bootstrap = bootstrap_options(cov_type, n_resamples, rng)
         fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
-        counted = counted_parameters(spec.n_free, len(spec.categories))
-        fit_options.check(spec.n_clusters, counted, problem.sampling)
-        distinct = problem.with_counted_clusters().data.sample.panel.clusters.count
-        fit_options.check_size(problem.sampling.n_units(distinct), spec.n_free)
+        n_counted = counted_parameters(spec.n_free, len(spec.categories))
+        fit_options.check(spec.n_clusters, n_counted, problem.sampling)
+        n_distinct_clusters = (
+            problem.with_counted_clusters().data.sample.panel.clusters.count
+        )
+        fit_options.check_size(problem.sampling.n_units(n_distinct_clusters), spec.n_free)
         start = solving.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
         outcome = problem.solve(fit_options, start, threads)
@@ -505,7 +508,7 @@ class MultinomialLORGEE(ModelAttributes):
 
     @staticmethod
     def _built_from(**arguments: Any) -> "MultinomialLORGEE":
-        """Another model, for a refit. A subclass may have another constructor."""
+        """Build a model for a refit, not through a subclass's different constructor."""
         return MultinomialLORGEE(**arguments)
 
     def __getstate__(self) -> State:

@@ -46,11 +46,11 @@ class DataArguments(NamedTuple):
 class ModelRows(NamedTuple):
     """The rows that a model uses."""
 
-    #: The arguments, with the clusters written out if their counts could not be kept.
+    #: The arguments, with each cluster repeated if their counts could not be kept.
     given: DataArguments
     selected: SelectedRows
     survey: Survey | None = None
-    #: If they were written out, the data's index and each selected row's position in it.
+    #: If clusters were repeated, the data's index and each selected row's position in it.
     origin: tuple[pd.Index, IntArray] | None = None
 
 
@@ -65,7 +65,7 @@ def choose_rows(
 
     ``select`` is `intake.select` with the model's options. ``freq_weights`` are kept as
     counts where possible. With a design, ``dropout`` or a term that depends on all the
-    rows, each cluster is written out as often as its count says.
+    rows, each cluster is repeated as often as its count says.
     """
     index, chosen = all_rows(given.endog, given.exog)
     groups = one_label(given.groups, "groups", index, given.frame)
@@ -84,7 +84,7 @@ def choose_rows(
             if not (selected.built.design and selected.built.design.depends_on_all_rows):
                 return ModelRows(given, selected)
         frame = given.frame
-        given, positions = _written_out(given, freq_weights, design is not None)
+        given, positions = _expand_by_counts(given, freq_weights, design is not None)
         if design is not None:
             design = repeated_design(design, positions, index, frame)
             masks.append(np.isin(positions, chosen))
@@ -100,7 +100,7 @@ def choose_rows(
     return ModelRows(given, selected, survey, origin)
 
 
-def _written_out(
+def _expand_by_counts(
     given: DataArguments, freq_weights: Any, whole_design: bool
 ) -> tuple[DataArguments, IntArray]:
     """Repeat each cluster by its count, and return each new row's position in the data.

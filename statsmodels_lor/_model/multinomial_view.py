@@ -43,14 +43,14 @@ from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
 from .problem import FittedProblem, Problem
 
-#: A refit may take so many iterations, even if the fit was allowed fewer.
+#: A refit may take this many iterations, even if the fit was allowed fewer.
 LEAST_MAXITER = 100
 
 V = TypeVar("V", bound="MultinomialModelView")
 
 
 class MultinomialModelView(ModelView):
-    """A problem that need not have been solved. Its `equations` are independent."""
+    """The view of a `Problem`, solved or not. Its `equations` assume independence."""
 
     equations: MultinomialEquations
 
@@ -77,9 +77,9 @@ class MultinomialModelView(ModelView):
             or data.sample.panel.clusters.copies is None
         ):
             return self
-        return self._of(self.problem.with_counted_clusters())
+        return self._for_problem(self.problem.with_counted_clusters())
 
-    def _of(self: V, problem: Problem) -> V:
+    def _for_problem(self: V, problem: Problem) -> V:
         return type(self)(problem)
 
     def build_equations(self) -> MultinomialEquations:
@@ -104,11 +104,11 @@ class MultinomialModelView(ModelView):
 
     def equations_under(self, smaller: FitView) -> MultinomialEquations:
         assert isinstance(smaller, MultinomialFitView)
-        return smaller.associated(self.equations, self.problem)
+        return smaller.under_association(self.equations, self.problem)
 
 
 class MultinomialFitView(MultinomialModelView, FitView):
-    """Results of `MultinomialLORGEE`, or of the drop-in's ``statsmodels_model``."""
+    """The view of a native fit. For a drop-in, ``statsmodels_model`` gives the names."""
 
     structure: Association
 
@@ -132,16 +132,16 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def features(self) -> Features:
         return self.problem.features | features(firth=self.state.firth)
 
-    def _of(self, problem: Problem) -> "MultinomialFitView":
-        if self.state.bootstrap is not None:  # It drew the clusters one by one.
+    def _for_problem(self, problem: Problem) -> "MultinomialFitView":
+        if self.state.bootstrap is not None:  # Resamples draw each copy of a cluster apart.
             return self
         outcome = FittedProblem(self.structure, self.floor, self.state)
         return MultinomialFitView(self.results, problem, outcome, self.statsmodels_model)
 
-    def associated(
+    def under_association(
         self, equations: MultinomialEquations, problem: Problem
     ) -> MultinomialEquations:
-        """A problem's equations, under the association of this fit."""
+        """Return the equations of ``problem``, under the association of this fit."""
         control = self.state.control
         joint = self.structure._joint(problem.planned, control.ipf_tol, control.ipf_maxiter)
         return equations.with_joint(joint, self.floor)
@@ -152,7 +152,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
 
     def build_equations(self) -> MultinomialEquations:
         independent = self.problem.independent_equations(self.state.firth)
-        return self.associated(independent, self.problem)
+        return self.under_association(independent, self.problem)
 
     @property
     def formula(self) -> str | None:
@@ -233,12 +233,13 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return np.asarray(prediction.predict(spec, params, rows, "prob", None))
 
     @cached_property
-    def _cells(self) -> FloatArray:
+    def _floored_probabilities(self) -> FloatArray:
+        """The (J, rows) fitted probabilities, kept away from zero."""
         return np.maximum(self.fitted.T, SMALLEST_PROBABILITY)
 
     def roots(self, batch: Batch) -> FloatArray:
-        cells = self._cells.take(batch.rows, axis=1)
-        # The covariance of the indicators with the contrasts.
+        cells = self._floored_probabilities.take(batch.rows, axis=1)
+        # The root is the covariance of the indicators with the standardised contrasts.
         unit = np.eye(len(cells))[:, :-1, None, None]
         roots = ResponseCoding.at(cells).apply(unit) * cells[:-1]
         if self.sample.weights is not None:
@@ -246,10 +247,12 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return roots.transpose(2, 1, 0, 3)
 
     def indicator_means(self) -> FloatArray:
-        return self._cells[:-1].T
+        return self._floored_probabilities[:-1].T
 
     def quasi_likelihood(self) -> float:
-        logs = np.log(np.take_along_axis(self._cells, self.sample.codes[None], 0)[0])
+        logs = np.log(
+            np.take_along_axis(self._floored_probabilities, self.sample.codes[None], 0)[0]
+        )
         weights = self.sample.counted_weights
         return float(logs.sum() if weights is None else logs @ weights)
 
@@ -271,16 +274,16 @@ class MultinomialFitView(MultinomialModelView, FitView):
         weights = np.ones(len(sample.codes)) if sample.weights is None else sample.weights
         record = np.column_stack([layout.occasion, sample.codes, weights])[layout.order]
         records = np.split(record, np.cumsum(layout.sizes)[:-1])
-        # Clusters with the same responses leave the same tables behind.
-        alike: dict[bytes | int, list[int]] = {}
+        # Deleting clusters with equal responses gives equal pair tables, so one fit serves.
+        equivalent: dict[bytes | int, list[int]] = {}
         for at, cluster in enumerate(clusters):
             key = records[cluster].tobytes() if self.structure._from_tables else at
-            alike.setdefault(key, []).append(at)
+            equivalent.setdefault(key, []).append(at)
         steps = np.empty((len(clusters), len(self.coords)))
-        for members in alike.values():
-            kept = weights * (layout.cluster != clusters[members[0]])
+        for members in equivalent.values():
+            kept_weights = weights * (layout.cluster != clusters[members[0]])
             fitted = self.structure._reweighted(
-                replace(sample, weights=kept), self.equations, self.coords
+                replace(sample, weights=kept_weights), self.equations, self.coords
             )
             joint = fitted._joint(sample, control.ipf_tol, control.ipf_maxiter)
             equations = self.equations.with_joint(joint)
@@ -303,10 +306,11 @@ class MultinomialFitView(MultinomialModelView, FitView):
     # Related fits.
 
     def solve(self, problem: Problem) -> GEEResults:
-        """The results of a related problem."""
+        """Fit a related problem with the options of this fit, and return its results."""
         return self._fit(self.results.model._with(problem))
 
     def _fit(self, model: GEE) -> GEEResults:
+        """Fit another model with the options of this fit."""
         state = self.state
         control = replace(state.control, maxiter=max(state.control.maxiter, LEAST_MAXITER))
         return model.fit(
@@ -319,7 +323,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         )
 
     def known_names(self) -> Mapping[str, Any]:
-        """What the fit's formula took from outside the data."""
+        """Return the names and values that the formula took from outside the data."""
         design = self.problem.spec.columns.design
         return {} if design is None or design.stored else design.namespace
 
@@ -332,9 +336,9 @@ class MultinomialFitView(MultinomialModelView, FitView):
         )
 
     def restricted(self, lhs: FloatArray) -> GEEResults:
-        old = self.problem.spec.constraint or (lhs[:0], np.zeros(0))
-        both = np.vstack([old[0], lhs]), np.r_[old[1], np.zeros(len(lhs))]
-        return self.solve(self.problem.variant(constraint=both))
+        existing = self.problem.spec.constraint or (lhs[:0], np.zeros(0))
+        combined = np.vstack([existing[0], lhs]), np.r_[existing[1], np.zeros(len(lhs))]
+        return self.solve(self.problem.variant(constraint=combined))
 
     def with_columns(self, columns: list[int]) -> GEEResults:
         self.require(Feature.TERM_REFITS)
@@ -354,7 +358,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return formula, data.frame.iloc[data.rows]
 
     def _row_arguments(self, rows: IntArray) -> dict[str, Any]:
-        """The clusters, times, offset and weights of some rows."""
+        """Return the ``groups``, ``time``, offset and weights for a model of some rows."""
         data, structure = self.problem.data, self.structure
         panel = data.sample.panel
         columns = {
@@ -383,17 +387,21 @@ class MultinomialFitView(MultinomialModelView, FitView):
         arguments |= {"link": spec.link_name, "categories": spec.categories}
         if spec.link.ordinal:
             terms = self.terms().others
-            own = {
+            nonparallel = {
                 term_key(name) for name, term in terms.items() if spec.specific[term].all()
             }
-            present = [t.name() for t in arguments["exog"].formula.description.rhs_termlist]
-            arguments["nonparallel"] = [name for name in present if term_key(name) in own]
+            new_terms = [
+                t.name() for t in arguments["exog"].formula.description.rhs_termlist
+            ]
+            arguments["nonparallel"] = [
+                name for name in new_terms if term_key(name) in nonparallel
+            ]
             arguments["reverse"] = spec.reverse
         elif spec.link.directed:
             arguments["reference"] = spec.categories[spec.reference]
         model = self.results.model._built_from(
             **arguments, cov_struct=self.problem.structure._for_rows(rows)
         )
-        named = replace(model._problem.spec, weight_columns=spec.weight_columns)
-        problem = replace(model._problem, spec=named, choice=self.problem.choice)
+        new_spec = replace(model._problem.spec, weight_columns=spec.weight_columns)
+        problem = replace(model._problem, spec=new_spec, choice=self.problem.choice)
         return self._fit(model._with(problem))

@@ -37,15 +37,15 @@ from .._typing import FloatArray
 from .fit_checks import SolvedModel, check_fit
 from .refit import Refit
 
-_FINISHING_STEPS, _FINISHED = 8, 1e-10
+_FINISHING_STEPS, _FINISHING_CTOL = 8, 1e-10
 # On fewer rows a refit is mostly Python, which threads cannot share.
 _THREADED_ROWS = 5_000
 #: The kinds of note from building a model that lapse when its structure is replaced.
-_OF_THE_STRUCTURE = ("default_structure", "varying_weights")
+_STRUCTURE_NOTE_KINDS = ("default_structure", "varying_weights")
 
 
 class FittedProblem(NamedTuple):
-    """A fitted structure, the floor of its weight matrices, and the estimate."""
+    """A fit's structure, the eigenvalue floor of its weight matrices, and its state."""
 
     structure: Association
     floor: float
@@ -54,7 +54,10 @@ class FittedProblem(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """The inner interface of `MultinomialLORGEE`, with its own copy of the structure."""
+    """The specification, data, structure and sampling scheme of a native model.
+
+    ``observations`` is None after ``remove_data``. ``structure`` is the model's own copy.
+    """
 
     spec: Specification
     observations: Observations | None
@@ -64,34 +67,34 @@ class Problem:
     choice: str | None = None
     #: Whether a fit keeps the estimate that the structure has.
     fixed: bool = False
-    #: Whether a converged fit takes a few more steps. A stock model's ``ctol`` bounds the
+    #: Whether a converged fit takes a few more steps. statsmodels' ``ctol`` bounds the
     #: score, which asks for a more exact solution than the same bound on a step does.
     finish: bool = False
-    #: Whether `data` may be a table, which only code that counts the copies can read.
+    #: Whether `data` may hold counted clusters, whose ``copies`` the reader must apply.
     reads_counts: bool = False
-    #: What was found in building the model. Every fit repeats it among its own notes.
+    #: The notes from building the model. Every fit repeats them among its own.
     notes: tuple[Note, ...] = ()
 
     @property
-    def _kept(self) -> Observations:
+    def _stored_data(self) -> Observations:
         return require_data(self.observations, "Pass new data, or fit the model again.")
 
     @cached_property
     def data(self) -> Observations:
         """The rows, with any counted clusters repeated in full unless `reads_counts`."""
-        data = self._kept
+        data = self._stored_data
         counted = data.sample.panel.clusters.copies is not None
         return expand_counted_clusters(data) if counted and not self.reads_counts else data
 
     def with_counted_clusters(self) -> "Problem":
-        """The same, with any table of ``freq_weights`` as its `data`."""
+        """Return the problem with ``freq_weights`` left as counts in its `data`."""
         return replace(self, reads_counts=True)
 
     def _with_fewest_rows(self) -> "Problem":
-        """The same as a table, in which identical clusters are worked on once."""
-        alone = not (self.sampling.features or self.structure._has_row_data)
-        table = count_identical_clusters(self._kept) if alone else None
-        return replace(self, observations=table or self._kept, reads_counts=True)
+        """Return the problem with identical clusters merged and counted, if possible."""
+        can_merge = not (self.sampling.features or self.structure._has_row_data)
+        counted = count_identical_clusters(self._stored_data) if can_merge else None
+        return replace(self, observations=counted or self._stored_data, reads_counts=True)
 
     @property
     def has_data(self) -> bool:
@@ -99,7 +102,7 @@ class Problem:
 
     @property
     def features(self) -> Features:
-        """What the support table knows this model by."""
+        """The model's features, by which unsupported combinations are refused."""
         return self.sampling.features | features(
             weights=self.spec.weighted,
             constraint=self.spec.constraint is not None,
@@ -109,6 +112,7 @@ class Problem:
 
     @property
     def population_weights(self) -> FloatArray:
+        """The (rows,) weights under which the observed rows stand for the population."""
         sample = self.data.sample
         weights = self.sampling.population_weights(sample.weights)
         weights = sample.panel.clusters.counted(weights)
@@ -117,12 +121,13 @@ class Problem:
     # Other problems with the same rows.
 
     def variant(self, **changes: Any) -> "Problem":
-        """With some fields of the specification changed, and no estimate."""
+        """Return the problem with these fields of ``spec`` changed, and no estimate."""
         spec = replace(self.spec, **changes)
         return replace(self, spec=spec, structure=self.structure._blank())
 
     def with_columns(self, columns: list[int]) -> "Problem":
-        spec, data = self.spec, self._kept
+        """Return the problem with only these columns of the design."""
+        spec, data = self.spec, self._stored_data
         part = replace(
             spec.columns, source=[spec.columns.source[c] for c in columns], terms={}
         )
@@ -135,7 +140,7 @@ class Problem:
     def with_structure(
         self, given: Association, namespace: Mapping[str, object]
     ) -> "Problem":
-        """With a copy of a structure, if that suits the model."""
+        """Return the problem with a copy of ``given``. Raise if that does not suit it."""
         data = replace(self, reads_counts=not given._has_row_data).data
         problem, sample = (
             replace(self, observations=data).with_counted_clusters(),
@@ -145,7 +150,7 @@ class Problem:
         given._check(sample, self.spec.link.ordinal)
         weights, clusters = sample.weights, sample.panel.clusters
         with collect_notes() as notes:
-            prepared = given._prepared(sample, problem._variable, namespace)
+            prepared = given._prepared(sample, problem._lookup, namespace)
             if weights is not None and not given._independent and clusters.varies(weights):
                 warn_of(
                     "varying_weights",
@@ -153,7 +158,7 @@ class Problem:
                     "if they depend on the covariates alone. For weights that correct for "
                     "non-response, use LORIndependence() or dropout=.",
                 )
-        kept = (note for note in self.notes if note.kind not in _OF_THE_STRUCTURE)
+        kept = (note for note in self.notes if note.kind not in _STRUCTURE_NOTE_KINDS)
         return replace(
             self, observations=data, structure=prepared, choice=None, notes=(*kept, *notes)
         )
@@ -167,7 +172,8 @@ class Problem:
         sampling = self.sampling.without_data()
         return Problem(self.spec, None, structure, sampling, self.choice, notes=self.notes)
 
-    def _variable(self, name: str, values: Any = None) -> pd.Series | None:
+    def _lookup(self, name: str, values: Any = None) -> pd.Series | None:
+        """Return a named column or given values in the rows used, as a `Lookup` does."""
         if values is not None:
             return self.data.used(values, name)
         columns = self.spec.columns
@@ -175,7 +181,7 @@ class Problem:
             return pd.Series(self.data.exog[:, columns.names.index(name)])
         return self.data.column(name)
 
-    # Its equations.
+    # The estimating equations.
 
     def _regression(self) -> Regression:
         spec, data = self.spec, self.data
@@ -190,15 +196,16 @@ class Problem:
             spec.constraint,
         )
 
-    def _equations_of(self, regression: Regression, firth: bool) -> MultinomialEquations:
+    def _build_equations(self, regression: Regression, firth: bool) -> MultinomialEquations:
         return build_equations(regression, self.spec.columns.names, firth)
 
     def independent_equations(self, firth: bool = False) -> MultinomialEquations:
-        return self._equations_of(self.sampling.regression(self._regression()), firth)
+        """Return the equations under independence, with any dropout weights."""
+        return self._build_equations(self.sampling.regression(self._regression()), firth)
 
     @property
     def planned(self) -> Sample:
-        """The sample, laid out as the rows of the equations are."""
+        """The sample as the equations lay it out: under dropout, with missed visits."""
         sample = self.data.sample
         clusters = self.sampling.clusters(sample.panel.clusters)
         return replace(sample, panel=replace(sample.panel, clusters=clusters))
@@ -206,10 +213,11 @@ class Problem:
     def _task(
         self, fit_options: FitOptions, start: FloatArray | None, threads: int | None
     ) -> solving.Task:
+        """Return the solver's input: the equations under independence, and the options."""
         rows, firth = self._regression(), fit_options.firth
-        observed = independent = self._equations_of(rows, firth)
+        observed = independent = self._build_equations(rows, firth)
         if (planned := self.sampling.regression(rows)) is not rows:
-            independent = self._equations_of(planned, firth)
+            independent = self._build_equations(planned, firth)
         observed.threads = independent.threads = threads
         if not self.structure._has_row_data and (patterns := covariate_patterns(self.data)):
             observed.share(patterns)
@@ -219,7 +227,7 @@ class Problem:
         )
 
     def resampling(self, bootstrap: BootstrapOptions | None) -> Resampling | None:
-        """The weights under which a fit with these options is repeated."""
+        """Return the bootstrap or replicate weights to refit under, or None if neither."""
         if bootstrap is None:
             return self.sampling.resampling
         return ClusterBootstrap(bootstrap, self.data.sample.panel.clusters)
@@ -295,5 +303,5 @@ class Problem:
 
 def _finished(equations: MultinomialEquations, solution: Solution, ctol: float) -> Solution:
     """Return a converged solution after a few more steps, toward machine precision."""
-    last = solve(equations, solution.coords, _FINISHING_STEPS, min(ctol, _FINISHED))
+    last = solve(equations, solution.coords, _FINISHING_STEPS, min(ctol, _FINISHING_CTOL))
     return Solution.continued(solution, last) if last.converged else solution

@@ -22,16 +22,18 @@ from .fit_checks import SolvedModel
 
 # With less than this share of the whole sample's information, a direction is not estimated.
 _LOST_INFORMATION = 1e-6
-_LEAST_MAXITER, _LONGEST_STEP = 100, 1.0
-# From so many rows on, a refit stops at a step of _RELATIVE * ctol times its whole move.
-_LARGE, _RELATIVE = 10_000, 1e3
-# Cut points that meet stay so far apart, or rounding could make them cross.
+_LEAST_MAXITER = 100
+# A predicted start is not used if it moves a linear predictor by this much.
+_LONGEST_STEP = 1.0
+# With this many rows, ctol grows to _CTOL_FACTOR * ctol times the predicted move.
+_MANY_ROWS, _CTOL_FACTOR = 10_000, 1e3
+# Cut points that meet stay this far apart, or rounding could make them cross.
 _LEAST_GAP = 1e-10
-_FIRTH = "or fit with firth=True"
+_FIRTH_ADVICE = "or fit with firth=True"
 
 
-def _merged(rows: Regression, present: BoolArray) -> Regression:
-    """A parallel cumulative model whose absent categories have joined a neighbour."""
+def _merge_absent_categories(rows: Regression, present: BoolArray) -> Regression:
+    """Return a parallel cumulative regression without the categories not ``present``."""
     link, size = rows.link, int(present.sum())
     assert isinstance(link, CumulativeLink)
     return replace(
@@ -43,7 +45,7 @@ def _merged(rows: Regression, present: BoolArray) -> Regression:
 
 
 class Refit:
-    """Takes multipliers of the rows' weights, and gives the estimate in solver coordinates.
+    """A function from multipliers of the rows' weights to estimates in solver coordinates.
 
     The association and any model for dropout are estimated again. The refits share the
     design of the whole sample's ``fit``, and start one scoring step from its solution,
@@ -77,7 +79,7 @@ class Refit:
         rows = replace(task.observed.regression, weights=positive)
         sample = replace(sample, weights=positive)
         if not present.all():
-            rows = _merged(rows, present)
+            rows = _merge_absent_categories(rows, present)
             sample = replace(
                 sample, codes=rows.codes, categories=sample.categories[present]
             )
@@ -89,12 +91,17 @@ class Refit:
             observed=task.observed.reweighted(rows),
             independent=task.independent.reweighted(planned),
         )
-        return self._estimate([*self._nearer(task, multipliers), task], sample, self._root)
+        return self._first_solution(
+            [*self._warm_start(task, multipliers), task], sample, self._root
+        )
 
-    def _estimate(
+    def _first_solution(
         self, attempts: list[solving.Task], sample: Sample, root: FloatArray
     ) -> FloatArray:
-        """The first solution that has not lost the information with this inverse root."""
+        """Return the first attempt's solution that converges and keeps its information.
+
+        ``root`` is the inverse root of the whole sample's information, the yardstick.
+        """
         for task in attempts:
             task.observed.threads = task.independent.threads = 1
             with contextlib.suppress(ValueError, InvalidMean):
@@ -114,55 +121,59 @@ class Refit:
         present: BoolArray,
         multipliers: FloatArray,
     ) -> FloatArray:
-        """The estimate on a scale of many categories, of which only some are ``present``.
+        """Return the estimate on a long scale of which only some categories are present.
 
         The cut points around an absent category meet. Those beyond the last present one
         are infinite, and take the spacing that the clusters' scores predict instead.
         """
-        task, width, size = self._task, len(present) - 1, len(self._coords)
+        task, n_cuts, n_params = self._task, len(present) - 1, len(self._coords)
         cuts = np.flatnonzero(present)[:-1]
-        kept = np.r_[cuts, width:size]
+        kept = np.r_[cuts, n_cuts:n_params]
         place = np.cumsum(present)[:-1] - 1
         nearest = np.clip(place, 0, len(cuts) - 1)
         widen = np.eye(len(kept))[np.r_[nearest, len(cuts) : len(kept)]]
         coordinates = task.independent.coordinates
         start = coordinates.params(self._coords)[kept]
-        fewer = task._replace(
+        reduced_task = task._replace(
             observed=build_equations(rows, task.names),
             independent=build_equations(planned, task.names),
             start=start,
         )
         root = inverse_root(widen.T @ self._information @ widen)
-        found = widen @ fewer.independent.coordinates.params(
-            self._estimate([fewer], sample, root)
+        params = widen @ reduced_task.independent.coordinates.params(
+            self._first_solution([reduced_task], sample, root)
         )
-        predicted = coordinates.params(self._coords + self._step(multipliers))[:width]
+        predicted = coordinates.params(self._coords + self._predicted_step(multipliers))[
+            :n_cuts
+        ]
         sign = np.sign(start[1] - start[0])
         beyond = (place != nearest)[:-1] | (place != nearest)[1:]
-        gaps = np.where(beyond, np.diff(predicted), np.diff(found[:width]))
+        gaps = np.where(beyond, np.diff(predicted), np.diff(params[:n_cuts]))
         spaced = sign * np.r_[0, np.maximum(sign * gaps, _LEAST_GAP).cumsum()]
-        found[:width] = spaced - spaced[cuts[0]] + found[cuts[0]]
-        return task.independent.locate(found)
+        params[:n_cuts] = spaced - spaced[cuts[0]] + params[cuts[0]]
+        return task.independent.locate(params)
 
-    def _step(self, multipliers: FloatArray) -> FloatArray:
-        """The move of the estimate that the clusters' scores predict."""
+    def _predicted_step(self, multipliers: FloatArray) -> FloatArray:
+        """Return the move of the estimate that the clusters' scores predict."""
         clusters = self._sample.panel.clusters
-        times = np.bincount(clusters.cluster, multipliers) / clusters.sizes
-        return np.asarray((times / np.abs(times).mean() - 1) @ self._steps)
+        by_cluster = np.bincount(clusters.cluster, multipliers) / clusters.sizes
+        return np.asarray((by_cluster / np.abs(by_cluster).mean() - 1) @ self._steps)
 
-    def _nearer(self, task: solving.Task, multipliers: FloatArray) -> list[solving.Task]:
-        """The task from the start that the clusters' scores predict, unless that is far."""
-        equations, step = task.independent, self._step(multipliers)
+    def _warm_start(
+        self, task: solving.Task, multipliers: FloatArray
+    ) -> list[solving.Task]:
+        """Return ``[task]`` with the predicted start, or ``[]`` if that is too far."""
+        equations, step = task.independent, self._predicted_step(multipliers)
         if not (size := equations.step_size(step)) < _LONGEST_STEP:
             return []
         control = task.control
-        if len(multipliers) >= _LARGE:  # Each pass then gains two digits.
-            control = replace(control, ctol=control.ctol * max(1, _RELATIVE * size))
+        if len(multipliers) >= _MANY_ROWS:  # Each pass then gains two digits.
+            control = replace(control, ctol=control.ctol * max(1, _CTOL_FACTOR * size))
         start = equations.coordinates.params(self._coords + step)
         return [task._replace(start=start, control=control)]
 
     def _present_categories(self, weights: FloatArray) -> BoolArray:
-        """Which categories the refit has. Only a scale of many may do without some."""
+        """Flag the categories to fit. Raise if one has no weight and cannot be merged."""
         sample, rows = self._sample, self._task.observed.regression
         size = len(sample.categories)
         present = np.bincount(sample.codes, weights, size) > 0
@@ -170,19 +181,21 @@ class Refit:
             raise FailedRefit("no row of the fit has weight", "Widen the domain.")
         if self._firth or present.all():
             return np.ones(size, dtype=bool)
-        merges = has_many_cut_points(rows) and rows.constraint is None and present.sum() > 2
+        can_merge = (
+            has_many_cut_points(rows) and rows.constraint is None and present.sum() > 2
+        )
         if (
-            not (merges and self._structure._takes_long_scales)
+            not (can_merge and self._structure._takes_long_scales)
             or weights[~present[sample.codes]].any()
         ):
             raise FailedRefit(
                 f"the category {listing(sample.categories[~present])} has no weight",
-                f"Merge it with another, {_FIRTH}.",
+                f"Merge it with another, {_FIRTH_ADVICE}.",
             )
         return present
 
     def _failure(self, rows: Regression) -> FailedRefit:
-        """Why the rows that have weight give no estimate."""
+        """Return the error that says why the rows with weight give no estimate."""
         assert rows.weights is not None
         names, kept = self._task.names, rows.weights > 0
         rows = replace(rows, exog=rows.exog[kept], codes=rows.codes[kept])
@@ -198,7 +211,7 @@ class Refit:
         if not self._firth and rows.link.directed and (separated := separating(rows)):
             return FailedRefit(
                 f"the categories are separated by {column_listing(separated, names)}",
-                f"Merge rare levels or categories, {_FIRTH}.",
+                f"Merge rare levels or categories, {_FIRTH_ADVICE}.",
             )
         return FailedRefit(
             "the fit did not converge",

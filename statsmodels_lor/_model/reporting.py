@@ -18,6 +18,8 @@ from .problem import Problem
 
 
 class Predictions(BaseResults):
+    """The base of `MultinomialLORGEEResults` that holds its predictions and effects."""
+
     model: ModelAttributes
 
     @property
@@ -25,8 +27,8 @@ class Predictions(BaseResults):
         return self.model._problem
 
     @property
-    def _table(self) -> Problem:
-        """The problem for averages, which count the copies of a table's clusters."""
+    def _counted_problem(self) -> Problem:
+        """The problem to average over, with counted clusters unless bootstrapped."""
         return (
             self._problem
             if self._state.bootstrap
@@ -144,14 +146,14 @@ class Predictions(BaseResults):
         Estimates
             The averages. Their ``contrast`` method compares them.
         """
-        problem, fit = self._table, self._view().with_counted_clusters()
-        if data is None and np.ndim(offset):  # It has a value for each response.
+        problem, fit = self._counted_problem, self._view().with_counted_clusters()
+        if data is None and np.ndim(offset):  # Such an offset needs every row repeated.
             problem, fit = self._problem, self._view()
-        sampled = fit if flag("unconditional", unconditional) else None
+        unconditional_fit = fit if flag("unconditional", unconditional) else None
         quantity = prediction.with_intervals(problem.spec, which, scores)
         options = average_predictions.AverageOptions(data, offset, weights, population)
         return average_predictions.average_prediction(
-            problem, self._state, quantity, at, by, options, sampled
+            problem, self._state, quantity, at, by, options, unconditional_fit
         )
 
     @checks_keywords
@@ -194,7 +196,7 @@ class Predictions(BaseResults):
         quantity = prediction.with_intervals(self._problem.spec, which, scores)
         warn_unless_converged(self.converged)
         return marginal_means.marginal_means(
-            self._table, self._state, quantity, variables, at, weights, offset
+            self._counted_problem, self._state, quantity, variables, at, weights, offset
         )
 
     @checks_keywords
@@ -236,7 +238,10 @@ class Predictions(BaseResults):
             the ``net_benefit``, wins less losses; the ``win_odds``, which are the odds of
             that probability; and the ``win_ratio``, wins over losses.
         """
-        problem, higher = self._table, one_of("better", better, ["higher", "lower"])
+        problem, higher = (
+            self._counted_problem,
+            one_of("better", better, ["higher", "lower"]),
+        )
         if not problem.spec.link.ordinal:
             raise ValueError(
                 "Win odds need ordered categories, and this model takes them as nominal. "
@@ -285,5 +290,5 @@ class Predictions(BaseResults):
         MarginalEffects
             The effects, with delta-method standard errors.
         """
-        problem = self._problem if at == "all" else self._table
+        problem = self._problem if at == "all" else self._counted_problem
         return marginal_effects(problem, self._state, at, method, atexog, dummy, count)

@@ -22,7 +22,7 @@ from .problem import FittedProblem, Problem
 from .reporting import Predictions
 
 
-def _null_test(wald: Wald) -> str:
+def _null_test_line(wald: Wald) -> str:
     test, f = wald
     name = f"F({test.df}, {round(f.df, 1):.12g})" if f else f"chi2({test.df})"
     statistic = f"{name} = {wald.statistic:.3f}"
@@ -53,7 +53,7 @@ def _describe(
     )
     lines = spec.lines()
     if null_test is not None:
-        lines.append(_null_test(null_test))
+        lines.append(_null_test_line(null_test))
     lines.append(fit.structure.summary())
     if fit.problem.choice:
         lines.append(fit.problem.choice)
@@ -128,7 +128,9 @@ class MultinomialLORGEEResults(Predictions):
         slots = spec.slots.index[:, spec.columns.terms[term]]
         if (slots == slots[0]).all():
             return Coding.of(spec.columns, term, {"": slots[0]})
-        by_event = {f"[{e}]": own for e, own in zip(spec.events, slots, strict=True)}
+        by_event = {
+            f"[{e}]": positions for e, positions in zip(spec.events, slots, strict=True)
+        }
         return Coding.of(spec.columns, term, by_event)
 
     @property
@@ -148,6 +150,7 @@ class MultinomialLORGEEResults(Predictions):
     # Fitted values and residuals.
 
     def _by_row(self, values: FloatArray) -> Any:
+        """Label (rows,) or (rows, J) values, if the model's input had labels."""
         if not self._labelled:
             return values
         index = self._problem.data.index
@@ -156,8 +159,8 @@ class MultinomialLORGEEResults(Predictions):
         columns = self.model.categories.rename(self.model.endog_names)
         return pd.DataFrame(values, index, columns)
 
-    def _cells(self) -> tuple[FloatArray, FloatArray]:
-        """The (rows, J) indicators of the responses, and their fitted probabilities."""
+    def _indicators_and_fitted(self) -> tuple[FloatArray, FloatArray]:
+        """Return the (rows, J) indicators of the responses, and their probabilities."""
         fitted = self._view().fitted
         return np.eye(fitted.shape[1])[self._problem.data.sample.codes], fitted
 
@@ -171,7 +174,7 @@ class MultinomialLORGEEResults(Predictions):
     @property
     def resid_response(self) -> Any:
         """The indicator of each category less its fitted probability."""
-        return self._by_row(np.subtract(*self._cells()))
+        return self._by_row(np.subtract(*self._indicators_and_fitted()))
 
     resid = resid_response
 
@@ -250,7 +253,7 @@ class MultinomialLORGEEResults(Predictions):
         ComparisonResult
             The ``statistic``, ``df`` and ``pvalue``.
         """
-        small = _restricted(restricted)
+        small = _restricted_view(restricted)
         nested_tests.warn_unless_converged(self.converged)
         return nested_tests.wald_test(small, self._view())
 
@@ -353,7 +356,8 @@ class MultinomialLORGEEResults(Predictions):
         matrix for each cluster stays, which brings a warning.
         """
         self._warn_of_what_stays()
-        self._state = replace(self._state, refits=None)  # Each tells of the units it omits.
+        # A refit reveals something of the units that it leaves out, so it counts as data.
+        self._state = replace(self._state, refits=None)
         self.cov_struct = self._view().structure._without_data()
         self.model = self.model._with(self._problem.without_data(self.cov_struct))
 
@@ -365,7 +369,8 @@ class MultinomialLORGEEResults(Predictions):
         self._floor = state["floor"]
 
 
-def _restricted(results: object) -> MultinomialFitView:
+def _restricted_view(results: object) -> MultinomialFitView:
+    """Return the view of the smaller fit in a comparison, which may be a drop-in's."""
     results = internals.native_results(results)
     if not isinstance(results, MultinomialLORGEEResults):
         raise TypeError(
@@ -375,13 +380,13 @@ def _restricted(results: object) -> MultinomialFitView:
 
 
 def _score_test(restricted: object, larger: Problem) -> ComparisonResult:
-    small = _restricted(restricted)
+    small = _restricted_view(restricted)
     test = nested_tests.score_test(small, MultinomialModelView(larger))
     nested_tests.warn_unless_converged(small.state.converged)
     return test
 
 
 def score_comparison(restricted: object, larger: Problem) -> dict[str, float]:
-    """The score test of a larger model, in the form in which ``GEE`` gives it."""
+    """Return the score test against a larger model, as the dict that ``GEE`` gives."""
     test = _score_test(restricted, larger)
     return {"statistic": test.statistic, "df": test.df, "p-value": test.pvalue}
