@@ -1,4 +1,4 @@
-"""What a fit is asked for, and whether the model can give it."""
+"""The options of ``fit``, and the checks that a model can honour them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,11 +15,11 @@ from .resampling import BootstrapOptions
 from .sampling_scheme import SamplingScheme
 from .solving import SolverOptions
 
-_RESAMPLES, _LEAST_RESAMPLES = 500, 2
+_DEFAULT_RESAMPLES, _LEAST_RESAMPLES = 500, 2
 
 
 def bootstrap_options(cov_type: str, n_resamples: Any, rng: Any) -> BootstrapOptions | None:
-    """From the arguments of ``fit``. A refit passes the fit's own options as ``rng``."""
+    """Check the bootstrap's arguments to ``fit``. Return None for another ``cov_type``."""
     if cov_type != "bootstrap":
         if n_resamples is not None or rng is not None:
             raise ValueError(
@@ -27,9 +27,9 @@ def bootstrap_options(cov_type: str, n_resamples: Any, rng: Any) -> BootstrapOpt
                 "them out."
             )
         return None
-    if isinstance(rng, BootstrapOptions):
+    if isinstance(rng, BootstrapOptions):  # A refit passes the options of the first fit.
         return rng
-    count = _RESAMPLES if n_resamples is None else n_resamples
+    count = _DEFAULT_RESAMPLES if n_resamples is None else n_resamples
     seed = int(np.random.default_rng(rng).integers(2**63))
     return BootstrapOptions(whole("n_resamples", count, _LEAST_RESAMPLES), seed)
 
@@ -84,7 +84,7 @@ class FitOptions:
             )
 
     def check_size(self, n_clusters: int, n_params: int) -> None:
-        """Refuse to keep too much for each of so many clusters, or sampling units."""
+        """Raise if Satterthwaite's (p, p) matrix for each cluster would not fit."""
         if self.df == "satterthwaite" and n_clusters * n_params**2 > MOST_NUMBERS:
             raise ValueError(
                 f'df="satterthwaite" keeps a matrix for each cluster, and {n_clusters:,} '

@@ -1,4 +1,4 @@
-"""What a fit found, apart from its model and its data."""
+"""The estimate, covariances and notes of a fit, held apart from its model and data."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
@@ -46,22 +46,22 @@ class FReference(NamedTuple):
     factor: float = 1.0
 
     @classmethod
-    def hotelling(cls, own: Satterthwaite, contrasts: FloatArray) -> "FReference":
-        """That of (q, p) contrasts in solver coordinates, from the clusters behind them."""
-        wishart, q = own.joint(contrasts)
-        if not wishart > q - 1:
+    def hotelling(cls, satterthwaite: Satterthwaite, contrasts: FloatArray) -> "FReference":
+        """Return Hotelling's approximation for (q, p) contrasts in solver coordinates."""
+        wishart_df, q = satterthwaite.joint(contrasts)
+        if not wishart_df > q - 1:
             raise ValueError(
                 f"Too few clusters to test these {q} restrictions together: they leave no "
                 "degrees of freedom. Test fewer at a time."
             )
-        return cls(wishart - q + 1, 1 - (q - 1) / wishart)
+        return cls(wishart_df - q + 1, 1 - (q - 1) / wishart_df)
 
 
 class SamplingError(NamedTuple):
     """The sampling error of some functions of the parameters.
 
-    Their covariances are inner products of the last axis of ``values``. ``gradient`` is
-    theirs in solver coordinates, if they come from one fit.
+    Their covariances are inner products along the last axis of ``values``. ``gradient``
+    is their (..., p) gradient in solver coordinates, or None unless from a single fit.
     """
 
     values: FloatArray
@@ -70,7 +70,7 @@ class SamplingError(NamedTuple):
     satterthwaite: Satterthwaite | None = None
 
     def masked(self) -> FloatArray:
-        """``values``, with NaN for the functions that have no sandwich."""
+        """Return ``values``, with NaN for the functions that a single cluster decides."""
         if self.gradient is None or not self.effective_df.lone.size:
             return self.values
         return np.where(
@@ -78,10 +78,11 @@ class SamplingError(NamedTuple):
         )
 
     def errors(self) -> FloatArray:
+        """Return the standard errors."""
         return np.asarray(np.linalg.norm(self.masked(), axis=-1))
 
     def mapped(self, linear: Callable[[FloatArray], FloatArray]) -> "SamplingError":
-        """That of other functions, whose derivatives are a linear map of these."""
+        """Return the error of functions whose derivatives are ``linear`` of these ones."""
         gradient = None if self.gradient is None else linear(self.gradient)
         return self._replace(values=linear(self.values), gradient=gradient)
 
@@ -101,22 +102,22 @@ class FitState:
     #: Covariances in solver coordinates by kind, as far as they have been computed.
     covariances: dict[str, FloatArray] = field(default_factory=dict)
     effective_df: EffectiveDF = field(default_factory=EffectiveDF)
-    #: What was found in building the model, and by the checks of the fit.
+    #: The notes from building the model, and from the checks of the fit.
     notes: list[Note] = field(default_factory=list)
     history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
-    #: The option ``df`` of the fit, and what it takes if that is "satterthwaite".
+    #: The option ``df`` of the fit, and the clusters' matrices if it is "satterthwaite".
     df: float | str | None = None
     satterthwaite: Satterthwaite | None = None
     #: Whether the equations were adjusted for bias.
     firth: bool = False
-    #: For such a fit, words for what may separate the categories.
+    #: Under ``firth``, a phrase for the terms that may separate the categories, or "".
     separating: str = ""
-    #: Whether the working association has moved a coefficient; see ``drift``.
+    #: Whether the working association has moved a coefficient; see ``checks/drift.py``.
     drifted: bool = False
     bootstrap: BootstrapOptions | None = None
     #: The (sets, p) solver coordinates under replicate weights, or in resamples.
     refits: FloatArray | None = None
-    #: `Equations.n_counted`. None is for all the free parameters.
+    #: How many parameters cost degrees of freedom. None means all the free ones.
     n_counted: int | None = None
 
     @property
@@ -131,15 +132,15 @@ class FitState:
         return cluster_df(self.n_clusters, self.n_counted or len(self.coords))
 
     def t_df(self, contrasts: FloatArray) -> float | FloatArray:
-        """The degrees of freedom of (..., p) contrasts in solver coordinates."""
+        """Return the degrees of freedom of (..., p) contrasts in solver coordinates."""
         return self.satterthwaite.each(contrasts) if self.satterthwaite else self.common_df
 
     def df_of(self, contrasts: FloatArray) -> DegreesOfFreedom:
-        """`t_df`, or None if the fit uses the normal distribution."""
+        """Return `t_df`, or None if the fit uses the normal distribution."""
         return self.t_df(contrasts) if self.use_t else None
 
     def f_reference(self, contrasts: FloatArray) -> FReference:
-        """How to refer the Wald statistic of (q, p) contrasts to an F distribution."""
+        """Return the F distribution for the Wald statistic of (q, p) contrasts."""
         if self.satterthwaite is None:
             return FReference(self.common_df)
         return FReference.hotelling(self.satterthwaite, contrasts)
@@ -165,7 +166,7 @@ class FitState:
         return [as_warning("separation", message, terms)]
 
     def default_errors(self) -> str:
-        """The covariance of ``standard_errors()``, which is not always that of the fit."""
+        """Return "robust" for ``standard_errors()``, warning if the fit's kind differs."""
         if self.cov_type != "robust" and not self.separating:
             warn(
                 "standard_errors() without an argument gives the robust errors, as in "
@@ -176,7 +177,7 @@ class FitState:
         return "robust"
 
     def effective_df_of(self, kind: str | None = None) -> EffectiveDF:
-        """What lone clusters take from a covariance, by default that of the fit."""
+        """Return `effective_df` if ``kind`` (or the fit's) is robust, else an empty one."""
         return (
             self.effective_df
             if COVARIANCES[kind or self.cov_type].robust
@@ -184,18 +185,20 @@ class FitState:
         )
 
     def shown(self, kind: str) -> FloatArray:
-        """A covariance of the user's parameters, with NaN for those it cannot measure."""
+        """Return a covariance of the user's parameters, NaN where one cluster decides."""
         matrix = self.coordinates.covariance(self.covariances[kind])
         return self.effective_df_of(kind).masked(matrix, self.coordinates.basis)
 
     def sampling_error(self, gradient: FloatArray) -> SamplingError:
-        """That of functions with a (..., p) gradient in solver coordinates."""
+        """Return the error of functions with a (..., p) gradient in solver coordinates."""
         root = square_root(self.covariances[self.cov_type])
-        own_df = self.satterthwaite if self.use_t else None
-        return SamplingError(gradient @ root, gradient, self.effective_df_of(), own_df)
+        satterthwaite = self.satterthwaite if self.use_t else None
+        return SamplingError(
+            gradient @ root, gradient, self.effective_df_of(), satterthwaite
+        )
 
     def state(self) -> State:
-        """Plain values, for a pickle."""
+        """Return the fields as plain values, for a pickle."""
         return {
             "converged": self.converged,
             "cov_type": self.cov_type,

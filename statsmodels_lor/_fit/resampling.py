@@ -12,37 +12,37 @@ from .._core.clusters import Clusters
 from .._notes import Note, as_warning
 from .._typing import BoolArray, FloatArray
 
-# A bootstrap does without so many of its resamples, with a warning.
+# Up to this share of a bootstrap's resamples may fail. They are left out, with a warning.
 _MOST_FAILED = 0.1
 
 
 class FailedRefit(ValueError):
     """A model has no estimate under some weights."""
 
-    def __init__(self, cause: str, way_out: str) -> None:
-        super().__init__(f"{cause}. {way_out}")
+    def __init__(self, cause: str, advice: str) -> None:
+        super().__init__(f"{cause}. {advice}")
 
 
 class Resampling(ABC):
-    """Sets of weights, and how the spread of the estimates under them gives a variance."""
+    """Sets of weights to refit under. The scatter of the estimates gives a variance."""
 
-    #: What one of them is called.
+    #: What messages call one set.
     noun = "replicate"
-    #: What multiplies each one's squared deviation.
+    #: The (sets,) factors of the squared deviations in the variance.
     factors: FloatArray
-    #: Whether deviations are from the estimate of the whole sample, or from their mean.
+    #: Whether deviations are from the whole sample's estimate, not from the refits' mean.
     mse: bool
 
     @abstractmethod
     def multipliers(self, index: int) -> FloatArray:
-        """One set of weights over those of the whole sample, for each row."""
+        """Return the (rows,) ratios of one set's weights to the whole sample's."""
 
     @abstractmethod
     def name(self, index: int) -> str:
-        """Words for one set."""
+        """Return the name of one set, for a message."""
 
     def counted(self, done: BoolArray) -> FloatArray:
-        """The `factors`, if only the sets that are ``done`` have an estimate."""
+        """Return the `factors` to use if only the sets that are ``done`` were fitted."""
         return self.factors
 
     def check(self, failures: dict[int, FailedRefit]) -> list[Note]:
@@ -58,9 +58,9 @@ class Resampling(ABC):
     def deviations(
         self, estimates: FloatArray, whole: FloatArray, done: BoolArray | None = None
     ) -> FloatArray:
-        """From (sets, k) estimates, rows whose sum of squares is their covariance.
+        """Return scaled deviations of (sets, k) estimates: ``D' D`` is their covariance.
 
-        The sets that are not ``done`` have NaN.
+        Only the sets that are ``done`` count: by default, those without NaN.
         """
         done = ~np.isnan(estimates[:, 0]) if done is None else done
         factors = self.counted(done)[done]
@@ -71,7 +71,7 @@ class Resampling(ABC):
     def estimates(
         self, refit: Callable[[FloatArray], FloatArray], size: int, threads: int
     ) -> tuple[FloatArray, list[Note]]:
-        """The (sets, size) values of ``refit(multipliers)``, and notes on any failures."""
+        """Return the (sets, size) results of ``refit``, and notes on any that failed."""
 
         def attempt(index: int) -> FloatArray | FailedRefit:
             try:
@@ -80,7 +80,7 @@ class Resampling(ABC):
                 return error
 
         wanted = np.flatnonzero(self.factors > 0).tolist()
-        found, failures = np.full((len(self.factors), size), np.nan), {}
+        estimates, failures = np.full((len(self.factors), size), np.nan), {}
         pool = ThreadPoolExecutor(threads) if threads > 1 else None
         with _progress.task("Refitting", f"{self.noun}s", len(wanted), replaces=True):
             try:
@@ -90,12 +90,12 @@ class Resampling(ABC):
                         failures[index] = outcome
                         self.check(failures)
                     else:
-                        found[index] = outcome
+                        estimates[index] = outcome
                     _progress.count(f"{self.noun}s")
             finally:
                 if pool:
                     pool.shutdown(cancel_futures=True)
-        return found, self.check(failures)
+        return estimates, self.check(failures)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class BootstrapOptions:
 
 
 class ClusterBootstrap(Resampling):
-    """Each resample has as many clusters as the sample, drawn with replacement."""
+    """Resamples of as many clusters as the sample has, drawn with replacement."""
 
     noun, mse = "resample", False
 
@@ -119,8 +119,8 @@ class ClusterBootstrap(Resampling):
         # NumPy keeps the raw stream the same in every release, as saved results need.
         count = self._clusters.count
         drawn = np.random.PCG64([self._seed, index]).random_raw(count) % np.uint64(count)
-        times = np.bincount(drawn.astype(np.intp), minlength=count)
-        return times[self._clusters.cluster].astype(float)
+        n_draws = np.bincount(drawn.astype(np.intp), minlength=count)
+        return n_draws[self._clusters.cluster].astype(float)
 
     def name(self, index: int) -> str:
         return f"resample {index + 1}"

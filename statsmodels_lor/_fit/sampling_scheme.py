@@ -1,4 +1,4 @@
-"""The one seam through which dropout weights or a survey design reach a fit."""
+"""The interface through which dropout weights or a survey design reach a fit."""
 
 from collections.abc import Sequence
 
@@ -19,31 +19,32 @@ from .resampling import Resampling
 
 
 def _feature_of(kind: str) -> Feature:
+    """Return the `Feature` under which support for a kind of covariance is listed."""
     return Feature.__members__.get(kind.upper(), Feature.OTHER_COVARIANCE)
 
 
 class SamplingScheme:
-    """How the rows came to be observed: here, as independent clusters with no gaps to mend.
+    """How the rows came to be observed. This base class is for independent clusters.
 
-    ``_dropout`` and ``_survey`` have the subclasses. One that only changes the variance of
-    a total overrides `design_scores` and `adjusted`. One under which the model is fitted
-    again has a `resampling`, and finds the outcome in ``at.deviations``.
+    The subclasses are in ``_sampling``. One that only changes the variance of a total
+    overrides `design_scores` and `adjusted`. One under which the model is fitted again has
+    a `resampling`, and finds the outcome in `CovarianceInputs.deviations`.
     """
 
-    #: What the support table knows this scheme by.
+    #: The scheme's features, by which unsupported combinations are refused.
     features: Features = frozenset()
-    #: Whether the fit has estimated weights, which most measures would take as known.
+    #: Whether the weights were estimated, as by a dropout model.
     estimated = False
     #: Whether an average over everyone enrolled can have clusters with no response.
     counts_unseen_clusters = True
     #: Labels for the units that were sampled, if those are not the clusters.
     labels: pd.Index | None = None
-    #: Other weights, under each of which the model is fitted again.
+    #: Any replicate weights, under each set of which the model is fitted again.
     resampling: Resampling | None = None
 
     @property
     def strata(self) -> Strata | None:
-        """The strata of the units that `sampled` gives."""
+        """The strata of the sampling units, or None without a design that has them."""
         return None
 
     @property
@@ -52,18 +53,18 @@ class SamplingScheme:
         return self
 
     def reweighted(self, weights: FloatArray) -> "SamplingScheme":
-        """The `weighting`, with whatever it estimates estimated again under row weights."""
+        """Return the `weighting`, with any dropout model refitted under row weights."""
         return self
 
     @property
     def df(self) -> float | None:
-        """The degrees of freedom that tests have by default, if they are not normal."""
+        """The default degrees of freedom of tests, or None for normal tests."""
         return None
 
     def by_sampling_unit(
         self, equations: Equations, coords: FloatArray, totals: Totals
     ) -> tuple[Equations, Totals]:
-        """The same, with the units that were sampled for their clusters."""
+        """Return the equations and their totals, with sampling units as the clusters."""
         return equations, totals
 
     def effective_df(
@@ -73,20 +74,20 @@ class SamplingScheme:
         totals: Totals,
         bases: Sequence[list[int]] = (),
     ) -> EffectiveDF:
-        """How many of the units that were sampled stand behind each standard error."""
-        own, own_totals = equations, totals
+        """Return how many sampling units stand behind each standard error."""
+        cheapest, cheapest_totals = equations, totals
         if reduced := equations.reduced():
-            own, own_totals = reduced[0], reduced[0].totals(coords)
-        units, over_units = self.by_sampling_unit(own, coords, own_totals)
-        found = find_effective_df(units, coords, over_units, self.residual_weights, bases)
-        return found.lifted(reduced[1], totals.information) if reduced else found
+            cheapest, cheapest_totals = reduced[0], reduced[0].totals(coords)
+        units, unit_totals = self.by_sampling_unit(cheapest, coords, cheapest_totals)
+        result = find_effective_df(units, coords, unit_totals, self.residual_weights, bases)
+        return result.lifted(reduced[1], totals.information) if reduced else result
 
     def identity(self) -> list[FloatArray | IntArray]:
-        """What nested models must share."""
+        """Return the arrays that must be equal for two models to be nested."""
         return []
 
     def definition(self) -> dict[str, object]:
-        """What the fits to several imputations must share."""
+        """Return the facts, by name, that fits must share for them to be pooled."""
         return {
             "dropout weights": self.estimated,
             "survey design": Feature.DESIGN in self.features,
@@ -94,69 +95,70 @@ class SamplingScheme:
         }
 
     def n_units(self, n_clusters: int) -> int:
-        """How many units were sampled."""
+        """Return the number of sampling units."""
         return n_clusters
 
     def independent_units(self, n_clusters: int) -> int:
-        """How many independent clusters would give a sandwich as stable as this one."""
+        """Return how many independent clusters would give an equally stable sandwich."""
         return n_clusters if self.df is None else int(self.df) + 1
 
     @property
     def covariances(self) -> list[str]:
-        """The covariances that are valid."""
+        """The kinds of covariance that are valid under this scheme."""
         return [kind for kind in COVARIANCES if supports(self.features, _feature_of(kind))]
 
     def check_covariance(self, kind: str, option: str = "cov_type") -> None:
+        """Raise unless ``kind``, given as the argument ``option``, is valid here."""
         wanted = _feature_of(one_of(option, kind, COVARIANCES))
         require(self.features, wanted, called=f"the {kind} covariance")
 
     def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
-        """A covariance that allows for the weights."""
+        """Return a (p, p) covariance in solver coordinates that allows for the scheme."""
         self.check_covariance(kind)
         return COVARIANCES[kind].compute(self.adjusted(at))
 
     def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
-        """The `Covariance.steps`, in the rows that `design_scores` gives."""
+        """Return the `Covariance.steps`, in the rows that `design_scores` gives."""
         return COVARIANCES[kind].steps(self.adjusted(at))
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
-        """The totals and scores whose sandwich allows for the weights."""
+        """Return inputs whose totals and scores give a sandwich valid for the scheme."""
         return at
 
     def design_scores(self, sums: FloatArray) -> FloatArray:
-        """The influence of (clusters, k) sums, in the rows of the `adjusted` scores."""
+        """Map (clusters, k) sums to rows S such that ``S' S`` is their total's variance."""
         return sums
 
     @property
     def residual_weights(self) -> FloatArray | None:
-        """Weights that multiply the residuals alone: zero in the rows after dropout."""
+        """Weights of the residuals alone, which are zero after dropout; or None."""
         return None
 
     def clusters(self, observed: Clusters) -> Clusters:
-        """The layout of the rows of the equations."""
+        """Return the clusters of the equations: under dropout, with missed visits too."""
         return observed
 
     def regression(self, observed: Regression) -> Regression:
-        """A multinomial regression on the rows of the equations."""
+        """Return the regression on the rows of `clusters`, with the scheme's weights."""
         return observed
 
     def population_weights(self, weights: FloatArray | None) -> FloatArray | None:
-        """Weights under which the observed rows stand for the population."""
+        """Return weights under which the observed rows stand for the population."""
         return weights
 
     def for_columns(self, columns: list[int]) -> "SamplingScheme":
-        """The same weights, for a model with some of the design's columns."""
+        """Return the scheme for a model with only these columns of the design."""
         return self
 
     def for_rows(self, rows: IntArray) -> "SamplingScheme":
-        """The same, for other rows of the same clusters. Each is like one of ``rows``."""
+        """Return the scheme for new rows, of which row i is sampled as ``rows[i]`` was."""
         return self
 
     def without_data(self) -> "SamplingScheme":
         return self
 
     def state(self) -> State | None:
-        """Plain values for a model's pickle, if the scheme is saved by itself."""
+        """Return plain values for a model's pickle, or None if there is no design."""
         return None
 
     def check(self, state: FitState, names: Sequence[str]) -> list[Note]:

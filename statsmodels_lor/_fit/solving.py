@@ -20,15 +20,15 @@ from .._messages import between, listing, whole
 from .._typing import FloatArray
 from .checks.estimability import InvalidStart, check_separation, independence_fit
 
-# The last step toward a start may be so long. Effects of the cuts need a close one.
+# Tolerances of the fit that gives a start. Global odds with cut effects need a close one.
 _ROUGH_START, _CLOSE_START = 0.4, 0.05
 # A shared shift is estimated at its start, so the result depends on that a little.
 _EXACT_START = 1e-4
-# Data of so many rows get their first steps from one row in so many: a prime, so that
-# every occasion has its turn.
-_LARGE, _THINNING = 20_000, 11
+# From _MANY_ROWS rows on, the first steps use one row in _THINNING. That is a prime, so
+# that every occasion has its turn.
+_MANY_ROWS, _THINNING = 20_000, 11
 # With fewer iterations than this, a failure says nothing about the weight matrices.
-_FAIR_TRIAL = 20
+_LEAST_MAXITER_TO_RETRY = 20
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class SolverOptions:
         ipf_maxiter: int = IPF_MAXITER,
         ipf_tol: float = IPF_TOLERANCE,
     ) -> "SolverOptions":
-        """From a user's arguments."""
+        """Build the options from a user's arguments, raising if any is invalid."""
         return cls(
             whole("maxiter", maxiter, 0),
             between("ctol", ctol),
@@ -90,7 +90,7 @@ def checked_start(values: object, names: list[str]) -> FloatArray | None:
 
 
 def _starting_point(task: Task, tolerance: float = _ROUGH_START) -> FloatArray:
-    """The user's start or the default, in the coordinates of the equations to solve."""
+    """Return the user's start or the default, in the coordinates of ``independent``."""
     if task.start is not None:
         return task.independent.locate(task.start)
     coords = _default_start(task.observed, task.names, task.control, tolerance)
@@ -105,11 +105,11 @@ def _default_start(
     control: SolverOptions,
     tolerance: float,
 ) -> FloatArray:
-    """The independence estimate: exact for the one-step estimator, else close."""
+    """Return the estimate under independence, to ``tolerance`` unless ``maxiter`` <= 1."""
     if control.maxiter > 1 and not independent.regression.can_cross:
         with contextlib.suppress(InvalidMean):
             start = independent.start()
-            large = len(independent.regression.codes) >= _LARGE
+            large = len(independent.regression.codes) >= _MANY_ROWS
             if large and not independent.counts_clusters:
                 thinned = independent.thinned(_THINNING)
                 start = solve(thinned, start, 8, _ROUGH_START).coords
@@ -125,7 +125,7 @@ def _default_start(
 
 
 def independence_estimate(task: Task) -> FloatArray:
-    """The fit of the observed rows under independence, in their coordinates."""
+    """Return the fit of the observed rows under independence, in their coordinates."""
     observed, tolerance = task.observed, min(task.control.ctol, _EXACT_START)
     try:
         return _default_start(observed, task.names, task.control, tolerance)
@@ -138,7 +138,7 @@ def independence_estimate(task: Task) -> FloatArray:
 
 
 def iterate(equations: Equations, start: FloatArray, control: SolverOptions) -> Solution:
-    """Solve from a start that the user may have chosen."""
+    """Solve the equations, and blame ``start_params`` if the start is invalid."""
     try:
         return solve(equations, start, control.maxiter, control.ctol)
     except InvalidMean:
@@ -152,16 +152,16 @@ def iterate(equations: Equations, start: FloatArray, control: SolverOptions) -> 
 def solve_multinomial(
     task: Task, joint: JointDistribution | Shift | None, floor: float = FLOORS[0]
 ) -> tuple[MultinomialEquations, Solution]:
-    """The equations under an association, and their solution, which must be finite."""
+    """Return the equations under ``joint`` and their solution. Raise on separation."""
     start, control = _starting_point(task), task.control
     equations = task.independent.with_joint(joint, floor)
     solution = iterate(equations, start, control)
     check_separation(task.observed, task.names, solution)
     shrunk = solution.ever_shrunk or solution.point.totals.n_shrunk
-    if shrunk and not solution.converged and control.maxiter >= _FAIR_TRIAL:
+    if shrunk and not solution.converged and control.maxiter >= _LEAST_MAXITER_TO_RETRY:
         # Nearly singular weight matrices can leave the equations without a stable root.
-        for higher in FLOORS[1:]:
-            safer = task.independent.with_joint(joint, higher)
+        for higher_floor in FLOORS[1:]:
+            safer = task.independent.with_joint(joint, higher_floor)
             retry = iterate(safer, start, control)
             if retry.converged:
                 return safer, retry
@@ -173,7 +173,7 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
     start = _starting_point(task, _CLOSE_START if design.cuts.size else _ROUGH_START)
     control = task.control
     try:
-        both = solve_both(
+        joint_solution = solve_both(
             task.independent,
             design,
             start,
@@ -187,5 +187,5 @@ def solve_global(task: Task, design: PairDesign, name: str) -> JointSolution:
             f"The equations of {name} cannot be solved: some of its odds ratios have no "
             "finite estimate, or start_params is invalid. Use fewer terms."
         ) from None
-    check_separation(task.independent, task.names, both.solution)
-    return both
+    check_separation(task.independent, task.names, joint_solution.solution)
+    return joint_solution

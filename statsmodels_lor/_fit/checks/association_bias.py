@@ -16,22 +16,24 @@ RICH_LOAD = 0.6
 SCORE_WEIGHT = 2 / 3
 # No structure that allows for time has fewer parameters than this.
 _FEWEST_PARAMS = 3
+# Rows count as sorted if this many changes of response go one way, and few go back.
 _LEAST_CHANGES = 10
 _STRAY_SHARE = 0.08
 _ROWS_READ = 20_000
 
 
 def association_load(n_params: float, n_responses: float) -> float:
-    """The measure to which the bias from estimating the association is proportional."""
+    """Return ``P / sqrt(N)``, which measures the bias from estimating the association."""
     return n_params / float(np.sqrt(n_responses)) if n_responses else 0.0
 
 
 def is_too_rich(n_params: float, n_responses: float) -> bool:
+    """Return whether this many association parameters would bias the coefficients."""
     return n_params > _FEWEST_PARAMS and association_load(n_params, n_responses) > RICH_LOAD
 
 
 def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> str:
-    """The objection to a structure with too many parameters."""
+    """Return the message for a structure with too many parameters."""
     return (
         f"{name} is too rich for these data: {n_params} association parameters from "
         f"{n_responses:.0f} responses bias the coefficients, and their intervals cover too "
@@ -40,14 +42,14 @@ def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> 
 
 
 def _mostly_forward(forward: int, backward: int, least: int) -> bool:
-    """Whether enough changes go one way. A few rows may have been added after a sort."""
+    """Return whether nearly all changes go forward. A few rows may postdate a sort."""
     return forward >= least and backward <= _STRAY_SHARE * (forward - least)
 
 
-def _one_way(
+def _follows_one_order(
     before: IntArray, after: IntArray, size: int, copies: FloatArray | None
 ) -> bool:
-    """Whether the changes of category follow one order of the categories."""
+    """Return whether the changes from ``before`` to ``after`` follow one category order."""
     counts = np.bincount(before * size + after, copies, size**2).reshape(size, size)
     np.fill_diagonal(counts, 0)
     up, down = int(np.triu(counts).sum()), int(np.tril(counts).sum())
@@ -55,19 +57,19 @@ def _one_way(
         return True
     if up + down < _LEAST_CHANGES + size**2:
         return False
-    # A sort by label has an order of its own. Take first the category least often entered.
-    left, backward = list(range(size)), 0
-    while left:
-        part = counts[np.ix_(left, left)]
+    # A sort by label has another order. Guess it: the least entered category comes first.
+    remaining, backward = list(range(size)), 0
+    while remaining:
+        part = counts[np.ix_(remaining, remaining)]
         entered = part.sum(axis=0)
         first = int(np.argmin(entered / (entered + part.sum(axis=1) + 1)))
         backward += int(entered[first])
-        del left[first]
+        del remaining[first]
     return _mostly_forward(up + down - backward, backward, _LEAST_CHANGES + size**2)
 
 
 def sorted_responses(endog: FloatArray, residuals: FloatArray, cluster: IntArray) -> bool:
-    """Whether single responses, listed by cluster, are sorted within their clusters.
+    """Return whether single responses, listed by cluster, are sorted within clusters.
 
     Growth is no sign of it if the model explains it, so the residuals must follow too.
     """
@@ -81,7 +83,7 @@ def sorted_responses(endog: FloatArray, residuals: FloatArray, cluster: IntArray
 
 
 def follows_sorting(name: str, alternative: str) -> str:
-    """The objection to a structure that takes the order of sorted rows for time."""
+    """Return the message for a structure that takes the order of sorted rows for time."""
     return (
         f"{name} takes the order of the rows for an order in time, but they are sorted by "
         f"the response, which biases the coefficients. Pass time=, or use {alternative}."
@@ -89,9 +91,9 @@ def follows_sorting(name: str, alternative: str) -> str:
 
 
 def sorted_by_response(sample: Sample, exog: FloatArray) -> bool:
-    """Whether rows that stand for time are sorted by the response within clusters.
+    """Return whether there is no ``time``, and each cluster's rows are sorted by response.
 
-    They may first be sorted by discrete covariates.
+    The rows may first be sorted by discrete covariates.
     """
     if sample.panel.timed:
         return False
@@ -104,13 +106,13 @@ def sorted_by_response(sample: Sample, exog: FloatArray) -> bool:
     for chosen in slice(None), same[:, discrete].all(axis=1):
         first, second = before[chosen], after[chosen]
         copies = None if clusters.row_copies is None else clusters.row_copies[first]
-        if _one_way(sample.codes[first], sample.codes[second], size, copies):
+        if _follows_one_order(sample.codes[first], sample.codes[second], size, copies):
             return True
     return False
 
 
 def simple_structure(sample: Sample, ordinal: bool) -> str:
-    """The call for a structure with few parameters, whatever the number of occasions."""
+    """Return, as text, the call for a structure with few parameters that suits the data."""
     if ordinal:
         fades = sample.panel.timed and sample.panel.ordered
         return "SharedShift(fading=True)" if fades else "SharedShift()"

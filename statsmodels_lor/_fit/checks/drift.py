@@ -20,16 +20,17 @@ from ..._typing import FloatArray, IntArray
 from ..fit_state import FitLabels, FitState
 from ..sampling_scheme import SamplingScheme
 
-#: The chance of a false alarm under a true model. It is spent where drift is common: on
-#: the first reference, and on data whose typical response is in a cluster of some size.
-_LEVEL, _STRICT_LEVEL, _COMMON_FROM = 0.015, 0.0005, 10
-# This share of a level goes to all the coefficients alike.
+#: Test the first reference at 1.5% if the typical cluster has ten or more responses, where
+#: drift is common. Every other test is at 0.05%.
+_LEVEL, _STRICT_LEVEL, _LARGE_CLUSTER = 0.015, 0.0005, 10
+# This share of the significance level is divided equally among the coefficients.
 _EVEN_SHARE = 0.15
-# One scoring step shows whether the other equations are worth solving.
+# A reference is solved only if one scoring step exceeds this many standard errors of a
+# coefficient, and of the difference.
 _STEP_MATERIAL, _STEP_Z = 0.5, 2.0
 _MAXITER, _CTOL = 30, 1e-4
 _MOST_NAMED = 4
-_LEAST_MISSED = 0.02
+_LEAST_MISSED_SHARE = 0.02
 
 _DRIFT = "The estimates drift with the working association, by more than chance allows:"
 NOT_INDEPENDENCE = (
@@ -42,37 +43,37 @@ NOT_INDEPENDENCE = (
 
 
 class DriftReference(NamedTuple):
-    """Equations under another association, in the coordinates of the fit."""
+    """A safer fit: equations under another association, in the fit's coordinates."""
 
     name: str
     equations: Equations
-    #: The causes of a difference, and the way out.
+    #: Text on the likely causes of a difference, and what to do about it.
     advice: str
     #: Whether a difference is more likely the fault of the fit than of these equations.
     trusted: bool = True
-    #: Whether the fit then warns. Otherwise its summary has a note.
+    #: Whether a trusted difference is a warning. Otherwise it is a note in the summary.
     warns: bool = True
     #: A smaller difference than this many standard errors does not matter.
     material: float = 2 / 3
 
 
 def may_be_dropout(clusters: Clusters, responses: FloatArray | IntArray) -> bool:
-    """Whether enough visits are missed, by the responses, to bias independence."""
+    """Return whether visits are missed, and cluster size correlates with mean response."""
     sizes = clusters.sizes
     means = np.bincount(clusters.cluster, responses) / sizes
     count, typical = clusters.n_copies, clusters.n_responses / clusters.n_copies
-    if typical > (1 - _LEAST_MISSED) * sizes.max() or not np.ptp(means):
+    if typical > (1 - _LEAST_MISSED_SHARE) * sizes.max() or not np.ptp(means):
         return False
     both = clusters.sqrt_weighted(np.column_stack([sizes, means]), centred=True)
     products = both.T @ both
     return bool(count * products[0, 1] ** 2 > 2**2 * products[0, 0] * products[1, 1])
 
 
-def _shares(noise: FloatArray) -> FloatArray:
-    """How coefficients share a level, given their differences' relative standard errors.
+def _level_shares(noise: FloatArray) -> FloatArray:
+    """Return each coefficient's share of the significance level.
 
-    Most goes to those that chance alone could move by a standard error. A drift of that
-    size is plain in the others, however strict their test.
+    ``noise`` is the standard error of its difference, over that of the coefficient. Most
+    goes to the noisy ones: in the others, a material drift is plain at any level.
     """
     chances = stats.norm.sf(1 / np.maximum(noise, 0.1))
     even = _EVEN_SHARE / np.isfinite(chances).sum()
@@ -80,6 +81,8 @@ def _shares(noise: FloatArray) -> FloatArray:
 
 
 class _Comparison:
+    """Hausman tests of one fit's coefficients against references, taken in turn."""
+
     def __init__(
         self,
         equations: Equations,
@@ -91,9 +94,9 @@ class _Comparison:
         self.state, self.sampling, self.coords = state, sampling, point.coords
         self.clusters = equations.clusters
         self.basis, self.names = state.coordinates.basis, labels.names
-        self.own = self._influence(equations, point.coords, point.totals.information)
+        self.influence = self._influence(equations, point.coords, point.totals.information)
         self.errors = np.sqrt(np.diag(state.shown(state.cov_type)))
-        #: The estimates that a difference has been reported from.
+        #: The estimates of earlier references that differed, so that none is repeated.
         self.reported: list[FloatArray] = []
         self.errors[list(labels.intercepts)] = np.nan
         self.errors[~(self.errors > 0) | state.effective_df.loses(self.basis)] = np.nan
@@ -101,50 +104,54 @@ class _Comparison:
     def _influence(
         self, equations: Equations, coords: FloatArray, information: FloatArray
     ) -> FloatArray:
+        """Return the (clusters, p) influence of each cluster on the user's parameters."""
         return equations.scores(coords) @ np.linalg.solve(information, self.basis.T)
 
-    def _spread(self, influence: FloatArray) -> FloatArray:
-        """The standard errors of the differences from an estimate with this influence."""
-        gaps = self.clusters.sqrt_weighted(influence - self.own, centred=True)
+    def _difference_errors(self, influence: FloatArray) -> FloatArray:
+        """Return the standard errors of the fit less an estimate with this influence."""
+        gaps = self.clusters.sqrt_weighted(influence - self.influence, centred=True)
         # Taking estimated weights as known errs on the safe side.
         gaps = gaps if self.sampling.estimated else self.sampling.design_scores(gaps)
         return np.asarray(np.sqrt(np.einsum("np,np->p", gaps, gaps)))
 
-    def _suspects(self, other: Equations, count: float) -> bool:
+    def _step_suggests_drift(self, other: Equations, n_units: float) -> bool:
+        """Return whether one scoring step under ``other`` moves a coefficient far."""
         totals = other.totals(self.coords)
         moves = np.abs(self.basis @ np.linalg.solve(totals.information, totals.score))
         if not (material := moves > _STEP_MATERIAL * self.errors).any():
             return False
-        spread = self._spread(self._influence(other, self.coords, totals.information))
-        # Away from the solution a true difference adds to the spread, most if few share it.
-        return bool((material & (moves > min(_STEP_Z, count**0.5 / 3) * spread)).any())
+        noise = self._difference_errors(
+            self._influence(other, self.coords, totals.information)
+        )
+        # Away from the solution a true difference inflates the noise, most with few units.
+        return bool((material & (moves > min(_STEP_Z, n_units**0.5 / 3) * noise)).any())
 
     def drifted(self, reference: DriftReference, level: float) -> dict[str, str]:
         """Describe each coefficient that differs under a reference, the largest first."""
         other, state = reference.equations, self.state
         df = self.sampling.independent_units(state.n_clusters) - 1
-        if not self._suspects(other, df + 1):
+        if not self._step_suggests_drift(other, df + 1):
             return {}
         solution = solve(other, self.coords, _MAXITER, _CTOL)
         if not solution.converged:
             return {}
         point, params = solution.point, state.coordinates.params(solution.coords)
-        spread = self._spread(
+        noise = self._difference_errors(
             self._influence(other, point.coords, point.totals.information)
         )
         dfs = df if state.effective_df.df is None else np.minimum(state.effective_df.df, df)
-        critical = stats.t.isf(level * _shares(spread / self.errors) / 2, dfs)
+        critical = stats.t.isf(level * _level_shares(noise / self.errors) / 2, dfs)
         gaps = np.abs(params - state.params)
         sizes = gaps / self.errors
         new = np.abs(params - np.reshape(self.reported, (-1, len(params)))) > self.errors
-        drifts = (sizes > reference.material) & (gaps > critical * spread) & new.all(axis=0)
-        found = np.flatnonzero(drifts)
-        self.reported += [params] if found.size else []
+        drifts = (sizes > reference.material) & (gaps > critical * noise) & new.all(axis=0)
+        positions = np.flatnonzero(drifts)
+        self.reported += [params] if positions.size else []
         return {
             self.names[at]: f"{self.names[at]!r} is {state.params[at]:.3g}, but "
             f"{params[at]:.3g} under {reference.name} "
             f"({sizes[at]:.1f} standard errors away)"
-            for at in found[np.argsort(-sizes[found])]
+            for at in positions[np.argsort(-sizes[positions])]
         }
 
 
@@ -164,7 +171,7 @@ def drift_notes(
     if not references:
         return []
     comparison = _Comparison(equations, point, state, labels, sampling)
-    large = equations.clusters.typical_size >= _COMMON_FROM
+    large = equations.clusters.typical_size >= _LARGE_CLUSTER
     notes: list[Note] = []
     warned_sentences: list[str] = []
     warned_terms: list[str] = []

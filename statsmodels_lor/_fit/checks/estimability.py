@@ -1,7 +1,4 @@
-"""Steps of a fit that can fail on the data, with errors in the user's terms.
-
-Both the stock hosts and the full model take them.
-"""
+"""Steps of a fit that fail on collinear or separated data, with errors naming the terms."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,7 +54,7 @@ def naming_collinear(names: list[str]) -> Iterator[None]:
 def build_equations(
     regression: Regression, names: list[str], firth: bool = False
 ) -> MultinomialEquations:
-    """The equations under independence, for a design of full rank."""
+    """Return the equations under independence. Raise if the design is collinear."""
     plain = LongScaleEquations if has_many_cut_points(regression) else MultinomialEquations
     with naming_collinear(names):
         return FirthEquations(regression) if firth else plain(regression)
@@ -69,7 +66,7 @@ def independence_fit(
     ctol: float,
     start: FloatArray | None = None,
 ) -> Solution:
-    """The maximum likelihood fit of independent responses, if it is finite."""
+    """Return the maximum likelihood fit of independent responses. Raise on separation."""
     try:
         start = equations.start() if start is None else start
         solution = solve(equations, start, _INDEPENDENCE_MAXITER, ctol)
@@ -96,13 +93,13 @@ def column_listing(columns: list[int], names: list[str]) -> str:
 def check_separation(
     equations: MultinomialEquations, names: list[str], solution: Solution
 ) -> None:
-    """Look for separation if a fit failed, or has lost its information somewhere."""
+    """Raise if a fit failed, or is nearly singular, because terms separate categories."""
     if isinstance(equations, FirthEquations):
         return
     data = equations.regression
-    least = np.linalg.eigvalsh(solution.point.totals.information)[0]
-    unit = 1.0 if data.weights is None else data.clusters.mean(data.weights)
-    if solution.converged and least > _SUSPECT_INFORMATION * unit:
+    least_eigenvalue = np.linalg.eigvalsh(solution.point.totals.information)[0]
+    mean_weight = 1.0 if data.weights is None else data.clusters.mean(data.weights)
+    if solution.converged and least_eigenvalue > _SUSPECT_INFORMATION * mean_weight:
         return
     if columns := separating(data):
         raise SeparationError(

@@ -36,6 +36,7 @@ class LoneClusterError(ValueError):
 
 
 def refuse_lone(effective_df: EffectiveDF, contrasts: FloatArray) -> None:
+    """Raise if a single cluster decides any combination of the (q, p) contrasts."""
     if effective_df.loses_any(contrasts):
         error = LoneClusterError(LONE_HYPOTHESIS)
         error.df = len(contrasts)
@@ -43,7 +44,7 @@ def refuse_lone(effective_df: EffectiveDF, contrasts: FloatArray) -> None:
 
 
 def basis_parameters(names: Sequence[str]) -> list[list[int]]:
-    """The positions of the parameters of each basis, named as in ``bs(x, df=3)[0]``."""
+    """Return the parameters' positions for each basis, named as in ``bs(x, df=3)[0]``."""
     groups: dict[str, list[int]] = {}
     for at, name in enumerate(names):
         if ")[" not in name:
@@ -106,13 +107,13 @@ def lone_cluster_notes(
 
 @dataclass(frozen=True)
 class FewClusterAdvice:
-    """A robust covariance as the user asked for it, and what else the model offers."""
+    """Writes the notes on few clusters, for one fit's covariance and degrees of freedom."""
 
     kind: Covariance
     n_clusters: int
     #: The degrees of freedom of t, if one number serves all contrasts.
     df: float | None = None
-    #: Whether each contrast has Satterthwaite's.
+    #: Whether each contrast has Satterthwaite's degrees of freedom.
     satterthwaite: bool = False
     features: Features = frozenset()
     #: As in `FitLabels`.
@@ -121,18 +122,18 @@ class FewClusterAdvice:
     n_counted: int | None = None
 
     @property
-    def _corrected(self) -> bool:
-        """Refits under replicate weights are not shrunk as residuals are."""
+    def _covariance_corrected(self) -> bool:
+        """Whether the covariance allows for few clusters, as one from replicates does."""
         return self.kind.corrected or Feature.REPLICATES in self.features
 
     @property
-    def _is_corrected(self) -> bool:
-        """Whether the inference allows for few clusters, term by term."""
+    def _fully_corrected(self) -> bool:
+        """Whether the covariance is corrected, and each term has Satterthwaite's df."""
         return self.satterthwaite and self.kind.corrected
 
     def _advice(self) -> str:
-        """A sentence on the call that does best with few clusters, unless this is it."""
-        if self._is_corrected:
+        """Return advice on the best options for few clusters, or "" if they are in use."""
+        if self._fully_corrected:
             return ""
         if Feature.DESIGN in self.features:
             words = "Under the survey design, the clusters here are its sampling units."
@@ -152,10 +153,10 @@ class FewClusterAdvice:
         return 'It helps in part to use cov_type="df_adjusted" and use_t=True.'
 
     def _least_df(self) -> float:
-        """The effective degrees of freedom under which a coefficient brings a warning."""
-        if self._is_corrected:
+        """Return the effective df under which a coefficient brings a warning."""
+        if self._fully_corrected:
             return _LEAST_SATTERTHWAITE_DF
-        if self.df is not None and self._corrected:
+        if self.df is not None and self._covariance_corrected:
             return min(_FEW_DF, self.df - 0.5)
         return _FEW_DF
 
@@ -168,7 +169,7 @@ class FewClusterAdvice:
     ) -> list[Note]:
         """Return a note on coefficients with under 30 effective df, but no warning."""
         thin = _df_between(self._least_df(), ENOUGH_DF, effective_df, basis, intercepts)
-        if not thin or self._is_corrected:
+        if not thin or self._fully_corrected:
             return []
         message = (
             f"Under 30 effective degrees of freedom: {_with_df(thin, names)}. Robust "
@@ -185,20 +186,20 @@ class FewClusterAdvice:
     ) -> list[Note]:
         """Return a warning if there are too few clusters, in all or for some terms."""
         count, size, parts = self.n_clusters, self.n_counted or basis.shape[1], []
-        if count <= size and not self._is_corrected:
+        if count <= size and not self._fully_corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: {count} clusters for {size} "
                 "parameters make it singular, and its standard errors and tests are not "
                 "valid. Fit fewer parameters, or use more clusters."
             )
-        elif count < _FEW_CLUSTERS and not self._corrected:
+        elif count < _FEW_CLUSTERS and not self._covariance_corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: with {count} clusters its "
                 "standard errors tend to be too small."
             )
         if weak := _df_between(-1, self._least_df(), effective_df, basis, intercepts):
             harm = "robust intervals are too short and p-values too small"
-            if self._is_corrected:
+            if self._fully_corrected:
                 harm = "even corrected intervals and p-values are rough"
             parts.append(
                 f"Few clusters inform {_with_df(weak, names)}: with so few effective "

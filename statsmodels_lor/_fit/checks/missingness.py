@@ -25,9 +25,9 @@ _MOST_CATEGORIES = 12
 # Fewer missed visits than this share cannot do much harm.
 _LEAST_MISSED = 0.03
 # A visit that has under this share of the best attended one's responses was not planned.
-_UNPLANNED = 0.15
+_LEAST_PLANNED_SHARE = 0.15
 
-_FOUND = (
+_FINDING = (
     "Missing a visit depends on the previous response (p = {:.1g}{}), so the responses are "
     "not missing completely at random."
 )
@@ -36,8 +36,8 @@ _REMEDIES = (
 )
 
 
-def _visits(data: Observations) -> IntArray | None:
-    """Each row's visit, from ``time`` or else from a variable that numbers the visits."""
+def _visit_numbers(data: Observations) -> IntArray | None:
+    """Return each row's visit, from ``time`` or a variable that numbers them; or None."""
     panel = data.sample.panel
     clusters = panel.clusters
     if panel.timed:
@@ -48,9 +48,9 @@ def _visits(data: Observations) -> IntArray | None:
         ordered = getattr(getattr(values, "dtype", None), "ordered", False)
         numbers = np.asarray(values.cat.codes if ordered else values)
         if numbers.ndim == 1 and numbers.dtype.kind in "iuf":
-            seen, visit = np.unique(numbers, return_inverse=True)
-            cells = clusters.cluster * len(seen) + visit
-            if len(seen) <= 2 * clusters.n_occasions and len(np.unique(cells)) == len(
+            levels, visit = np.unique(numbers, return_inverse=True)
+            cells = clusters.cluster * len(levels) + visit
+            if len(levels) <= 2 * clusters.n_occasions and len(np.unique(cells)) == len(
                 cells
             ):
                 return np.asarray(visit)
@@ -58,12 +58,15 @@ def _visits(data: Observations) -> IntArray | None:
 
 
 def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatArray]:
-    """The rows that a planned visit follows, and whether it was missed, less its mean."""
+    """Return the rows that a planned visit follows, and whether each missed that visit.
+
+    The indicator is centred within visits. Both are empty if few visits are missed.
+    """
     clusters = data.sample.panel.clusters
     cluster, copies = clusters.cluster, clusters.row_copies
     copies = np.ones(len(cluster)) if copies is None else copies
     counts = np.bincount(visit, copies)
-    planned = np.flatnonzero(counts >= _UNPLANNED * counts.max())
+    planned = np.flatnonzero(counts >= _LEAST_PLANNED_SHARE * counts.max())
     rows = np.flatnonzero(visit < planned[-1])
     following = planned[np.searchsorted(planned, visit[rows], "right")]
     if data.excluded is not None:
@@ -80,11 +83,11 @@ def _missed_next(data: Observations, visit: IntArray) -> tuple[IntArray, FloatAr
 
 
 def _is_arm(column: FloatArray, clusters: Clusters) -> bool:
-    """Whether a column has two values, and one in each cluster."""
+    """Return whether a column has two values, and is constant within each cluster."""
     first = column == column[0]
     counts = np.bincount(clusters.cluster[first], minlength=clusters.count)
-    whole = ((counts == 0) | (counts == clusters.sizes)).all()
-    return bool(whole and not first.all() and not np.ptp(column[~first]))
+    constant = ((counts == 0) | (counts == clusters.sizes)).all()
+    return bool(constant and not first.all() and not np.ptp(column[~first]))
 
 
 def missed_visits_notes(
@@ -103,7 +106,12 @@ def missed_visits_notes(
     # Weights that change between the visits are there to correct for this.
     adjusted = sample.weights is not None and clusters.varies(sample.weights)
     complete = clusters.sizes.min() == clusters.n_occasions
-    if complete or adjusted or sampling.estimated or (visit := _visits(data)) is None:
+    if (
+        complete
+        or adjusted
+        or sampling.estimated
+        or (visit := _visit_numbers(data)) is None
+    ):
         return []
     rows, missed = _missed_next(data, visit)
     if not rows.size:
@@ -115,37 +123,39 @@ def missed_visits_notes(
     df = sampling.independent_units(clusters.n_copies) - 1
     copies = None if clusters.row_copies is None else clusters.row_copies[rows]
 
-    def tested(values: FloatArray) -> tuple[float, float]:
-        """Hotelling's p-value for some (rows, k) residuals, and the first one's sum."""
+    def hotelling_test(values: FloatArray) -> tuple[float, float]:
+        """Return the p-value for (rows, k) residuals, and the first column's total."""
         sums = group_sums(values, clusters.cluster[rows], clusters.count, weights)
-        spread = sampling.design_scores(clusters.sqrt_weighted(sums, centred=True))
+        deviations = sampling.design_scores(clusters.sqrt_weighted(sums, centred=True))
         totals, count = np.array([*map(clusters.total, sums.T)]), values.shape[1]
-        statistic = quadratic_form(totals, spread.T @ spread)
+        statistic = quadratic_form(totals, deviations.T @ deviations)
         if np.isnan(statistic) or df <= count:
             return 1.0, 0.0
         scaled = statistic * (df - count + 1) / ((df + 1) * count)
         return float(stats.f.sf(scaled, count, df - count + 1)), float(totals[0])
 
-    found, detail = 1.0, ""
+    best_pvalue, detail = 1.0, ""
     if size <= _MOST_CATEGORIES or not ordinal:
-        found = tested(residuals[:, :-1])[0]
-    own = residuals @ np.arange(size)[:, None] if ordinal else residuals[:, :-1]
+        best_pvalue = hotelling_test(residuals[:, :-1])[0]
+    scores = residuals @ np.arange(size)[:, None] if ordinal else residuals[:, :-1]
     # Patients may leave one arm when they are worse, and the other when they are better.
     arms = [x for x in data.exog.T if _is_arm(x, clusters)]
     for x in arms[:_MOST_CATEGORIES]:
         centred = x[rows] - np.average(x[rows], weights=copies)
-        pvalue = tested(own * centred[:, None])[0] * min(len(arms), _MOST_CATEGORIES)
-        if pvalue < min(found, _LEVEL):
-            found, detail = pvalue, "; in a way that differs between groups"
-    if ordinal and (trend := tested(own))[0] < min(found * 10, _LEVEL):
-        found = trend[0]
+        pvalue = hotelling_test(scores * centred[:, None])[0] * min(
+            len(arms), _MOST_CATEGORIES
+        )
+        if pvalue < min(best_pvalue, _LEVEL):
+            best_pvalue, detail = pvalue, "; in a way that differs between groups"
+    if ordinal and (trend := hotelling_test(scores))[0] < min(best_pvalue * 10, _LEVEL):
+        best_pvalue = trend[0]
         detail = f"; more are missed after {'higher' if trend[1] > 0 else 'lower'} ones"
-    if not found < _LEVEL:
+    if not best_pvalue < _LEVEL:
         return []
     harm = (
         "The estimates under independence are then biased."
         if independent
         else "The working association makes up for some of that, but perhaps not all."
     )
-    message = f"{_FOUND.format(found, detail)} {harm} {_REMEDIES}"
+    message = f"{_FINDING.format(best_pvalue, detail)} {harm} {_REMEDIES}"
     return [(as_warning if independent else as_note)("missed_visits", message)]
