@@ -277,8 +277,10 @@ class DropIn:
     ) -> Any:
         """Fit with the SCAD penalty on every parameter, as ``GEE.fit_regularized`` does."""
         self = self._current()
-        weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
-        penalty = Scad(weight, between("scad_param", scad_param, 1), between("eps", eps))
+        penalty_weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
+        penalty = Scad(
+            penalty_weight, between("scad_param", scad_param, 1), between("eps", eps)
+        )
         options = FitOptions(solving.SolverOptions.checked(maxiter, ctol))
         model, structure = self.native_model(), self.structure
         problem, data = model._problem, model._problem.data

@@ -1,6 +1,6 @@
-"""The results of a stock model with our structure: each member is right, or refused.
+"""The results of the drop-in, in which each member is either right or refused.
 
-They are statsmodels' own, and hand what those cannot do to the full model's results.
+They subclass statsmodels' results, and pass what those cannot do to the native results.
 """
 
 import inspect
@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod import generalized_estimating_equations as stock
+from statsmodels.genmod import generalized_estimating_equations as sm_gee
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.graphics.utils import create_mpl_ax
 
@@ -30,52 +30,52 @@ _NO_VARIABLES = (
     "fit it."
 )
 #: The values of ``which`` for statsmodels' indicator rows.
-_STOCK_WHICH = (None, "mean", "linear", "var_unscaled")
+_INDICATOR_WHICH = (None, "mean", "linear", "var_unscaled")
 
 
 def _by_name(method: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str, Any]:
-    """The arguments of a stock method, whose order depends on statsmodels' version."""
+    """Return a call's arguments by name, since their order varies with statsmodels."""
     return dict(inspect.signature(method).bind(*args, **kwargs).arguments)
 
 
-def _of_native(name: str, variables: bool = False) -> Any:
-    """A method of the full model's results, which may need the formula's ``variables``."""
+def _native_method(name: str, variables: bool = False) -> Any:
+    """Return a method that calls the native one. ``variables`` requires the formula's."""
 
     def method(self: "_Results", *args: Any, **kwargs: Any) -> Any:
-        full = self._with_variables(name) if variables else self._native(name)
-        return getattr(full, name)(*args, **kwargs)
+        native = self._native_with_variables(name) if variables else self._native(name)
+        return getattr(native, name)(*args, **kwargs)
 
     method.__name__ = name
     method.__doc__ = f"See ``statsmodels_lor.MultinomialLORGEEResults.{name}``."
     return method
 
 
-def _attribute_of_native(name: str) -> Any:
+def _native_property(name: str) -> Any:
     doc = f"See ``statsmodels_lor.MultinomialLORGEEResults.{name}``."
     return property(lambda self: getattr(self._native(name), name), doc=doc)
 
 
-class _Results(stock.GEEResults):
-    """What the ordinal and the nominal results share. Rows are the host's indicators."""
+class _Results(sm_gee.GEEResults):
+    """The base of the ordinal and nominal results. Rows are statsmodels' indicator rows."""
 
-    #: The state of the `FitState` behind the results, so that pickles hold plain values.
+    #: The fit's `FitState.state`, so that pickles hold plain values.
     _state: dict[str, Any]
     #: The native model's results, under their saved name. Files of format 1 lack them.
     _full: Any = None
     regularized = False
 
-    odds_ratios = _of_native("odds_ratios")
-    get_margeff = _of_native("get_margeff")
-    wald_test_null = _of_native("wald_test_null")
-    compare_wald_test = _of_native("compare_wald_test")
-    compare_score_test = _of_native("compare_score_test")
-    marginal_means = _of_native("marginal_means", variables=True)
-    get_average_prediction = _of_native("get_average_prediction", variables=True)
-    win_odds = _of_native("win_odds", variables=True)
-    t_test_pairwise = _of_native("t_test_pairwise", variables=True)
-    df_params = _attribute_of_native("df_params")
-    deviance = _attribute_of_native("deviance")
-    pearson_chi2 = _attribute_of_native("pearson_chi2")
+    odds_ratios = _native_method("odds_ratios")
+    get_margeff = _native_method("get_margeff")
+    wald_test_null = _native_method("wald_test_null")
+    compare_wald_test = _native_method("compare_wald_test")
+    compare_score_test = _native_method("compare_score_test")
+    marginal_means = _native_method("marginal_means", variables=True)
+    get_average_prediction = _native_method("get_average_prediction", variables=True)
+    win_odds = _native_method("win_odds", variables=True)
+    t_test_pairwise = _native_method("t_test_pairwise", variables=True)
+    df_params = _native_property("df_params")
+    deviance = _native_property("deviance")
+    pearson_chi2 = _native_property("pearson_chi2")
 
     @property
     def _fit_state(self) -> FitState:
@@ -87,7 +87,7 @@ class _Results(stock.GEEResults):
         return self._fit_state.notes
 
     def _native(self, name: str) -> Any:
-        """The full model's results, for the member of this name."""
+        """Return the native results, or raise if the member ``name`` ignores a penalty."""
         if self.regularized and (name != "predict" or self._full is None):
             raise members.Unsupported(
                 f"{name} does not allow for a penalty. Use the results of fit()."
@@ -97,60 +97,61 @@ class _Results(stock.GEEResults):
         return self._full
 
     def _as_native(self) -> Any:
-        """The full model's results if they can stand for these, and otherwise None."""
+        """Return the native results if they can stand for these, and otherwise None."""
         lost = self._full is None and self.model.exog is None
         return None if self.regularized or lost else self._native("")
 
-    def _with_variables(self, name: str) -> Any:
-        full = self._native(name)
-        if hasattr(self.model, "formula") and not hasattr(full.model, "formula"):
+    def _native_with_variables(self, name: str) -> Any:
+        """Return the native results, or raise if they lack the formula's variables."""
+        native = self._native(name)
+        if hasattr(self.model, "formula") and not hasattr(native.model, "formula"):
             raise ValueError(_NO_VARIABLES.format(name))
-        return full
+        return native
 
     @property
-    def _delegates(self) -> bool:
-        """Whether the full model's inference is at hand, and is that of this fit."""
+    def _uses_native_inference(self) -> bool:
+        """Whether there are native results whose inference is valid for this fit."""
         return self._full is not None and not self.regularized
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the structure, so that pickles name no private module.
+        # Loading goes through the structure, so that pickles name no private module.
         ordinal = isinstance(self, OrdinalGEEResults)
         return self.cov_struct._drop_in.blank_results, (ordinal,), vars(self)
 
     # Inference. statsmodels' own knows three covariances, and no degrees of freedom.
 
     def _test(self, name: str, hypothesis: Any, cov_p: Any, **options: Any) -> Any:
-        """A test, with NaN where a lone cluster decides the hypothesis."""
-        state, single = self._fit_state, name == "t_test"
-        use_t = options.get("use_t" if single else "use_f")
-        by_t = self._delegates and (self.use_t if use_t is None else use_t)
+        """Run the t or Wald test ``name``, with NaN where a single cluster decides it."""
+        state, is_t_test = self._fit_state, name == "t_test"
+        use_t = options.get("use_t" if is_t_test else "use_f")
+        native_df = self._uses_native_inference and (self.use_t if use_t is None else use_t)
         effective_df, coordinates = state.effective_df_of(), state.coordinates
         lone = cov_p is None and effective_df.lone.size
-        if not (lone or by_t):
+        if not (lone or native_df):
             return getattr(super(), name)(hypothesis, cov_p, **options)
         hypothesis = specification.linear_hypothesis(hypothesis, self.model.exog_names)
         rows = hypothesis[0] @ coordinates.basis
-        lost = np.array((effective_df.loses if single else effective_df.loses_any)(rows))
-        if by_t and (single or not (lone and lost)):
-            options["use_t" if single else "use_f"] = True
+        lost = np.array((effective_df.loses if is_t_test else effective_df.loses_any)(rows))
+        if native_df and (is_t_test or not (lone and lost)):
+            options["use_t" if is_t_test else "use_f"] = True
             return getattr(self._full, name)(hypothesis, cov_p, **options)
-        whole = coordinates.covariance(state.covariances[self.cov_type])
-        test = getattr(super(), name)(hypothesis, whole, **options)
+        unmasked = coordinates.covariance(state.covariances[self.cov_type])
+        test = getattr(super(), name)(hypothesis, unmasked, **options)
         return internals.blank_tests(test, lost)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """As statsmodels' own, with the degrees of freedom of the fit."""
+        """Test each linear hypothesis, with the degrees of freedom of the fit."""
         return self._test("t_test", r_matrix, cov_p, use_t=use_t)
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """As statsmodels' own, with the degrees of freedom of the fit."""
+        """Test linear hypotheses jointly, with the degrees of freedom of the fit."""
         options = _by_name(super().wald_test, r_matrix, cov_p, *args, **kwargs)
         del options["r_matrix"], options["cov_p"]
         return self._test("wald_test", r_matrix, cov_p, **options)
 
     def standard_errors(self, cov_type: str | None = None) -> Any:
-        """As statsmodels' own, for any ``cov_type`` that ``fit`` takes."""
-        if self._delegates:
+        """Return the standard errors, for any ``cov_type`` that ``fit`` takes."""
+        if self._uses_native_inference:
             return self._full.standard_errors(cov_type and cov_type.lower())
         return super().standard_errors(cov_type or self._fit_state.default_errors())
 
@@ -171,7 +172,7 @@ class _Results(stock.GEEResults):
         return bool(self._state["use_t"])
 
     def conf_int(self, *args: Any, **kwargs: Any) -> Any:
-        """As statsmodels' own, with the degrees of freedom of the fit."""
+        """Return confidence intervals, with the degrees of freedom of the fit."""
         if not self._has_df:
             return super().conf_int(*args, **kwargs)
         return np.asarray(
@@ -180,9 +181,11 @@ class _Results(stock.GEEResults):
 
     # Predictions.
 
-    def _for_indicators(self, exog: Any, transform: bool, options: dict[str, Any]) -> bool:
-        """Whether a prediction is statsmodels' own, for rows like those of its design."""
-        if options.get("which") not in _STOCK_WHICH or "scores" in options:
+    def _is_for_indicator_rows(
+        self, exog: Any, transform: bool, options: dict[str, Any]
+    ) -> bool:
+        """Return whether a prediction is statsmodels' own, for rows like its design's."""
+        if options.get("which") not in _INDICATOR_WHICH or "scores" in options:
             return False
         if exog is None:
             require_data(self.model.exog)
@@ -199,10 +202,12 @@ class _Results(stock.GEEResults):
         binary = given[1:] == covariates and bool((np.asarray(exog)[:, 0] == 1).all())
         return binary or not set(covariates) <= set(given)
 
-    def _predicted(self, name: str, exog: Any, transform: bool, **options: Any) -> Any:
-        """The full model's prediction, which has a column for each category."""
-        full = (
-            self._with_variables(name)
+    def _native_prediction(
+        self, name: str, exog: Any, transform: bool, **options: Any
+    ) -> Any:
+        """Call the native results' method ``name``, for a column for each category."""
+        native = (
+            self._native_with_variables(name)
             if exog is not None and transform
             else self._native(name)
         )
@@ -210,7 +215,7 @@ class _Results(stock.GEEResults):
             raise ValueError("exposure= is for counts. Leave it out, or use offset=.")
         if options.get("which", "") in (None, "mean"):
             del options["which"]
-        return getattr(full, name)(exog, transform, **options)
+        return getattr(native, name)(exog, transform, **options)
 
     def predict(
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
@@ -221,22 +226,22 @@ class _Results(stock.GEEResults):
         statsmodels' indicator rows. Pass ``which="prob"`` for the fit's own rows with a
         column for each category.
         """
-        if self._for_indicators(exog, transform, kwargs):
+        if self._is_for_indicator_rows(exog, transform, kwargs):
             return super().predict(exog, transform, *args, **kwargs)
         if args:
             raise TypeError("Give predict its other arguments by name, as in offset=.")
-        return self._predicted("predict", exog, transform, **kwargs)
+        return self._native_prediction("predict", exog, transform, **kwargs)
 
     def get_prediction(
         self, exog: Any = None, exposure: Any = None, offset: Any = None,
         transform: bool = True, *args: Any, **kwargs: Any,
     ) -> Any:  # fmt: skip
-        """As `predict`, with standard errors and confidence intervals."""
-        indicators = args or self._for_indicators(exog, transform, kwargs)
+        """Predict as `predict` does, with standard errors and confidence intervals."""
+        indicators = args or self._is_for_indicator_rows(exog, transform, kwargs)
         ordinal = isinstance(self, OrdinalGEEResults)
         if not indicators or (exog is None and not ordinal):
             options = kwargs | {"exposure": exposure, "offset": offset}
-            return self._predicted("get_prediction", exog, transform, **options)
+            return self._native_prediction("get_prediction", exog, transform, **options)
         if not ordinal or self._has_df or self._fit_state.effective_df_of().lone.size:
             raise refusal(
                 "get_prediction for statsmodels' indicator rows",
@@ -245,26 +250,26 @@ class _Results(stock.GEEResults):
         return super().get_prediction(exog, exposure, offset, transform, *args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
-        """As statsmodels' own, with the notes of the full model's.
+        """Return statsmodels' summary, with the notes of the native one.
 
-        Once the data are removed, it is the full model's.
+        Once the data are removed, this returns the native summary itself.
         """
-        if not self._delegates:
+        if not self._uses_native_inference:
             require_data(self.model.exog)
             text = self._fit_state.headlines + summary_text(self.notes)
             return TextSummary.of(super().summary(*args, **kwargs), text)
-        full = self._full.summary(*args, **kwargs)
+        native = self._full.summary(*args, **kwargs)
         if self.model.exog is None:
-            return full
+            return native
         summary, width = super().summary(*args, **kwargs), len(self.model.endog_values) - 1
-        if self._has_df or len(full.tables[1]) < len(summary.tables[1]):
-            summary.tables[1] = restyled(summary.tables[1], full.tables[1])
-        counted = (
+        if self._has_df or len(native.tables[1]) < len(summary.tables[1]):
+            summary.tables[1] = restyled(summary.tables[1], native.tables[1])
+        rows_line = (
             f"The observations are statsmodels' indicator rows, {width} for each of "
             f"{self._full.nobs} responses."
         )
-        notes = full.extra_txt.splitlines()
-        return TextSummary.of(summary, [*notes, counted] if width > 1 else notes)
+        notes = native.extra_txt.splitlines()
+        return TextSummary.of(summary, [*notes, rows_line] if width > 1 else notes)
 
     def remove_data(self) -> None:
         """Discard the data, keeping the estimates, tests and predictions for new data."""
@@ -318,20 +323,20 @@ class _Results(stock.GEEResults):
 
 
 @unsupported(members.ORDINAL_DROP_IN_RESULTS)
-class OrdinalGEEResults(_Results, stock.OrdinalGEEResults):
+class OrdinalGEEResults(_Results, sm_gee.OrdinalGEEResults):
     """The results of ``OrdinalGEE`` with a local odds ratio structure."""
 
 
 @unsupported(members.NOMINAL_DROP_IN_RESULTS)
-class NominalGEEResults(_Results, stock.NominalGEEResults):
+class NominalGEEResults(_Results, sm_gee.NominalGEEResults):
     """The results of ``NominalGEE`` with a local odds ratio structure."""
 
 
-class _Wrapper(stock.GEEResultsWrapper):
-    """For a fit with t tests: statsmodels' wrapper always gives normal intervals."""
+class _Wrapper(sm_gee.GEEResultsWrapper):
+    """The wrapper of a fit with t tests, since statsmodels' gives normal intervals."""
 
     def conf_int(self, *args: Any, **kwargs: Any) -> Any:
-        """As statsmodels' own, with the degrees of freedom of the fit."""
+        """Return confidence intervals, with the degrees of freedom of the fit."""
         limits = internals.unwrap(self).conf_int(*args, **kwargs)
         return self.model.data.wrap_output(limits, how="columns")
 
@@ -340,15 +345,16 @@ class _Wrapper(stock.GEEResultsWrapper):
         return self.cov_struct._drop_in.blank_results, (ordinal, True), vars(self)
 
 
-class OrdinalGEEResultsWrapper(_Wrapper, stock.OrdinalGEEResultsWrapper):
+class OrdinalGEEResultsWrapper(_Wrapper, sm_gee.OrdinalGEEResultsWrapper):
     """`OrdinalGEEResults` with pandas labels."""
 
 
-class NominalGEEResultsWrapper(_Wrapper, stock.NominalGEEResultsWrapper):
+class NominalGEEResultsWrapper(_Wrapper, sm_gee.NominalGEEResultsWrapper):
     """`NominalGEEResults` with pandas labels."""
 
 
 def blank_results(ordinal: bool, wrapper: bool) -> Any:
+    """Return an empty results object or wrapper, for a pickle to fill."""
     if wrapper:
         return object.__new__(
             OrdinalGEEResultsWrapper if ordinal else NominalGEEResultsWrapper
@@ -380,8 +386,8 @@ def wrapped_results(
         "_full": native,
     }
     arguments = model, state.params, shown[state.cov_type], 1.0, state.cov_type
-    if isinstance(model, stock.OrdinalGEE):
-        wrap = OrdinalGEEResultsWrapper if state.use_t else stock.OrdinalGEEResultsWrapper
+    if isinstance(model, sm_gee.OrdinalGEE):
+        wrap = OrdinalGEEResultsWrapper if state.use_t else sm_gee.OrdinalGEEResultsWrapper
         return wrap(OrdinalGEEResults(*arguments, attr_kwds=attributes))
-    wrap = NominalGEEResultsWrapper if state.use_t else stock.NominalGEEResultsWrapper
+    wrap = NominalGEEResultsWrapper if state.use_t else sm_gee.NominalGEEResultsWrapper
     return wrap(NominalGEEResults(*arguments, attr_kwds=attributes))

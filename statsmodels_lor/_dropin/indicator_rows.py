@@ -19,7 +19,7 @@ from .._core.marginal.links import CumulativeLink
 from .._core.stacks import solve_lower
 from .._model.problem import Problem
 from .._typing import FloatArray, IntArray
-from .input_checks import refuse
+from .input_checks import input_error
 
 # statsmodels subtracts means from indicators, so a probability below this is noise.
 _RESOLUTION = 1e-15
@@ -67,7 +67,7 @@ class IndicatorRows:
         """
         width, size, count = means.shape
         if size > largest_whole(width + 1):
-            raise refuse(
+            raise input_error(
                 f"This method of statsmodels needs the whole weight matrix of a cluster of "
                 f"{size:,} responses, which is too large.",
                 self.model,
@@ -75,7 +75,7 @@ class IndicatorRows:
         cells = np.tensordot(self._recoding, means, 1)
         cells[0 if self.link.ordinal else -1] += 1
         if not cells.min() > -1e-12:
-            raise refuse(
+            raise input_error(
                 "statsmodels' solver reached invalid probabilities. Leave out "
                 "start_params, or give better ones.",
                 self.model,

@@ -1,4 +1,4 @@
-"""What a stock OrdinalGEE or NominalGEE has made of its input: checked, and mended."""
+"""Check and repair what statsmodels' OrdinalGEE or NominalGEE has made of its input."""
 
 from typing import Any
 
@@ -24,8 +24,8 @@ from .._notes import warn_of
 from .._support.features import Feature, features, require
 from .._typing import IntArray
 
-#: Arguments that statsmodels discards, with any values that ask for what it does anyway.
-_OF_THE_FULL_MODEL: dict[str, tuple[object, ...]] = {
+#: Arguments that statsmodels discards, each with the values that are harmless to discard.
+_NATIVE_ONLY_ARGUMENTS: dict[str, tuple[object, ...]] = {
     "dropout": (),
     "nonparallel": (False,),
     "link": (),
@@ -35,18 +35,19 @@ _OF_THE_FULL_MODEL: dict[str, tuple[object, ...]] = {
 }
 
 
-def full_model(model: GEE) -> str:
-    """This package's counterpart of a stock model."""
+def _native_name(model: GEE) -> str:
+    """Return the name of the function that builds the native form of this model."""
     ordinal = isinstance(model, OrdinalGEE)
     return f"statsmodels_lor.{'ordinal' if ordinal else 'nominal'}_gee"
 
 
-def refuse(problem: str, model: GEE) -> ValueError:
-    return ValueError(f"{problem} Or use {full_model(model)}, which handles this.")
+def input_error(problem: str, model: GEE) -> ValueError:
+    """Return an error that states a problem, and offers the native model instead."""
+    return ValueError(f"{problem} Or use {_native_name(model)}, which handles this.")
 
 
 def given_time(model: GEE) -> pd.Series | None:
-    """Each response's time. The host has made floats of dates, so they come as given."""
+    """Return each response's time, or None. Dates are as given, not statsmodels' floats."""
     width = max(len(model.endog_values) - 1, 1)
     if model.time_orig is None:
         return None
@@ -59,7 +60,7 @@ def given_time(model: GEE) -> pd.Series | None:
 
 
 def check_input(model: GEE) -> None:
-    """Refuse a model whose input the host has already damaged."""
+    """Raise if the model is of the wrong kind, or statsmodels has damaged its input."""
     if not isinstance(model, OrdinalGEE | NominalGEE):
         raise TypeError(
             f"A local odds ratio structure does not suit {type(model).__name__}. Use "
@@ -69,7 +70,7 @@ def check_input(model: GEE) -> None:
     for name in ("groups", "time", "offset"):
         values = getattr(model, f"{name}_orig")
         if values is not None and len(values) != len(model.endog_orig):
-            raise refuse(
+            raise input_error(
                 f"{name} has {len(values)} rows but the response has "
                 f"{len(model.endog_orig)}: statsmodels dropped rows (for missing values "
                 f"or subset=) and left {name} out of step. Drop those rows first, as "
@@ -80,47 +81,49 @@ def check_input(model: GEE) -> None:
         if reordered(
             getattr(model, f"{name}_orig"), getattr(model.endog_orig, "index", None)
         ):
-            raise refuse(
+            raise input_error(
                 f"{name} is out of step with the response: its index is in another order. "
                 "Select and sort the rows first, and leave out subset=.",
                 model,
             )
     if pd.isna(model.endog_values).any() or pd.isna(model.groups).any():
-        raise refuse(
+        raise input_error(
             "The response or groups has missing values, which statsmodels took for a "
             "category or a cluster. Drop those rows first, as with data.dropna().",
             model,
         )
     original = pd.Series(np.ravel(model.groups_orig)).dropna().drop_duplicates()
     if model.groups.dtype.kind == "f" and not original.astype(float).is_unique:
-        raise refuse(
+        raise input_error(
             "statsmodels turned the cluster labels into floats, and some have merged. "
             "Number the clusters first, as with pd.factorize.",
             model,
         )
-    # The host passes constraint= on as dep_data=, and dep_data= as exposure=.
+    # statsmodels passes constraint= on as dep_data=, and dep_data= as exposure=.
     constrained = model.dep_data is not None or model.constraint is not None
-    weighted = _matters(model.weights)
+    weighted = _has_effect(model.weights)
     require(features(Feature.DROP_IN, constraint=constrained, weights=weighted))
     if getattr(model, "exposure", None) is not None:
-        raise refuse("OrdinalGEE and NominalGEE misplace dep_data=. Leave it out.", model)
+        raise input_error(
+            "OrdinalGEE and NominalGEE misplace dep_data=. Leave it out.", model
+        )
     if model.time.shape[1] != 1:
         raise ValueError("time must be one column, as in time=data[['time']].")
     time = given_time(model)
     if time is not None and time.hasnans:
-        raise refuse("time has missing values. Drop those rows first.", model)
+        raise input_error("time has missing values. Drop those rows first.", model)
 
 
 def column_names(model: GEE) -> list[str]:
-    """The names of the columns as they were before the host expanded them."""
+    """Return the names of the columns, as they were before statsmodels expanded them."""
     width, names = len(model.endog_values) - 1, [str(name) for name in model.exog_names]
     if isinstance(model, OrdinalGEE):
         return names[width:]
     return [name.rpartition("[")[0] for name in names[: len(names) // max(width, 1)]]
 
 
-def _matters(values: Any) -> bool:
-    """Whether ignoring some weights or exposures would change anything."""
+def _has_effect(values: Any) -> bool:
+    """Return whether ignoring these weights or exposures would change anything."""
     return values is not None and bool(np.ndim(values) == 0 or np.ptp(np.asarray(values)))
 
 
@@ -133,15 +136,17 @@ def prepare(model: GEE) -> None:
     check_input(model)
     keywords = internals.discarded_keywords(model)
     given = {name: keywords.get(name) is not None for name in ("freq_weights", "design")}
-    require(features(Feature.DROP_IN, weights=_matters(keywords.get("weights")), **given))
-    for name, same in _OF_THE_FULL_MODEL.items():
-        if keywords.get(name) is not None and not _is_among(keywords[name], same):
+    require(
+        features(Feature.DROP_IN, weights=_has_effect(keywords.get("weights")), **given)
+    )
+    for name, harmless in _NATIVE_ONLY_ARGUMENTS.items():
+        if keywords.get(name) is not None and not _is_among(keywords[name], harmless):
             raise ValueError(
-                f"statsmodels ignores {name}= here. Use {full_model(model)}, which takes "
-                "it, and otherwise the same arguments."
+                f"statsmodels ignores {name}= here. Use {_native_name(model)}, which "
+                "takes it, and otherwise the same arguments."
             )
-    if _matters(keywords.get("exposure")):
-        raise refuse("statsmodels ignores exposure= here. Leave it out.", model)
+    if _has_effect(keywords.get("exposure")):
+        raise input_error("statsmodels ignores exposure= here. Leave it out.", model)
     if not keywords.get("update_dep", True):
         warn_of(
             "ignored_argument",
@@ -164,18 +169,18 @@ def prepare(model: GEE) -> None:
     response = (
         given.columns[0] if hasattr(given, "columns") else getattr(given, "name", None)
     )
-    insist = "number the categories 1, 2, ..."
+    advice = "number the categories 1, 2, ..."
     counts = np.unique(np.asarray(given), return_counts=True)[1]
-    warn_of_stray_codes(pd.Index(model.endog_values), counts, response, ordinal, insist)
+    warn_of_stray_codes(pd.Index(model.endog_values), counts, response, ordinal, advice)
 
 
 def given_labels(model: GEE) -> pd.Index:
-    """The index of the responses as the user gave them, or an empty one."""
+    """Return the index of the responses as the user gave them, or an empty one."""
     return pd.Index(getattr(model.endog_orig, "index", []))
 
 
 def rows_in(frame: pd.DataFrame, model: GEE) -> IntArray | None:
-    """Where the responses are in the data of a model's formula, if their labels tell."""
+    """Return the responses' positions in ``frame``, or None if their labels do not tell."""
     labels, count = given_labels(model), len(model.endog_orig)
     if frame.index.equals(labels) or (len(frame) == count and not len(labels)):
         return np.arange(count)
@@ -184,7 +189,7 @@ def rows_in(frame: pd.DataFrame, model: GEE) -> IntArray | None:
 
 
 def data_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
-    """The given values, or else a named column of a fitted model's data, by response."""
+    """Return ``values``, or else a named column of the model's data, as a `Lookup` does."""
     labels, frame = given_labels(model), internals.frame_of(model)
     count, width = len(model.endog_orig), len(model.endog_values) - 1
     if values is not None:
@@ -192,7 +197,7 @@ def data_column(model: GEE, name: str, values: Any = None) -> pd.Series | None:
     if is_dataframe(frame) and name in (frame := as_frame(frame)).columns:
         column = named_column(frame, name, "nested=")
         if (rows := rows_in(frame, model)) is None:
-            raise refuse(
+            raise input_error(
                 f"{name!r} is out of step with the response: rows were dropped or moved. "
                 "Reset the data's index, and build the model again.",
                 model,

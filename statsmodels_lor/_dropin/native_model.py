@@ -27,7 +27,7 @@ from .._model.problem import Problem
 from .._notes import warn_of
 from .._structures.base import Association
 from .._typing import FloatArray
-from .input_checks import check_input, given_labels, given_time, refuse, rows_in
+from .input_checks import check_input, given_labels, given_time, input_error, rows_in
 
 
 def read_sample(model: GEE, ties: bool) -> Sample:
@@ -44,7 +44,7 @@ def read_sample(model: GEE, ties: bool) -> Sample:
     else:
         raise ValueError("Leave out family=: a nominal model is multinomial.")
     if len(np.unique(codes)) <= width:
-        raise refuse(
+        raise input_error(
             "A category is left only in rows with missing values. Drop those rows first, "
             "as with data.dropna().",
             model,
@@ -134,7 +134,7 @@ def _columns(supplied: SuppliedColumns, exog: FloatArray, ordinal: bool) -> Colu
 
 
 def _absorbed(supplied: FloatArray, kept: FloatArray) -> list[int]:
-    """Return the supplied columns missing from ``kept``, whose order is the same."""
+    """Return the positions of the supplied columns that the cut points absorbed."""
     absorbed: list[int] = []
     for c, column in enumerate(supplied.T):
         at = c - len(absorbed)
