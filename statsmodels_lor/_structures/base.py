@@ -28,8 +28,6 @@ from .._notes import Note, as_note, as_warning
 from .._typing import FloatArray, IntArray
 
 S = TypeVar("S", bound="Structure")
-
-
 A = TypeVar("A", bound="Association")
 
 LONGER_SCALES = "A scale may be longer under SharedShift() or LORIndependence()."
@@ -47,7 +45,7 @@ class Structure(CovStruct):
         return {name: getattr(self, name) for name in self._options}
 
     def _restore(self, options: dict[str, Any]) -> None:
-        """Build a loaded instance from `_option_values`."""
+        """Initialise an instance that is being unpickled, from its `_option_values`."""
         type(self).__init__(self, **options)
 
     def _reset(self) -> None:
@@ -55,13 +53,13 @@ class Structure(CovStruct):
         self.model, self.cov_adjust = None, []
 
     def _blank(self: S) -> S:
-        """A copy with the same options and no estimate."""
+        """Return a copy with the same options and no estimate."""
         blank = copy.copy(self)
         blank._reset()
         return blank
 
     def _refuse_overrides(self, way_out: str) -> None:
-        """Our solver works on batches, so it would never call a subclass's own methods."""
+        """Raise if a subclass overrides a method that our batched solver never calls."""
         for name in ("update", "covariance_matrix", "covariance_matrix_solve"):
             package = getattr(self, name).__module__.partition(".")[0]
             if package not in ("statsmodels_lor", "statsmodels"):
@@ -77,7 +75,7 @@ class Structure(CovStruct):
 
 
 def unfitted(structure: CovStruct) -> CovStruct:
-    """A copy of any structure, ours or not, for another model."""
+    """Return a copy of any structure, ours or not, without its estimate or model."""
     if isinstance(structure, Structure):
         return structure._blank()
     return internals.unfitted(structure)
@@ -85,7 +83,7 @@ def unfitted(structure: CovStruct) -> CovStruct:
 
 class Lookup(Protocol):
     def __call__(self, name: str, values: Any = None) -> pd.Series | None:
-        """A named column in the rows of a sample, or None if the data have none.
+        """Return a named column in the rows of a sample, or None if the data have none.
 
         If ``values`` are given, one for each row of the user's data, they are the column.
         """
@@ -101,13 +99,14 @@ class Association(Structure, CategoricalCovStruct):
     #: Whether this is the copy that belongs to one model or fit.
     _owned = False
     _estimate: Any = None
+    #: How many clusters' weight matrices the fit shrank to be positive definite.
     _n_shrunk = 0
     _independent = False
     #: Whether it has groups within the clusters, whose rows may then share a time.
     _nested = False
-    #: Whether it can weight the cut points so that a slightly wrong model drifts.
+    #: Whether it reweights the cut points, so that a slightly wrong model can be biased.
     _sensitive_to_misspecification = True
-    #: Whether the estimate depends on the responses alone, and not on a regression.
+    #: Whether the estimate comes from the pair tables alone, and not from a regression.
     _from_tables = False
 
     def __init__(self) -> None:
@@ -116,7 +115,7 @@ class Association(Structure, CategoricalCovStruct):
 
     @property
     def _pooled(self) -> bool:
-        """Whether the clusters have no order."""
+        """Whether all pairs of a cluster's responses are pooled, whatever their times."""
         return False
 
     @property
@@ -131,7 +130,7 @@ class Association(Structure, CategoricalCovStruct):
 
     @property
     def _needs_shared_times(self) -> bool:
-        """Whether the structure has something for each pair of occasions."""
+        """Whether the clusters must share their occasions, to tabulate each pair."""
         return False
 
     @property
@@ -141,12 +140,12 @@ class Association(Structure, CategoricalCovStruct):
 
     @property
     def _has_row_data(self) -> bool:
-        """Whether a model's copy has something for each row, so cannot serve a table."""
+        """Whether a model's copy holds values by row, which rules out counted clusters."""
         return self._nested
 
     @property
     def _takes_long_scales(self) -> bool:
-        """Whether the structure needs no table of the categories."""
+        """Whether the response may have over 50 categories: no (J, J) table is needed."""
         return not self._sensitive_to_misspecification or self._independent
 
     def _check(self, sample: Sample, ordinal: bool) -> None:
@@ -171,7 +170,7 @@ class Association(Structure, CategoricalCovStruct):
             limits.check_cluster_size(name, size, self._largest_cluster(sample), ordinal)
 
     def _largest_cluster(self, sample: Sample) -> int:
-        """The most responses whose weight matrix is formed whole."""
+        """Return the largest size of cluster whose weight matrix can be formed whole."""
         return largest_whole(len(sample.categories))
 
     def _reset(self) -> None:
@@ -181,18 +180,18 @@ class Association(Structure, CategoricalCovStruct):
     def _prepared(
         self: A, sample: Sample, lookup: Lookup, namespace: Mapping[str, object]
     ) -> A:
-        """A blank copy that holds whatever it needs from a model's data."""
+        """Return an unfitted copy that holds whatever it needs from a model's data."""
         return self._blank()
 
     def _for_rows(self: A, rows: IntArray | slice) -> A:
-        """A model's copy, as the ``cov_struct`` of a model for some of the same rows."""
+        """Return the ``cov_struct`` for a model of some of this model's rows."""
         return self
 
     def _without_data(self: A) -> A:
         return self
 
     def _show(self: A, fitted: A) -> None:
-        """Show a fit's estimate on the user's instance, unless that is another's copy."""
+        """Copy a fit's estimate to the user's instance, unless a model or fit owns it."""
         if not self._owned:
             self._estimate, self._n_shrunk = fitted._estimate, fitted._n_shrunk
             self.model = fitted.model
@@ -200,23 +199,23 @@ class Association(Structure, CategoricalCovStruct):
     def _solve(
         self: A, task: Task, observed: Sample | None, planned: Sample
     ) -> tuple[A, MultinomialEquations, Solution]:
-        """The fitted structure, the equations under it, and their solution.
+        """Return the fitted structure, the equations under it, and their solution.
 
-        The structure is estimated from the ``observed`` rows, or without them keeps its
-        estimate. The equations have the ``planned`` rows, which under dropout are more.
+        The structure is estimated from ``observed``, or keeps its estimate if that is None.
+        The equations have the ``planned`` rows, which include visits lost to dropout.
         """
         raise NotImplementedError
 
     def _reweighted(
         self: A, sample: Sample, equations: MultinomialEquations, start: FloatArray
     ) -> A:
-        """A copy with the estimate from the rows of some equations, under other weights."""
+        """Return a copy estimated from ``sample``: the equations' rows, reweighted."""
         raise NotImplementedError
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
     ) -> JointDistribution | Shift | None:
-        """What makes the weight matrices under the estimate, or None for independence."""
+        """Return the fitted source of the weight matrices, or None for independence."""
         raise NotImplementedError
 
     def _estimate_flaws(self) -> tuple[list[str], str]:
@@ -224,7 +223,7 @@ class Association(Structure, CategoricalCovStruct):
         return [], ""
 
     def _bias_reasons(self, sample: Sample, ordinal: bool, exog: FloatArray) -> list[str]:
-        """Return why this fitted structure may bias the coefficients, with the way out."""
+        """Return why this fitted structure may bias the coefficients, with advice."""
         name, simple = type(self).__name__, simple_structure(sample, ordinal)
         reasons = []
         if is_too_rich(self._effective_n_params(sample), sample.n_paired):
@@ -257,11 +256,12 @@ class Association(Structure, CategoricalCovStruct):
         raise NotImplementedError
 
     def _effective_n_params(self, sample: Sample) -> float:
-        """How many odds ratios, one to a pair of occasions, would bias a fit as much."""
+        """Return how many plain odds ratios would bias a fit as much as this structure."""
         raise NotImplementedError
 
     @property
     def _result(self) -> Any:
+        """The estimate. Before a fit, this raises an AttributeError that says so."""
         if self._estimate is None:
             raise AttributeError(
                 f"{self!r} has not been fitted. Fit a model, and use results.cov_struct."
@@ -274,7 +274,7 @@ class Association(Structure, CategoricalCovStruct):
 
 
 def check_structure(structure: object) -> Association:
-    """A user's ``cov_struct``, if it is one for multinomial responses."""
+    """Return a user's ``cov_struct``, or raise unless it suits multinomial responses."""
     if not isinstance(structure, Association):
         raise TypeError(
             "cov_struct must be an instance of a local odds ratio structure, such as "

@@ -14,7 +14,7 @@ from .._data.sample import Sample
 from .._typing import FloatArray
 from .local_base import LocalOdds, LocalOddsRatio, occasion_tables, pair_labels
 
-# What the base classes keep on an instance. Everything else is the user's.
+# The attributes that the base classes set. All others are the user's, and are saved.
 _INHERITED = [
     "model",
     "cov_adjust",
@@ -44,7 +44,7 @@ class LORCustom(LocalOddsRatio, ABC):
     See Also
     --------
     LORFixed : Odds ratios that are not estimated.
-    Link : The same for a link.
+    Link : The base class of a link of your own.
 
     Examples
     --------
@@ -142,8 +142,8 @@ class LORCustom(LocalOddsRatio, ABC):
         untraced = not set(sparse) <= set(keys)
         smoothed = np.flatnonzero([untraced or key in sparse for key in keys])
         shape = len(tables), steps, steps
-        known = ratios.shape in [(), shape[:1], shape[1:], shape]
-        if not (known and (np.isfinite(ratios) & (ratios > 0)).all()):
+        valid_shape = ratios.shape in [(), shape[:1], shape[1:], shape]
+        if not (valid_shape and (np.isfinite(ratios) & (ratios > 0)).all()):
             raise ValueError(
                 f"{type(self).__name__}.estimate must return positive, finite odds ratios "
                 f"with the shape (), {shape[:1]}, {shape[1:]} or {shape}. It returned the "

@@ -23,7 +23,7 @@ from .local_base import LocalOdds, LocalOddsRatio, occasion_tables
 
 @dataclass(frozen=True, kw_only=True)
 class DecayOdds(LocalOdds):
-    """``log_odds`` are the curve's values at the ``lags``. ``curve`` is a plain tuple."""
+    """A fitted `DecayCurve`, as a plain tuple. ``log_odds`` are its values at ``lags``."""
 
     curve: tuple[float, float, float, float]
     lags: FloatArray
@@ -31,7 +31,8 @@ class DecayOdds(LocalOdds):
     in_days: bool
 
 
-def _tabulated(curve: DecayCurve, lags: FloatArray, steps: int) -> dict[str, Any]:
+def _curve_fields(curve: DecayCurve, lags: FloatArray, steps: int) -> dict[str, Any]:
+    """Return the fields of `DecayOdds` that follow from a curve at some lags."""
     log_odds = curve.at(lags)[:, None, None] * np.ones((steps, steps))
     return {"log_odds": log_odds, "curve": tuple(map(float, curve)), "lags": lags}
 
@@ -118,7 +119,7 @@ class LORDecay(LocalOddsRatio):
             decay = fit_decay(tables, typical)
             lags = lags if panel.shared else typical
         return DecayOdds(
-            **_tabulated(decay.curve, lags, size - 1),
+            **_curve_fields(decay.curve, lags, size - 1),
             occasions=panel.occasions if panel.shared else pd.Index([]),
             smoothed=np.argsort(lags)[: int(decay.smoothed)],
             n_params=decay.n_params,
@@ -163,7 +164,7 @@ class LORDecay(LocalOddsRatio):
 
     @dep_params.setter
     def dep_params(self, values: ArrayLike) -> None:
-        old, given = self._settable(), np.asarray(values, dtype=float)
+        old, given = self._estimate_to_replace(), np.asarray(values, dtype=float)
         if given.shape != (3,) or not (np.isfinite(given[:2]).all() and given[2] > 0):
             raise ValueError(
                 "The dep_params of LORDecay are an array of three: the log odds ratio at "
@@ -171,7 +172,7 @@ class LORDecay(LocalOddsRatio):
             )
         assert isinstance(old, DecayOdds)
         curve = DecayCurve(given[0], given[1], given[2], old.curve[3])
-        changes = _tabulated(curve, old.lags, old.log_odds.shape[1])
+        changes = _curve_fields(curve, old.lags, old.log_odds.shape[1])
         self._estimate = replace(old, **changes)
         self._indicator_rows = None
 
@@ -181,7 +182,7 @@ class LORDecay(LocalOddsRatio):
             "tables are too sparse. It was estimated from smoothed tables."
         )
 
-    def _described(self) -> list[str]:
+    def _summary_lines(self) -> list[str]:
         near, floor, half_life, shortest = self._result.curve
         if near == floor:
             return [f"All pairs: {np.exp(near):#.4g}, since nothing fades"]

@@ -15,7 +15,7 @@ from .local import LORCategoryExchangeable, LORIndependence, LORTimeExchangeable
 from .local_base import LocalOddsRatio
 from .shared_shift import SharedShift
 
-#: The default has an odds ratio for each pair of occasions up to this load.
+#: The default has an odds ratio for each pair of occasions up to this `association_load`.
 DEFAULT_LOAD = 1 / 3
 # Beyond this typical cluster size, nominal odds ratios cost more by drift than they gain.
 _LARGE_NOMINAL = 200
@@ -30,18 +30,18 @@ _STRUCTURES: dict[str, Callable[[], LocalOddsRatio]] = {
 
 
 def affords_each_pair(n_occasions: int, n_responses: float) -> bool:
-    """Whether responses in clusters of two or more bear an odds ratio for each pair."""
+    """Return whether this many paired responses suffice for an odds ratio per pair."""
     count = n_occasions * (n_occasions - 1) // 2
     return count <= 1 or association_load(count, n_responses) <= DEFAULT_LOAD
 
 
-def _usual(ordinal: bool) -> str:
+def _usual_call(ordinal: bool) -> str:
     """Return the call for the default structure, where the data suffice for it."""
     return "LORCategoryExchangeable()" if ordinal else "LORTimeExchangeable()"
 
 
 def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
-    """The call that makes the structure, and the reason for it."""
+    """Return the call for the default structure, as text, and the reason for it."""
     panel, simple = sample.panel, simple_structure(sample, ordinal)
     if sample.long and panel.clusters.sizes.max() <= largest_whole(2):
         reason = f"{len(sample.categories)} categories are too many for tables of them"
@@ -55,8 +55,8 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
         return "LORIndependence()", reason
     if sorted_by_response(sample, exog):
         return simple, "there is no time= and the rows are sorted by the response"
-    usual = _usual(ordinal)
-    count = _STRUCTURES[usual]()._count(sample)
+    usual = _usual_call(ordinal)
+    count = _STRUCTURES[usual]()._count_in(sample)
     if simple == "LORIndependence()":
         reason = f"scores for {count + 1} categories would bias the fit"
     elif not panel.shared:
@@ -75,12 +75,12 @@ def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
 def default_structure(
     sample: Sample, ordinal: bool, exog: FloatArray
 ) -> tuple[LocalOddsRatio, str]:
-    """The structure for a model that was given none, and a sentence that says why.
+    """Return the structure for a model that was given none, and a sentence that says why.
 
     If the data rule out the usual structure, that sentence is also reported as a note.
     """
     call, reason = _choose(sample, ordinal, exog)
     choice = f"{call} was chosen by default, because {reason}."
-    if call != _usual(ordinal):
+    if call != _usual_call(ordinal):
         report([as_note("default_structure", choice)])
     return _STRUCTURES[call](), choice

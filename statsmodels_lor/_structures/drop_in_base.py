@@ -79,7 +79,7 @@ class DropInAssociation(Association):
             self._indicator_rows = fitted._indicator_rows
 
     def _adopt(self: S, fitted: S) -> None:
-        """Take over what the native model's copy has found, in a fit for the drop-in."""
+        """Copy the outcome of the drop-in's fit from the native model's structure."""
         self._n_shrunk = fitted._n_shrunk
 
     @property

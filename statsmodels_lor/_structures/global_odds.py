@@ -31,6 +31,8 @@ from .base import Association, Lookup
 
 @dataclass(frozen=True)
 class _GlobalOdds:
+    """The fitted coefficients of the log global odds ratio, with their covariance."""
+
     params: FloatArray
     covariance: FloatArray
     n_negative: int
@@ -38,7 +40,7 @@ class _GlobalOdds:
 
 
 def _all_pairs(sample: Sample) -> tuple[IntArray, IntArray]:
-    """The (2, all pairs) rows of the pairs, cluster by cluster, and each one's first."""
+    """Return the (2, pairs) rows of all pairs, and the first pair of each cluster."""
     clusters = sample.panel.clusters
     counts = clusters.sizes * (clusters.sizes - 1) // 2
     starts, rows = np.cumsum(counts) - counts, np.empty((2, counts.sum()), dtype=np.intp)
@@ -51,7 +53,7 @@ def _all_pairs(sample: Sample) -> tuple[IntArray, IntArray]:
 
 
 def _pair_variable(name: str, sample: Sample, rows: IntArray, lookup: Lookup) -> Any:
-    """A variable of the pairs, or None if the name is not one."""
+    """Return a formula variable's value for each pair, or None for an unknown name."""
     occasions, occasion = sample.panel.occasions, sample.panel.clusters.occasion
     if name == "lag":
         numeric = occasions.dtype.kind in "iuf"
@@ -177,9 +179,9 @@ class GlobalOddsRatioModel(Association):
         rows, starts = _all_pairs(sample)
         namespace = {**namespace, **self._namespace}
         used = right_names(resolve(self.formula, namespace))
-        found = {name: _pair_variable(name, sample, rows, lookup) for name in used}
+        variables = {name: _pair_variable(name, sample, rows, lookup) for name in used}
         frame = pd.DataFrame(
-            {name: values for name, values in found.items() if values is not None},
+            {name: values for name, values in variables.items() if values is not None},
             pd.RangeIndex(rows.shape[1]),
         )
         bound = BoundFormula(self.formula, frame, namespace)
@@ -213,11 +215,11 @@ class GlobalOddsRatioModel(Association):
         self, task: Task, observed: Sample | None, planned: Sample
     ) -> tuple["GlobalOddsRatioModel", MultinomialEquations, Solution]:
         assert self._design is not None
-        both, fitted = solve_global(task, self._design, repr(self)), self._blank()
+        outcome, fitted = solve_global(task, self._design, repr(self)), self._blank()
         fitted._estimate = _GlobalOdds(
-            both.params, both.covariance, both.n_negative, self._names
+            outcome.params, outcome.covariance, outcome.n_negative, self._names
         )
-        return fitted, both.equations, both.solution
+        return fitted, outcome.equations, outcome.solution
 
     def _joint(
         self, sample: Sample, tolerance: float = IPF_TOLERANCE, maxiter: int = IPF_MAXITER
@@ -277,8 +279,8 @@ class GlobalOddsRatioModel(Association):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for `params`, at the level ``1 - alpha``."""
-        reach = stats.norm.isf(between("alpha", alpha, 0, 1) / 2) * self.bse
-        return pd.concat([self.params - reach, self.params + reach], axis=1)
+        half_width = stats.norm.isf(between("alpha", alpha, 0, 1) / 2) * self.bse
+        return pd.concat([self.params - half_width, self.params + half_width], axis=1)
 
     def summary(self) -> str:
         """Return a table of the coefficients, as text."""
@@ -294,7 +296,7 @@ class GlobalOddsRatioModel(Association):
         )
 
     def initialize(self, model: GEE) -> None:
-        """Refuse a stock model, which cannot solve the second set of equations."""
+        """Refuse statsmodels' model, which cannot solve the second set of equations."""
         raise TypeError(
             "GlobalOddsRatioModel needs MultinomialLORGEE or statsmodels_lor.ordinal_gee."
         )

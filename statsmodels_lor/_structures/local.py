@@ -15,7 +15,7 @@ from .local_base import LocalOdds, LocalOddsRatio, listed_occasions, occasion_ta
 
 
 def positive_squares(values: ArrayLike, name: str, shapes: str) -> FloatArray:
-    """A copy of a number, a square matrix or a stack of them, all entries positive."""
+    """Return a checked copy of a positive number, square matrix or stack of matrices."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):

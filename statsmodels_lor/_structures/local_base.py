@@ -39,10 +39,10 @@ _NOT_SETTABLE = (
 
 @dataclass(frozen=True)
 class LocalOdds:
-    """(pairs or 1, K, K) log odds ratios, and the pairs whose tables were smoothed.
+    """The (pairs or 1, K, K) log odds ratios, and the pairs whose tables were smoothed.
 
-    ``occasions`` is empty if the clusters do not share theirs. ``empty_cells`` counts
-    those that make a row-column estimate fragile.
+    ``occasions`` is empty if the clusters do not share theirs. ``empty_cells`` counts the
+    pair tables' zeros, but only where they make a row-column estimate fragile.
     """
 
     log_odds: FloatArray
@@ -52,12 +52,12 @@ class LocalOdds:
 
 
 def listed_occasions(panel: Panel) -> pd.Index:
-    """The occasions that an `LocalOdds` keeps."""
+    """Return the occasions for a `LocalOdds`: none if clusters have their own times."""
     return panel.occasions if panel.shared or not panel.timed else pd.Index([])
 
 
 def occasion_tables(sample: Sample) -> FloatArray:
-    """The (pairs, J, J) weighted counts of the responses at each pair of occasions."""
+    """Return the (pairs, J, J) weighted counts of responses at each pair of occasions."""
     clusters, size = sample.panel.clusters, len(sample.categories)
     batches = (batch.rows for batch in clusters.batches())
     return pair_tables(
@@ -66,7 +66,7 @@ def occasion_tables(sample: Sample) -> FloatArray:
 
 
 def pair_labels(occasions: pd.Index) -> pd.MultiIndex:
-    """The pairs of occasions, in the order (1, 2), (1, 3), ..."""
+    """Return the pairs of occasions, in the order (1, 2), (1, 3), ..."""
     first, second = pairs_of(len(occasions))
     return pd.MultiIndex.from_arrays(
         [occasions[first], occasions[second]], names=["first", "second"]
@@ -117,6 +117,7 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
     _title: ClassVar[str]
     _estimate_type: ClassVar[type[LocalOdds]] = LocalOdds
     _estimate: LocalOdds | None
+    #: Whether each pair of occasions has odds ratios of its own.
     _by_pair = False
     _from_tables = True
 
@@ -125,7 +126,7 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
             raise TypeError("LocalOddsRatio is a base class. Use one such as LORUniform().")
         super().__init__()
 
-    # What a subclass describes.
+    # The hooks that a subclass fills in.
 
     @property
     def _scores(self) -> Scores | None:
@@ -133,13 +134,14 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
         return None
 
     def _estimate_from(self, sample: Sample) -> LocalOdds:
+        """Return the local odds ratios estimated from the responses of a sample."""
         raise TypeError("To define a structure, subclass statsmodels_lor.LORCustom.")
 
     # What a model calls.
 
     @_progress.task("Estimating the odds ratios", "steps")
     def _fitted(self: S, sample: Sample) -> S:
-        """A copy that holds the estimate from a sample."""
+        """Return a copy that holds the estimate from a sample."""
         fitted = self._blank()
         fitted._estimate = self._estimate_from(sample)
         return fitted
@@ -177,14 +179,14 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
             "To choose the smoothing yourself pass add=, or use a structure with fewer "
             "parameters."
         )
-        return self._sparseness(), advice if "add" in self._options else ""
+        return self._sparseness_sentences(), advice if "add" in self._options else ""
 
     @property
     def _follows_occasions(self) -> bool:
         return self._by_pair or self._needs_order
 
     def _count_for(self, n_categories: int, n_occasions: int) -> int:
-        """How many parameters the structure estimates in such data."""
+        """Return how many parameters the structure would estimate in data of this shape."""
         sets = n_occasions * (n_occasions - 1) // 2 if self._by_pair else 1
         return 0 if self._scores is None else sets * self._scores.n_params(n_categories - 1)
 
@@ -193,12 +195,12 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
         estimate = self._result
         return self._count_for(estimate.log_odds.shape[1] + 1, len(estimate.occasions))
 
-    def _count(self, sample: Sample) -> int:
+    def _count_in(self, sample: Sample) -> int:
         return self._count_for(len(sample.categories), len(sample.panel.occasions))
 
     def _effective_n_params(self, sample: Sample) -> float:
         scored = self._scores is not None and self._scores.estimated
-        return self._count(sample) * (SCORE_WEIGHT if scored else 1.0)
+        return self._count_in(sample) * (SCORE_WEIGHT if scored else 1.0)
 
     # What users read.
 
@@ -234,7 +236,7 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
 
     @dep_params.setter
     def dep_params(self, values: float | FloatArray) -> None:
-        scores, old = self._scores, self._settable()
+        scores, old = self._scores, self._estimate_to_replace()
         if scores is None:
             raise ValueError(_NOT_SETTABLE)
         shape = np.ones(old.log_odds.shape)
@@ -244,7 +246,7 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
         self._estimate = replace(old, log_odds=log_odds)
         self._indicator_rows = None
 
-    def _settable(self) -> LocalOdds:
+    def _estimate_to_replace(self) -> LocalOdds:
         if self._estimate is None:
             raise ValueError(_NOT_SETTABLE)
         return self._estimate
@@ -259,7 +261,8 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
         """The pairs of occasions whose tables were smoothed."""
         return self.pairs[self._result.smoothed].tolist() if self.smoothed else []
 
-    def _sparseness(self) -> list[str]:
+    def _sparseness_sentences(self) -> list[str]:
+        """Return a sentence if the pair tables were smoothed or have empty cells."""
         if self.smoothed:
             return [self._smoothing_sentence()]
         if not self._result.empty_cells:
@@ -294,10 +297,10 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
             return f"{lines[0]}\nNot fitted yet."
         if len(self._estimate.occasions) == 1:
             return f"{lines[0]}\nNo cluster has two responses, so none is used."
-        return "\n".join(lines + self._described() + self._sparseness())
+        return "\n".join(lines + self._summary_lines() + self._sparseness_sentences())
 
-    def _described(self) -> list[str]:
-        """The odds ratios, or their range if they would take too many lines."""
+    def _summary_lines(self) -> list[str]:
+        """Return lines with the odds ratios, or with their range if there are too many."""
         ratios = np.exp(self._result.log_odds)
         constant = np.ptp(ratios, axis=(1, 2)) == 0
         if len(ratios) + np.sum(~constant) * ratios.shape[1] > _MOST_LINES:
@@ -338,7 +341,7 @@ class LocalOddsRatio(DropInAssociation, metaclass=ABCMeta):
         self._owned, self.model = state["owned"], state["model"]
         self._n_shrunk, self._floor = state["n_shrunk"], state.get("floor", FLOORS[0])
         if self.model is not None and "floor" not in state:
-            self._drop_in.patch(self.model)  # It was saved with fewer of the methods.
+            self._drop_in.patch(self.model)  # Old files lack some patched methods.
 
 
 def _pair_name(pair: tuple[object, object]) -> str:

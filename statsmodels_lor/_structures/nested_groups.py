@@ -19,12 +19,12 @@ _MOST_COLUMNS = 6
 
 
 def named_columns(nested: Any) -> dict[str, Any]:
-    """From the argument to each column's values by name, or None for those in the data."""
+    """Return ``nested=`` as values by name, with None for a column to find in the data."""
     if nested is None:
         return {}
     if is_dataframe(nested):
-        table = nested if isinstance(nested, Mapping) else as_frame(nested)
-        pairs = [(str(name), values) for name, values in table.items()]
+        frame = nested if isinstance(nested, Mapping) else as_frame(nested)
+        pairs = [(str(name), values) for name, values in frame.items()]
     else:
         short = isinstance(nested, list | tuple) and len(nested) <= 2 * _MOST_COLUMNS
         several = short and all(isinstance(item, str) or np.ndim(item) for item in nested)
@@ -35,7 +35,7 @@ def named_columns(nested: Any) -> dict[str, Any]:
             else (str(getattr(item, "name", None) or f"nested {at}"), item)
             for at, item in enumerate(given, 1)
         ]
-    columns = {name: _own_copy(values) for name, values in pairs}
+    columns = {name: _copy_column(values) for name, values in pairs}
     if len(columns) < len(pairs) or len(columns) > _MOST_COLUMNS:
         raise ValueError(
             f"nested takes up to {_MOST_COLUMNS} columns, with different names. Give a "
@@ -44,15 +44,15 @@ def named_columns(nested: Any) -> dict[str, Any]:
     return columns
 
 
-def _own_copy(values: Any) -> Any:
+def _copy_column(values: Any) -> Any:
     if values is None:
         return None
     column = as_series(values, "nested").copy()
     return column if hasattr(values, "iloc") else column.array
 
 
-def packed(columns: Mapping[str, Any]) -> State:
-    """`named_columns` as plain values, with the index of any that has one."""
+def pack_columns(columns: Mapping[str, Any]) -> State:
+    """Return `named_columns` as plain values for a pickle, each with any index."""
 
     def one(values: Any) -> Any:
         return storage.pack(pd.Series(values)), storage.pack(getattr(values, "index", None))
@@ -60,8 +60,8 @@ def packed(columns: Mapping[str, Any]) -> State:
     return {name: None if v is None else one(v) for name, v in columns.items()}
 
 
-def unpacked(state: State) -> dict[str, Any]:
-    """The inverse of `packed`."""
+def unpack_columns(state: State) -> dict[str, Any]:
+    """Return the columns that `pack_columns` packed."""
 
     def one(values: Any, index: Any) -> Any:
         return values.array if index is None else values.set_axis(index)
@@ -70,9 +70,9 @@ def unpacked(state: State) -> dict[str, Any]:
 
 
 def code_nested(columns: Mapping[str, Any], panel: Panel, lookup: Lookup) -> IntArray:
-    """The (columns, rows) groups. A label means something only within its cluster."""
+    """Return (columns, rows) codes of the groups. Labels may restart in each cluster."""
     cluster = panel.clusters.cluster
-    found: dict[str, IntArray] = {}
+    coded: dict[str, IntArray] = {}
     for name, values in columns.items():
         column = lookup(name, values)
         if column is None:
@@ -88,9 +88,9 @@ def code_nested(columns: Mapping[str, Any], panel: Panel, lookup: Lookup) -> Int
             )
         codes = code_groups(pd.Series(column), f"The nested column {name!r}").codes
         groups = intersect(np.array([cluster, codes]))
-        _check_informative(name, groups, cluster, found)
-        found[name] = groups
-    return np.array(list(found.values()), dtype=np.intp).reshape(-1, len(cluster))
+        _check_informative(name, groups, cluster, coded)
+        coded[name] = groups
+    return np.array(list(coded.values()), dtype=np.intp).reshape(-1, len(cluster))
 
 
 def _check_informative(

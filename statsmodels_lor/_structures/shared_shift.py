@@ -24,7 +24,7 @@ from .decay import LORDecay
 from .drop_in_base import DropInAssociation
 from .local import LORUniform
 from .local_base import LocalOddsRatio
-from .nested_groups import code_nested, named_columns, packed, unpacked
+from .nested_groups import code_nested, named_columns, pack_columns, unpack_columns
 
 _EXACT = solving.SolverOptions(maxiter=60, ctol=1e-9)
 _BANDS = 10
@@ -37,11 +37,11 @@ class ShiftEstimate:
     correlations: Correlations
     mean_information: float
     odds_ratios: LocalOddsRatio
-    #: Whether those are between bands of a long scale.
+    #: Whether the odds ratios are between bands of a long scale, not its categories.
     banded: bool = False
 
 
-# It has the members of a LocalOddsRatio, and passes for one in isinstance.
+# SharedShift has the public members of a LocalOddsRatio, so isinstance accepts it as one.
 @LocalOddsRatio.register
 class SharedShift(DropInAssociation):
     r"""Responses that are alike because they share a shift up or down the scale (ordinal).
@@ -171,11 +171,12 @@ class SharedShift(DropInAssociation):
     def _estimate_at(
         self, sample: Sample, independent: MultinomialEquations, coords: FloatArray
     ) -> ShiftEstimate:
+        """Estimate the correlations from the scores at ``coords``, under independence."""
         layout = shift_layout(sample, self.fading, self._groups)
         shift = independent.estimate_shift(coords, layout)
-        described = LORDecay() if self.fading else LORUniform("pooled")
+        descriptive = LORDecay() if self.fading else LORUniform("pooled")
         banded = len(sample.categories) > MAX_CATEGORIES
-        odds = described._fitted(sample.in_bands(_BANDS) if banded else sample)
+        odds = descriptive._fitted(sample.in_bands(_BANDS) if banded else sample)
         return ShiftEstimate(shift.correlations, shift.mean_information, odds, banded)
 
     def _reweighted(
@@ -220,8 +221,8 @@ class SharedShift(DropInAssociation):
 
         With ``fading=True``, each also has a part that fades, given at a lag of zero.
         """
-        whole = "whole cluster" if "cluster" in self._columns else "cluster"
-        parts, names = self._result.correlations, [whole, *self._columns]
+        cluster_name = "whole cluster" if "cluster" in self._columns else "cluster"
+        parts, names = self._result.correlations, [cluster_name, *self._columns]
         if not self.fading:
             return pd.Series(parts.steady, names, name="correlation", copy=True)
         names += [f"{name}, fading" for name in names]
@@ -325,9 +326,9 @@ class SharedShift(DropInAssociation):
                 )
         if self.fading and not parts.fading.any():
             lines.append("No part of it fades.")
-        described = odds._described()[0].removeprefix("All pairs: ")
-        of = "the data, in tenths of the scale" if self._estimate.banded else "the data"
-        return "\n".join([*lines, f"Local odds ratio of {of}: {described}"])
+        described = odds._summary_lines()[0].removeprefix("All pairs: ")
+        source = "the data, in tenths of the scale" if self._estimate.banded else "the data"
+        return "\n".join([*lines, f"Local odds ratio of {source}: {described}"])
 
     def __repr__(self) -> str:
         options = ["fading=True"] if self.fading else []
@@ -365,7 +366,7 @@ class SharedShift(DropInAssociation):
     def __getstate__(self) -> State:
         estimate = self._estimate
         return storage.stamp(
-            options={"fading": self.fading, "nested": packed(self._columns)},
+            options={"fading": self.fading, "nested": pack_columns(self._columns)},
             estimate=estimate
             and vars(estimate) | {"correlations": tuple(estimate.correlations)},
             groups=self._groups,
@@ -376,9 +377,9 @@ class SharedShift(DropInAssociation):
 
     def __setstate__(self, state: State) -> None:
         options = storage.current(state)["options"]
-        self._restore(options | {"nested": unpacked(options["nested"])})
-        if found := state["estimate"]:
-            parts = Correlations(*found["correlations"])
-            self._estimate = ShiftEstimate(**found | {"correlations": parts})
+        self._restore(options | {"nested": unpack_columns(options["nested"])})
+        if saved := state["estimate"]:
+            parts = Correlations(*saved["correlations"])
+            self._estimate = ShiftEstimate(**saved | {"correlations": parts})
         self._groups, self._owned = state["groups"], state["owned"]
         self.model, self._chosen = state["model"], state.get("chosen", False)
