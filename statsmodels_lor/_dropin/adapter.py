@@ -47,7 +47,6 @@ from .indicator_rows import IndicatorRows
 from .input_checks import column_names, data_column, prepare
 from .native_model import read_model, read_sample
 
-_EXACT = solving.SolverOptions(maxiter=60, ctol=1e-9)
 _IGNORED_BY_PENALTY = (
     "ddof_scale, scale and update_assoc have no effect: the scale is one, and the "
     "association is estimated once. Leave them out."
@@ -187,7 +186,8 @@ class DropIn:
     def _estimate(self, problem: Problem) -> None:
         """Estimate the structure from the fit under independence."""
         sample, equations = problem.data.sample, problem.independent_equations()
-        task = solving.Task(equations, equations, problem.spec.columns.names, None, _EXACT)
+        names = problem.spec.columns.names
+        task = solving.Task(equations, equations, names, None, solving.PRECISE)
         lookup = functools.partial(data_column, self.model)
         prepared = self.structure._prepared(sample, lookup, {})
         coords = solving.independence_estimate(task)
@@ -277,10 +277,8 @@ class DropIn:
     ) -> Any:
         """Fit with the SCAD penalty on every parameter, as ``GEE.fit_regularized`` does."""
         self = self._current()
-        penalty_weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
-        penalty = Scad(
-            penalty_weight, between("scad_param", scad_param, 1), between("eps", eps)
-        )
+        weight = 0.0 if pen_wt == 0 else between("pen_wt", pen_wt)
+        penalty = Scad(weight, between("scad_param", scad_param, 1), between("eps", eps))
         options = FitOptions(solving.SolverOptions.checked(maxiter, ctol))
         model, structure = self.native_model(), self.structure
         problem, data = model._problem, model._problem.data
@@ -324,10 +322,8 @@ class DropIn:
     def _penalised_labels(self, problem: Problem) -> FitLabels:
         """Return the names by which a penalised fit's notes refer to things."""
         spec, groups = problem.spec, problem.data.sample.panel.groups
-        constant = spec.link.ordinal or column_names(self.model)[0] in (
-            "Intercept",
-            "const",
-        )
+        usual_names = "Intercept", "const"
+        constant = spec.link.ordinal or column_names(self.model)[0] in usual_names
         intercepts = spec.slots.index[:, 0].tolist() if constant else []
         to_fit = "the terms that remain, by fit,"
         return FitLabels(self.model.exog_names, intercepts, groups, to_fit)

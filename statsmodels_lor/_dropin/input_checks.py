@@ -51,10 +51,8 @@ def given_time(model: GEE) -> pd.Series | None:
     width = max(len(model.endog_values) - 1, 1)
     if model.time_orig is None:
         return None
-    given, time = (
-        pd.DataFrame(model.time_orig).iloc[:, 0],
-        pd.Series(model.time[::width, 0]),
-    )
+    given = pd.DataFrame(model.time_orig).iloc[:, 0]
+    time = pd.Series(model.time[::width, 0])
     dated = given.dtype.kind in "mM" and len(given) == len(time)
     return given.reset_index(drop=True) if dated else time
 

@@ -80,7 +80,8 @@ class Resampling(ABC):
                 return error
 
         wanted = np.flatnonzero(self.factors > 0).tolist()
-        estimates, failures = np.full((len(self.factors), size), np.nan), {}
+        estimates = np.full((len(self.factors), size), np.nan)
+        failures = {}
         pool = ThreadPoolExecutor(threads) if threads > 1 else None
         with _progress.task("Refitting", f"{self.noun}s", len(wanted), replaces=True):
             try:
@@ -131,7 +132,8 @@ class ClusterBootstrap(Resampling):
     def check(self, failures: dict[int, FailedRefit]) -> list[Note]:
         if not failures:
             return []
-        (index, error), count = next(iter(failures.items())), len(self.factors)
+        index, error = next(iter(failures.items()))
+        count = len(self.factors)
         first = f"In {self.name(index)}, {error}"
         if len(failures) > _MOST_FAILED * count:
             raise ValueError(

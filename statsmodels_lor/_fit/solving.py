@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ _EXACT_START = 1e-4
 _MANY_ROWS, _THINNING = 20_000, 11
 # With fewer iterations than this, a failure says nothing about the weight matrices.
 _LEAST_MAXITER_TO_RETRY = 20
+_LEAST_REFIT_MAXITER = 100
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,14 @@ class SolverOptions:
             whole("ipf_maxiter", ipf_maxiter),
             between("ipf_tol", ipf_tol, 0, 1),
         )
+
+    def for_refit(self) -> "SolverOptions":
+        """Return these options with enough iterations, even if the fit had fewer."""
+        return replace(self, maxiter=max(self.maxiter, _LEAST_REFIT_MAXITER))
+
+
+#: For a fit under independence from which an association is estimated.
+PRECISE = SolverOptions(maxiter=60, ctol=1e-9)
 
 
 class Task(NamedTuple):

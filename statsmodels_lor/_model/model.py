@@ -414,10 +414,8 @@ class MultinomialLORGEE(ModelAttributes):
         fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
         n_counted = counted_parameters(spec.n_free, len(spec.categories))
         fit_options.check(spec.n_clusters, n_counted, problem.sampling)
-        n_distinct_clusters = (
-            problem.with_counted_clusters().data.sample.panel.clusters.count
-        )
-        fit_options.check_size(problem.sampling.n_units(n_distinct_clusters), spec.n_free)
+        n_distinct = problem.with_counted_clusters().data.sample.panel.clusters.count
+        fit_options.check_size(problem.sampling.n_units(n_distinct), spec.n_free)
         start = solving.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
         outcome = problem.solve(fit_options, start, threads)

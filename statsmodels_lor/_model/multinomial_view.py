@@ -43,9 +43,6 @@ from .._support.features import Feature, Features, features
 from .._typing import FloatArray, IntArray
 from .problem import FittedProblem, Problem
 
-#: A refit may take this many iterations, even if the fit was allowed fewer.
-LEAST_MAXITER = 100
-
 V = TypeVar("V", bound="MultinomialModelView")
 
 
@@ -219,10 +216,8 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return TermDesign(problem.data.exog, slots, self.terms().others, weights)
 
     def bias_reasons(self) -> list[str]:
-        data, ordinal = (
-            self.problem.with_counted_clusters().data,
-            self.problem.spec.link.ordinal,
-        )
+        data = self.problem.with_counted_clusters().data
+        ordinal = self.problem.spec.link.ordinal
         return self.structure._bias_reasons(data.sample, ordinal, data.exog)
 
     @cached_property
@@ -312,14 +307,13 @@ class MultinomialFitView(MultinomialModelView, FitView):
     def _fit(self, model: GEE) -> GEEResults:
         """Fit another model with the options of this fit."""
         state = self.state
-        control = replace(state.control, maxiter=max(state.control.maxiter, LEAST_MAXITER))
         return model.fit(
             cov_type=state.cov_type,
             use_t=state.use_t,
             df=state.df if state.use_t else None,
             firth=state.firth,
             rng=state.bootstrap,
-            **vars(control),
+            **vars(state.control.for_refit()),
         )
 
     def known_names(self) -> Mapping[str, Any]:
@@ -345,13 +339,10 @@ class MultinomialFitView(MultinomialModelView, FitView):
         return self.solve(self.problem.with_columns(columns))
 
     def source(self) -> tuple[str, pd.DataFrame]:
-        formula, statsmodels_model, data = (
-            self.formula,
-            self.statsmodels_model,
-            self.problem.data,
-        )
-        if formula is not None and statsmodels_model is not None:
-            return formula, internals.frame_of(statsmodels_model)
+        formula = self.formula
+        data = self.problem.data
+        if formula is not None and self.statsmodels_model is not None:
+            return formula, internals.frame_of(self.statsmodels_model)
         if formula is None or data.frame is None or data.rows is None:
             raise no_formula()
         self.require(Feature.TERM_REFITS)

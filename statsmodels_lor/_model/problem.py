@@ -142,10 +142,8 @@ class Problem:
     ) -> "Problem":
         """Return the problem with a copy of ``given``. Raise if that does not suit it."""
         data = replace(self, reads_counts=not given._has_row_data).data
-        problem, sample = (
-            replace(self, observations=data).with_counted_clusters(),
-            data.sample,
-        )
+        problem = replace(self, observations=data).with_counted_clusters()
+        sample = data.sample
         require(replace(self, structure=given).features)
         given._check(sample, self.spec.link.ordinal)
         weights, clusters = sample.weights, sample.panel.clusters

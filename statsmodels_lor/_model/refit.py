@@ -22,7 +22,6 @@ from .fit_checks import SolvedModel
 
 # With less than this share of the whole sample's information, a direction is not estimated.
 _LOST_INFORMATION = 1e-6
-_LEAST_MAXITER = 100
 # A predicted start is not used if it moves a linear predictor by this much.
 _LONGEST_STEP = 1.0
 # With this many rows, ctol grows to _CTOL_FACTOR * ctol times the predicted move.
@@ -55,7 +54,7 @@ class Refit:
     def __init__(self, fit: SolvedModel, structure: Association, firth: bool) -> None:
         task, equations, solution = fit.task, fit.equations, fit.solution
         start = task.independent.coordinates.params(solution.coords)
-        control = replace(task.control, maxiter=max(task.control.maxiter, _LEAST_MAXITER))
+        control = task.control.for_refit()
         self._task = task._replace(start=start, control=control, design_scores=np.asarray)
         self._information = solution.point.totals.information
         self._root = inverse_root(self._information)
@@ -71,10 +70,8 @@ class Refit:
         weights = multipliers if sample.weights is None else multipliers * sample.weights
         # A negative weight has no square root. Its sign goes on the residual, which leaves
         # the equations exact, and the association does without that row.
-        positive, signs = (
-            np.maximum(weights, 0),
-            np.sign(weights) if weights.min() < 0 else None,
-        )
+        positive = np.maximum(weights, 0)
+        signs = np.sign(weights) if weights.min() < 0 else None
         present = self._present_categories(weights)
         rows = replace(task.observed.regression, weights=positive)
         sample = replace(sample, weights=positive)
@@ -126,7 +123,8 @@ class Refit:
         The cut points around an absent category meet. Those beyond the last present one
         are infinite, and take the spacing that the clusters' scores predict instead.
         """
-        task, n_cuts, n_params = self._task, len(present) - 1, len(self._coords)
+        task = self._task
+        n_cuts, n_params = len(present) - 1, len(self._coords)
         cuts = np.flatnonzero(present)[:-1]
         kept = np.r_[cuts, n_cuts:n_params]
         place = np.cumsum(present)[:-1] - 1

@@ -29,11 +29,8 @@ class Predictions(BaseResults):
     @property
     def _counted_problem(self) -> Problem:
         """The problem to average over, with counted clusters unless bootstrapped."""
-        return (
-            self._problem
-            if self._state.bootstrap
-            else self._problem.with_counted_clusters()
-        )
+        problem = self._problem
+        return problem if self._state.bootstrap else problem.with_counted_clusters()
 
     @checks_keywords
     def predict(
@@ -238,10 +235,8 @@ class Predictions(BaseResults):
             the ``net_benefit``, wins less losses; the ``win_odds``, which are the odds of
             that probability; and the ``win_ratio``, wins over losses.
         """
-        problem, higher = (
-            self._counted_problem,
-            one_of("better", better, ["higher", "lower"]),
-        )
+        problem = self._counted_problem
+        higher_wins = one_of("better", better, ["higher", "lower"]) == "higher"
         if not problem.spec.link.ordinal:
             raise ValueError(
                 "Win odds need ordered categories, and this model takes them as nominal. "
@@ -257,7 +252,7 @@ class Predictions(BaseResults):
         cells = self.get_average_prediction(
             {variable: arms, **grid}, by, unconditional=unconditional, population=population
         )
-        return win_measures(cells, variable, reference, higher == "higher")
+        return win_measures(cells, variable, reference, higher_wins)
 
     @checks_keywords
     def get_margeff(

@@ -234,7 +234,8 @@ class Association(Structure, CategoricalCovStruct):
 
     def _notes(self, bias_reasons: Sequence[str] = ()) -> list[Note]:
         """Return the notes on the estimate. Its flaws and ``bias_reasons`` share one."""
-        (flaws, advice), notes = self._estimate_flaws(), []
+        flaws, advice = self._estimate_flaws()
+        notes = []
         if bias_reasons:
             notes.append(as_warning("association_bias", " ".join([*bias_reasons, *flaws])))
         elif flaws:

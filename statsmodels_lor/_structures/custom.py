@@ -133,7 +133,8 @@ class LORCustom(LocalOddsRatio, ABC):
             return LocalOdds(np.zeros((0, steps, steps)), occasions)
         tables = occasion_tables(sample) / sample.mean_weight
         sparse: list[bytes] = []
-        token, keys = _SMOOTHED.set(sparse), [table.tobytes() for table in tables]
+        keys = [table.tobytes() for table in tables]
+        token = _SMOOTHED.set(sparse)
         try:
             ratios = np.asarray(self.estimate(tables, pair_labels(occasions)), dtype=float)
         finally:

@@ -101,7 +101,8 @@ class LORDecay(LocalOddsRatio):
 
     def _estimate_from(self, sample: Sample) -> DecayOdds:
         panel, size = sample.panel, len(sample.categories)
-        clusters, (times, in_days) = panel.clusters, elapsed(panel.occasions)
+        clusters = panel.clusters
+        times, in_days = elapsed(panel.occasions)
         lags = np.zeros(0)
         if panel.shared:
             first, second = pairs_of(len(times))

@@ -46,9 +46,8 @@ def _all_pairs(sample: Sample) -> tuple[IntArray, IntArray]:
     starts, rows = np.cumsum(counts) - counts, np.empty((2, counts.sum()), dtype=np.intp)
     for batch in clusters.batches():
         sides = np.array(pairs_of(len(batch.rows)))
-        rows[:, starts[batch.clusters] + np.arange(sides.shape[1])[:, None]] = batch.rows[
-            sides
-        ]
+        positions = starts[batch.clusters] + np.arange(sides.shape[1])[:, None]
+        rows[:, positions] = batch.rows[sides]
     return rows, starts
 
 
@@ -215,7 +214,8 @@ class GlobalOddsRatioModel(Association):
         self, task: Task, observed: Sample | None, planned: Sample
     ) -> tuple["GlobalOddsRatioModel", MultinomialEquations, Solution]:
         assert self._design is not None
-        outcome, fitted = solve_global(task, self._design, repr(self)), self._blank()
+        outcome = solve_global(task, self._design, repr(self))
+        fitted = self._blank()
         fitted._estimate = _GlobalOdds(
             outcome.params, outcome.covariance, outcome.n_negative, self._names
         )

@@ -26,7 +26,6 @@ from .local import LORUniform
 from .local_base import LocalOddsRatio
 from .nested_groups import code_nested, named_columns, pack_columns, unpack_columns
 
-_EXACT = solving.SolverOptions(maxiter=60, ctol=1e-9)
 _BANDS = 10
 
 
@@ -183,7 +182,8 @@ class SharedShift(DropInAssociation):
         self, sample: Sample, equations: MultinomialEquations, start: FloatArray
     ) -> "SharedShift":
         independent = type(equations)(replace(equations.regression, weights=sample.weights))
-        coords = solve(independent, start, _EXACT.maxiter, _EXACT.ctol).coords
+        control = solving.PRECISE
+        coords = solve(independent, start, control.maxiter, control.ctol).coords
         fitted = self._blank()
         fitted._estimate = self._estimate_at(sample, independent, coords)
         return fitted

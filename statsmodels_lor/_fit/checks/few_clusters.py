@@ -185,7 +185,9 @@ class FewClusterAdvice:
         intercepts: Sequence[int],
     ) -> list[Note]:
         """Return a warning if there are too few clusters, in all or for some terms."""
-        count, size, parts = self.n_clusters, self.n_counted or basis.shape[1], []
+        count = self.n_clusters
+        size = self.n_counted or basis.shape[1]
+        parts = []
         if count <= size and not self._fully_corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: {count} clusters for {size} "

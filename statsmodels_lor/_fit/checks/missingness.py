@@ -50,9 +50,8 @@ def _visit_numbers(data: Observations) -> IntArray | None:
         if numbers.ndim == 1 and numbers.dtype.kind in "iuf":
             levels, visit = np.unique(numbers, return_inverse=True)
             cells = clusters.cluster * len(levels) + visit
-            if len(levels) <= 2 * clusters.n_occasions and len(np.unique(cells)) == len(
-                cells
-            ):
+            few_levels = len(levels) <= 2 * clusters.n_occasions
+            if few_levels and len(np.unique(cells)) == len(cells):
                 return np.asarray(visit)
     return None if data.missed is None else clusters.occasion
 
@@ -106,12 +105,8 @@ def missed_visits_notes(
     # Weights that change between the visits are there to correct for this.
     adjusted = sample.weights is not None and clusters.varies(sample.weights)
     complete = clusters.sizes.min() == clusters.n_occasions
-    if (
-        complete
-        or adjusted
-        or sampling.estimated
-        or (visit := _visit_numbers(data)) is None
-    ):
+    adjusted = adjusted or sampling.estimated
+    if complete or adjusted or (visit := _visit_numbers(data)) is None:
         return []
     rows, missed = _missed_next(data, visit)
     if not rows.size:
@@ -139,12 +134,10 @@ def missed_visits_notes(
         best_pvalue = hotelling_test(residuals[:, :-1])[0]
     scores = residuals @ np.arange(size)[:, None] if ordinal else residuals[:, :-1]
     # Patients may leave one arm when they are worse, and the other when they are better.
-    arms = [x for x in data.exog.T if _is_arm(x, clusters)]
-    for x in arms[:_MOST_CATEGORIES]:
+    arms = [x for x in data.exog.T if _is_arm(x, clusters)][:_MOST_CATEGORIES]
+    for x in arms:
         centred = x[rows] - np.average(x[rows], weights=copies)
-        pvalue = hotelling_test(scores * centred[:, None])[0] * min(
-            len(arms), _MOST_CATEGORIES
-        )
+        pvalue = hotelling_test(scores * centred[:, None])[0] * len(arms)
         if pvalue < min(best_pvalue, _LEVEL):
             best_pvalue, detail = pvalue, "; in a way that differs between groups"
     if ordinal and (trend := hotelling_test(scores))[0] < min(best_pvalue * 10, _LEVEL):
