@@ -206,16 +206,6 @@ class Specification:
         fixed = 0 if self.constraint is None else len(self.constraint[0])
         return self.slots.n_params - fixed
 
-    def __getstate__(self) -> State:
-        """Pickle as plain values, since marginal effects hold a specification."""
-        return storage.stamp(**self.state())
-
-    def __setstate__(self, state: State) -> None:
-        if "format" in state:
-            saved = {k: v for k, v in storage.current(state).items() if k != "format"}
-            state = vars(Specification.from_state(saved))
-        vars(self).update({"weight_columns": {}} | state)
-
     def state(self) -> State:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         state["columns"] = self.columns.state()
