@@ -102,7 +102,7 @@ def test_building_and_fitting_warn_only_through_notes():
         if isinstance(function, ast.FunctionDef)
         and re.search(r"\bwarn\(", ast.unparse(function))
     }
-    assert callers == {"store", "default_errors", "compare_score_test"}
+    assert callers == {"store", "default_cov_type", "compare_score_test"}
 
 
 def test_one_name_is_one_class():

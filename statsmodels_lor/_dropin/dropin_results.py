@@ -153,7 +153,7 @@ class _Results(sm_gee.GEEResults):
         """Return the standard errors, for any ``cov_type`` that ``fit`` takes."""
         if self._uses_native_inference:
             return self._full.standard_errors(cov_type and cov_type.lower())
-        return super().standard_errors(cov_type or self._fit_state.default_errors())
+        return super().standard_errors(cov_type or self._fit_state.default_cov_type())
 
     @property
     def pvalues(self) -> Any:

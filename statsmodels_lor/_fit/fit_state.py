@@ -165,7 +165,7 @@ class FitState:
         )
         return [as_warning("separation", message, terms)]
 
-    def default_errors(self) -> str:
+    def default_cov_type(self) -> str:
         """Return "robust" for ``standard_errors()``, warning if the fit's kind differs."""
         if self.cov_type != "robust" and not self.separating:
             warn(

@@ -221,7 +221,7 @@ def _estimates(
     )
 
 
-def of_covariance(
+def estimates_of_covariance(
     params: FloatArray,
     covariance: FloatArray,
     lhs: FloatArray,
@@ -254,7 +254,7 @@ def estimates_of_fit(
     params, covariance = (
         np.asarray(v, float) for v in (results.params, results.cov_params())
     )
-    return of_covariance(params, covariance, lhs, rhs, df, index)
+    return estimates_of_covariance(params, covariance, lhs, rhs, df, index)
 
 
 def estimates_of_effects(effects: MarginalEffects) -> Estimates:

@@ -36,7 +36,7 @@ from .._results.fit_view import (
     NestingKey,
     TermDesign,
     Terms,
-    no_formula,
+    no_formula_error,
 )
 from .._structures.base import Association, check_structure
 from .._support.features import Feature, Features, features
@@ -344,7 +344,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         if formula is not None and self.statsmodels_model is not None:
             return formula, internals.frame_of(self.statsmodels_model)
         if formula is None or data.frame is None or data.rows is None:
-            raise no_formula()
+            raise no_formula_error()
         self.require(Feature.TERM_REFITS)
         return formula, data.frame.iloc[data.rows]
 

@@ -355,7 +355,7 @@ class MultinomialLORGEEResults(Predictions):
         Other results of the same model are not affected. With ``df="satterthwaite"`` a
         matrix for each cluster stays, which brings a warning.
         """
-        self._warn_of_what_stays()
+        self._warn_if_data_remain()
         # A refit reveals something of the units that it leaves out, so it counts as data.
         self._state = replace(self._state, refits=None)
         self.cov_struct = self._view().structure._without_data()

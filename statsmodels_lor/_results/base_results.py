@@ -197,7 +197,7 @@ class BaseResults(ParameterResults, GEEResults):
         ndarray
             The standard errors.
         """
-        kind = self._state.default_errors() if cov_type is None else cov_type
+        kind = self._state.default_cov_type() if cov_type is None else cov_type
         return np.sqrt(np.maximum(np.diag(self._covariance(kind)), 0))
 
     @property
@@ -355,7 +355,7 @@ class BaseResults(ParameterResults, GEEResults):
         text = self._state.headlines + summary_text(self.notes, lines)
         return Report(title, [facts, table], text)
 
-    def _warn_of_what_stays(self) -> None:
+    def _warn_if_data_remain(self) -> None:
         """Warn if Satterthwaite's matrices will still reveal data after ``remove_data``."""
         if self._state.satterthwaite is not None:
             least = np.nanmin(np.asarray(self.df_params), initial=self._state.n_clusters)

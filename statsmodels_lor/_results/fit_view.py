@@ -50,7 +50,7 @@ def no_term_refits() -> Exception:
     return refusal_of(features(Feature.SINGLE_RESPONSE), Feature.TERM_REFITS)
 
 
-def no_formula() -> ValueError:
+def no_formula_error() -> ValueError:
     """Return the error for a fit that lacks its formula or its data frame."""
     return ValueError(
         "This needs the formula and the data frame of the fit. Build the model with "

@@ -15,10 +15,10 @@ from .._core.clusters import positions
 from .._core.equations.weight_matrix import shrinkage
 from .._data import storage
 from .._fit.checks.association_bias import (
-    follows_sorting,
     is_too_rich,
     sorted_responses,
-    too_rich,
+    sorted_rows_message,
+    too_rich_message,
 )
 from .._messages import listing, whole
 from .._notes import Note, as_warning, report
@@ -36,7 +36,9 @@ def too_many_correlations(name: str, n_params: int, sizes: IntArray) -> list[str
     """Return a sentence if clusters of these sizes are too few for so many correlations."""
     paired, simple = float(sizes[sizes > 1].sum()), "Exchangeable() or AutoregressiveM(1)"
     return (
-        [too_rich(name, n_params, paired, simple)] if is_too_rich(n_params, paired) else []
+        [too_rich_message(name, n_params, paired, simple)]
+        if is_too_rich(n_params, paired)
+        else []
     )
 
 
@@ -156,7 +158,9 @@ class VisitCorrelation(Structure):
         if not (self._follows_visits and sorted_responses(endog, residuals, cluster)):
             return []
         return [
-            as_warning("association_bias", follows_sorting(repr(self), "Exchangeable()"))
+            as_warning(
+                "association_bias", sorted_rows_message(repr(self), "Exchangeable()")
+            )
         ]
 
     def _reset(self) -> None:

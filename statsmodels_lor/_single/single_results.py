@@ -168,7 +168,7 @@ class OrdinaryGEEResults(BaseResults):
 
     def remove_data(self) -> None:
         """Discard the data, keeping what summaries, tests and predictions need."""
-        self._warn_of_what_stays()
+        self._warn_if_data_remain()
         self.model, self.cov_struct = self.model._without_data(), copy.copy(self.cov_struct)
         self.cov_struct.model = None
 

@@ -19,7 +19,7 @@ from .._fit.checks.drift import drift_notes
 from .._fit.checks.estimability import naming_collinear
 from .._fit.fit_state import FitLabels, FitState
 from .._fit.solving import SolverOptions
-from .._results.fit_view import FitView, TermDesign, Terms, no_formula
+from .._results.fit_view import FitView, TermDesign, Terms, no_formula_error
 from .._structures.base import unfitted
 from .._support.features import Feature, Features, features, require
 from .._typing import FloatArray, IntArray
@@ -184,7 +184,7 @@ class StatsmodelsFitView(OrdinaryFitView):
 
     def source(self) -> tuple[str, pd.DataFrame]:
         if self.formula is None:
-            raise no_formula()
+            raise no_formula_error()
         return self.formula, self.gee.frame()
 
     def with_formula(

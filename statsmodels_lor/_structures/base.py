@@ -16,11 +16,11 @@ from .._core.equations.weight_matrix import largest_whole
 from .._data import limits
 from .._data.sample import Sample
 from .._fit.checks.association_bias import (
-    follows_sorting,
     is_too_rich,
     simple_structure,
     sorted_by_response,
-    too_rich,
+    sorted_rows_message,
+    too_rich_message,
 )
 from .._fit.solving import Task
 from .._messages import label
@@ -227,9 +227,9 @@ class Association(Structure, CategoricalCovStruct):
         name, simple = type(self).__name__, simple_structure(sample, ordinal)
         reasons = []
         if is_too_rich(self._effective_n_params(sample), sample.n_paired):
-            reasons.append(too_rich(name, self._n_params, sample.n_paired, simple))
+            reasons.append(too_rich_message(name, self._n_params, sample.n_paired, simple))
         if self._follows_occasions and sorted_by_response(sample, exog):
-            reasons.append(follows_sorting(name, simple))
+            reasons.append(sorted_rows_message(name, simple))
         return reasons
 
     def _notes(self, bias_reasons: Sequence[str] = ()) -> list[Note]:

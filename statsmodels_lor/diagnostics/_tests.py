@@ -149,7 +149,7 @@ def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResul
     (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
     if test == "wald":
         return rubin.joint_test([large.results for _, large in pairs], lhs, rhs).test
-    each = [rubin.of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs]
+    each = [rubin.estimates_of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs]
     return PooledEstimates(each).wald_test()
 
 

@@ -187,7 +187,7 @@ def test_a_table_gives_all_that_its_copies_do_without_being_written_out(
     table, rows = counted_and_repeated(categories)
     formula = "y ~ standardize(x1) + x2 + time"
     whole, said = with_warnings(lambda: model(rows, formula, **options).fit(ctol=1e-10))
-    monkeypatch.setattr(lor._model.problem, "written_out", None)
+    monkeypatch.setattr(lor._model.problem, "expand_counted_clusters", None)
     counted, told = with_warnings(
         lambda: model(table, formula, freq_weights="n", **options).fit(ctol=1e-10)
     )

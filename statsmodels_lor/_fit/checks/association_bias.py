@@ -32,7 +32,7 @@ def is_too_rich(n_params: float, n_responses: float) -> bool:
     return n_params > _FEWEST_PARAMS and association_load(n_params, n_responses) > RICH_LOAD
 
 
-def too_rich(name: str, n_params: int, n_responses: float, alternative: str) -> str:
+def too_rich_message(name: str, n_params: int, n_responses: float, alternative: str) -> str:
     """Return the message for a structure with too many parameters."""
     return (
         f"{name} is too rich for these data: {n_params} association parameters from "
@@ -82,7 +82,7 @@ def sorted_responses(endog: FloatArray, residuals: FloatArray, cluster: IntArray
     return bool(abs(drift.sum()) > 3 * np.linalg.norm(drift))
 
 
-def follows_sorting(name: str, alternative: str) -> str:
+def sorted_rows_message(name: str, alternative: str) -> str:
     """Return the message for a structure that takes the order of sorted rows for time."""
     return (
         f"{name} takes the order of the rows for an order in time, but they are sorted by "
