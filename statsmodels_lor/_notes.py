@@ -79,8 +79,8 @@ class Note:
         ``"warning"`` if some results may be wrong. A ``"note"`` only adds a line to the
         summary.
     terms : tuple of str
-        The coefficients concerned, named as in ``params``. It is empty if the note is about
-        the whole fit.
+        The coefficients concerned, named as in ``params``, or for a problem in the data the
+        formula's term. It is empty if the note is about the whole fit.
     message : str
         What was found, and what to do about it. The wording may change between releases.
 
@@ -187,14 +187,17 @@ def summary_text(notes: Sequence[Note], description: Iterable[str] = ()) -> list
 def merge_notes(per_fit: Sequence[Sequence[Note]]) -> dict[Note, int]:
     """Merge the notes of several fits, and count the fits behind each merged note.
 
-    Notes are merged if they have the same kind and severity, and either name some terms or
-    have the same words. The merged note has all their terms, and the first one's figures.
+    Notes are merged if they have the same kind and severity. If no such note names terms,
+    they must also have the same words. The merged note has all their terms, and the first
+    one's figures.
     """
+    naming_terms = {(n.kind, n.severity) for notes in per_fit for n in notes if n.terms}
     groups: dict[Any, list[Note]] = defaultdict(list)
     for notes in per_fit:
         repeats = Counter[Any]()
         for note in notes:
-            words = None if note.terms else re.sub(r"[\W\d]", "", note.message)
+            by_words = (note.kind, note.severity) not in naming_terms
+            words = re.sub(r"[\W\d]", "", note.message) if by_words else None
             topic = note.kind, note.severity, words
             repeats[topic] += 1
             groups[topic, repeats[topic]].append(note)

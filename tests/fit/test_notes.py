@@ -330,6 +330,14 @@ def test_pool_merges_like_notes_and_their_terms():
     assert "3 of the 4 fits" in note.message and "Other fits say so of 'b'" in note.message
 
 
+def test_pool_merges_a_note_that_names_terms_in_only_some_fits():
+    few = [simulated(14).assign(x2=lambda d, k=k: 1 * (d["id"] <= k)) for k in (7, 3)]
+    fits = [recorded(native(data, "y ~ x2"))[0] for data in few]
+    assert [fit.notes[0].terms for fit in fits] == [(), ("x2",)]
+    (note,) = [note for note in lor.pool(fits).notes if note.severity == "warning"]
+    assert note.terms == ("x2",) and "2 of the 2 fits" in note.message
+
+
 def test_pool_keeps_unlike_notes_of_one_kind_apart():
     fits = [
         outcome("split cluster")[0],
