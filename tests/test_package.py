@@ -185,6 +185,7 @@ def test_missing_data_fail_in_ci(monkeypatch, ci, outcome):
     assert raised.type is outcome.Exception
 
 
+@pytest.mark.statsmodels
 def test_import_changes_nothing_and_needs_no_extra():
     program = """
 import sys

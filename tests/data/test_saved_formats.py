@@ -27,6 +27,8 @@ from statsmodels_lor._data.storage import FORMAT
 from tests.helpers import ROOT, fit, model, simulated
 from tests.saved.public_objects import public_objects, readings
 
+pytestmark = pytest.mark.statsmodels
+
 FOLDER = ROOT / "tests" / "saved"
 PRIVATE_MODULE = re.compile(rb"statsmodels_lor(\.\w+)?\._")
 NEW = {"x1": [0.0, 0.5], "x2": [0, 1], "site": ["west", "north"], "time": [1, 2]}
@@ -164,8 +166,6 @@ def assert_same_readings(loaded, expected):
             assert_allclose(actual, values, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.statsmodels
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", released_objects())
 def test_every_kind_of_released_object_opens_and_saves_again(name):
     pickled, expected = released_objects()[name]
@@ -174,7 +174,6 @@ def test_every_kind_of_released_object_opens_and_saves_again(name):
     assert_same_readings(pickle.loads(again), expected)
 
 
-@pytest.mark.statsmodels
 def test_a_former_module_is_found_before_the_package_is_imported():
     program = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
     pickled, (text, *_) = released_objects()["summary"]
@@ -188,12 +187,12 @@ def test_a_former_module_is_found_before_the_package_is_imported():
 @pytest.fixture(scope="module")
 def new_objects():
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        warnings.filterwarnings("ignore", "Few clusters inform")
+        # The Monte Carlo study is tiny, and its estimates do not vary.
+        warnings.filterwarnings("ignore", "invalid value encountered in scalar divide")
         return public_objects()
 
 
-@pytest.mark.statsmodels
-@pytest.mark.filterwarnings("ignore")
 def test_new_files_name_no_private_module_and_open_whole(new_objects):
     for name, one in new_objects.items():
         pickled = pickle.dumps(one)
@@ -201,7 +200,6 @@ def test_new_files_name_no_private_module_and_open_whole(new_objects):
         assert_same_readings(pickle.loads(pickled), readings(one))
 
 
-@pytest.mark.statsmodels
 def test_every_public_name_is_pickled_under_a_public_module(new_objects):
     pickled = pickle.dumps([new_objects, new_objects["survey"].notes])
     bases = lor.Link, lor.LocalOddsRatio, lor.LORCustom
