@@ -165,9 +165,10 @@ def check_rows(values: Any, role: str, index: pd.Index) -> None:
 
 
 def by_parameter(values: Any, names: list[str], role: str) -> Any:
-    """Sort values that are labelled with the parameters' names into the model's order.
+    """Sort a Series, or a frame's columns, by the parameters' names. Return others as is.
 
-    Raise if the labels are incomplete and put some parameter in the wrong place.
+    For the ``role`` "cov_p" the rows are sorted too. Raise if the labels are incomplete and
+    put some parameter in the wrong place.
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values

@@ -55,9 +55,10 @@ def _variables_in(term: str, variables: Collection[str]) -> frozenset[str]:
 
 
 def _as_interaction(columns: FloatArray, margins: list[FloatArray]) -> FloatArray | None:
-    """Return the part of some columns that is the highest interaction of centred blocks.
+    """Return the part of ``columns`` that is a product of all the centred ``margins``.
 
-    Return None if it is zero, or the blocks and their products do not span the columns.
+    For the column of ``I(a * b)``, that is what remains without the main effects of a and
+    b. Return None if nothing does, or if products of the margins do not span the columns.
     """
     parts = [np.ones((len(columns), 1))]
     for margin in margins:

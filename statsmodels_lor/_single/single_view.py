@@ -243,6 +243,7 @@ class NativeFitView(OrdinaryFitView):
         )
 
     def definition(self) -> dict[str, Any]:
+        """Add whether the model has weights to the facts that pooled fits must share."""
         rows = self.model._rows
         return super().definition() | (
             {"weights": rows.weights is not None} if rows else {}

@@ -65,6 +65,7 @@ class _UnitEquations(Equations):
         return self._score_roots
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
+        """Return the one block of all the units, whatever the arguments."""
         if self._block is None:
             roots = self._roots(None)
             system, count = np.concatenate([roots, 0 * roots[:1]]), self.clusters.count

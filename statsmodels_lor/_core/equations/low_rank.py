@@ -33,7 +33,7 @@ class Features(NamedTuple):
     values: FloatArray
     signs: FloatArray
 
-    def between(self, other: FloatArray) -> FloatArray:
+    def cross_blocks(self, other: FloatArray) -> FloatArray:
         """Return the (width, width, ...) blocks ``U_a S U_b'``, with ``other`` as U_b."""
         split = np.count_nonzero(self.signs < 0)
         negative, positive = (
@@ -203,7 +203,7 @@ def safe_low_rank(
     B itself has an eigenvalue under the floor.
     """
     width, count = features.values.shape[1:3]
-    blocks = np.eye(width)[..., None, None] - features.between(features.values)
+    blocks = np.eye(width)[..., None, None] - features.cross_blocks(features.values)
     unshifted = _Shifted(features, blocks, np.zeros(count))
     warm_start = warm_start or WarmStart()
     if not unshifted.valid:

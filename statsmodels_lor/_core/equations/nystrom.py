@@ -97,7 +97,9 @@ def by_landmarks(
             others = features.values, np.roll(features.values, 1, axis=2)
             error = np.maximum(
                 *(
-                    np.abs(features.between(other) - exact[:, :, side]).max(axis=(0, 1))
+                    np.abs(features.cross_blocks(other) - exact[:, :, side]).max(
+                        axis=(0, 1)
+                    )
                     for side, other in enumerate(others)
                 )
             )

@@ -119,7 +119,10 @@ def missed_visits_notes(
     copies = None if clusters.row_copies is None else clusters.row_copies[rows]
 
     def hotelling_test(values: FloatArray) -> tuple[float, float]:
-        """Return the p-value for (rows, k) residuals, and the first column's total."""
+        """Test that the clusters' totals of (rows, k) residuals have a mean of zero.
+
+        Return the p-value and the first column's total, or (1, 0) if there is no test.
+        """
         sums = group_sums(values, clusters.cluster[rows], clusters.count, weights)
         deviations = sampling.design_scores(clusters.sqrt_weighted(sums, centred=True))
         totals, count = np.array([*map(clusters.total, sums.T)]), values.shape[1]

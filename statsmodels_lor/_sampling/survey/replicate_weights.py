@@ -155,6 +155,7 @@ class ReplicateScheme(SamplingScheme):
         return self.units.by_sampling_unit(equations, coords, totals)
 
     def check(self, state: FitState, names: Sequence[str]) -> list[Note]:
+        """Return the notes of the dropout weights and units, and on off-centre refits."""
         notes = self.inner.check(state, names)
         if self.units is not None:
             notes += self.units.check(state, names)
