@@ -30,8 +30,6 @@ class OrdinaryGEEResults(BaseResults):
         The fitted working correlation.
     converged : bool
         Whether the estimating equations were solved.
-    notes : list of Note
-        Every warning of building and fitting the model, and the summary's advice.
     scale : float
         The scale.
 
