@@ -31,6 +31,8 @@ class JointDistribution(ABC):
     proper = True
     #: Whether tables are cheaper at a coarser accuracy.
     approximates = False
+    #: Whether a table keeps its local odds ratios when its margins change.
+    local = False
     #: The common odds ratios, if all pairs have one symmetric set; otherwise None.
     exchangeable: "ExchangeableOdds | None" = None
 
@@ -70,7 +72,7 @@ class ExchangeableOdds:
 class _ScaledJoint(JointDistribution):
     """Tables that are kernels with the wanted odds ratios, scaled to the margins."""
 
-    approximates = True
+    approximates = local = True
 
     def __init__(self, tolerance: float, maxiter: int) -> None:
         self._tolerance, self._maxiter = tolerance, maxiter

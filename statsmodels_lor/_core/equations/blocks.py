@@ -29,6 +29,8 @@ T = TypeVar("T")
 MOST_THREADS = 4
 # Only batches of at least this many clusters gain from threads.
 _LONG_BATCH = 200
+# The largest move of a linear predictor in a central difference of the score.
+_DIFFERENCE_STEP = 2e-4
 
 #: A scale of more categories is long. Only a parallel cumulative model takes one.
 MAX_CATEGORIES = 50
@@ -306,6 +308,25 @@ class Equations(ABC):
         if self._scored is not None and self._scored[0] == coords.tobytes():
             return self.by_cluster(self._scored[1])
         return self.by_cluster(self.map(Block.scores, coords))
+
+    def observed_information(self, coords: FloatArray) -> FloatArray:
+        """Return ``-dU/dtheta`` with the association held fixed. It need not be symmetric."""
+        return self._by_differences(coords, range(len(self.batches)))
+
+    def _by_differences(self, coords: FloatArray, indices: Sequence[int]) -> FloatArray:
+        """Return some batches' part of the observed information, in 2p passes over them."""
+
+        def score(point: FloatArray) -> FloatArray:
+            blocks = (self.block(index, point) for index in indices)
+            return np.sum([b.batch.counted(b.scores()).sum(axis=1) for b in blocks], axis=0)
+
+        slopes = []
+        for direction in np.eye(len(coords)):
+            length = _DIFFERENCE_STEP / self.step_size(direction)
+            step = length * direction
+            slopes.append((score(coords - step) - score(coords + step)) / (2 * length))
+            _progress.count("passes")
+        return np.column_stack(slopes)
 
     def by_cluster(
         self, parts: Sequence[FloatArray], batches: list[Batch] | None = None

@@ -191,14 +191,8 @@ class LongScaleEquations(MultinomialEquations):
         parts = self._stream(lambda i: np.array(self._responses(i, coords)[-2:]), batches)
         return self.by_row(list(parts), batches)
 
-    def _weights(self, batch: Batch) -> tuple[FloatArray, FloatArray]:
-        """Return the (m, n) weights and residual weights of a batch, or ones for None."""
-        data, ones = self.regression, np.ones(batch.rows.shape)
-        weights, residual_weights = (
-            ones if v is None else v[batch.rows]
-            for v in (data.weights, data.residual_weights)
-        )
-        return weights, residual_weights
+    def _row_batches(self) -> tuple[list[Batch], list[FloatArray]]:
+        return self._long_batches, self._long_columns
 
     def _correlations(self, batch: Batch, information: FloatArray) -> WeightMatrices:
         """Return the matrices R of a batch: the identity under independence."""
@@ -263,7 +257,7 @@ class LongScaleEquations(MultinomialEquations):
         total[:, :width] *= self._constant
         scores[:width] *= self._constant
         if self._free is not None:
-            scores, total = self._free.T @ scores, self._free.T @ total @ self._free
+            scores, total = self._free.T @ scores, self._restricted(total)
         per_copy = scores if batch.copies is None else scores / batch.copies
         meat = gram(batch.sqrt_weighted(per_copy)[:, None])
         return Totals(scores.sum(axis=1), total, meat, 0, 0, loglike, np.inf), per_copy

@@ -20,6 +20,7 @@ from ..marginal.coding import ResponseCoding
 from ..marginal.links import CumulativeLink, MultinomialLink
 from ..marginal.predictor import Slots, orthonormaliser
 from ..stacks import mix
+from . import observed
 from .blocks import (
     Block,
     Coordinates,
@@ -29,6 +30,7 @@ from .blocks import (
     check_block,
     counted_parameters,
 )
+from .matrices import Dense
 from .shared_covariates import Patterns
 from .shift_matrices import shift_matrices
 from .weight_matrix import FLOORS
@@ -360,6 +362,64 @@ class MultinomialEquations(Equations):
         return estimate_shift(
             layout, scores, information, self.weights, rows, self.clusters.row_copies, rough
         )
+
+    def _weights(self, batch: Batch) -> tuple[FloatArray, FloatArray]:
+        """Return the (m, n) weights and residual weights of a batch, or ones for None."""
+        data, ones = self.regression, np.ones(batch.rows.shape)
+        weights, residual_weights = (
+            ones if v is None else v[batch.rows]
+            for v in (data.weights, data.residual_weights)
+        )
+        return weights, residual_weights
+
+    def _row_batches(self) -> tuple[list[Batch], list[FloatArray]]:
+        """Return batches and their columns for work that needs no `Block`."""
+        return self.batches, self._columns
+
+    def _restricted(self, matrix: FloatArray) -> FloatArray:
+        """Convert an information in the orthonormal coefficients to solver coordinates."""
+        return matrix if self._free is None else self._free.T @ matrix @ self._free
+
+    def observed_information(self, coords: FloatArray) -> FloatArray:
+        if isinstance(self.joint, JointDistribution):
+            parts = list(self._stream(lambda i: self._observed_part(i, coords), self.batches))
+            others = [index for index, part in enumerate(parts) if part is None]
+            rest = self._by_differences(coords, others) if others else 0
+            return np.asarray(sum((part for part in parts if part is not None), rest))
+        data, shift = self.regression, self.joint
+        batches, columns = self._row_batches()
+        coefficients = self._shift + self._expand(coords)
+
+        def part(index: int) -> FloatArray:
+            batch = batches[index]
+            offset = None if data.offset is None else data.offset[batch.rows]
+            eta = data.slots.linear_predictor(coefficients, columns[index], offset)
+            link = observed.LinkDerivatives.at(data.link, eta)
+            codes, weights = data.codes[batch.rows], self._weights(batch)
+            return observed.under_shift(
+                link, data.slots, columns[index], batch, codes, *weights, shift
+            )
+
+        return self._restricted(sum(self._stream(part, batches), np.zeros(())))
+
+    def _observed_part(self, index: int, coords: FloatArray) -> FloatArray | None:
+        """Return a batch's observed information under odds ratios, if it has a closed form.
+
+        It has none for global odds ratios, or for a V that is shrunk or of low rank.
+        """
+        working, data = self._working_covariance, self.regression
+        if working is None or not working.joint.local:
+            return None
+        block = self.block(index, coords)
+        paired = len(block.batch.rows) > 1
+        if block.n_shrunk or (paired and not isinstance(block.matrices, Dense)):
+            return None
+        link = observed.LinkDerivatives.at(data.link, self._predictors(index, coords))
+        tables = working.tables(index, link.cells)[0] if paired else np.zeros(0)
+        total, matrices = observed.under_odds_ratios(
+            link, block, tables, *self._weights(block.batch)
+        )
+        return total + self._restricted(link.summed(matrices, data.slots, self._columns[index]))
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         point = coords.tobytes(), accuracy if self.approximates else 0.0

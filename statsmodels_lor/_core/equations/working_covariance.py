@@ -129,6 +129,13 @@ class WorkingCovariance:
         copies = self.batches[index].copies
         return len(chosen) if copies is None else int(copies[chosen].sum())
 
+    def tables(
+        self, index: int, cells: FloatArray, accuracy: float = 0.0
+    ) -> tuple[FloatArray, int]:
+        """Return the joint tables of batch ``index``, and how many miss their margins."""
+        warm_start = self._memory[index] if self._keeps_tables[index] else None
+        return self.joint.tables(cells, self.batches[index].rows, accuracy, warm_start)
+
     def weigh(
         self,
         index: int,
@@ -162,10 +169,7 @@ class WorkingCovariance:
                 "many different probabilities, or ipf_maxiter is too small. Use "
                 "LORIndependence(), which still gives cluster-robust standard errors."
             )
-        warm_start = self._memory[index] if self._keeps_tables[index] else None
-        tables, unsolved = self.joint.tables(
-            cells, self.batches[index].rows, accuracy, warm_start
-        )
+        tables, unsolved = self.tables(index, cells, accuracy)
         if unsolved and not np.isfinite(tables.sum()):
             raise InvalidMean
         dense = correlation(tables, coding)

@@ -40,7 +40,7 @@ class ResponseCoding:
         return cls(scale * ratio, scale / ratio)
 
     @cached_property
-    def _matrices(self) -> FloatArray:
+    def matrices(self) -> FloatArray:
         """The contrasts written out as (K, J, ...) matrices."""
         width, new_axes = len(self.level), (..., *[None] * (self.level.ndim - 1))
         matrices = self.above[:, None] * _minus_above(width)[new_axes]
@@ -55,7 +55,7 @@ class ResponseCoding:
         ``of`` says which response's contrasts apply at each position on the second axis.
         """
         if self.level.size * len(self.level) < _FEW_NUMBERS:
-            matrices = self._matrices if of is None else self._matrices.take(of, axis=2)
+            matrices = self.matrices if of is None else self.matrices.take(of, axis=2)
             return np.einsum("jk...,k...->j...", matrices, cells, out=out)
         level, above = (
             v if of is None else v.take(of, 1) for v in (self.level, self.above)
