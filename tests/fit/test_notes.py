@@ -393,3 +393,16 @@ def test_the_messages_in_an_older_file_become_notes(case):
     (note,) = [n for n in loaded.notes if n.message == expected.message]
     assert (note.kind, note.severity) == (kind, severity)
     assert not terms or set(note.terms) == set(terms)
+
+
+def test_missed_visits_are_checked_when_time_holds_the_actual_dates():
+    data = leaving(1)
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(data))
+    dated = data.assign(
+        time=pd.Timestamp("2020") + pd.to_timedelta(data["time"] + jitter, "D")
+    )
+    with pytest.warns(match="Missing a visit depends on the previous response"):
+        results = model(
+            dated.sample(frac=1, random_state=0), cov_struct=lor.LORIndependence()
+        ).fit()
+    assert results.notes == outcome("missed")[0].notes

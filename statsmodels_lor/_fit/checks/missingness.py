@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from ..._core.clusters import Clusters
+from ..._core.clusters import Clusters, positions
 from ..._core.covariance.sandwich import quadratic_form
 from ..._core.stacks import group_sums
 from ..._data.intake import Observations
@@ -36,12 +36,21 @@ _REMEDIES = (
 )
 
 
+def _in_order(clusters: Clusters) -> IntArray:
+    """Number each cluster's rows from zero, in the order of their times."""
+    visit = np.empty_like(clusters.cluster)
+    visit[clusters.order] = positions(clusters.cluster[clusters.order])
+    return visit
+
+
 def _visit_numbers(data: Observations) -> IntArray | None:
     """Return each row's visit, from ``time`` or a variable that numbers them; or None."""
     panel = data.sample.panel
     clusters = panel.clusters
     if panel.timed:
-        return clusters.occasion if panel.shared and panel.ordered else None
+        if panel.tied or not panel.ordered:
+            return None
+        return clusters.occasion if panel.shared else _in_order(clusters)
     if clusters.sizes.min() == clusters.n_occasions or clusters.n_occasions > MAX_OCCASIONS:
         return None
     for values in data.variables.values() or data.exog.T:
