@@ -33,6 +33,8 @@ from .._typing import FloatArray
 # Whole weights under firth=True bring a warning if, taken as counts, they would move some
 # combination of the coefficients by this many standard errors.
 _MATERIAL_SHIFT = 0.5
+# A shared shift's drift from independence brings a warning from this many standard errors.
+_CLEAR_DRIFT = 1.0
 
 _NOT_EXACT = (
     "This structure leans on the exact form of the model, so the likely causes are odds "
@@ -152,7 +154,7 @@ def _drift_references(fit: SolvedModel) -> list[DriftReference]:
     if possible_dropout:
         independence = independence._replace(trusted=False)
     if not structure._sensitive_to_misspecification:
-        return [independence._replace(warns=False)]
+        return [independence._replace(warns_from=_CLEAR_DRIFT)]
 
     fading = structure._follows_occasions and panel.ordered
     coords = fit.solution.point.coords

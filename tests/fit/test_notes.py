@@ -348,7 +348,7 @@ def test_pool_keeps_unlike_notes_of_one_kind_apart():
     assert "surrounding spaces" in messages[0] and "became one group" in messages[1]
 
 
-def test_drift_that_is_only_a_note_reaches_the_pooled_summary():
+def test_the_drift_of_a_shared_shift_reaches_the_pooled_summary():
     """The effect of x is 0 within clusters and 1 between them."""
     rng = np.random.default_rng(0)
     level = rng.standard_normal((150, 1))
@@ -358,11 +358,13 @@ def test_drift_that_is_only_a_note_reaches_the_pooled_summary():
     data["id"], data["time"] = np.divmod(data.index, 12)
     data["y"] = data["y"].mask(data.index % 7 == 3)
     built = lor.ordinal_gee("y ~ x", "id", data, time="time", cov_struct=lor.SharedShift())
-    pooled = lor.impute(built, 3, rng=0).fit()
+    with pytest.warns(match="The estimates drift") as caught:
+        pooled = lor.impute(built, 3, rng=0).fit()
+    assert len(caught) == 1
     assert all([note.kind for note in fit.notes] == ["drift"] for fit in pooled.fits)
     for results in pooled, lor.pool(pooled.fits):
         (note,) = results.notes
-        assert (note.kind, note.severity, note.terms) == ("drift", "note", ("x",))
+        assert (note.kind, note.severity, note.terms) == ("drift", "warning", ("x",))
         assert "3 of the 3 fits" in note.message
         assert squeezed(note.message) in squeezed(results.summary())
 

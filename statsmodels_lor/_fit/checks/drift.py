@@ -51,8 +51,8 @@ class DriftReference(NamedTuple):
     advice: str
     #: Whether a difference is more likely the fault of the fit than of these equations.
     trusted: bool = True
-    #: Whether a trusted difference is a warning. Otherwise it is a note in the summary.
-    warns: bool = True
+    #: A trusted difference of this many standard errors is a warning, and a smaller a note.
+    warns_from: float = 0.0
     #: A smaller difference than this many standard errors does not matter.
     material: float = 2 / 3
 
@@ -126,8 +126,13 @@ class _Comparison:
         # Away from the solution a true difference inflates the noise, most with few units.
         return bool((material & (moves > min(_STEP_Z, n_units**0.5 / 3) * noise)).any())
 
-    def drifted(self, reference: DriftReference, level: float) -> dict[str, str]:
-        """Describe each coefficient that differs under a reference, the largest first."""
+    def drifted(
+        self, reference: DriftReference, level: float
+    ) -> dict[str, tuple[float, str]]:
+        """Return each coefficient that differs under a reference, the largest first.
+
+        Each has its difference in standard errors, and that in words.
+        """
         other, state = reference.equations, self.state
         df = self.sampling.independent_units(state.n_clusters) - 1
         if not self._step_suggests_drift(other, df + 1):
@@ -148,9 +153,12 @@ class _Comparison:
         positions = np.flatnonzero(drifts)
         self.reported += [params] if positions.size else []
         return {
-            self.names[at]: f"{self.names[at]!r} is {state.params[at]:.3g}, but "
-            f"{params[at]:.3g} under {reference.name} "
-            f"({sizes[at]:.1f} standard errors away)"
+            self.names[at]: (
+                sizes[at],
+                f"{self.names[at]!r} is {state.params[at]:.3g}, but "
+                f"{params[at]:.3g} under {reference.name} "
+                f"({sizes[at]:.1f} standard errors away)",
+            )
             for at in positions[np.argsort(-sizes[positions])]
         }
 
@@ -177,17 +185,18 @@ def drift_notes(
     warned_terms: list[str] = []
     for at, reference in enumerate(references):
         level = _LEVEL if large and not at else _STRICT_LEVEL
-        drifted: dict[str, str] = {}
+        drifted: dict[str, tuple[float, str]] = {}
         with suppress(InvalidMean, np.linalg.LinAlgError):
             drifted = comparison.drifted(reference, level)
         if not drifted:
             continue
         state.drifted |= reference.trusted
-        shown = list(drifted.values())[:_MOST_NAMED]
+        sizes, texts = zip(*drifted.values(), strict=True)
+        shown = list(texts[:_MOST_NAMED])
         if len(drifted) > _MOST_NAMED:
             shown.append(f"and so for {len(drifted) - _MOST_NAMED} more")
         finding = f"{'; '.join(shown)}. {reference.advice}"
-        if reference.trusted and reference.warns:
+        if reference.trusted and sizes[0] >= reference.warns_from:
             warned_sentences.append(f"{'Besides,' if warned_terms else _DRIFT} {finding}")
             warned_terms += drifted
         else:
