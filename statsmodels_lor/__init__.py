@@ -18,7 +18,7 @@ from ._notes import Note
 from ._progress import show_progress
 from ._results.effects.estimates import Estimates
 from ._results.effects.margeff import MarginalEffects
-from ._results.nested_tests import ComparisonResult
+from ._results.joint_tests import ComparisonResult
 from ._results.summary_tables import Report as _Report
 from ._sampling.dropout.dropout_model import Dropout, DropoutResults
 from ._sampling.survey.survey_design import SurveyDesign

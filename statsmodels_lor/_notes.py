@@ -46,10 +46,14 @@ KINDS: dict[str, type[Warning]] = {
     "association_bias": EstimationWarning,
     "association_estimate": EstimationWarning,
     "shrinkage": SingularMatrixWarning,
+    "gradual_effect": EstimationWarning,
     "drift": EstimationWarning,
     # The standard errors.
     "few_clusters": ValueWarning,
     "lone_cluster": ValueWarning,
+    "information": ValueWarning,
+    "auto_covariance": ValueWarning,
+    "joint_test": ValueWarning,
     "bootstrap": EstimationWarning,
     # Weights, surveys and missing responses.
     "varying_weights": SpecificationWarning,

@@ -63,6 +63,7 @@ def _load(name):
         "pbcseq": "survival",
         "bacteria": "MASS",
         "wine": "ordinal",
+        "VerbAgg": "lme4",
         "CES11": "carData",
         "Socatt": "mlmRev",
         "Chem97": "mlmRev",

@@ -19,6 +19,7 @@ PUBLIC = dict(signatures.public())
 CORRECTED = {
     r"(goodness_of_fit\(results, covariance=)'empirical'": r"\1'mixed'",
     r"(MultinomialLORGEE\.fit\(.*cov_type=)'robust'": r"\1None",
+    r"(proportional_odds_test\(results, test=)'score'": r"\1'rao_scott'",
     r"(standard_errors\(self, cov_type=)'robust'": r"\1None",
     r"(\.fit\(.*use_t=)False": r"\1None",
 }

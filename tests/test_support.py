@@ -42,6 +42,7 @@ OPTIONS = {
 FIT_OPTIONS = {
     F.FIRTH: {"firth": True},
     F.SATTERTHWAITE: {"df": "satterthwaite"},
+    F.OBSERVED: {"information": "observed"},
     F.ROBUST: {"cov_type": "robust"},
     F.DF_ADJUSTED: {"cov_type": "df_adjusted"},
     F.KAUERMANN_CARROLL: {"cov_type": "kauermann_carroll"},
@@ -78,7 +79,7 @@ PAIRS = [
         for a, b in itertools.combinations(ARGUMENTS, 2)
         if not ARGUMENTS[a].keys() & ARGUMENTS[b].keys()
     ),
-    *itertools.product([*OPTIONS, F.FIRTH, F.BOOTSTRAP], METHODS),
+    *itertools.product([*OPTIONS, F.FIRTH, F.BOOTSTRAP, F.OBSERVED], METHODS),
 ]
 
 
@@ -122,6 +123,18 @@ def test_pairs_of_the_full_model(pair):
         assert results.converged
         values = found.select_dtypes("number") if np.ndim(found) == 2 else found
         assert np.isfinite(np.asarray(values, float)).any(axis=0).all()
+
+
+@pytest.mark.filterwarnings("ignore:Few clusters inform 'x1'")
+@pytest.mark.parametrize("feature", [*OPTIONS, F.FIRTH], ids=lambda f: f.name)
+def test_auto_serves_every_model_and_says_what_it_lacks(feature):
+    options = {"cov_struct": lor.LORUniform()} | OPTIONS.get(feature, {})
+    built = lor.ordinal_gee(FORMULA, "id", DATA, time="time", **options)
+    results = built.fit(cov_type="auto", **FIT_OPTIONS.get(feature, {}))
+    lacking = feature in (F.DROPOUT, F.CAPPED_WEIGHTS, F.REPLICATES, F.FIRTH)
+    assert any(note.kind == "auto_covariance" for note in results.notes) == lacking
+    assert results.use_t and 0 < results.wald_test_null().pvalue < 1
+    assert np.isfinite(results.get_average_prediction().se).all()
 
 
 def stock(**options):

@@ -15,7 +15,8 @@ from .._typing import State
 
 #: Raise this whenever an earlier release would misread a new file. Format 2 has the layout
 #: of format 1, with further keys: the degrees of freedom, ``firth``, the design, and more.
-FORMAT = 2
+#: Format 3 adds the observed information, the reference of joint tests, and notes.
+FORMAT = 3
 
 
 def stamp(**state: Any) -> State:

@@ -19,7 +19,7 @@ from .._data import specification
 from .._fit.fit_state import FitState
 from .._messages import listing, require_data, whole
 from .._model.results import MultinomialLORGEEResults
-from .._notes import Note, summary_text
+from .._notes import Note, report, summary_text
 from .._support import members
 from .._support.members import refusal, unsupported
 from .input_checks import column_names
@@ -127,6 +127,11 @@ class _Results(sm_gee.GEEResults):
         native_df = self._uses_native_inference and (self.use_t if use_t is None else use_t)
         effective_df, coordinates = state.effective_df_of(), state.coordinates
         lone = cov_p is None and effective_df.lone.size
+        if not (
+            is_t_test or native_df or cov_p is not None or options.get("invcov") is not None
+        ):
+            lhs = specification.linear_hypothesis(hypothesis, self.model.exog_names)[0]
+            report(state.joint.notes(int(np.linalg.matrix_rank(lhs)), None))
         if not (lone or native_df):
             return getattr(super(), name)(hypothesis, cov_p, **options)
         hypothesis = specification.linear_hypothesis(hypothesis, self.model.exog_names)
@@ -291,10 +296,9 @@ class _Results(sm_gee.GEEResults):
             np.where(np.isposinf(ends), ends[::-1], ends), nan=np.nan, posinf=1.0
         )
         steps = np.linspace(ends[0], ends[1], whole("num_steps", num_steps))
-        options = {"maxiter": self.maxiter, "ctol": self.ctol, "cov_type": self.cov_type}
-        options |= {name: self._state.get(name) for name in ("use_t", "df")}
-        options["rng"] = self._fit_state.bootstrap
-        options["firth"] = self._state.get("firth", False)
+        state = self._fit_state
+        options = {"maxiter": self.maxiter, "ctol": self.ctol, **state.refit_options()}
+        options |= {"rng": state.bootstrap, "firth": state.firth}
         drop_in = self.cov_struct._drop_in
         return [drop_in.with_dep_params(step).fit(**options) for step in steps]
 

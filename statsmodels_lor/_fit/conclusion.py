@@ -1,13 +1,17 @@
 """The last step of a fit: from a solution to the `FitState` with its covariances."""
 
-from .._core.covariance.estimators import CovarianceInputs
+import numpy as np
+
+from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
 from .._core.covariance.satterthwaite import Satterthwaite
 from .._core.equations.blocks import Equations
 from .._core.equations.solver import Solution
+from .._support.features import Feature
 from .._typing import FloatArray
 from .checks.few_clusters import basis_parameters
 from .fit_options import FitOptions
 from .fit_state import FitLabels, FitState
+from .joint_reference import JointReference
 from .sampling_scheme import SamplingScheme
 
 
@@ -43,12 +47,8 @@ def conclude(
         firth=fit_options.firth,
         bootstrap=fit_options.bootstrap,
         n_counted=equations.n_counted,
+        auto=fit_options.auto,
     )
-    if df == "satterthwaite":
-        units = sampling.by_sampling_unit(equations, point.coords, point.totals)[0]
-        state.satterthwaite = Satterthwaite.of(
-            units, coords, point.totals.information, sampling.strata
-        )
     inputs = CovarianceInputs(
         equations,
         coords,
@@ -58,12 +58,46 @@ def conclude(
         estimated_scale,
         deviations=deviations,
     )
+    if fit_options.wants_observed:
+        to_observed = sampling.to_observed(inputs._replace(coords=point.coords))
+        if fit_options.information or is_positive(to_observed, point.totals.information):
+            state.to_observed = to_observed
+            inputs = inputs._replace(to_observed=to_observed)
+    if df == "satterthwaite":
+        units = sampling.by_sampling_unit(equations, point.coords, point.totals)[0]
+        plain = Satterthwaite.of(units, coords, point.totals.information, sampling.strata)
+        root = plain.root if state.to_observed is None else state.to_observed @ plain.root
+        state.satterthwaite = plain._replace(root=root)
     # These are computed now, so that they survive remove_data.
     for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
         state.covariances[kind] = sampling.covariance(kind, inputs)
+    state.joint = _joint_reference(state, inputs, sampling)
     state.history = {
         "params": [coordinates.params(iterate) for iterate in solution.iterates],
         "score": [coordinates.score(score) for score in solution.scores],
         "step_size": solution.step_sizes,
     }
     return state
+
+
+def is_positive(to_observed: FloatArray, information: FloatArray) -> bool:
+    """Return whether the observed information A is positive definite, given ``A^-1 I``."""
+    inverse = to_observed @ np.linalg.inv(information)
+    return bool(
+        np.isfinite(inverse).all() and np.linalg.eigvalsh(inverse + inverse.T)[0] > 0
+    )
+
+
+def _joint_reference(
+    state: FitState, inputs: CovarianceInputs, sampling: SamplingScheme
+) -> JointReference:
+    """Return how a fit with these covariances tests several restrictions together."""
+    if not COVARIANCES[state.cov_type].robust:
+        return JointReference()
+    rao_scott = None
+    if state.auto and state.satterthwaite:
+        rao_scott = sampling.rao_scott(inputs, sampling.steps(state.cov_type, inputs))
+    adjusted = state.auto or Feature.DESIGN in sampling.features
+    return JointReference(
+        sampling.independent_units(state.n_clusters) - 1, adjusted, rao_scott
+    )

@@ -1,21 +1,22 @@
 """The options of ``fit``, and the checks that a model can honour them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._core.covariance.estimators import COVARIANCES
-from .._core.covariance.sandwich import advised, cluster_df
+from .._core.covariance.sandwich import cluster_df
 from .._core.covariance.satterthwaite import MOST_NUMBERS
-from .._messages import between, flag, whole
+from .._messages import between, flag, one_of, whole
 from .._notes import Note, as_warning
-from .._support.features import Feature, features, require
+from .._support.features import Feature, features, require, supports
 from .resampling import BootstrapOptions
 from .sampling_scheme import SamplingScheme
 from .solving import SolverOptions
 
 _DEFAULT_RESAMPLES, _LEAST_RESAMPLES = 500, 2
+_INFORMATION = ("expected", "observed")
 
 
 def bootstrap_options(cov_type: str, n_resamples: Any, rng: Any) -> BootstrapOptions | None:
@@ -55,11 +56,82 @@ class FitOptions:
     df: float | str | None = None
     firth: bool = False
     bootstrap: BootstrapOptions | None = None
+    #: None is "expected", or under ``auto`` "observed" if that is positive definite.
+    information: str | None = None
+    #: Whether the user asked for ``cov_type="auto"``, which `checked` has replaced.
+    auto: bool = False
 
-    def check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
+    def checked(
+        self,
+        n_clusters: int,
+        n_distinct: int,
+        n_params: int,
+        n_counted: int,
+        sampling: SamplingScheme,
+    ) -> "FitOptions":
+        """Fill in the defaults, and refuse before any work what the model cannot give.
+
+        The model has ``n_distinct`` clusters without their copies. Of its ``n_params``
+        parameters, ``n_counted`` cost degrees of freedom.
+        """
+        n_stored = sampling.n_units(n_distinct)
+        options = self._resolved(n_clusters, n_stored, n_params, n_counted, sampling)
+        options._check(n_clusters, n_counted, sampling)
+        options._check_size(n_stored, n_params)
+        return options
+
+    def _resolved(
+        self,
+        n_clusters: int,
+        n_stored: int,
+        n_params: int,
+        n_counted: int,
+        sampling: SamplingScheme,
+    ) -> "FitOptions":
+        """Return the options with ``cov_type="auto"`` and the design's df filled in."""
+        options = self
+        wants_df = self.df is None and (self.use_t is None or bool(self.use_t))
+        if self.cov_type == "auto":
+            fits = n_stored * n_params**2 <= MOST_NUMBERS
+            options = replace(
+                self,
+                cov_type=self._best_covariance(sampling, fits or n_counted == n_params),
+                auto=True,
+            )
+            if options.cov_type == "df_adjusted" and n_clusters <= n_counted:
+                options = replace(options, cov_type="robust")
+            elif wants_df and fits and supports(sampling.features, Feature.SATTERTHWAITE):
+                options = replace(options, df="satterthwaite")
+            elif wants_df and n_clusters > n_counted:
+                options = replace(options, use_t=True)
+        return (
+            replace(options, df=sampling.df) if wants_df and options.df is None else options
+        )
+
+    def _best_covariance(self, sampling: SamplingScheme, leverages: bool) -> str:
+        """Return the most corrected covariance, with ``leverages`` if affordable."""
+        if self.firth:
+            return "floored"
+        best = ["kauermann_carroll"] if leverages else []
+        return next(
+            kind
+            for kind in [*best, "df_adjusted", "robust"]
+            if kind in sampling.covariances
+        )
+
+    @property
+    def wants_observed(self) -> bool:
+        """Whether to compute the observed information."""
+        if self.information is None:
+            return self.auto and not self.firth
+        return one_of("information", self.information, _INFORMATION) == "observed"
+
+    def _check(self, n_clusters: int, n_params: int, sampling: SamplingScheme) -> None:
         """Refuse, before any work, inference that the model cannot give."""
-        require(sampling.features | features(firth=self.firth))
-        sampling.check_covariance(self.cov_type)
+        require(
+            sampling.features | features(firth=self.firth, observed=self.wants_observed)
+        )
+        sampling.check_covariance(one_of("cov_type", self.cov_type, [*COVARIANCES, "auto"]))
         COVARIANCES[self.cov_type].check(n_clusters, n_params)
         if self.use_t is not None and flag("use_t", self.use_t) and self.df is None:
             cluster_df(n_clusters, n_params)
@@ -80,10 +152,10 @@ class FitOptions:
         if not COVARIANCES[self.cov_type].robust:
             raise ValueError(
                 f'df="satterthwaite" measures the noise in a robust covariance, which '
-                f"{self.cov_type!r} is not. Use {advised(self.firth)}."
+                f'{self.cov_type!r} is not. Use cov_type="auto".'
             )
 
-    def check_size(self, n_clusters: int, n_params: int) -> None:
+    def _check_size(self, n_clusters: int, n_params: int) -> None:
         """Raise if Satterthwaite's (p, p) matrix for each cluster would not fit."""
         if self.df == "satterthwaite" and n_clusters * n_params**2 > MOST_NUMBERS:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from .._core.covariance.estimators import COVARIANCES
 from .._core.covariance.sandwich import cluster_df
 from .._core.covariance.satterthwaite import Satterthwaite
 from .._core.equations.blocks import Coordinates
-from .._core.stacks import square_root
+from .._core.stacks import row_space, square_root
 from .._messages import warn
 from .._notes import (
     Note,
@@ -25,6 +25,7 @@ from .._notes import (
     warnings_first,
 )
 from .._typing import DegreesOfFreedom, FloatArray, State
+from .joint_reference import FReference, JointReference
 from .resampling import BootstrapOptions
 from .solving import SolverOptions
 
@@ -39,24 +40,6 @@ class FitLabels(NamedTuple):
     to_fit: str = "it"
 
 
-class FReference(NamedTuple):
-    """The Wald statistic of q restrictions, times ``factor`` over q, is F(q, ``df``)."""
-
-    df: float
-    factor: float = 1.0
-
-    @classmethod
-    def hotelling(cls, satterthwaite: Satterthwaite, contrasts: FloatArray) -> "FReference":
-        """Return Hotelling's approximation for (q, p) contrasts in solver coordinates."""
-        wishart_df, q = satterthwaite.joint(contrasts)
-        if not wishart_df > q - 1:
-            raise ValueError(
-                f"Too few clusters to test these {q} restrictions together: they leave no "
-                "degrees of freedom. Test fewer at a time."
-            )
-        return cls(wishart_df - q + 1, 1 - (q - 1) / wishart_df)
-
-
 class SamplingError(NamedTuple):
     """The sampling error of some functions of the parameters.
 
@@ -68,6 +51,7 @@ class SamplingError(NamedTuple):
     gradient: FloatArray | None
     effective_df: EffectiveDF
     satterthwaite: Satterthwaite | None = None
+    joint: JointReference = JointReference()
 
     def masked(self) -> FloatArray:
         """Return ``values``, with NaN for the functions that a single cluster decides."""
@@ -80,6 +64,12 @@ class SamplingError(NamedTuple):
     def errors(self) -> FloatArray:
         """Return the standard errors."""
         return np.asarray(np.linalg.norm(self.masked(), axis=-1))
+
+    def contrasts(self, mixing: FloatArray) -> FloatArray | None:
+        """Return the gradient of some combinations, if they span all of it; else None."""
+        if self.gradient is None or len(row_space(self.gradient)) != len(mixing):
+            return None
+        return mixing @ self.gradient
 
     def mapped(self, linear: Callable[[FloatArray], FloatArray]) -> "SamplingError":
         """Return the error of functions whose derivatives are ``linear`` of these ones."""
@@ -119,10 +109,30 @@ class FitState:
     refits: FloatArray | None = None
     #: How many parameters cost degrees of freedom. None means all the free ones.
     n_counted: int | None = None
+    #: For the observed information A, the (p, p) matrix ``A^-1 I``. It turns the steps of a
+    #: sandwich around the expected information I into those of one around A.
+    to_observed: FloatArray | None = None
+    joint: JointReference = field(default_factory=JointReference)
+    #: Whether the inference was chosen by ``cov_type="auto"``.
+    auto: bool = False
 
     @property
     def params(self) -> FloatArray:
         return self.coordinates.params(self.coords)
+
+    @property
+    def information(self) -> str:
+        """The information behind the covariances: "expected" or "observed"."""
+        return "expected" if self.to_observed is None else "observed"
+
+    def refit_options(self) -> dict[str, Any]:
+        """Return the arguments of ``fit`` that give another fit the same inference."""
+        return {
+            "cov_type": "auto" if self.auto else self.cov_type,
+            "information": self.information,
+            "use_t": self.use_t,
+            "df": self.df if self.use_t else None,
+        }
 
     @property
     def common_df(self) -> float:
@@ -139,11 +149,10 @@ class FitState:
         """Return `t_df`, or None if the fit uses the normal distribution."""
         return self.t_df(contrasts) if self.use_t else None
 
-    def f_reference(self, contrasts: FloatArray) -> FReference:
+    def f_reference(self, contrasts: FloatArray) -> FReference | None:
         """Return the F distribution for the Wald statistic of (q, p) contrasts."""
-        if self.satterthwaite is None:
-            return FReference(self.common_df)
-        return FReference.hotelling(self.satterthwaite, contrasts)
+        df = None if self.satterthwaite else self.common_df
+        return self.joint.f(len(row_space(contrasts)), df, self.satterthwaite, contrasts)
 
     def report(self, notes: list[Note], reported: Iterable[Note] = ()) -> None:
         """Warn of new notes, and keep them with any that were ``reported`` before."""
@@ -194,7 +203,7 @@ class FitState:
         root = square_root(self.covariances[self.cov_type])
         satterthwaite = self.satterthwaite if self.use_t else None
         return SamplingError(
-            gradient @ root, gradient, self.effective_df_of(), satterthwaite
+            gradient @ root, gradient, self.effective_df_of(), satterthwaite, self.joint
         )
 
     def state(self) -> State:
@@ -211,9 +220,6 @@ class FitState:
             "fit_history": self.history,
             "support": vars(self.effective_df),
             "notes": pack_notes(self.notes),
-            # Release 0.3.0 reads the notes from these two keys.
-            "cautions": [n.message for n in self.notes if n.severity == "warning"],
-            "remarks": [n.message for n in self.notes if n.severity == "note"],
             "df": self.df,
             "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
             "firth": self.firth,
@@ -222,6 +228,9 @@ class FitState:
             "bootstrap": self.bootstrap and asdict(self.bootstrap),
             "refits": self.refits,
             "n_counted": self.n_counted,
+            "to_observed": self.to_observed,
+            "joint": self.joint.state(),
+            "auto": self.auto,
         }
 
     @classmethod
@@ -249,6 +258,9 @@ class FitState:
             bootstrap=BootstrapOptions(**bootstrap) if bootstrap else None,
             refits=state.get("refits"),
             n_counted=state.get("n_counted"),
+            to_observed=state.get("to_observed"),
+            joint=JointReference.from_state(state.get("joint")),
+            auto=state.get("auto", False),
         )
 
 

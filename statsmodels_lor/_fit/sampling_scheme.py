@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from .._core.clusters import Clusters
 from .._core.covariance.effective_df import EffectiveDF, find_effective_df
 from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
+from .._core.covariance.rao_scott import RaoScott
 from .._core.covariance.sampling_units import Strata
 from .._core.equations.blocks import Equations, Totals
 from .._core.equations.multinomial import Regression
@@ -112,13 +114,43 @@ class SamplingScheme:
         wanted = _feature_of(one_of(option, kind, COVARIANCES))
         require(self.features, wanted, called=f"the {kind} covariance")
 
+    def uses_refits(self, kind: str) -> bool:
+        """Return whether a kind of covariance comes from refits, and not a sandwich."""
+        return kind == "bootstrap" or self.resampling is not None
+
+    def to_observed(self, at: CovarianceInputs) -> FloatArray:
+        """Return ``A^-1 I``, for the observed information A and the expected one I."""
+        observed = at.equations.observed_information(at.coords)
+        return np.asarray(np.linalg.solve(observed, at.totals.information))
+
     def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
         """Return a (p, p) covariance in solver coordinates that allows for the scheme."""
         self.check_covariance(kind)
-        return COVARIANCES[kind].compute(self.adjusted(at))
+        matrix = self._expected_covariance(kind, at)
+        if at.to_observed is None or self.uses_refits(kind):
+            return matrix
+        return COVARIANCES[kind].observed(matrix, at.to_observed)
 
     def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
         """Return the `Covariance.steps`, in the rows that `design_scores` gives."""
+        steps = self._expected_steps(kind, at)
+        if at.to_observed is None or self.uses_refits(kind):
+            return steps
+        return steps @ at.to_observed.T
+
+    def rao_scott(self, at: CovarianceInputs, steps: FloatArray) -> RaoScott:
+        """Return what Rao and Scott's test needs, given steps in the scheme's rows."""
+        model_based = np.linalg.inv(at.totals.information).astype(float)
+        return RaoScott(model_based, steps, copies=at.clusters.copies)
+
+    def _expected_covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        """Return the `covariance` around the expected information."""
+        if Feature.DESIGN in self.features:
+            return COVARIANCES[kind].from_steps(self._expected_steps(kind, at), at)
+        return COVARIANCES[kind].compute(self.adjusted(at))
+
+    def _expected_steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
+        """Return the `steps` around the expected information."""
         return COVARIANCES[kind].steps(self.adjusted(at))
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:

@@ -23,7 +23,7 @@ from .._notes import (
 from .._results.base_results import BaseResults, view_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects
-from .._results.nested_tests import ComparisonResult, Wald
+from .._results.joint_tests import ComparisonResult, Wald
 from .._results.pairwise import Coding
 from .._results.parameter_results import ParameterResults, coding_of, terms_of_results
 from .._results.summary_tables import Report, coefficient_table, facts_table
@@ -242,9 +242,9 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
         """Give the test of `wald_test` in statsmodels' form, with its ``fvalue``."""
-        wald = rubin.joint_test(self.fits, *self._hypothesis(r_matrix))
-        assert wald.f is not None
-        return ContrastResults(F=wald.statistic, df_num=wald.test.df, df_denom=wald.f.df)
+        return rubin.joint_test(
+            self.fits, *self._hypothesis(r_matrix)
+        ).in_statsmodels_form()
 
     def _test_zero(self, positions: list[int]) -> Wald:
         rows = np.eye(len(self.params))[positions]

@@ -7,16 +7,21 @@ import numpy as np
 import pandas as pd
 
 from .._core.covariance.effective_df import EffectiveDF
+from .._core.covariance.rao_scott import RaoScottTerms
 from .._core.covariance.sandwich import quadratic_form
 from .._core.stacks import square_root
 from .._fit.checks.few_clusters import refuse_lone
-from .._fit.fit_state import FReference, SamplingError
+from .._fit.fit_state import SamplingError
+from .._fit.joint_reference import FReference, JointReference
 from .._messages import checks_keywords
+from .._notes import report
 from .._results.base_results import BaseResults, view_of
 from .._results.effects.estimate_info import UNBOUNDED, EstimateInfo
 from .._results.effects.estimates import Estimates, Restrictions
 from .._results.effects.margeff import MarginalEffects
-from .._results.nested_tests import ComparisonResult, Wald, comparison
+from .._results.fit_view import FitView, ModelView
+from .._results.joint_tests import ComparisonResult, Wald, comparison, rao_scott
+from .._results.nested_tests import ScoreStep, restriction
 from .._typing import DegreesOfFreedom, FloatArray, State
 
 
@@ -141,6 +146,20 @@ class PooledEstimates(Estimates):
         nan_if_lost = 0 * self._table(self.se).reshape(-1, 1)
         (mixing,) = Restrictions.of(gradient + nan_if_lost, self._info.linear)
         contrasts: FloatArray = np.array(values) @ mixing.T
+        gradients = [error.contrasts(mixing) for error in errors]
+        wishart_dfs = [
+            e.joint.rao_scott_df(e.satterthwaite, g)
+            for e, g in zip(errors, gradients, strict=True)
+        ]
+        if all(wishart_dfs):
+            roots = [mixing @ error.masked() for error in errors]
+            terms = [
+                error.joint.rao_scott.terms(gradient, row, root @ root.T)
+                for error, gradient, row, root in zip(
+                    errors, gradients, contrasts, roots, strict=True
+                )
+            ]
+            return pooled_rao_scott(terms, float(np.mean(np.array(wishart_dfs))))
         root = mixing @ np.hstack([error.masked() for error in errors])
         within, size = root @ root.T / count, len(mixing)
         mean = contrasts.mean(axis=0)
@@ -151,16 +170,62 @@ class PooledEstimates(Estimates):
         if t > 4:
             df = 4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2
         complete = np.nanmin(np.mean([one._degrees for one in self._members], axis=0))
+        references = [
+            error.joint.f(size, complete, error.satterthwaite, gradient)
+            for error, gradient in zip(errors, gradients, strict=True)
+        ]
+        complete, factor = np.mean(references, axis=0).tolist()
         df = _barnard_rubin_df(df, complete, 1 / (1 + inverse))
         statistic = quadratic_form(mean, within) / (1 + increase)
-        f = FReference(min(df, 1e9))
-        return Wald(comparison(statistic, size, f), f)
+        f = FReference(min(df, 1e9), factor)
+        test = comparison(statistic, size, f)
+        report(first.joint.notes(size, FReference(min(complete, 1e9), factor)))
+        return Wald(test, f)
 
     def __getstate__(self) -> State:
         return {"members": self._members}
 
     def __setstate__(self, state: State) -> None:
         PooledEstimates.__init__(self, state["members"])
+
+
+def pooled_rao_scott(terms: Sequence[RaoScottTerms], df: float | None) -> Wald:
+    """Pool Rao and Scott's test. ``df`` is that of each covariance, or None."""
+    count, values = len(terms), np.array([one.values for one in terms])
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
+    pooled = RaoScottTerms(
+        values.mean(axis=0),
+        np.mean([one.model_based for one in terms], axis=0),
+        np.mean([one.covariance for one in terms], axis=0) + between,
+        float(np.mean([one.nu for one in terms])),
+    )
+    missing = max(pooled.trace(between) / pooled.trace(pooled.covariance), 1e-12)
+    return rao_scott(
+        pooled, _barnard_rubin_df((count - 1) / missing**2, df or np.inf, missing)
+    )
+
+
+def pooled_score_test(
+    pairs: Sequence[tuple[FitView, ModelView]], by_rao_scott: bool
+) -> ComparisonResult:
+    """Pool the score test, or Rao and Scott's, over each imputation's pair of models."""
+    (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
+    scores, terms = [ScoreStep.of(*pair) for pair in pairs], []
+    for score, (_, large) in zip(scores, pairs, strict=True):
+        values = lhs @ large.coordinates.params(score.start + score.step) - rhs
+        terms.append(score.variance.terms(large.coordinates.contrasts(lhs), values))
+    first = scores[0]
+    if by_rao_scott:
+        return pooled_rao_scott(terms, first.df).test
+    unit, joint = np.eye(len(lhs)), JointReference(adjusted=first.joint.adjusted)
+    each = [
+        estimates_of_covariance(
+            one.values, one.covariance, unit, 0 * rhs, first.df, joint=joint
+        )
+        for one in terms
+    ]
+    report(first.notes())
+    return PooledEstimates(each).wald_test()
 
 
 def definition_of(estimates: Estimates) -> dict[str, Any]:
@@ -217,7 +282,7 @@ def _estimates(
         error.errors(),
         EstimateInfo((UNBOUNDED,), "coefficient", linear=True),
         np.zeros(len(values)) + (np.inf if df is None else df),
-        SamplingError(error.masked()[:, None], None, EffectiveDF()),
+        error.mapped(lambda values: values[:, None]),
     )
 
 
@@ -228,6 +293,7 @@ def estimates_of_covariance(
     rhs: FloatArray,
     df: DegreesOfFreedom = None,
     index: pd.Index | None = None,
+    joint: JointReference | None = None,
 ) -> Estimates:
     """Return `Estimates` of ``lhs @ params - rhs``. A NaN variance gives NaN where used."""
     se = np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -237,7 +303,10 @@ def estimates_of_covariance(
     )
     values = np.where(np.abs(lhs) @ np.isnan(se)[:, None] > 0, np.nan, lhs @ root)
     return _estimates(
-        lhs @ params - rhs, SamplingError(values, None, EffectiveDF()), df, index
+        lhs @ params - rhs,
+        SamplingError(values, None, EffectiveDF(), None, joint or JointReference()),
+        df,
+        index,
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.equations.multinomial import MultinomialEquations
 from .._core.equations.solver import Solution
+from .._core.stacks import row_space
 from .._data.intake import Observations
 from .._data.intercept import INTERCEPT
 from .._data.sample import Sample, shift_layout
@@ -21,7 +22,10 @@ from .._fit.checks.drift import (
 from .._fit.checks.estimability import column_listing, separating
 from .._fit.checks.few_clusters import covariance_notes
 from .._fit.checks.missingness import missed_visits_notes
+from .._fit.checks.observed_information import information_notes, positivity_notes
+from .._fit.checks.time_varying import gradual_effect_notes, starting_columns
 from .._fit.fit_state import FitLabels, FitState
+from .._fit.joint_reference import FReference
 from .._fit.sampling_scheme import SamplingScheme
 from .._fit.solving import Task
 from .._notes import Note, as_note, as_warning
@@ -77,10 +81,12 @@ def check_fit(fit: SolvedModel, state: FitState) -> list[Note]:
     notes = structure._notes(bias_reasons)
     notes += convergence_notes(equations, solution, state.control)
     notes += covariance_notes(state, equations.clusters, fit.labels, sampling)
+    notes += positivity_notes(state, solution.point) + _null_test_notes(fit, state)
     if state.firth:
         notes += _firth_notes(fit, state) + _count_weight_notes(fit)
     if not state.converged:
         return notes
+    notes += information_notes(equations, solution.point, state, fit.labels, sampling)
     notes += missed_visits_notes(
         data, lambda: _probabilities(fit, state), sampling, ordinal, structure._independent
     )
@@ -88,7 +94,37 @@ def check_fit(fit: SolvedModel, state: FitState) -> list[Note]:
     if not (bias_reasons or state.separating):
         safer = _drift_references(fit)
         notes += drift_notes(equations, solution.point, state, fit.labels, sampling, safer)
+        notes += _gradual_effect_notes(fit, state)
     return notes
+
+
+def _gradual_effect_notes(fit: SolvedModel, state: FitState) -> list[Note]:
+    """Return a note if a treatment starts within clusters, under a structure by time."""
+    structure, panel = fit.structure, fit.data.sample.panel
+    orders = structure._inner_groups
+    if structure._follows_occasions and panel.ordered:
+        orders = [panel.clusters.occasion, *orders]
+    if not orders or not (
+        columns := starting_columns(fit.data.exog, panel.clusters, orders)
+    ):
+        return []
+    positions = fit.spec.params_of(columns)
+    return gradual_effect_notes(
+        positions, fit.spec.param_names, fit.task.independent, state
+    )
+
+
+def _null_test_notes(fit: SolvedModel, state: FitState) -> list[Note]:
+    """Return a note if the summary's test that no covariate matters is far too liberal."""
+    if state.satterthwaite or (state.use_t and state.joint.adjusted):
+        return []
+    rows = state.coordinates.basis[fit.spec.params_of(fit.spec.columns.covariates)]
+    q = len(rows) if fit.spec.constraint is None else len(row_space(rows))
+    if q > state.joint.covariance_df:  # The summary then has no such test.
+        return []
+    f = FReference(state.common_df) if state.use_t else None
+    notes = state.joint.notes(q, f, "The summary's test that no covariate matters")
+    return [as_note(note.kind, note.message) for note in notes]
 
 
 def _probabilities(fit: SolvedModel, state: FitState) -> FloatArray:

@@ -338,6 +338,7 @@ class MultinomialLORGEE(ModelAttributes):
         first_dep_update: int = 0,
         cov_type: str | None = None,
         *,
+        information: str | None = None,
         use_t: bool | None = None,
         df: float | str | None = None,
         firth: bool = False,
@@ -362,12 +363,19 @@ class MultinomialLORGEE(ModelAttributes):
             Accepted as in ``GEE.fit``. The association is estimated only once, so a
             value other than the default brings a warning.
         cov_type : str, optional
-            The covariance behind standard errors, tests and intervals: ``"robust"``,
+            The covariance behind standard errors, tests and intervals. ``"auto"`` takes the
+            best corrections that the fit supports: the observed information, Kauermann and
+            Carroll's covariance, Satterthwaite's degrees of freedom, and joint tests that
+            allow for few clusters. The others are ``"robust"``,
             ``"naive"``, or one corrected for few clusters: ``"kauermann_carroll"``,
             ``"bias_reduced"``, ``"jackknife"``, ``"morel"``, ``"df_adjusted"`` or
             ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. ``"bootstrap"``
             fits the model again to resamples of the clusters. The default is ``"robust"``,
             which follows any survey design, and ``"floored"`` with ``firth=True``.
+        information : {"expected", "observed"}, optional
+            The outer matrix of the sandwich. The default, ``"expected"``, is multgee's, and
+            takes the model for the probabilities as exact. ``"observed"`` is the derivative
+            of the estimating equations, and allows for a model that is only roughly right.
         use_t : bool, optional
             Refer tests to t and F distributions, with the number of clusters minus
             the number of parameters as degrees of freedom. By default tests are normal,
@@ -375,7 +383,7 @@ class MultinomialLORGEE(ModelAttributes):
         df : "satterthwaite" or float, optional
             Other degrees of freedom, which imply ``use_t``. With ``"satterthwaite"``
             each coefficient, contrast and Wald test has its own, from the clusters that
-            inform it. With few clusters, use that with ``cov_type="kauermann_carroll"``.
+            inform it.
             Under a survey design the default is the design's.
         firth : bool
             Adjust the equations for bias, which gives finite estimates when terms
@@ -408,14 +416,15 @@ class MultinomialLORGEE(ModelAttributes):
         firth = flag("firth", firth)
         if cov_type is None:
             cov_type = "floored" if firth else "robust"
-        if df is None and (use_t is None or use_t):
-            df = problem.sampling.df
         bootstrap = bootstrap_options(cov_type, n_resamples, rng)
-        fit_options = FitOptions(control, cov_type, use_t, df, firth, bootstrap)
         n_counted = counted_parameters(spec.n_free, len(spec.categories))
-        fit_options.check(spec.n_clusters, n_counted, problem.sampling)
         n_distinct = problem.with_counted_clusters().data.sample.panel.clusters.count
-        fit_options.check_size(problem.sampling.n_units(n_distinct), spec.n_free)
+        fit_options = FitOptions(
+            control, cov_type, use_t, df, firth, bootstrap, information
+        )
+        fit_options = fit_options.checked(
+            spec.n_clusters, n_distinct, spec.n_free, n_counted, problem.sampling
+        )
         start = solving.checked_start(start_params, spec.param_names)
         threads = None if n_threads is None else whole("n_threads", n_threads)
         outcome = problem.solve(fit_options, start, threads)

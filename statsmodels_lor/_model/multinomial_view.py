@@ -308,11 +308,9 @@ class MultinomialFitView(MultinomialModelView, FitView):
         """Fit another model with the options of this fit."""
         state = self.state
         return model.fit(
-            cov_type=state.cov_type,
-            use_t=state.use_t,
-            df=state.df if state.use_t else None,
             firth=state.firth,
             rng=state.bootstrap,
+            **state.refit_options(),
             **vars(state.control.for_refit()),
         )
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from .._compat import internals
 from .._messages import checks_keywords
+from .._notes import collect_notes
 from .._results import nested_tests
-from .._results.nested_tests import ComparisonResult, Wald
+from .._results.joint_tests import ComparisonResult, Wald
 from .._results.pairwise import Coding
 from .._results.summary_tables import Table, facts_table
 from .._support.features import Feature
@@ -24,9 +25,10 @@ from .reporting import Predictions
 
 def _null_test_line(wald: Wald) -> str:
     test, f = wald
-    name = f"F({test.df}, {round(f.df, 1):.12g})" if f else f"chi2({test.df})"
+    name = f"F({test.df:.3g}, {round(f.df, 1):.12g})" if f else f"chi2({test.df})"
     statistic = f"{name} = {wald.statistic:.3f}"
-    return f"Wald test that no covariate matters: {statistic}, p = {test.pvalue:.3g}"
+    kind = "Wald" if isinstance(test.df, int) else "Rao-Scott"
+    return f"{kind} test that no covariate matters: {statistic}, p = {test.pvalue:.3g}"
 
 
 def _describe(
@@ -236,7 +238,7 @@ class MultinomialLORGEEResults(Predictions):
         """
         return self._test_null().test
 
-    def _test_null(self) -> nested_tests.Wald:
+    def _test_null(self) -> Wald:
         spec = self._problem.spec
         return self._test_zero(spec.params_of(spec.columns.covariates))
 
@@ -340,7 +342,8 @@ class MultinomialLORGEEResults(Predictions):
             The tables, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         try:
-            null_test = self._test_null()
+            with collect_notes(quiet=True):  # The fit has a note on this test.
+                null_test = self._test_null()
         except ValueError:
             null_test = None
         facts, lines = _describe(self._view(), yname, null_test)

@@ -11,15 +11,17 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
 from .._core.covariance.estimators import COVARIANCES
+from .._core.stacks import row_space
 from .._data import specification, storage
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
 from .._messages import one_of, warn
-from .._notes import Note, summary_text
+from .._notes import Note, report, summary_text
 from .._support.members import Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .fit_view import FitView
-from .nested_tests import Wald, wald
+from .joint_tests import Wald
+from .nested_tests import wald
 from .p_values import critical_value, reference_distribution
 from .parameter_results import ParameterResults
 from .summary_tables import Report, Table, coefficient_table
@@ -308,12 +310,19 @@ class BaseResults(ParameterResults, GEEResults):
         lhs, rhs = specification.linear_hypothesis(r_matrix, self.model.exog_names)
         rows = self._state.coordinates.contrasts(lhs)
         if cov_p is None and invcov is None:
-            if rows.shape[1] < lhs.shape[1]:
+            if rows.shape[1] < lhs.shape[1] or (
+                self._state.auto and len(row_space(rows)) < len(rows)
+            ):
                 mixing = _free_combinations(rows)
                 lhs, rhs, rows = mixing @ lhs, mixing @ rhs, mixing @ rows
             refuse_lone(self._state.effective_df_of(), rows)
         use_f = self.use_t if use_f is None else use_f
-        df, factor = self._state.f_reference(rows) if use_f else (None, 1.0)
+        state, usual = self._state, all(x is None for x in (cov_p, invcov, df_constraints))
+        if usual and use_f and state.joint.rao_scott_df(state.satterthwaite, rows):
+            return wald(self._view(), rows, lhs @ state.params - rhs).in_statsmodels_form()
+        f = state.f_reference(rows) if use_f else None
+        report(state.joint.notes(len(row_space(rows)), f) if usual else [])
+        df, factor = f or (None, 1.0)
         bare = self._bare_results(df)
         cov_p = (
             bare.cov_params() if cov_p is None else self._in_order(cov_p, "cov_p")
@@ -349,6 +358,10 @@ class BaseResults(ParameterResults, GEEResults):
         table = coefficient_table(names, np.column_stack(columns), alpha, df)
         del table.rows[: self._view().folded]
         lines = [*lines, *self._view().sampling.summary_lines()]
+        if self._state.auto:
+            lines.append('The corrections were chosen by cov_type="auto".')
+        if self._state.to_observed is not None:
+            lines.append("The standard errors use the observed information.")
         if self.use_t:
             which = "Satterthwaite's" if isinstance(df, np.ndarray) else f"{df:.12g}"
             lines.append(f"Tests and intervals use {which} degrees of freedom.")

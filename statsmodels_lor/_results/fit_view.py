@@ -186,7 +186,7 @@ class FitView(ModelView):
         effective_df, is_estimated = self.state.effective_df, self.estimated_scale
         inputs = CovarianceInputs(
             self.equations, self.coords, self.totals, effective_df, self.scale, is_estimated
-        )
+        )._replace(to_observed=self.state.to_observed)
         if self.resampling is None or self.state.refits is None:
             return inputs
         return inputs._replace(
@@ -257,7 +257,10 @@ class FitView(ModelView):
 
     def definition(self) -> dict[str, Any]:
         """Return the settings that define the parameters, which pooled fits must share."""
-        return self.sampling.definition() | {"firth=": self.state.firth}
+        return self.sampling.definition() | {
+            "firth=": self.state.firth,
+            "information=": "auto" if self.state.auto else self.state.information,
+        }
 
     @abstractmethod
     def term_design(self) -> TermDesign:

@@ -3,64 +3,31 @@
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import stats
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._core.covariance.estimators import CovarianceInputs
-from .._core.covariance.sandwich import quadratic_form, sandwich, score_statistic
-from .._core.equations.blocks import Totals
+from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
+from .._core.covariance.rao_scott import RaoScott, RaoScottTerms
+from .._core.covariance.sandwich import quadratic_form
+from .._core.equations.blocks import Equations, Totals
 from .._core.equations.nesting import Embedding, embed
 from .._fit.checks.few_clusters import refuse_lone
-from .._fit.fit_state import FReference
+from .._fit.joint_reference import JointReference
 from .._messages import warn
+from .._notes import Note, as_warning, report
 from .._support.features import Feature
 from .._typing import FloatArray
 from .fit_view import FitView, ModelView
+from .joint_tests import ComparisonResult, Wald, comparison, joint_wald, rao_scott
 
 M = TypeVar("M", bound=ModelView)
 
-
-class ComparisonResult(NamedTuple):
-    """A test between nested models.
-
-    With ``use_t=True`` the p-value refers ``statistic / df`` to an F distribution.
-    With ``df="satterthwaite"`` that ratio is first shrunk, as in Hotelling's test. A score
-    test always refers to chi-squared.
-
-    See Also
-    --------
-    MultinomialLORGEEResults.compare_wald_test : Test against a smaller fit.
-
-    Examples
-    --------
-    >>> import statsmodels_lor as lor
-    >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
-    >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
-    >>> statistic, pvalue, df = results.wald_test_null()
-    >>> df
-    2
-    """
-
-    #: The chi-squared statistic.
-    statistic: float
-    #: The p-value.
-    pvalue: float
-    #: The number of restrictions.
-    df: int
-
-
-def comparison(statistic: float, df: int, f: FReference | None = None) -> ComparisonResult:
-    """Return the test of a statistic: by F if ``f`` is given, otherwise by chi-squared."""
-    if np.isnan(statistic):
-        raise ValueError(
-            f"The covariance of the {df} restrictions is singular, so they cannot be "
-            "tested together. There are too few clusters for so many restrictions. "
-            "Test fewer at a time."
-        )
-    if f is None:
-        return ComparisonResult(statistic, float(stats.chi2.sf(statistic, df)), df)
-    pvalue = stats.f.sf(statistic * f.factor / df, df, f.df)
-    return ComparisonResult(statistic, float(pvalue), df)
+# A score test brings a warning if it has more restrictions than this share of the clusters.
+_MOST_RESTRICTIONS = 0.25
+# It has nearly empty cells if a robust variance is under this share of the model-based one,
+# or if a minority of the clusters, and under so many for each restriction, decide it.
+_LEAST_VARIANCE = 0.1
+_FEWEST_DECIDING = 8
 
 
 def warn_unless_converged(converged: bool) -> None:
@@ -106,24 +73,12 @@ def _embedding(small: FitView, large: ModelView) -> Embedding:
     return embedding
 
 
-class Wald(NamedTuple):
-    """A Wald test, with the F distribution that its p-value comes from, if any."""
-
-    test: ComparisonResult
-    f: FReference | None
-
-    @property
-    def statistic(self) -> float:
-        """The F statistic if the test refers to F, and otherwise the chi-squared one."""
-        return self.test.statistic * (self.f.factor / self.test.df if self.f else 1)
-
-
 def wald(fit: FitView, contrast: FloatArray, values: FloatArray) -> Wald:
     """Test that (q, p) contrasts in solver coordinates, estimated as ``values``, are 0."""
     refuse_lone(fit.state.effective_df_of(), contrast)
-    statistic = quadratic_form(values, contrast @ fit.covariance() @ contrast.T)
-    f = fit.state.f_reference(contrast) if fit.state.use_t else None
-    return Wald(comparison(statistic, len(contrast), f), f)
+    state, covariance = fit.state, contrast @ fit.covariance() @ contrast.T
+    df = state.common_df if state.use_t and not state.satterthwaite else None
+    return joint_wald(values, covariance, state.joint, df, state.satterthwaite, contrast)
 
 
 def wald_test(small: FitView, large: FitView) -> ComparisonResult:
@@ -133,29 +88,120 @@ def wald_test(small: FitView, large: FitView) -> ComparisonResult:
     return wald(large, contrast, contrast @ (large.coords - embedding.shift)).test
 
 
-def _totals_at_smaller(
-    small: FitView, large: ModelView
-) -> tuple[Embedding, FloatArray, Totals]:
-    """Return the embedding, and the larger model's coordinates and totals at ``small``.
+class ScoreStep(NamedTuple):
+    """The larger model one scoring step from a smaller fit, under that fit's association.
 
-    The totals use the association of the smaller fit.
+    A score test is a Wald test of that step. Everything is in the larger model's solver
+    coordinates.
     """
-    for model in (small, large):
-        model.require(Feature.SCORE_TEST)
-    small, large = _in_same_layout(small, large)
-    embedding, equations = _embedding(small, large), large.equations_under(small)
-    coords = embedding.shift + embedding.matrix @ small.coords
-    totals = equations.totals(coords)
-    effective_df = small.sampling.effective_df(equations, coords, totals)
-    refuse_lone(effective_df, embedding.contrast)
-    inputs = CovarianceInputs(equations, coords, totals, effective_df)
-    return embedding, coords, small.sampling.adjusted(inputs).totals
+
+    #: The (q, p) contrasts that the smaller model sets to zero.
+    contrast: FloatArray
+    start: FloatArray
+    step: FloatArray
+    #: The covariances of the step.
+    variance: RaoScott
+    #: The degrees of freedom of a survey design that has F tests, or else None.
+    df: float | None
+    joint: JointReference
+
+    @classmethod
+    def of(cls, small: FitView, large: ModelView) -> "ScoreStep":
+        """Take the step, with the information and the design that the smaller fit has."""
+        for model in (small, large):
+            model.require(Feature.SCORE_TEST)
+        small, large = _in_same_layout(small, large)
+        embedding, equations = _embedding(small, large), large.equations_under(small)
+        coords = embedding.shift + embedding.matrix @ small.coords
+        totals, sampling, state = equations.totals(coords), small.sampling, small.state
+        effective_df = sampling.effective_df(equations, coords, totals)
+        refuse_lone(effective_df, embedding.contrast)
+        inputs = CovarianceInputs(equations, coords, totals, effective_df)
+        step = np.linalg.solve(totals.information, totals.score).astype(float)
+        steps = COVARIANCES["robust"].steps(sampling.adjusted(inputs))
+        if state.to_observed is not None:
+            # Only the fitted parameters' information is needed, to take out their scores.
+            to_observed = _observed_nuisance(equations, coords, totals, embedding.matrix)
+            step, steps = to_observed @ step, steps @ to_observed.T
+        design, df = Feature.DESIGN in sampling.features, None
+        if design and state.use_t:
+            df = sampling.df if state.satterthwaite else state.common_df
+        joint = JointReference(sampling.independent_units(state.n_clusters) - 1, design)
+        return cls(
+            embedding.contrast, coords, step, sampling.rao_scott(inputs, steps), df, joint
+        )
+
+    def terms(self) -> RaoScottTerms:
+        """Return the step in the tested contrasts, with its covariances."""
+        return self.variance.terms(self.contrast, self.contrast @ self.step)
+
+    def notes(self) -> list[Note]:
+        """Return a warning if the score test cannot be referred to its distribution."""
+        q, terms = len(self.contrast), self.terms()
+        if self.joint.adjusted and self.df is None:
+            return self.joint.notes(q, None)
+        if q < 2 or self.joint.adjusted:
+            return []
+        count = self.joint.covariance_df + 1
+        if q > _MOST_RESTRICTIONS * count:
+            cause = f"with {q} restrictions and so few clusters it has almost no power"
+        elif self._has_empty_cells(terms, count):
+            cause = "it has nearly empty cells, so its p-value may be far too small"
+        else:
+            return []
+        advice = 'Use test="rao_scott", in anova or proportional_odds_test.'
+        return [
+            as_warning("joint_test", f"This score test is unreliable: {cause}. {advice}")
+        ]
+
+    def _has_empty_cells(self, terms: RaoScottTerms, count: float) -> bool:
+        """Return whether a restriction rests on few or none of the ``count`` clusters."""
+        ratios, vectors = linalg.eigh(terms.covariance, terms.model_based)
+        if ratios[0] < _LEAST_VARIANCE * min(np.median(ratios), 1):
+            return True
+        steps, copies = (
+            self.variance.steps @ self.contrast.T @ vectors,
+            self.variance.copies,
+        )
+        leverages = (steps**2 / ratios).sum(axis=1)
+        q = len(ratios)
+        # This many clusters with normal scores would have the same squared leverages.
+        deciding = q * (q + 2) / np.sum(leverages**2 / (1 if copies is None else copies))
+        return bool(deciding < min(count / 2, _FEWEST_DECIDING * q))
+
+
+def _observed_nuisance(
+    equations: Equations, coords: FloatArray, totals: Totals, fitted: FloatArray
+) -> FloatArray:
+    """Return ``A^-1 I``, for an A that is observed in the (p, r) ``fitted`` directions.
+
+    The tested directions keep the expected information. That does not change the score
+    test, and keeps A invertible away from the larger model's solution.
+    """
+    information = totals.information
+    projection = fitted @ np.linalg.solve(
+        fitted.T @ information @ fitted, fitted.T @ information
+    )
+    mixed = (
+        information + (equations.observed_information(coords) - information) @ projection
+    )
+    return np.asarray(np.linalg.solve(mixed, information))
 
 
 def score_test(small: FitView, large: ModelView) -> ComparisonResult:
     """Return the score test of the larger model at the smaller fit and its association."""
-    embedding, _, totals = _totals_at_smaller(small, large)
-    return comparison(score_statistic(totals, embedding.contrast), len(embedding.contrast))
+    score = ScoreStep.of(small, large)
+    terms, q = score.terms(), len(score.contrast)
+    statistic = quadratic_form(terms.values, terms.covariance)
+    test = comparison(statistic, q, score.joint.f(q, score.df))
+    report(score.notes())
+    return test
+
+
+def rao_scott_test(small: FitView, large: ModelView) -> ComparisonResult:
+    """Return Rao and Scott's score test of the larger model at the smaller fit."""
+    score = ScoreStep.of(small, large)
+    return rao_scott(score.terms(), score.df).test
 
 
 def restriction(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArray]:
@@ -163,14 +209,3 @@ def restriction(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArra
     embedding, coordinates = _embedding(small, large), large.coordinates
     lhs = coordinates.score(embedding.contrast.T).T
     return lhs, lhs @ coordinates.params(embedding.shift)
-
-
-def score_step(small: FitView, large: ModelView) -> tuple[FloatArray, FloatArray]:
-    """Return the larger model's parameters one step from ``small``, and their covariance.
-
-    The Wald test of these parameters equals the score test.
-    """
-    _, coords, totals = _totals_at_smaller(small, large)
-    step, coordinates = np.linalg.solve(totals.information, totals.score), large.coordinates
-    covariance = coordinates.covariance(sandwich(totals.information, totals.meat))
-    return coordinates.params(coords + step), covariance

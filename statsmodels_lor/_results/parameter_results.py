@@ -12,7 +12,7 @@ from .._data.columns import by_parameter
 from .._messages import listing, suggestion
 from .._support.members import Unsupported
 from .._typing import FloatArray
-from .nested_tests import Wald
+from .joint_tests import Wald
 from .pairwise import Coding, pairwise
 
 

@@ -20,6 +20,7 @@ from .._fit.checks.convergence import failure_notes
 from .._fit.checks.drift import drift_notes
 from .._fit.checks.estimability import naming_collinear
 from .._fit.checks.few_clusters import covariance_notes
+from .._fit.checks.observed_information import positivity_notes
 from .._fit.conclusion import conclude
 from .._fit.fit_options import FitOptions
 from .._fit.fit_state import FitLabels
@@ -176,6 +177,7 @@ class OrdinaryModel(ABC):
         *,
         cov_type: str = "robust",
         scale: float | str | None = None,
+        information: str | None = None,
         use_t: bool | None = None,
         df: float | str | None = None,
     ) -> OrdinaryGEEResults:
@@ -191,12 +193,12 @@ class OrdinaryModel(ABC):
         start_params : array_like, optional
             Starting values.
         cov_type : str
-            As in `MultinomialLORGEE.fit`. A fit weighted for dropout takes only
+            As in `MultinomialLORGEE.fit`. A fit weighted for dropout takes only ``"auto"``,
             ``"robust"`` and ``"df_adjusted"``.
         scale : float or "X2", optional
             A known scale, or ``"X2"`` for Pearson's estimate. The default is one for the
             binomial, Poisson and negative binomial families, and ``"X2"`` for others.
-        use_t, df : optional
+        information, use_t, df : optional
             As in `MultinomialLORGEE.fit`.
 
         Returns
@@ -205,10 +207,10 @@ class OrdinaryModel(ABC):
             The results.
         """
         control = SolverOptions.checked(whole("maxiter", maxiter), ctol)
-        fit_options, sampling = FitOptions(control, cov_type, use_t, df), self._sampling
         require(features(Feature.SINGLE_RESPONSE, bootstrap=cov_type == "bootstrap"))
-        fit_options.check(self.num_group, len(self.exog_names), sampling)
-        fit_options.check_size(sampling.n_units(self.num_group), len(self.exog_names))
+        count, size, sampling = self.num_group, len(self.exog_names), self._sampling
+        fit_options = FitOptions(control, cov_type, use_t, df, information=information)
+        fit_options = fit_options.checked(count, count, size, size, sampling)
         if scale is None:
             scale = 1.0 if isinstance(self.family, UNIT_SCALE) else "X2"
         known_scale = None if scale == "X2" else between("scale", scale)
@@ -242,6 +244,7 @@ class OrdinaryModel(ABC):
         biased = any(note.kind == "association_bias" for note in notes)
         notes += failure_notes(solution, control, _AT_BOUNDARY)
         notes += covariance_notes(state, equations.clusters, labels, sampling)
+        notes += positivity_notes(state, solution.point)
         if solution.converged and not biased:
             references = drift_references(equations, timed and not sampling.estimated)
             notes += drift_notes(

@@ -273,8 +273,6 @@ class NativeFitView(OrdinaryFitView):
             state.control.maxiter,
             state.control.ctol,
             state.params,
-            cov_type=state.cov_type,
             scale="X2" if self.estimated_scale else state.scale,
-            use_t=state.use_t,
-            df=state.df if state.use_t else None,
+            **state.refit_options(),
         )

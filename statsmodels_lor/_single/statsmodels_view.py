@@ -18,6 +18,7 @@ from .._core.equations.solver import Point
 from .._fit.checks.drift import drift_notes
 from .._fit.checks.estimability import naming_collinear
 from .._fit.fit_state import FitLabels, FitState
+from .._fit.joint_reference import JointReference
 from .._fit.solving import SolverOptions
 from .._results.fit_view import FitView, TermDesign, Terms, no_formula_error
 from .._structures.base import unfitted
@@ -52,6 +53,8 @@ class StatsmodelsFitView(OrdinaryFitView):
             converged=bool(results.converged),
             scale=float(results.scale) * unit,
         )
+        if self.state.cov_type != "naive":
+            self.state.joint = JointReference(self.state.n_clusters - 1)
         try:
             self.state.effective_df = find_effective_df(
                 self.equations, self.coords, self.totals

@@ -22,6 +22,7 @@ from .._fit.checks.association_bias import (
     sorted_rows_message,
     too_rich_message,
 )
+from .._fit.checks.time_varying import has_previous_response
 from .._fit.solving import Task
 from .._messages import label
 from .._notes import Note, as_note, as_warning
@@ -129,6 +130,11 @@ class Association(Structure, CategoricalCovStruct):
         return self._needs_order
 
     @property
+    def _inner_groups(self) -> list[IntArray]:
+        """Each nested column's numbers for the groups of the rows, in a model's copy."""
+        return []
+
+    @property
     def _needs_shared_times(self) -> bool:
         """Whether the clusters must share their occasions, to tabulate each pair."""
         return False
@@ -226,6 +232,11 @@ class Association(Structure, CategoricalCovStruct):
         """Return why this fitted structure may bias the coefficients, with advice."""
         name, simple = type(self).__name__, simple_structure(sample, ordinal)
         reasons = []
+        if not self._independent and has_previous_response(sample, exog):
+            reasons.append(
+                f"A covariate is the previous response, so {name} can bias the "
+                "coefficients badly. Use LORIndependence()."
+            )
         if is_too_rich(self._effective_n_params(sample), sample.n_paired):
             reasons.append(too_rich_message(name, self._n_params, sample.n_paired, simple))
         if self._follows_occasions and sorted_by_response(sample, exog):

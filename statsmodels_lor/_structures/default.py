@@ -9,6 +9,7 @@ from .._fit.checks.association_bias import (
     simple_structure,
     sorted_by_response,
 )
+from .._fit.checks.time_varying import has_previous_response
 from .._notes import as_note, report
 from .._typing import FloatArray
 from .local import LORCategoryExchangeable, LORIndependence, LORTimeExchangeable
@@ -43,6 +44,8 @@ def _usual_call(ordinal: bool) -> str:
 def _choose(sample: Sample, ordinal: bool, exog: FloatArray) -> tuple[str, str]:
     """Return the call for the default structure, as text, and the reason for it."""
     panel, simple = sample.panel, simple_structure(sample, ordinal)
+    if has_previous_response(sample, exog):
+        return "LORIndependence()", "a covariate is the previous response"
     if sample.long and panel.clusters.sizes.max() <= largest_whole(2):
         reason = f"{len(sample.categories)} categories are too many for tables of them"
         return simple, reason

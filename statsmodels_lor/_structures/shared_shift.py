@@ -127,6 +127,10 @@ class SharedShift(DropInAssociation):
     def _needs_order(self) -> bool:
         return self.fading
 
+    @property
+    def _inner_groups(self) -> list[IntArray]:
+        return [] if self._groups is None else list(self._groups)
+
     def _largest_cluster(self, sample: Sample) -> int:
         return largest_whole(2)  # Each response has one entry in the matrix.
 

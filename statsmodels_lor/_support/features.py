@@ -30,6 +30,7 @@ class Feature(Enum):
     SINGLE_RESPONSE = "WeightedGEE or NonlinearGEE"
 
     SATTERTHWAITE = 'df="satterthwaite"'
+    OBSERVED = 'information="observed"'
     ROBUST = "the robust covariance"
     DF_ADJUSTED = "the df_adjusted covariance"
     KAUERMANN_CARROLL = "the kauermann_carroll covariance"
@@ -171,6 +172,12 @@ REFUSALS = (
         (F.SCORE_TEST, *_DIAGNOSTICS),
         "it takes the estimates to solve the plain equations",
         "Use Wald tests, or diagnose the plain fit.",
+    ),
+    Refusal(
+        F.FIRTH,
+        (F.OBSERVED,),
+        "the observed information of a separated term is near zero",
+        "Leave out information=.",
     ),
     Refusal(
         F.WEIGHTS,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _progress
+from .. import _notes, _progress
 from .._data.formula import BoundFormula, parse
 from .._data.formula_design import learn_design
 from .._data.namespace import caller_namespace
@@ -155,7 +155,7 @@ def stepwise(
     criterion : {"pvalue", "QIC", "QICu", "AGPC", "SGPC"}
         What decides each step. If a family other than the binomial has an estimated
         scale, QIC and QICu use that of the largest model throughout.
-    test : {"wald", "score"}
+    test : {"wald", "score", "rao_scott"}
         The test behind the p-values.
     lower, upper : str, optional
         The terms of the smallest and the largest model, as in ``"a * b"``. The default
@@ -208,6 +208,7 @@ def stepwise(
 
     table = [row(0, "start", "", current, state[1]) | {"chosen": True}]
     visited = {current}
+    unreliable: list[_notes.Note] = []
     while True:
         current_fit, rows, targets = adapt(state[0]), [], {}
         for term in search.moves(current):
@@ -219,7 +220,9 @@ def stepwise(
             target_fit = adapt(other[0])
             nested = (current_fit, target_fit) if adding else (target_fit, current_fit)
             try:
-                outcome = TESTS[test](*nested)
+                with _notes.collect_notes(quiet=True) as notes:
+                    outcome = TESTS[test](*nested)
+                unreliable += notes
             except ValueError as error:
                 search.failures[search.formula(target)] = str(error)
                 continue
@@ -235,6 +238,7 @@ def stepwise(
         current, state = targets[best["term"]]
         visited.add(current)
     report(search.failures)
+    _notes.report(unreliable if criterion == "pvalue" else [])
     columns = ["step", "action", "term", "df", "statistic", "pvalue"]
     columns += [*_TERM_CRITERIA, "chosen", "formula"]
     return Selection(state[0], pd.DataFrame(table, columns=columns))

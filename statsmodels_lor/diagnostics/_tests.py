@@ -17,18 +17,11 @@ from .._fit.checks.few_clusters import LoneClusterError, lone_cluster_notes
 from .._messages import checks_keywords, one_of, warn
 from .._missing import rubin
 from .._missing.pooling import PooledResults
-from .._missing.rubin import PooledEstimates
 from .._model.multinomial_view import MultinomialFitView, MultinomialModelView
 from .._results import type3
 from .._results.fit_view import FitView, quietly
-from .._results.nested_tests import (
-    ComparisonResult,
-    restriction,
-    score_step,
-    score_test,
-    wald,
-    wald_test,
-)
+from .._results.joint_tests import ComparisonResult
+from .._results.nested_tests import rao_scott_test, restriction, score_test, wald, wald_test
 from .._support.features import Feature
 from .._typing import FloatArray
 from ._adapt import adapt, with_counted_clusters
@@ -37,6 +30,7 @@ from ._adapt import adapt, with_counted_clusters
 TESTS: dict[str, Callable[[FitView, FitView], ComparisonResult]] = {
     "wald": wald_test,
     "score": score_test,
+    "rao_scott": rao_scott_test,
 }
 
 
@@ -146,11 +140,10 @@ def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResul
     """Test a (smaller, larger) pair of fits, or pool the test over several imputations."""
     if len(pairs) == 1:
         return TESTS[test](*pairs[0])
+    if test != "wald":
+        return rubin.pooled_score_test(pairs, by_rao_scott=test == "rao_scott")
     (lhs, rhs), *_ = [restriction(*pair) for pair in pairs]
-    if test == "wald":
-        return rubin.joint_test([large.results for _, large in pairs], lhs, rhs).test
-    each = [rubin.estimates_of_covariance(*score_step(*pair), lhs, rhs) for pair in pairs]
-    return PooledEstimates(each).wald_test()
+    return rubin.joint_test([large.results for _, large in pairs], lhs, rhs).test
 
 
 def _tests_of_pairs(pairs: Sequence[Pairs], test: str) -> Tests:
@@ -163,7 +156,9 @@ def _run_tests(tests: Tests) -> pd.DataFrame:
     rows: list[Any] = []
     for name, run in tests.items():
         try:
-            rows.append(run())
+            with _notes.collect_notes(quiet=True) as notes:
+                rows.append(run())
+            _notes.report(replace(n, message=f"{name!r}: {n.message}") for n in notes)
         except LoneClusterError as error:
             warn(f"{name!r}: {error}", ValueWarning)
             rows.append((np.nan, np.nan, error.df))
@@ -211,7 +206,7 @@ def _type_three(fits: list[FitView], test: str) -> Tests:
     hypotheses = type3.hypotheses(design, fit.formula_variables)
     clusters = fit.with_counted_clusters().row_clusters
     type3.warn_of_unnamed_links(designs[0], fit.formula_variables, clusters)
-    if test == "score":
+    if test != "wald":
         fit.require(Feature.SCORE_TEST)
 
     def run(name: str, rows: FloatArray) -> ComparisonResult:
@@ -243,9 +238,10 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
         Nested fits to the same rows, each tested against the next larger. For a
         single fit, its terms are added one at a time, main effects first. They may be
         `~statsmodels_lor.PooledResults`.
-    test : {"wald", "score"}
+    test : {"wald", "score", "rao_scott"}
         The Wald test uses the larger fit and its covariance. The generalised score
-        test uses the smaller fit and its association.
+        test uses the smaller fit and its association. So does Rao and Scott's, which also
+        holds with few clusters or nearly empty cells; its ``df`` is not a whole number.
     type : {1, 3}
         For a single fit, 3 tests each term beside all the others, on average over the
         terms that it interacts with. These tests do not depend on the reference levels.
@@ -298,16 +294,17 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
 
 
 @checks_keywords
-def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
+def proportional_odds_test(results: Any, test: str = "rao_scott") -> pd.DataFrame:
     """Test that each term has the same coefficient at every cut point.
 
     Parameters
     ----------
     results : results
         A fit with an ordinal link and at least three categories, or pooled fits.
-    test : {"score", "wald"}
-        The generalised score test needs no other fit. The Wald test fits each
-        nonparallel model, which can fail when cumulative probabilities cross.
+    test : {"rao_scott", "score", "wald"}
+        Rao and Scott's test holds with few clusters or rare categories; its ``df`` is not a
+        whole number. Like the generalised score test, it needs no other fit. The Wald test
+        fits each nonparallel model, which can fail when cumulative probabilities cross.
 
     Returns
     -------
@@ -325,7 +322,7 @@ def proportional_odds_test(results: Any, test: str = "score") -> pd.DataFrame:
     >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
     >>> results = lor.ordinal_gee("y ~ x1 + time", "id", data).fit()
     >>> lor.diagnostics.proportional_odds_test(results)["pvalue"].round(2).to_dict()
-    {'overall': 0.48, 'x1': 0.33, 'time': 0.56}
+    {'overall': 0.54, 'x1': 0.37, 'time': 0.6}
     """
     one_of("test", test, TESTS)
     pairs = [_nonparallel_pairs(fit, test) for fit in _views(results)]
@@ -356,13 +353,13 @@ def _nonparallel_pairs(fit: FitView, test: str) -> Pairs:
         specific = spec.specific.copy()
         specific[columns] = True
         larger = fit.problem.variant(specific=specific)
-        if test == "score":
+        if test != "wald":
             pairs[name] = fit, MultinomialModelView(larger)
             continue
         with quietly():
             free = fit.solve(larger)
         if not free.converged:
-            other = 'link="adjacent"' if fit.state.firth else 'test="score"'
+            other = 'link="adjacent"' if fit.state.firth else 'test="rao_scott"'
             raise ValueError(
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
                 f"its cumulative probabilities cross. Use {other}."

@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
-from .._core.covariance.sandwich import advised
 from .._data.limits import MAX_OCCASIONS
 from .._data.link_argument import check_link, is_ordinal, make_link
 from .._messages import between, checks_keywords, whole
@@ -378,7 +377,8 @@ class Study:
         note = "  # The visits are evenly spaced." if timed and not self._has_times else ""
         return (
             f'lor.MultinomialLORGEE.from_formula(\n    "{self._formula}", "id", data,\n'
-            f"    {', '.join(options)},{note}\n).fit({advised().replace(' and', ',')})"
+            f"    {', '.join(options)},{note}\n"
+            ').fit(cov_type="auto")'
         )
 
     def _describe_effect(self, effect: float) -> str:

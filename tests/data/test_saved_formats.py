@@ -260,5 +260,6 @@ if __name__ == "__main__":
             "y ~ x2", "id", leaving, cov_struct=lor.AutoregressiveM(), dropout=dropout
         ).fit(),
     ]
+    fits.append(model(data, cov_struct=lor.LORUniform()).fit(cov_type="auto"))
     saved = [(results, numbers(results)) for results in fits]
     (FOLDER / f"format{FORMAT}.pickle").write_bytes(pickle.dumps(saved, protocol=4))

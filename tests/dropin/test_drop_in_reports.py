@@ -191,10 +191,10 @@ def test_firth_under_separation(data):
 def test_the_advice_for_few_clusters_can_be_followed():
     few = simulated(12, 8, categories=3)
     model = smf.ordinal_gee("y ~ x1 + x2", "id", few, cov_struct=lor.SharedShift())
-    advice = 'Fit it with cov_type="kauermann_carroll"'
+    advice = 'Fit it with cov_type="auto"'
     with pytest.warns(ValueWarning, match=advice):
         model.fit()
-    assert model.fit(cov_type="kauermann_carroll", df="satterthwaite").df_params.max() < 12
+    assert model.fit(cov_type="auto").df_params.max() < 12
 
 
 @pytest.mark.parametrize("kind", BUILDERS)

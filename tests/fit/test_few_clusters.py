@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -238,8 +239,11 @@ def test_the_covariance_that_a_warning_recommends_exists(case):
     with pytest.warns(ValueWarning) as caught:
         results = built.fit()
     (kind,) = re.findall('cov_type="(.*?)"', " ".join(str(w.message) for w in caught))
-    assert (kind == "kauermann_carroll") == (case != "dropout")
-    assert results.standard_errors(kind)[-1] > 0
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A single cluster decides|Few clusters inform")
+        advised = built.fit(cov_type=kind)
+    assert advised.cov_type == ("df_adjusted" if case == "dropout" else "kauermann_carroll")
+    assert np.ptp(advised.conf_int().iloc[-1]) > np.ptp(results.conf_int().iloc[-1])
     if case == "lone":
         with pytest.raises(ValueError, match="alone determines") as error:
             results.standard_errors("jackknife")

@@ -1,6 +1,7 @@
 """Bias-reduced estimates, and separation."""
 
 import pickle
+import re
 import warnings
 from contextlib import nullcontext
 
@@ -187,7 +188,8 @@ def test_a_sandwich_under_separation_warns():
     few = model(separated(n=12), cov_struct=lor.LORIndependence())
     with pytest.warns(ValueWarning) as caught:
         few.fit(firth=True, cov_type="robust")
-    assert ['cov_type="floored"' in str(w.message) for w in caught] == [True, True]
+    advice = [re.findall('cov_type="(.*?)"', str(w.message)) for w in caught]
+    assert advice == [["auto"], ["floored"]]
 
 
 class Logits(lor.Link):

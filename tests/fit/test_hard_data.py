@@ -211,7 +211,7 @@ def test_collinearity_names_the_terms():
         fit(data, "y ~ x1 + none")
 
 
-@pytest.mark.parametrize(("count", "message"), [(2, "singular"), (10, "kauermann_carroll")])
+@pytest.mark.parametrize(("count", "message"), [(2, "singular"), (10, "auto")])
 def test_too_few_clusters(count, message):
     data = simulated().assign(id=lambda d: d["id"] % count)
     with pytest.warns(ValueWarning, match=f"Too few clusters.*{message}"):

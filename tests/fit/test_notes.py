@@ -16,6 +16,8 @@ import statsmodels.formula.api as smf
 import statsmodels_lor as lor
 from statsmodels_lor._notes import KINDS
 from tests.fit.test_drift import trial
+from tests.fit.test_observed_information import unequal_spread
+from tests.fit.test_time_varying import gradual
 from tests.helpers import ROOT, diary, model, nearly_singular, simulated
 
 pytestmark = pytest.mark.statsmodels
@@ -127,6 +129,16 @@ CASES = {
         "bootstrap", "note", (),
         native(fit={"cov_type": "bootstrap", "n_resamples": 10, "rng": 0}),
     ),
+    "spread": ("information", "warning", ("x",), native(unequal_spread(), "y ~ x")),
+    "auto": (
+        "auto_covariance", "note", (),
+        native(SOME_LEAVE, "y ~ time", {"cov_type": "auto"}, dropout=lor.Dropout("1")),
+    ),
+    "gradual": (
+        "gradual_effect", "note", ("on",),
+        native(gradual(), "y ~ time + on", cov_struct=lor.SharedShift(fading=True)),
+    ),
+    "many terms": ("joint_test", "note", (), native(simulated(60), "y ~ x1 * x2 * site")),
     "weights": ("varying_weights", "warning", (), native(weights="time")),
     "census": ("design_df", "warning", (), census),
     "replicates": ("replicate_weights", "warning", (), replicated),
@@ -387,6 +399,8 @@ def test_pooled_fits_of_other_packages_have_no_notes():
 def test_the_messages_in_an_older_file_become_notes(case):
     results = outcome(case)[0]
     state = results.__getstate__()
+    for key, level in ("cautions", "warning"), ("remarks", "note"):
+        state[key] = [note.message for note in results.notes if note.severity == level]
     del state["notes"]
     loaded = object.__new__(type(results))
     loaded.__setstate__(state)

@@ -18,7 +18,7 @@ from tests import oracle
 from tests.helpers import bacteria, jacobian, model, reference, simulated, slow
 
 ADVISED = {"cov_type": "kauermann_carroll", "df": "satterthwaite"}
-CALL = 'cov_type="kauermann_carroll" and df="satterthwaite"'
+CALL = 'cov_type="auto"'
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +104,8 @@ def test_against_the_hat_matrix(data, link):
     assert_allclose(results.conf_int(0.1)[1], results.params + reach, atol=1e-6)
     contrasts = np.random.default_rng(0).normal(size=(3, len(unit)))
     wishart, test = wishart_df(data, results, contrasts, link), results.wald_test(contrasts)
-    chi2 = results.wald_test(contrasts, use_f=False).statistic
+    with pytest.warns(ValueWarning, match="p-value is too small"):
+        chi2 = results.wald_test(contrasts, use_f=False).statistic
     assert test.df_denom == pytest.approx(wishart - 2, rel=1e-6)
     assert test.fvalue == pytest.approx(chi2 * (wishart - 2) / wishart / 3, rel=1e-6)
 
@@ -252,7 +253,7 @@ def test_bad_values(data, df):
 
 
 def test_what_is_refused(data):
-    with pytest.raises(ValueError, match="kauermann_carroll"):
+    with pytest.raises(ValueError, match=CALL):
         model(data).fit(cov_type="naive", df="satterthwaite")
     leaving = simulated(60, 4).query("time <= 1 + id % 4")
     with pytest.raises(NotImplementedError, match="dropout weights"):

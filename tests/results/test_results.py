@@ -29,6 +29,8 @@ def wald(results, chosen):
     )
 
 
+# The nominal model has 15 parameters for its 150 clusters.
+@pytest.mark.filterwarnings("ignore:This test has too many restrictions")
 def test_wald_tests_by_term(results):
     table = results.wald_test_terms(
         combine_terms=["x"], extra_constraints=[("all", np.eye(len(results.params)))]
@@ -104,7 +106,7 @@ def test_compare_wald_test(results):
             ),
             "same rows",
         ),
-        (fit(data, "y ~ x1", link=link, offset=data["x1"] ** 2), "not nested"),
+        (fit(data, "y ~ x1", link=link, offset=0.1 * data["x1"] ** 2), "not nested"),
         (results, "the same"),
     ]:
         with pytest.raises(ValueError, match=message):

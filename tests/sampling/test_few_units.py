@@ -92,12 +92,10 @@ def test_against_whole_matrices(uneven, domain, groups):
 def test_the_advice_can_be_followed():
     design = SurveyDesign("stratum", "psu")
     built = lor.ordinal_gee(FORMULA, "id", survey(False), design=design)
-    advice = (
-        'sampling units. Fit it with cov_type="kauermann_carroll" and df="satterthwaite"'
-    )
+    advice = 'sampling units. Fit it with cov_type="auto"'
     with pytest.warns(ValueWarning, match=advice):
         plain = built.fit()
-    corrected = built.fit(**ADVISED)
+    corrected = built.fit(cov_type="auto")
     assert (np.ptp(corrected.conf_int(), axis=1) > np.ptp(plain.conf_int(), axis=1)).all()
     average = corrected.get_average_prediction(unconditional=True)
     assert 3 < average.summary_frame()["df"].iloc[0] < 14

@@ -92,7 +92,7 @@ def test_reports_follow_the_design():
     values = site @ results.params
     statistic = values @ np.linalg.solve(site @ results.cov_params() @ site.T, values) / 2
     found = diagnostics.anova(results, type=3).loc["site", "pvalue"]
-    assert_allclose(found, stats.f.sf(statistic, 2, 15))
+    assert_allclose(found, stats.f.sf(statistic * 14 / 15, 2, 14))
     others = [
         fitted(d.assign(y=np.roll(d["y"], k)), formula="y ~ x2")
         for k, d in enumerate([data] * 3)

@@ -164,7 +164,7 @@ def test_the_design_carries_through_and_survives_saving():
     results = fit(data, "y ~ C(time) * C(x2) + x1", weights="w", design=DESIGN)
     smaller = fit(data, "y ~ C(time) + C(x2) + x1", weights="w", design=DESIGN)
     table = results.wald_test_terms().table
-    assert (table["df_denom"] == 54).all()
+    assert (table["df_denom"] == 54 - table["df_constraint"] + 1).all()
     twice = (
         results.marginal_means(["time", "x2"], which="linear")
         .contrast("x2")

@@ -38,6 +38,8 @@ class CovarianceInputs(NamedTuple):
     #: For a model that was fitted again under other weights, (fits, p) changes in the
     #: estimate whose sum of squares is its covariance.
     deviations: FloatArray | None = None
+    #: ``A^-1 I``, if the covariance is to use the observed information A.
+    to_observed: FloatArray | None = None
 
     @property
     def dispersion(self) -> float:
@@ -86,6 +88,10 @@ class Covariance(ABC):
         """Return the (p, p) covariance, in solver coordinates."""
         return self.from_steps(self.steps(inputs), inputs)
 
+    def observed(self, covariance: FloatArray, to_observed: FloatArray) -> FloatArray:
+        """Convert a covariance from the expected information to the observed one."""
+        return to_observed @ covariance @ to_observed.T
+
 
 class Naive(Covariance):
     """The inverse information, which is right only if the association is."""
@@ -97,6 +103,10 @@ class Naive(Covariance):
 
     def compute(self, inputs: CovarianceInputs) -> FloatArray:
         return np.asarray(np.linalg.inv(inputs.totals.information)) * inputs.scale
+
+    def observed(self, covariance: FloatArray, to_observed: FloatArray) -> FloatArray:
+        inverse = to_observed @ covariance
+        return (inverse + inverse.T) / 2
 
 
 class Robust(Covariance):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._typing import FloatArray
-from ..equations.blocks import Block, Equations, Totals
+from ..equations.blocks import Block, Equations
 from ..stacks import cholesky, diagonals, solve_factored
 
 # A deletion is singular if it leaves a pivot under this share of the information.
@@ -52,19 +52,12 @@ def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
     return -equations.by_cluster(parts)
 
 
-def advised(firth: bool = False) -> str:
-    """Return, as text for a message, the ``fit`` options advised for few clusters."""
-    return (
-        f'cov_type="{"floored" if firth else "kauermann_carroll"}" and df="satterthwaite"'
-    )
-
-
 def cluster_df(n_clusters: int, n_params: int) -> int:
     """Return clusters minus parameters, or refuse if that leaves no degrees of freedom."""
     if n_clusters <= n_params:
         raise ValueError(
             f"Too few clusters: {n_clusters} clusters leave no degrees of freedom for "
-            f"{n_params} parameters. Fit fewer parameters, or use {advised()}."
+            f'{n_params} parameters. Fit fewer parameters, or use cov_type="auto".'
         )
     return n_clusters - n_params
 
@@ -78,9 +71,3 @@ def quadratic_form(values: FloatArray, covariance: FloatArray) -> float:
     if not eigenvalues[0] > 1e-13 * eigenvalues[-1]:
         return np.nan
     return float(np.sum((vectors.T @ (values / sd)) ** 2 / eigenvalues))
-
-
-def score_statistic(totals: Totals, contrast: FloatArray) -> float:
-    """Return Boos's score statistic for a contrast, from totals at the restricted fit."""
-    weights = np.linalg.solve(totals.information, contrast.T).T
-    return quadratic_form(weights @ totals.score, weights @ totals.meat @ weights.T)

@@ -310,7 +310,7 @@ class Equations(ABC):
         return self.by_cluster(self.map(Block.scores, coords))
 
     def observed_information(self, coords: FloatArray) -> FloatArray:
-        """Return ``-dU/dtheta`` with the association held fixed. It need not be symmetric."""
+        """Return ``-dU/dtheta`` with the association held fixed. It may be asymmetric."""
         return self._by_differences(coords, range(len(self.batches)))
 
     def _by_differences(self, coords: FloatArray, indices: Sequence[int]) -> FloatArray:

@@ -184,9 +184,9 @@ class LongScaleEquations(MultinomialEquations):
             *shift_score(cell_slopes, log_slopes, data.codes[rows][None])[:, 0],
         )
 
-    def _shift_scores(self, coords: FloatArray) -> FloatArray:
+    def shift_scores(self, coords: FloatArray) -> FloatArray:
         if self._shared is not None:
-            return super()._shift_scores(coords)
+            return super().shift_scores(coords)
         batches = self._long_batches
         parts = self._stream(lambda i: np.array(self._responses(i, coords)[-2:]), batches)
         return self.by_row(list(parts), batches)

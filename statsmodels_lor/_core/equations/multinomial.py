@@ -252,6 +252,11 @@ class MultinomialEquations(Equations):
         equations._lay_out([Batch(part, part[None]) for part in parts])
         return equations
 
+    @property
+    def design_transform(self) -> FloatArray:
+        """The (q, q) matrix that turns the design into its orthonormal form."""
+        return self._mixing
+
     def _project(self, full: FloatArray) -> FloatArray:
         """Convert coefficients of the orthonormal design to the nearest coordinates."""
         return full if self._free is None else self._free.T @ (full - self._shift)
@@ -336,7 +341,7 @@ class MultinomialEquations(Equations):
         """Raise `InvalidMean` if the cut points of a parallel model are out of order."""
         self.marginal(0, coords)
 
-    def _shift_scores(self, coords: FloatArray) -> FloatArray:
+    def shift_scores(self, coords: FloatArray) -> FloatArray:
         """Return the (rows, 2) standardised scores for a shift, and their information."""
         if self._shared is None:
             parts = []
@@ -357,7 +362,7 @@ class MultinomialEquations(Equations):
     ) -> Shift:
         """Estimate the correlations of a shared shift from the responses' scores."""
         batches = () if layout.times is None else self.clusters.batches(lambda m: 4 * m * m)
-        scores, information = self._shift_scores(coords).T
+        scores, information = self.shift_scores(coords).T
         rows = (batch.rows for batch in batches)
         return estimate_shift(
             layout, scores, information, self.weights, rows, self.clusters.row_copies, rough
@@ -382,7 +387,9 @@ class MultinomialEquations(Equations):
 
     def observed_information(self, coords: FloatArray) -> FloatArray:
         if isinstance(self.joint, JointDistribution):
-            parts = list(self._stream(lambda i: self._observed_part(i, coords), self.batches))
+            parts = list(
+                self._stream(lambda i: self._observed_part(i, coords), self.batches)
+            )
             others = [index for index, part in enumerate(parts) if part is None]
             rest = self._by_differences(coords, others) if others else 0
             return np.asarray(sum((part for part in parts if part is not None), rest))
@@ -419,7 +426,9 @@ class MultinomialEquations(Equations):
         total, matrices = observed.under_odds_ratios(
             link, block, tables, *self._weights(block.batch)
         )
-        return total + self._restricted(link.summed(matrices, data.slots, self._columns[index]))
+        return total + self._restricted(
+            link.summed(matrices, data.slots, self._columns[index])
+        )
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         point = coords.tobytes(), accuracy if self.approximates else 0.0

@@ -77,7 +77,9 @@ class _TridiagonalDerivatives(LinkDerivatives):
     def __init__(self, link: CumulativeLink, eta: FloatArray) -> None:
         cells, self._density = link.with_density(eta)
         self.cells = np.maximum(cells, _SMALLEST_PROBABILITY)
-        above, below = (link.with_density(eta + s)[1] for s in (_CENTRAL_STEP, -_CENTRAL_STEP))
+        above, below = (
+            link.with_density(eta + s)[1] for s in (_CENTRAL_STEP, -_CENTRAL_STEP)
+        )
         self._slope = (above - below) / (2 * _CENTRAL_STEP)
         self.shift_slopes = np.diff(self._density, axis=0, prepend=0, append=0)
         cuts = np.arange(len(eta))
@@ -179,7 +181,9 @@ def under_shift(
     solved = score_matrices(shift, batch.rows, information, weights).solve(system)
     # Only the part of R that does not fade has loadings, which are proportional to sd.
     steady = shift.correlations._replace(fading=0 * shift.correlations.fading)
-    loaded = score_matrices(shift._replace(correlations=steady), batch.rows, information, weights)
+    loaded = score_matrices(
+        shift._replace(correlations=steady), batch.rows, information, weights
+    )
     shared = loaded.times(solved) - (1 - steady.total) * solved
 
     change = solved[-1] - residuals
@@ -220,7 +224,9 @@ def covariance_slopes(
 
     def within(values: FloatArray, of: IntArray) -> FloatArray:
         """Return the sums of (J, any, n) values times one response's squared contrasts."""
-        return coding.apply(coding.matrices.take(of, axis=2).swapaxes(0, 1) * values[:, None], of=of)
+        return coding.apply(
+            coding.matrices.take(of, axis=2).swapaxes(0, 1) * values[:, None], of=of
+        )
 
     everyone = np.arange(size)
     slopes = np.zeros((size, size, width, width, count))
@@ -232,15 +238,25 @@ def covariance_slopes(
         of_a = np.concatenate(
             [within(times_second.sum(axis=1), first), between(times_first).swapaxes(0, 1)]
         )
-        of_b = np.concatenate([between(times_second), within(times_first.sum(axis=0), second)])
+        of_b = np.concatenate(
+            [between(times_second), within(times_first.sum(axis=0), second)]
+        )
         correlation = between(tables)
-        unexplained = -_times(correlation.swapaxes(0, 1), correlation).reshape(width, width, -1)
+        unexplained = -_times(correlation.swapaxes(0, 1), correlation).reshape(
+            width, width, -1
+        )
         diagonals(unexplained)[:] += 1
         rest = (of_b - _times(of_a, correlation)).reshape(2 * width, width, -1)
         of_second = solve_factored(cholesky(unexplained), rest).reshape(of_b.shape)
         of_first = of_a - _times(of_second, correlation.swapaxes(0, 1))
-        of_first, of_second = of_first.transpose(2, 0, 1, 3), of_second.transpose(2, 0, 1, 3)
-        slopes[first, second], slopes[second, first] = of_second[:, :width], of_first[:, width:]
+        of_first, of_second = (
+            of_first.transpose(2, 0, 1, 3),
+            of_second.transpose(2, 0, 1, 3),
+        )
+        slopes[first, second], slopes[second, first] = (
+            of_second[:, :width],
+            of_first[:, width:],
+        )
         diagonal += np.tensordot(everyone[:, None] == first, of_first[:, :width], 1)
         diagonal += np.tensordot(everyone[:, None] == second, of_second[:, width:], 1)
     slopes[everyone, everyone] = diagonal

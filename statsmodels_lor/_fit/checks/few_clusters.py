@@ -9,11 +9,10 @@ import pandas as pd
 
 from ..._core.clusters import Clusters
 from ..._core.covariance.effective_df import ENOUGH_DF, EffectiveDF
-from ..._core.covariance.estimators import COVARIANCES, Covariance, KauermannCarroll
-from ..._core.covariance.sandwich import advised
+from ..._core.covariance.estimators import COVARIANCES, Covariance
 from ..._messages import listing
 from ..._notes import Note, as_note, as_warning
-from ..._support.features import Feature, Features, features, supports
+from ..._support.features import Feature, Features, features
 from ..._typing import FloatArray
 from ..fit_state import FitLabels, FitState
 from ..sampling_scheme import SamplingScheme
@@ -72,6 +71,7 @@ def covariance_notes(
             sampling.features | features(firth=state.firth),
             labels.to_fit,
             state.n_counted,
+            state.auto,
         )
         units = labels.clusters if sampling.labels is None else sampling.labels
         lone = clusters.among_counted(state.effective_df.lone)
@@ -79,12 +79,43 @@ def covariance_notes(
         notes += lone_cluster_notes(effective_df, basis, names, units)
         notes += advice.warnings(effective_df, basis, names, labels.intercepts)
         notes += advice.milder_notes(effective_df, basis, names, labels.intercepts)
-    notes += sampling.check(state, names)
+    notes += sampling.check(state, names) + _auto_notes(state, sampling)
     if state.bootstrap is not None:
         count = state.bootstrap.n_resamples
         message = f"The covariance is that of {count} resamples of the clusters."
         notes.append(as_note("bootstrap", message))
     return notes
+
+
+def _auto_notes(state: FitState, sampling: SamplingScheme) -> list[Note]:
+    """Return a note on what ``cov_type="auto"`` had to do without, and why."""
+    if not state.auto:
+        return []
+    lacks = []
+    if state.firth:
+        lacks.append("the observed information, which firth=True does not allow")
+    elif state.to_observed is None:
+        lacks.append(
+            "the observed information, which was declined or not positive definite"
+        )
+    if state.satterthwaite is None or state.cov_type not in (
+        "kauermann_carroll",
+        "floored",
+    ):
+        lost = "Satterthwaite's degrees of freedom"
+        if state.cov_type not in ("kauermann_carroll", "floored"):
+            lost = f"Kauermann and Carroll's correction and {lost}"
+        cause = "which were declined or would take too much memory"
+        if Feature.REPLICATES in sampling.features:
+            cause = "which are not defined for replicate weights"
+        elif sampling.estimated:
+            cause = "which are not defined for dropout weights"
+        lacks.append(f"{lost}, {cause}")
+    message = (
+        f'cov_type="auto" took the {state.cov_type} covariance, without '
+        f"{'; and without '.join(lacks)}."
+    )
+    return [as_note("auto_covariance", message)] if lacks else []
 
 
 def lone_cluster_notes(
@@ -120,6 +151,8 @@ class FewClusterAdvice:
     to_fit: str = "it"
     #: `Equations.n_counted`, if that may not be all the parameters.
     n_counted: int | None = None
+    #: Whether the fit has ``cov_type="auto"`` already.
+    auto: bool = False
 
     @property
     def _covariance_corrected(self) -> bool:
@@ -133,24 +166,16 @@ class FewClusterAdvice:
 
     def _advice(self) -> str:
         """Return advice on the best options for few clusters, or "" if they are in use."""
-        if self._fully_corrected:
-            return ""
-        if Feature.DESIGN in self.features:
-            words = "Under the survey design, the clusters here are its sampling units."
-            if Feature.REPLICATES in self.features:
-                return words
-            plain = replace(self, features=self.features - {Feature.DESIGN})
-            return f"{words} {plain._advice()}"
         if Feature.STATSMODELS_GEE in self.features:
             return 'It helps in part to use cov_type="bias_reduced".'
-        if isinstance(self.kind, KauermannCarroll):
-            return 'Fit it with df="satterthwaite".'
-        if supports(self.features, Feature.SATTERTHWAITE):
-            firth = Feature.FIRTH in self.features
-            return f"Fit {self.to_fit} with {advised(firth)}."
-        if self.kind.corrected and self.df is not None:
-            return ""
-        return 'It helps in part to use cov_type="df_adjusted" and use_t=True.'
+        advice = []
+        if Feature.DESIGN in self.features:
+            advice.append(
+                "Under the survey design, the clusters here are its sampling units."
+            )
+        if not (self._fully_corrected or self.auto or Feature.REPLICATES in self.features):
+            advice.append(f'Fit {self.to_fit} with cov_type="auto".')
+        return " ".join(advice)
 
     def _least_df(self) -> float:
         """Return the effective df under which a coefficient brings a warning."""
@@ -187,8 +212,21 @@ class FewClusterAdvice:
         """Return a warning if there are too few clusters, in all or for some terms."""
         count = self.n_clusters
         size = self.n_counted or basis.shape[1]
-        parts = []
-        if count <= size and not self._fully_corrected:
+        parts, notes = [], []
+        if Feature.DESIGN in self.features:
+            design = f"design has {count - 1} degrees of freedom"
+            if count <= size and not self._fully_corrected:
+                message = (
+                    f"The survey {design} for {size} parameters. Each has a standard "
+                    f"error, but a Wald or score test takes at most {count - 1} together."
+                )
+                notes.append(as_note("design_df", message))
+            if count < _FEW_CLUSTERS and not self._covariance_corrected:
+                parts.append(
+                    f"Too few clusters for a robust covariance: the {design}, so its "
+                    "standard errors tend to be too small."
+                )
+        elif count <= size and not self._fully_corrected:
             parts.append(
                 f"Too few clusters for a robust covariance: {count} clusters for {size} "
                 "parameters make it singular, and its standard errors and tests are not "
@@ -208,12 +246,12 @@ class FewClusterAdvice:
                 f"degrees of freedom, {harm}. Merge rare levels, or simplify these terms."
             )
         if not parts:
-            return []
+            return notes
         # These fits have no correction that helps with fewer clusters than parameters.
         if count > size or not self.features & {Feature.DROPOUT, Feature.STATSMODELS_GEE}:
             parts.append(self._advice())
         terms = (names[at] for at in weak)
-        return [as_warning("few_clusters", " ".join(parts).strip(), terms)]
+        return [as_warning("few_clusters", " ".join(parts).strip(), terms), *notes]
 
 
 def _df_between(

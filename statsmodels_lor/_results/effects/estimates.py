@@ -10,15 +10,15 @@ from scipy import sparse, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.covariance.effective_df import EffectiveDF
-from ..._core.covariance.sandwich import quadratic_form
 from ..._core.covariance.satterthwaite import Satterthwaite
-from ..._core.stacks import row_space, without_rounding
+from ..._core.stacks import without_rounding
 from ..._data import storage
 from ..._fit.checks.few_clusters import refuse_lone
-from ..._fit.fit_state import FReference, SamplingError
+from ..._fit.fit_state import SamplingError
+from ..._fit.joint_reference import JointReference
 from ..._messages import between, checks_keywords, listing, one_of, suggestion, warn
 from ..._typing import DegreesOfFreedom, FloatArray, IntArray, State
-from ..nested_tests import ComparisonResult, comparison
+from ..joint_tests import ComparisonResult, joint_wald
 from ..p_values import ADJUSTMENTS, adjusted
 from ..summary_tables import Report, estimates_table
 from .contrasts import ContrastLayout, find_combination, find_pairs, positions_of
@@ -115,7 +115,7 @@ class Estimates:
         pairs: IntArray | None,
     ) -> "Estimates":
         """Make `Estimates` of functions of these, with any Satterthwaite df renewed."""
-        _, gradient, _, satterthwaite = error
+        gradient, satterthwaite = error.gradient, error.satterthwaite
         df = (
             satterthwaite.each(gradient)
             if satterthwaite and gradient is not None
@@ -287,15 +287,12 @@ class Estimates:
         spanning = error.values if self._info.unconditional else gradient
         (mixing,) = Restrictions.of(spanning + 0 * values[:, None], self._info.linear)
         refuse_lone(error.effective_df, mixing @ gradient)
-        f = None
-        if error.satterthwaite and len(row_space(gradient)) == len(mixing):
-            f = FReference.hotelling(error.satterthwaite, mixing @ gradient)
-        elif self._df is not None:
-            f = FReference(float(self._degrees.min()))
-        influence = mixing @ error.values
-        return comparison(
-            quadratic_form(mixing @ values, influence @ influence.T), len(mixing), f
+        influence, df = (
+            mixing @ error.values,
+            None if self._df is None else self._degrees.min(),
         )
+        rest = error.joint, df, error.satterthwaite, error.contrasts(mixing)
+        return joint_wald(mixing @ values, influence @ influence.T, *rest).test
 
     @checks_keywords
     def contrast(
@@ -457,7 +454,8 @@ class Estimates:
         state = storage.stamp(**attributes | packed | {"_meaning": info})
         if self._influence is None:
             return state
-        values, gradient, effective_df, satterthwaite = self._influence
+        values, gradient, effective_df, satterthwaite, joint = self._influence
+        state["_joint"] = joint.state()
         state |= {"_influence": values, "_own_df": satterthwaite and tuple(satterthwaite)}
         return state | {"_gradient": gradient, "_support": vars(effective_df)}
 
@@ -481,6 +479,7 @@ class Estimates:
                 gradient,
                 EffectiveDF(**effective_df or {}),
                 satterthwaite and Satterthwaite(*satterthwaite),
+                JointReference.from_state(vars(self).pop("_joint", None)),
             )
 
     def _title_and_frame(self) -> tuple[str, pd.DataFrame]:

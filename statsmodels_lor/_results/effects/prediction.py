@@ -218,6 +218,7 @@ class Quantity:
             "firth=": state.firth,
             "cov_type": state.cov_type,
             "design or df=": state.df,
+            "information=": "auto" if state.auto else state.information,
             "converged": bool(state.converged),
         }
         link = self.spec.link

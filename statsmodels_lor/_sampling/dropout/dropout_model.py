@@ -277,6 +277,9 @@ class DropoutScheme(SamplingScheme):
         weights = planned.residual_weights if planned.weighted_bread else None
         return allow_for_weights(at, planned.scores, weights, planned.gains)
 
+    def to_observed(self, at: CovarianceInputs) -> FloatArray:
+        return super().to_observed(self.adjusted(at))
+
     def design_scores(self, sums: FloatArray) -> FloatArray:
         return sums - self.planned.scores @ (self.planned.scores.T @ sums)
 

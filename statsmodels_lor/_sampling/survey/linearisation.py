@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.covariance.estimators import COVARIANCES, CovarianceInputs, KauermannCarroll
+from ..._core.covariance.rao_scott import RaoScott
 from ..._core.covariance.sampling_units import Strata, over_units
 from ..._core.equations.blocks import Equations, Totals
 from ..._core.stacks import group_sums
@@ -21,6 +22,10 @@ from ..._typing import FloatArray, IntArray, State
 from .survey_design import SamplingUnits
 
 _FEW_DF = 30
+# The most units of a stratum that Rao and Scott's test takes as one group, and the fewest
+# groups from whose products it estimates its degrees of freedom.
+_SMALL_STRATUM = 5
+_FEWEST_GROUPS = 4
 
 
 @dataclass(frozen=True)
@@ -108,17 +113,22 @@ class SurveyScheme(SamplingScheme):
         """Return a row for each unit, whose sum of squares is the total's variance."""
         return self.strata.centred(group_sums(sums, self._unit, len(self.stratum)))
 
-    def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
+    def _expected_steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
         if not isinstance(COVARIANCES[kind], KauermannCarroll):
-            return super().steps(kind, at)
+            return super()._expected_steps(kind, at)
         units = self.by_sampling_unit(at.equations, at.coords, at.totals)[0]
         strata = self.strata
         steps = COVARIANCES[kind].steps(at._replace(equations=units))
         return strata.centred(strata.of_all(steps))
 
-    def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
-        self.check_covariance(kind)
-        return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
+    def rao_scott(self, at: CovarianceInputs, steps: FloatArray) -> RaoScott:
+        """Group the units of each small stratum, which centring has tied together."""
+        small = np.bincount(self.stratum)[self.stratum] <= _SMALL_STRATUM
+        alone = self.stratum.max() + 1 + np.arange(len(small))
+        groups, plain = np.where(small, self.stratum, alone), super().rao_scott(at, steps)
+        if len(np.unique(groups[steps.any(axis=1)])) < _FEWEST_GROUPS:
+            return plain._replace(wishart_df=self.df)
+        return plain._replace(groups=groups)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         return at.with_scores(self.design_scores(at.equations.scores(at.coords)))

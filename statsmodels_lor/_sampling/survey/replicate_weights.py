@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.clusters import Clusters
-from ..._core.covariance.estimators import COVARIANCES, CovarianceInputs
+from ..._core.covariance.estimators import CovarianceInputs
+from ..._core.covariance.rao_scott import RaoScott
 from ..._core.equations.blocks import Equations, Totals
 from ..._core.equations.multinomial import Regression
 from ..._data.columns import (
@@ -126,12 +127,8 @@ class ReplicateScheme(SamplingScheme):
 
     # The variance.
 
-    def steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
+    def _expected_steps(self, kind: str, at: CovarianceInputs) -> FloatArray:
         return require_data(at.deviations)
-
-    def covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
-        self.check_covariance(kind)
-        return COVARIANCES[kind].from_steps(self.steps(kind, at), at)
 
     def design_scores(self, sums: FloatArray) -> FloatArray:
         """Return how far each replicate moves the total of some (clusters, k) sums."""
@@ -143,6 +140,9 @@ class ReplicateScheme(SamplingScheme):
             multipliers = np.bincount(cluster, shares * resampling.multipliers(index))
             totals[index] = multipliers @ sums
         return resampling.deviations(totals, sums.sum(axis=0), resampling.factors > 0)
+
+    def rao_scott(self, at: CovarianceInputs, steps: FloatArray) -> RaoScott:
+        return super().rao_scott(at, steps)._replace(wishart_df=self.df)
 
     def adjusted(self, at: CovarianceInputs) -> CovarianceInputs:
         return at.with_scores(self.design_scores(at.equations.scores(at.coords)))
