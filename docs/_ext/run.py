@@ -36,7 +36,7 @@ def execute(code: str, namespace: dict[str, Any]) -> Any:
     return None
 
 
-def count_identical_clusters(value: Any) -> str | None:
+def as_table(value: Any) -> str | None:
     """A value as a notebook would show it, if that is as a table."""
     if isinstance(value, WaldTestResults):
         value = value.table
@@ -74,7 +74,7 @@ class Run(SphinxDirective):
             for warning in seen:
                 print(textwrap.fill(f"{warning.category.__name__}: {warning.message}", 80))
         shown: list[nodes.Node] = [nodes.literal_block(code, code, language="python")]
-        table = count_identical_clusters(value)
+        table = as_table(value)
         if hasattr(value, "savefig"):
             name = f"_build/figures/{self.env.docname}-{self.lineno}.png"
             path = Path(self.env.srcdir, name)
