@@ -104,6 +104,8 @@ class ScoreStep(NamedTuple):
     #: The degrees of freedom of a survey design that has F tests, or else None.
     df: float | None
     joint: JointReference
+    #: Whether the response is continuous, and so has no cells that could be empty.
+    continuous: bool
 
     @classmethod
     def of(cls, small: FitView, large: ModelView) -> "ScoreStep":
@@ -127,9 +129,8 @@ class ScoreStep(NamedTuple):
         if design and state.use_t:
             df = sampling.df if state.satterthwaite else state.common_df
         joint = JointReference(sampling.independent_units(state.n_clusters) - 1, design)
-        return cls(
-            embedding.contrast, coords, step, sampling.rao_scott(inputs, steps), df, joint
-        )
+        variance = sampling.rao_scott(inputs, steps)
+        return cls(embedding.contrast, coords, step, variance, df, joint, small.continuous)
 
     def terms(self) -> RaoScottTerms:
         """Return the step in the tested contrasts, with its covariances."""
@@ -145,7 +146,7 @@ class ScoreStep(NamedTuple):
         count = self.joint.covariance_df + 1
         if q > _MOST_RESTRICTIONS * count:
             cause = f"with {q} restrictions and so few clusters it has almost no power"
-        elif self._has_empty_cells(terms, count):
+        elif not self.continuous and self._has_empty_cells(terms, count):
             cause = "it has nearly empty cells, so its p-value may be far too small"
         else:
             return []
