@@ -134,7 +134,7 @@ def test_auto_serves_every_model_and_says_what_it_lacks(feature):
     lacking = feature in (F.DROPOUT, F.CAPPED_WEIGHTS, F.REPLICATES, F.FIRTH)
     assert any(note.kind == "auto_covariance" for note in results.notes) == lacking
     assert results.use_t and 0 < results.wald_test_null().pvalue < 1
-    assert np.isfinite(results.get_average_prediction().se).all()
+    assert np.isfinite(results.get_average_prediction().se.to_numpy()).all()
 
 
 def stock(**options):

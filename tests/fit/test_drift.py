@@ -135,8 +135,9 @@ def test_a_drift_from_both_references_names_both():
         fit(data, "y ~ arm + x", time=None, cov_struct=POOLED)
 
 
-def test_a_shared_shift_notes_a_difference_from_independence():
-    results = fit(reacting(), "y ~ x", cov_struct=lor.SharedShift())
+def test_a_shared_shift_warns_of_a_clear_difference_from_independence():
+    with pytest.warns(EstimationWarning, match="drift"):
+        results = fit(reacting(), "y ~ x", cov_struct=lor.SharedShift())
     assert "under independence" in " ".join(results.summary().extra_txt.split())
     clean = fit(simulated(), cov_struct=lor.SharedShift())
     assert "drift" not in clean.summary().extra_txt

@@ -295,6 +295,8 @@ def test_other_refusals_and_a_visit_that_few_attend():
         lor.impute(built(few, "y ~ arm"), 2)
 
 
+# A large shift piles the imputed ratings at one end, which changes their spread.
+@pytest.mark.filterwarnings("ignore:The standard errors are smaller than with the observed")
 def test_a_tipping_point(ax):
     model = built(markov(400, leaving=0.9), "y ~ arm * time")
     imputed, name = lor.impute(model, 5, by="arm", rng=0), "arm[T.placebo]:time"

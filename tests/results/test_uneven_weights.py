@@ -88,8 +88,8 @@ def test_very_uneven_weights_are_not_silent_and_the_advice_covers():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             plain = built.fit(ctol=1e-3)
-            told = any("satterthwaite" in str(w.message) for w in caught)
-            low, high = built.fit(ctol=1e-3, **ADVISED).conf_int().loc["x2"]
+            told = any('cov_type="auto"' in str(w.message) for w in caught)
+            low, high = built.fit(ctol=1e-3, cov_type="auto").conf_int().loc["x2"]
         return told, "effective degrees" in plain.summary().extra_txt, low < -0.5 < high
 
     warned, noted, covered = np.mean([one(seed) for seed in range(120)], axis=0)

@@ -297,6 +297,8 @@ def test_whole_weights_and_frequencies_repeat_clusters(kind):
     assert_allclose(fit(data, weights="n", **options).params, expected.params, atol=1e-6)
 
 
+# The counts copy clusters, which makes a chance difference look significant.
+@pytest.mark.filterwarnings("ignore:The estimates drift")
 def test_every_way_to_give_the_groups():
     data = cohort(gaps=0).set_axis(np.arange(960)[::-1])
     data = data.assign(y=data["y"].mask(data["x1"] > 1.5), n=1 + data["id"] % 2)
