@@ -417,7 +417,8 @@ class MultinomialLORGEE(ModelAttributes):
         if cov_type is None:
             cov_type = "floored" if firth else "robust"
         bootstrap = bootstrap_options(cov_type, n_resamples, rng)
-        n_counted = counted_parameters(spec.n_free, len(spec.categories))
+        n_cut_points = spec.slots.n_cut_points if spec.link.ordinal else 0
+        n_counted = counted_parameters(spec.n_free, n_cut_points)
         n_distinct = problem.with_counted_clusters().data.sample.panel.clusters.count
         fit_options = FitOptions(
             control, cov_type, use_t, df, firth, bootstrap, information

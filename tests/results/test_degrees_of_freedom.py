@@ -185,10 +185,8 @@ def test_more_cut_points_than_clusters():
     assert table["pvalue"].isna().tolist() == [True, False]
     with pytest.raises(ValueError, match="Test fewer"):
         results.wald_test(np.eye(15))
-    with pytest.raises(ValueError, match=CALL):
-        built.fit(use_t=True)
     with pytest.warns(ValueWarning, match=CALL):
-        built.fit()
+        assert built.fit(use_t=True).df_resid_inference == 12 - (6 + 1)
 
 
 @pytest.mark.parametrize(

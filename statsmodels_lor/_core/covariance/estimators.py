@@ -193,9 +193,11 @@ class Floored(KauermannCarroll):
         root = inverse_root(information)
         steps, directions = steps @ information @ root, np.eye(len(root))
         if uncounted := len(root) - inputs.equations.n_counted:
-            # The sandwich is singular in a long scale's cut points, which are taken as one.
-            cuts, covariates = np.split(inputs.equations.coordinates.basis, [uncounted + 1])
-            directions = row_space(np.vstack([cuts.sum(axis=0), covariates]) @ root)
+            # The sandwich is singular in many cut points, so neighbours are taken together.
+            n_cuts = inputs.equations.n_cut_points
+            cuts, covariates = np.split(inputs.equations.coordinates.basis, [n_cuts])
+            merged = [band.sum(axis=0) for band in np.array_split(cuts, n_cuts - uncounted)]
+            directions = row_space(np.vstack([*merged, covariates]) @ root)
         values, vectors = np.linalg.eigh(directions @ steps.T @ steps @ directions.T)
         lacking = (
             vectors.T

@@ -34,6 +34,8 @@ _DIFFERENCE_STEP = 2e-4
 
 #: A scale of more categories is long. Only a parallel cumulative model takes one.
 MAX_CATEGORIES = 50
+# The most cut points that each cost a degree of freedom.
+_COUNTED_CUT_POINTS = 10
 # The most entries that the D of one cluster may have on a long scale.
 _MOST_NUMBERS = 50_000_000
 
@@ -209,7 +211,12 @@ class Equations(ABC):
     @property
     def n_counted(self) -> int:
         """The number of parameters that small-sample corrections count."""
-        return int(self.coordinates.basis.shape[1])
+        return counted_parameters(self.coordinates.basis.shape[1], self.n_cut_points)
+
+    @property
+    def n_cut_points(self) -> int:
+        """The number of leading parameters that are a parallel ordinal model's cuts."""
+        return 0
 
     def reduced(self) -> "tuple[Equations, FloatArray] | None":
         """Return cheaper equations with the same leverages for the covariates, or None.
@@ -361,12 +368,15 @@ def allowed_threads() -> int:
     return cores if multiprocessing.parent_process() is None else 1
 
 
-def counted_parameters(n_params: int, n_categories: int) -> int:
-    """Count the parameters that cost degrees of freedom: a long scale's cuts are one.
+def counted_parameters(n_params: int, n_cut_points: int) -> int:
+    """Count the parameters that cost degrees of freedom, in a parallel ordinal model.
 
-    A cut point between two values that are seen once says nothing that the ranks do not.
+    Up to ten cut points all count, as is the convention. More only refine the ranks, and
+    counting them would make intervals far too wide. So from there the count falls by one
+    for each further cut point, with no jump, until they count as one together.
     """
-    return max(n_params - (n_categories - 2) * (n_categories > MAX_CATEGORIES), 1)
+    counted = min(n_cut_points, max(2 * _COUNTED_CUT_POINTS - n_cut_points, 1))
+    return max(n_params - n_cut_points + counted, 1)
 
 
 def check_block(size: int, n_categories: int, n_params: int) -> None:

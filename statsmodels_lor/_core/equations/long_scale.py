@@ -39,7 +39,7 @@ def has_many_cut_points(regression: Regression) -> bool:
     return (
         isinstance(link, CumulativeLink)
         and link.n_categories >= MANY_CATEGORIES
-        and bool(slots.shared[1:].all() and not slots.shared[0])
+        and slots.n_cut_points > 0
         and not np.ptp(regression.exog[:, 0])
     )
 

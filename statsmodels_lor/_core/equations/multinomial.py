@@ -28,7 +28,6 @@ from .blocks import (
     InvalidMean,
     Totals,
     check_block,
-    counted_parameters,
 )
 from .matrices import Dense
 from .shared_covariates import Patterns
@@ -133,8 +132,9 @@ class MultinomialEquations(Equations):
         return weights / self.clusters.mean(weights)
 
     @property
-    def n_counted(self) -> int:
-        return counted_parameters(super().n_counted, self.regression.link.n_categories)
+    def n_cut_points(self) -> int:
+        link, slots = self.regression.link, self.regression.slots
+        return slots.n_cut_points if link.ordinal else 0
 
     def _numbers(self, size: int) -> int:
         """Estimate the array entries in the block of one cluster of ``size`` responses."""

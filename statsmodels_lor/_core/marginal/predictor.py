@@ -53,6 +53,11 @@ class Slots:
         """Which columns have one coefficient in all the predictors."""
         return np.asarray(self.index[0] == self.index[-1])
 
+    @property
+    def n_cut_points(self) -> int:
+        """K if only the first column has a coefficient for each predictor, or else 0."""
+        return len(self.index) if self.shared[1:].all() and not self.shared[0] else 0
+
     def linear_predictor(
         self, params: FloatArray, columns: FloatArray, offset: FloatArray | None = None
     ) -> FloatArray:
