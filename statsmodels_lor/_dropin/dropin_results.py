@@ -127,11 +127,12 @@ class _Results(sm_gee.GEEResults):
         native_df = self._uses_native_inference and (self.use_t if use_t is None else use_t)
         effective_df, coordinates = state.effective_df_of(), state.coordinates
         lone = cov_p is None and effective_df.lone.size
-        if not (
-            is_t_test or native_df or cov_p is not None or options.get("invcov") is not None
-        ):
+        if not (native_df or cov_p is not None or options.get("invcov") is not None):
             lhs = specification.linear_hypothesis(hypothesis, self.model.exog_names)[0]
-            report(state.joint.notes(int(np.linalg.matrix_rank(lhs)), None))
+            if self._uses_native_inference:
+                self._full._state.check_rows(lhs @ coordinates.basis)
+            if not is_t_test:
+                report(state.joint.notes(int(np.linalg.matrix_rank(lhs)), None))
         if not (lone or native_df):
             return getattr(super(), name)(hypothesis, cov_p, **options)
         hypothesis = specification.linear_hypothesis(hypothesis, self.model.exog_names)

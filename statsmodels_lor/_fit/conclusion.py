@@ -1,5 +1,7 @@
 """The last step of a fit: from a solution to the `FitState` with its covariances."""
 
+import functools
+
 import numpy as np
 
 from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
@@ -8,7 +10,7 @@ from .._core.equations.blocks import Equations
 from .._core.equations.solver import Solution
 from .._support.features import Feature
 from .._typing import FloatArray
-from .checks.few_clusters import basis_parameters
+from .checks.few_clusters import FewClusterAdvice, basis_parameters
 from .fit_options import FitOptions
 from .fit_state import FitLabels, FitState
 from .joint_reference import JointReference
@@ -72,6 +74,11 @@ def conclude(
     for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
         state.covariances[kind] = sampling.covariance(kind, inputs)
     state.joint = _joint_reference(state, inputs, sampling)
+    if COVARIANCES[state.cov_type].robust:
+        advice = FewClusterAdvice.of(state, labels, sampling)
+        state.contrast_check = functools.partial(
+            advice.contrast_warnings, state.effective_df
+        )
     state.history = {
         "params": [coordinates.params(iterate) for iterate in solution.iterates],
         "score": [coordinates.score(score) for score in solution.scores],

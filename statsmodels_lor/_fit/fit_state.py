@@ -40,6 +40,10 @@ class FitLabels(NamedTuple):
     to_fit: str = "it"
 
 
+#: Given the (c, p) gradients of some estimates and their names, returns notes on them.
+ContrastCheck = Callable[[FloatArray, Sequence[Any]], list[Note]]
+
+
 class SamplingError(NamedTuple):
     """The sampling error of some functions of the parameters.
 
@@ -52,6 +56,13 @@ class SamplingError(NamedTuple):
     effective_df: EffectiveDF
     satterthwaite: Satterthwaite | None = None
     joint: JointReference = JointReference()
+    check: ContrastCheck | None = None
+
+    def notes(self, names: Sequence[Any]) -> list[Note]:
+        """Return a warning on the functions, named in order, that few clusters inform."""
+        if self.check is None or self.gradient is None:
+            return []
+        return self.check(self.gradient.reshape(len(names), -1), names)
 
     def masked(self) -> FloatArray:
         """Return ``values``, with NaN for the functions that a single cluster decides."""
@@ -115,6 +126,8 @@ class FitState:
     joint: JointReference = field(default_factory=JointReference)
     #: Whether the inference was chosen by ``cov_type="auto"``.
     auto: bool = False
+    #: Warns of contrasts that few clusters inform. It is not saved.
+    contrast_check: ContrastCheck | None = None
 
     @property
     def params(self) -> FloatArray:
@@ -202,9 +215,14 @@ class FitState:
         """Return the error of functions with a (..., p) gradient in solver coordinates."""
         root = square_root(self.covariances[self.cov_type])
         satterthwaite = self.satterthwaite if self.use_t else None
-        return SamplingError(
-            gradient @ root, gradient, self.effective_df_of(), satterthwaite, self.joint
-        )
+        inference = self.effective_df_of(), satterthwaite, self.joint, self.contrast_check
+        return SamplingError(gradient @ root, gradient, *inference)
+
+    def check_rows(self, contrasts: FloatArray) -> None:
+        """Warn of the rows of a (q, p) hypothesis that few clusters inform."""
+        if self.contrast_check:
+            names = [f"c{row}" for row in range(len(contrasts))]
+            report(self.contrast_check(contrasts, names))
 
     def state(self) -> State:
         """Return the fields as plain values, for a pickle."""
@@ -218,7 +236,7 @@ class FitState:
             "working": self.coords,
             "covariances": self.covariances,
             "fit_history": self.history,
-            "support": vars(self.effective_df),
+            "support": self.effective_df.state(),
             "notes": pack_notes(self.notes),
             "df": self.df,
             "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),

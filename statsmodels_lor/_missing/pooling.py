@@ -167,6 +167,9 @@ class PooledResults(ParameterResults, PooledEstimates):
         index = self.params.index
         return pd.DataFrame(values, index, index if square else None)
 
+    def _warn_of_few_clusters(self) -> None:
+        """Do nothing: the fits' own notes cover their coefficients."""
+
     def _combinations(self, lhs: FloatArray, rhs: FloatArray) -> PooledEstimates:
         """Pool ``lhs @ params - rhs`` over the fits."""
         return PooledEstimates([rubin.estimates_of_fit(fit, lhs, rhs) for fit in self.fits])

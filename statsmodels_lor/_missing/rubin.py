@@ -103,6 +103,9 @@ class PooledEstimates(Estimates):
         """``se``, under the name that results use."""
         return self.se
 
+    def _warn_of_few_clusters(self) -> None:
+        self._members[0]._warn_of_few_clusters()
+
     @checks_keywords
     def contrast(
         self,
@@ -135,6 +138,7 @@ class PooledEstimates(Estimates):
         ComparisonResult
             The test. Its p-value refers ``statistic / df`` to F.
         """
+        self._warn_of_few_clusters()
         return self._wald().test
 
     def _wald(self) -> Wald:

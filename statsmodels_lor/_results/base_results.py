@@ -279,6 +279,7 @@ class BaseResults(ParameterResults, GEEResults):
             test = self._bare_results(df).t_test(hypothesis, cov_p)
         if cov_p is not None:
             return test
+        self._state.check_rows(rows)
         fixed = np.linalg.norm(rows, axis=1) == 0
         return internals.blank_tests(internals.blank_tests(test, lost), fixed, 0)
 
@@ -316,6 +317,7 @@ class BaseResults(ParameterResults, GEEResults):
                 mixing = _free_combinations(rows)
                 lhs, rhs, rows = mixing @ lhs, mixing @ rhs, mixing @ rows
             refuse_lone(self._state.effective_df_of(), rows)
+            self._state.check_rows(rows)
         use_f = self.use_t if use_f is None else use_f
         state, usual = self._state, all(x is None for x in (cov_p, invcov, df_constraints))
         if usual and use_f and state.joint.rao_scott_df(state.satterthwaite, rows):

@@ -218,6 +218,7 @@ HARD = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Few clusters inform 'c[0-9]'")
 @pytest.mark.parametrize(
     "case", [slow(case, unless=case != "nearly singular weights") for case in HARD]
 )

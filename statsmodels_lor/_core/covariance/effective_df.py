@@ -6,13 +6,14 @@ is that of the modules ``leverage`` and ``satterthwaite``.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ..._typing import BoolArray, FloatArray, IntArray
 from ..equations.blocks import Block, Equations, Totals
-from ..stacks import gram, mix, row_space
+from ..stacks import gram, mix, row_space, square_root
 from .leverage import ALONE, Leverages, inverse_root
 from .satterthwaite import (
     degrees,
@@ -29,6 +30,57 @@ ENOUGH_DF = 29.5
 _LOST_SHARE = 0.05
 # Exact degrees of freedom are found for at most this many contrasts, divided by p^2.
 _MOST_NUMBERS = 2_000_000
+# A cluster is heavy if the trace of its G is over this. Lighter ones add next to nothing
+# to the noise in a variance on under ten degrees of freedom.
+_HEAVY = 0.02
+# The most products of numbers that `HeavyClusters.df` spends, which is about a second.
+_MOST_WORK = 500_000_000
+
+
+@dataclass(frozen=True)
+class HeavyClusters:
+    """The clusters that can leave some contrast with few degrees of freedom.
+
+    ``shares`` are their (n, r, r) matrices G, for contrasts multiplied by the (p, r)
+    ``root``. Under sampling weights, ``variances`` are their P, and ``total`` is the sum of
+    every cluster's P.
+    """
+
+    root: FloatArray
+    shares: FloatArray
+    copies: FloatArray
+    variances: FloatArray | None
+    total: FloatArray | None
+
+    def df(self, contrasts: FloatArray) -> FloatArray:
+        """Return Satterthwaite's df of (c, p) contrasts, if it is small.
+
+        It is infinite for a contrast that is zero, and for all if they are very many.
+        """
+        df, c = np.full(len(contrasts), np.inf), np.nan_to_num(contrasts @ self.root).T
+        if not 0 < len(contrasts) * self.shares.size <= _MOST_WORK:
+            return df
+        rows, score_roots = (
+            None if stack is None else square_root(stack).transpose(1, 2, 0)
+            for stack in (self.shares, self.variances)
+        )
+        assert rows is not None
+        leverages = Leverages.of(rows)
+        heavy = self.shares if self.variances is None else self.variances
+        light = np.eye(len(c)) if self.total is None else self.total
+        light = light - np.tensordot(self.copies, heavy, 1)
+        lengths = np.linalg.norm(c, axis=0)
+        wanted = np.flatnonzero(lengths > 0)
+        size = max(_MOST_NUMBERS // (len(c) * max(len(c), len(heavy))), 1)
+        for start in range(0, len(wanted), size):
+            part = wanted[start : start + size]
+            unit = c[:, part] / lengths[part]
+            trace, *squares = _satterthwaite_sums(
+                leverages, unit, self.copies, score_roots, self.total
+            )
+            trace += np.einsum("pc,pq,qc->c", unit, light, unit)
+            df[part] = degrees(trace, sum_of_squares(*squares))
+        return df
 
 
 @dataclass(frozen=True)
@@ -44,6 +96,12 @@ class EffectiveDF:
     df: FloatArray | None = None
     root: FloatArray | None = None
     lone: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    #: What gives the df of other contrasts. It reveals covariates, so it is never saved.
+    heavy: HeavyClusters | None = None
+
+    def state(self) -> dict[str, Any]:
+        """Return the fields that are saved."""
+        return {"df": self.df, "root": self.root, "lone": self.lone}
 
     def loses(self, contrasts: FloatArray) -> BoolArray:
         """Flag the (..., p) contrasts in solver coordinates that rest on lone clusters."""
@@ -62,12 +120,13 @@ class EffectiveDF:
 
     def lifted(self, embedding: FloatArray, information: FloatArray) -> "EffectiveDF":
         """Convert from `Equations.reduced` to the full equations with this information."""
+        heavy = self.heavy and replace(self.heavy, root=embedding @ self.heavy.root)
         if self.root is None:
-            return self
+            return replace(self, heavy=heavy)
         root = inverse_root(information)
         alone = root.T @ information @ embedding @ self.root[:, : len(self.lone)]
         rotation = np.linalg.qr(alone, mode="complete")[0]
-        return EffectiveDF(self.df, root @ rotation, self.lone)
+        return EffectiveDF(self.df, root @ rotation, self.lone, heavy)
 
     def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
         """Put NaN in the covariance of (q, p) contrasts that rest on lone clusters."""
@@ -80,36 +139,52 @@ def _squares(rows: FloatArray) -> FloatArray:
     return np.asarray(np.einsum("pdn,pdn->pn", rows, rows))
 
 
+def _products(rows: FloatArray) -> FloatArray:
+    """Return each cluster's ``A A'`` as (n, p, p), given the (p, d, n) stack of A."""
+    stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
+    return np.asarray(stacked @ stacked.swapaxes(1, 2))
+
+
+def _satterthwaite_sums(
+    leverages: Leverages,
+    contrasts: FloatArray,
+    copies: FloatArray | float,
+    score_roots: FloatArray | None,
+    total: FloatArray | None,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return some clusters' terms of ``tr(Q)``, and their two sums for ``sum(Q^2)``.
+
+    The contrasts are (p, c). The last two arguments are those of `weighted_terms`, or None
+    without sampling weights.
+    """
+    s, h = leverages.corrected(contrasts)
+    d, vectors = (s * h).sum(axis=1).T, leverages.vectors.swapaxes(1, 2)
+    if total is None or score_roots is None:
+        trace = (((s - h) * h).T * copies).sum(axis=(1, 2))
+        return trace, *square_terms(d, (vectors @ h).T * np.sqrt(copies), None, copies)
+    s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
+    variance_s, h = weighted_terms(s, vectors @ h, score_roots, total)
+    d, signs = (s * variance_s).sum(axis=1).T, signs_of(h.shape[1], len(total))
+    h = h.T * np.sqrt(copies)
+    trace = (d * copies).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
+    return trace, *square_terms(d, h, signs, copies)
+
+
 def _satterthwaite(
     equations: Equations,
     coords: FloatArray,
     weights: FloatArray | None,
     root: FloatArray,
+    total: FloatArray | None,
     contrasts: FloatArray,
 ) -> FloatArray:
     """Return Satterthwaite's df of (p, c) contrasts ``R'c``, one batch at a time."""
-    weighted = equations.sampling_weights is not None
-    total = total_variance(equations, coords, root) if weighted else None
 
     def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return one block's terms of ``tr(Q)``, and its two sums for ``sum(Q^2)``."""
         leverages = Leverages.of(mix(root.T, block.derivatives(weights)))
-        s, h = leverages.corrected(contrasts)
-        d, vectors = (s * h).sum(axis=1), leverages.vectors.swapaxes(1, 2)
-        batch = block.batch
-        copies = 1.0 if batch.copies is None else batch.copies
-        if total is None:
-            trace = batch.counted(((s - h) * h).T).sum(axis=(1, 2))
-            return trace, *square_terms(
-                d.T, batch.sqrt_weighted((vectors @ h).T), None, copies
-            )
-        s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
-        score_roots = mix(root.T, equations.score_rows(block))
-        variance_s, h = weighted_terms(s, vectors @ h, score_roots, total)
-        d, signs = (s * variance_s).sum(axis=1).T, signs_of(h.shape[1], len(root))
-        h = batch.sqrt_weighted(h.T)
-        trace = batch.counted(d).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
-        return trace, *square_terms(d, h, signs, copies)
+        copies = 1.0 if block.batch.copies is None else block.batch.copies
+        score_roots = None if total is None else mix(root.T, equations.score_rows(block))
+        return _satterthwaite_sums(leverages, contrasts, copies, score_roots, total)
 
     parts = zip(*equations.map(sums, coords), strict=True)
     trace, squares, outer = (np.sum(part, axis=0) for part in parts)
@@ -146,28 +221,37 @@ def find_effective_df(
         directions, lengths, _ = np.linalg.svd(contrasts[:, members], full_matrices=False)
         contrasts[:, members] = directions[:, [np.sum(lengths > 1e-10 * lengths[0]) - 1]]
     contrasts /= np.linalg.norm(contrasts, axis=0) + 1e-300
+    total = None if uneven is None else total_variance(equations, coords, root)
+    # The traces sum to p, so this also limits the size of the heavy clusters' matrices.
+    least_heavy = max(_HEAVY, len(root) ** 3 / (2 * _MOST_NUMBERS))
 
-    def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray]:
-        """Return a block's bounds on ``sum(Q^2)``, lone directions and lone clusters."""
+    def bounds(block: Block) -> tuple[FloatArray, FloatArray, IntArray, list[FloatArray]]:
+        """Return a block's bounds on ``sum(Q^2)``, and its lone and heavy clusters."""
         rows = mix(root.T, block.derivatives(weights))
         share = _squares(mix(contrasts.T, rows))  # (c, n)
         leverage = _squares(rows).sum(axis=0)
-        d, heavy = share / (1 - np.minimum(leverage, 0.5)), np.flatnonzero(leverage > 0.5)
-        directions, clusters = np.zeros((0, len(root))), heavy
-        if heavy.size:
-            leverages = Leverages.of(rows[..., heavy])
-            d[:, heavy] = np.multiply(*leverages.corrected(contrasts)).sum(axis=1).T
+        d = share / (1 - np.minimum(leverage, 0.5))
+        dominant, is_heavy = np.flatnonzero(leverage > 0.5), leverage > least_heavy
+        directions, clusters = np.zeros((0, len(root))), dominant
+        if dominant.size:
+            leverages = Leverages.of(rows[..., dominant])
+            d[:, dominant] = np.multiply(*leverages.corrected(contrasts)).sum(axis=1).T
             alone = leverages.values >= ALONE
             directions = leverages.vectors[alone]
-            clusters = block.batch.clusters[heavy[np.nonzero(alone)[0]]]
-        variance = share
+            clusters = block.batch.clusters[dominant[np.nonzero(alone)[0]]]
+        copies = block.batch.counted(np.ones(len(leverage)))
+        variance, heavy = share, [copies[is_heavy], _products(rows[..., is_heavy])]
         if uneven is not None:
-            variance = _squares(mix((root @ contrasts).T, equations.score_rows(block)))
+            score_rows = equations.score_rows(block)
+            variance = _squares(mix((root @ contrasts).T, score_rows))
             d = d * variance / (share + 1e-300)
+            heavy.append(root.T @ _products(score_rows[..., is_heavy]) @ root)
         sums = block.batch.counted(np.array([d**2, d * variance, variance])).sum(axis=2)
-        return sums, directions, clusters
+        return sums, directions, clusters, heavy
 
-    sums, alone, clusters = zip(*equations.map(bounds, coords), strict=True)
+    sums, alone, clusters, stacks = zip(*equations.map(bounds, coords), strict=True)
+    copies, shares, *variances = map(np.concatenate, zip(*stacks, strict=True))
+    heavy = HeavyClusters(root, shares, copies, next(iter(variances), None), total)
     *squares, variance = np.sum(sums, axis=0)
     lower_bound, rough = np.maximum(variance**2, 1e-150) / np.maximum(squares, 1e-300)
     df = np.where(lower_bound < ENOUGH_DF, rough, lower_bound)
@@ -176,10 +260,10 @@ def find_effective_df(
     doubtful = doubtful[: max(_MOST_NUMBERS // len(root) ** 2, 1)]
     if doubtful.size:
         df[doubtful] = _satterthwaite(
-            equations, coords, weights, root, contrasts[:, doubtful]
+            equations, coords, weights, root, total, contrasts[:, doubtful]
         )
     lone = equations.clusters.among_all(np.concatenate(clusters))
     if not lone.size:
-        return EffectiveDF(df)
+        return EffectiveDF(df, heavy=heavy)
     rotation = np.linalg.qr(np.vstack(alone).T, mode="complete")[0]
-    return EffectiveDF(df, root @ rotation, lone)
+    return EffectiveDF(df, root @ rotation, lone, heavy)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from ..._core.clusters import Clusters
 from ..._core.covariance.effective_df import ENOUGH_DF, EffectiveDF
 from ..._core.covariance.estimators import COVARIANCES, Covariance
-from ..._messages import listing
+from ..._messages import label, listing
 from ..._notes import Note, as_note, as_warning
 from ..._support.features import Feature, Features, features
 from ..._typing import FloatArray
@@ -62,17 +63,7 @@ def covariance_notes(
     """
     notes, basis, names = [], state.coordinates.basis, labels.names
     if COVARIANCES[state.cov_type].robust:
-        satterthwaite = state.satterthwaite is not None
-        advice = FewClusterAdvice(
-            COVARIANCES[state.cov_type],
-            sampling.independent_units(state.n_clusters),
-            state.common_df if state.use_t and not satterthwaite else None,
-            satterthwaite,
-            sampling.features | features(firth=state.firth),
-            labels.to_fit,
-            state.n_counted,
-            state.auto,
-        )
+        advice = FewClusterAdvice.of(state, labels, sampling)
         units = labels.clusters if sampling.labels is None else sampling.labels
         lone = clusters.among_counted(state.effective_df.lone)
         effective_df = replace(state.effective_df, lone=lone)
@@ -154,6 +145,23 @@ class FewClusterAdvice:
     #: Whether the fit has ``cov_type="auto"`` already.
     auto: bool = False
 
+    @classmethod
+    def of(
+        cls, state: FitState, labels: FitLabels, sampling: SamplingScheme
+    ) -> "FewClusterAdvice":
+        """Return the advice for a fit with a robust covariance."""
+        satterthwaite = state.satterthwaite is not None
+        return cls(
+            COVARIANCES[state.cov_type],
+            sampling.independent_units(state.n_clusters),
+            state.common_df if state.use_t and not satterthwaite else None,
+            satterthwaite,
+            sampling.features | features(firth=state.firth),
+            labels.to_fit,
+            state.n_counted,
+            state.auto,
+        )
+
     @property
     def _covariance_corrected(self) -> bool:
         """Whether the covariance allows for few clusters, as one from replicates does."""
@@ -184,6 +192,32 @@ class FewClusterAdvice:
         if self.df is not None and self._covariance_corrected:
             return min(_FEW_DF, self.df - 0.5)
         return _FEW_DF
+
+    def _few_inform(self, df: dict[int, float], names: Any) -> str:
+        """Return a sentence on estimates that have these few degrees of freedom."""
+        harm = "robust intervals are too short and p-values too small"
+        if self._fully_corrected:
+            harm = "even corrected intervals and p-values are rough"
+        return (
+            f"Few clusters inform {_with_df(df, names)}: with so few effective degrees of "
+            f"freedom, {harm}."
+        )
+
+    def contrast_warnings(
+        self, effective_df: EffectiveDF, contrasts: FloatArray, names: Sequence[Any]
+    ) -> list[Note]:
+        """Return a warning on any of the (c, p) contrasts that few clusters inform."""
+        if effective_df.heavy is None:
+            return []
+        of_contrasts = replace(effective_df, df=effective_df.heavy.df(contrasts))
+        if not (weak := _df_between(-1, self._least_df(), of_contrasts, contrasts, [])):
+            return []
+        levels = {
+            at: names[at] if isinstance(names[at], tuple) else [names[at]] for at in weak
+        }
+        named = {at: ", ".join(map(label, values)) for at, values in levels.items()}
+        message = f"{self._few_inform(weak, named)} {self._advice()}"
+        return [as_warning("few_clusters", message.strip())]
 
     def milder_notes(
         self,
@@ -238,13 +272,8 @@ class FewClusterAdvice:
                 "standard errors tend to be too small."
             )
         if weak := _df_between(-1, self._least_df(), effective_df, basis, intercepts):
-            harm = "robust intervals are too short and p-values too small"
-            if self._fully_corrected:
-                harm = "even corrected intervals and p-values are rough"
-            parts.append(
-                f"Few clusters inform {_with_df(weak, names)}: with so few effective "
-                f"degrees of freedom, {harm}. Merge rare levels, or simplify these terms."
-            )
+            remedy = "Merge rare levels, or simplify these terms."
+            parts.append(f"{self._few_inform(weak, names)} {remedy}")
         if not parts:
             return notes
         # These fits have no correction that helps with fewer clusters than parameters.
@@ -273,7 +302,7 @@ def _df_between(
     return {at: df[at] for at in order.tolist()}
 
 
-def _with_df(df: dict[int, float], names: Sequence[str]) -> str:
+def _with_df(df: dict[int, float], names: Sequence[str] | dict[int, str]) -> str:
     """Return the first few coefficients as text, each with its degrees of freedom."""
     shown = [f"{names[at]!r} ({value:.1f} df)" for at, value in df.items()]
     more = f" and {len(df) - _MOST_NAMED} more" if len(df) > _MOST_NAMED else ""

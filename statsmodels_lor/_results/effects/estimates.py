@@ -17,6 +17,7 @@ from ..._fit.checks.few_clusters import refuse_lone
 from ..._fit.fit_state import SamplingError
 from ..._fit.joint_reference import JointReference
 from ..._messages import between, checks_keywords, listing, one_of, suggestion, warn
+from ..._notes import report
 from ..._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from ..joint_tests import ComparisonResult, joint_wald
 from ..p_values import ADJUSTMENTS, adjusted
@@ -157,10 +158,16 @@ class Estimates:
             )
         return count
 
+    def _warn_of_few_clusters(self) -> None:
+        """Warn of the estimates whose standard errors rest on few clusters."""
+        if self._influence is not None:
+            report(self._influence.notes(self._flat_index))
+
     def _pvalues_and_limits(
         self, alpha: float, adjust: str | None
     ) -> tuple[FloatArray, FloatArray]:
         """Return the (rows, columns) p-values and (rows, columns, 2) confidence limits."""
+        self._warn_of_few_clusters()
         info = self._info
         values = self._values
         df = self._degrees
@@ -287,6 +294,7 @@ class Estimates:
         spanning = error.values if self._info.unconditional else gradient
         (mixing,) = Restrictions.of(spanning + 0 * values[:, None], self._info.linear)
         refuse_lone(error.effective_df, mixing @ gradient)
+        self._warn_of_few_clusters()
         influence, df = (
             mixing @ error.values,
             None if self._df is None else self._degrees.min(),
@@ -454,10 +462,10 @@ class Estimates:
         state = storage.stamp(**attributes | packed | {"_meaning": info})
         if self._influence is None:
             return state
-        values, gradient, effective_df, satterthwaite, joint = self._influence
+        values, gradient, effective_df, satterthwaite, joint, _ = self._influence
         state["_joint"] = joint.state()
         state |= {"_influence": values, "_own_df": satterthwaite and tuple(satterthwaite)}
-        return state | {"_gradient": gradient, "_support": vars(effective_df)}
+        return state | {"_gradient": gradient, "_support": effective_df.state()}
 
     def __setstate__(self, state: State) -> None:
         if "format" in state:  # Earlier releases pickled the pandas objects.

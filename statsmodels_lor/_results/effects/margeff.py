@@ -1,5 +1,6 @@
 """Marginal effects of the design's columns on every category's probability."""
 
+import itertools
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from ..._data.namespace import names_in
 from ..._data.specification import Specification
 from ..._fit.fit_state import FitState
 from ..._messages import flag, listing, one_of, warn
+from ..._notes import report
 from ..._typing import DegreesOfFreedom, FloatArray, State
 from ..p_values import critical_value, reference_distribution
 from ..summary_tables import Report, Table, coefficient_table
@@ -354,6 +356,9 @@ def marginal_effects(
     steps = _STEP * state.coordinates.basis.T
     gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
     gradient /= 2 * _STEP
-    influence = state.sampling_error(gradient).masked()
+    error = state.sampling_error(gradient)
+    names = [spec.columns.names[column] for column in covariates]
+    report(error.notes(list(itertools.product(names, spec.categories))))
+    influence = error.masked()
     df = state.df_of(gradient)
     return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)
