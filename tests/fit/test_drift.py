@@ -167,3 +167,26 @@ def test_single_responses():
     chosen, table = diagnostics.select_structure(stock)
     assert table["drifted"].tolist() == [False, True, True, True]
     assert chosen.pvalues["x"] > 0.05 > stock.pvalues["x"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+@pytest.mark.filterwarnings("ignore:The standard errors are smaller")
+def test_no_rating_study_moves_by_a_standard_error_in_silence():
+    """An arm helps at every cut point, but unequally, in 46 clusters of 45."""
+    moved = silent = 0
+    data = pd.DataFrame({"id": np.arange(2070) // 45, "system": np.arange(2070) % 45 // 9})
+    data["arm"] = data["id"] % 2
+    logits = np.array([2.6, 1.6, 0.8, -0.2]) + np.outer(data["arm"], [2, 1, 0.1, 0.02])
+    logits += np.array([0, 0, 0.2, -1.3, -2.5])[data["system"], None]
+    for rng in map(np.random.default_rng, range(100, 140)):
+        z = 0.35**0.5 * rng.normal(size=46)[data["id"]] + 0.65**0.5 * rng.normal(size=2070)
+        data["y"] = (special.ndtr(z)[:, None] < special.expit(logits)).sum(axis=1)
+        uniform, safe = (
+            lor.ordinal_gee("y ~ arm + C(system)", "id", data, cov_struct=structure).fit()
+            for structure in (lor.LORUniform(), None)
+        )
+        if abs(uniform.params["arm"] - safe.params["arm"]) > safe.bse["arm"]:
+            moved += 1
+            silent += "drift" not in [note.kind for note in uniform.notes]
+    assert moved > 15 and silent == 0

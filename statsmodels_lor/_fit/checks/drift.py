@@ -28,11 +28,17 @@ _EVEN_SHARE = 0.15
 # A reference is solved only if one scoring step exceeds this many standard errors of a
 # coefficient, and of the difference.
 _STEP_MATERIAL, _STEP_Z = 0.5, 2.0
+# A difference that misses its level still gets a note if it is this many standard errors of
+# the coefficient, and of the difference. Under an exact model that is rare.
+_LARGE_GAP, _LARGE_GAP_Z = 0.9, 1.8
 _MAXITER, _CTOL = 30, 1e-4
 _MOST_NAMED = 4
 _LEAST_MISSED_SHARE = 0.02
 
 _DRIFT = "The estimates drift with the working association, by more than chance allows:"
+_MAY_DRIFT = (
+    "The estimates may drift with the working association, though it could be chance:"
+)
 NOT_INDEPENDENCE = (
     "The likely causes are a curve or an interaction that the formula leaves out, a "
     "covariate whose effect differs within and between clusters or that reacts to earlier "
@@ -69,6 +75,33 @@ def may_be_dropout(clusters: Clusters, responses: FloatArray | IntArray) -> bool
     return bool(count * products[0, 1] ** 2 > 2**2 * products[0, 0] * products[1, 1])
 
 
+def moved_coefficients(
+    other: Equations, state: FitState, labels: FitLabels, least: float
+) -> dict[str, str]:
+    """Describe the coefficients that ``other`` moves by over ``least`` standard errors.
+
+    Those that move furthest come first. Intercepts are left out.
+    """
+    errors = np.sqrt(np.maximum(np.diag(state.shown(state.cov_type)), 0))
+    errors[list(labels.intercepts)] = np.nan
+    errors[errors == 0] = np.nan
+    with suppress(InvalidMean, np.linalg.LinAlgError):
+        totals = other.totals(state.coords)
+        step = state.coordinates.basis @ np.linalg.solve(totals.information, totals.score)
+        if not (np.abs(step) > least / 2 * errors).any():
+            return {}
+        solution = solve(other, state.coords, _MAXITER, _CTOL)
+        params = state.coordinates.params(solution.coords)
+        sizes = np.abs(params - state.params) / errors
+        return {
+            labels.names[at]: f"{labels.names[at]!r} would be {params[at]:.3g} and not "
+            f"{state.params[at]:.3g} ({sizes[at]:.1f} standard errors away)"
+            for at in np.argsort(-sizes)
+            if solution.converged and sizes[at] > least
+        }
+    return {}
+
+
 def _level_shares(noise: FloatArray) -> FloatArray:
     """Return each coefficient's share of the significance level.
 
@@ -78,6 +111,14 @@ def _level_shares(noise: FloatArray) -> FloatArray:
     chances = stats.norm.sf(1 / np.maximum(noise, 0.1))
     even = _EVEN_SHARE / np.isfinite(chances).sum()
     return np.asarray(even + (1 - _EVEN_SHARE) * chances / np.nansum(chances))
+
+
+class _Difference(NamedTuple):
+    """How far a coefficient is from a reference's, in standard errors and in words."""
+
+    size: float
+    significant: bool
+    text: str
 
 
 class _Comparison:
@@ -126,12 +167,10 @@ class _Comparison:
         # Away from the solution a true difference inflates the noise, most with few units.
         return bool((material & (moves > min(_STEP_Z, n_units**0.5 / 3) * noise)).any())
 
-    def drifted(
-        self, reference: DriftReference, level: float
-    ) -> dict[str, tuple[float, str]]:
-        """Return each coefficient that differs under a reference, the largest first.
+    def drifted(self, reference: DriftReference, level: float) -> dict[str, _Difference]:
+        """Return the coefficients that differ under a reference, the largest first.
 
-        Each has its difference in standard errors, and that in words.
+        If none differs significantly, these are any that differ by much.
         """
         other, state = reference.equations, self.state
         df = self.sampling.independent_units(state.n_clusters) - 1
@@ -150,11 +189,16 @@ class _Comparison:
         sizes = gaps / self.errors
         new = np.abs(params - np.reshape(self.reported, (-1, len(params)))) > self.errors
         drifts = (sizes > reference.material) & (gaps > critical * noise) & new.all(axis=0)
+        if significant := bool(drifts.any()):
+            self.reported.append(params)
+        elif level == _LEVEL:
+            large = sizes > max(_LARGE_GAP, reference.material)
+            drifts = large & (gaps > _LARGE_GAP_Z * noise)
         positions = np.flatnonzero(drifts)
-        self.reported += [params] if positions.size else []
         return {
-            self.names[at]: (
+            self.names[at]: _Difference(
                 sizes[at],
+                significant,
                 f"{self.names[at]!r} is {state.params[at]:.3g}, but "
                 f"{params[at]:.3g} under {reference.name} "
                 f"({sizes[at]:.1f} standard errors away)",
@@ -185,18 +229,20 @@ def drift_notes(
     warned_terms: list[str] = []
     for at, reference in enumerate(references):
         level = _LEVEL if large and not at else _STRICT_LEVEL
-        drifted: dict[str, tuple[float, str]] = {}
+        drifted: dict[str, _Difference] = {}
         with suppress(InvalidMean, np.linalg.LinAlgError):
             drifted = comparison.drifted(reference, level)
         if not drifted:
             continue
-        state.drifted |= reference.trusted
-        sizes, texts = zip(*drifted.values(), strict=True)
+        sizes, (significant, *_), texts = zip(*drifted.values(), strict=True)
+        state.drifted |= reference.trusted and significant
         shown = list(texts[:_MOST_NAMED])
         if len(drifted) > _MOST_NAMED:
             shown.append(f"and so for {len(drifted) - _MOST_NAMED} more")
         finding = f"{'; '.join(shown)}. {reference.advice}"
-        if reference.trusted and sizes[0] >= reference.warns_from:
+        if not significant:
+            notes.append(as_note("drift", f"{_MAY_DRIFT} {finding}", drifted))
+        elif reference.trusted and sizes[0] >= reference.warns_from:
             warned_sentences.append(f"{'Besides,' if warned_terms else _DRIFT} {finding}")
             warned_terms += drifted
         else:
