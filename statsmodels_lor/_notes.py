@@ -34,6 +34,8 @@ KINDS: dict[str, type[Warning]] = {
     "unused_categories": ValueWarning,
     "numbers_as_factor": ValueWarning,
     "constant_column": ValueWarning,
+    "combined_labels": ValueWarning,
+    "tied_times": ValueWarning,
     "ignored_argument": ValueWarning,
     # The solution.
     "convergence": ConvergenceWarning,
@@ -43,6 +45,8 @@ KINDS: dict[str, type[Warning]] = {
     "separation": ValueWarning,
     # The working association.
     "default_structure": SpecificationWarning,
+    "independence": SpecificationWarning,
+    "row_order": EstimationWarning,
     "association_bias": EstimationWarning,
     "association_estimate": EstimationWarning,
     "shrinkage": SingularMatrixWarning,
@@ -51,6 +55,7 @@ KINDS: dict[str, type[Warning]] = {
     # The standard errors.
     "few_clusters": ValueWarning,
     "lone_cluster": ValueWarning,
+    "crossed": ValueWarning,
     "information": ValueWarning,
     "auto_covariance": ValueWarning,
     "joint_test": ValueWarning,

@@ -23,6 +23,7 @@ FULL = lor.simulation.touloumis_scenario(2, 150, rng=3).assign(
     count=lambda d: 1 + d["id"] % 2,
     region=lambda d: d["id"] % 3,
     town=lambda d: d["id"] % 12,
+    rater=lambda d: (7 * d["id"] + 3 * d["time"]) % 41,
     half=lambda d: d["time"] > 2,
     good=lambda d: 1 * (d["y"] > 3),
 )
@@ -41,6 +42,7 @@ OPTIONS = {
 }
 FIT_OPTIONS = {
     F.FIRTH: {"firth": True},
+    F.CROSSED: {"crossed": "rater"},
     F.SATTERTHWAITE: {"df": "satterthwaite"},
     F.OBSERVED: {"information": "observed"},
     F.ROBUST: {"cov_type": "robust"},
@@ -79,7 +81,7 @@ PAIRS = [
         for a, b in itertools.combinations(ARGUMENTS, 2)
         if not ARGUMENTS[a].keys() & ARGUMENTS[b].keys()
     ),
-    *itertools.product([*OPTIONS, F.FIRTH, F.BOOTSTRAP, F.OBSERVED], METHODS),
+    *itertools.product([*OPTIONS, F.FIRTH, F.CROSSED, F.BOOTSTRAP, F.OBSERVED], METHODS),
 ]
 
 

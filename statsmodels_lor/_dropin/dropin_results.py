@@ -21,6 +21,7 @@ from .._messages import listing, require_data, whole
 from .._model.results import MultinomialLORGEEResults
 from .._notes import Note, report, summary_text
 from .._support import members
+from .._support.features import Feature
 from .._support.members import refusal, unsupported
 from .input_checks import column_names
 
@@ -300,6 +301,8 @@ class _Results(sm_gee.GEEResults):
         state = self._fit_state
         options = {"maxiter": self.maxiter, "ctol": self.ctol, **state.refit_options()}
         options |= {"rng": state.bootstrap, "firth": state.firth}
+        if self._full is not None and Feature.CROSSED in self._full._problem.features:
+            options["crossed"] = self._full._problem.sampling
         drop_in = self.cov_struct._drop_in
         return [drop_in.with_dep_params(step).fit(**options) for step in steps]
 

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 
 from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
-from .._core.covariance.satterthwaite import Satterthwaite
 from .._core.equations.blocks import Equations
 from .._core.equations.solver import Solution
 from .._support.features import Feature
@@ -66,13 +65,11 @@ def conclude(
             state.to_observed = to_observed
             inputs = inputs._replace(to_observed=to_observed)
     if df == "satterthwaite":
-        units = sampling.by_sampling_unit(equations, point.coords, point.totals)[0]
-        plain = Satterthwaite.of(units, coords, point.totals.information, sampling.strata)
-        root = plain.root if state.to_observed is None else state.to_observed @ plain.root
-        state.satterthwaite = plain._replace(root=root)
+        state.satterthwaite = sampling.contrast_df(fit_options.cov_type, inputs)
     # These are computed now, so that they survive remove_data.
     for kind in {"robust", "naive", fit_options.cov_type} & set(sampling.covariances):
         state.covariances[kind] = sampling.covariance(kind, inputs)
+    state.report(sampling.covariance_notes(fit_options.cov_type, inputs))
     state.joint = _joint_reference(state, inputs, sampling)
     if COVARIANCES[state.cov_type].robust:
         advice = FewClusterAdvice.of(state, labels, sampling)

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from .._core.covariance.effective_df import EffectiveDF
 from .._core.covariance.estimators import COVARIANCES
 from .._core.covariance.sandwich import cluster_df
-from .._core.covariance.satterthwaite import Satterthwaite
+from .._core.covariance.two_way import ContrastDF, pack_df, unpack_df
 from .._core.equations.blocks import Coordinates
 from .._core.stacks import row_space, square_root
 from .._messages import warn
@@ -54,7 +54,7 @@ class SamplingError(NamedTuple):
     values: FloatArray
     gradient: FloatArray | None
     effective_df: EffectiveDF
-    satterthwaite: Satterthwaite | None = None
+    satterthwaite: ContrastDF | None = None
     joint: JointReference = JointReference()
     check: ContrastCheck | None = None
 
@@ -108,7 +108,7 @@ class FitState:
     history: dict[str, list[FloatArray] | list[float]] = field(default_factory=dict)
     #: The option ``df`` of the fit, and the clusters' matrices if it is "satterthwaite".
     df: float | str | None = None
-    satterthwaite: Satterthwaite | None = None
+    satterthwaite: ContrastDF | None = None
     #: Whether the equations were adjusted for bias.
     firth: bool = False
     #: Under ``firth``, a phrase for the terms that may separate the categories, or "".
@@ -239,7 +239,7 @@ class FitState:
             "support": self.effective_df.state(),
             "notes": pack_notes(self.notes),
             "df": self.df,
-            "satterthwaite": self.satterthwaite and tuple(self.satterthwaite),
+            "satterthwaite": pack_df(self.satterthwaite),
             "firth": self.firth,
             "separating": self.separating,
             "drifted": self.drifted,
@@ -269,7 +269,7 @@ class FitState:
             notes=_saved_notes(state, names),
             history=state["fit_history"],
             df=state.get("df"),
-            satterthwaite=Satterthwaite(*satterthwaite) if satterthwaite else None,
+            satterthwaite=unpack_df(satterthwaite),
             firth=state.get("firth", False),
             separating=state.get("separating", ""),
             drifted=state.get("drifted", False),

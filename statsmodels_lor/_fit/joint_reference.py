@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from .._core.covariance.rao_scott import RaoScott
-from .._core.covariance.satterthwaite import Satterthwaite
+from .._core.covariance.two_way import ContrastDF
 from .._notes import Note, as_warning
 from .._typing import FloatArray
 
@@ -51,7 +51,7 @@ class JointReference(NamedTuple):
         self,
         q: int,
         df: float | None,
-        satterthwaite: Satterthwaite | None = None,
+        satterthwaite: ContrastDF | None = None,
         contrasts: FloatArray | None = None,
     ) -> FReference | None:
         """Return the F for a Wald test of q restrictions, or None for chi-squared.
@@ -66,7 +66,7 @@ class JointReference(NamedTuple):
         return FReference.hotelling(df, q) if self.adjusted else FReference(df)
 
     def rao_scott_df(
-        self, satterthwaite: Satterthwaite | None, contrasts: FloatArray | None
+        self, satterthwaite: ContrastDF | None, contrasts: FloatArray | None
     ) -> float | None:
         """Return the df of the contrasts' covariance if it needs Rao and Scott's test."""
         if not (self.rao_scott and satterthwaite) or contrasts is None:

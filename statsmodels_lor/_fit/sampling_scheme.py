@@ -10,6 +10,8 @@ from .._core.covariance.effective_df import EffectiveDF, find_effective_df
 from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
 from .._core.covariance.rao_scott import RaoScott
 from .._core.covariance.sampling_units import Strata
+from .._core.covariance.satterthwaite import Satterthwaite
+from .._core.covariance.two_way import ContrastDF
 from .._core.equations.blocks import Equations, Totals
 from .._core.equations.multinomial import Regression
 from .._messages import one_of
@@ -94,6 +96,8 @@ class SamplingScheme:
             "dropout weights": self.estimated,
             "survey design": Feature.DESIGN in self.features,
             "replicate weights": Feature.REPLICATES in self.features,
+            # Estimates saved by release 0.3.0 lack this key, so False is left as None.
+            "crossed=": Feature.CROSSED in self.features or None,
         }
 
     def n_units(self, n_clusters: int) -> int:
@@ -142,6 +146,24 @@ class SamplingScheme:
         """Return what Rao and Scott's test needs, given steps in the scheme's rows."""
         model_based = np.linalg.inv(at.totals.information).astype(float)
         return RaoScott(model_based, steps, copies=at.clusters.copies)
+
+    def score_variance(self, at: CovarianceInputs) -> RaoScott:
+        """Return the covariances of a scoring step, as a score test needs them."""
+        steps = COVARIANCES["robust"].steps(self.adjusted(at))
+        return self.rao_scott(
+            at, steps if at.to_observed is None else steps @ at.to_observed.T
+        )
+
+    def contrast_df(self, kind: str, at: CovarianceInputs) -> ContrastDF:
+        """Return what gives Satterthwaite's df of any contrast, under this covariance."""
+        units = self.by_sampling_unit(at.equations, at.coords, at.totals)[0]
+        plain = Satterthwaite.of(units, at.coords, at.totals.information, self.strata)
+        root = plain.root if at.to_observed is None else at.to_observed @ plain.root
+        return plain._replace(root=root)
+
+    def covariance_notes(self, kind: str, at: CovarianceInputs) -> list[Note]:
+        """Return notes on anything in a covariance that had to be mended."""
+        return []
 
     def _expected_covariance(self, kind: str, at: CovarianceInputs) -> FloatArray:
         """Return the `covariance` around the expected information."""

@@ -12,6 +12,7 @@ import pandas as pd
 from .. import _progress
 from .._messages import checks_keywords, label, listing, whole
 from .._notes import Note, as_warning, collect_notes, merge_notes, report
+from .._support.features import Feature, features, require
 from .._typing import FloatArray, IntArray, State
 from .arms import Arms, covariates_of
 from .bands import Bands
@@ -160,6 +161,7 @@ class Imputations:
             The pooled results, whose ``notes`` merge those of all the fits. A warning is
             issued once, and only if at least half the fits give it.
         """
+        require(features(crossed=options.get("crossed") is not None), Feature.IMPUTATION)
         fits = []
         with _progress.task("Fitting the imputations", "fits", self.n_imputations):
             for model in self._visits.models(self._completed):

@@ -308,6 +308,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
         """Fit another model with the options of this fit."""
         state = self.state
         return model.fit(
+            crossed=self.sampling if Feature.CROSSED in self.features else None,
             firth=state.firth,
             rng=state.bootstrap,
             **state.refit_options(),

@@ -8,7 +8,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .._core.covariance.rao_scott import RaoScottTerms
 from .._core.covariance.sandwich import quadratic_form
-from .._core.covariance.satterthwaite import Satterthwaite
+from .._core.covariance.two_way import ContrastDF
 from .._fit.joint_reference import FReference, JointReference
 from .._notes import report
 from .._typing import FloatArray
@@ -88,7 +88,7 @@ def joint_wald(
     covariance: FloatArray,
     joint: JointReference,
     df: float | None,
-    satterthwaite: Satterthwaite | None,
+    satterthwaite: ContrastDF | None,
     contrasts: FloatArray | None,
 ) -> Wald:
     """Test that (q,) estimates are zero, and warn if the p-value cannot be trusted.

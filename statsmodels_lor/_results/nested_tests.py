@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._core.covariance.estimators import COVARIANCES, CovarianceInputs
+from .._core.covariance.estimators import CovarianceInputs
 from .._core.covariance.rao_scott import RaoScott, RaoScottTerms
 from .._core.covariance.sandwich import quadratic_form
 from .._core.equations.blocks import Equations, Totals
@@ -52,7 +52,8 @@ def _embedding(small: FitView, large: ModelView) -> Embedding:
     if not same:
         raise ValueError(
             f"The models were not fitted to the same rows ({len(first.rows[0])} and "
-            f"{len(second.rows[0])} responses), or differ in clusters, weights or design. "
+            f"{len(second.rows[0])} responses), or differ in clusters, weights, design or "
+            "crossed=. "
             "Drop the rows with a missing value in either model, then fit both."
         )
     if first.kind != second.kind:
@@ -120,16 +121,15 @@ class ScoreStep(NamedTuple):
         refuse_lone(effective_df, embedding.contrast)
         inputs = CovarianceInputs(equations, coords, totals, effective_df)
         step = np.linalg.solve(totals.information, totals.score).astype(float)
-        steps = COVARIANCES["robust"].steps(sampling.adjusted(inputs))
         if state.to_observed is not None:
             # Only the fitted parameters' information is needed, to take out their scores.
             to_observed = _observed_nuisance(equations, coords, totals, embedding.matrix)
-            step, steps = to_observed @ step, steps @ to_observed.T
+            step, inputs = to_observed @ step, inputs._replace(to_observed=to_observed)
         design, df = Feature.DESIGN in sampling.features, None
         if design and state.use_t:
             df = sampling.df if state.satterthwaite else state.common_df
         joint = JointReference(sampling.independent_units(state.n_clusters) - 1, design)
-        variance = sampling.rao_scott(inputs, steps)
+        variance = sampling.score_variance(inputs)
         return cls(embedding.contrast, coords, step, variance, df, joint, small.continuous)
 
     def terms(self) -> RaoScottTerms:

@@ -18,6 +18,7 @@ class Feature(Enum):
     CAPPED_WEIGHTS = "Dropout(max_weight=)"
     DESIGN = "a survey design"
     REPLICATES = "replicate weights"
+    CROSSED = "crossed="
     CONSTRAINT = "constraint="
     GLOBAL_ODDS = "GlobalOddsRatioModel"
     NESTED = "SharedShift(nested=)"
@@ -70,6 +71,7 @@ class Refusal(NamedTuple):
 
 _WEIGHTS_AS_KNOWN = "it would take the dropout weights as known"
 _IGNORES_DESIGN = "it would ignore the survey design"
+_IGNORES_CROSSING = "it would ignore the crossed clusters"
 _MERGE_LEVELS = "Leave it out, and merge rare levels or categories."
 _GIVE_DF = "Use use_t=True, or give df a number."
 
@@ -166,6 +168,32 @@ REFUSALS = (
         (*_DIAGNOSTICS, F.MAHALANOBIS),
         "it would take the clusters as independent draws",
         "Use Wald or score tests, or diagnose the fit without design=.",
+    ),
+    Refusal(
+        F.CROSSED,
+        (F.DESIGN, F.DROPOUT),
+        "their variances are for one clustering",
+        "Leave one out. Sampling weights can be given as weights=.",
+        ValueError,
+    ),
+    Refusal(
+        F.CROSSED,
+        (F.FREQ_WEIGHTS,),
+        "the copies of a cluster would share their crossed clusters",
+        "Give one row for each response.",
+        ValueError,
+    ),
+    Refusal(
+        F.CROSSED,
+        (F.DF_ADJUSTED, F.BOOTSTRAP, F.OTHER_COVARIANCE),
+        _IGNORES_CROSSING,
+        "Leave out cov_type=, or use 'robust' for the plain two-way formula.",
+    ),
+    Refusal(
+        F.CROSSED,
+        (*_DIAGNOSTICS, F.UNCONDITIONAL, F.IMPUTATION),
+        _IGNORES_CROSSING,
+        "Do without it, or use it on the fit without crossed= as a rough guide.",
     ),
     Refusal(
         F.FIRTH,

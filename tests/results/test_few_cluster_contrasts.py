@@ -86,7 +86,7 @@ def test_the_drop_in_warns_too():
 
 def test_the_clusters_matrices_are_not_saved():
     results = fitted(sites())
-    share = results._state.effective_df.heavy.shares[0, 0].tobytes()
+    share = results._state.effective_df.heavy[0].shares[0, 0].tobytes()
     assert share not in pickle.dumps(results) + pickle.dumps(means(results))
 
 

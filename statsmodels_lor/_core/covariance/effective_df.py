@@ -97,7 +97,7 @@ class EffectiveDF:
     root: FloatArray | None = None
     lone: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     #: What gives the df of other contrasts. It reveals covariates, so it is never saved.
-    heavy: HeavyClusters | None = None
+    heavy: tuple[HeavyClusters, ...] = ()
 
     def state(self) -> dict[str, Any]:
         """Return the fields that are saved."""
@@ -120,13 +120,26 @@ class EffectiveDF:
 
     def lifted(self, embedding: FloatArray, information: FloatArray) -> "EffectiveDF":
         """Convert from `Equations.reduced` to the full equations with this information."""
-        heavy = self.heavy and replace(self.heavy, root=embedding @ self.heavy.root)
+        heavy = tuple(replace(way, root=embedding @ way.root) for way in self.heavy)
         if self.root is None:
             return replace(self, heavy=heavy)
         root = inverse_root(information)
         alone = root.T @ information @ embedding @ self.root[:, : len(self.lone)]
         rotation = np.linalg.qr(alone, mode="complete")[0]
         return EffectiveDF(self.df, root @ rotation, self.lone, heavy)
+
+    def with_crossed(self, other: "EffectiveDF", information: FloatArray) -> "EffectiveDF":
+        """Return the lesser df of two clusterings, and the lone clusters of both."""
+        both = self, other
+        known = [way.df for way in both if way.df is not None]
+        df, heavy = np.min(known, axis=0) if known else None, self.heavy + other.heavy
+        alone = [way.root[:, : len(way.lone)] for way in both if way.root is not None]
+        if not alone:
+            return EffectiveDF(df, heavy=heavy)
+        directions = row_space(np.hstack(alone).T).T
+        lone = np.r_[self.lone, other.lone][: directions.shape[1]]
+        united = EffectiveDF(df, directions, lone, heavy)
+        return united.lifted(np.eye(len(information)), information)
 
     def masked(self, covariance: FloatArray, contrasts: FloatArray) -> FloatArray:
         """Put NaN in the covariance of (q, p) contrasts that rest on lone clusters."""
@@ -251,7 +264,7 @@ def find_effective_df(
 
     sums, alone, clusters, stacks = zip(*equations.map(bounds, coords), strict=True)
     copies, shares, *variances = map(np.concatenate, zip(*stacks, strict=True))
-    heavy = HeavyClusters(root, shares, copies, next(iter(variances), None), total)
+    heavy = (HeavyClusters(root, shares, copies, next(iter(variances), None), total),)
     *squares, variance = np.sum(sums, axis=0)
     lower_bound, rough = np.maximum(variance**2, 1e-150) / np.maximum(squares, 1e-300)
     df = np.where(lower_bound < ENOUGH_DF, rough, lower_bound)

@@ -80,18 +80,22 @@ def corrected_steps(
     root: FloatArray,
     power: float,
     only: IntArray | None = None,
+    scores: FloatArray | None = None,
 ) -> FloatArray:
     """Return the (clusters, p) steps ``R (1 - G_i)^-power R' U_i``, for scores U_i.
 
     A power of 1 gives the deletion steps, and 1/2 Kauermann and Carroll's. If ``only`` is
-    given, the other clusters get zero.
+    given, the other clusters get zero. Any (clusters, p) ``scores`` replace the
+    equations' own.
     """
+    given = scores
 
     def steps(block: Block) -> FloatArray:
         """Return the (p, n) corrected steps of one block."""
         clusters = block.batch.clusters
         wanted = np.isin(clusters, clusters if only is None else only)
-        rows, scores = mix(root.T, block.whitened[:-1]), root.T @ block.scores()
+        rows = mix(root.T, block.whitened[:-1])
+        scores = root.T @ (block.scores() if given is None else given[clusters].T)
         if coefficients := series(rows, power):
             total = coefficients.pop() * scores
             while coefficients:

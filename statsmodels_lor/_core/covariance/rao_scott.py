@@ -45,7 +45,8 @@ class RaoScott(NamedTuple):
     with itself would bias ``nu`` down, so only products of independent rows are used. Rows
     with the same number in ``groups`` are not independent, and a row with ``copies`` stands
     for that many independent ones. If no rows are independent, as with replicates, the
-    covariance is taken as Wishart on ``wishart_df`` degrees of freedom.
+    covariance is taken as Wishart on ``wishart_df`` degrees of freedom. Under crossed
+    clusters the steps serve only for ``nu``, and the robust ``covariance`` is given.
     """
 
     model_based: FloatArray
@@ -53,6 +54,7 @@ class RaoScott(NamedTuple):
     groups: IntArray | None = None
     copies: FloatArray | None = None
     wishart_df: float | None = None
+    covariance: FloatArray | None = None
 
     def terms(
         self,
@@ -63,6 +65,8 @@ class RaoScott(NamedTuple):
         """Return the terms for (q, p) contrasts. ``covariance`` replaces the steps' own."""
         model_based = contrasts @ self.model_based @ contrasts.T
         steps = self.steps @ contrasts.T
+        if covariance is None and self.covariance is not None:
+            covariance = contrasts @ self.covariance @ contrasts.T
         covariance = steps.T @ steps if covariance is None else covariance
         nu = self._nu(steps @ _inverse_root(model_based))
         return RaoScottTerms(values, model_based, covariance, nu)

@@ -5,7 +5,7 @@ parameters. A batch has n clusters of m responses.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -243,6 +243,12 @@ class MultinomialEquations(Equations):
         equations.regression, equations.weights = regression, regression.weights
         vars(equations).pop("sampling_weights", None)
         equations._lay_out(self.batches, self._columns)
+        return equations
+
+    def regrouped(self, clusters: Clusters) -> "MultinomialEquations":
+        """Return independence equations for other clusters, in the same coordinates."""
+        equations = type(self)(replace(self.regression, clusters=clusters))
+        equations.threads = self.threads
         return equations
 
     def thinned(self, stride: int) -> "MultinomialEquations":

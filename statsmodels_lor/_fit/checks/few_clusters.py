@@ -207,9 +207,10 @@ class FewClusterAdvice:
         self, effective_df: EffectiveDF, contrasts: FloatArray, names: Sequence[Any]
     ) -> list[Note]:
         """Return a warning on any of the (c, p) contrasts that few clusters inform."""
-        if effective_df.heavy is None:
+        if not effective_df.heavy:
             return []
-        of_contrasts = replace(effective_df, df=effective_df.heavy.df(contrasts))
+        df = np.min([way.df(contrasts) for way in effective_df.heavy], axis=0)
+        of_contrasts = replace(effective_df, df=df)
         if not (weak := _df_between(-1, self._least_df(), of_contrasts, contrasts, [])):
             return []
         levels = {

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._core.covariance.effective_df import EffectiveDF
-from ..._core.covariance.satterthwaite import Satterthwaite
+from ..._core.covariance.two_way import pack_df, unpack_df
 from ..._core.stacks import without_rounding
 from ..._data import storage
 from ..._fit.checks.few_clusters import refuse_lone
@@ -464,7 +464,7 @@ class Estimates:
             return state
         values, gradient, effective_df, satterthwaite, joint, _ = self._influence
         state["_joint"] = joint.state()
-        state |= {"_influence": values, "_own_df": satterthwaite and tuple(satterthwaite)}
+        state |= {"_influence": values, "_own_df": pack_df(satterthwaite)}
         return state | {"_gradient": gradient, "_support": effective_df.state()}
 
     def __setstate__(self, state: State) -> None:
@@ -486,7 +486,7 @@ class Estimates:
                 state["_influence"],
                 gradient,
                 EffectiveDF(**effective_df or {}),
-                satterthwaite and Satterthwaite(*satterthwaite),
+                unpack_df(satterthwaite),
                 JointReference.from_state(vars(self).pop("_joint", None)),
             )
 
