@@ -12,7 +12,7 @@ from .._core.equations.shared_covariates import Patterns
 from .._messages import label, listing
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import as_frame, as_series, check_rows, is_dataframe, numbers
-from .covariates import FormulaCovariates
+from .covariates import ArrayCovariates, FormulaCovariates
 from .intake import Observations, all_rows
 from .labels import CodedLabels, code_groups
 from .limits import LARGE_CLUSTER, copied_rows
@@ -63,8 +63,11 @@ def _counts(
     if (differs := counts[cluster] != given).any():
         raise ValueError(
             f"freq_weights counts whole clusters, but varies within cluster "
-            f"{label(names[cluster[differs][0]])}. Give each pattern of responses its own "
-            "label in groups=, and its count in all its rows."
+            f"{label(names[cluster[differs][0]])}. If it counts the responses within a "
+            "cluster, such as the pups of a litter, keep groups= as it is, repeat each "
+            "row, as with data.loc[data.index.repeat(counts)], and leave out freq_weights. "
+            "If it counts independent clusters with the same responses, give each such "
+            "pattern one label and one count."
         )
     if not 0 < given.sum() <= _MAX_RESPONSES:
         raise ValueError(
@@ -186,6 +189,8 @@ def repeat_clusters(frequencies: Any, given: Mapping[str, Any]) -> dict[str, Any
         )
         frame, everything = exog.frame.iloc[rows], np.arange(len(rows))
         expanded["exog"] = replace(exog, formula=formula, frame=frame, chosen=everything)
+    elif isinstance(exog, ArrayCovariates):
+        expanded["exog"] = exog.taken(rows)
     elif exog is not None:
         exog = as_frame(exog) if is_dataframe(exog) else exog
         check_rows(exog, "exog", index)

@@ -1,7 +1,7 @@
 """The design matrix of a model, from arrays or from a formula."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,11 +171,16 @@ class ArrayCovariates:
     """Covariates given as a matrix or a frame; see `FormulaCovariates` for ``stock``."""
 
     def __init__(self, exog: Any, index: pd.Index, stock: bool = False) -> None:
-        self.stock = stock
+        self.stock, self.index = stock, index
         if exog is None:
             exog = np.empty((len(index), 0))
         self._matrix, self._names = _as_matrix(exog)
         check_rows(exog if hasattr(exog, "iloc") else self._matrix, "exog", index)
+
+    def taken(self, rows: IntArray) -> "ArrayCovariates":
+        """Return the covariates of some rows, which may repeat."""
+        frame = pd.DataFrame(self._matrix[rows], self.index[rows], self._names)
+        return ArrayCovariates(frame, frame.index, self.stock)
 
     def gaps(self) -> dict[str, BoolArray]:
         return {"exog": missing_rows(self._matrix)}
@@ -242,6 +247,8 @@ def arrange(built: SuppliedColumns, add_intercept: bool) -> tuple[Columns, Float
     absorbed = absorbed_columns(
         matrix, built.names, spans, design is not None, add_intercept
     )
+    if not add_intercept and design is None and (matrix[:, :1] == 1).all() and matrix.size:
+        return replace(Columns.of(built, [0], True), intercept=built.names[0]), matrix
     columns = Columns.of(built, absorbed, add_intercept or bool(absorbed))
     if absorbed == [0] and matrix[:, 0].min() == 1 == matrix[0, 0]:
         return columns, matrix

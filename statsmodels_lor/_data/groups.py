@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._messages import label
+from .._notes import Note, as_note, as_warning
 from .columns import as_frame, as_series, is_dataframe, named_column
 from .labels import code_groups
+
+#: Under this many rows for each, the values of a combined label are hardly clusters at all.
+FEW_ROWS_EACH = 1.5
 
 
 def parts_of(values: Any, role: str, frame: pd.DataFrame | None) -> list[Any] | None:
@@ -60,6 +64,32 @@ def one_label(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | Non
     name = (
         " / ".join(str(c.name) for c in columns) if all(c.name for c in columns) else None
     )
-    return pd.Series(
+    combined = pd.Series(
         pd.Categorical.from_codes(codes, labels, ordered=True), index, name=name
     )
+    combined.attrs["combined_from"] = [column.name for column in columns]
+    return combined
+
+
+def combined_groups_notes(groups: Any, mean_size: float, timed: bool) -> list[Note]:
+    """Return a note if ``groups`` lists columns that may be meant as two clusterings.
+
+    It is a warning if their combinations have about one row each.
+    """
+    names = getattr(groups, "attrs", {}).get("combined_from")
+    few = mean_size < FEW_ROWS_EACH
+    if not names or (timed and not few):
+        return []
+    first, second = (
+        repr(name) if isinstance(name, str) else role
+        for name, role in zip(names, ["one column", "the other"], strict=False)
+    )
+    message = (
+        f"groups= makes a cluster of each combination of its columns, with {mean_size:.1f} "
+        "rows on average. That is not two-way clustering: rows that share only one column "
+        "are taken as independent"
+        + (", so the standard errors may be far too small." if few else ".")
+        + f" If the columns cross, as raters and items do, pass groups={first} and fit "
+        f"with crossed={second}. If one lies within the other, pass the outer one alone."
+    )
+    return [(as_warning if few else as_note)("combined_labels", message)]

@@ -5,7 +5,6 @@
 those that are also complete. A "gap" is a missing value.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -281,7 +280,7 @@ def all_rows(endog: Any, exog: Any) -> tuple[pd.Index, IntArray]:
     as_series(endog, "The response")  # Raise a clear error if its shape is wrong.
     if isinstance(exog, FormulaCovariates):
         return exog.frame.index, exog.chosen
-    index = row_index(endog, exog)
+    index = exog.index if isinstance(exog, ArrayCovariates) else row_index(endog, exog)
     return index, np.arange(len(index))
 
 
@@ -349,26 +348,6 @@ def select(
     )
 
 
-def _column_that_breaks_ties(data: SelectedRows, panel: Panel) -> Hashable:
-    """Name a column, such as the centre, within which cluster labels seem to restart.
-
-    It must tell apart all the rows of a cluster at one time, and leave on average 1.5 rows
-    or more together. Return the one with the fewest values, or None.
-    """
-    frame = getattr(data.source, "frame", pd.DataFrame())
-    layout = panel.clusters
-    cell = layout.cluster * layout.n_occasions + layout.occasion
-    n_values = {}
-    for name, column in frame.items():
-        with contextlib.suppress(TypeError):  # Its values may not be hashable.
-            codes, values = pd.factorize(take(column, data.rows), use_na_sentinel=False)
-            n_subclusters = len(np.unique(layout.cluster * len(values) + codes))
-            n_cells = len(np.unique(cell * len(values) + codes))
-            if 1.5 * n_subclusters <= len(cell) == n_cells:
-                n_values[name] = len(values)
-    return min(n_values, key=n_values.__getitem__, default=None)
-
-
 def _missed_visits(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     """Collect the incomplete rows that have a cluster and no zero weight, if any."""
     if len(data.rows) == len(data.chosen):
@@ -429,9 +408,7 @@ def observe(
     limits.check_categories(take(data.response, rows), False, obstacle, data.n_responses)
     codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
-    panel = make_panel(data.groups, data.time, rows, data.chosen, True, data.copies)
-    if not ties:
-        panel.refuse_ties(lambda: _column_that_breaks_ties(data, panel))
+    panel = make_panel(data.groups, data.time, rows, data.chosen, ties, data.copies)
     observations = Observations(
         Sample(codes, levels, panel, None if data.weights is None else data.weights[rows]),
         design,

@@ -1,6 +1,6 @@
 """The rows that a model uses: their clusters, occasions and weights."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from .._core.association.shift_correlations import ShiftLayout
 from .._core.clusters import Clusters, positions
 from .._messages import label, one_of
+from .._notes import Note, as_note
 from .._typing import BoolArray, FloatArray, IntArray
 from .columns import missing_rows, take
 from .labels import code_groups, code_occasions, code_response, elapsed
@@ -26,6 +27,10 @@ from .limits import (
 
 # A contingency table with fewer pairs of responses than this has inflated odds ratios.
 _MIN_PAIRS_PER_TABLE = 5
+_TAKE_TIES = (
+    "keep it whole, and use cov_struct=LORIndependence() or, for an ordinal response, "
+    "SharedShift(). With SharedShift(nested=...) you can also name those members."
+)
 
 
 @dataclass(frozen=True)
@@ -55,24 +60,39 @@ class Panel:
         """Whether some cluster has two rows at one time, as nested groups may."""
         return bool(self._tied_rows.size)
 
-    def refuse_ties(self, within: Callable[[], Hashable] = lambda: None) -> None:
-        """Raise if a cluster has two rows at one time.
-
-        ``within()`` names a column in which cluster labels may restart, for the message.
-        """
-        if not self.tied:
-            return
-        row, clusters, column = self._tied_rows[0], self.clusters, within()
-        place = "each centre or site" if column is None else f"each value of {column!r}"
-        names = ["centre" if column is None else column, self.groups.name or "id"]
-        raise ValueError(
+    def _first_tie(self) -> str:
+        """Return a sentence that names a cluster with two rows at one time."""
+        row, clusters = self._tied_rows[0], self.clusters
+        return (
             f"Cluster {label(self.groups[clusters.cluster[row]])} has two rows at time "
-            f"{label(self.occasions[clusters.occasion[row]])}. If the labels of groups "
-            f"restart in {place}, so that different people share one, pass "
-            f"groups={names}. If a row is repeated, drop it. If a cluster does have "
-            "several people or eyes at each time, name those groups in "
-            "cov_struct=SharedShift(nested=...), or give no time=."
+            f"{label(self.occasions[clusters.occasion[row]])}."
         )
+
+    def _mistakes_behind_ties(self) -> str:
+        """Return advice on the two mistakes in the data that give tied times."""
+        return (
+            "If a row is repeated by mistake, drop it. If unrelated clusters share a "
+            "label, as when patients' numbers restart in each centre, pass "
+            f"groups={['centre', self.groups.name or 'id']}."
+        )
+
+    def refuse_ties(self, way_out: str = _TAKE_TIES) -> None:
+        """Raise if a cluster has two rows at one time. ``way_out`` is for true ties."""
+        if self.tied:
+            raise ValueError(
+                f"{self._first_tie()} If a cluster does have several people, eyes or teeth "
+                f"at each time, {way_out} {self._mistakes_behind_ties()}"
+            )
+
+    def tie_notes(self) -> list[Note]:
+        """Return a note if a cluster has two rows at one time."""
+        if not self.tied:
+            return []
+        message = (
+            f"{self._first_tie()} That is right if it has several people, eyes or teeth. "
+            + self._mistakes_behind_ties()
+        )
+        return [as_note("tied_times", message)]
 
     @property
     def shared(self) -> bool:

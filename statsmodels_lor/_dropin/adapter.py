@@ -37,10 +37,11 @@ from .._model.model import MultinomialLORGEE
 from .._model.multinomial_view import MultinomialFitView
 from .._model.problem import FittedProblem, Problem
 from .._model.results import MultinomialLORGEEResults
-from .._notes import as_warning, collect_notes
+from .._notes import as_warning, collect_notes, report
 from .._results.fit_view import quietly
 from .._structures.drop_in_base import DropInAssociation
 from .._support import members
+from .._support.features import Feature
 from .._typing import FloatArray
 from . import dropin_results
 from .indicator_rows import IndicatorRows
@@ -78,11 +79,13 @@ class DropIn:
         given = self.structure
         with collect_notes() as notes:
             prepare(model)
-            sample = read_sample(model, given._nested)
+            sample = read_sample(model, given._takes_ties)
+            suited = given._suited_to(sample)
+            report(suited._tie_notes(sample))
         model._build_notes = tuple(notes)
-        problem = read_model(model, sample, given)
-        given._check(sample, problem.spec.link.ordinal)
-        attached = given._for_statsmodels(sample)
+        problem = read_model(model, sample, suited)
+        suited._check(sample, problem.spec.link.ordinal)
+        attached = suited._for_statsmodels(sample)
         problem.independent_equations()  # This names any collinear columns.
         DropIn(attached).patch(model)
         if attached._estimate is not None:
@@ -135,7 +138,7 @@ class DropIn:
         require_data(model.exog)
         with collect_notes() as notes:
             rows = structure._indicator_rows
-            sample = rows.sample if rows else read_sample(model, structure._nested)
+            sample = rows.sample if rows else read_sample(model, structure._takes_ties)
             prepared = structure._prepared(
                 sample, functools.partial(data_column, model), {}
             )
@@ -151,7 +154,9 @@ class DropIn:
         if keep_estimate:
             problem = replace(problem, structure=self.structure, fixed=True)
         results = native._with(problem).fit(**options)
-        results.model = native
+        results.model = native._with(
+            replace(native._problem, sampling=results._problem.sampling)
+        )
         native.cov_struct._estimate = results.cov_struct._estimate
         return results
 
@@ -175,7 +180,7 @@ class DropIn:
                     "NominalGEE. See local_odds_ratios for the fitted association."
                 )
             with collect_notes(quiet=True):  # They were reported when the model was built.
-                sample = read_sample(self.model, structure._nested)
+                sample = read_sample(self.model, structure._takes_ties)
             problem = read_model(self.model, sample, structure)
             if structure._estimate is None:
                 self._estimate(problem)
@@ -222,6 +227,7 @@ class DropIn:
         first_dep_update: int = 0,
         cov_type: str | None = None,
         *,
+        crossed: Any = None,
         information: str | None = None,
         use_t: bool | None = None,
         df: float | str | None = None,
@@ -241,6 +247,7 @@ class DropIn:
             ctol=ctol,
             start_params=solving.checked_start(start_params, self.model.exog_names),
             cov_type=cov_type if cov_type is None else str(cov_type).lower(),
+            crossed=crossed,
             information=information,
             use_t=use_t,
             df=df,
@@ -332,6 +339,14 @@ class DropIn:
 
     def compare_score_test(self, submodel: Any) -> Any:
         """Run statsmodels' score test, unless one cluster decides part of it."""
+        native = internals.native_results(submodel)
+        if isinstance(native, MultinomialLORGEEResults) and (
+            Feature.CROSSED in native._problem.features
+        ):
+            raise members.refusal(
+                "The model's compare_score_test with crossed=",
+                "Fit both models, and use the larger fit's compare_score_test.",
+            )
         if self._has_large_clusters():
             warn(
                 "statsmodels' score test forms each cluster's weight matrix whole, so its "

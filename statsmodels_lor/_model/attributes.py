@@ -57,7 +57,7 @@ class ModelAttributes(GEE):
 
     @cov_struct.setter
     def cov_struct(self, structure: Association) -> None:
-        given = check_structure(structure)
+        given = check_structure(structure, self._spec.link.ordinal)
         self._problem = self._problem.with_structure(given, caller_namespace())
         self._given = given
 

@@ -18,6 +18,7 @@ from .._fit.checks.drift import (
     DriftReference,
     drift_notes,
     may_be_dropout,
+    moved_coefficients,
 )
 from .._fit.checks.estimability import column_listing, separating
 from .._fit.checks.few_clusters import covariance_notes
@@ -34,8 +35,8 @@ from .._structures.base import Association
 from .._support.features import Feature
 from .._typing import FloatArray
 
-# Whole weights under firth=True bring a warning if, taken as counts, they would move some
-# combination of the coefficients by this many standard errors.
+# A warning comes if the coefficients would move by this many standard errors: when whole
+# weights under firth=True are taken as counts, or when the rows' order is ignored.
 _MATERIAL_SHIFT = 0.5
 # A shared shift's drift from independence brings a warning from this many standard errors.
 _CLEAR_DRIFT = 1.0
@@ -95,7 +96,37 @@ def check_fit(fit: SolvedModel, state: FitState) -> list[Note]:
         safer = _drift_references(fit)
         notes += drift_notes(equations, solution.point, state, fit.labels, sampling, safer)
         notes += _gradual_effect_notes(fit, state)
-    return notes
+    return notes + _row_order_notes(fit, state)
+
+
+def _row_order_notes(fit: SolvedModel, state: FitState) -> list[Note]:
+    """Return a note if the order of the rows stands for time, or a warning if it matters.
+
+    It matters if pooling all pairs, which uses no order, would move a coefficient far.
+    """
+    structure, sample = fit.structure, fit.data.sample
+    uses_order = structure._needs_shared_times or structure._follows_occasions
+    if sample.panel.timed or not uses_order or sample.panel.clusters.sizes.max() < 2:
+        return []
+    pooled = structure._pooled_form()
+    orderless = simple_structure(sample, fit.spec.link.ordinal)
+    used = (
+        f"There is no time=, so {type(structure).__name__} takes each row's position in "
+        "its cluster as its occasion"
+    )
+    advice = f"Pass time=, or if the rows have no order use {orderless}."
+    moved: dict[str, str] = {}
+    if pooled is not None and sample.panel.clusters.sizes.max() > 2:
+        pooled = pooled._reweighted(sample, fit.task.observed, state.coords)
+        equations = fit.equations.with_joint(pooled._joint(fit.planned))
+        moved = moved_coefficients(equations, state, fit.labels, _MATERIAL_SHIFT)
+    if not moved:
+        return [as_note("row_order", f"{used}. {advice}")]
+    message = (
+        f"{used}, and that order matters. With all pairs of rows pooled, "
+        f"{'; '.join(list(moved.values())[:4])}. {advice}"
+    )
+    return [as_warning("row_order", message, moved)]
 
 
 def _gradual_effect_notes(fit: SolvedModel, state: FitState) -> list[Note]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.association.joint import IPF_MAXITER, IPF_TOLERANCE
 from .._core.equations.blocks import counted_parameters
 from .._data import limits, storage
+from .._data.groups import combined_groups_notes
 from .._data.intake import (
     Observations,
     SelectedRows,
@@ -32,8 +33,9 @@ from .._fit import solving
 from .._fit.fit_options import FitOptions, bootstrap_options, update_option_notes
 from .._fit.sampling_scheme import SamplingScheme
 from .._messages import checks_keywords, flag, whole
-from .._notes import Note, pack_notes, records_notes, unpack_notes
+from .._notes import Note, pack_notes, records_notes, report, unpack_notes
 from .._results.effects import prediction
+from .._sampling.crossed import CrossedClusters
 from .._sampling.dropout.dropout_model import Dropout, scheme_of
 from .._sampling.dropout.fit_dropout import fit_dropout
 from .._sampling.survey.read_survey import check_design
@@ -80,6 +82,9 @@ def _dropout_scheme(
     """Fit the dropout model, and return its weights within any replicate design."""
     require(problem.features, Feature.DROPOUT)
     spec, data = problem.spec, problem.data
+    data.sample.panel.refuse_ties(
+        "leave out dropout=, which is for one response at a visit."
+    )
     previous = pd.Series(pd.Categorical.from_codes(data.sample.codes, spec.categories))
     if spec.link.ordinal and spec.categories.dtype.kind in "iuf":
         previous = previous.astype(spec.categories.dtype)
@@ -114,7 +119,8 @@ class MultinomialLORGEE(ModelAttributes):
         column.
     groups : array_like
         The cluster of each row. Several columns, such as the centre and a patient's number
-        there, make one label. Under a ``design``, None makes each row a cluster.
+        there, make one label; for two clusterings that cross, see ``crossed`` in `fit`.
+        Under a ``design``, None makes each row a cluster.
     time : array_like, optional
         The occasion of each row: numbers, dates or an ordered categorical. By default
         it is the row's position in its cluster, counted before missing rows are
@@ -125,7 +131,8 @@ class MultinomialLORGEE(ModelAttributes):
         ``"continuation"``, or ``"baseline"`` for a nominal response; or a `Link` of
         your own.
     cov_struct : LocalOddsRatio, SharedShift or GlobalOddsRatioModel, optional
-        The working association. The default is `LORCategoryExchangeable`, or
+        The working association. The default, also called ``"auto"``, is
+        `LORCategoryExchangeable`, or
         `LORTimeExchangeable` for ``link="baseline"``, if the data suffice for it.
         Otherwise, and with over 50 categories, it is `SharedShift` for an ordinal
         response, fading if there is a ``time``. A nominal one then gets a pooled structure
@@ -205,7 +212,7 @@ class MultinomialLORGEE(ModelAttributes):
         time: ArrayLike | None = None,
         *,
         link: Any = "logit",
-        cov_struct: LocalOddsRatio | GlobalOddsRatioModel | None = None,
+        cov_struct: LocalOddsRatio | GlobalOddsRatioModel | str | None = None,
         offset: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         missing: str = "drop",
@@ -220,7 +227,10 @@ class MultinomialLORGEE(ModelAttributes):
     ) -> None:
         link = check_link(link, reverse, reference, nonparallel)
         ordinal = is_ordinal(link)
-        structure = None if cov_struct is None else check_structure(cov_struct)
+        automatic = cov_struct is None or (
+            isinstance(cov_struct, str) and cov_struct == "auto"
+        )
+        structure = None if automatic else check_structure(cov_struct, ordinal)
         if design is not None:
             require(check_design(design) | features(dropout=dropout is not None))
         obstacle = _obstacle_to_long_scales(link, nonparallel, structure)
@@ -233,12 +243,16 @@ class MultinomialLORGEE(ModelAttributes):
         )
         given = DataArguments(endog, exog, groups, time, offset, weights)
         rows = choose_rows(given, select_rows, freq_weights, design, dropout is not None)
-        ties = structure is not None and structure._nested
+        ties = structure is not None and structure._takes_ties
         data, columns = observe(rows.selected, ordinal, categories, ties, obstacle)
         data = replace(data, origin=rows.origin or data.origin)
 
         sample, formula = data.sample, given.formula
+        if design is None and freq_weights is None:
+            mean_size = sample.panel.clusters.sizes.mean()
+            report(combined_groups_notes(rows.given.groups, mean_size, sample.panel.timed))
         name = getattr(rows.given.endog, "name", None)
+        stock = getattr(exog, "stock", False) is True
         weight_columns = {"weights": weights, "freq_weights": freq_weights}
         spec = Specification(
             link_name=link,
@@ -250,8 +264,8 @@ class MultinomialLORGEE(ModelAttributes):
             constraint=None,
             response="y" if name is None else str(name),
             formula=None if formula is None else formula.formula.text,
-            stock=getattr(exog, "stock", False) is True,
-            labelled=rows.given.labelled,
+            stock=stock,
+            labelled=rows.given.labelled or stock,
             has_offset=offset is not None,
             offset_column=None if formula is None else formula.offset_column,
             weighted=weights is not None,
@@ -338,6 +352,7 @@ class MultinomialLORGEE(ModelAttributes):
         first_dep_update: int = 0,
         cov_type: str | None = None,
         *,
+        crossed: Any = None,
         information: str | None = None,
         use_t: bool | None = None,
         df: float | str | None = None,
@@ -371,7 +386,13 @@ class MultinomialLORGEE(ModelAttributes):
             ``"bias_reduced"``, ``"jackknife"``, ``"morel"``, ``"df_adjusted"`` or
             ``"floored"``; see `statsmodels_lor.diagnostics.covariance`. ``"bootstrap"``
             fits the model again to resamples of the clusters. The default is ``"robust"``,
-            which follows any survey design, and ``"floored"`` with ``firth=True``.
+            which follows any survey design. It is ``"auto"`` with ``crossed``, and
+            otherwise ``"floored"`` with ``firth=True``.
+        crossed : str or array_like, optional
+            A second clustering that crosses ``groups``, such as the items that the raters
+            rate: a column's name, or a label for each row of the data. The standard errors
+            then allow for both, and the estimates are unchanged. With
+            ``cov_type="robust"`` they are those of the plain two-way formula.
         information : {"expected", "observed"}, optional
             The outer matrix of the sandwich. The default, ``"expected"``, is multgee's, and
             takes the model for the probabilities as exact. ``"observed"`` is the derivative
@@ -411,11 +432,13 @@ class MultinomialLORGEE(ModelAttributes):
         ValueError
             If columns are collinear, or separate the categories without ``firth``.
         """
-        problem, spec = self._problem, self._spec
+        model = self._crossed_with(crossed)
+        problem, spec = model._problem, self._spec
         control = solving.SolverOptions.checked(maxiter, ctol, ipf_maxiter, ipf_tol)
         firth = flag("firth", firth)
         if cov_type is None:
             cov_type = "floored" if firth else "robust"
+            cov_type = cov_type if crossed is None else "auto"
         bootstrap = bootstrap_options(cov_type, n_resamples, rng)
         n_cut_points = spec.slots.n_cut_points if spec.link.ordinal else 0
         n_counted = counted_parameters(spec.n_free, n_cut_points)
@@ -433,7 +456,19 @@ class MultinomialLORGEE(ModelAttributes):
         problem.structure._estimate = outcome.structure._estimate
         if self._given is not None:
             self._given._show(outcome.structure)
-        return MultinomialLORGEEResults(self, outcome)
+        return MultinomialLORGEEResults(model, outcome)
+
+    def _crossed_with(self, crossed: Any) -> "MultinomialLORGEE":
+        """Return the model with these crossed clusters as its sampling scheme, or none."""
+        problem = self._problem
+        if crossed is not None:
+            counted = features(freq_weights="freq_weights" in problem.spec.weight_columns)
+            require(problem.features | counted, Feature.CROSSED)
+            scheme = CrossedClusters.read(crossed, problem.data)
+            return self._with(replace(problem, sampling=scheme))
+        if Feature.CROSSED in problem.features:
+            return self._with(replace(problem, sampling=SamplingScheme()))
+        return self
 
     def fit_constrained(
         self, constraints: Any, start_params: ArrayLike | None = None, **fit_kwds: Any
@@ -536,12 +571,16 @@ class MultinomialLORGEE(ModelAttributes):
         state = storage.current(state)
         spec, data = Specification.from_state(state["specification"]), state["observations"]
         self.missing, survey = state["missing"], state.get("survey")
-        weighting = scheme_of(state["dropout"])
+        sampling: SamplingScheme = scheme_of(state["dropout"])
+        if survey and "crossed" in survey:
+            sampling = CrossedClusters.from_state(survey)
+        elif survey:
+            sampling = survey_from_state(survey, sampling)
         self._problem = Problem(
             spec,
             data and Observations.from_state(data, spec.categories),
             state["cov_struct"],
-            survey_from_state(survey, weighting) if survey else weighting,
+            sampling,
             state.get("choice"),
             notes=tuple(unpack_notes(state.get("notes", []))),
         )

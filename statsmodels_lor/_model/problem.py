@@ -41,7 +41,12 @@ _FINISHING_STEPS, _FINISHING_CTOL = 8, 1e-10
 # On fewer rows a refit is mostly Python, which threads cannot share.
 _THREADED_ROWS = 5_000
 #: The kinds of note from building a model that lapse when its structure is replaced.
-_STRUCTURE_NOTE_KINDS = ("default_structure", "varying_weights")
+_STRUCTURE_NOTE_KINDS = (
+    "default_structure",
+    "independence",
+    "tied_times",
+    "varying_weights",
+)
 
 
 class FittedProblem(NamedTuple):
@@ -145,9 +150,11 @@ class Problem:
         problem = replace(self, observations=data).with_counted_clusters()
         sample = data.sample
         require(replace(self, structure=given).features)
-        given._check(sample, self.spec.link.ordinal)
         weights, clusters = sample.weights, sample.panel.clusters
         with collect_notes() as notes:
+            given = given._suited_to(sample)
+            given._check(sample, self.spec.link.ordinal)
+            report(given._tie_notes(sample))
             prepared = given._prepared(sample, problem._lookup, namespace)
             if weights is not None and not given._independent and clusters.varies(weights):
                 warn_of(

@@ -25,7 +25,7 @@ from .._fit.checks.association_bias import (
 from .._fit.checks.time_varying import has_previous_response
 from .._fit.solving import Task
 from .._messages import label
-from .._notes import Note, as_note, as_warning
+from .._notes import Note, as_note, as_warning, report
 from .._typing import FloatArray, IntArray
 
 S = TypeVar("S", bound="Structure")
@@ -145,6 +145,11 @@ class Association(Structure, CategoricalCovStruct):
         return self._independent or self._pooled
 
     @property
+    def _takes_ties(self) -> bool:
+        """Whether a cluster may have several rows at one time."""
+        return self._nested or self._independent
+
+    @property
     def _has_row_data(self) -> bool:
         """Whether a model's copy holds values by row, which rules out counted clusters."""
         return self._nested
@@ -153,6 +158,27 @@ class Association(Structure, CategoricalCovStruct):
     def _takes_long_scales(self) -> bool:
         """Whether the response may have over 50 categories: no (J, J) table is needed."""
         return not self._sensitive_to_misspecification or self._independent
+
+    def _pooled_form(self: A) -> A | None:
+        """Return an unfitted copy that pools all pairs, if the structure has one."""
+        return None
+
+    def _suited_to(self: A, sample: Sample) -> A:
+        """Return the structure, or its pooled form if rows cannot stand for occasions."""
+        panel, pooled = sample.panel, self._pooled_form()
+        if pooled is None or panel.timed or len(panel.occasions) <= limits.MAX_OCCASIONS:
+            return self
+        message = (
+            f"There is no time=, and a cluster has {len(panel.occasions)} rows, which are "
+            f"too many to take as occasions. So the structure is {pooled!r}, which treats "
+            "all pairs of a cluster's responses alike."
+        )
+        report([as_note("row_order", message)])
+        return pooled
+
+    def _tie_notes(self, sample: Sample) -> list[Note]:
+        """Return a note on rows that share a time, unless nested groups explain them."""
+        return [] if self._nested else sample.panel.tie_notes()
 
     def _check(self, sample: Sample, ordinal: bool) -> None:
         """Refuse a model that the structure does not suit."""
@@ -285,12 +311,35 @@ class Association(Structure, CategoricalCovStruct):
         return f"{type(self).__name__}({options})"
 
 
-def check_structure(structure: object) -> Association:
+#: statsmodels' structures, each with the nearest of ours for ordinal and nominal responses.
+_COUNTERPARTS = {
+    "Exchangeable": (
+        'SharedShift(), or LORUniform(method="pooled")',
+        'LORTimeExchangeable(method="pooled")',
+    ),
+    "GlobalOddsRatio": ("GlobalOddsRatioModel()", 'LORTimeExchangeable(method="pooled")'),
+    "Autoregressive": ("SharedShift(fading=True)", "LORTimeExchangeable()"),
+    "Stationary": ("SharedShift(fading=True)", "LORTimeExchangeable()"),
+    "Unstructured": ("LORCategoryExchangeable()", "LORRowColumn()"),
+    "Nested": ("SharedShift(nested=...)", 'LORTimeExchangeable(method="pooled")'),
+    "Independence": ("LORIndependence()", "LORIndependence()"),
+}
+
+
+def check_structure(structure: object, ordinal: bool = True) -> Association:
     """Return a user's ``cov_struct``, or raise unless it suits multinomial responses."""
-    if not isinstance(structure, Association):
+    if isinstance(structure, Association):
+        return structure
+    name = type(structure).__name__
+    if isinstance(structure, CovStruct) and name in _COUNTERPARTS:
+        counterpart = _COUNTERPARTS[name][not ordinal]
         raise TypeError(
-            "cov_struct must be an instance of a local odds ratio structure, such as "
-            "LORUniform() or LORIndependence(), or SharedShift() or "
-            f"GlobalOddsRatioModel(); not {structure!r}."
+            "cov_struct must be one of this package's structures, not statsmodels' "
+            f"{name}, which is for the binary indicators into which statsmodels splits a "
+            f"response. Its counterpart is statsmodels_lor.{counterpart}."
         )
-    return structure
+    raise TypeError(
+        "cov_struct must be an instance of a local odds ratio structure, such as "
+        "LORUniform() or LORIndependence(), or SharedShift() or "
+        f"GlobalOddsRatioModel(); not {structure!r}."
+    )

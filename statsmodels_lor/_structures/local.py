@@ -71,6 +71,13 @@ class _Estimated(LocalOddsRatio):
     def _needs_shared_times(self) -> bool:
         return not self._pooled
 
+    def _pooled_form(self) -> "_Estimated | None":
+        if self._pooled or self._by_pair or not self._scores.homogeneous:
+            return None
+        pooled = self._blank()
+        pooled.method = "pooled"
+        return pooled
+
     def _check(self, sample: Sample, ordinal: bool) -> None:
         if not ordinal and (self._scores.monotone or not self._scores.estimated):
             raise ValueError(

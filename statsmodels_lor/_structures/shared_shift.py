@@ -59,7 +59,8 @@ class SharedShift(DropInAssociation):
         Columns that each mark groups within a cluster, such as the classes of a school. Two
         responses of one group are more alike. The groups of different columns may cross, as
         people and periods do in a stepped wedge, and their labels may restart in each
-        cluster. With ``nested``, rows of a cluster may have the same ``time``.
+        cluster. Rows of a cluster may have the same ``time``; with ``fading``, that needs
+        ``nested``.
 
     See Also
     --------
@@ -126,6 +127,10 @@ class SharedShift(DropInAssociation):
     @property
     def _needs_order(self) -> bool:
         return self.fading
+
+    @property
+    def _takes_ties(self) -> bool:
+        return self._nested or not self.fading
 
     @property
     def _inner_groups(self) -> list[IntArray]:

@@ -23,10 +23,8 @@ def data():
     )
 
 
-def test_labels_that_restart_are_named_and_the_advice_is_right(data):
-    with pytest.raises(
-        ValueError, match="two rows.*restart in each value of 'centre'"
-    ) as error:
+def test_labels_that_restart_get_the_right_advice(data):
+    with pytest.raises(ValueError, match="two rows.*restart in each centre") as error:
         M.from_formula("y ~ x1 + x2", "number", data, time="time")
     groups = eval(re.search(r"groups=(\[.*?\])", str(error.value))[1])
     results = M.from_formula("y ~ x1 + x2", groups, data, time="time").fit(ctol=1e-9)

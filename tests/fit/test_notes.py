@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.genmod.cov_struct import Independence
 
 import statsmodels_lor as lor
 from statsmodels_lor._notes import KINDS
@@ -19,6 +20,7 @@ from tests.fit.test_drift import trial
 from tests.fit.test_observed_information import unequal_spread
 from tests.fit.test_time_varying import gradual
 from tests.helpers import ROOT, diary, model, nearly_singular, simulated
+from tests.sampling.test_crossed import ratings
 
 pytestmark = pytest.mark.statsmodels
 
@@ -168,6 +170,25 @@ CASES = {
     "imputed stray code": (
         "labels", "warning", (), lambda: imputed(STRAY.query("time < 3 or id % 4 > 0"))(),
     ),
+    "no time": ("row_order", "note", (), drop_in()),
+    "tied times": (
+        "tied_times", "note", (),
+        native(DATA.eval("time = time // 2"), cov_struct=lor.SharedShift()),
+    ),
+    "two columns": (
+        "combined_labels", "warning", (),
+        lambda: lor.ordinal_gee("y ~ x1", ["id", "time"], DATA).fit(),
+    ),
+    "statsmodels' independence": (
+        "independence", "note", (),
+        lambda: lor.ordinal_gee("y ~ x1", "id", DATA, cov_struct=Independence()).fit(),
+    ),
+    "negative variance": (
+        "crossed", "warning", (),
+        lambda: lor.ordinal_gee("y ~ system + length", "id", ratings(6, 7, 1, sd=0)).fit(
+            crossed="item", cov_type="robust"
+        ),
+    ),
     "drop-in, stray code": ("labels", "warning", (), drop_in(STRAY)),
     "drop-in, shift": ("labels", "warning", (), drop_in(STRAY, structure=lor.SharedShift)),
     "drop-in, text": ("numbers_as_factor", "warning", ("dose",), drop_in(TEXT, "y ~ dose")),
@@ -260,7 +281,7 @@ def test_every_kind_has_a_case_and_a_row_in_the_manual():
     [
         native(simulated(300)),
         native(simulated(300), link="baseline"),
-        drop_in(simulated(300)),
+        drop_in(simulated(300), time=simulated(300)[["time"]]),
         single(simulated(300).query("time <= 1 + id % 5")),
         imputed(simulated(300).query("time <= 1 + id % 5")),
     ],
@@ -320,6 +341,7 @@ def fit_with_rare(name, build=lor.ordinal_gee, **options):
     data = simulated(200).eval("a = id % 2").eval("b = id // 2 % 2")
     if name:
         data[name] = 1 * (data["id"] <= 4)
+    options["time"] = data[["time"]]
     return recorded(lambda: build("y ~ x1 + a + b", "id", data, **options).fit())[0]
 
 

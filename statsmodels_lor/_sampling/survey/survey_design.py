@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..._data.columns import as_series, named_column, numbers
-from ..._data.groups import one_label, parts_of
+from ..._data.groups import FEW_ROWS_EACH, one_label, parts_of
 from ..._data.labels import blank_labels, code, code_groups
 from ..._messages import checks_keywords, label, listing, one_of
+from ..._notes import warn_of
 from ..._typing import BoolArray, FloatArray, IntArray
 from .replicate_methods import check_arguments
 
@@ -226,6 +227,26 @@ def _read_labels(
     return as_series(one_label(pd.concat(columns, axis=1), role, index, None), role)
 
 
+def _warn_of_stages(
+    parts: list[Any], index: pd.Index, placed: BoolArray, stratum: IntArray
+) -> None:
+    """Warn if ``psu``, whose units have about one cluster each, lists several stages.
+
+    Columns that only repeat the strata are no stage.
+    """
+    columns = [as_series(part, "psu", index)[placed] for part in parts]
+    stages = [c for c in columns if c.groupby(stratum).nunique().max() > 1]
+    if len(stages) > 1:
+        first = repr(stages[0].name) if isinstance(stages[0].name, str) else "that column"
+        warn_of(
+            "combined_labels",
+            "psu= makes a sampling unit of each combination of its columns, which leaves "
+            "about one respondent in each. It does not describe stages, so the standard "
+            "errors may be far too small. Give the units of the first stage alone, as in "
+            f"psu={first}: their variance includes that of the later stages.",
+        )
+
+
 def read_design(
     design: SurveyDesign, groups: Any, index: pd.Index, frame: pd.DataFrame | None
 ) -> SamplingUnits:
@@ -272,6 +293,9 @@ def read_design(
     units = SamplingUnits(
         of_row, unit_strata, labels[unit_codes], levels, factors, groups, blanks
     )
+    stages = parts_of(design.psu, "psu", frame) or []
+    if len(stages) > 1 and groups[placed].nunique() < FEW_ROWS_EACH * len(keys):
+        _warn_of_stages(stages, index, placed, stratum)
     restart = len(keys) > len(labels)
     if restart and psu is not None and psu.array.equals(groups.array):
         nested = pd.Categorical.from_codes(of_row, units.names(np.arange(len(keys))), True)
