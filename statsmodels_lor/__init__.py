@@ -11,9 +11,9 @@ from ._missing.missing_patterns import missing_patterns, plot_missing_patterns
 from ._missing.pooling import PooledResults, pool
 from ._missing.rubin import PooledEstimates
 from ._missing.tipping_point import TippingPoint
-from ._model.formula_api import nominal_gee, ordinal_gee
 from ._model.model import MultinomialLORGEE
 from ._model.results import MultinomialLORGEEResults
+from ._model.statsmodels_api import NominalGEE, OrdinalGEE, nominal_gee, ordinal_gee
 from ._notes import Note
 from ._progress import show_progress
 from ._results.effects.estimates import Estimates
@@ -70,9 +70,11 @@ __all__ = [
     "MarginalEffects",
     "MultinomialLORGEE",
     "MultinomialLORGEEResults",
+    "NominalGEE",
     "NonStationaryM",
     "NonlinearGEE",
     "Note",
+    "OrdinalGEE",
     "OrdinaryGEEResults",
     "PooledEstimates",
     "PooledResults",
