@@ -433,9 +433,11 @@ def test_the_messages_in_an_older_file_become_notes(case):
     assert not terms or set(note.terms) == set(terms)
 
 
-def test_missed_visits_are_checked_when_time_holds_the_actual_dates():
+@pytest.mark.parametrize("digits", [1, 6])
+def test_missed_visits_are_checked_when_time_holds_the_actual_dates(digits):
     data = leaving(1)
-    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(data))
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(data)).round(digits)
+    jitter[data["time"] == 1] = 0
     dated = data.assign(
         time=pd.Timestamp("2020") + pd.to_timedelta(data["time"] + jitter, "D")
     )

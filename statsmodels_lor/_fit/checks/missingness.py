@@ -50,7 +50,10 @@ def _visit_numbers(data: Observations) -> IntArray | None:
     if panel.timed:
         if panel.tied or not panel.ordered:
             return None
-        return clusters.occasion if panel.shared else _in_order(clusters)
+        # Actual dates scatter around the planned ones, so they far outnumber the visits.
+        if panel.shared and clusters.n_occasions <= 2 * clusters.sizes.max():
+            return clusters.occasion
+        return _in_order(clusters) if data.excluded is None else None
     if clusters.sizes.min() == clusters.n_occasions or clusters.n_occasions > MAX_OCCASIONS:
         return None
     for values in data.variables.values() or data.exog.T:
