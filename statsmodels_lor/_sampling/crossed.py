@@ -114,7 +114,12 @@ class CrossedClusters(SamplingScheme):
             group_sums(scores, by, by.max() + 1) @ inverse
             for by in (cluster, crossed, cell)
         ]
-        solved = _Solved(coords.tobytes(), regrouped, regrouped.totals(coords), steps, [])
+        # Only the information is read, which under independence is known already.
+        independent = equations.joint is None
+        totals = (
+            replace(totals, heaviest=np.inf) if independent else regrouped.totals(coords)
+        )
+        solved = _Solved(coords.tobytes(), regrouped, totals, steps, [])
         self._solved[equations] = solved
         return solved
 
@@ -145,10 +150,10 @@ class CrossedClusters(SamplingScheme):
         return np.vstack(self._three_steps(kind, at)[:2])
 
     def score_variance(self, at: CovarianceInputs) -> RaoScott:
-        covariance = self._sandwiches("robust", at).floored()
+        cells = self._sandwiches("robust", at).cells
         if at.to_observed is not None:
-            covariance = COVARIANCES["robust"].observed(covariance, at.to_observed)
-        return self.rao_scott(at, self.steps("robust", at))._replace(covariance=covariance)
+            cells = COVARIANCES["robust"].observed(cells, at.to_observed)
+        return self.rao_scott(at, self.steps("robust", at))._replace(cells=cells)
 
     def contrast_df(self, kind: str, at: CovarianceInputs) -> TwoWayDF:
         solved, each_way = self._at(at.equations, at.coords, at.totals), list[Any]()

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._typing import FloatArray, IntArray
 from .leverage import inverse_root
+from .two_way import TwoWay
 
 
 class RaoScottTerms(NamedTuple):
@@ -46,7 +47,8 @@ class RaoScott(NamedTuple):
     with the same number in ``groups`` are not independent, and a row with ``copies`` stands
     for that many independent ones. If no rows are independent, as with replicates, the
     covariance is taken as Wishart on ``wishart_df`` degrees of freedom. Under crossed
-    clusters the steps serve only for ``nu``, and the robust ``covariance`` is given.
+    clusters the steps are those of both clusterings, and ``cells`` is the sandwich to
+    subtract.
     """
 
     model_based: FloatArray
@@ -54,7 +56,7 @@ class RaoScott(NamedTuple):
     groups: IntArray | None = None
     copies: FloatArray | None = None
     wishart_df: float | None = None
-    covariance: FloatArray | None = None
+    cells: FloatArray | None = None
 
     def terms(
         self,
@@ -65,8 +67,10 @@ class RaoScott(NamedTuple):
         """Return the terms for (q, p) contrasts. ``covariance`` replaces the steps' own."""
         model_based = contrasts @ self.model_based @ contrasts.T
         steps = self.steps @ contrasts.T
-        if covariance is None and self.covariance is not None:
-            covariance = contrasts @ self.covariance @ contrasts.T
+        if covariance is None and self.cells is not None:
+            mean, cells = steps.T @ steps / 2, contrasts @ self.cells @ contrasts.T
+            information = np.linalg.inv(model_based).astype(float)
+            covariance = TwoWay(mean, mean, cells, information).for_a_test()
         covariance = steps.T @ steps if covariance is None else covariance
         nu = self._nu(steps @ _inverse_root(model_based))
         return RaoScottTerms(values, model_based, covariance, nu)

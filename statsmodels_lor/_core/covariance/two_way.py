@@ -68,6 +68,19 @@ class TwoWay(NamedTuple):
         values, directions, _ = self._eigen(mean - self.cells)
         return mean + (directions * np.maximum(values, 0)) @ directions.T
 
+    def for_a_test(self) -> FloatArray:
+        """Return `floored`, scaled back to the trace that a floor on traces would give.
+
+        A joint test adds up many directions, and so all that the floor added to each.
+        """
+        floored = self.floored()
+        first, second, cells, raised = (
+            np.sum(self.information * matrix) for matrix in (*self[:3], floored)
+        )
+        return np.asarray(
+            floored * max(first + second - cells, (first + second) / 2) / raised
+        )
+
 
 class TwoWayDF(NamedTuple):
     """Satterthwaite's degrees of freedom for a two-way ``covariance``.
@@ -103,14 +116,19 @@ class TwoWayDF(NamedTuple):
         return np.asarray(self._combined(shares, np.array(df)) + 0 * whole)
 
     def joint(self, contrasts: FloatArray) -> tuple[float, int]:
-        """Return the Wishart df of the covariance of (q, p) contrasts, and their rank."""
+        """Return the Wishart df of the covariance of (q, p) contrasts, and their rank.
+
+        Several contrasts get the lesser df of the two clusterings, since one of those may
+        decide the whole test.
+        """
         c = row_space(contrasts)
         if not (q := len(c)):
             return np.inf, 0
-        relative = np.linalg.solve(c @ self.covariance @ c.T, c @ self.parts @ c.T)
-        df = [w.joint(c)[0] if isinstance(w, Satterthwaite) else w for w in self.each_way]
-        shares = np.trace(relative, axis1=1, axis2=2) / q
-        return float(self._combined(shares, np.array(df))), q
+        if q == 1:
+            return float(self.each(c)[0]), q
+        return min(
+            w.joint(c)[0] if isinstance(w, Satterthwaite) else w for w in self.each_way
+        ), q
 
 
 #: What gives each contrast its own degrees of freedom.
