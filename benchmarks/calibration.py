@@ -9,7 +9,6 @@ the extra ``plot``.
 
 import functools
 import itertools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,26 +91,45 @@ def effects(results: Any) -> list[int]:
     return [next(i for i, n in enumerate(names) if x in n) for x in ("within", "between")]
 
 
-def both_calls(design: Design, rng: np.random.Generator) -> np.ndarray:
-    """For each call, the two errors, whether their intervals cover, and whether it warned.
+#: The structure and the options of each call. A structure of None is the default.
+CALLS: dict[str, tuple[Any, dict[str, str]]] = {
+    "Default": (None, {}),
+    "Auto": (None, {"cov_type": "auto"}),
+    "Auto, independence": (lor.LORIndependence(), {"cov_type": "auto"}),
+    "Auto, shared shift": (lor.SharedShift(), {"cov_type": "auto"}),
+}
+
+
+def calls_of(design: Design) -> list[str]:
+    """A shared shift needs ordered categories."""
+    return list(CALLS)[: 3 if "nominal" in design.scale else 4]
+
+
+def each_call(design: Design, rng: np.random.Generator) -> np.ndarray:
+    """For each call, the two errors, whether their intervals cover, whether a joint test
+    rejects the true effects, and whether the fit had a note or a warning.
 
     A fit that is refused, or does not converge, has NaN.
     """
-    found, data, start = np.full((2, 5), np.nan), design.sample(rng), None
-    for row, options in zip(found, ({}, ADVISED), strict=True):
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            try:
-                results = design.model(data).fit(ctol=1e-3, start_params=start, **options)
-            except ValueError:
-                break
-        if results.converged:
+    calls, data, start = calls_of(design), design.sample(rng), None
+    found = np.full((len(calls), 6), np.nan)
+    for row, (structure, options) in zip(found, map(CALLS.get, calls), strict=True):
+        try:
+            model = design.model(data, structure)
+            results = model.fit(ctol=1e-3, start_params=start, **options)
             at, start = effects(results), results.params
+            unit, tested = np.eye(len(start)), start.index.str.contains("within|between")
+            truth = SLOPE * unit[at].sum(axis=0)
+            test = results.wald_test((unit[tested], truth[tested]))
+        except ValueError:
+            break
+        if results.converged:
             low, high = results.conf_int().iloc[at].T.to_numpy()
             row[:] = (
                 *results.params.iloc[at] - SLOPE,
                 *(low < SLOPE) & (high > SLOPE),
-                bool(seen),
+                test.pvalue < 0.05,
+                bool(results.notes),
             )
     return found
 
@@ -136,7 +154,7 @@ def calibration() -> list[dict]:
     rows = []
     for count, shape in itertools.product((8, 12, 20, 40, 300), GRID):
         design, samples = Design(count, *shape), 1000 if count <= 20 else 400
-        found = repeat(functools.partial(both_calls, design), samples)
+        found = repeat(functools.partial(each_call, design), samples)
         found = found[~np.isnan(found).any(axis=(1, 2))]
         error = found[:, 0, :2] / found[:, 0, :2].std(axis=0)
         row = {
@@ -150,9 +168,10 @@ def calibration() -> list[dict]:
             row[f"Bias {effect}"] = (
                 f"{error[:, j].mean():.2f} ({stats.sem(error[:, j]):.2f})"
             )
-        for call, values in zip(("Default", "Advised"), found.swapaxes(0, 1), strict=True):
-            row[f"{call} within"], row[f"{call} between"] = map(percent, values[:, 2:4].T)
-            row[f"{call} warned"] = f"{100 * values[:, 4].mean():.0f}"
+        row["Default told"] = f"{100 * found[:, 0, 5].mean():.0f}"
+        for call, values in zip(calls_of(design), found.swapaxes(0, 1), strict=True):
+            titles = f"{call} within", f"{call} between", f"{call} size"
+            row |= dict(zip(titles, map(percent, values[:, 2:5].T), strict=True))
         rows.append(row)
     return rows
 
@@ -168,7 +187,7 @@ def draw() -> None:
     )
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
-    for ax, call in zip(axes, ("Default", "Advised"), strict=True):
+    for ax, call in zip(axes, ("Default", "Auto"), strict=True):
         ax.axhspan(93, 97, color="0.92")
         for effect, marker in [("within", "o"), ("between", "^")]:
             coverage = table[f"{call} {effect}"].str.split().str[0].astype(float)
@@ -176,7 +195,10 @@ def draw() -> None:
                 place, coverage, marker, markersize=4, label=f"Effect {effect} clusters"
             )
         ax.set_xticks(range(len(counts)), counts)
-        ax.set(title=f"{call} call", xlabel="Clusters")
+        ax.set(
+            title="fit()" if call == "Default" else 'fit(cov_type="auto")',
+            xlabel="Clusters",
+        )
     axes[0].set_ylabel("Coverage of 95% intervals")
     axes[1].legend(loc="lower right")
     figure.savefig(RESULTS / "calibration.png", dpi=100)
