@@ -28,9 +28,9 @@ _EVEN_SHARE = 0.15
 # A reference is solved only if one scoring step exceeds this many standard errors of a
 # coefficient, and of the difference.
 _STEP_MATERIAL, _STEP_Z = 0.5, 2.0
-# A difference that misses its level still gets a note if it is this many standard errors of
-# the coefficient, and of the difference. Under an exact model that is rare.
-_LARGE_GAP, _LARGE_GAP_Z = 0.9, 1.8
+# A difference that misses the 1.5% level still gets a note if it is this many standard
+# errors of the coefficient, and significant at this laxer level.
+_LARGE_GAP, _NOTE_LEVEL = 0.9, 0.06
 _MAXITER, _CTOL = 30, 1e-4
 _MOST_NAMED = 4
 _LEAST_MISSED_SHARE = 0.02
@@ -184,7 +184,8 @@ class _Comparison:
             self._influence(other, point.coords, point.totals.information)
         )
         dfs = df if state.effective_df.df is None else np.minimum(state.effective_df.df, df)
-        critical = stats.t.isf(level * _level_shares(noise / self.errors) / 2, dfs)
+        shares = _level_shares(noise / self.errors)
+        critical = stats.t.isf(level * shares / 2, dfs)
         gaps = np.abs(params - state.params)
         sizes = gaps / self.errors
         new = np.abs(params - np.reshape(self.reported, (-1, len(params)))) > self.errors
@@ -193,7 +194,7 @@ class _Comparison:
             self.reported.append(params)
         elif level == _LEVEL:
             large = sizes > max(_LARGE_GAP, reference.material)
-            drifts = large & (gaps > _LARGE_GAP_Z * noise)
+            drifts = large & (gaps > stats.t.isf(_NOTE_LEVEL * shares / 2, dfs) * noise)
         positions = np.flatnonzero(drifts)
         return {
             self.names[at]: _Difference(
