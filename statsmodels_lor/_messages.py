@@ -81,6 +81,17 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def as_generator(rng: Any) -> np.random.Generator:
+    """Return the source of random numbers that the option ``rng`` is or seeds."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "rng must be a numpy.random.Generator, a whole number from zero up, or None; "
+            f"not {rng!r}."
+        ) from None
+
+
 def between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
     """Return the option called ``name``, or raise unless ``low < value < high``."""
     if not isinstance(value, numbers.Real) or not low < float(value) < high:

@@ -110,9 +110,14 @@ def as_series(values: Any, role: str, index: pd.Index | None = None) -> pd.Serie
     if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if np.ndim(values) != 1:
+        way_out = f"Pass an array or a Series, not {type(values).__name__}."
+        if isinstance(values, str):
+            way_out = "A column's name works only in from_formula."
+        elif np.ndim(values):
+            way_out = "Choose one of its columns."
         raise ValueError(
             f"{role} must be one column with a value for each row, but has shape "
-            f"{np.shape(values)}. A column's name works only in from_formula."
+            f"{np.shape(values)}. {way_out}"
         )
     if index is not None:
         check_rows(values, role, index)

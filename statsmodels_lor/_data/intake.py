@@ -218,6 +218,17 @@ class CheckedColumns:
         return row_labels(self.index, self.rows)
 
 
+def require_groups(groups: T | None) -> T:
+    """Return the argument ``groups``, or raise if it is None."""
+    if groups is None:
+        raise ValueError(
+            "groups is required: give the cluster of each row. A survey with one row for "
+            "each respondent can do without, if it has a design=, even SurveyDesign(). For "
+            "a table of counts of independent responses, pass groups=np.arange(len(data))."
+        )
+    return groups
+
+
 def check_columns(
     given: Mapping[str, Any],
     source: Source,
@@ -226,11 +237,7 @@ def check_columns(
     missing: str,
 ) -> CheckedColumns:
     """Check the ``given`` endog, groups, time, offset and weights; find complete rows."""
-    if given["groups"] is None:
-        raise ValueError(
-            "groups is required: give the cluster of each row. A survey with one row for "
-            "each respondent can do without, if it has a design=, even SurveyDesign()."
-        )
+    require_groups(given["groups"])
     response = as_series(given["endog"], "The response", index)
     groups = as_series(one_label(given["groups"], "groups", index, None), "groups", index)
     time = None if given["time"] is None else as_series(given["time"], "time", index)

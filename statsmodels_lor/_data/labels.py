@@ -1,5 +1,6 @@
 """Number the categories, clusters and occasions that users name."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -16,10 +17,15 @@ from .limits import IMPUTED
 from .suspect_values import BLANK, non_answers, numbers_as_text, off_scale, stray_fractions
 
 _NUMBERED = re.compile(r"(\D*?)((?:(?<!\S)-)?\d+(?:\.\d+)?)(\D*)")
+# A label that gives its own score, as in "0: none", "(2) mild" or "3 - severe".
+_SCORED = re.compile(r"\s*[(\[]?([-+]?\d+(?:\.\d+)?)(?:[^\d+]*[^\W\d].*)?")
+_RANGE = re.compile(r"\W*[\d.]+\s*(?:[-\u2013]|to|or)\s*\d")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _DAYS_IN = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 #: The labels of visits that come before any numbered one.
 _FIRST_VISITS = ["screening", "baseline"]
+
+_INVISIBLE = "[\u00ad\u200b-\u200d\u2060\ufeff]"
 
 _HOUR = 1 / 24
 _ROUNDING_ERROR = 1e-13
@@ -122,8 +128,9 @@ def code(values: pd.Series, role: str) -> CodedLabels:
 
 
 def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
-    """Warn of labels that differ only in case, type or surrounding spaces."""
-    alike = levels.astype(str).str.strip().str.lower().duplicated(keep=False)
+    """Warn of labels that differ only in case, type, surrounding spaces or encoding."""
+    texts = levels.astype(str)
+    alike = texts.str.strip().str.lower().duplicated(keep=False)
     if alike.any():
         warn_of(
             "labels",
@@ -131,6 +138,30 @@ def _warn_of_lookalikes(levels: pd.Index, role: str) -> None:
             f"{listing(levels[alike])}. They are treated as different. If they are the "
             "same, clean them first, as with .str.strip().str.lower().",
         )
+    elif not "".join(texts.tolist()).isascii():
+        spelled = texts.str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
+        if (alike := spelled.str.strip().str.lower().duplicated(keep=False)).any():
+            warn_of(
+                "labels",
+                f"{role} has labels that look alike but are different in Unicode: "
+                f"{', '.join(map(ascii, levels[alike][:8]))}. They are treated as "
+                "different. "
+                'If they are the same, clean them first, as with .str.normalize("NFKC"), '
+                "and remove any invisible characters.",
+            )
+
+
+def are_pandas_codes(values: FloatArray, dtype: Any = None) -> bool:
+    """Return whether distinct numbers look like pandas' codes, with -1 for a missing value.
+
+    A scale of -1, 0 and 1 does so only if it is stored as ``int8``, as those codes are.
+    """
+    ordered = np.sort(values)
+    if len(ordered) < 3 or ordered[0] != -1 or (ordered % 1).any():
+        return False
+    if dtype == np.int8:
+        return True
+    return bool(ordered[-1] > 1 and ordered[-1] < 2 * len(ordered) and ordered[1] <= 1)
 
 
 def _check_misread(
@@ -162,7 +193,12 @@ def _nearly_equal_values(values: FloatArray) -> FloatArray:
 
 
 def warn_of_stray_codes(
-    levels: pd.Index, counts: IntArray, name: Any, ordinal: bool, how_to_keep: str
+    levels: pd.Index,
+    counts: IntArray,
+    name: Any,
+    ordinal: bool,
+    how_to_keep: str,
+    dtype: Any = None,
 ) -> None:
     """Warn of a response with a value such as -99, "Refused" or an imputed 3.2."""
 
@@ -185,6 +221,9 @@ def warn_of_stray_codes(
     long = len(values) > MAX_CATEGORIES
     if far := off_scale(values.tolist(), ordinal, long):
         report(far, "far off its scale", use_nan)
+    elif are_pandas_codes(values, dtype):
+        why = "which pandas' .codes and factorize give to a missing value"
+        report([-1], why, "If it is that, replace it by NaN, as with .mask(codes == -1)")
     elif (near := _nearly_equal_values(values)).size:
         warn_of(
             "labels",
@@ -207,7 +246,7 @@ def code_response(
         how_to_keep = "list the categories in categories="
         if not _check_misread(coded, values, "The response", "a category", how_to_keep):
             warn_of_stray_codes(
-                levels, np.bincount(codes), values.name, ordinal, how_to_keep
+                levels, np.bincount(codes), values.name, ordinal, how_to_keep, values.dtype
             )
     declared: Any = ()
     if categories is not None:
@@ -245,6 +284,24 @@ def code_response(
     return CodedLabels(codes, levels.rename(None), ordered)
 
 
+def category_scores(categories: pd.Index, declared: Iterable[Any] | None) -> FloatArray:
+    """Return the default scores of the categories that occur, for a mean score.
+
+    They are the numbers that the labels are or begin with. Other labels get their places
+    from 1 on the ``declared`` scale, in which an unused label keeps its place.
+    """
+    with contextlib.suppress(TypeError, ValueError):
+        return np.asarray(categories.to_numpy(object).astype(float))
+    scale = list(categories if declared is None else declared)
+    matches = [
+        isinstance(c, str) and not _RANGE.match(c) and _SCORED.fullmatch(c) for c in scale
+    ]
+    scores = np.array([float(match[1]) for match in matches if match])
+    if len(set(scores)) < len(scale):
+        scores = np.arange(1.0, len(scale) + 1)
+    return np.asarray(scores[[scale.index(category) for category in categories]])
+
+
 def _check_categories(categories: Iterable[Any]) -> pd.Index:
     """Return ``categories=`` as an index. Raise unless it is a list without repeats."""
     if isinstance(categories, str | set | frozenset) or not np.iterable(categories):
@@ -261,14 +318,19 @@ def blank_labels(values: pd.Series | pd.Index) -> list[str]:
     return [text for text in texts if isinstance(text, str) and BLANK.fullmatch(text)]
 
 
-def code_groups(values: pd.Series, role: str = "groups") -> CodedLabels:
-    """Code the labels of clusters, or of other groups."""
+def code_groups(
+    values: pd.Series, role: str = "groups", if_missing: str = "replace it by NaN"
+) -> CodedLabels:
+    """Code the labels of clusters or other groups. ``if_missing`` is advice on blanks."""
     coded = code(values, role)
-    if blanks := blank_labels(coded.levels):
+    blanks: list[Any] = blank_labels(coded.levels)
+    if coded.levels.dtype.kind in "if" and len(coded.levels) > 3:
+        blanks = [-1] * are_pandas_codes(coded.levels.to_numpy(float))
+    if blanks:
         warn_of(
             "labels",
             f"{role} has the label {listing(blanks)}, and its rows became one group. If it "
-            "stands for a missing value, replace it by NaN.",
+            f"stands for a missing value, {if_missing}.",
         )
     if coded.levels.dtype.kind == "f":
         floats = coded.levels.to_numpy()
@@ -280,11 +342,18 @@ def code_groups(values: pd.Series, role: str = "groups") -> CodedLabels:
     return coded
 
 
+def _widened(times: pd.Index) -> pd.Index:
+    """Return small integers as ``int64``, in which their differences cannot overflow."""
+    small = times.dtype.kind in "iu" and times.dtype.itemsize < 8
+    return times.astype(np.int64) if small else times
+
+
 def code_occasions(values: pd.Series) -> CodedLabels:
     """Code the times, putting text labels in their `natural_order` if they have one."""
     coded = code(values, "time")
     how_to_keep = "use an ordered categorical of text"
     _check_misread(coded, values, "time", "an occasion", how_to_keep)
+    coded = coded._replace(levels=_widened(coded.levels))
     if not coded.ordered:
         # This order is only for reports. Text gives no lags, so it stays unordered.
         levels = coded.levels.tolist()
@@ -324,7 +393,7 @@ def elapsed(occasions: pd.Index) -> tuple[FloatArray, bool]:
             occasions = _local_or_utc(occasions)
         elif occasions.dtype.kind not in "ium":
             occasions = pd.Index(occasions.to_numpy(object).astype(float))
-        since = occasions - occasions[0]
+        since = _widened(occasions) - occasions[0]
         times = np.asarray(since / pd.Timedelta(days=1) if dated else since, dtype=float)
     except (TypeError, ValueError):
         return ranks, False

@@ -116,6 +116,9 @@ class Specification:
     size_counts: list[int]
     #: For each of ``weights`` and ``freq_weights`` that was given, its column or None.
     weight_columns: dict[str, Hashable]
+    #: The categories' default scores. None, as in older files, means their values or 1 to
+    #: J.
+    scores: FloatArray | None = None
 
     @cached_property
     def link(self) -> MultinomialLink:

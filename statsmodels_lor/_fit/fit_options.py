@@ -3,12 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._core.covariance.estimators import COVARIANCES
 from .._core.covariance.sandwich import cluster_df
 from .._core.covariance.satterthwaite import MOST_NUMBERS
-from .._messages import between, flag, one_of, whole
+from .._messages import as_generator, between, flag, one_of, whole
 from .._notes import Note, as_warning
 from .._support.features import Feature, features, require, supports
 from .resampling import BootstrapOptions
@@ -31,7 +29,7 @@ def bootstrap_options(cov_type: str, n_resamples: Any, rng: Any) -> BootstrapOpt
     if isinstance(rng, BootstrapOptions):  # A refit passes the options of the first fit.
         return rng
     count = _DEFAULT_RESAMPLES if n_resamples is None else n_resamples
-    seed = int(np.random.default_rng(rng).integers(2**63))
+    seed = int(as_generator(rng).integers(2**63))
     return BootstrapOptions(whole("n_resamples", count, _LEAST_RESAMPLES), seed)
 
 

@@ -1,6 +1,6 @@
 """The marginal model for correlated ordinal and nominal responses."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from .._data.intake import (
     observe,
     select,
 )
+from .._data.labels import category_scores
 from .._data.link_argument import check_link, is_cumulative, is_ordinal
 from .._data.specification import (
     Specification,
@@ -244,7 +245,11 @@ class MultinomialLORGEE(ModelAttributes):
         given = DataArguments(endog, exog, groups, time, offset, weights)
         rows = choose_rows(given, select_rows, freq_weights, design, dropout is not None)
         ties = structure is not None and structure._takes_ties
+        if isinstance(categories, Iterator):
+            categories = list(categories)
         data, columns = observe(rows.selected, ordinal, categories, ties, obstacle)
+        declared = getattr(rows.selected.response.dtype, "categories", None)
+        declared = declared if categories is None else categories
         data = replace(data, origin=rows.origin or data.origin)
 
         sample, formula = data.sample, given.formula
@@ -270,6 +275,7 @@ class MultinomialLORGEE(ModelAttributes):
             offset_column=None if formula is None else formula.offset_column,
             weighted=weights is not None,
             size_counts=sample.panel.clusters.size_counts,
+            scores=category_scores(sample.categories, declared),
             weight_columns={
                 role: column_name(values, given.frame)
                 for role, values in weight_columns.items()

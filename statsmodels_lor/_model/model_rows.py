@@ -10,7 +10,7 @@ import pandas as pd
 from .._data.counted_clusters import copies_of_rows, counted_response, repeat_clusters
 from .._data.covariates import FormulaCovariates
 from .._data.groups import one_label
-from .._data.intake import SelectedRows, all_rows
+from .._data.intake import SelectedRows, all_rows, require_groups
 from .._sampling.survey.read_survey import Survey, one_cluster_per_row, repeated_design
 from .._sampling.survey.survey_design import SurveyDesign
 from .._typing import IntArray
@@ -71,7 +71,7 @@ def choose_rows(
     groups = one_label(given.groups, "groups", index, given.frame)
     if design is not None and groups is None:
         groups = one_cluster_per_row(index, given.time)
-    given = given._replace(groups=groups)
+    given = given._replace(groups=require_groups(groups))
 
     masks, positions = [], None
     if freq_weights is not None:

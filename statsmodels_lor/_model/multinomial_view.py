@@ -392,6 +392,8 @@ class MultinomialFitView(MultinomialModelView, FitView):
         model = self.results.model._built_from(
             **arguments, cov_struct=self.problem.structure._for_rows(rows)
         )
-        new_spec = replace(model._problem.spec, weight_columns=spec.weight_columns)
+        new_spec = replace(
+            model._problem.spec, weight_columns=spec.weight_columns, scores=spec.scores
+        )
         problem = replace(model._problem, spec=new_spec, choice=self.problem.choice)
         return self._fit(model._with(problem))

@@ -186,9 +186,15 @@ class Refit:
             not (can_merge and self._structure._takes_long_scales)
             or weights[~present[sample.codes]].any()
         ):
+            advice = f"Merge it with another, {_FIRTH_ADVICE}."
+            if has_many_cut_points(rows) and rows.constraint is not None:
+                advice = (
+                    "Under a constraint, every category of a long scale must occur. Leave "
+                    "out constraint=, and give a fixed coefficient as an offset. Or round "
+                    "the response."
+                )
             raise FailedRefit(
-                f"the category {listing(sample.categories[~present])} has no weight",
-                f"Merge it with another, {_FIRTH_ADVICE}.",
+                f"the category {listing(sample.categories[~present])} has no weight", advice
             )
         return present
 
@@ -211,7 +217,7 @@ class Refit:
                 f"the categories are separated by {column_listing(separated, names)}",
                 f"Merge rare levels or categories, {_FIRTH_ADVICE}.",
             )
-        return FailedRefit(
-            "the fit did not converge",
-            "Use a simpler structure, such as LORIndependence(), or fewer terms.",
-        )
+        advice = "Use a simpler structure, such as LORIndependence(), or fewer terms."
+        if self._structure._independent:
+            advice = "Merge rare levels or categories, or use fewer terms."
+        return FailedRefit("the fit did not converge", advice)

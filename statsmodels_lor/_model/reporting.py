@@ -58,8 +58,9 @@ class Predictions(BaseResults):
         offset : array_like or str, optional
             The offset. One that the model took from a column is read from that column.
         scores : array_like or dict, optional
-            The categories' scores for ``"mean_score"``. The default is their values if
-            they are numbers, and 1, 2, ... otherwise.
+            The categories' scores for ``"mean_score"``. The default is the numbers that
+            their labels are or begin with, as in "0: none". Other labels get their places
+            from 1 on the declared scale, whether or not every label was used.
 
         Returns
         -------

@@ -16,12 +16,18 @@ from .._typing import IntArray, State
 from .base import Lookup
 
 _MOST_COLUMNS = 6
+_IF_MISSING = "give each such row a label of its own, or drop those rows"
 
 
 def named_columns(nested: Any) -> dict[str, Any]:
     """Return ``nested=`` as values by name, with None for a column to find in the data."""
     if nested is None:
         return {}
+    if not (isinstance(nested, str) or is_dataframe(nested) or _has_items(nested)):
+        raise TypeError(
+            "nested must be a column's name, an array with a label for each row, or a list "
+            f"or dict of those, not {nested!r}."
+        )
     if is_dataframe(nested):
         frame = nested if isinstance(nested, Mapping) else as_frame(nested)
         pairs = [(str(name), values) for name, values in frame.items()]
@@ -42,6 +48,11 @@ def named_columns(nested: Any) -> dict[str, Any]:
             "name, an array with a label for each row, or a list of those."
         )
     return columns
+
+
+def _has_items(values: Any) -> bool:
+    """Return whether ``values`` is a sequence with an order, and not a scalar or a set."""
+    return hasattr(values, "__len__") and not isinstance(values, set | frozenset)
 
 
 def _copy_column(values: Any) -> Any:
@@ -86,7 +97,9 @@ def code_nested(columns: Mapping[str, Any], panel: Panel, lookup: Lookup) -> Int
                 f"cluster {label(panel.groups[cluster[gaps.argmax()]])}. Fill them in, "
                 "with a label of its own for a row that is in no group, or drop them."
             )
-        codes = code_groups(pd.Series(column), f"The nested column {name!r}").codes
+        codes = code_groups(
+            pd.Series(column), f"The nested column {name!r}", _IF_MISSING
+        ).codes
         groups = intersect(np.array([cluster, codes]))
         _check_informative(name, groups, cluster, coded)
         coded[name] = groups

@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from .._core.marginal.links import MultinomialLink
 from .._data.link_argument import check_link, is_ordinal, make_link
-from .._messages import checks_keywords, whole
+from .._messages import as_generator, checks_keywords, whole
 from .._typing import FloatArray, IntArray
 
 _CLUSTERS_AT_ONCE = 20_000
@@ -133,7 +133,7 @@ def simulate_responses(
     >>> data["y"].value_counts(sort=False).sort_index().tolist()
     [123, 113, 64]
     """
-    generator = np.random.default_rng(rng)
+    generator = as_generator(rng)
     x = np.atleast_3d(np.array(exog, dtype=float))
     cuts = np.atleast_1d(np.array(intercepts, dtype=float))
     slopes = np.atleast_1d(np.array(coefficients, dtype=float))
@@ -211,7 +211,7 @@ def touloumis_scenario(
     """
     if scenario not in (1, 2, 3, 4):
         raise ValueError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
-    generator = np.random.default_rng(rng)
+    generator = as_generator(rng)
     count = whole("n_clusters", n_clusters)
     mix = _make_mixer(1.0 if scenario in (1, 3) else 0.8, 4)
     data = simulate_responses(

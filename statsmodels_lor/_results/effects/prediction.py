@@ -1,5 +1,7 @@
 """Predictions for rows of data, and the model's variables that a prediction may set."""
 
+import contextlib
+import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -176,6 +178,24 @@ def _with_offset(exog: FloatArray, offset: Any, index: pd.Index | None) -> Rows:
     return Rows(exog, numbers(values, "offset"), index)
 
 
+def _default_scores(spec: Specification) -> FloatArray:
+    """Return the categories' own scores. Warn if their labels suggest other ones."""
+    categories = spec.categories
+    with contextlib.suppress(TypeError, ValueError):
+        return np.asarray(categories.to_numpy(object).astype(float))
+    scores = np.arange(1.0, len(categories) + 1) if spec.scores is None else spec.scores
+    leading = [re.match(r"\W*?(-?\d+(\.\d+)?)", str(label)) for label in categories]
+    numbers = [float(match[1]) for match in leading if match]
+    if 2 * len(numbers) > len(categories) and numbers != scores.tolist():
+        warn(
+            f"The mean score gives the categories {listing(categories)} the scores "
+            f"{listing(scores)}, and not the numbers in their labels. Pass scores= to "
+            "choose them.",
+            ValueWarning,
+        )
+    return scores
+
+
 class Quantity:
     """What to predict: the linear predictors, or weighted sums of the probabilities.
 
@@ -236,15 +256,12 @@ class Quantity:
         )
 
     def _scores(self, scores: Any) -> FloatArray:
-        """Return the categories' scores: the user's, else their values, else 1, ..., J."""
+        """Return the categories' scores: the user's, or else the model's defaults."""
         categories = self.spec.categories
         if scores is None:
             if not self.spec.link.ordinal:
                 raise ValueError("The mean score of a nominal response needs scores=.")
-            try:
-                return categories.to_numpy(object).astype(float)
-            except (TypeError, ValueError):
-                return np.arange(1.0, len(categories) + 1)
+            return _default_scores(self.spec)
         if isinstance(scores, Mapping | pd.Series):
             scores = [scores.get(category, np.nan) for category in categories]
         values = np.array(scores, dtype=float)
