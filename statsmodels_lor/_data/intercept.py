@@ -10,6 +10,9 @@ from .._notes import warn_of
 from .._typing import FloatArray
 
 INTERCEPT = "Intercept"
+_INTERCEPT_NAME = re.compile(
+    r"(?i).*(cons|interc).*|ones?|bias|unit|int|icpt|..?|x?\d+|beta_?0"
+)
 # A level in brackets: one of a treatment coding, an interval, or any with paired brackets.
 _LEVEL = re.compile(r"\[(?:T\..*?|[(\[][^][()]*[)\]]|(?:[^][]|\[[^][]*\])*)\](?=:|$)")
 
@@ -45,10 +48,9 @@ def absorbed_columns(
             if np.allclose(matrix[:, span].sum(axis=1), 1, rtol=0, atol=1e-12):
                 absorbed = [span[0]]
                 break
-    # A column of ones is meant as the intercept. Any other was meant as a covariate.
-    ones = [
-        c for c in constant if matrix[0, c] == 1 and (not formula or names[c] == INTERCEPT)
-    ]
+    # A column of ones is meant as the intercept, unless it is named like a covariate.
+    named = re.compile(INTERCEPT) if formula else _INTERCEPT_NAME
+    ones = [c for c in constant if matrix[0, c] == 1 and named.fullmatch(names[c])]
     if lost := [names[c] for c in constant if c in absorbed and c not in ones[:1]]:
         warn_of(
             "constant_column",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from .._compat import internals
 from .._messages import checks_keywords
@@ -240,7 +241,16 @@ class MultinomialLORGEEResults(Predictions):
 
     def _test_null(self) -> Wald:
         spec = self._problem.spec
-        return self._test_zero(spec.params_of(spec.columns.covariates))
+        if spec.columns.covariates.start:
+            return self._test_zero(spec.params_of(spec.columns.covariates))
+        # Some columns may add up to a constant, and that combination is the intercept.
+        exog = self._problem.with_counted_clusters().data.exog
+        constant = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+        tested = np.eye(len(constant))
+        if np.allclose(exog @ constant, 1, atol=1e-8):
+            tested = linalg.null_space(constant[None]).T
+        unit = np.eye(spec.slots.n_params)
+        return self._test_free(np.vstack([tested @ unit[row] for row in spec.slots.index]))
 
     def compare_wald_test(self, restricted: "MultinomialLORGEEResults") -> ComparisonResult:
         """Test a smaller model against this one, from this fit's covariance.

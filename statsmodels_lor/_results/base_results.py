@@ -342,9 +342,13 @@ class BaseResults(ParameterResults, GEEResults):
 
     def _test_zero(self, positions: list[int]) -> Wald:
         """Test that some parameters are zero, as far as a constraint leaves them free."""
-        rows = self._state.coordinates.basis[positions]
+        return self._test_free(np.eye(len(self._state.params))[positions])
+
+    def _test_free(self, contrasts: FloatArray) -> Wald:
+        """Test that (q, p) contrasts are zero, as far as a constraint leaves them free."""
+        rows = contrasts @ self._state.coordinates.basis
         mixing = _free_combinations(rows)
-        return wald(self._view(), mixing @ rows, mixing @ self._state.params[positions])
+        return wald(self._view(), mixing @ rows, mixing @ contrasts @ self._state.params)
 
     def _report(
         self, title: str, facts: Table, lines: list[str], xname: Any, alpha: float

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from tests.helpers import assert_same_fit, simulated
@@ -129,3 +130,22 @@ def test_unknown_and_meaningless_arguments_are_refused():
         lor.OrdinalGEE(*given, weight=DATA["n"])
     with pytest.raises(ValueError, match="does not take dep_data="):
         lor.OrdinalGEE(*given, dep_data=DATA["n"])
+
+
+def test_the_null_test_finds_a_nominal_intercept_wherever_it_is():
+    expected = lor.nominal_gee("y ~ x1 + C(x2)", "id", DATA).fit().wald_test_null()
+    last = DATA[["x1", "x2", "const"]]
+    for built in (
+        lor.NominalGEE(DATA["y"], last, DATA["id"]),
+        sm.NominalGEE(DATA["y"], last, DATA["id"], cov_struct=lor.LORIndependence()),
+        lor.nominal_gee("y ~ 0 + C(x2) + x1", "id", DATA),
+    ):
+        assert built.fit().wald_test_null() == pytest.approx(expected, rel=1e-4)
+    assert lor.nominal_gee("y ~ 0 + x1", "id", DATA).fit().wald_test_null().df == 2
+
+
+def test_a_covariate_that_is_all_ones_is_not_taken_for_the_constant():
+    treated = DATA[DATA["x2"] == 1].rename(columns={"x2": "treated"})
+    with pytest.warns(ValueWarning, match="'treated' is constant"):
+        lor.OrdinalGEE(treated["y"], treated[["x1", "treated"]], treated["id"])
+    assert not lor.OrdinalGEE(DATA["y"], DATA[["const", "x1"]], DATA["id"]).fit().notes
