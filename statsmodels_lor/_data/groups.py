@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._messages import label
 from .._notes import Note, as_note, as_warning
 from .columns import as_frame, as_series, is_dataframe, named_column
 from .labels import code_groups
+from .sample import Sample
 
 #: Under this many rows for each, the values of a combined label are hardly clusters at all.
 FEW_ROWS_EACH = 1.5
+_SEPARATOR = " / "
 
 
 def parts_of(values: Any, role: str, frame: pd.DataFrame | None) -> list[Any] | None:
@@ -58,7 +61,7 @@ def one_label(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | Non
             np.array([*map(to_text, c.levels.tolist())])[at]
             for c, at in zip(coded, combinations, strict=True)
         ]
-        labels = pd.Index([" / ".join(each) for each in zip(*words, strict=True)])
+        labels = pd.Index([_SEPARATOR.join(each) for each in zip(*words, strict=True)])
         if labels.is_unique:
             break
     name = (
@@ -71,15 +74,37 @@ def one_label(values: Any, role: str, index: pd.Index, frame: pd.DataFrame | Non
     return combined
 
 
-def combined_groups_notes(groups: Any, mean_size: float, timed: bool) -> list[Note]:
+def _both_columns_matter(sample: Sample) -> bool:
+    """Return whether the mean response differs by both columns of the clusters' labels.
+
+    It does if the columns cross. A number that merely restarts in each centre has no
+    effect.
+    """
+    clusters = sample.panel.clusters
+    means = pd.Series(np.bincount(clusters.cluster, sample.codes) / clusters.sizes)
+    parts = sample.panel.groups.astype(str).str.partition(_SEPARATOR).to_frame(index=False)
+    for column in parts[0], parts[2]:
+        groups = means.groupby(column)
+        df = groups.ngroups - 1, len(means) - groups.ngroups
+        fitted = groups.transform("mean")
+        if min(df) < 1 or not (
+            fitted.var() / df[0] > stats.f.isf(0.005, *df) * (means - fitted).var() / df[1]
+        ):
+            return False
+    return True
+
+
+def combined_groups_notes(groups: Any, sample: Sample) -> list[Note]:
     """Return a note if ``groups`` lists columns that may be meant as two clusterings.
 
-    It is a warning if their combinations have about one row each.
+    It is a warning if their combinations have about one row each, or if both columns
+    matter.
     """
     names = getattr(groups, "attrs", {}).get("combined_from")
-    few = mean_size < FEW_ROWS_EACH
-    if not names or (timed and not few):
+    mean_size = sample.panel.clusters.sizes.mean()
+    if not names or (sample.panel.timed and mean_size >= FEW_ROWS_EACH):
         return []
+    split = mean_size < FEW_ROWS_EACH or _both_columns_matter(sample)
     first, second = (
         repr(name) if isinstance(name, str) else role
         for name, role in zip(names, ["one column", "the other"], strict=False)
@@ -88,8 +113,8 @@ def combined_groups_notes(groups: Any, mean_size: float, timed: bool) -> list[No
         f"groups= makes a cluster of each combination of its columns, with {mean_size:.1f} "
         "rows on average. That is not two-way clustering: rows that share only one column "
         "are taken as independent"
-        + (", so the standard errors may be far too small." if few else ".")
+        + (", so the standard errors may be far too small." if split else ".")
         + f" If the columns cross, as raters and items do, pass groups={first} and fit "
         f"with crossed={second}. If one lies within the other, pass the outer one alone."
     )
-    return [(as_warning if few else as_note)("combined_labels", message)]
+    return [(as_warning if split else as_note)("combined_labels", message)]

@@ -254,8 +254,7 @@ class MultinomialLORGEE(ModelAttributes):
 
         sample, formula = data.sample, given.formula
         if design is None and freq_weights is None:
-            mean_size = sample.panel.clusters.sizes.mean()
-            report(combined_groups_notes(rows.given.groups, mean_size, sample.panel.timed))
+            report(combined_groups_notes(rows.given.groups, sample))
         name = getattr(rows.given.endog, "name", None)
         stock = getattr(exog, "stock", False) is True
         weight_columns = {"weights": weights, "freq_weights": freq_weights}

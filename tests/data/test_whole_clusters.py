@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import statsmodels_lor as lor
 from tests.helpers import assert_same_fit
+from tests.sampling.test_crossed import ratings
 
 
 def grid(seed=0, **sizes):
@@ -37,6 +38,11 @@ def test_a_list_that_leaves_one_row_each_warns_and_names_crossed():
         model.fit().bse["x"], rel=0.1
     )
     assert model.fit().bse["x"] > 2 * split.bse["x"]
+
+
+def test_a_list_warns_if_the_response_differs_by_both_columns():
+    with pytest.warns(ValueWarning, match="with 2.0 rows on average.*far too small"):
+        lor.ordinal_gee("y ~ system", ["id", "item"], ratings(rated=1))
 
 
 def test_a_list_of_restarting_labels_does_not_warn():
