@@ -71,7 +71,8 @@ class _StatsmodelsConventions(MultinomialLORGEE):
             covariates = ArrayCovariates(exog, all_rows(endog, exog)[0], stock=True)
         kwargs |= {"missing": missing, "offset": offset, "constraint": constraint}
         super().__init__(endog, covariates, groups, time, cov_struct=structure, **kwargs)
-        if type(cov_struct) is sm_structures.Independence and len(self.categories) > 2:
+        split = self._spec.link.ordinal and len(self.categories) > 2
+        if type(cov_struct) is sm_structures.Independence and split:
             self._keep_notes([as_note("independence", _OTHER_INDEPENDENCE)])
 
     @staticmethod
@@ -171,8 +172,8 @@ class OrdinalGEE(_StatsmodelsConventions):
 class NominalGEE(_StatsmodelsConventions):
     """A baseline-category model, with the arguments and names of statsmodels' class.
 
-    As there, it has intercepts only if ``exog`` or the formula has a constant, which should
-    be the first column. It assumes independence by default.
+    As there, it has intercepts only if ``exog`` or the formula has a constant. It
+    assumes independence by default.
 
     Parameters
     ----------

@@ -49,6 +49,8 @@ def _embedding(small: FitView, large: ModelView) -> Embedding:
     same = len(first.rows) == len(second.rows) and all(
         np.array_equal(a, b) for a, b in zip(first.rows, second.rows, strict=True)
     )
+    if (Feature.CROSSED in small.features) != (Feature.CROSSED in large.features):
+        raise ValueError("Only one of the models has crossed=. Fit both with it.")
     if not same:
         raise ValueError(
             f"The models were not fitted to the same rows ({len(first.rows[0])} and "

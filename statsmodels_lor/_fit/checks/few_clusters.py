@@ -11,6 +11,7 @@ import pandas as pd
 from ..._core.clusters import Clusters
 from ..._core.covariance.effective_df import ENOUGH_DF, EffectiveDF
 from ..._core.covariance.estimators import COVARIANCES, Covariance
+from ..._core.covariance.two_way import TwoWayDF
 from ..._messages import label, listing
 from ..._notes import Note, as_note, as_warning
 from ..._support.features import Feature, Features, features
@@ -67,6 +68,9 @@ def covariance_notes(
         units = labels.clusters if sampling.labels is None else sampling.labels
         lone = clusters.among_counted(state.effective_df.lone)
         effective_df = replace(state.effective_df, lone=lone)
+        if isinstance(state.satterthwaite, TwoWayDF) and effective_df.df is not None:
+            df = np.maximum(effective_df.df, state.satterthwaite.each(basis))
+            effective_df = replace(effective_df, df=df)
         notes += lone_cluster_notes(effective_df, basis, names, units)
         notes += advice.warnings(effective_df, basis, names, labels.intercepts)
         notes += advice.milder_notes(effective_df, basis, names, labels.intercepts)
