@@ -1,4 +1,4 @@
-"""The three changes to statsmodels, as edits that find their place by name."""
+"""The changes to statsmodels, as edits that find their place by name."""
 
 from collections.abc import Callable
 
@@ -35,15 +35,35 @@ two categories its standard errors were wrong, often too small, and the fit coul
 fail to converge. Estimates and standard errors change. Under the default structure
 they now equal those of ``MNLogit`` with a cluster-robust covariance.
 """
-INTAKE_NOTE = """
-Input of OrdinalGEE and NominalGEE
-==================================
+ARGUMENTS_NOTE = """
+Arguments of OrdinalGEE and NominalGEE
+======================================
+
+``time`` may be one-dimensional, or the name of a column. ``constraint`` and
+``dep_data`` now reach the model.
+"""
+INCOMPLETE_ROWS_NOTE = """
+Missing values in OrdinalGEE and NominalGEE
+===========================================
 
 Rows with missing values are dropped from ``groups``, ``time`` and ``offset`` too, and
-raise an error unless ``missing="drop"``, which is the default with a formula. ``time``
-may be one-dimensional, or the name of a column. ``weights``, ``constraint``,
-``dep_data`` and ``update_dep`` now reach the model. ``OrdinalGEE`` drops a constant,
-or the first level of a fully coded factor, which made its design singular.
+raise an error unless ``missing="drop"``, which is the default with a formula. Without
+``time``, the responses after a dropped row keep their positions in their cluster.
+Fits to incomplete data may change.
+"""
+KEYWORDS_NOTE = """
+Weights in OrdinalGEE and NominalGEE
+====================================
+
+``weights`` and ``update_dep`` were ignored, and now reach the model. Fits that pass
+them change.
+"""
+CONSTANT_NOTE = """
+The constant in OrdinalGEE
+==========================
+
+``OrdinalGEE`` drops a constant, or the first level of a fully coded factor, which made
+its design singular. Such fits have one parameter fewer, and other thresholds.
 """
 STRUCTURE_NOTE = """
 Local odds ratios for GEE
@@ -75,9 +95,10 @@ endog, exog, columns = _complete_rows(
     time=time,
     offset=offset,
     dep_data=dep_data,
-    weights=kwargs.pop("weights", None),
+    weights=kwargs.get("weights"),
 )
 groups, time, offset = columns["groups"], columns["time"], columns["offset"]
+dep_data, kwargs["weights"] = columns["dep_data"], columns["weights"]
 """
 BY_KEYWORD = """\
 super().__init__(
@@ -89,10 +110,19 @@ super().__init__(
     cov_struct=cov_struct,
     missing=missing,
     offset=offset,
+    dep_data=_for_indicators(dep_data, ncut),
     constraint=constraint,
-    **_indicator_keywords(columns, len(self.endog_values) - 1, kwargs),
-)
+{more})
 """
+MORE_KEYWORDS = """\
+    weights=_for_indicators(kwargs.get("weights"), ncut),
+    update_dep=kwargs.get("update_dep", True),
+"""
+# Each constructor, and its statement that expands the responses into indicators.
+CONSTRUCTORS = {
+    "OrdinalGEE.__init__": "setup_ordinal",
+    "NominalGEE.__init__": "setup_nominal",
+}
 
 
 def nominal_jacobian(tree: Tree) -> None:
@@ -106,19 +136,42 @@ def nominal_jacobian(tree: Tree) -> None:
     tree.append(RELEASE, RELEASE_TITLE + JACOBIAN_NOTE)
 
 
-def intake(tree: Tree) -> None:
-    """BUG: Keep the arguments of OrdinalGEE and NominalGEE in step"""
-    tree.insert_module(GEE, "OrdinalGEE", "intake.py")
+def arguments(tree: Tree) -> None:
+    """BUG: Accept time, constraint and dep_data in OrdinalGEE and NominalGEE"""
+    tree.insert_module(GEE, "OrdinalGEE", "arguments.py")
+    for constructor, setup in CONSTRUCTORS.items():
+        tree.insert(GEE, f"{constructor}.{setup}", "time = _as_column(time)\n")
+        tree.insert(GEE, f"{constructor}.super", "ncut = len(self.endog_values) - 1\n")
+        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD.format(more=""))
+    tree.add("tests/test_gee_arguments.py", TESTS)
+    tree.append(RELEASE, ARGUMENTS_NOTE)
+
+
+def incomplete_rows(tree: Tree) -> None:
+    """BUG: Drop incomplete rows from all arguments of OrdinalGEE and NominalGEE"""
+    tree.insert_module(GEE, "OrdinalGEE", "incomplete_rows.py")
+    for constructor, setup in CONSTRUCTORS.items():
+        tree.insert(GEE, f"{constructor}.{setup}", COMPLETE_ROWS + "\n")
+    tree.add("tests/test_gee_incomplete_rows.py", TESTS)
+    tree.append(RELEASE, INCOMPLETE_ROWS_NOTE)
+
+
+def keywords(tree: Tree) -> None:
+    """BUG: Use weights and update_dep in OrdinalGEE and NominalGEE"""
+    for constructor in CONSTRUCTORS:
+        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD.format(more=MORE_KEYWORDS))
+    tree.add("tests/test_gee_keywords.py", TESTS)
+    tree.append(RELEASE, KEYWORDS_NOTE)
+
+
+def ordinal_constant(tree: Tree) -> None:
+    """BUG: Drop the constant that the thresholds of OrdinalGEE make redundant"""
+    tree.insert_module(GEE, "OrdinalGEE", "ordinal_constant.py")
     tree.replace(GEE, "_gee_nointercept", INTERCEPT_DOC)
-    for kind, more in [
-        ("ordinal", "exog = _without_constant(exog)\n"),
-        ("nominal", ""),
-    ]:
-        constructor = f"{kind.title()}GEE.__init__"
-        tree.insert(GEE, f"{constructor}.setup_{kind}", COMPLETE_ROWS + more + "\n")
-        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD)
-    tree.add("tests/test_gee_intake.py", TESTS)
-    tree.append(RELEASE, INTAKE_NOTE)
+    place = "OrdinalGEE.__init__.setup_ordinal"
+    tree.insert(GEE, place, "exog = _without_constant(exog)\n")
+    tree.add("tests/test_gee_ordinal_constant.py", TESTS)
+    tree.append(RELEASE, CONSTANT_NOTE)
 
 
 def local_odds_ratio(tree: Tree) -> None:
@@ -130,4 +183,11 @@ def local_odds_ratio(tree: Tree) -> None:
     tree.append(RELEASE, STRUCTURE_NOTE)
 
 
-CHANGES: list[Callable[[Tree], None]] = [nominal_jacobian, intake, local_odds_ratio]
+CHANGES: list[Callable[[Tree], None]] = [
+    nominal_jacobian,
+    arguments,
+    incomplete_rows,
+    keywords,
+    ordinal_constant,
+    local_odds_ratio,
+]

@@ -1,7 +1,7 @@
 """
 Local odds ratio dependence structures for OrdinalGEE and NominalGEE.
 
-This is the third change. Its code goes into statsmodels.genmod.cov_struct, so it
+This is the last change. Its code goes into statsmodels.genmod.cov_struct, so it
 imports nothing that imports that module.
 
 References
@@ -23,6 +23,10 @@ from statsmodels.tools.validation import bool_like, float_like, string_like
 
 _ORDINAL_STRUCTURES = ("uniform", "category_exchangeable")
 _LOCAL_STRUCTURES = (*_ORDINAL_STRUCTURES, "time_exchangeable", "row_column")
+# Times are irregular if their tables hold fewer pairs of responses, on average.
+_MIN_PAIRS_PER_TABLE = 5
+# The largest score, for each pair of responses, that counts as a maximum.
+_MAX_SCORE = 1e-6
 
 
 def fit_margins(
@@ -148,12 +152,18 @@ def _fit_association(tables: np.ndarray, scores: str = "unit") -> np.ndarray:
     ncut = tables.shape[-1] - 1
     tables = tables / tables.sum()
     seen = tables > 0
+    n_rows, n_columns = seen.any(axis=2).sum(axis=1), seen.any(axis=1).sum(axis=1)
+    if not ((n_rows > 1) & (n_columns > 1)).any():
+        raise ValueError(
+            "The odds ratios of some pair of times cannot be estimated, since the "
+            "responses at one of them are all alike. Use a positive `add`."
+        )
 
-    def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(theta: np.ndarray, sweeps: int = 300) -> tuple[float, np.ndarray]:
         log_odds, deriv = _log_odds(theta, ncut, scores)
         ratios = np.exp(np.clip(log_odds, -15, 15))
         fitted = fit_margins(
-            ratios, tables.sum(axis=2), tables.sum(axis=1), maxiter=300
+            ratios, tables.sum(axis=2), tables.sum(axis=1), maxiter=sweeps
         )
         # A local odds ratio multiplies every cell below and to the right of it.
         resid = (tables - fitted).sum(axis=0)[:0:-1, :0:-1]
@@ -174,11 +184,20 @@ def _fit_association(tables: np.ndarray, scores: str = "unit") -> np.ndarray:
         # A trial step may have extreme odds ratios.
         warnings.simplefilter("ignore", ConvergenceWarning)
         fits = [optimize.minimize(loss, start, jac=True, tol=1e-10) for start in starts]
-    log_odds = _log_odds(min(fits, key=lambda fit: fit.fun).x, ncut, scores)[0]
+    best = min(fits, key=lambda fit: np.nan_to_num(fit.fun, nan=np.inf))
+    log_odds = _log_odds(best.x, ncut, scores)[0]
     if np.abs(log_odds).max() > 10:
         raise ValueError(
             "The tables are too sparse for finite local odds ratios. Use a positive "
             "`add`, or a structure with fewer parameters."
+        )
+    # BFGS often reports a loss of precision at the maximum, so judge by the score.
+    if not np.abs(loss(best.x, sweeps=10000)[1]).max() < _MAX_SCORE:
+        warnings.warn(
+            f"The local odds ratios did not converge: {best.message} Use a positive "
+            "`add`, or a structure with fewer parameters.",
+            ConvergenceWarning,
+            stacklevel=2,
         )
     return log_odds
 
@@ -217,7 +236,8 @@ class LocalOddsRatio(CategoricalCovStruct):
     -----
     The odds ratios are estimated once, from the tables that cross-classify
     the responses at each pair of times. Without `time`, a response's time is
-    its position in its cluster.
+    its position in its cluster. The clusters must share their times, so give
+    the number of the visit, and not its date. Irregular times are refused.
 
     Structures with an estimate for each pair of times bias the regression
     coefficients unless there are many clusters. Keep the number of their
@@ -300,9 +320,14 @@ class LocalOddsRatio(CategoricalCovStruct):
         (s, t), count = occasion[self._pairs.T], len(levels)
         self._time_pair = s * count - s * (s + 1) // 2 + t - s - 1
 
+        n_tables = count * (count - 1) // 2
+        if count > sizes.max() and len(pairs) < _MIN_PAIRS_PER_TABLE * n_tables:
+            raise ValueError(
+                f"`time` has {count} values, and too few clusters share each pair of "
+                "them to estimate odds ratios. Pass the number of the visit as `time`."
+            )
         self._cached: tuple[Any, Any, np.ndarray] | None = None
-        tables = self._counts(count * (count - 1) // 2)
-        self.dep_params = np.exp(self._estimate(tables))
+        self.dep_params = np.exp(self._estimate(self._counts(n_tables)))
 
     def _probabilities(self, means: np.ndarray) -> np.ndarray:
         """The (m, J) category probabilities from the means of the indicators."""

@@ -17,6 +17,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import optimize
 from statsmodels.genmod import families
 from statsmodels.genmod.cov_struct import LocalOddsRatio, fit_margins
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -173,6 +174,40 @@ def test_sparse_tables(data):
     with pytest.raises(ValueError, match="in no cluster"):
         ordinal(apart, "category_exchangeable")
     assert ordinal(apart).fit().converged
+
+
+@pytest.mark.parametrize("add", [0, 0.5])
+@pytest.mark.parametrize("days", [5, 1000])
+def test_irregular_times(data, add, days):
+    late = np.random.default_rng(0).integers(days, size=len(data))
+    dated = data.assign(time=1000 * data["time"] + late)
+    with pytest.raises(ValueError, match="number of the visit"):
+        ordinal(dated, add=add)
+    numbered = dated.assign(time=dated.groupby("id")["time"].rank())
+    assert_allclose(
+        ordinal(numbered).cov_struct.dep_params, ordinal(data).cov_struct.dep_params
+    )
+
+
+def test_a_time_at_which_all_respond_alike(data):
+    alike = data.assign(y=data["y"].where(data["time"] > 1, 0))
+    with pytest.raises(ValueError, match="all alike"):
+        ordinal(alike, "category_exchangeable")
+    assert ordinal(alike, "category_exchangeable", add=0.5).fit().converged
+    later = ordinal(data[data["time"] > 1]).cov_struct.dep_params
+    assert_allclose(ordinal(alike).cov_struct.dep_params[0], later[0], rtol=1e-6)
+
+
+@pytest.mark.thread_unsafe(reason="Patches SciPy")
+def test_an_optimizer_that_stops_early(data, monkeypatch):
+    minimize = optimize.minimize
+
+    def one_step(*args, **kwargs):
+        return minimize(*args, **kwargs, options={"maxiter": 1})
+
+    monkeypatch.setattr(optimize, "minimize", one_step)
+    with pytest.warns(ConvergenceWarning, match="odds ratios did not converge"):
+        ordinal(data, "time_exchangeable")
 
 
 def test_refusals(data):
