@@ -60,9 +60,9 @@ def replicated():
 
 
 def census():
-    """Of two strata, the large one was sampled whole."""
+    """The domain has a stratum that was sampled whole, and one unit of another."""
     data = DATA.assign(stratum=DATA["id"] <= 12).eval("size = 108 + 9000 * stratum")
-    design = lor.SurveyDesign(strata="stratum", fpc="size")
+    design = lor.SurveyDesign(strata="stratum", fpc="size", domain=data["id"] >= 12)
     return model(data, design=design).fit()
 
 

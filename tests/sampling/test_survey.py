@@ -319,12 +319,12 @@ def test_the_errors_of_global_odds_ratios_follow_the_design():
 
 def test_strata_that_were_sampled_whole():
     data = survey().assign(N=lambda d: np.where(d["stratum"] > 0, 10, 40))
-    with pytest.warns(ValueWarning, match="others have 9 degrees of freedom.*df=9"):
+    with pytest.warns(ValueWarning, match="the design has 9 degrees of freedom"):
         results = fit(data, design=DESIGN)
+    assert results.df_resid_inference == 9 and "5 sampled whole" in str(results.summary())
     with pytest.raises(ValueError, match="differ in their survey design"):
         lor.pool([results, fit(data)])
-    with pytest.warns(ValueWarning, match="df=9"):
-        fewer = results.model.fit(df=20)
+    fewer = results.model.fit(df=20)
     # A design's degrees of freedom may differ, as they do in an imputed domain.
     alone = [lor.pool([one, one]).df.iloc[0] for one in (results, fewer)]
     assert min(alone) < lor.pool([results, fewer]).df.iloc[0] < max(alone)

@@ -28,6 +28,12 @@ _SMALL_STRATUM = 5
 _FEWEST_GROUPS = 4
 
 
+def _degrees_of_freedom(stratum: IntArray, factors: FloatArray) -> int:
+    """Count units minus strata, given each unit's stratum, where those add variance."""
+    stratum = stratum[factors[stratum] > 0]
+    return len(stratum) - len(np.unique(stratum))
+
+
 @dataclass(frozen=True)
 class SurveyScheme(SamplingScheme):
     """The sampling scheme of a stratified design, with a linearised variance.
@@ -82,14 +88,16 @@ class SurveyScheme(SamplingScheme):
             words += f", of which {len(used):,} in {n_strata:,} have rows in this fit"
         if (units.factors * (counts - 1) < counts)[counts > 1].any():
             words += "; with a finite population correction"
+        if whole := np.count_nonzero((counts > 1) & (units.factors == 0)):
+            words += f"; {whole} sampled whole"
         if single := np.count_nonzero((counts == 1) & (units.factors == 0)):
             words += f"; {single} with one unit, taken as certain"
         elif single := np.count_nonzero(counts == 1):
             words += f"; {single} with one unit, centred on the mean of all"
         labels = pd.Index(units.names(used)) if len(used) < len(unit) else None
-        return cls(
-            unit, units.stratum, units.factors, len(used) - n_strata, words + ".", labels
-        )
+        # A census has none, and gets a warning from `check`.
+        df = _degrees_of_freedom(units.stratum[used], units.factors) or len(used) - n_strata
+        return cls(unit, units.stratum, units.factors, df, words + ".", labels)
 
     @property
     def df(self) -> float:
@@ -148,10 +156,12 @@ class SurveyScheme(SamplingScheme):
         return replace(self, unit=None, labels=None)
 
     def check(self, state: FitState, names: Sequence[str]) -> list[Note]:
-        """Return a warning if strata sampled whole inflate the degrees of freedom."""
+        """Return a warning if strata sampled whole inflate the degrees of freedom.
+
+        They do so only if no others are left, or in a model that an older release saved.
+        """
         strata = self.stratum[np.flatnonzero(np.bincount(self._unit))]
-        strata = strata[self.factors[strata] > 0]
-        df = len(strata) - len(np.unique(strata))
+        df = _degrees_of_freedom(strata, self.factors)
         if df >= min(self.design_df / 2, _FEW_DF):
             return []
         message = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._core.clusters import Clusters
 from ..._core.covariance.estimators import CovarianceInputs
@@ -19,6 +20,7 @@ from ..._data.columns import (
     is_dataframe,
     named_column,
     numbers,
+    take,
 )
 from ..._data.intake import SelectedRows
 from ..._data.sample import Sample
@@ -28,7 +30,7 @@ from ..._fit.sampling_scheme import SamplingScheme
 from ..._messages import label, listing, require_data
 from ..._notes import Note, as_warning, warn_of
 from ..._support.features import Feature
-from ..._typing import FloatArray, IntArray, State
+from ..._typing import BoolArray, FloatArray, IntArray, State
 from .linearisation import SurveyScheme
 from .replicate_methods import METHODS, factors_of
 from .survey_design import SamplingUnits, SurveyDesign
@@ -44,6 +46,8 @@ _RANK_TOLERANCE = 1e-5
 _MIN_VARIANCE, _MAX_VARIANCE = 0.6, 1.6
 # The mean of a row's replicates may be this many standard errors from its full weight.
 _MAX_STANDARD_ERRORS = 3.0
+# A row's replicates hardly vary if they have under this share of the usual variance.
+_NO_VARIANCE = 0.05
 # At most this share of the variance of the multipliers should lie within clusters.
 _MAX_WITHIN_SHARE = 0.1
 
@@ -89,12 +93,13 @@ class JackknifeReplicates(Resampling):
     def rank(self) -> int:
         """Return the rank of the matrix of replicate weights, without building it.
 
-        A stratum gives a dimension for each unit with rows, less one if all have rows. The
-        full weights add one, unless those dimensions already span them.
+        A stratum that adds variance gives a dimension for each unit with rows, less one if
+        all have rows. The full weights add one, unless those dimensions already span them.
         """
-        counts, varies = np.bincount(self.stratum), np.bincount(self.stratum) > 1
+        counts = np.bincount(self.stratum)
+        varies = np.bincount(self.stratum, self.factors) > 0
         used = np.bincount(self.stratum[np.unique(self.unit)], minlength=len(counts))
-        complete = used == counts
+        complete = np.where(varies, used == counts, used > 0)
         return int(np.sum((used - complete)[varies]) + complete.any())
 
 
@@ -164,14 +169,16 @@ class ReplicateScheme(SamplingScheme):
     def _off_centre_notes(self, state: FitState, names: Sequence[str]) -> list[Note]:
         """Return a warning if the replicates' estimates lie to one side of the fit's.
 
-        That happens when they belong to other full-sample weights.
+        That happens when they belong to other full-sample weights. It also happens, by
+        design, in proportion to the share of the rows that are `_one_sided`.
         """
         resampling, basis = require_data(self.resampling), state.coordinates.basis
         if not isinstance(resampling, SuppliedReplicates):
             return []
         used = resampling.factors > 0
         moves = (require_data(state.refits)[used] - state.coords) @ basis.T
-        allowed = max(_OFF_CENTRE, _OFF_CENTRE_REPLICATES / used.sum())
+        one_sided = np.average(_one_sided(resampling.ratios), weights=self.weights)
+        allowed = max(_OFF_CENTRE, _OFF_CENTRE_REPLICATES * max(1 / used.sum(), one_sided))
         off = moves.mean(axis=0) ** 2 > allowed * (moves**2).mean(axis=0) + 1e-20
         if not off.any():
             return []
@@ -316,9 +323,29 @@ def _weight_ratios(columns: dict[Any, pd.Series], data: SelectedRows) -> FloatAr
     return ratios
 
 
-def _check_full_weights(ratios: FloatArray, weights: FloatArray | None) -> None:
-    """Raise unless each row's replicate weights average about its full weight."""
-    full = np.ones(ratios.shape[1]) if weights is None else weights
+def _one_sided(ratios: FloatArray) -> BoolArray:
+    """Mark the rows whose weight every replicate moves the same way, by the usual amount.
+
+    Half-samples do that to the stratum that has the Hadamard matrix's column of ones. Its
+    replicate weights are valid, although they do not average the full weights.
+    """
+    means = ratios.mean(axis=0)
+    squares = np.einsum("rn,rn->n", ratios, ratios) / len(ratios)
+    variances = squares - means**2
+    # Unlike the variances, these do not depend on the full weights.
+    shares = variances / (squares + 1e-300)
+    steady = shares < _NO_VARIANCE * np.quantile(shares, 0.9, method="higher")
+    if steady.all():
+        return ~steady
+    moves = (means - np.median(means[~steady])) ** 2
+    usual = np.median(variances[~steady])
+    return np.asarray(steady & (usual / 2.5 < moves) & (moves < 2.5 * usual))
+
+
+def _check_full_weights(
+    ratios: FloatArray, full: FloatArray, rank: int, weighted: bool
+) -> None:
+    """Raise unless each row's replicate weights average about its ``full`` weight."""
     relative = ratios.mean(axis=0)
     means = relative * full
     if not means.mean() > 0:
@@ -338,12 +365,48 @@ def _check_full_weights(ratios: FloatArray, weights: FloatArray | None) -> None:
         )
     # The mean of R replicates has the standard error sd / sqrt(R).
     ratio_sd = np.sqrt(np.mean([np.mean((ratio - relative) ** 2) for ratio in ratios]))
-    chance = ratio_sd / np.sqrt(len(ratios)) * (_MAX_STANDARD_ERRORS if on_scale else 1.5)
+    # In a domain of few units, the spread of those means is itself uncertain.
+    by_few_units = np.sqrt(special.chdtri(rank, 0.001) / rank)
+    n_errors = max(_MAX_STANDARD_ERRORS if on_scale else 1.5, by_few_units)
+    chance = n_errors * ratio_sd / np.sqrt(len(ratios))
     if relative.std() > max(chance, 0.05 * level):
-        given = "the model has no weights=" if weights is None else "weights= differs"
+        given = "weights= differs" if weighted else "the model has no weights="
         raise ValueError(
             f"A row's replicate weights should average its full weight, but {given}. "
             "Pass the full-sample weights that belong to these replicates."
+        )
+
+
+def _warn_of_full_weights(
+    design: SurveyDesign,
+    columns: dict[Any, pd.Series],
+    data: SelectedRows,
+    ratios: FloatArray,
+) -> None:
+    """Warn if a replicate is the full weight, where the scale counts the replicates."""
+    # One of a proper set of successive differences may be the full weight.
+    proper = design.method == "sdr" and len(ratios) % 4 == 0
+    if proper or design.scale is not None or design.method in ("jk2", "jkn", "other"):
+        return
+    full = np.ones(len(data.index)) if data.weights is None else data.weights
+    # A jackknife's replicate is near the full weight in all but the unit that it omits.
+    nearness = 0.5 / len(ratios) if design.method == "jk1" else 0.1
+    copies = []
+    for ratio, (name, column) in zip(ratios, columns.items(), strict=True):
+        if np.abs(ratio - 1).max() < nearness:
+            # In a small domain that may be chance, so look at every row of the data.
+            values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+            known = (full > 0) & np.isfinite(values)
+            everywhere = values[known] / full[known]
+            if everywhere.std() < 0.01 * everywhere.mean():
+                copies.append(name)
+    if copies:
+        warn_of(
+            "replicate_weights",
+            f"The replicate {listing(copies)} repeats the full-sample weight, and counts "
+            "as one more replicate, so the standard errors are wrong. Leave it out of "
+            "replicates=. If the survey does count it, give the scale of its guide with "
+            'method="other" and scale=.',
         )
 
 
@@ -354,9 +417,9 @@ def _warn_of_wrong_method(
     if design.scale is not None or design.rscales is not None:
         return
     ratios = ratios[:, :: max(ratios.shape[1] // 2000, 1)]
-    variances = factors @ (ratios / ratios.mean() - 1) ** 2
+    variances = factors @ (ratios - 1) ** 2
     # The rows of units that were sure to be drawn hardly vary.
-    variance = np.median(variances[variances >= 0.05 * variances.max()])
+    variance = np.median(variances[variances >= _NO_VARIANCE * variances.max()])
     if _MIN_VARIANCE < variance < _MAX_VARIANCE:
         return
     rho, hint = 1 - np.sqrt(variance / factors.sum()), ""
@@ -395,12 +458,13 @@ def _check_clusters(ratios: FloatArray, sample: Sample, dropout: bool) -> None:
         )
 
 
-def _rank(ratios: FloatArray, weights: FloatArray | None) -> int:
-    """Return the numerical rank of the matrix of replicate weights."""
+def _rank(ratios: FloatArray, weights: FloatArray, used: BoolArray) -> int:
+    """Return the numerical rank of the weights of the replicates that are ``used``."""
     products = np.zeros((len(ratios), len(ratios)))
     for rows in np.array_split(np.arange(ratios.shape[1]), ratios.size // 1_000_000 + 1):
-        part = ratios[:, rows] * (1 if weights is None else weights[rows])
+        part = ratios[:, rows] * weights[rows]
         products += part @ part.T
+    products = products[np.ix_(used, used)]
     lengths = np.sqrt(np.diag(products)) + 1e-300
     values = np.linalg.eigvalsh(products / lengths / lengths[:, None])
     return int(np.sum(values > _RANK_TOLERANCE**2))
@@ -437,12 +501,19 @@ def supplied_scheme(
 ) -> ReplicateScheme:
     """Check the replicate weights from `replicate_columns`, and build their scheme."""
     factors, ratios = factors_of(design, list(columns)), _weight_ratios(columns, data)
-    _check_full_weights(ratios, sample.weights)
+    full = np.ones(ratios.shape[1]) if sample.weights is None else sample.weights
+    rank = _rank(ratios, full, factors > 0)
+    balanced = np.flatnonzero(~_one_sided(ratios))
+    weighted = sample.weights is not None
+    _check_full_weights(take(ratios.T, balanced).T, full[balanced], rank, weighted)
     # The full weights may have been rescaled, as to a mean of one, without the replicates.
-    ratios /= np.average(ratios, axis=1, weights=sample.weights)[factors > 0].mean()
+    ratios /= np.average(
+        ((factors > 0) @ ratios)[balanced], weights=full[balanced]
+    ) / np.count_nonzero(factors)
     names = [listing([name]) for name in columns]
     replicates = SuppliedReplicates(ratios, names, factors, bool(design.mse))
-    scheme = _build_scheme(replicates, _rank(ratios, sample.weights), design, sample, None)
+    scheme = _build_scheme(replicates, rank, design, sample, None)
+    _warn_of_full_weights(design, columns, data, ratios)
     _warn_of_wrong_method(design, ratios, factors)
     _check_clusters(ratios, sample, dropout)
     return scheme
@@ -457,6 +528,11 @@ def jackknife_scheme(
             f"A jackknife would fit the model once for each of {len(units.stratum):,} "
             "units. Leave out method=: with so many, the linearised variance is the same. "
             "Or join the units of each stratum into random groups, and pass those as psu=."
+        )
+    if not units.factors.any():
+        raise ValueError(
+            "Every stratum was sampled whole, so a jackknife has no unit to omit. For a "
+            "census, leave out fpc=."
         )
     counts, cluster = np.bincount(units.stratum), sample.panel.clusters.cluster
     assert linearised.unit is not None

@@ -36,8 +36,8 @@ class SurveyDesign:
         The primary sampling unit of each row. Labels may restart in each stratum. The
         default is the model's ``groups``. Each cluster must lie within one unit.
     fpc : str or array_like, optional
-        The number of units in the population of the row's stratum. Without it, units are
-        taken as drawn with replacement.
+        The number of units in the population of the row's stratum. Without it, or where
+        it is ``np.inf``, units are taken as drawn with replacement.
     domain : str or array_like, optional
         True for the rows to analyse.
     single : {"error", "certainty", "center"}
@@ -75,7 +75,8 @@ class SurveyDesign:
               \sum_k (t_{hk} - \bar t_h)(t_{hk} - \bar t_h)'.
 
     Tests and intervals use t and F. Their degrees of freedom are the number of sampling
-    units minus the number of strata, counting only those that have rows in the fit.
+    units minus the number of strata, counting only those that have rows in the fit. Strata
+    that were sampled whole add no variance, and do not count.
 
     With replicates the model is fitted again under each, which gives :math:`t_r`, and the
     covariance is :math:`\text{scale} \sum_r \text{rscale}_r (t_r - t)(t_r - t)'`. The
@@ -188,14 +189,17 @@ def _population_sizes(
     fpc: pd.Series, stratum: IntArray, counts: IntArray, names: Any
 ) -> FloatArray:
     """Return each stratum's number of units in the population, from ``fpc`` by row."""
-    given, sizes = numbers(fpc, "fpc"), np.full(len(counts), np.nan)
+    endless = (pd.to_numeric(fpc.astype(object), errors="coerce") == np.inf).to_numpy()
+    given = np.where(endless, np.inf, numbers(fpc.mask(endless), "fpc"))
+    sizes = np.full(len(counts), np.nan)
     known = ~np.isnan(given)
     sizes[stratum[known]] = given[known]
     varying = stratum[known & (sizes[stratum] != given)]
     if (wrong := np.union1d(varying, np.flatnonzero(np.isnan(sizes)))).size:
         raise ValueError(
             f"fpc must have one value in each stratum, and does not in {names(wrong[0])}. "
-            "It is the number of units in the stratum's population."
+            "It is the number of units in the stratum's population, or np.inf for no "
+            "correction."
         )
     if (short := np.flatnonzero(sizes < counts)).size:
         h = short[0]
