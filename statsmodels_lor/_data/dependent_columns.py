@@ -3,6 +3,7 @@
 A "block" is the (rows, k) numbers of one variable or term.
 """
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -91,6 +92,28 @@ def _products_with(
     return set(both) - _spanned(both, first) - _spanned(both, second)
 
 
+def _is_crossover(
+    block: FloatArray, changed: FloatArray, third: FloatArray, allow_signs: bool
+) -> bool:
+    """Return whether three blocks are arranged as a crossover's drug, period and sequence.
+
+    Two of those decide the third by design. Unlike a product and its parts, two of them
+    take all their values at each level of the other, the period. A product of centred
+    columns can do that too, so a ``block`` with negative values passes only with
+    ``allow_signs``, and only if the three form a Latin square.
+    """
+    codes = [_row_codes(part) for part in (block, changed, third)]
+    if max(part.max() for part in codes) >= _FEW_VALUES:
+        return False
+    n_crossed_pairs = sum(
+        len(np.unique(a * _FEW_VALUES + b)) == (a.max() + 1) * (b.max() + 1)
+        for a, b in itertools.combinations(codes, 2)
+    )
+    if block.min() < 0:
+        return allow_signs and n_crossed_pairs == 3
+    return n_crossed_pairs >= 2
+
+
 def _is_exclusive(other: FloatArray, level: IntArray, clusters: IntArray) -> bool:
     """Return whether a column is always zero at one of two levels, and not by chance."""
     present = other.any(axis=1)
@@ -120,5 +143,10 @@ def moving_with(
         if curves and _is_function(sampled[key], x[rows]) and _is_function(others[key], x):
             dependent.add(key)
         if likely := _products_with(x[rows], sampled[key], sampled):
-            dependent |= _products_with(x, others[key], {k: others[k] for k in likely})
+            suspects = {
+                k: others[k]
+                for k in likely
+                if not _is_crossover(others[k], x, others[key], not curves)
+            }
+            dependent |= _products_with(x, others[key], suspects)
     return [key for key in others if key in dependent]

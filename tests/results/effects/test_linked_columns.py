@@ -115,3 +115,56 @@ def test_columns_that_are_set_together_and_clean_data_are_quiet(data):
     assert results.get_margeff().margeff.shape == (9, 5)
     assert len(results.win_odds("trt", "time").predicted) == 3
     assert len(diagnostics.anova(fit(data, "y ~ age + I(age ** 2) + trt"), type=3)) == 3
+
+
+def crossover(sequences):
+    """A trial in which each patient takes the drugs in one of some orders."""
+    data = simulated(240, occasions=len(sequences[0]))
+    data["seq"] = np.array(sequences)[data["id"] % len(sequences)]
+    data["drug"] = [seq[at - 1] for seq, at in zip(data["seq"], data["time"], strict=True)]
+    return data.assign(
+        b=1 * (data["drug"] == "B"), first=1 * (data["seq"] == "AB"), late=data["time"] - 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("sequences", "terms"),
+    [
+        ("AB BA", "b + C(time) + first"),
+        ("AB BA", "b + late + first"),
+        ("AB BA", "drug + time + seq"),
+        ("AB BA", "C(drug, Sum) + C(time, Sum) + C(seq, Sum)"),
+        ("ABB BAA", "drug + C(time) + seq"),
+        ("AB BA AA BB", "drug + C(time) + seq"),
+        ("AB BC CA", "drug + C(time) + seq"),
+        ("ABC BCA CAB", "drug + C(time) + seq"),
+        ("ABC BCA CAB ACB BAC CBA", "drug + C(time) + seq"),
+    ],
+)
+def test_a_crossover_is_quiet(sequences, terms):
+    results = fit(crossover(sequences.split()), f"y ~ {terms}", **INDEPENDENT)
+    table = diagnostics.anova(results, type=3)
+    expected = results.wald_test_terms().table.loc[table.index, "pvalue"]
+    assert_allclose(table["pvalue"], expected.astype(float), 1e-6)
+    results.marginal_means("b" if terms.startswith("b") else "drug")
+    results.marginal_means("late" if "late" in terms else "time")
+    results.get_margeff()
+
+
+def test_a_crossover_from_arrays_is_quiet():
+    data = crossover(["AB", "BA"])
+    built = lor.MultinomialLORGEE(data["y"], data[["b", "late", "first"]], data["id"])
+    results = built.fit()
+    assert_allclose(diagnostics.anova(results, type=3)["pvalue"], results.pvalues[-3:])
+    results.get_average_prediction({"b": [0, 1]})
+
+
+def test_products_that_resemble_a_crossover_warn():
+    data = crossover(["AB", "BA"]).eval("signs = (2 * first - 1) * (2 * late - 1)")
+    results = fit(data, "y ~ first + late + signs", **INDEPENDENT)
+    with pytest.warns(SpecificationWarning, match="'signs' should change with 'late'"):
+        results.get_average_prediction({"late": [0, 1]})
+    data = crossover(["ABB", "BAA"]).eval("b_time = b * time")
+    results = fit(data, "y ~ b + C(time) + seq + b_time", **INDEPENDENT)
+    with pytest.warns(SpecificationWarning, match="^'b_time' should change with 'b'"):
+        results.get_average_prediction({"b": [0, 1]})
