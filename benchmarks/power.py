@@ -121,7 +121,9 @@ class Wedge(NamedTuple):
             return planning.Study(self.exog, CUTS, effect, effect, correlation=self.matrix)
         names = "within_period", "between_periods", "within_person"
         options = {name: getattr(self, name) for name in names}
-        return planning.stepped_wedge(CONTROL, 2, 4, self.size, latent=True, **options)
+        return planning.stepped_wedge(
+            CONTROL, 2, 4, self.size, latent=True, reverse=False, **options
+        )
 
     def sample(
         self, count: int, effect: float, root: np.ndarray, rng: np.random.Generator
@@ -163,13 +165,15 @@ WEDGES = {
 def power(samples: int = 2000) -> list[dict]:
     cases = {}
     for name, (count, wanted, design) in TRIALS.items():
-        plan = planning.detectable_odds_ratio(CONTROL, count, power=wanted, **design)
+        plan = planning.detectable_odds_ratio(
+            CONTROL, count, power=wanted, reverse=False, **design
+        )
         cases[name] = plan, functools.partial(two_arms, plan, design)
     plan = planning.Study(TRENDS, CUTS, [0.1, 1], [0, 1], correlation=FADING).detectable(60)
     cases["A difference in trend over 4 visits"] = plan, functools.partial(trends, plan)
     same = np.equal.outer(*[np.arange(60) // 20] * 2)
     design = {"size": 60, "correlation": np.where(same, 0.15, 0.03) + 0.85 * np.eye(60)}
-    plan = planning.detectable_odds_ratio(CONTROL, 20, **design)
+    plan = planning.detectable_odds_ratio(CONTROL, 20, reverse=False, **design)
     cases["3 classes of 20, from a matrix"] = (
         plan,
         functools.partial(two_arms, plan, design),

@@ -22,6 +22,7 @@ CORRECTED = {
     r"(proportional_odds_test\(results, test=)'score'": r"\1'rao_scott'",
     r"(standard_errors\(self, cov_type=)'robust'": r"\1None",
     r"(\.fit\(.*use_t=)False": r"\1None",
+    r"(planning\..*reverse=)False": r"\1None",
 }
 
 

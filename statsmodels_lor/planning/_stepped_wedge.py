@@ -39,7 +39,7 @@ def stepped_wedge(
     within_person: float | None = None,
     latent: bool = False,
     shares: ArrayLike | None = None,
-    reverse: bool = False,
+    reverse: bool | None = None,
 ) -> Study:
     """Describe a trial in which clusters start the treatment at different times.
 
@@ -82,7 +82,8 @@ def stepped_wedge(
     --------
     >>> from statsmodels_lor import planning
     >>> study = planning.stepped_wedge(
-    ...     [0.2, 0.5, 0.3], 1.5, 4, 50, within_period=0.05, between_periods=0.025
+    ...     [0.2, 0.5, 0.3], 1.5, 4, 50,
+    ...     within_period=0.05, between_periods=0.025, reverse=True,
     ... )
     >>> study.sample_size().n_clusters
     20
@@ -115,6 +116,7 @@ def stepped_wedge(
         reverse=reverse,
         nested={name: labels for name, (labels, _) in levels.items()},
         whole_kinds=True,
+        from_probabilities=True,
         formula="y ~ treated + C(period)",
         **dependence,
     )

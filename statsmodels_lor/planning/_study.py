@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._data.limits import MAX_OCCASIONS
 from .._data.link_argument import check_link, is_ordinal, make_link
-from .._messages import between, checks_keywords, whole
+from .._messages import between, checks_keywords, warn, whole
 from .._results.axes import axes
 from .._results.effects.estimate_info import odds_of
 from .._structures.default import affords_each_pair
@@ -33,6 +34,12 @@ _LARGEST_EFFECT = 8.0
 _POWER_CURVE_POINTS = 60
 # Up to so many clusters are added to make a whole number of each kind.
 _MOST_ADDED = 4
+# Each kind of answer in words, with the digits that decide whether two answers differ.
+_ANSWERS = {
+    "n_clusters": "{:,.0f} clusters",
+    "power": "a power of {:.1%}",
+    "odds_ratio": "an odds ratio of {:.3g}",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +74,7 @@ class Plan:
     Examples
     --------
     >>> from statsmodels_lor import planning
-    >>> plan = planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05)
+    >>> plan = planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05, reverse=True)
     >>> plan.plot().axes[0].get_ylabel()
     'Power'
     """
@@ -207,7 +214,8 @@ class Study:
         The chance of leaving before each response after the first, or the share that has
         left by each response. Leaving is taken as completely at random.
     link, reverse : optional
-        As in `~statsmodels_lor.MultinomialLORGEE`, for an ordinal response.
+        As in `~statsmodels_lor.MultinomialLORGEE`, for an ordinal response. If ``reverse``
+        is left out it is false, with a warning where true would give another answer.
 
     See Also
     --------
@@ -245,7 +253,7 @@ class Study:
         icc: ArrayLike | None = None,
         dropout: ArrayLike = 0.0,
         link: Any = "logit",
-        reverse: bool = False,
+        reverse: bool | None = None,
         nested: Mapping[str, ArrayLike] | None = None,
         time: ArrayLike | None = None,
     ) -> None:
@@ -263,7 +271,7 @@ class Study:
         coefficients: ArrayLike,
         contrast: ArrayLike,
         shares: ArrayLike | None,
-        reverse: bool,
+        reverse: bool | None,
         dropout: ArrayLike = 0.0,
         link: Any = "logit",
         sizes: IntArray | None = None,
@@ -271,14 +279,19 @@ class Study:
         nested: Any = None,
         time: Any = None,
         whole_kinds: bool = False,
+        from_probabilities: bool = False,
         association: Any = 1.0,
         **dependence: Any,
     ) -> None:
         """Check the arguments, which are also the saved state, and set up the study.
 
         ``sizes``, if given, are those that clusters of every kind are cut to. With
-        ``whole_kinds``, a plan must have some clusters of each kind.
+        ``whole_kinds``, a plan must have some clusters of each kind. ``from_probabilities``
+        says that the user gave probabilities, whose intercepts depend on ``reverse``.
         """
+        self._direction_given = reverse is not None
+        self._from_probabilities = from_probabilities
+        reverse = False if reverse is None else reverse
         kinds, slopes, weights = by_covariate(exog, coefficients, contrast)
         cuts = np.atleast_1d(floats(intercepts, "intercepts"))
         if isinstance(intercepts, pd.Series) and intercepts.index.dtype.kind in "iuf":
@@ -399,6 +412,34 @@ class Study:
             count, power, effect, se, df, alpha, n_responses, asked, self, call, margin
         )
 
+    def _answer(self, question: Callable[["Study"], Plan]) -> Plan:
+        """Answer a question, and warn if ``reverse`` was left out and would change that."""
+        plan = question(self)
+        if self._direction_given:
+            return plan
+        arguments = self._given | {"reverse": True}
+        if self._from_probabilities:
+            arguments["intercepts"] = -arguments["intercepts"]
+        try:
+            reversed_study = study_of(**arguments)
+        except ValueError:  # The link, or the order of the intercepts, sets the direction.
+            return plan
+        words = _ANSWERS[plan._asked].format
+        try:
+            other = words(float(question(reversed_study)))
+        except ValueError:
+            other = "no answer"
+        if other != words(float(plan)):
+            warn(
+                f"reverse= was not given, so the plan is for "
+                f"{self._describe_effect(plan.effect)}, and has {words(float(plan))}. "
+                f"ordinal_gee has the opposite direction, which gives {other}. Pass "
+                "reverse=True if a positive effect, or an odds ratio above one, means "
+                "higher categories, and reverse=False if it means lower ones.",
+                ValueWarning,
+            )
+        return plan
+
     @checks_keywords
     def power(
         self, n_clusters: int, *, alpha: float = 0.05, margin: float | None = None
@@ -421,7 +462,8 @@ class Study:
             The plan, with its ``power``.
         """
         count = whole("n_clusters", n_clusters, self._min_clusters)
-        return self._plan("power", self._effect, count, _Test.checked(alpha, margin))
+        test = _Test.checked(alpha, margin)
+        return self._answer(lambda study: study._plan("power", self._effect, count, test))
 
     @checks_keywords
     def sample_size(
@@ -443,6 +485,11 @@ class Study:
         """
         test = _Test.checked(alpha, margin)
         target = between("power", power, alpha, 1)
+        return self._answer(lambda study: study._fewest_clusters(target, test))
+
+    def _fewest_clusters(self, target: float, test: _Test) -> Plan:
+        """Find the plan with the fewest clusters that has the ``target`` power."""
+        margin = test.margin
         low = self._min_clusters - 1
         high = _MOST_CLUSTERS
         if self._power(self._effect, high, test) < target:
@@ -491,6 +538,10 @@ class Study:
         count = whole("n_clusters", n_clusters, self._min_clusters)
         test = _Test.checked(alpha, margin)
         target = between("power", power, alpha, 1)
+        return self._answer(lambda study: study._smallest_effect(count, target, test))
+
+    def _smallest_effect(self, count: int, target: float, test: _Test) -> Plan:
+        """Find the plan with the effect nearest the null that has the ``target`` power."""
         null = test.null
 
         def excess(gap: float) -> float:

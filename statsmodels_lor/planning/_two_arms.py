@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._compat import internals
-from .._messages import between, checks_keywords, flag
+from .._messages import between, checks_keywords
 from .._model.multinomial_view import MultinomialFitView
 from .._model.results import MultinomialLORGEEResults
 from .._results.base_results import view_of
@@ -23,7 +23,7 @@ from ._study import Plan, Study, study_of
 LARGEST_SIZE = 100_000
 
 
-def control_cuts(probabilities: ArrayLike, reverse: bool) -> FloatArray:
+def control_cuts(probabilities: ArrayLike, reverse: bool | None) -> FloatArray:
     """Return the cumulative logit's intercepts for the control arm's probabilities."""
     cells = in_label_order(probabilities, "probabilities")
     if (
@@ -37,7 +37,7 @@ def control_cuts(probabilities: ArrayLike, reverse: bool) -> FloatArray:
             f"{cells.sum():g}."
         )
     cuts = special.logit(np.cumsum(cells / cells.sum())[:-1])
-    return np.asarray(-cuts if flag("reverse", reverse) else cuts)
+    return np.asarray(-cuts if reverse else cuts)
 
 
 @checks_keywords
@@ -50,7 +50,7 @@ def trial(
     icc: Any = None,
     allocation: float = 0.5,
     dropout: ArrayLike = 0.0,
-    reverse: bool = False,
+    reverse: bool | None = None,
     nested: Mapping[str, ArrayLike] | None = None,
     time: ArrayLike | None = None,
 ) -> Study:
@@ -82,6 +82,7 @@ def trial(
         nested=nested,
         time=time,
         formula="y ~ arm",
+        from_probabilities=True,
     )
 
 
@@ -98,7 +99,7 @@ def sample_size(
     icc: ArrayLike | None = None,
     allocation: float = 0.5,
     dropout: ArrayLike = 0.0,
-    reverse: bool = False,
+    reverse: bool | None = None,
     nested: Mapping[str, ArrayLike] | None = None,
     time: ArrayLike | None = None,
     margin: float | None = None,
@@ -130,8 +131,9 @@ def sample_size(
         The share of the clusters that is treated.
     dropout : float or array_like
         As in `Study`.
-    reverse : bool
-        Whether the odds ratio is of P(Y > j) instead.
+    reverse : bool, optional
+        Whether the odds ratio is of P(Y > j) instead, as in `~statsmodels_lor.ordinal_gee`.
+        If it is left out it is false, with a warning where that changes the answer.
     nested : dict, optional
         Groups within a cluster, such as classes in a school, as in `Study`.
     time : array_like, optional
@@ -154,7 +156,8 @@ def sample_size(
     Examples
     --------
     >>> from statsmodels_lor import planning
-    >>> planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05).n_clusters
+    >>> plan = planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05, reverse=True)
+    >>> plan.n_clusters
     26
     """
     design = size, association, correlation, icc, allocation, dropout, reverse, nested, time
@@ -196,7 +199,8 @@ def power(
     Examples
     --------
     >>> from statsmodels_lor import planning
-    >>> round(planning.power([0.2, 0.5, 0.3], 2, 16, size=20, icc=0.05).power, 2)
+    >>> plan = planning.power([0.2, 0.5, 0.3], 2, 16, size=20, icc=0.05, reverse=True)
+    >>> round(plan.power, 2)
     0.58
     """
     return trial(probabilities, odds_ratio, **design).power(
@@ -236,7 +240,8 @@ def detectable_odds_ratio(
     Examples
     --------
     >>> from statsmodels_lor import planning
-    >>> plan = planning.detectable_odds_ratio([0.2, 0.5, 0.3], 16, size=20, icc=0.05)
+    >>> design = {"size": 20, "icc": 0.05, "reverse": True}
+    >>> plan = planning.detectable_odds_ratio([0.2, 0.5, 0.3], 16, **design)
     >>> round(plan.odds_ratio, 1)
     2.5
     """

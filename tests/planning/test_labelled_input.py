@@ -9,6 +9,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels_lor import planning
 from tests.helpers import fit, simulated
 
+# These plans have the default direction, whose warning test_direction.py checks.
+pytestmark = pytest.mark.filterwarnings("ignore:reverse= was not given")
+
 COUNTS, WORDS = [45, 5, 10, 40], ["none", "mild", "moderate", "severe"]
 
 

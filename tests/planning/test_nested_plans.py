@@ -12,6 +12,9 @@ from statsmodels_lor import planning
 from statsmodels_lor.simulation import simulate_responses
 from tests.helpers import slow
 
+# These plans have the default direction, whose warning test_direction.py checks.
+pytestmark = pytest.mark.filterwarnings("ignore:reverse= was not given")
+
 CONTROL = np.array([0.1, 0.2, 0.45, 0.25])
 CUTS = special.logit(np.cumsum(CONTROL)[:-1])
 EFFECT = np.eye(5)[0]

@@ -86,7 +86,7 @@ def public_objects():
     results = fits["ordinal"]
     pooled = imputations["reference"].fit()
     study = planning.stepped_wedge(
-        [0.2, 0.5, 0.3], 2, 3, 5, within_period=0.1, between_periods=0.05
+        [0.2, 0.5, 0.3], 2, 3, 5, within_period=0.1, between_periods=0.05, reverse=False
     )
     return objects | {
         "model": model(),

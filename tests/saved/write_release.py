@@ -90,7 +90,7 @@ if lor.__version__ != "0.1.0":
         [full("y ~ x1", data.assign(x1=data["x1"] + k)).fit() for k in (0, 1)]
     )
     reports = [(one, one.summary_frame().to_numpy()) for one in (means, pooled)]
-    plan = lor.planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05)
+    plan = lor.planning.sample_size([0.2, 0.5, 0.3], 2, size=20, icc=0.05, reverse=False)
     write("options", {"fits": saved, "reports": reports, "plan": (plan, repr(plan))})
 
 if lor.__version__ not in ("0.1.0", "0.2.0"):
