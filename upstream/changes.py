@@ -36,11 +36,10 @@ fail to converge. Estimates and standard errors change. Under the default struct
 they now equal those of ``MNLogit`` with a cluster-robust covariance.
 """
 ARGUMENTS_NOTE = """
-Arguments of OrdinalGEE and NominalGEE
-======================================
+Times in OrdinalGEE and NominalGEE
+==================================
 
-``time`` may be one-dimensional, or the name of a column. ``constraint`` and
-``dep_data`` now reach the model.
+``time`` may be one-dimensional, or the name of a column.
 """
 INCOMPLETE_ROWS_NOTE = """
 Missing values in OrdinalGEE and NominalGEE
@@ -52,11 +51,11 @@ raise an error unless ``missing="drop"``, which is the default with a formula. W
 Fits to incomplete data may change.
 """
 KEYWORDS_NOTE = """
-Weights in OrdinalGEE and NominalGEE
-====================================
+Keywords of OrdinalGEE and NominalGEE
+=====================================
 
-``weights`` and ``update_dep`` were ignored, and now reach the model. Fits that pass
-them change.
+``weights``, ``constraint``, ``dep_data`` and ``update_dep`` were ignored or raised an
+error, and now reach the model. Fits that pass them change.
 """
 CONSTANT_NOTE = """
 The constant in OrdinalGEE
@@ -101,6 +100,7 @@ groups, time, offset = columns["groups"], columns["time"], columns["offset"]
 dep_data, kwargs["weights"] = columns["dep_data"], columns["weights"]
 """
 BY_KEYWORD = """\
+ncut = len(self.endog_values) - 1
 super().__init__(
     endog,
     exog,
@@ -112,11 +112,9 @@ super().__init__(
     offset=offset,
     dep_data=_for_indicators(dep_data, ncut),
     constraint=constraint,
-{more})
-"""
-MORE_KEYWORDS = """\
     weights=_for_indicators(kwargs.get("weights"), ncut),
     update_dep=kwargs.get("update_dep", True),
+)
 """
 # Each constructor, and its statement that expands the responses into indicators.
 CONSTRUCTORS = {
@@ -137,12 +135,10 @@ def nominal_jacobian(tree: Tree) -> None:
 
 
 def arguments(tree: Tree) -> None:
-    """BUG: Accept time, constraint and dep_data in OrdinalGEE and NominalGEE"""
+    """BUG: Accept one-dimensional times in OrdinalGEE and NominalGEE"""
     tree.insert_module(GEE, "OrdinalGEE", "arguments.py")
     for constructor, setup in CONSTRUCTORS.items():
         tree.insert(GEE, f"{constructor}.{setup}", "time = _as_column(time)\n")
-        tree.insert(GEE, f"{constructor}.super", "ncut = len(self.endog_values) - 1\n")
-        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD.format(more=""))
     tree.add("tests/test_gee_arguments.py", TESTS)
     tree.append(RELEASE, ARGUMENTS_NOTE)
 
@@ -157,9 +153,10 @@ def incomplete_rows(tree: Tree) -> None:
 
 
 def keywords(tree: Tree) -> None:
-    """BUG: Use weights and update_dep in OrdinalGEE and NominalGEE"""
+    """BUG: Pass on weights, constraint and other keywords in categorical GEE"""
+    tree.insert_module(GEE, "OrdinalGEE", "keywords.py")
     for constructor in CONSTRUCTORS:
-        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD.format(more=MORE_KEYWORDS))
+        tree.replace(GEE, f"{constructor}.super", BY_KEYWORD)
     tree.add("tests/test_gee_keywords.py", TESTS)
     tree.append(RELEASE, KEYWORDS_NOTE)
 

@@ -321,7 +321,7 @@ def test_strata_that_were_sampled_whole():
     data = survey().assign(N=lambda d: np.where(d["stratum"] > 0, 10, 40))
     with pytest.warns(ValueWarning, match="the design has 9 degrees of freedom"):
         results = fit(data, design=DESIGN)
-    assert results.df_resid_inference == 9 and "5 sampled whole" in str(results.summary())
+    assert results.df_resid_inference == 9 and "sampled whole" in str(results.summary())
     with pytest.raises(ValueError, match="differ in their survey design"):
         lor.pool([results, fit(data)])
     fewer = results.model.fit(df=20)

@@ -28,24 +28,3 @@ def test_time_by_name(model):
     data = simulated()
     built = model.from_formula("y ~ 0 + x", "id", data, time="visit")
     assert_equal(built.time[:, 0], np.repeat(data["visit"].to_numpy(), 2))
-
-
-@both_models
-def test_constraint_is_the_smaller_model(model):
-    data = simulated()
-    names = model.from_formula("y ~ 0 + x + z", "id", data).exog_names
-    fixed = np.array([name.startswith("z") for name in names])
-    constraint = np.eye(len(names))[fixed], np.zeros(fixed.sum())
-    results = model.from_formula(
-        "y ~ 0 + x + z", "id", data, constraint=constraint
-    ).fit()
-    expected = model.from_formula("y ~ 0 + x", "id", data).fit()
-    assert_allclose(results.params[~fixed], expected.params, atol=1e-6)
-    assert_allclose(results.bse[~fixed], expected.bse, atol=1e-6)
-
-
-@both_models
-def test_dep_data_reaches_the_model(model):
-    data = simulated()
-    built = model.from_formula("y ~ 0 + x", "id", data, dep_data=["z"])
-    assert_equal(built.dep_data[:, 0], np.repeat(data["z"].to_numpy(), 2))
