@@ -324,7 +324,8 @@ def test_strata_that_were_sampled_whole():
     assert results.df_resid_inference == 9 and "sampled whole" in str(results.summary())
     with pytest.raises(ValueError, match="differ in their survey design"):
         lor.pool([results, fit(data)])
-    fewer = results.model.fit(df=20)
+    with pytest.warns(ValueWarning, match="Too few clusters"):
+        fewer = results.model.fit(df=20)
     # A design's degrees of freedom may differ, as they do in an imputed domain.
     alone = [lor.pool([one, one]).df.iloc[0] for one in (results, fewer)]
     assert min(alone) < lor.pool([results, fewer]).df.iloc[0] < max(alone)
