@@ -15,6 +15,7 @@ from .._model.results import MultinomialLORGEEResults
 from .._results.base_results import view_of
 from .._results.effects.prediction import variables
 from .._results.nested_tests import warn_unless_converged
+from .._support.features import Feature
 from .._typing import FloatArray, IntArray
 from ._labelled_input import floats, in_label_order
 from ._study import Plan, Study, study_of
@@ -319,6 +320,12 @@ def assumptions(
         )
     fit = view_of(pilot)
     assert isinstance(fit, MultinomialFitView)
+    if Feature.CROSSED in fit.features:
+        raise ValueError(
+            "Planning is for one clustering, and would leave out the pilot's crossed "
+            "clusters. Simulate the study, or to plan for these very items, pass the fit "
+            "without crossed=."
+        )
     problem = fit.problem
     clusters = fit.sample.panel.clusters
     if not problem.spec.link.ordinal:

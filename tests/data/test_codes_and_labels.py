@@ -108,7 +108,7 @@ def test_the_advice_on_a_blank_nested_label_works():
     with pytest.warns(ValueWarning, match="a label of its own, or drop those rows"):
         model(data.assign(room=data["room"].astype(str).mask(blank, "")), **options)
     assert fit(
-        data.assign(room=data["room"].mask(blank, 10 + data.index)), **options
+        data.assign(room=data["room"].mask(blank, 10 + data.index.to_series())), **options
     ).converged
 
 

@@ -208,6 +208,11 @@ def test_the_drop_in_and_arrays():
     assert_allclose(results.bse, fitted(data[y.notna()]).bse)
 
 
+def test_a_plan_cannot_allow_for_it():
+    with pytest.raises(ValueError, match="Planning is for one clustering"):
+        lor.planning.assumptions(fitted())
+
+
 def test_a_long_scale_and_firth():
     data = ratings(cuts=np.linspace(-3, 3, 59))
     assert_allclose(fitted(data).bse[-3:], fitted().bse[-3:], 0.2)
