@@ -53,6 +53,9 @@ def _formulaic_factor(factor: Any, spec: Any) -> Factor:
     # The code serves to find the variables, so it quotes their names as patsy does.
     code = re.sub("`(.*?)`", lambda match: f"Q({match[1]!r})", factor.expr)
     learned = {"code": factor.expr, "state": spec.transform_state}
+    if coding is not None:
+        reduced = coding.get_coding_matrix(True)
+        learned["reference"] = library_internals.reference_level(reduced)
     return Factor(code, {library_internals.FORMULAIC: learned}, levels)
 
 
@@ -83,8 +86,7 @@ def _formulaic_design(spec: Any) -> Design:
         start = stop
     factors = [_formulaic_factor(factor, spec) for factor in distinct]
     used = {n for f in factors for n in names_in(f.code)[0]}
-    available = caller_namespace()
-    namespace = {name: available[name] for name in used if name in available}
+    namespace = library_internals.snapshots(caller_namespace(), used)
     return Design(list(spec.column_names), terms, factors, [], namespace)
 
 

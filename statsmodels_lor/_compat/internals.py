@@ -1,8 +1,9 @@
 """Small uses of the private and version-dependent parts of statsmodels."""
 
 import copy
+import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import FrameType, SimpleNamespace
 from typing import Any
 
@@ -11,12 +12,13 @@ import pandas as pd
 import patsy
 import statsmodels
 from statsmodels.base.data import handle_data
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.genmod.cov_struct import CovStruct, Exchangeable, Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE, NominalGEE, OrdinalGEE
 
 from .._data.columns import as_frame, is_dataframe
-from .._typing import BoolArray, FloatArray
+from .._data.library_internals import snapshot
+from .._typing import BoolArray, FloatArray, IntArray
 from .formula_engines import description_in
 
 
@@ -25,28 +27,61 @@ def replace_start(model: GEE, start: Callable[[], FloatArray]) -> None:
     model._starting_params = start
 
 
+def _running_calls() -> Iterator[FrameType]:
+    """Yield the frames of the call stack, from the innermost outwards."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
 def _constructor_arguments(model: GEE, *classes: Any) -> dict[str, Any]:
     """Return the locals of the running ``__init__`` of ``model`` in one of ``classes``.
 
     The result is empty if there is none on the stack. A constructor calls ``super``, so its
     frame knows its class, whatever decorates it.
     """
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
+    for frame in _running_calls():
         if frame.f_code.co_name == "__init__":
             variables = frame.f_locals
             if variables.get("__class__") in classes and variables.get("self") is model:
                 return dict(variables)
-        frame = frame.f_back
     return {}
 
 
-def discarded_keywords(model: GEE) -> dict[str, Any]:
+def discarded_keywords(model: GEE) -> dict[str, Any] | None:
     """Return the keywords that an OrdinalGEE or NominalGEE being built would ignore.
 
-    statsmodels' constructor passes them to nothing, so only its frame has them.
+    statsmodels' constructor passes them to nothing, so only its frame has them. Return None
+    if they cannot be read there.
     """
-    return dict(_constructor_arguments(model, OrdinalGEE, NominalGEE).get("kwargs", {}))
+    return _constructor_arguments(model, OrdinalGEE, NominalGEE).get("kwargs")
+
+
+def keep_frame(model: GEE) -> None:
+    """Give a model that ``from_formula`` is building a copy of its data, for `frame_of`.
+
+    statsmodels attaches the data only after the constructor has run, and makes no copy.
+    """
+    code = inspect.unwrap(Model.from_formula.__func__).__code__
+    call = next((frame for frame in _running_calls() if frame.f_code is code), None)
+    data = call and call.f_locals.get("data")
+    if is_dataframe(data):
+        model._given_frame = snapshot(as_frame(data))
+
+
+def release_frame(model: GEE) -> None:
+    """Put `keep_frame`'s copy in place of the user's data, so that a pickle has only "
+    "one."""
+    if "_given_frame" in vars(model):
+        model.data.frame = vars(model).pop("_given_frame")
+
+
+def used_rows(model: GEE) -> IntArray:
+    """Return the positions in ``model.endog_orig`` that ``missing="drop"`` has kept."""
+    width = max(len(model.endog_values) - 1, 1)
+    dropped = np.array(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
+    return np.delete(np.arange(len(model.endog_orig)), dropped // width)
 
 
 def was_given_time(model: GEE) -> bool:
@@ -65,7 +100,9 @@ def drop_columns(model: GEE, columns: list[int]) -> None:
     endog = model.endog
     if isinstance(model.data.orig_endog, pd.Series):
         endog = pd.Series(endog, exog.index, name=model.data.orig_endog.name)
+    dropped = getattr(model.data, "missing_row_idx", [])
     model.data = handle_data(endog, exog, "none", None)
+    model.data.missing_row_idx = dropped
     model.exog, model.exog_li = model.data.exog, model.cluster_list(model.data.exog)
 
 
@@ -139,6 +176,35 @@ def bare_results(
     return results
 
 
+def estimates_only(fit: Any) -> Any:
+    """Return bare results with the estimates of any statsmodels fit, and none of its rows.
+
+    The fit's own ``remove_data`` would change its model in place, and keep the data frame.
+    """
+    names = list(fit.model.exog_names)
+    model = SimpleNamespace(
+        data=model_data(xnames=names),
+        exog_names=names,
+        endog_names=fit.model.endog_names,
+        num_group=getattr(fit.model, "num_group", ""),
+    )
+    use_t = getattr(fit, "use_t", False)
+    bare = LikelihoodModelResults(model, fit.params, fit.cov_params(), use_t=use_t)
+    for name in ("nobs", "df_model", "df_resid", "cov_type", "notes"):
+        if hasattr(fit, name):
+            setattr(bare, name, getattr(fit, name))
+    bare.structure_name = structure_name(fit)
+    return bare
+
+
+def structure_name(fit: Any) -> str:
+    """Return the name of the class of a fit's ``cov_struct``, or "none"."""
+    structure = getattr(fit, "cov_struct", None)
+    if structure is None:
+        return getattr(fit, "structure_name", "none")
+    return type(structure).__name__
+
+
 def blank_tests(tests: Any, rows: BoolArray, sd: float = np.nan) -> Any:
     """Set the flagged rows of a t or Wald test to NaN, with ``sd`` as standard error."""
     for name in ("sd", "tvalue", "fvalue", "statistic", "pvalue"):
@@ -156,7 +222,7 @@ def total_offset(model: GEE) -> FloatArray:
 
 def frame_of(model: GEE) -> Any:
     """Return the data given to ``from_formula`` for statsmodels' model, or None."""
-    return getattr(model.data, "frame", None)
+    return vars(model).get("_given_frame", getattr(model.data, "frame", None))
 
 
 def description_of(model: GEE) -> Any:

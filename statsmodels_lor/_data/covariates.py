@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -244,8 +245,11 @@ def arrange(built: SuppliedColumns, add_intercept: bool) -> tuple[Columns, Float
     """Absorb constant columns into the intercept. Return the columns and the matrix."""
     matrix, design = built.matrix, built.design
     spans = term_spans(built)
+    reference_of = (
+        None if design is None else partial(design.reference_column, built.variables or {})
+    )
     absorbed = absorbed_columns(
-        matrix, built.names, spans, design is not None, add_intercept
+        matrix, built.names, spans, design is not None, reference_of, add_intercept
     )
     if not add_intercept and design is None and (matrix[:, :1] == 1).all() and matrix.size:
         return replace(Columns.of(built, [0], True), intercept=built.names[0]), matrix

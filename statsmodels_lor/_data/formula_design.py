@@ -245,7 +245,7 @@ class Design:
             terms,
             factors,
             [name for name in variables if name in used],
-            {name: value for name, value in namespace.items() if name in used},
+            library_internals.snapshots(namespace, used),
         )
 
     def values(self, factor: Factor, variables: Variables, n_rows: int) -> Any:
@@ -276,6 +276,32 @@ class Design:
                 f"no coefficient. Use its levels: {listing(factor.levels, 20)}."
             )
         return np.array([*(position[level] for level in observed.tolist()), -1])[codes]
+
+    def _reference_level(self, factor: Factor, variables: Variables) -> int | None:
+        """Return the position of a factor's reference level, or None if it has none."""
+        if formulaic := factor.learned.get(library_internals.FORMULAIC):
+            return formulaic.get("reference")
+        value = evaluate(factor.code, variables, self.namespace, factor.learned)
+        return library_internals.patsy_reference(value, factor.levels or [])
+
+    def reference_column(self, variables: Variables, term_name: str) -> int | None:
+        """Return the position within a term of the column for its factors' references.
+
+        It is None if a factor's coding, such as a sum coding, has no reference level.
+        """
+        term = next(term for term in self.terms if term.name == term_name)
+        row: list[float] = []
+        for part in term.parts:
+            product = np.ones(1)
+            for position, coding in part:
+                if coding is None:  # A numeric basis, such as a spline's, has no levels.
+                    return 0
+                level = self._reference_level(self.factors[position], variables)
+                if level is None:
+                    return None
+                product = np.kron(coding[level], product)
+            row.extend(product)
+        return int(np.argmax(row))
 
     def learn_from_copies(self, variables: Variables, copies: FloatArray) -> None:
         """Relearn the centres and knots of numeric factors, with each row repeated."""

@@ -166,7 +166,7 @@ def formula_arguments(
     formula: Any, data: Any, subset: Any, eval_env: Any, **columns: Any
 ) -> dict[str, Any]:
     """Turn ``from_formula``'s arguments into the constructor's. Look up named columns."""
-    frame = as_frame(data).copy(deep=False)
+    frame = library_internals.snapshot(as_frame(data))
     namespace = caller_namespace(eval_env)
     bound = BoundFormula(formula, frame, namespace)
     endog, levels = bound.response()

@@ -1,7 +1,7 @@
 """The terms of a design, and the columns that a model's own intercepts absorb."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from .._typing import FloatArray
 INTERCEPT = "Intercept"
 # A level in brackets: one of a treatment coding, an interval, or any with paired brackets.
 _LEVEL = re.compile(r"\[(?:T\..*?|[(\[][^][()]*[)\]]|(?:[^][]|\[[^][]*\])*)\](?=:|$)")
+# The reference level in a term's name, as in C(arm, Treatment(reference="placebo")).
+_REFERENCE = re.compile(r"""[Tt]reatment\((?:\w+ ?= ?)?(?:(['"])(.*?)\1|([^)]+))\)""")
 
 
 def terms_by_name(names: Sequence[str]) -> dict[str, list[int]]:
@@ -23,16 +25,28 @@ def terms_by_name(names: Sequence[str]) -> dict[str, list[int]]:
     return terms
 
 
+def _reference_by_name(term: str, names: Sequence[str]) -> int | None:
+    """Return which of a term's columns is for the reference levels in the term's name."""
+    levels = [text or number for _, text, number in _REFERENCE.findall(term)]
+    for position, name in enumerate(names):
+        if all(f"[{level}]" in name or f"[{level}.0]" in name for level in levels):
+            return position
+    return None
+
+
 def absorbed_columns(
     matrix: FloatArray,
     names: Sequence[str],
     terms: Mapping[str, Sequence[int]],
     formula: bool,
+    reference_of: Callable[[str], int | None] | None,
     add_intercept: bool = True,
 ) -> list[int]:
     """Return the columns that an intercept replaces. Warn if one was a covariate.
 
     Unless ``add_intercept``, the only such column is a formula's own intercept.
+    ``reference_of(term)`` is as in `Design.reference_column`. Without it the columns' names
+    must tell the reference level.
     """
     absorbed = constant = [
         c for c, x in enumerate(matrix.T) if x[0] and x[0] == x[-1] and (x == x[0]).all()
@@ -40,10 +54,24 @@ def absorbed_columns(
     if not add_intercept:
         absorbed = [c for c in absorbed if (c, names[c]) == (0, INTERCEPT)]
     elif not absorbed:
-        # Without an intercept patsy codes a factor in full; drop its first level.
-        for span in (span for span in terms.values() if len(span) > 1):
-            if np.allclose(matrix[:, span].sum(axis=1), 1, rtol=0, atol=1e-12):
-                absorbed = [span[0]]
+        # Without an intercept patsy codes a factor in full; drop its reference level.
+        for term, span in terms.items():
+            if len(span) > 1 and np.allclose(matrix[:, span].sum(axis=1), 1, 0, 1e-12):
+                position = (
+                    reference_of(term)
+                    if reference_of
+                    else _reference_by_name(term, [names[c] for c in span])
+                )
+                absorbed = [span[position or 0]]
+                if position is None:
+                    warn_of(
+                        "constant_column",
+                        f"{term} has a column for every level, so {names[span[0]]!r} was "
+                        "absorbed into the intercepts, and the other coefficients compare "
+                        "with it. To get the coding that you wrote, keep the formula's "
+                        "intercept.",
+                        [term],
+                    )
                 break
     # A column of ones is meant as the intercept. Any other was meant as a covariate.
     ones = [

@@ -1,6 +1,7 @@
 """Every use of a private or version-dependent part of patsy, formulaic and pandas."""
 
 import copy
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,24 @@ def unbox(value: Any) -> tuple[Any, Any, Any] | None:
     if isinstance(value, _CATEGORICAL_BOX):
         return value.data, value.contrast, value.levels
     return None
+
+
+def reference_level(coding: Any) -> int | None:
+    """Return the level with only zeros in a (levels, levels - 1) coding, or None."""
+    zeros = np.flatnonzero(~np.asarray(coding).any(axis=1))
+    return int(zeros[0]) if zeros.size else None
+
+
+def patsy_reference(value: Any, levels: list[Any]) -> int | None:
+    """Return the position of the reference level of a factor that patsy evaluated."""
+    contrast = (unbox(value) or (None, None))[1]
+    try:
+        coding = patsy.contrasts.code_contrast_matrix(
+            False, levels, contrast, patsy.Treatment
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot evaluate the formula: {error}") from error
+    return reference_level(coding.matrix)
 
 
 def learned_state(state: State) -> dict[str, dict[str, Any]]:
@@ -83,5 +102,16 @@ def formulaic_value(factor: State, names: dict[str, Any]) -> Any:
 
 def snapshot(values: Any) -> Any:
     """Copy values to guard against later edits. In pandas 3 a shallow copy is enough."""
-    lazy = isinstance(values, pd.Series) and int(pd.__version__.split(".")[0]) >= 3
+    is_pandas = isinstance(values, pd.Series | pd.DataFrame)
+    lazy = is_pandas and int(pd.__version__.split(".")[0]) >= 3
     return values.copy(deep=False) if lazy else values.copy()
+
+
+def snapshots(namespace: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Return the named values of a namespace, with a `snapshot` of each container."""
+    containers = pd.DataFrame, pd.Series, np.ndarray, list, dict
+    return {
+        name: snapshot(value) if isinstance(value, containers) else value
+        for name, value in namespace.items()
+        if name in names
+    }

@@ -39,6 +39,8 @@ class Panel:
 
     ``ordered`` is false when the occasions are text, whose order is unknown. ``timed`` is
     false when they are only the positions of the rows in their clusters.
+    ``combines_groups`` is false for statsmodels' models, which take only one column as
+    ``groups``.
     """
 
     clusters: Clusters
@@ -46,6 +48,7 @@ class Panel:
     occasions: pd.Index
     ordered: bool = True
     timed: bool = True
+    combines_groups: bool = True
 
     @cached_property
     def _tied_rows(self) -> IntArray:
@@ -70,10 +73,12 @@ class Panel:
 
     def _mistakes_behind_ties(self) -> str:
         """Return advice on the two mistakes in the data that give tied times."""
+        columns = ["centre", self.groups.name or "id"]
+        groups = columns if self.combines_groups else f"data.groupby({columns}).ngroup()"
         return (
             "If a row is repeated by mistake, drop it. If unrelated clusters share a "
             "label, as when patients' numbers restart in each centre, pass "
-            f"groups={['centre', self.groups.name or 'id']}."
+            f"groups={groups}."
         )
 
     def refuse_ties(self, way_out: str = _TAKE_TIES) -> None:

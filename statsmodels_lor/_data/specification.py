@@ -89,7 +89,7 @@ def check_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, Flo
         )
     if len(lhs) == len(names):
         raise ValueError("The constraint fixes every parameter. Leave at least one free.")
-    return lhs, rhs
+    return lhs.copy(), rhs.copy()
 
 
 @dataclass(frozen=True)

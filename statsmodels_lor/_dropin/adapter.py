@@ -45,7 +45,7 @@ from .._support.features import Feature
 from .._typing import FloatArray
 from . import dropin_results
 from .indicator_rows import IndicatorRows
-from .input_checks import column_names, data_column, prepare
+from .input_checks import column_names, data_column, prepare, refuse_empty_levels
 from .native_model import read_model, read_sample
 
 _IGNORED_BY_PENALTY = (
@@ -86,7 +86,14 @@ class DropIn:
         problem = read_model(model, sample, suited)
         suited._check(sample, problem.spec.link.ordinal)
         attached = suited._for_statsmodels(sample)
-        problem.independent_equations()  # This names any collinear columns.
+        try:
+            problem.independent_equations()  # This names any collinear columns.
+        except ValueError:
+            refuse_empty_levels(model)
+            raise
+        if len(set(model.exog_names)) < len(model.exog_names):
+            # statsmodels rounds the categories in its names to one decimal.
+            model.data.xnames = list(problem.spec.param_names)
         DropIn(attached).patch(model)
         if attached._estimate is not None:
             DropIn(attached)._keep_rows(problem)
@@ -136,6 +143,7 @@ class DropIn:
         """Return the `MultinomialLORGEE` with the same rows, columns and structure."""
         model, structure = self.model, self.structure
         require_data(model.exog)
+        internals.release_frame(model)
         with collect_notes() as notes:
             rows = structure._indicator_rows
             sample = rows.sample if rows else read_sample(model, structure._takes_ties)

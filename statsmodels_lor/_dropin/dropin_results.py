@@ -27,8 +27,8 @@ from .input_checks import column_names
 
 _NO_VARIABLES = (
     "{} needs the variables of the formula, but they no longer give the columns of this "
-    "model. The data frame may have changed since the model was built. Build it again, and "
-    "fit it."
+    "model. They may have changed since the model was built, or drop_cols= took a column "
+    "out. Build it again from the formula alone, and fit it."
 )
 #: The values of ``which`` for statsmodels' indicator rows.
 _INDICATOR_WHICH = (None, "mean", "linear", "var_unscaled")
@@ -66,7 +66,6 @@ class _Results(sm_gee.GEEResults):
     regularized = False
 
     odds_ratios = _native_method("odds_ratios")
-    get_margeff = _native_method("get_margeff")
     wald_test_null = _native_method("wald_test_null")
     compare_wald_test = _native_method("compare_wald_test")
     compare_score_test = _native_method("compare_score_test")
@@ -188,6 +187,40 @@ class _Results(sm_gee.GEEResults):
 
     # Predictions.
 
+    def _covariate_at(self, key: Any) -> Any:
+        """Return the covariate's name for a position in ``model.exog``; other keys as "
+        "is."""
+        if not isinstance(key, int | np.integer):
+            return key
+        spec = self._native("get_margeff").model._spec
+        columns = np.nonzero(spec.slots.index == key)[1]
+        if not columns.size or spec.columns.source[columns[0]] < 0:
+            raise ValueError(
+                f"atexog names position {key}, which is not that of a covariate in "
+                "model.exog. Use the names "
+                f"{listing(spec.columns.names[spec.columns.covariates], 20)}."
+            )
+        return spec.columns.names[columns[0]]
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", atexog: Any = None,
+        dummy: bool = False, count: bool = False,
+    ) -> Any:  # fmt: skip
+        """See ``statsmodels_lor.MultinomialLORGEEResults.get_margeff``.
+
+        Positions in ``atexog`` count the columns of ``model.exog``, as in statsmodels.
+        """
+        native = self._native("get_margeff")
+        if isinstance(atexog, Mapping):
+            atexog = {self._covariate_at(key): value for key, value in atexog.items()}
+        elif (
+            isinstance(self, OrdinalGEEResults)
+            and not hasattr(atexog, "iloc")
+            and np.shape(atexog)[-1:] == self.params.shape
+        ):
+            atexog = np.atleast_2d(atexog)[:, len(self.model.endog_values) - 1 :]
+        return native.get_margeff(at, method, atexog, dummy, count)
+
     def _is_for_indicator_rows(
         self, exog: Any, transform: bool, options: dict[str, Any]
     ) -> bool:
@@ -254,6 +287,8 @@ class _Results(sm_gee.GEEResults):
                 "get_prediction for statsmodels' indicator rows",
                 'Use a frame of new data, or which="prob".',
             )
+        if exog is None and offset is None:
+            offset = self.model.offset  # statsmodels takes the fit's own rows for new ones.
         return super().get_prediction(exog, exposure, offset, transform, *args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
@@ -317,13 +352,14 @@ class _Results(sm_gee.GEEResults):
         spec = problem.spec
         names = ["Intercept", *names] if spec.link.ordinal else names
         figure, ax = create_mpl_ax(ax)
+        offset = None if problem.data.offset is None else problem.data.offset.mean()[None]
         for values in exog_values or [{}]:
             point = problem.data.exog.mean(axis=0)
             for name, value in values.items():
                 if name not in names:
                     raise ValueError(f"{name!r} is not one of {listing(names, 20)}.")
                 point[names.index(name)] = value
-            eta = spec.slots.linear_predictor(self.params, point[:, None])
+            eta = spec.slots.linear_predictor(self.params, point[:, None], offset)
             ax.plot(self.model.endog_values, spec.link.evaluate(eta)[0][:, 0], "o-")
         ax.set(xlabel="Response value", ylabel="Probability", ylim=(0, 1))
         ax.set_xticks(self.model.endog_values)

@@ -12,9 +12,9 @@ import pandas as pd
 import patsy
 from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
-from .._compat.formula_engines import design_of
+from .._compat import internals
 from .._data import library_internals
-from .._data.columns import as_frame, is_dataframe
+from .._data.columns import as_frame, is_dataframe, row_index, row_labels
 from .._data.covariates import Columns, SuppliedColumns, default_names
 from .._data.formula_design import Design, misread_factor
 from .._data.intake import Observations, column_name
@@ -27,7 +27,15 @@ from .._model.problem import Problem
 from .._notes import warn_of
 from .._structures.base import Association
 from .._typing import FloatArray
-from .input_checks import check_input, given_labels, given_time, input_error, rows_in
+from .input_checks import (
+    check_input,
+    formula_design,
+    given_labels,
+    given_time,
+    input_error,
+    response_name,
+    rows_in,
+)
 
 
 def read_sample(model: GEE, ties: bool) -> Sample:
@@ -49,12 +57,22 @@ def read_sample(model: GEE, ties: bool) -> Sample:
             "as with data.dropna().",
             model,
         )
-    endog = pd.Series(model.endog_values[codes.astype(int)])
-    cluster = np.searchsorted(model.group_labels, model.groups[::width])
-    groups = pd.Categorical.from_codes(cluster, model.group_labels, ordered=True)
-    return make_sample(
-        endog, pd.Series(groups), given_time(model), True, model.endog_values, ties
+    # Rows that statsmodels dropped still count for the positions that stand for ``time``.
+    used, given = internals.used_rows(model), np.ravel(model.groups_orig)
+    cluster = pd.Index(model.group_labels).get_indexer(given)
+    cluster[used] = np.searchsorted(model.group_labels, model.groups[::width])
+    groups = pd.Series(
+        pd.Categorical.from_codes(cluster, model.group_labels, ordered=True),
+        name=getattr(model.groups_orig, "name", None),
     )
+    endog = pd.Series(model.endog_values[codes.astype(int)], used).reindex(groups.index)
+    time = given_time(model)
+    time = None if time is None else time.set_axis(used).reindex(groups.index)
+    sample = make_sample(endog, groups, time, True, model.endog_values, ties=True)
+    panel = replace(sample.panel, combines_groups=False)
+    if not ties:
+        panel.refuse_ties()
+    return replace(sample, panel=panel)
 
 
 def read_model(
@@ -62,29 +80,30 @@ def read_model(
 ) -> Problem:
     """Return the native form of statsmodels' model, whose responses are ``sample``.
 
-    ``frame`` is the data of its formula, which statsmodels attaches only after the
-    constructor has run. Without it, or if it has changed, the result has only columns.
+    ``frame`` is the data of its formula, as `internals.frame_of` gives it. Without it, or
+    if it does not give the model's design, the result has only columns.
     """
     ordinal, width = isinstance(model, OrdinalGEE), len(model.endog_values) - 1
-    supplied = np.asarray(model.exog_orig, dtype=float)
+    used = internals.used_rows(model)
+    supplied = np.asarray(model.exog_orig, dtype=float)[used]
     names = [str(name) for name in getattr(model.exog_orig, "columns", [])]
     if len(set(names)) < supplied.shape[1]:
         names = default_names(supplied.shape[1])
 
-    frame = as_frame(frame).copy(deep=False) if is_dataframe(frame) else None
+    frame = library_internals.snapshot(as_frame(frame)) if is_dataframe(frame) else None
     rows = None if frame is None else rows_in(frame, model)
     formula, design, variables = getattr(model, "formula", None), None, {}
     if frame is not None and rows is not None:
-        learned = getattr(model, "_learned_formula", None)
-        if recovered := design_of(learned, formula, frame, rows, supplied):
+        if recovered := formula_design(model):
             design, variables = replace(recovered[0], columns=names), recovered[1]
             _warn_of_misread_factors(design, variables)
-        response = frame.get(model.endog_names)
+        response = frame.get(response_name(model))
         if isinstance(response, pd.Series) and response.dtype.kind in "iu":
             sample = replace(sample, categories=sample.categories.astype(np.int64))
 
     # The first indicator row of a response has its covariates, after any cut points.
     first_rows, labels = model.exog[::width], given_labels(model)
+    index = labels if len(labels) else row_index(model.endog_orig)
     if ordinal:
         exog = np.delete(first_rows, np.arange(1, width), axis=1)
     else:
@@ -93,11 +112,11 @@ def read_model(
         sample,
         exog,
         None if model.offset_orig is None else np.array(model.offset)[::width],
-        labels if len(labels) else pd.RangeIndex(len(supplied)),
+        row_labels(index, used),
         {name: library_internals.snapshot(values) for name, values in variables.items()},
         None if rows is None else frame,
         rows,
-        None if frame is None or rows is None else (frame.index, rows),
+        (index, used) if frame is None or rows is None else (frame.index, rows),
     )
     columns = _columns(SuppliedColumns(supplied, names, design, variables), exog, ordinal)
     text = formula.describe() if isinstance(formula, patsy.ModelDesc) else str(formula)
@@ -110,7 +129,7 @@ def read_model(
         columns=columns,
         specific=np.array(columns.source) < 0,
         constraint=None,
-        response=str(model.endog_names),
+        response=response_name(model),
         formula=None if design is None else text,
         stock=True,
         labelled=True,

@@ -51,6 +51,15 @@ def _range(values: Sequence[Any]) -> str:
     return " to ".join(label(value) for value in sorted({min(values), max(values)}))
 
 
+def _without_data(fit: Any) -> Any:
+    """Return a copy of a fit that has none of its rows."""
+    if not isinstance(fit, BaseResults):
+        return internals.estimates_only(fit)
+    stripped = copy.copy(fit)
+    stripped.remove_data()
+    return stripped
+
+
 class PooledResults(ParameterResults, PooledEstimates):
     """The fits to several imputations, combined by Rubin's rules.
 
@@ -316,11 +325,10 @@ class PooledResults(ParameterResults, PooledEstimates):
         columns = ["predicted", "se", "t", "pvalue", "ci_lower", "ci_upper"]
         table = coefficient_table(list(frame.index), frame[columns].to_numpy(), alpha, df)
         table = table.with_column("missing", [f"{v:.2f}" for v in self.missing_information])
-        structure = getattr(first, "cov_struct", None)
         facts = facts_table(
             {
                 "Dep. Variable": first.model.endog_names,
-                "Structure": "none" if structure is None else type(structure).__name__,
+                "Structure": internals.structure_name(first),
                 "Covariance type": self.cov_type,
             },
             {
@@ -343,12 +351,12 @@ class PooledResults(ParameterResults, PooledEstimates):
         return Report("Results Pooled over Imputations", [facts, table], text)
 
     def remove_data(self) -> None:
-        """Discard the fits' data, keeping what summaries, tests and predictions need."""
-        self.fits = [
-            copy.copy(fit) if isinstance(fit, BaseResults) else fit for fit in self.fits
-        ]
-        for fit in self.fits:
-            fit.remove_data()
+        """Discard the fits' data, keeping what summaries, tests and predictions need.
+
+        The results that were given to `pool` are left as they are. Of fits by statsmodels'
+        own models, only the estimates and their covariances stay.
+        """
+        self.fits = [_without_data(fit) for fit in self.fits]
 
     def __getstate__(self) -> State:
         return storage.stamp(

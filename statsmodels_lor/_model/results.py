@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
-from .._messages import checks_keywords
+from .._data.limits import is_long
+from .._messages import checks_keywords, warn
 from .._notes import collect_notes
 from .._results import nested_tests
 from .._results.joint_tests import ComparisonResult, Wald
@@ -356,9 +358,19 @@ class MultinomialLORGEEResults(Predictions):
         """Discard the data, keeping what summaries, tests and predictions need.
 
         Other results of the same model are not affected. With ``df="satterthwaite"`` a
-        matrix for each cluster stays, which brings a warning.
+        matrix for each cluster stays, and with a long scale every value of the response.
+        Each brings a warning.
         """
         self._warn_if_data_remain()
+        n_categories = len(self.model.categories)
+        if is_long(n_categories, self.nobs):
+            warn(
+                f"The results keep all {n_categories} values of the response as its "
+                "categories, even after remove_data, and the cut points tell about how "
+                "often each occurs. If those values must not be shared, share a table such "
+                "as odds_ratios(), or round the response into a few bands and fit again.",
+                ValueWarning,
+            )
         # A refit reveals something of the units that it leaves out, so it counts as data.
         self._state = replace(self._state, refits=None)
         self.cov_struct = self._view().structure._without_data()

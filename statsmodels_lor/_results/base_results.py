@@ -229,7 +229,8 @@ class BaseResults(ParameterResults, GEEResults):
         alpha : float
             One minus the confidence level.
         cols : array_like, optional
-            The names or positions of the parameters wanted.
+            The names or positions of the parameters wanted. The name of a covariance here
+            is taken as ``cov_type``, which comes second in statsmodels 0.15.
         cov_type : str, optional
             A covariance other than that of the fit.
 
@@ -238,6 +239,9 @@ class BaseResults(ParameterResults, GEEResults):
         DataFrame or ndarray
             The lower and upper limits.
         """
+        names_covariance = isinstance(cols, str) and cols in COVARIANCES
+        if names_covariance and cov_type is None and cols not in self._names:
+            return self.conf_int(alpha, cov_type=cols)
         errors = self.standard_errors(cov_type or self.cov_type)
         margins = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
         limits = self._by_param(self._state.params[:, None] + margins)

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
+from statsmodels_lor._compat import internals
 from tests.helpers import simulated, slow, slow_except
 
 pytestmark = pytest.mark.statsmodels
@@ -292,8 +294,16 @@ def test_data_that_change(data):
     assert_same_table(before.marginal_means("site"), means)
     after = model.fit()
     assert_same_table(after.odds_ratios(), before.odds_ratios())
+    assert_same_table(after.predict(NEW), before.predict(NEW))
+    units = SimpleNamespace(scale=1.0)
+    formula = "y ~ I(x1 * units.scale)"
+    names = internals.formula_environment({"units": units})
+    model = smf.ordinal_gee(
+        formula, "id", own, cov_struct=lor.LORIndependence(), eval_env=names
+    )
+    units.scale = 2.0
     with pytest.raises(ValueError, match="may have changed.*Build it again"):
-        after.predict(NEW)
+        model.fit().predict(NEW)
     again = smf.ordinal_gee(FORMULA, "id", own, cov_struct=lor.LORIndependence()).fit()
     assert_allclose(again.predict(NEW.assign(x1=NEW["x1"] + 1)), before.predict(NEW), 1e-6)
 

@@ -436,7 +436,8 @@ class Estimates:
                 rows = np.intersect1d(
                     rows, positions_of(index.get_level_values(name), wanted)
                 )
-            elif column_labels is not None and name == column_labels.name:
+            # Programs may call the response of statsmodels' model "y", as statsmodels does.
+            elif column_labels is not None and name in (column_labels.name, "y"):
                 columns = positions_of(column_labels, wanted)
             else:
                 known = [level for level in self._flat_index.names if level is not None]
