@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compat import internals
-from .._data.limits import is_long
-from .._messages import checks_keywords, warn
+from .._messages import checks_keywords
 from .._notes import collect_notes
 from .._results import nested_tests
 from .._results.joint_tests import ComparisonResult, Wald
@@ -362,15 +360,6 @@ class MultinomialLORGEEResults(Predictions):
         Each brings a warning.
         """
         self._warn_if_data_remain()
-        n_categories = len(self.model.categories)
-        if is_long(n_categories, self.nobs):
-            warn(
-                f"The results keep all {n_categories} values of the response as its "
-                "categories, even after remove_data, and the cut points tell about how "
-                "often each occurs. If those values must not be shared, share a table such "
-                "as odds_ratios(), or round the response into a few bands and fit again.",
-                ValueWarning,
-            )
         # A refit reveals something of the units that it leaves out, so it counts as data.
         self._state = replace(self._state, refits=None)
         self.cov_struct = self._view().structure._without_data()

@@ -13,6 +13,7 @@ from .._compat import internals
 from .._core.covariance.estimators import COVARIANCES
 from .._core.stacks import row_space
 from .._data import specification, storage
+from .._data.limits import is_long
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
 from .._messages import one_of, warn
@@ -375,7 +376,16 @@ class BaseResults(ParameterResults, GEEResults):
         return Report(title, [facts, table], text)
 
     def _warn_if_data_remain(self) -> None:
-        """Warn if Satterthwaite's matrices will still reveal data after ``remove_data``."""
+        """Warn if a long scale or Satterthwaite's matrices outlast ``remove_data``."""
+        n_categories = len(getattr(self.model, "categories", ()))
+        if is_long(n_categories, self.model.nobs):
+            warn(
+                f"The results keep all {n_categories} values of the response as its "
+                "categories, even after remove_data, and the cut points tell about how "
+                "often each occurs. If those values must not be shared, share a table such "
+                "as odds_ratios(), or round the response into a few bands and fit again.",
+                ValueWarning,
+            )
         if self._state.satterthwaite is not None:
             least = np.nanmin(np.asarray(self.df_params), initial=self._state.n_clusters)
             warn(
