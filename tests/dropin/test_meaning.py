@@ -377,7 +377,8 @@ def test_later_edits_to_a_formulas_constants_change_nothing(function):
     data, scales = simulated(), {"x1": 2.0}
     formula = "y ~ I((x1 - data.x1.mean()) / scales['x1'])"
     names = internals.formula_environment({"data": data, "scales": scales})
-    results = build(function, formula, data, eval_env=names).fit()
+    options = {"cov_struct": lor.LORIndependence(), "eval_env": names}
+    results = function(formula, "id", data, **options).fit()
     new, expected = data.head().copy(), results.predict(which="prob").head()
     data["x1"] += 1
     scales["x1"] = 5.0
