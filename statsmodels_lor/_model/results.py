@@ -366,7 +366,8 @@ class MultinomialLORGEEResults(Predictions):
         """Discard the data, keeping what summaries, tests and predictions need.
 
         Other results of the same model are not affected. With ``df="satterthwaite"`` a
-        matrix for each cluster stays, which brings a warning.
+        matrix for each cluster stays, and with a long scale every value of the response.
+        Each brings a warning.
         """
         self._warn_if_data_remain()
         # A refit reveals something of the units that it leaves out, so it counts as data.

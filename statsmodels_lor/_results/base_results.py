@@ -13,6 +13,7 @@ from .._compat import internals
 from .._core.covariance.estimators import COVARIANCES
 from .._core.stacks import row_space
 from .._data import specification, storage
+from .._data.limits import is_long
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
 from .._messages import one_of, warn
@@ -229,7 +230,8 @@ class BaseResults(ParameterResults, GEEResults):
         alpha : float
             One minus the confidence level.
         cols : array_like, optional
-            The names or positions of the parameters wanted.
+            The names or positions of the parameters wanted. The name of a covariance here
+            is taken as ``cov_type``, which comes second in statsmodels 0.15.
         cov_type : str, optional
             A covariance other than that of the fit.
 
@@ -238,6 +240,9 @@ class BaseResults(ParameterResults, GEEResults):
         DataFrame or ndarray
             The lower and upper limits.
         """
+        names_covariance = isinstance(cols, str) and cols in COVARIANCES
+        if names_covariance and cov_type is None and cols not in self._names:
+            return self.conf_int(alpha, cov_type=cols)
         errors = self.standard_errors(cov_type or self.cov_type)
         margins = np.outer(critical_value(alpha, self._df) * errors, [-1, 1])
         limits = self._by_param(self._state.params[:, None] + margins)
@@ -375,7 +380,16 @@ class BaseResults(ParameterResults, GEEResults):
         return Report(title, [facts, table], text)
 
     def _warn_if_data_remain(self) -> None:
-        """Warn if Satterthwaite's matrices will still reveal data after ``remove_data``."""
+        """Warn if a long scale or Satterthwaite's matrices outlast ``remove_data``."""
+        n_categories = len(getattr(self.model, "categories", ()))
+        if is_long(n_categories, self.model.nobs):
+            warn(
+                f"The results keep all {n_categories} values of the response as its "
+                "categories, even after remove_data, and the cut points tell about how "
+                "often each occurs. If those values must not be shared, share a table such "
+                "as odds_ratios(), or round the response into a few bands and fit again.",
+                ValueWarning,
+            )
         if self._state.satterthwaite is not None:
             least = np.nanmin(np.asarray(self.df_params), initial=self._state.n_clusters)
             warn(
