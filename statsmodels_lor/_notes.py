@@ -69,6 +69,7 @@ KINDS: dict[str, type[Warning]] = {
     "dropout": ValueWarning,
     "extreme_weights": EstimationWarning,
     "imputation": ValueWarning,
+    "absorbing": ValueWarning,
 }
 
 

@@ -11,6 +11,12 @@ from .._typing import BoolArray, FloatArray, IntArray, State
 from . import storage
 from .sample import Panel
 
+# A category counts as never left if the others' rate predicts this many moves out of it,
+# or if it has this many responses before the last visit.
+_EXPECTED_MOVES, _MANY_RESPONSES = 8, 50
+# A column that breaks a pattern in up to this share of the clusters may hold typos.
+_TYPO_SHARE = 0.05
+
 
 @dataclass(frozen=True)
 class MissedVisits:
@@ -87,6 +93,39 @@ def source_rows(row: IntArray, column: pd.Series) -> IntArray:
     return source
 
 
+def never_left(codes: IntArray) -> list[int]:
+    """Return the categories that clusters enter and, beyond chance, never leave.
+
+    ``codes`` has the (clusters, visits) responses, with -1 for those missed. The rows may
+    repeat such a category, or stop at it.
+    """
+    cluster, visit = np.nonzero(codes >= 0)
+    seen, size = codes[cluster, visit], codes.max() + 1
+    moves = (np.diff(cluster) == 0) & (np.diff(seen) != 0)
+    left = np.bincount(seen[:-1][moves], minlength=size)
+    entered = np.bincount(seen[1:][moves], minlength=size)
+    chances = np.bincount(seen[visit < codes.shape[1] - 1], minlength=size)
+    expected = chances * moves.sum() / np.maximum(chances.sum() - chances, 1)
+    clear = (expected >= _EXPECTED_MOVES) | (chances >= _MANY_RESPONSES)
+    return list(np.flatnonzero(clear & (left == 0) & (entered > 0)).tolist())
+
+
+def _exceptions(row: IntArray, column: pd.Series) -> tuple[str, BoolArray] | None:
+    """Find a column that depends on the cluster or the visit alone, but for a few clusters.
+
+    Return "cluster" or "visit" and a mask of those few, or None.
+    """
+    codes = np.where(row >= 0, pd.factorize(column)[0][row], -1)
+    known = np.ma.masked_less(codes, 0)
+    most = max(1, _TYPO_SHARE * np.count_nonzero(known.count(axis=1) > 1))
+    for axis, unit in [(1, "cluster"), (0, "visit")]:
+        usual = np.ma.median(known, axis=axis, keepdims=True)
+        differs = (known != usual).filled(False).any(axis=1)
+        if 0 < differs.sum() <= most:
+            return unit, differs
+    return None
+
+
 @dataclass(frozen=True)
 class VisitGrid:
     """Every cluster at every occasion, as dropout weights and imputation need them.
@@ -121,6 +160,14 @@ class VisitGrid:
         needed = np.ones(self.row.shape, dtype=bool) if needed is None else needed
         source = source_rows(self.row, column)
         if (unknown := (needed & (source < 0)).any(axis=1)).any():
+            if exceptions := _exceptions(self.row, column):
+                name = "A column" if column.name is None else repr(column.name)
+                raise ValueError(
+                    f"{name} has one value for each {exceptions[0]}, except in the "
+                    f"clusters {listing(self.groups[exceptions[1]])}, so it cannot be "
+                    "filled in at missed visits. If that is a mistake, correct it. "
+                    f"{advice}"
+                )
             raise ValueError(
                 f"{problem} clusters {listing(self.groups[unknown])}. {advice}"
             )

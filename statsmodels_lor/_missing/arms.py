@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._data.labels import code
+from .._data.suspect_values import numbers_as_text
 from .._messages import label, listing
+from .._notes import warn_of
 from .._results.effects.contrasts import names_of
 from .._results.effects.population import OFFSET, WEIGHTS, order_of
-from .._typing import FloatArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray
 from .completed_data import ModelVisits
 
 _MOST_LEVELS = 100
@@ -38,6 +41,7 @@ class Arms(NamedTuple):
                 "by= is the name of one column. Combine several into one first."
             )
         column = visits.columns([by], "by=", "Every cluster needs its arm.")[by]
+        _check_levels(column, f"by={by!r}", declared=True)
         labels = list(order_of(column)[1])
         arm = pd.Index(labels, dtype=object).get_indexer(column.astype(object))
         arm = arm.reshape(visits.row.shape)
@@ -96,8 +100,55 @@ class Arms(NamedTuple):
         )
 
 
+def read_affected(visits: ModelVisits, affected: Any, left: BoolArray) -> BoolArray:
+    """Return a mask of the clusters to which ``delta`` and ``reference`` apply.
+
+    The column ``affected`` must be known for those that ``left``.
+    """
+    if affected is None:
+        return np.ones(len(left), dtype=bool)
+    column = visits.of_clusters(affected, "affected=").astype(object)
+    values, unknown = column.dropna().unique(), column.isna().to_numpy()
+    if others := [value for value in values if value not in (True, False)]:
+        raise ValueError(
+            f"affected={affected!r} must be True or False, but holds {listing(others, 3)}. "
+            f"Make a column such as data[{affected!r}] == {listing(others[:1])}."
+        )
+    if (unknown & left).any():
+        raise ValueError(
+            f"affected={affected!r} is missing for the clusters "
+            f"{listing(visits.groups[unknown & left])}, which left. Give them True or "
+            "False."
+        )
+    return np.asarray(column.mask(unknown, False), dtype=bool)
+
+
+def _check_levels(column: pd.Series, role: str, declared: bool) -> None:
+    """Give a factor the warnings that it would get in a formula.
+
+    ``declared`` says that a factor is meant, even if its levels are numbers.
+    """
+    levels = code(column, role).levels.tolist()
+    misread = numbers_as_text(levels, declared)
+    if misread and not (declared and misread.plain):
+        otherwise = "" if declared else ", or make it categorical if a factor is meant"
+        warn_of(
+            "numbers_as_factor",
+            f"{role} {misread.evidence}, and became a factor with {len(levels)} levels. "
+            f"{misread.remedy}{otherwise}.",
+            [column.name],
+        )
+
+
 def _as_numbers(column: pd.Series) -> FloatArray:
     """Return numbers or dates as one column, and anything else as level indicators."""
+    kind = pd.api.types.infer_dtype(column) if column.dtype.kind == "O" else None
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        column = column.astype(float)
+    elif kind in ("date", "datetime"):
+        column = pd.to_datetime(column, utc=True)
+    elif kind == "timedelta":
+        column = pd.to_timedelta(column)
     if column.dtype.kind in "mM":
         column = (column - column.min()).dt.total_seconds()
     if column.dtype.kind in "iufb":
@@ -105,6 +156,8 @@ def _as_numbers(column: pd.Series) -> FloatArray:
         if not np.isfinite(values).all():
             raise ValueError(f"The auxiliary column {column.name!r} has infinite values.")
         return values[:, None]
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    _check_levels(column, f"The auxiliary column {column.name!r}", declared)
     codes, levels = pd.factorize(column)
     if len(levels) > _MOST_LEVELS:
         raise ValueError(
@@ -114,16 +167,14 @@ def _as_numbers(column: pd.Series) -> FloatArray:
     return np.eye(len(levels))[codes]
 
 
-def covariates_of(
-    visits: ModelVisits, auxiliary: Any, values: Mapping[Any, Any] | None = None
-) -> FloatArray:
+def covariates_of(visits: ModelVisits, auxiliary: Any) -> FloatArray:
     """Return the (clusters, visits, q) predictors of the imputation model.
 
-    They are the design, with any variables in ``values`` set to those values, then any
-    offset, the logarithm of any weights, and the auxiliary columns.
+    They are the design, any offset, the logarithm of any weights, and the auxiliary
+    columns.
     """
     offset, weights = visits.numbers(OFFSET), visits.numbers(WEIGHTS)
-    parts = [visits.exog(values)]
+    parts = [visits.exog()]
     parts += [] if offset is None else [offset[:, None]]
     parts += [] if weights is None else [np.log(weights)[:, None]]
     if names := names_of(auxiliary):

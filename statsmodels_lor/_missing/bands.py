@@ -21,10 +21,18 @@ class Bands:
     of_category: IntArray
 
     @classmethod
-    def of(cls, codes: IntArray, n_categories: int, ordinal: bool, n_arms: int) -> "Bands":
+    def of(
+        cls,
+        codes: IntArray,
+        n_categories: int,
+        ordinal: bool,
+        n_arms: int,
+        apart: int | None = None,
+    ) -> "Bands":
         """Group adjacent categories into bands. A short or nominal scale is not grouped.
 
         A common value, such as a spike at zero, counts for no more than one band's share.
+        The category ``apart`` has a band to itself.
         """
         if not ordinal or n_categories <= _MOST_CATEGORIES:
             return cls(codes, np.arange(n_categories))
@@ -33,7 +41,10 @@ class Bands:
             least = _LEAST_IN_A_CELL * n_arms * codes.shape[1]
             sizes = np.minimum(sizes, max(sizes.sum() / _BANDS, least))
         count = int(np.clip(sizes.sum() / least, _BANDS // 3, _BANDS))
-        return cls(codes, bands_of(np.arange(n_categories), count, sizes))
+        starts = np.diff(bands_of(np.arange(n_categories), count, sizes)) > 0
+        if apart is not None:
+            starts[max(apart - 1, 0) : apart + 1] = True
+        return cls(codes, np.r_[0, np.cumsum(starts)])
 
     @property
     def count(self) -> int:
@@ -47,6 +58,9 @@ class Bands:
     def banded(self) -> IntArray:
         """The (clusters, visits) band of each response, with -1 for those missed."""
         return np.where(self.codes < 0, -1, self.of_category[self.codes])
+
+    def band_of(self, category: int | None) -> int | None:
+        return None if category is None else int(self.of_category[category])
 
     def values(
         self, completed: IntArray, arm: IntArray, followed: IntArray, uniforms: FloatArray

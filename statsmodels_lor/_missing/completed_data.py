@@ -1,6 +1,6 @@
 """A model's data on the grid of all clusters and visits, and its completed versions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,13 @@ from statsmodels.genmod.generalized_estimating_equations import NominalGEE, Ordi
 
 from .._compat import internals
 from .._core.clusters import Clusters
-from .._data.columns import as_series
+from .._data.columns import as_series, named_column
 from .._data.intake import Observations
 from .._data.missed_visits import VisitGrid, cell_rows, source_rows
 from .._data.namespace import names_in
 from .._data.sample import Panel, Sample
 from .._dropin.adapter import DropIn
-from .._messages import listing, suggestion
+from .._messages import listing
 from .._model.attributes import ModelAttributes
 from .._model.problem import Problem
 from .._model.results import MultinomialLORGEEResults
@@ -124,20 +124,41 @@ class ModelVisits(VisitGrid):
         codes[self.observed] = self.problem.data.sample.codes[self.row[self.observed]]
         return codes
 
+    def _listed(self, names: Sequence[Any], role: str) -> pd.DataFrame:
+        """Return the model's variables and the named columns in the `listed_rows`."""
+        data = self.problem.data
+        for name in names:
+            if not isinstance(name, Hashable):
+                raise TypeError(
+                    f"{role} takes a column's name, not its values. Put them in the data."
+                )
+            if data.frame is not None and name not in data.variables:
+                named_column(data.frame, name, role)
+        frame = listed_rows(self.problem, names)[0]
+        for name in names:
+            named_column(frame, name, role)
+        return frame
+
+    def of_clusters(self, name: Any, role: str) -> pd.Series:
+        """Return a column's one value for each cluster, missing if none of its rows has "
+        "it."""
+        column = self._listed([name], role)[name]
+        codes = np.where(self.row >= 0, pd.factorize(column)[0][self.row], -1)
+        varies = ((codes >= 0) & (codes != codes.max(axis=1, keepdims=True))).any(axis=1)
+        if varies.any():
+            raise ValueError(
+                f"{role}{name!r} changes within the clusters "
+                f"{listing(self.groups[varies])}. Give each cluster one value."
+            )
+        source = np.where(codes >= 0, self.row, -1).max(axis=1)
+        return column.reindex(source).reset_index(drop=True)
+
     def columns(self, names: Sequence[Any], role: str, advice: str) -> pd.DataFrame:
         """Return the named columns, or if none the model's variables, in every cell.
 
         In errors, ``role`` names what needs a column and ``advice`` says how to supply it.
         """
-        frame, filled = listed_rows(self.problem, names)[0], {}
-        for name in names:
-            if name not in frame:
-                given = self.problem.data.frame
-                known = list(frame if given is None else given)
-                raise ValueError(
-                    f"{role} needs the column {name!r}, which is not in the data."
-                    + (suggestion(name, known) or f" It has {listing(known, 12)}.")
-                )
+        frame, filled = self._listed(names, role), {}
         for name in names or frame:
             problem = f"{name!r} is not known at some visits of the"
             remedy = _WEIGHTS_ADVICE if name == WEIGHTS else advice
@@ -213,8 +234,12 @@ class ModelVisits(VisitGrid):
             # The response may be written as C(y, levels=...), or Q("the rating").
             used = [n for n in names_in(name)[0] if n in data.frame]
             column = data.frame[used[0]].iloc[data.rows] if len(used) == 1 else None
-            if column is not None and column.nunique() == len(values):
-                firsts = np.unique(data.sample.codes, return_index=True)[1]
+            firsts = np.unique(data.sample.codes, return_index=True)[1]
+            if column is not None and len(firsts) < len(values):
+                # The model has gained an absorbing category that no row records.
+                if set(values) <= set(getattr(column.dtype, "categories", [])):
+                    name, values = used[0], pd.Categorical(values, dtype=column.dtype)
+            elif column is not None and column.nunique() == len(values):
                 name, values = used[0], column.array.take(firsts)
         # A column that the response was worked out from has not been completed.
         frame = self._frame.drop(

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .. import _progress
-from .._messages import checks_keywords, label, listing, whole
+from .._messages import as_generator, checks_keywords, label, listing, whole
 from .._notes import Note, as_warning, collect_notes, merge_notes, report
 from .._support.features import Feature, features, require
-from .._typing import FloatArray, IntArray, State
-from .arms import Arms, covariates_of
+from .._typing import BoolArray, FloatArray, IntArray, State
+from .absorbing import Absorption, absorption_notes, read_absorption
+from .arms import Arms, covariates_of, read_affected
 from .bands import Bands
 from .completed_data import ModelVisits
 from .pooling import PooledResults
+from .reference_arm import as_in_reference
 from .saved_imputations import attributes_from, state_of
-from .sequential_regression import ArmModel, Draw, draw_forward, last_seen
+from .sequential_regression import ArmModel, Draw, Scale, draw_forward, last_seen
 from .tipping_point import TippingPoint, tipping_point
 
 # Warn if under this share of an arm attended a visit, as the rest are imputed from them.
@@ -38,6 +40,11 @@ class _Drawn:
     bands: Bands
     #: Further uniforms, which choose the values within bands that have several.
     within: FloatArray | None
+    absorption: Absorption
+    #: The clusters to which the shifts and the reference arm apply.
+    affected: BoolArray
+    #: The warnings from reading the arguments, which hold under any shift.
+    notes: list[Note]
 
     def completed(self, arms: Arms, shifts: Sequence[float]) -> list[IntArray]:
         """Return each imputation's (clusters, visits) responses, given each arm's shift."""
@@ -50,7 +57,17 @@ class _Drawn:
                 codes[rows] = draw_forward(
                     model, params, fixed, draws[arm].codes, uniforms[rows], shifts[arm]
                 )
+                if not (affected := self.affected[rows]).all():
+                    model, (start, params) = self.models[arm], draws[arm]
+                    at_random = draw_forward(
+                        model, params, model.fixed, start, uniforms[rows], 0
+                    )
+                    codes[rows[~affected]] = at_random[~affected]
             completed.append(codes)
+        return [self.absorption.restored(codes) for codes in self._values(arms, completed)]
+
+    def _values(self, arms: Arms, completed: list[IntArray]) -> list[IntArray]:
+        """Return each imputation's categories, given its ``completed`` bands."""
         if self.within is None:
             return completed
         observed = self.bands.codes
@@ -58,6 +75,7 @@ class _Drawn:
         for position, rows in enumerate(arms.members):
             own_arm[rows] = position
         left = np.arange(observed.shape[1]) > last_seen(observed)[:, None]
+        left &= self.affected[:, None]
         arm_after = np.array([other for other, _ in self.follows])[own_arm]
         followed = np.where(left, arm_after[:, None], own_arm[:, None])
         pairs = zip(completed, self.within, strict=True)
@@ -121,8 +139,10 @@ class Imputations:
     def _description(self) -> str:
         """Return a few sentences on what was imputed, and under which assumption."""
         codes, arms = self._visits.codes, self._arms
-        after = int((np.arange(codes.shape[1]) > last_seen(codes)[:, None]).sum())
-        missed = int((codes < 0).sum())
+        absorption, affected = self._drawn.absorption, self._drawn.affected
+        after_leaving = _after_leaving(self._visits, absorption)
+        after = int(after_leaving.sum())
+        missed = int(((codes < 0) & ~absorption.known).sum())
         text = (
             f"{missed:,} of {codes.size:,} responses were imputed {self.n_imputations} "
             "times"
@@ -134,8 +154,20 @@ class Imputations:
         if any(self._shifts):
             shifts = arms.describe_shifts(self._shifts)
             text += f" After leaving, the log odds of higher categories move by {shifts}."
-        elif self._reference is None:
+        if self._reference is None and not any(self._shifts):
             text += " They are taken as missing at random."
+        elif not affected[left := after_leaving.any(axis=1)].all():
+            text += (
+                f" That applies to {affected[left].sum():,} of the {left.sum():,} clusters "
+                "that left, and the others are taken as missing at random."
+            )
+        if absorption.category is not None:
+            name = label(self._visits.problem.spec.categories[absorption.category])
+            text += (
+                f" The category {name} is never left, which gives "
+                f"{(absorption.known & (codes < 0)).sum():,} more responses. Who entered "
+                + ("it is known." if absorption.traced else "it unseen is imputed.")
+            )
         return text
 
     def __repr__(self) -> str:
@@ -182,8 +214,16 @@ class Imputations:
         report(
             n for n, count in counts.items() if 2 * count >= len(fits) and n not in built
         )
-        notes = _imputation_notes(self._visits, self._arms, self._shifts, self._reference)
-        return PooledResults(fits, [self._description(), *notes])
+        drawn = self._drawn
+        notes = _imputation_notes(
+            self._visits,
+            self._arms,
+            drawn.absorption,
+            drawn.affected,
+            self._shifts,
+            self._reference,
+        )
+        return PooledResults(fits, [self._description(), *drawn.notes, *notes])
 
     def tipping_point(
         self,
@@ -227,16 +267,29 @@ class Imputations:
         return tipping_point(analyse, conclusion, deltas, self._arms.name, alpha)
 
 
-def _attendance(visits: ModelVisits, arms: Arms) -> Iterator[tuple[str, FloatArray]]:
-    """Yield a phrase that names each arm, and the share of it seen at each visit."""
+def _after_leaving(visits: ModelVisits, absorption: Absorption) -> BoolArray:
+    """Mark the (clusters, visits) cells that are imputed after a cluster has left."""
+    last = last_seen(absorption.for_regressions(visits.codes))
+    return (np.arange(visits.row.shape[1]) > last[:, None]) & ~absorption.known
+
+
+def _attendance(
+    visits: ModelVisits, arms: Arms, absorption: Absorption
+) -> Iterator[tuple[str, FloatArray]]:
+    """Yield a phrase that names each arm, and the share of it seen at each visit.
+
+    Clusters that are known to be in an absorbing category do not count.
+    """
     for name, rows in zip(arms.labels, arms.members, strict=True):
         where = "" if arms.name is None else f" in the arm {listing([name])}"
-        yield where, (visits.codes[rows] >= 0).mean(axis=0)
+        due = ~absorption.known[rows]
+        missed = (due & (visits.codes[rows] < 0)).sum(axis=0)
+        yield where, 1 - missed / np.maximum(due.sum(axis=0), 1)
 
 
-def _refuse_empty_visits(visits: ModelVisits, arms: Arms) -> None:
+def _refuse_empty_visits(visits: ModelVisits, arms: Arms, absorption: Absorption) -> None:
     """Raise if an arm has no response at some visit."""
-    for where, share in _attendance(visits, arms):
+    for where, share in _attendance(visits, arms, absorption):
         if (share == 0).any():
             raise ValueError(
                 f"Nobody{where} has a response at the time "
@@ -246,11 +299,16 @@ def _refuse_empty_visits(visits: ModelVisits, arms: Arms) -> None:
 
 
 def _imputation_notes(
-    visits: ModelVisits, arms: Arms, shifts: Sequence[float], reference: Any
+    visits: ModelVisits,
+    arms: Arms,
+    absorption: Absorption,
+    affected: BoolArray,
+    shifts: Sequence[float],
+    reference: Any,
 ) -> list[Note]:
     """Return warnings on visits that few attended, and on options that change nothing."""
-    notes = []
-    for where, share in _attendance(visits, arms):
+    notes = absorption_notes(visits, absorption)
+    for where, share in _attendance(visits, arms, absorption):
         if (rare := share < _LOW_SHARE).any():
             message = (
                 f"Under {_LOW_SHARE:.0%} of the clusters{where} have a response at the "
@@ -258,7 +316,8 @@ def _imputation_notes(
                 "from those few. If the visit was not planned for everyone, drop its rows."
             )
             notes.append(as_warning("imputation", message))
-    has_dropouts = [(visits.codes[rows, -1] < 0).any() for rows in arms.members]
+    left = _after_leaving(visits, absorption).any(axis=1) & affected
+    has_dropouts = [left[rows].any() for rows in arms.members]
     followed = None if reference is None else arms.position(reference, "reference=")
     ignored = {
         "delta": any(shifts) and not np.any(np.multiply(shifts, has_dropouts)),
@@ -266,8 +325,8 @@ def _imputation_notes(
     }
     for name in (name for name, is_ignored in ignored.items() if is_ignored):
         message = (
-            f"{name}= changes nothing: it acts after a cluster has left, and all that it "
-            "applies to have a response at the last visit."
+            f"{name}= changes nothing: it acts after a cluster has left, and none that "
+            "it applies to has left."
         )
         notes.append(as_warning("ignored_argument", message))
     return notes
@@ -282,6 +341,9 @@ def impute(
     auxiliary: Any = None,
     delta: Mapping[Any, float] | float | None = None,
     reference: Any = None,
+    affected: Any = None,
+    absorbing: Any = None,
+    absorbed_at: Any = None,
     rng: np.random.Generator | int | None = None,
 ) -> Imputations:
     """Impute the responses at a model's missed visits, several times.
@@ -305,7 +367,18 @@ def impute(
         For each arm, or for all, a shift in the log odds of a higher category. It applies
         at every visit after a cluster has left, given the responses before it.
     reference : label, optional
-        The arm whose model everyone follows after leaving ("copy reference").
+        The arm whose model everyone follows after leaving, given their own earlier
+        responses ("copy reference"). A benefit that those show carries over.
+    affected : str, optional
+        A true-or-false column of the clusters to which ``delta`` and ``reference`` apply,
+        such as those who left for lack of effect. The others are missing at random.
+    absorbing : label, optional
+        A category that is never left, such as death. The data may repeat it at the later
+        visits, or stop at it. Those who left may be imputed to enter it.
+    absorbed_at : str, optional
+        A column with the time at which each cluster entered ``absorbing``, in the units of
+        ``time``, or NaN if it never did. Nobody else is then imputed to enter it, so this
+        must be known for those who left too. No row need record the category.
     rng : numpy.random.Generator or int, optional
         The source of random numbers, or a seed.
 
@@ -330,6 +403,9 @@ def impute(
     than 20 categories, the regressions are for up to 15 bands of values, and the value
     is then drawn from the responses that were seen in its band, arm and visit.
 
+    The risk of entering an ``absorbing`` category has a logistic regression of its own.
+    With ``absorbed_at``, the other responses are imputed given the time of entering it.
+
     Examples
     --------
     >>> import statsmodels_lor as lor
@@ -340,15 +416,19 @@ def impute(
     True
     """
     count = whole("n_imputations", n_imputations, 2)
-    generator = np.random.default_rng(rng)
+    generator = as_generator(rng)
     visits = ModelVisits.read(model, imputed=True)
-    spec, codes = visits.problem.spec, visits.codes
-    arms, ordinal = Arms.of(visits, by), spec.link.ordinal
-    shifts = arms.shifts(delta, [0.0] * len(arms.members))
-    followed = None if reference is None else arms.position(reference, "reference=")
-    covariates = covariates_of(visits, auxiliary)
-    if (codes >= 0).all():
-        if len(ModelVisits.read(model).row) > len(codes):
+    visits, absorption = read_absorption(visits, absorbing, absorbed_at)
+    with collect_notes(quiet=True) as notes:
+        arms = Arms.of(visits, by)
+        shifts = arms.shifts(delta, [0.0] * len(arms.members))
+        followed = None if reference is None else arms.position(reference, "reference=")
+        covariates = as_reference = covariates_of(visits, auxiliary)
+        if followed is not None:
+            as_reference = as_in_reference(visits, arms, followed, covariates)
+    chosen = read_affected(visits, affected, _after_leaving(visits, absorption).any(axis=1))
+    if (visits.codes >= 0).all():
+        if len(ModelVisits.read(model).row) > len(visits.codes):
             raise ValueError(
                 "Only clusters with no response at all missed a visit, and under a design "
                 "those are not imputed. Adjust the weights for them, or use another "
@@ -357,20 +437,26 @@ def impute(
         raise ValueError(
             "No visit was missed, so there is nothing to impute. Use model.fit()."
         )
-    _refuse_empty_visits(visits, arms)
-    report(_imputation_notes(visits, arms, shifts, reference))
+    _refuse_empty_visits(visits, arms, absorption)
+    report(notes + _imputation_notes(visits, arms, absorption, chosen, shifts, reference))
 
-    proportional = ordinal and not spec.specific[spec.columns.covariates].any()
-    bands = Bands.of(codes, len(spec.categories), proportional, len(arms.members))
+    spec, codes = visits.problem.spec, absorption.for_regressions(visits.codes)
+    proportional = spec.link.ordinal and not spec.specific[spec.columns.covariates].any()
+    n_categories, apart = (
+        len(spec.categories) - absorption.traced,
+        absorption.imputed_category,
+    )
+    bands = Bands.of(codes, n_categories, proportional, len(arms.members), apart)
+    scale = Scale(bands.count, spec.link.ordinal, proportional, bands.band_of(apart))
+    nearness = absorption.predictors
+    covariates = np.dstack([covariates, nearness])
     models = [
-        ArmModel.of(
-            covariates[rows], bands.banded[rows], bands.count, ordinal, proportional
-        )
+        ArmModel.of(covariates[rows], bands.banded[rows], scale, nearness.shape[2])
         for rows in arms.members
     ]
     follows = [(arm, arm_model.fixed) for arm, arm_model in enumerate(models)]
     if followed is not None:
-        as_reference = covariates_of(visits, auxiliary, {by: arms.labels[followed]})
+        as_reference = np.dstack([as_reference, nearness])
         visit_models = models[followed].visits
         follows = [
             (followed, [visit.fixed(as_reference[rows]) for visit in visit_models])
@@ -384,5 +470,7 @@ def impute(
             _progress.count("imputations")
     uniforms = generator.random((count, *codes.shape))
     within = generator.random(uniforms.shape) if bands.merges_categories else None
-    drawn = _Drawn(models, follows, draws, uniforms, bands, within)
+    drawn = _Drawn(
+        models, follows, draws, uniforms, bands, within, absorption, chosen, notes
+    )
     return Imputations(visits, arms, drawn, shifts, reference)

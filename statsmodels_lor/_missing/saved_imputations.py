@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._data import storage
+from .._notes import pack_notes, unpack_notes
 from .._typing import FloatArray, IntArray, State
+from .absorbing import Absorption
 from .arms import Arms
 from .bands import Bands
 from .completed_data import ModelVisits
-from .sequential_regression import ArmModel, Draw, VisitModel
+from .sequential_regression import ArmModel, Draw, Scale, VisitModel
 
 
 def state_of(imputations: Any) -> State:
@@ -26,13 +28,16 @@ def state_of(imputations: Any) -> State:
         ordinal=arms.ordinal,
         shifts=imputations._shifts,
         reference=storage.portable(imputations._reference),
-        proportional=drawn.models[0].visits[0].regression._proportional,
+        proportional=drawn.models[0].scale.proportional,
         fixed=[model.fixed for model in drawn.models],
         follows=drawn.follows,
         draws=[[(arm.codes, arm.params) for arm in draws] for draws in drawn.draws],
         uniforms=drawn.uniforms,
         bands=drawn.bands.of_category,
         within=drawn.within,
+        absorption=vars(drawn.absorption),
+        affected=drawn.affected,
+        notes=pack_notes(drawn.notes),
     )
 
 
@@ -54,18 +59,15 @@ def _migrated(old: State) -> State:
     )
 
 
-def _arm_model(
-    fixed: list[FloatArray], codes: IntArray, n_bands: int, state: State
-) -> ArmModel:
+def _arm_model(fixed: list[FloatArray], codes: IntArray, scale: Scale) -> ArmModel:
     """Rebuild an arm's regressions from each visit's (1 + q, n) ``fixed`` columns."""
     visits = []
     for visit, columns in enumerate(fixed):
         # The columns already include the covariates of the earlier visits.
         covariates = np.zeros((*codes.shape, len(columns) - 1))
         covariates[:, visit] = columns[1:].T
-        link = state["ordinal"], state["proportional"]
-        visits.append(VisitModel(visit, covariates, codes, n_bands, *link))
-    return ArmModel(visits, codes, fixed, n_bands)
+        visits.append(VisitModel(visit, covariates, codes, scale))
+    return ArmModel(visits, codes, fixed, scale)
 
 
 def attributes_from(state: State, drawn_class: type) -> State:
@@ -75,14 +77,25 @@ def attributes_from(state: State, drawn_class: type) -> State:
     if state["frame"] is not None:
         vars(visits)["_frame"] = state["frame"]
     arms = Arms(state["by"], state["labels"], state["members"], state["ordinal"])
-    bands = Bands(visits.codes, state["bands"])
+    absorption = Absorption(**state.get("absorption", vars(Absorption.absent(visits))))
+    bands = Bands(absorption.for_regressions(visits.codes), state["bands"])
+    absorbing = bands.band_of(absorption.imputed_category)
+    scale = Scale(bands.count, state["ordinal"], state["proportional"], absorbing)
     models = [
-        _arm_model(fixed, bands.banded[rows], bands.count, state)
+        _arm_model(fixed, bands.banded[rows], scale)
         for fixed, rows in zip(state["fixed"], arms.members, strict=True)
     ]
     draws = [[Draw(*arm) for arm in by_arm] for by_arm in state["draws"]]
     drawn = drawn_class(
-        models, state["follows"], draws, state["uniforms"], bands, state["within"]
+        models,
+        state["follows"],
+        draws,
+        state["uniforms"],
+        bands,
+        state["within"],
+        absorption,
+        state.get("affected", np.ones(len(visits.row), dtype=bool)),
+        unpack_notes(state.get("notes", [])),
     )
     return {
         "_visits": visits,

@@ -210,6 +210,54 @@ class VisitRegression:
         return self._sort_cut_points(posterior.mean + change)
 
 
+class AbsorbingRegression:
+    """The risk of entering an absorbing category, and a regression for the others.
+
+    It has the methods of `VisitRegression`. The parameters are those of the logistic
+    regression for the risk, and then those of the other one. The columns have a further
+    last row, which is one for the clusters that had entered before.
+    """
+
+    def __init__(
+        self, category: int, risk: VisitRegression, others: VisitRegression | None
+    ) -> None:
+        self._category, self._risk, self._others = category, risk, others
+
+    def probabilities(self, params: FloatArray, columns: FloatArray) -> FloatArray:
+        """Return the (J, n) probabilities of the categories."""
+        columns, entered = columns[:-1], columns[-1]
+        size = len(columns)
+        escapes = (1 - entered) * self._risk.probabilities(params[:size], columns)[:1]
+        others = escapes
+        if self._others is not None:
+            others = escapes * self._others.probabilities(params[size:], columns)
+        return np.insert(others, self._category, 1 - escapes[0], axis=0)
+
+    def fit(
+        self, columns: FloatArray, codes: IntArray, start: FloatArray | None
+    ) -> Posterior:
+        """Approximate the two posteriors, which are independent, as one."""
+        columns, at_risk = columns[:-1], columns[-1] == 0
+        enters = codes == self._category
+        starts = (None, None) if start is None else np.split(start, [len(columns)])
+        fits = [self._risk.fit(columns[:, at_risk], 1 * enters[at_risk], starts[0])]
+        if self._others is not None:
+            renumbered = (codes - (codes > self._category))[~enters]
+            fits.append(self._others.fit(columns[:, ~enters], renumbered, starts[1]))
+        return Posterior(
+            np.concatenate([fit.mode for fit in fits]),
+            np.concatenate([fit.mean for fit in fits]),
+            linalg.block_diag(*(fit.factor for fit in fits)),
+        )
+
+    def draw(self, posterior: Posterior, rng: np.random.Generator) -> FloatArray:
+        """Draw parameters from the approximate posterior."""
+        params = self._risk.draw(posterior, rng)
+        if self._others is not None:
+            self._others._sort_cut_points(params[self._risk._slots.n_params :])
+        return params
+
+
 def draw_responses(
     probabilities: FloatArray, uniforms: FloatArray, shifts: FloatArray | None = None
 ) -> IntArray:
@@ -231,6 +279,15 @@ def independent_columns(matrix: FloatArray) -> list[int]:
     return kept
 
 
+class Scale(NamedTuple):
+    """The categories that the regressions impute, and the code of any absorbing one."""
+
+    n_categories: int
+    ordinal: bool
+    proportional: bool
+    absorbing: int | None = None
+
+
 class VisitModel:
     """One visit's regression in one arm, and the columns that it takes."""
 
@@ -239,12 +296,16 @@ class VisitModel:
         visit: int,
         covariates: FloatArray,
         codes: IntArray,
-        n_categories: int,
-        ordinal: bool,
-        proportional: bool,
+        scale: Scale,
+        n_unlagged: int = 0,
     ) -> None:
-        """Set up from an arm's (n, T, q) covariates and (n, T) codes, with -1 if missed."""
+        """Set up from an arm's (n, T, q) covariates and (n, T) codes, with -1 if missed.
+
+        The last ``n_unlagged`` covariates are used at this visit only.
+        """
+        n_categories, ordinal, proportional, absorbing = scale
         self.visit, self._n_lags = visit, min(visit, LAGS)
+        self._absorbing, self._n_unlagged = absorbing, n_unlagged
         lagged = self._covariates(covariates)
         self._kept = independent_columns(lagged)
         self._mean = lagged[:, self._kept].mean(axis=0)
@@ -252,10 +313,12 @@ class VisitModel:
 
         # Each earlier visit's response has a (J, k) coding, centred among those seen.
         counts = np.bincount(codes[codes >= 0], minlength=n_categories)
+        if absorbing is not None:
+            counts, n_categories = np.delete(counts, absorbing), n_categories - 1
         shares = (counts + 0.5) / (counts + 0.5).sum()
         indicators = np.eye(n_categories) - shares
         centred = indicators @ np.arange(n_categories)
-        scores = centred[:, None] / np.sqrt(shares @ centred**2)
+        scores = centred[:, None] / (np.sqrt(shares @ centred**2) or 1)
         self._coding = scores if ordinal else indicators
         self._previous_coding = indicators[:, :0]
         if ordinal and visit and 2 < n_categories <= _MOST_CATEGORY_EFFECTS:
@@ -265,12 +328,25 @@ class VisitModel:
             np.full(count, _PRIOR_SD),
             np.full(self._previous_coding.shape[1], _CATEGORY_PRIOR_SD),
         ]
-        self.regression = VisitRegression(shares, prior_sd, proportional)
+        self.regression: VisitRegression | AbsorbingRegression
+        if absorbing is None:
+            self.regression = VisitRegression(shares, prior_sd, proportional)
+            return
+        self._coding = np.insert(self._coding, absorbing, 0, axis=0)
+        self._previous_coding = np.insert(self._previous_coding, absorbing, 0, axis=0)
+        outcomes = np.array([counts.sum(), np.sum(codes[:, -1] == absorbing)]) + 0.5
+        self.regression = AbsorbingRegression(
+            absorbing,
+            VisitRegression(outcomes / outcomes.sum(), prior_sd, True),
+            VisitRegression(shares, prior_sd, proportional) if n_categories > 1 else None,
+        )
 
     def _covariates(self, covariates: FloatArray) -> FloatArray:
         """Return the covariates at this visit and the `LAGS` before it, side by side."""
-        lagged = covariates[:, self.visit - np.arange(self._n_lags + 1)]
-        return lagged.reshape(len(lagged), lagged.shape[1] * lagged.shape[2])
+        count = covariates.shape[2] - self._n_unlagged
+        lags = range(1, self._n_lags + 1)
+        earlier = (covariates[:, self.visit - lag, :count] for lag in lags)
+        return np.hstack([covariates[:, self.visit], *earlier])
 
     def fixed(self, covariates: FloatArray) -> FloatArray:
         """Return the (1 + q, n) standardised columns that do not depend on responses."""
@@ -285,6 +361,8 @@ class VisitModel:
             parts.append(self._coding[codes[:, :older]].mean(axis=1).T)
         if visit:
             parts.append(self._previous_coding[codes[:, visit - 1]].T)
+        if self._absorbing is not None:
+            parts.append(1.0 * (codes[:, :visit] == self._absorbing).any(axis=1))
         return np.vstack(parts)
 
 
@@ -307,22 +385,17 @@ class ArmModel:
     visits: list[VisitModel]
     codes: IntArray
     fixed: list[FloatArray]
-    n_categories: int
+    scale: Scale
 
     @classmethod
     def of(
-        cls,
-        covariates: FloatArray,
-        codes: IntArray,
-        n_categories: int,
-        ordinal: bool,
-        proportional: bool,
+        cls, covariates: FloatArray, codes: IntArray, scale: Scale, n_unlagged: int
     ) -> "ArmModel":
         visits = [
-            VisitModel(t, covariates, codes, n_categories, ordinal, proportional)
+            VisitModel(t, covariates, codes, scale, n_unlagged)
             for t in range(codes.shape[1])
         ]
-        return cls(visits, codes, [v.fixed(covariates) for v in visits], n_categories)
+        return cls(visits, codes, [v.fixed(covariates) for v in visits], scale)
 
     def draws(self, wanted: BoolArray, rng: np.random.Generator) -> Iterator[Draw]:
         """Yield nearly independent draws, with parameters for the ``wanted`` visits."""
@@ -345,6 +418,10 @@ class ArmModel:
             fit(t, self.codes[:, t] >= 0)
             if (rows := np.flatnonzero(gaps[:, t])).size:
                 probs = self._probabilities(t, fits[t].mode, rows, codes[rows])
+                if (
+                    self.scale.absorbing is not None
+                ):  # It might contradict a later response.
+                    probs[self.scale.absorbing] = 0
                 codes[rows, t] = draw_responses(probs, rng.random(len(rows)))
         thinning = _thinning(gaps, present)
         steps = 3 * thinning
@@ -379,7 +456,7 @@ class ArmModel:
         rng: np.random.Generator,
     ) -> None:
         """Redraw ``codes[rows, t]`` in place, given the earlier and the later responses."""
-        size = self.n_categories
+        size = self.scale.n_categories
         logs = np.log(self._probabilities(t, params[t], rows, codes[rows]) + 1e-300)
         tiled = np.tile(rows, size)
         candidates = codes[tiled]

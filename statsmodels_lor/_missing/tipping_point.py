@@ -145,6 +145,11 @@ def tipping_point(
 ) -> TippingPoint:
     """Run ``analyse(delta)`` on a grid of shifts. ``by`` names the arms' column."""
     between("alpha", alpha, 0, 1)
+    if not (isinstance(conclusion, str) or callable(conclusion)):
+        raise TypeError(
+            "conclusion must be a parameter's name, a hypothesis as text, or a function of "
+            f"the pooled results, not {conclusion!r}."
+        )
     by_arm = isinstance(deltas, Mapping)
     given = dict(deltas) if by_arm else {None: deltas}
     grids = [np.unique(np.asarray(values, dtype=float)) for values in given.values()]

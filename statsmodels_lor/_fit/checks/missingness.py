@@ -8,6 +8,7 @@ their products, whose variance comes from the clusters.
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from ..._core.clusters import Clusters, positions
@@ -15,7 +16,10 @@ from ..._core.covariance.sandwich import quadratic_form
 from ..._core.stacks import group_sums
 from ..._data.intake import Observations
 from ..._data.limits import MAX_OCCASIONS
+from ..._data.missed_visits import cell_rows, never_left
+from ..._messages import listing
 from ..._notes import Note, as_note, as_warning
+from ..._support.features import Feature
 from ..._typing import FloatArray, IntArray
 from ..sampling_scheme import SamplingScheme
 
@@ -31,9 +35,6 @@ _FINDING = (
     "Missing a visit depends on the previous response (p = {:.1g}{}), so the responses are "
     "not missing completely at random."
 )
-_REMEDIES = (
-    "Use statsmodels_lor.impute(model), or dropout= if nobody returns after a missed visit."
-)
 
 
 def _in_order(clusters: Clusters) -> IntArray:
@@ -43,6 +44,13 @@ def _in_order(clusters: Clusters) -> IntArray:
     return visit
 
 
+def _has_planned_times(data: Observations) -> bool:
+    """Return whether ``time`` holds the planned visits, and not their actual dates."""
+    panel = data.sample.panel
+    # Actual dates scatter around the planned ones, so they far outnumber the visits.
+    return panel.shared and panel.clusters.n_occasions <= 2 * panel.clusters.sizes.max()
+
+
 def _visit_numbers(data: Observations) -> IntArray | None:
     """Return each row's visit, from ``time`` or a variable that numbers them; or None."""
     panel = data.sample.panel
@@ -50,8 +58,7 @@ def _visit_numbers(data: Observations) -> IntArray | None:
     if panel.timed:
         if panel.tied or not panel.ordered:
             return None
-        # Actual dates scatter around the planned ones, so they far outnumber the visits.
-        if panel.shared and clusters.n_occasions <= 2 * clusters.sizes.max():
+        if _has_planned_times(data):
             return clusters.occasion
         return _in_order(clusters) if data.excluded is None else None
     if clusters.sizes.min() == clusters.n_occasions or clusters.n_occasions > MAX_OCCASIONS:
@@ -99,6 +106,48 @@ def _is_arm(column: FloatArray, clusters: Clusters) -> bool:
     counts = np.bincount(clusters.cluster[first], minlength=clusters.count)
     constant = ((counts == 0) | (counts == clusters.sizes)).all()
     return bool(constant and not first.all() and not np.ptp(column[~first]))
+
+
+def _unknown_when_missed(data: Observations, visit: IntArray, n_missed: int) -> list[str]:
+    """Name the variables that ``n_missed`` missed visits lack, and cannot be given."""
+    missed, names = data.missed, []
+    for name, values in data.variables.items():
+        if np.ndim(values) == 1:
+            codes = pd.Series(pd.factorize(values)[0])
+            units = data.sample.panel.clusters.cluster, visit
+            varies = all(codes.groupby(unit).nunique().max() > 1 for unit in units)
+            supplied = (
+                0 if missed is None else missed.variables.get(name, codes[:0]).count()
+            )
+            names += [name] if varies and supplied < n_missed else []
+    return names
+
+
+def _remedies(data: Observations, visit: IntArray, sampling: SamplingScheme) -> str:
+    """Return the advice to impute or weight, after any steps that these data need first."""
+    sample, steps = data.sample, []
+    row = cell_rows(sample.panel.clusters.cluster, visit)
+    if Feature.CROSSED in sampling.features:
+        steps.append("leave out crossed=")
+    if data.excluded is not None:
+        steps.append("build the model on all the visits, with none left out on purpose")
+    if not sample.panel.timed:
+        steps.append("give the model the visit as time=")
+    elif not _has_planned_times(data):
+        steps.append("give the model the planned visit as time=, not the actual time")
+    if data.missed is not None and data.missed.n_answered:
+        steps.append("fill in the covariates of the rows that have a response")
+    if names := _unknown_when_missed(data, visit, np.count_nonzero(row < 0)):
+        steps.append(
+            f"give each missed visit a row with {listing(names)} and no response, or use "
+            "the first visit's value in the formula"
+        )
+    advice = "impute(model), or dropout= if nobody returns after a missed visit."
+    if absorbing := never_left(np.where(row < 0, -1, sample.codes[row])):
+        name = listing(sample.categories[absorbing[:1]])
+        advice = f"impute(model, absorbing={name}), if {name} is never left, as it seems."
+    first = f"First {'; and '.join(steps)}. Then use" if steps else "Use"
+    return f"{first} statsmodels_lor.{advice}"
 
 
 def missed_visits_notes(
@@ -165,5 +214,7 @@ def missed_visits_notes(
         if independent
         else "The working association makes up for some of that, but perhaps not all."
     )
-    message = f"{_FINDING.format(best_pvalue, detail)} {harm} {_REMEDIES}"
+    message = (
+        f"{_FINDING.format(best_pvalue, detail)} {harm} {_remedies(data, visit, sampling)}"
+    )
     return [(as_warning if independent else as_note)("missed_visits", message)]
