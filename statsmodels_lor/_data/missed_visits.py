@@ -116,11 +116,11 @@ def _exceptions(row: IntArray, column: pd.Series) -> tuple[str, BoolArray] | Non
     Return "cluster" or "visit" and a mask of those few, or None.
     """
     codes = np.where(row >= 0, pd.factorize(column)[0][row], -1)
-    known = np.ma.masked_less(codes, 0)
-    most = max(1, _TYPO_SHARE * np.count_nonzero(known.count(axis=1) > 1))
+    known = pd.DataFrame(codes).where(codes >= 0)
+    most = max(1, _TYPO_SHARE * (known.count(axis=1) > 1).sum())
     for axis, unit in [(1, "cluster"), (0, "visit")]:
-        usual = np.ma.median(known, axis=axis, keepdims=True)
-        differs = (known != usual).filled(False).any(axis=1)
+        usual = np.expand_dims(known.median(axis=axis).to_numpy(), axis)
+        differs = ((codes >= 0) & (codes != usual)).any(axis=1)
         if 0 < differs.sum() <= most:
             return unit, differs
     return None

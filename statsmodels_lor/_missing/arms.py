@@ -100,13 +100,16 @@ class Arms(NamedTuple):
         )
 
 
-def read_affected(visits: ModelVisits, affected: Any, left: BoolArray) -> BoolArray:
+def read_affected(
+    visits: ModelVisits, affected: Any, after_leaving: BoolArray
+) -> BoolArray:
     """Return a mask of the clusters to which ``delta`` and ``reference`` apply.
 
-    The column ``affected`` must be known for those that ``left``.
+    The column ``affected`` must be known for those with a visit ``after_leaving``.
     """
+    left = np.any(after_leaving, axis=1)
     if affected is None:
-        return np.ones(len(left), dtype=bool)
+        return np.ones(len(visits.row), dtype=bool)
     column = visits.of_clusters(affected, "affected=").astype(object)
     values, unknown = column.dropna().unique(), column.isna().to_numpy()
     if others := [value for value in values if value not in (True, False)]:

@@ -426,7 +426,7 @@ def impute(
         covariates = as_reference = covariates_of(visits, auxiliary)
         if followed is not None:
             as_reference = as_in_reference(visits, arms, followed, covariates)
-    chosen = read_affected(visits, affected, _after_leaving(visits, absorption).any(axis=1))
+    chosen = read_affected(visits, affected, _after_leaving(visits, absorption))
     if (visits.codes >= 0).all():
         if len(ModelVisits.read(model).row) > len(visits.codes):
             raise ValueError(

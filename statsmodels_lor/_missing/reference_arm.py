@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._messages import listing
 from .._notes import warn_of
+from .._results.effects.population import OFFSET, WEIGHTS
 from .._typing import FloatArray
 from .arms import Arms
 from .completed_data import ModelVisits
@@ -26,7 +27,9 @@ def _arm_variables(visits: ModelVisits, arms: Arms, reference: int) -> dict[Any,
     shape, values = visits.row.shape, {}
     cells = np.arange(visits.row.size).reshape(shape)
     source = np.tile(cells[arms.members[reference][0]], shape[0])
-    for name, column in visits.variables.items():
+    for name, column in visits.variables.drop(
+        columns=[OFFSET, WEIGHTS], errors="ignore"
+    ).items():
         codes = pd.factorize(column)[0].reshape(shape)
         if all((codes[rows] == codes[rows[0]]).all() for rows in arms.members):
             values[name] = column.array.take(source)

@@ -163,6 +163,11 @@ CASES = {
     "rare visit": (
         "imputation", "warning", (), imputed(DATA.query("time < 3 or id % 10 == 0")),
     ),
+    "never left": (
+        "absorbing", "warning", (),
+        imputed(DATA[(DATA["y"] == 1).groupby(DATA["id"]).shift(fill_value=False)
+                     .groupby(DATA["id"]).cumsum() == 0]),
+    ),
     "idle delta": (
         "ignored_argument", "warning", (),
         imputed(DATA.query("time != 2 or id % 4 > 0"), delta=1),

@@ -13,6 +13,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
+from tests.helpers import slow
 
 # More die at each visit, which changes the spread of the responses.
 pytestmark = pytest.mark.filterwarnings("ignore:The standard errors are smaller")
@@ -66,10 +67,10 @@ def assert_recovered(imputed, data, atol):
     assert (dead[..., 1:] >= dead[..., :-1]).all()
 
 
-@pytest.mark.parametrize("build", [lor.ordinal_gee, lor.nominal_gee])
+@pytest.mark.parametrize("build", [lor.ordinal_gee, slow(lor.nominal_gee)])
 @pytest.mark.parametrize("response", ["y", "living"])
 def test_the_deaths_and_ratings_of_those_who_left_are_recovered(build, response):
-    data, options = trial(20_000), TRACED if response == "living" else {"absorbing": DEAD}
+    data, options = trial(80_000), TRACED if response == "living" else {"absorbing": DEAD}
     imputed = lor.impute(built(data, response, build), 3, by="arm", rng=0, **options)
     assert_recovered(imputed, data, 0.03)
 
@@ -80,7 +81,7 @@ def test_the_deaths_and_ratings_of_those_who_left_are_recovered(build, response)
     [({"delta": 1}, {"delta": 1}), ({"copy": True}, {"reference": 0}), ({"gaps": 0.2}, {})],
 )
 def test_known_departures_and_gaps_are_recovered(truth, options):
-    data = trial(20_000, **truth)
+    data = trial(80_000, **truth)
     imputed = lor.impute(built(data), 3, by="arm", absorbing=DEAD, rng=0, **options)
     assert_recovered(imputed, data, 0.03)
 
@@ -227,7 +228,7 @@ def test_a_category_that_is_never_left_is_noticed(response):
     with pytest.warns(ValueWarning, match="pass absorbing=4"):
         pooled = lor.impute(model, 2, rng=0).fit()
     assert "absorbing" in [note.kind for note in pooled.notes]
-    assert r"absorbing=4" in "".join(map(str, quietly(model.fit).notes))
+    assert "absorbing=4" in "".join(map(str, quietly(model.fit).notes))
     lor.impute(model, 2, absorbing=4, rng=0)
 
 

@@ -137,7 +137,7 @@ def _remedies(data: Observations, visit: IntArray, sampling: SamplingScheme) -> 
         steps.append("give the model the planned visit as time=, not the actual time")
     if data.missed is not None and data.missed.n_answered:
         steps.append("fill in the covariates of the rows that have a response")
-    if names := _unknown_when_missed(data, visit, np.count_nonzero(row < 0)):
+    if names := _unknown_when_missed(data, visit, int((row < 0).sum())):
         steps.append(
             f"give each missed visit a row with {listing(names)} and no response, or use "
             "the first visit's value in the formula"
