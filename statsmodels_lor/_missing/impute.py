@@ -21,7 +21,7 @@ from .completed_data import ModelVisits
 from .pooling import PooledResults
 from .reference_arm import as_in_reference
 from .saved_imputations import attributes_from, state_of
-from .sequential_regression import ArmModel, Draw, Scale, draw_forward, last_seen
+from .sequential_regression import ArmModel, Draw, ImputedScale, draw_forward, last_seen
 from .tipping_point import TippingPoint, tipping_point
 
 # Warn if under this share of an arm attended a visit, as the rest are imputed from them.
@@ -447,7 +447,7 @@ def impute(
         absorption.imputed_category,
     )
     bands = Bands.of(codes, n_categories, proportional, len(arms.members), apart)
-    scale = Scale(bands.count, spec.link.ordinal, proportional, bands.band_of(apart))
+    scale = ImputedScale(bands.count, spec.link.ordinal, proportional, bands.band_of(apart))
     nearness = absorption.predictors
     covariates = np.dstack([covariates, nearness])
     models = [

@@ -11,7 +11,7 @@ from .absorbing import Absorption
 from .arms import Arms
 from .bands import Bands
 from .completed_data import ModelVisits
-from .sequential_regression import ArmModel, Draw, Scale, VisitModel
+from .sequential_regression import ArmModel, Draw, ImputedScale, VisitModel
 
 
 def state_of(imputations: Any) -> State:
@@ -59,7 +59,7 @@ def _migrated(old: State) -> State:
     )
 
 
-def _arm_model(fixed: list[FloatArray], codes: IntArray, scale: Scale) -> ArmModel:
+def _arm_model(fixed: list[FloatArray], codes: IntArray, scale: ImputedScale) -> ArmModel:
     """Rebuild an arm's regressions from each visit's (1 + q, n) ``fixed`` columns."""
     visits = []
     for visit, columns in enumerate(fixed):
@@ -80,7 +80,7 @@ def attributes_from(state: State, drawn_class: type) -> State:
     absorption = Absorption(**state.get("absorption", vars(Absorption.absent(visits))))
     bands = Bands(absorption.for_regressions(visits.codes), state["bands"])
     absorbing = bands.band_of(absorption.imputed_category)
-    scale = Scale(bands.count, state["ordinal"], state["proportional"], absorbing)
+    scale = ImputedScale(bands.count, state["ordinal"], state["proportional"], absorbing)
     models = [
         _arm_model(fixed, bands.banded[rows], scale)
         for fixed, rows in zip(state["fixed"], arms.members, strict=True)

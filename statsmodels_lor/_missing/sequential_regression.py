@@ -279,7 +279,7 @@ def independent_columns(matrix: FloatArray) -> list[int]:
     return kept
 
 
-class Scale(NamedTuple):
+class ImputedScale(NamedTuple):
     """The categories that the regressions impute, and the code of any absorbing one."""
 
     n_categories: int
@@ -296,7 +296,7 @@ class VisitModel:
         visit: int,
         covariates: FloatArray,
         codes: IntArray,
-        scale: Scale,
+        scale: ImputedScale,
         n_unlagged: int = 0,
     ) -> None:
         """Set up from an arm's (n, T, q) covariates and (n, T) codes, with -1 if missed.
@@ -385,11 +385,11 @@ class ArmModel:
     visits: list[VisitModel]
     codes: IntArray
     fixed: list[FloatArray]
-    scale: Scale
+    scale: ImputedScale
 
     @classmethod
     def of(
-        cls, covariates: FloatArray, codes: IntArray, scale: Scale, n_unlagged: int
+        cls, covariates: FloatArray, codes: IntArray, scale: ImputedScale, n_unlagged: int
     ) -> "ArmModel":
         visits = [
             VisitModel(t, covariates, codes, scale, n_unlagged)

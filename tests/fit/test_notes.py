@@ -450,4 +450,6 @@ def test_missed_visits_are_checked_when_time_holds_the_actual_dates(digits):
         results = model(
             dated.sample(frac=1, random_state=0), cov_struct=lor.LORIndependence()
         ).fit()
-    assert results.notes == outcome("missed")[0].notes
+    (note,), (planned,) = results.notes, outcome("missed")[0].notes
+    step = "First give the model the planned visit as time=, not the actual time. Then use"
+    assert note.message == planned.message.replace("Use", step)
