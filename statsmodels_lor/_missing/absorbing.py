@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._data.columns import numbers as as_numbers
 from .._data.columns import plain
@@ -17,8 +18,9 @@ from .._notes import Note, as_warning
 from .._typing import BoolArray, FloatArray, IntArray
 from .completed_data import ModelVisits
 
-# This many entries after a missed visit suggest that those who left were traced.
-_LEAST_TRACED = 5
+# Entries after a missed visit suggest that those who left were traced, if there are this
+# many, this many times as many as expected, and the excess is significant at this level.
+_LEAST_TRACED, _TRACED_RATIO, _TRACED_LEVEL = 5, 1.5, 0.01
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _first_visits(visits: ModelVisits, absorbed_at: Any) -> IntArray:
     """Return each cluster's first visit at or after its time, or else the visits' count."""
     column = visits.of_clusters(absorbed_at, "absorbed_at=")
     times, occasions = plain(column.dropna()), visits.occasions
-    found = occasions.astype(object).get_indexer(times.astype(object))
+    found = occasions.astype(object).get_indexer(pd.Index(times, dtype=object))
     fits = times.dtype.kind != "b"
     if fits and (found < 0).any():
         kind = pd.api.types.infer_dtype(occasions)
@@ -194,6 +196,25 @@ def read_absorption(
     return visits, Absorption(category, known, traced=True)
 
 
+def _traced_entries(codes: IntArray, category: int) -> int:
+    """Count the entries into a category that follow a missed visit, if they are too many.
+
+    The number expected comes from the risk between adjacent visits, after each response.
+    """
+    cluster, visit = np.nonzero(codes >= 0)
+    seen = codes[cluster, visit]
+    at_risk = (np.diff(cluster) == 0) & (seen[:-1] != category)
+    before, enters = seen[:-1][at_risk], seen[1:][at_risk] == category
+    steps = np.diff(visit)[at_risk]
+    if (count := int(enters[steps > 1].sum())) < _LEAST_TRACED:
+        return 0
+    adjacent = np.bincount(before, steps == 1)
+    risk = np.bincount(before, enters & (steps == 1)) / np.maximum(adjacent, 1)
+    chances = (1 - (1 - risk[before]) ** steps)[steps > 1]
+    unlikely = stats.binom.sf(count - 1, len(chances), chances.mean()) < _TRACED_LEVEL
+    return count if unlikely and count > _TRACED_RATIO * chances.sum() else 0
+
+
 def absorption_notes(visits: ModelVisits, absorption: Absorption) -> list[Note]:
     """Warn of a category that looks absorbing, and of entries that look traced."""
     categories, codes = visits.problem.spec.categories.tolist(), visits.codes
@@ -210,16 +231,13 @@ def absorption_notes(visits: ModelVisits, absorption: Absorption) -> list[Note]:
                 f"No cluster has another response after {name}, but the imputed ones may. "
                 f"If it cannot be left, as death cannot, {remedy}."
             )
-    if absorption.imputed_category is not None:
-        # The responses that end a run of missed visits.
-        missed = (codes < 0) & ~absorption.known
-        returns = codes[:, 1:][missed[:, :-1] & (codes[:, 1:] >= 0)]
-        count = np.count_nonzero(returns == absorption.category)
-        if count >= _LEAST_TRACED and 2 * count > len(returns):
-            messages.append(
-                f"{count} clusters are next heard of in the category "
-                f"{label(categories[absorption.imputed_category])} after missing a visit. "
-                "If you know of everyone who entered it, as from a register of deaths, too "
-                "many more are imputed. Give the times of entering it as absorbed_at=."
-            )
+    imputed = absorption.imputed_category
+    if imputed is not None and (count := _traced_entries(codes, imputed)):
+        messages.append(
+            f"{count} clusters are next heard of in the category "
+            f"{label(categories[imputed])} after missing a visit, which is more than its "
+            "risk explains. If you know of everyone who entered it, as from a register of "
+            "deaths, too many more are imputed. Give the times of entering it as "
+            "absorbed_at=."
+        )
     return [as_warning("absorbing", message) for message in messages]

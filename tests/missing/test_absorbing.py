@@ -299,3 +299,9 @@ def test_the_mortality_of_a_real_trial_is_kaplan_and_meiers():
     expected = 1 - curve.surv_prob[np.searchsorted(curve.surv_times, [1, 2, 3, 4]) - 1]
     shares = (found["I(2 * edema)"] == 3).groupby(found["t"]).mean()
     assert_allclose(shares.iloc[1:], expected, atol=0.005)
+
+    deaths = patients.assign(t=np.ceil(patients["died"]), edema=1.5).query("t <= 4")
+    recorded = pd.concat([rows, deaths.reset_index()], ignore_index=True)
+    model = lor.ordinal_gee("I(2 * edema) ~ t + trt", "id", recorded, time="t")
+    with pytest.warns(ValueWarning, match="register of deaths"):
+        lor.impute(model, 2, absorbing=3)
