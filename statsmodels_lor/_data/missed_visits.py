@@ -106,6 +106,8 @@ def never_left(codes: IntArray) -> list[int]:
     entered = np.bincount(seen[1:][moves], minlength=size)
     chances = np.bincount(seen[visit < codes.shape[1] - 1], minlength=size)
     expected = chances * moves.sum() / np.maximum(chances.sum() - chances, 1)
+    # Half the evidence will do if nobody starts in the category, as nobody starts dead.
+    expected[~np.isin(np.arange(size), codes[:, 0])] *= 2
     clear = (expected >= _EXPECTED_MOVES) | (chances >= _MANY_RESPONSES)
     return list(np.flatnonzero(clear & (left == 0) & (entered > 0)).tolist())
 
