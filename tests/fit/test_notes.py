@@ -451,5 +451,5 @@ def test_missed_visits_are_checked_when_time_holds_the_actual_dates(digits):
             dated.sample(frac=1, random_state=0), cov_struct=lor.LORIndependence()
         ).fit()
     (note,), (planned,) = results.notes, outcome("missed")[0].notes
-    step = "First give the model the planned visit as time=, not the actual time. Then use"
-    assert note.message == planned.message.replace("Use", step)
+    step = "First give the model the planned visit as time=, not the actual time; and"
+    assert note.message == planned.message.replace("First", step)
