@@ -163,6 +163,11 @@ CASES = {
     "rare visit": (
         "imputation", "warning", (), imputed(DATA.query("time < 3 or id % 10 == 0")),
     ),
+    "never left": (
+        "absorbing", "warning", (),
+        imputed(DATA[(DATA["y"] == 1).groupby(DATA["id"]).shift(fill_value=False)
+                     .groupby(DATA["id"]).cumsum() == 0]),
+    ),
     "idle delta": (
         "ignored_argument", "warning", (),
         imputed(DATA.query("time != 2 or id % 4 > 0"), delta=1),
@@ -445,4 +450,6 @@ def test_missed_visits_are_checked_when_time_holds_the_actual_dates(digits):
         results = model(
             dated.sample(frac=1, random_state=0), cov_struct=lor.LORIndependence()
         ).fit()
-    assert results.notes == outcome("missed")[0].notes
+    (note,), (planned,) = results.notes, outcome("missed")[0].notes
+    step = "First give the model the planned visit as time=, not the actual time; and"
+    assert note.message == planned.message.replace("First", step)
