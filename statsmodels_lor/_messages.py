@@ -96,7 +96,8 @@ def between(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> fl
     """Return the option called ``name``, or raise unless ``low < value < high``."""
     if not isinstance(value, numbers.Real) or not low < float(value) < high:
         bounds = f"above {low:g}" + (f" and below {high:g}" if high < np.inf else "")
-        raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
+        wanted = "finite number" if low == -np.inf else f"number {bounds}"
+        raise ValueError(f"{name} must be a {wanted}, not {value!r}.")
     return float(value)
 
 

@@ -102,10 +102,12 @@ def coefficient_table(
     return Table(rows, "l" + "r" * (len(header) - 1), header)
 
 
-def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
+def estimates_table(frame: pd.DataFrame, alpha: float, alternative: str) -> Table:
     """Tabulate a ``summary_frame`` of estimates, with a column for each index level."""
     titles = {"predicted": "estimate", "se": "std err", "df": "df", "pvalue": "p-value"}
-    titles |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
+    tail = alpha / 2 if alternative == "two-sided" else alpha
+    titles["ci_lower"] = f"[{0 if alternative == 'smaller' else tail:g}"
+    titles["ci_upper"] = f"{1 if alternative == 'larger' else 1 - tail:g}]"
     formats = {"df": "{:.1f}".format, "pvalue": "{:.3g}".format}
     index = frame.index
     columns = [name for name in titles if name in frame]

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._messages import between
+from ..._notes import Note
 from ..._typing import FloatArray
 
 #: A variable, its values in order, and whether that order is more than alphabetical.
@@ -88,6 +90,8 @@ class EstimateInfo(NamedTuple):
     origin: tuple[tuple[str, object], ...] = ()
     #: The order of the values of each variable that labels the rows.
     orders: tuple[Order, ...] = ()
+    #: The notes of the fit.
+    notes: tuple[Note, ...] = ()
 
     @property
     def text(self) -> str:
@@ -118,6 +122,33 @@ class EstimateInfo(NamedTuple):
     def nulls(self) -> FloatArray:
         """The (columns,) null values, on the working scale."""
         return self.forward(np.array([[scale.null for scale in self.scales]]))[0][0]
+
+    def margins(self, null: Any, alternative: str) -> FloatArray:
+        """Return a user's ``null`` on the working scale, or by default the usual `nulls`.
+
+        For equivalence it is a pair, which is returned with the shape (2, 1, 1).
+        """
+        if (alternative == "equivalence") != (np.shape(null) == (2,)):
+            raise ValueError(
+                'alternative="equivalence" needs two margins, as in null=(-0.1, 0.1) for a '
+                "difference or null=(0.8, 1.25) for a ratio. The others take one number."
+            )
+        if null is None:
+            return self.nulls
+        scale, *others = {Scale(one.low, one.high) for one in self.scales}
+        if others:
+            raise ValueError(
+                "These estimates have different scales, so no one null= suits them all. "
+                "Pick some with select."
+            )
+        name = f"null, on the scale of the estimates ({self.quantity}),"
+        given = list(null) if alternative == "equivalence" else [null]
+        values = np.array([between(name, one, scale.low, scale.high) for one in given])
+        if alternative != "equivalence":
+            return scale.forward(values)[0]
+        if values[0] >= values[1]:
+            raise ValueError(f"null must have the lower margin first, not {null!r}.")
+        return scale.forward(values)[0].reshape(2, 1, 1)
 
     def compared_on(self, scale: str) -> tuple[Scale, "EstimateInfo"]:
         """Return the `Scale` whose working values a contrast subtracts, and its new info.

@@ -17,10 +17,10 @@ from ..._fit.checks.few_clusters import refuse_lone
 from ..._fit.fit_state import SamplingError
 from ..._fit.joint_reference import JointReference
 from ..._messages import between, checks_keywords, listing, one_of, suggestion, warn
-from ..._notes import report
+from ..._notes import Note, pack_notes, report, unpack_notes
 from ..._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from ..joint_tests import ComparisonResult, joint_wald
-from ..p_values import ADJUSTMENTS, adjusted
+from ..p_values import TAILS, adjusted, adjustment_line, adjustment_named, hypothesis_text, t_statistics
 from ..summary_tables import Report, estimates_table
 from .contrasts import ContrastLayout, find_combination, find_pairs, positions_of
 from .estimate_info import UNBOUNDED, EstimateInfo, Scale, scale_within
@@ -80,7 +80,7 @@ class Estimates:
     def _table(self, values: Any) -> FloatArray:
         """Return one number, or values shaped like ``predicted``, as (rows, columns)."""
         full = np.broadcast_to(np.asarray(values, dtype=float), self.predicted.shape)
-        return full.reshape(len(full), len(self._info.scales))
+        return full.reshape(-1, len(self._info.scales))
 
     @property
     def _values(self) -> FloatArray:
@@ -130,6 +130,11 @@ class Estimates:
         return self._info.text
 
     @property
+    def notes(self) -> list[Note]:
+        """The notes of the fit behind these estimates."""
+        return list(self._info.notes)
+
+    @property
     def _flat_index(self) -> pd.Index:
         """A label for each estimate, row by row, with any columns as the last level."""
         index = self.predicted.index
@@ -164,35 +169,47 @@ class Estimates:
             report(self._influence.notes(self._flat_index))
 
     def _pvalues_and_limits(
-        self, alpha: float, adjust: str | None
+        self, alpha: float, adjust: str | None, null: Any, alternative: str
     ) -> tuple[FloatArray, FloatArray]:
         """Return the (rows, columns) p-values and (rows, columns, 2) confidence limits."""
-        self._warn_of_few_clusters()
         info = self._info
         values = self._values
         df = self._degrees
+        tails = TAILS[one_of("alternative", alternative, TAILS)]
+        between("alpha", alpha, 0, tails / 2)
+        margins = info.margins(null, alternative)
+        self._warn_of_few_clusters()
         working, slopes = info.forward(values)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             errors = self._table(self.se) * slopes
             # What the model fixes has no test, whether or not it is at the null value.
-            abs_t = np.abs(working - info.nulls) / np.where(errors > 0, errors, np.nan)
-        pvalues = 2 * stats.t.sf(abs_t, df)
+            positive = np.where(errors > 0, errors, np.nan)
+            t = t_statistics(working, positive, margins, alternative)
+        pvalues = tails * stats.t.sf(t, df)
         distinct_df = df if isinstance(self._df, np.ndarray) else df[:1, :1]
-        critical = stats.t.isf(between("alpha", alpha, 0, 1) / 2, distinct_df) + np.zeros(
-            df.shape
-        )
+        critical = stats.t.isf(alpha / tails, distinct_df) + np.zeros(df.shape)
         if adjust is not None:
-            one_of("adjust", adjust, ADJUSTMENTS)
-            count = self._count_means() if adjust == "tukey" else 0
+            method = adjustment_named(adjust, alternative)
+            count = self._count_means() if method == "tukey" else 0
             if (tested := (errors > 0) & (df > 0)).any():
-                influence = self._error.values[tested] if adjust == "max_t" else None
-                family = np.nan_to_num(abs_t[tested]), df[tested], alpha, influence, count
-                pvalues[tested], critical[tested] = adjusted(adjust, *family)
-        lower, upper = (info.back(working + sign * critical * errors) for sign in (-1, 1))
-        limits = np.stack([np.minimum(lower, values), np.maximum(upper, values)], axis=-1)
-        return np.where(np.isnan(abs_t), np.nan, pvalues), limits
+                influence = self._error.values[tested] if method == "max_t" else None
+                family = t[tested], df[tested], alpha, tails, influence, count
+                pvalues[tested], critical[tested] = adjusted(method, *family)
+        unlimited = np.where(errors > 0, np.inf, errors)
+        below = unlimited if alternative == "smaller" else critical * errors
+        above = unlimited if alternative == "larger" else critical * errors
+        lower = np.minimum(info.back(working - below), values)
+        upper = np.maximum(info.back(working + above), values)
+        return np.where(np.isnan(t), np.nan, pvalues), np.stack([lower, upper], axis=-1)
 
-    def conf_int(self, alpha: float = 0.05, adjust: str | None = None) -> FloatArray:
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        null: Any = None,
+        alternative: str = "two-sided",
+    ) -> FloatArray:
         """Compute confidence intervals.
 
         A bounded quantity has its intervals formed on the logit scale, so that they stay
@@ -200,58 +217,90 @@ class Estimates:
 
         Parameters
         ----------
-        alpha : float
-            One minus the confidence level.
-        adjust : str, optional
-            Make the intervals simultaneous, as in `summary_frame`.
+        alpha, adjust, null, alternative : optional
+            As in `summary_frame`.
 
         Returns
         -------
         ndarray
             The shape of ``predicted``, with a last axis for the lower and upper limit.
         """
-        return self._pvalues_and_limits(alpha, adjust)[1].reshape(*self.predicted.shape, 2)
+        limits = self._pvalues_and_limits(alpha, adjust, null, alternative)[1]
+        return limits.reshape(*self.predicted.shape, 2)
 
-    def summary_frame(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
+    @checks_keywords
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        null: Any = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
         """Tabulate the estimates, one in each row.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level.
-        adjust : {"holm", "bonferroni", "tukey", "max_t"}, optional
+            The level of the tests, and one minus the confidence level.
+        adjust : str, optional
             Adjust the p-values and intervals for all the rows of the table; use `select`
             for a smaller family. ``"max_t"`` is the single-step method, which uses the
-            correlations. ``"tukey"`` is for all the pairs of one set of means. Holm's
-            method has no intervals, and gives Bonferroni's.
+            correlations. ``"tukey"`` is for all the pairs of one set of means. Any method
+            of statsmodels' ``multipletests`` also serves, such as ``"holm"``, or
+            ``"fdr_bh"`` (or ``"fdr"``) for the false discovery rate. Of those, only
+            ``"sidak"`` has intervals of its own, and the rest give Bonferroni's.
+        null : float or pair of floats, optional
+            The value to test against, on the scale of the estimates: -0.05 for a
+            difference, say, or 0.8 for a ratio. The default is no effect.
+        alternative : {"two-sided", "larger", "smaller", "equivalence"}
+            What a small p-value shows: that the true value differs from ``null``, is
+            larger, is smaller, or lies between a pair of margins. The interval matches the
+            test. It is one-sided for the middle two, and has the confidence level
+            ``1 - 2 * alpha`` for equivalence.
 
         Returns
         -------
         DataFrame
-            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``. Unbounded quantities add
-            the ``pvalue`` of a test of zero, and ratios that of one. Where each row has
-            its own degrees of freedom, they are in ``df``.
+            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, and a ``pvalue`` if there
+            is a null value. Where each row has its own degrees of freedom, they are in
+            ``df``.
         """
-        pvalues, limits = self._pvalues_and_limits(alpha, adjust)
+        pvalues, limits = self._pvalues_and_limits(alpha, adjust, null, alternative)
         values = self._values.ravel()
         se = self.se.to_numpy().ravel()
         lower, upper = limits.reshape(-1, 2).T
         table = {"predicted": values, "se": se, "ci_lower": lower, "ci_upper": upper}
         if isinstance(self._df, np.ndarray):
             table["df"] = np.where(np.isnan(se), np.nan, self._df.ravel())
-        if not np.isnan(self._info.nulls).all():
+        if null is not None or not np.isnan(self._info.nulls).all():
             table["pvalue"] = pvalues.ravel()
         frame = pd.DataFrame(table, self._flat_index)
         if any(sign not in "-+" for _, sign, _ in self._info.comparisons):
             frame.columns.name = self.description
         return frame
 
-    def summary(self, alpha: float = 0.05, adjust: str | None = None) -> Report:
+    def _summary_lines(self, adjust: str | None, null: Any, alternative: str) -> list[str]:
+        """Return the lines under a summary, which say what was tested and adjusted."""
+        lines = [adjustment_line(adjust)] if adjust else []
+        if null is not None or alternative != "two-sided":
+            lines.append(f"Alternative hypothesis: {hypothesis_text(null, alternative)}.")
+        return lines
+
+    @checks_keywords
+    def summary(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        null: Any = None,
+        alternative: str = "two-sided",
+    ) -> Report:
         """Tabulate the estimates for a report.
 
         Parameters
         ----------
-        alpha, adjust : optional
+        alpha, adjust, null, alternative : optional
             As in `summary_frame`.
 
         Returns
@@ -260,9 +309,10 @@ class Estimates:
             A table whose ``as_text``, ``as_html``, ``as_latex`` and ``as_csv`` keep your
             labels as text. A data frame's own exports do not.
         """
-        table = estimates_table(self.summary_frame(alpha, adjust), alpha)
-        notes = [f"P-values and intervals are adjusted by {adjust}."] if adjust else []
-        return Report(self.description, [table], notes)
+        frame = self.summary_frame(alpha, adjust, null=null, alternative=alternative)
+        table = estimates_table(frame, alpha, alternative)
+        lines = self._summary_lines(adjust, null, alternative)
+        return Report(self.description, [table], lines)
 
     def cov(self) -> pd.DataFrame:
         """Return the covariance of the estimates, labelled like `summary_frame`'s rows."""
@@ -456,6 +506,7 @@ class Estimates:
             for name, values, ordered in self._info.orders
         ]
         info = self._info._asdict() | {"scales": scales, "orders": tuple(orders)}
+        info["notes"] = pack_notes(self._info.notes)
         packed = {
             name: storage.pack_labelled(vars(self)[name]) for name in _PANDAS_ATTRIBUTES
         }
@@ -481,7 +532,8 @@ class Estimates:
         width = 1 if self.predicted.ndim == 1 else self.predicted.shape[1]
         info = vars(self).pop("_meaning", {"scales": [scale_within(bounds)] * width})
         scales = tuple(Scale(*scale) for scale in info["scales"])
-        self._info = EstimateInfo(**info | {"scales": scales})
+        notes = tuple(unpack_notes(info.get("notes", ())))
+        self._info = EstimateInfo(**info | {"scales": scales, "notes": notes})
         if state["_influence"] is not None:
             self._influence = SamplingError(
                 state["_influence"],

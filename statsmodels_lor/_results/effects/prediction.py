@@ -253,6 +253,7 @@ class Quantity:
             linear and link.log_odds,
             ordered=link.ordinal,
             origin=tuple(origin.items()),
+            notes=tuple(state.notes),
         )
 
     def _scores(self, scores: Any) -> FloatArray:
