@@ -16,6 +16,8 @@ from ._model.results import MultinomialLORGEEResults
 from ._model.statsmodels_api import NominalGEE, OrdinalGEE, nominal_gee, ordinal_gee
 from ._notes import Note
 from ._progress import show_progress
+from ._results.effects.combined import CombinedEstimates as _CombinedEstimates
+from ._results.effects.combined import combine
 from ._results.effects.estimates import Estimates
 from ._results.effects.margeff import MarginalEffects
 from ._results.joint_tests import ComparisonResult
@@ -83,6 +85,7 @@ __all__ = [
     "SurveyDesign",
     "TippingPoint",
     "WeightedGEE",
+    "combine",
     "diagnostics",
     "graphics",
     "impute",
@@ -99,7 +102,8 @@ __all__ = [
 ]
 
 _pickles.name_publicly(__name__, [globals()[name] for name in __all__])
-# Summaries have no public class, so saved files find theirs here. Keep these names.
+# These have no public class, so saved files find theirs here. Keep these names.
+_pickles.name_class(__name__, "_CombinedEstimates", _CombinedEstimates)
 _pickles.name_class(__name__, "_Report", _Report)
 _pickles.name_class(__name__, "_TextSummary", _TextSummary)
 _pickles.name_class(__name__, "_TextTable", _TextTable)

@@ -162,6 +162,12 @@ class Specification:
         size = len(self.categories)
         return size - 1 if size > MAX_CATEGORIES and len(self.specific) > 1 else 0
 
+    @property
+    def equation(self) -> str:
+        """The left-hand side of the model as text, with any reference category named."""
+        reference = label(self.categories[self.reference])
+        return self.link.equation().replace("reference", reference)
+
     def lines(self) -> list[str]:
         """Describe the model's equation, categories and direction, for a summary."""
         specific, ordinal = self.specific[self.columns.covariates], self.link.ordinal

@@ -21,6 +21,8 @@ from .._notes import (
     warnings_first,
 )
 from .._results.base_results import BaseResults, view_of
+from .._results.effects.coefficients import estimates_of_fit
+from .._results.effects.combined import CombinedEstimates
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects
 from .._results.joint_tests import ComparisonResult, Wald
@@ -39,6 +41,8 @@ def _pooling_method(name: str) -> Any:
     def method(self: "PooledResults", *args: Any, **kwargs: Any) -> PooledEstimates:
         each = self._call_each(name, *args, **kwargs)
         check_same_definition([definition_of(one) for one in each])
+        for one in each:
+            one._info = one._info._replace(notes=(*self._imputation_notes, *one.notes))
         return PooledEstimates(each)
 
     method.__name__ = name
@@ -96,7 +100,7 @@ class PooledResults(ParameterResults, PooledEstimates):
         self._lines = [line for line in notes if not isinstance(line, Note)]
         names = pd.Index(self.fits[0].model.exog_names, name="name")
         unit, zeros = np.eye(len(names)), np.zeros(len(names))
-        super().__init__([rubin.estimates_of_fit(fit, unit, zeros, names) for fit in fits])
+        super().__init__([estimates_of_fit(fit, unit, zeros, names) for fit in fits])
 
     def _first_fit(self, name: str) -> BaseResults:
         """Return the first fit. Raise, naming the method, if it is not this package's."""
@@ -181,7 +185,7 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def _combinations(self, lhs: FloatArray, rhs: FloatArray) -> PooledEstimates:
         """Pool ``lhs @ params - rhs`` over the fits."""
-        return PooledEstimates([rubin.estimates_of_fit(fit, lhs, rhs) for fit in self.fits])
+        return PooledEstimates([estimates_of_fit(fit, lhs, rhs) for fit in self.fits])
 
     def _covariance_of(self, contrasts: FloatArray) -> FloatArray:
         return self._combinations(contrasts, np.zeros(len(contrasts))).cov().to_numpy()
@@ -193,12 +197,14 @@ class PooledResults(ParameterResults, PooledEstimates):
         *,
         cols: Any = None,
         labelled: bool = False,
+        null: Any = None,
+        alternative: str = "two-sided",
     ) -> Any:
         """Compute confidence intervals for the coefficients.
 
         Parameters
         ----------
-        alpha, adjust : optional
+        alpha, adjust, null, alternative : optional
             As in `Estimates.summary_frame`.
         cols : array_like, optional
             The names or positions of the coefficients wanted.
@@ -210,7 +216,7 @@ class PooledResults(ParameterResults, PooledEstimates):
         ndarray or DataFrame
             The lower and upper limits.
         """
-        limits = super().conf_int(alpha, adjust)
+        limits = super().conf_int(alpha, adjust, null=null, alternative=alternative)
         table: Any = self._by_param(limits) if flag("labelled", labelled) else limits
         return table if cols is None else table.take(self._positions(cols), axis=0)
 
@@ -307,19 +313,29 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     # Reports and storage.
 
-    def summary(self, alpha: float = 0.05, adjust: str | None = None) -> Report:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        null: Any = None,
+        alternative: str = "two-sided",
+    ) -> Report:
         """Summarise the pooled fit.
 
         Parameters
         ----------
-        alpha, adjust : optional
-            As in `Estimates.summary_frame`.
+        alpha, adjust, null, alternative : optional
+            As in `Estimates.summary_frame`. A test against a margin gives the short table
+            of `Estimates.summary`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             The coefficients, with the fraction of each one's information that is missing.
         """
+        if null is not None or alternative != "two-sided":
+            return super().summary(alpha, adjust, null=null, alternative=alternative)
         frame, fits, first = self.summary_frame(alpha, adjust), self.fits, self.fits[0]
         frame["t"], df = self.tvalues, np.minimum(frame["df"].to_numpy(), 1e6)
         columns = ["predicted", "se", "t", "pvalue", "ci_lower", "ci_upper"]
@@ -345,8 +361,7 @@ class PooledResults(ParameterResults, PooledEstimates):
             del table.rows[: view.folded]
             lines = [*view.model_lines(), *lines, *view.sampling.summary_lines()]
         lines.append('The column "missing" is the fraction of missing information.')
-        if adjust:
-            lines.append(f"P-values and intervals are adjusted by {adjust}.")
+        lines += self._summary_lines(adjust, null, alternative)
         text = summary_text(self.notes, lines)
         return Report("Results Pooled over Imputations", [facts, table], text)
 
@@ -387,6 +402,8 @@ def _definition(analysis: Any) -> dict[str, Any]:
     """Return the settings of results or `Estimates` that every imputation must share."""
     if isinstance(analysis, PooledEstimates):
         raise ValueError("These are already pooled. Pool all the imputations in one call.")
+    if isinstance(analysis, CombinedEstimates):
+        raise ValueError("Pool the imputations of each analysis first, and then combine.")
     if isinstance(analysis, Estimates):
         return {"kind": "Estimates"} | definition_of(analysis)
     if not all(hasattr(analysis, name) for name in ("params", "cov_params", "model")):

@@ -9,20 +9,24 @@ import pandas as pd
 from .._core.covariance.effective_df import EffectiveDF
 from .._core.covariance.rao_scott import RaoScottTerms
 from .._core.covariance.sandwich import quadratic_form
-from .._core.stacks import square_root
 from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import SamplingError
 from .._fit.joint_reference import FReference, JointReference
 from .._messages import checks_keywords
-from .._notes import report
+from .._notes import merge_notes, report, warnings_first
 from .._results.base_results import BaseResults, view_of
-from .._results.effects.estimate_info import UNBOUNDED, EstimateInfo
+from .._results.effects.coefficients import (
+    as_estimates,
+    estimates_of_covariance,
+    estimates_of_fit,
+)
+from .._results.effects.estimate_info import UNBOUNDED
 from .._results.effects.estimates import Estimates, Restrictions
 from .._results.effects.margeff import MarginalEffects
 from .._results.fit_view import FitView, ModelView
 from .._results.joint_tests import ComparisonResult, Wald, comparison, rao_scott
 from .._results.nested_tests import ScoreStep, restriction
-from .._typing import DegreesOfFreedom, FloatArray, State
+from .._typing import FloatArray, State
 
 
 def _barnard_rubin_df(df: Any, complete_df: Any, missing: Any) -> Any:
@@ -87,7 +91,9 @@ class PooledEstimates(Estimates):
             parts = np.concatenate([*within, np.moveaxis(deviations, 0, -1)], axis=-1)
             error = SamplingError(parts / slope[..., None], None, EffectiveDF())
         predicted, se = first._like(values, index), np.sqrt(total) / slope
-        super().__init__(predicted, se, first._info, df, error, first._pairs)
+        notes = warnings_first(merge_notes([one.notes for one in members]))
+        info = first._info._replace(notes=tuple(notes))
+        super().__init__(predicted, se, info, df, error, first._pairs)
         self.df = first._like(df, index)
         self.missing_information = first._like(
             missing + 2 * (1 - missing) / (df + 3), index
@@ -277,64 +283,13 @@ def check_same_definition(definitions: Sequence[Mapping[str, Any]]) -> None:
                 )
 
 
-def _estimates(
-    values: FloatArray, error: SamplingError, df: DegreesOfFreedom, index: pd.Index | None
-) -> Estimates:
-    """Wrap coefficients and their sampling error as `Estimates`; None df is infinite."""
-    return Estimates(
-        pd.Series(values, index, name="coefficient"),
-        error.errors(),
-        EstimateInfo((UNBOUNDED,), "coefficient", linear=True),
-        np.zeros(len(values)) + (np.inf if df is None else df),
-        error.mapped(lambda values: values[:, None]),
-    )
-
-
-def estimates_of_covariance(
-    params: FloatArray,
-    covariance: FloatArray,
-    lhs: FloatArray,
-    rhs: FloatArray,
-    df: DegreesOfFreedom = None,
-    index: pd.Index | None = None,
-    joint: JointReference | None = None,
-) -> Estimates:
-    """Return `Estimates` of ``lhs @ params - rhs``. A NaN variance gives NaN where used."""
-    se = np.sqrt(np.maximum(np.diag(covariance), 0))
-    unit = np.where(se > 0, se, np.inf)
-    root = np.nan_to_num(se)[:, None] * square_root(
-        np.nan_to_num(covariance / np.outer(unit, unit))
-    )
-    values = np.where(np.abs(lhs) @ np.isnan(se)[:, None] > 0, np.nan, lhs @ root)
-    return _estimates(
-        lhs @ params - rhs,
-        SamplingError(values, None, EffectiveDF(), None, joint or JointReference()),
-        df,
-        index,
-    )
-
-
-def estimates_of_fit(
-    results: Any, lhs: FloatArray, rhs: FloatArray, index: pd.Index | None = None
-) -> Estimates:
-    """Return `Estimates` of ``lhs @ params - rhs``, with the fit's covariance and df."""
-    if isinstance(results, BaseResults):
-        state = view_of(results).state
-        rows = state.coordinates.contrasts(lhs)
-        error, df = state.sampling_error(rows), state.df_of(rows)
-        return _estimates(lhs @ state.params - rhs, error, df, index)
-    df = results.df_resid if getattr(results, "use_t", False) else None
-    params, covariance = (
-        np.asarray(v, float) for v in (results.params, results.cov_params())
-    )
-    return estimates_of_covariance(params, covariance, lhs, rhs, df, index)
-
-
 def estimates_of_effects(effects: MarginalEffects) -> Estimates:
     """Return marginal effects as one column of `Estimates`."""
     values, df = effects.margeff.ravel(), effects._df
     error = SamplingError(effects._influence.reshape(len(values), -1), None, EffectiveDF())
-    return _estimates(values, error, df.ravel() if isinstance(df, np.ndarray) else df, None)
+    return as_estimates(
+        values, error, df.ravel() if isinstance(df, np.ndarray) else df, None
+    )
 
 
 def joint_test(fits: Sequence[Any], lhs: FloatArray, rhs: FloatArray) -> Wald:

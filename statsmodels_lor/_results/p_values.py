@@ -131,7 +131,7 @@ class MaxT(NamedTuple):
     The statistics are ``L u`` times a radius, for u uniform on the sphere of ``rank``
     dimensions. The radius has a known distribution, so only the ``reach`` is integrated:
     ``max |L u|`` for two tails, and ``max L u`` for one. That is done over seeded Sobol
-    points, which fall in bins with these ``shares``. A singular correlation makes it easier.
+    points, which fall in bins with these ``shares``. Any rank serves.
     """
 
     rank: int

@@ -20,7 +20,14 @@ from ..._messages import between, checks_keywords, listing, one_of, suggestion, 
 from ..._notes import Note, pack_notes, report, unpack_notes
 from ..._typing import DegreesOfFreedom, FloatArray, IntArray, State
 from ..joint_tests import ComparisonResult, joint_wald
-from ..p_values import TAILS, adjusted, adjustment_line, adjustment_named, hypothesis_text, t_statistics
+from ..p_values import (
+    TAILS,
+    adjusted,
+    adjustment_line,
+    adjustment_named,
+    hypothesis_text,
+    t_statistics,
+)
 from ..summary_tables import Report, estimates_table
 from .contrasts import ContrastLayout, find_combination, find_pairs, positions_of
 from .estimate_info import UNBOUNDED, EstimateInfo, Scale, scale_within

@@ -244,7 +244,7 @@ class Quantity:
         link = self.spec.link
         linear = self.which == "linear"
         relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
-        words = link.equation() if linear else "mean score"
+        words = self.spec.equation if linear else "mean score"
         return EstimateInfo(
             (scale_within(self.bounds),)
             * (1 if self.columns is None else len(self.columns)),

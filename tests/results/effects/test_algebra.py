@@ -337,7 +337,10 @@ def test_predictions_have_a_covariance_too():
         (lambda r: r.marginal_means("x2").select(y=9), "no value 9"),
         (lambda r: r.marginal_means("x2").select(arm=1), "not by 'arm'"),
         (lambda r: r.marginal_means("x2").wald_test(), "Take a contrast first"),
-        (lambda r: r.marginal_means("x2").summary_frame(adjust="sidak"), "adjust must be"),
+        (
+            lambda r: r.marginal_means("x2").summary_frame(adjust="scheffe"),
+            "adjust must be",
+        ),
         (
             lambda r: r.marginal_means("x2", which="linear").contrast("x2", scale="ratio"),
             'ratio of linear predictors.*scale="odds_ratio"',
