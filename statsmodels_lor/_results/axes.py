@@ -1,5 +1,6 @@
 """Drawing that plots share: axes, labels, colours, legends, and the index plot."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,31 @@ _BANDS = 5
 _LINE_HEIGHT = 13
 
 
-def axes(ax: Any) -> Any:
-    """Return the user's axes or, for None, those of a new figure."""
-    if ax is not None:
-        return ax
+def _new_figure(size: tuple[float, float] | None) -> Any:
+    """Return a new figure of a size in inches, or of matplotlib's default for None."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
             "Plots need matplotlib. Install it, or the extra statsmodels-lor[plot]."
         ) from None
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
+    """Return the user's axes or, for None, those of a new figure of this size."""
+    return _new_figure(size).subplots() if ax is None else ax
+
+
+def panels(count: int, share_y: bool) -> list[Any]:
+    """Return so many axes of a new figure, in rows of at most four."""
+    n_rows = math.ceil(count / 4)
+    n_columns = math.ceil(count / n_rows)
+    figure = _new_figure((2 + 2.6 * n_columns, 0.4 + 2.8 * n_rows) if count > 1 else None)
+    grid = figure.subplots(n_rows, n_columns, sharey=share_y, squeeze=False).ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return list(grid[:count])
 
 
 def text(value: Any) -> str:

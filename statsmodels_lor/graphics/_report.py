@@ -1,22 +1,26 @@
 """Plots of estimates for a report: a forest, means by arm, and stacked categories."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._compat import internals
-from .._messages import checks_keywords, label, listing
-from .._model.results import MultinomialLORGEEResults
-from .._results.axes import axes, category_bands, colours, legend, text
+from .._messages import checks_keywords, flag, label, listing
+from .._results.axes import axes, category_bands, colours, legend, panels, text
+from .._results.effects.coefficients import coefficients_of
+from .._results.effects.combined import FIT
 from .._results.effects.contrasts import in_order
-from .._results.effects.estimate_info import RATIO, Scale, odds_of
+from .._results.effects.estimate_info import Scale
 from .._results.effects.estimates import Estimates, info_of
 
 # A smaller part of a stacked bar does not show its percentage.
 _LEAST_LABELLED_SHARE = 0.08
 # A plot of means has a tick at each value, unless there are more than this.
 _MOST_TICKS = 15
+_MOST_PANELS = 16
+# Longer labels are broken into lines of so many characters.
+_LABEL_WIDTH = 36
 
 
 def _require_estimates(estimates: object, name: str) -> None:
@@ -29,14 +33,25 @@ def _require_estimates(estimates: object, name: str) -> None:
 
 
 def _common_scale(estimates: Estimates) -> Scale:
-    """Return the scale that all the columns share, or refuse estimates with several."""
-    first, *rest = set(info_of(estimates).scales)
-    if rest:
+    """Return the first column's scale. Refuse columns that cannot share an axis."""
+    scales = info_of(estimates).scales
+    if len({(scale.is_ratio, str(float(scale.null))) for scale in scales}) > 1:
         raise ValueError(
             "These columns have different scales. Pick one, as with "
             '.select(measure="win_odds").'
         )
-    return first
+    return scales[0]
+
+
+def _wrapped(words: str, width: int = _LABEL_WIDTH) -> str:
+    """Break a label's long lines at their spaces."""
+    lines = words.splitlines()
+    return "\n".join(textwrap.fill(line, width, break_long_words=False) for line in lines)
+
+
+def _inches(labels: list[str]) -> float:
+    """Return about how wide the longest line of some labels is drawn."""
+    return 0.08 * max(len(line) for words in labels for line in words.split("\n"))
 
 
 def _row_labels(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
@@ -52,17 +67,18 @@ def _row_labels(estimates: Estimates, index: pd.Index) -> tuple[list[str], str]:
     for level, name in enumerate(index.names):
         values = index.get_level_values(level)
         # A word speaks for itself, and a number needs the name of its variable.
-        named = name not in (None, "predictor") and not all(
-            label(v)[:1].isalpha() for v in values
+        named = name not in (None, "predictor", "term", FIT) and not all(
+            label(v)[:1].isalpha() for v in values if v != ""
         )
         words = [
-            text(f"{name} " * named + label(v) + against.get(name, "")) for v in values
+            text(f"{name} " * named + label(v) + against.get(name, "")) if v != "" else ""
+            for v in values
         ]
         if len(set(words)) > 1:
             varying.append(words)
-        elif name in estimates.predicted.index.names:
+        elif name in set(estimates.predicted.index.names) - {None} and words[0] != "all":
             shared.append(words[0])
-    rows = [", ".join(words) for words in zip(*varying, strict=True)]
+    rows = [", ".join(filter(None, words)) for words in zip(*varying, strict=True)]
     return rows or [""] * len(index), ", ".join(shared)
 
 
@@ -77,20 +93,60 @@ def _plain_log_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
+def _write_numbers(ax: Any, frame: pd.DataFrame, title: str) -> None:
+    """Write each row's estimate, interval and any p-value to the right of a forest."""
+    numbers = frame[["predicted", "ci_lower", "ci_upper"]]
+    # Two decimals, or as many as show two digits of a typical interval's width.
+    errors = frame["se"][frame["se"] > 0]
+    typical = errors.median() if len(errors) else 1.0
+    decimals = max(2, 1 - int(np.floor(np.log10(4 * typical))))
+    columns = {
+        title: [
+            "{} ({} to {})".format(*(f"{value:.{decimals}f}" for value in row))
+            for row in numbers.to_numpy()
+        ]
+    }
+    if "pvalue" in frame:
+        columns["p-value"] = [
+            "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+            for p in frame["pvalue"]
+        ]
+    style = {"textcoords": "offset points", "xycoords": ax.get_yaxis_transform()}
+    offset = 8.0
+    for heading, cells in columns.items():
+        written = [
+            ax.annotate(cell, (1, row), (offset, 0), va="center", **style)
+            for row, cell in enumerate(cells)
+        ]
+        above = style | {"xycoords": "axes fraction", "weight": "bold"}
+        written.append(ax.annotate(heading, (1, 1), (offset, 4), **above))
+        pixels = max(cell.get_window_extent().width for cell in written)
+        offset += 12 + pixels * 72 / ax.figure.dpi
+
+
 @checks_keywords
 def plot_forest(
-    estimates: Any, *, alpha: float = 0.05, adjust: str | None = None, ax: Any = None
+    estimates: Any,
+    *,
+    alpha: float = 0.05,
+    adjust: str | None = None,
+    null: Any = None,
+    alternative: str = "two-sided",
+    annotate: bool = False,
+    ax: Any = None,
 ) -> Any:
     """Plot estimates with their intervals, one in each row.
 
     Parameters
     ----------
-    estimates : Estimates or MultinomialLORGEEResults
-        Any contrasts or means. A fit gives its odds ratios. Ratios get a log axis.
-    alpha : float
-        One minus the confidence level.
-    adjust : str, optional
-        Make the intervals of `~statsmodels_lor.Estimates` simultaneous.
+    estimates : Estimates or results
+        Any contrasts or means, or a table from `~statsmodels_lor.combine`. One fit gives
+        its odds ratios. Ratios get a log axis.
+    alpha, adjust, null, alternative : optional
+        As in `~statsmodels_lor.Estimates.summary_frame`. A margin gets a dashed line, and
+        a one-sided interval runs to the edge.
+    annotate : bool
+        Whether to print each estimate, interval and p-value beside its line.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -111,33 +167,42 @@ def plot_forest(
     >>> lor.graphics.plot_forest(results).axes[0].get_xscale()
     'log'
     """
-    estimates = internals.native_results(estimates)
-    if isinstance(estimates, MultinomialLORGEEResults):
-        if adjust is not None:
-            raise ValueError("adjust= needs Estimates. Take a contrast of marginal_means.")
-        frame = estimates.odds_ratios(alpha)
-        scale = RATIO
-        labels = [text(name) for name in frame.index]
-        title = text(f"odds ratio of {odds_of(frame.index.name)}")
-    else:
-        _require_estimates(estimates, "plot_forest")
-        frame = estimates.summary_frame(alpha, adjust)
-        scale = _common_scale(estimates)
-        labels, shared = _row_labels(estimates, frame.index)
-        title = f"{text(_axis_title(estimates))}\n{shared}".strip()
-    if frame.empty:
-        raise ValueError("The model has no covariates, so there is nothing to plot.")
-    ax = axes(ax)
+    if hasattr(estimates, "cov_params") and not isinstance(estimates, Estimates):
+        estimates = coefficients_of(estimates, None, odds_ratios=True)
+    _require_estimates(estimates, "plot_forest")
+    scale = _common_scale(estimates)
+    frame = estimates.summary_frame(alpha, adjust, null=null, alternative=alternative)
+    labels, shared = _row_labels(estimates, frame.index)
+    if len(frame) == 1:
+        labels, shared = [shared], ""
+    labels = [_wrapped(words) for words in labels]
+    title = _wrapped(f"{text(_axis_title(estimates))}\n{shared}".strip(), 60)
+    width = 4.5 + 2.6 * flag("annotate", annotate) + _inches(labels)
+    row_height = 0.3 + 0.18 * max(words.count("\n") for words in labels)
+    ax = axes(ax, (width, 1.3 + len(labels) * row_height))
     rows = np.arange(len(frame))
     if not np.isnan(scale.null):
         ax.axvline(scale.null, color="0.7", linewidth=0.8)
-    ax.hlines(rows, frame["ci_lower"], frame["ci_upper"], color="C0")
-    ax.plot(frame.iloc[:, 0].to_numpy(), rows, "s", color="C0")
+    for margin in [] if null is None else np.atleast_1d(null):
+        ax.axvline(margin, color="C3", linewidth=0.8, linestyle="--")
+    if scale.is_ratio:
+        ax.set_xscale("log")
+    limits = frame[["ci_lower", "ci_upper"]].to_numpy()
+    if alternative in ("larger", "smaller"):
+        closed = limits[:, int(alternative == "smaller")]
+        shown = np.r_[closed, frame["predicted"]]
+        ax.update_datalim(np.column_stack([shown, np.r_[rows, rows]]))
+        ax.autoscale_view()
+        limits = np.clip(limits, *ax.set_xlim(ax.get_xlim()))
+    ax.hlines(rows, *limits.T, color="C0")
+    ax.plot(frame["predicted"].to_numpy(), rows, "s", color="C0")
     ax.set_yticks(rows, labels)
     ax.set(xlabel=title, ylim=(len(rows) - 0.5, -0.5))
     if scale.is_ratio:
-        ax.set_xscale("log")
         _plain_log_ticks(ax.xaxis, *ax.get_xlim())
+    if annotate:
+        level = 100 * (1 - alpha * (2 if alternative == "equivalence" else 1))
+        _write_numbers(ax, frame, f"Estimate ({level:g}% CI)")
     return ax.figure
 
 
@@ -195,13 +260,14 @@ def plot_means(
     Parameters
     ----------
     estimates : Estimates
-        Means or contrasts with one column, such as a mean score. Use their ``select`` to
-        pick a category.
+        Means or contrasts. If they have a column for each category, each gets a panel.
     x : str, optional
         The variable along the axis. The default is the first. The others make the lines.
         Text that has no order gets points without lines.
-    alpha, adjust, ax : optional
-        As in `plot_forest`.
+    alpha, adjust : optional
+        As in `plot_forest`. An adjustment is over all the panels.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw: one for each panel.
 
     Returns
     -------
@@ -222,41 +288,60 @@ def plot_means(
     'mean score'
     """
     _require_estimates(estimates, "plot_means")
-    if len(info_of(estimates).scales) > 1:
-        columns = estimates.predicted.columns
+    columns = pd.DataFrame(estimates.predicted).columns
+    count = len(columns)
+    if count > _MOST_PANELS or (ax is not None and np.size(ax) != count):
+        way_out = (
+            f"Give {count} axes or none" if count <= _MOST_PANELS else "That is too many"
+        )
+        pick = f".select({{{columns.name!r}: {listing(columns[-1:])}}})"
         raise ValueError(
-            f"plot_means draws one column. Pick one, as with .select({{{columns.name!r}: "
-            f'{listing(columns[-1:])}}}), or use which="mean_score".'
+            f"plot_means draws a panel for each of the {count} columns. {way_out}. Or pick "
+            f'some, as with {pick}, or use which="mean_score".'
         )
     places, levels, groups, ordered = _split_into_lines(estimates, x)
-    scale = _common_scale(estimates)
     frame = estimates.summary_frame(alpha, adjust)
+    scales = info_of(estimates).scales if count > 1 else (_common_scale(estimates),)
     names = list(dict.fromkeys(groups))
     ticks = levels.to_numpy(float) if levels.dtype.kind in "iuf" else np.arange(len(levels))
     gap = np.diff(np.sort(ticks)).min() if len(ticks) > 1 else 1
-    inside = ax is not None
-    ax = axes(ax)
-    handles = []
-    if not np.isnan(scale.null) and info_of(estimates).comparisons:
-        ax.axhline(scale.null, color="0.7", linewidth=0.8)
-    for k, name in enumerate(names):
-        rows = np.flatnonzero(np.array(groups) == name)
-        dodge = gap * (k - (len(names) - 1) / 2) / (6 + len(names))
-        positions = ticks[levels.get_indexer(places[rows])] + dodge
-        line = frame.iloc[rows[np.argsort(positions)]]
-        positions = np.sort(positions)
-        ax.vlines(positions, line["ci_lower"], line["ci_upper"], color=f"C{k}")
-        style = "os^Dv"[k % 5] + ("-" if ordered or len(levels) < 3 else "")
-        handles += ax.plot(positions, line["predicted"].to_numpy(), style, color=f"C{k}")
-    if len(levels) <= _MOST_TICKS:
-        ax.set_xticks(ticks, [text(value) for value in levels])
-    ax.set(xlabel=text(levels.name), ylabel=text(_axis_title(estimates)))
-    if scale.is_ratio:
-        ax.set_yscale("log")
-        _plain_log_ticks(ax.yaxis, *ax.get_ylim())
+    room = (60 if count == 1 else 28) // len(levels)
+    crowded = any(len(word) > room for value in levels for word in text(value).split())
+    tick_labels = [_wrapped(text(value), 24 if crowded else room) for value in levels]
+    slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    grid = panels(count, len(set(scales)) == 1) if ax is None else np.ravel(ax)
+    for j, (panel, scale) in enumerate(zip(grid, scales, strict=True)):
+        handles = []
+        if not np.isnan(scale.null) and info_of(estimates).comparisons:
+            panel.axhline(scale.null, color="0.7", linewidth=0.8)
+        for k, name in enumerate(names):
+            rows = np.flatnonzero(np.array(groups) == name)
+            dodge = gap * (k - (len(names) - 1) / 2) / (6 + len(names))
+            positions = ticks[levels.get_indexer(places[rows])] + dodge
+            line = frame.iloc[rows[np.argsort(positions)] * count + j]
+            positions = np.sort(positions)
+            panel.vlines(positions, line["ci_lower"], line["ci_upper"], color=f"C{k}")
+            style = "os^Dv"[k % 5] + ("-" if ordered or len(levels) < 3 else "")
+            means = line["predicted"].to_numpy()
+            handles += panel.plot(positions, means, style, color=f"C{k}")
+        if len(levels) <= _MOST_TICKS:
+            panel.set_xticks(ticks, tick_labels, **slant)
+        panel.set_xlabel(_wrapped(text(levels.name)))
+        if j == 0 or ax is not None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(
+                _wrapped(text(_axis_title(estimates)), 50 if count == 1 else 28)
+            )
+        if count > 1:
+            named = "" if columns.name in ("predictor", "measure") else "j = "
+            panel.set_title(_wrapped(named + text(columns[j]), 26), size="medium")
+        if scale.is_ratio:
+            panel.set_yscale("log")
+            _plain_log_ticks(panel.yaxis, *panel.get_ylim())
     if any(names):
-        legend(ax, handles, names, None, inside)
-    return ax.figure
+        # A legend goes inside the user's axes, and otherwise beside the top row of panels.
+        top = [p for p in grid if ax is not None or p.get_subplotspec().is_first_row()]
+        legend(top[-1], handles, [_wrapped(n, 24) for n in names], None, ax is not None)
+    return grid[0].figure
 
 
 @checks_keywords
@@ -296,12 +381,15 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
         raise ValueError(
             'plot_categories needs the probabilities of all the categories: which="prob".'
         )
-    labels, members = zip(*category_bands(shares.mean()), strict=True)
+    bands, members = zip(*category_bands(shares.mean()), strict=True)
     title = text(shares.columns.name)
     shares = shares @ np.transpose(members)
     index = shares.index
     inside = ax is not None
-    ax = axes(ax)
+    row_labels = [_wrapped(words) for words in _row_labels(estimates, index)[0]]
+    labels = [_wrapped(words, 24) for words in bands]
+    width = 5 + _inches(row_labels) + _inches(labels)
+    ax = axes(ax, (width, max(4.8, 0.3 * len(index))))
     first = pd.factorize(index.get_level_values(0))[0]
     changes = np.r_[0, np.diff(first) != 0] * (index.nlevels > 1)
     rows = np.arange(len(index)) + 0.5 * np.cumsum(changes)
@@ -317,8 +405,8 @@ def plot_categories(estimates: Estimates, *, ax: Any = None) -> Any:
         ink = "white" if dark else "black"
         ax.bar_label(bars, words, label_type="center", color=ink, size="small")
         handles.append(bars)
-    ax.set_yticks(-rows, _row_labels(estimates, index)[0])
+    ax.set_yticks(-rows, row_labels)
     ax.set_xticks(np.linspace(0, 1, 6), range(0, 101, 20))
     ax.set(xlabel="Percent", xlim=(0, 1), ylim=(-rows[-1] - 0.6, 0.6))
-    legend(ax, handles, list(labels), title, inside)
+    legend(ax, handles, labels, title, inside)
     return ax.figure

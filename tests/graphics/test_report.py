@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import statsmodels_lor as lor
 from statsmodels_lor import diagnostics, graphics
 from tests.helpers import fit, simulated
 
@@ -93,11 +94,80 @@ def test_refusals(results, ax):
             ValueError,
             "scales",
         ),
-        (
-            lambda: graphics.plot_forest(results, adjust="holm", ax=ax),
-            ValueError,
-            "Estimates",
-        ),
+        (lambda: graphics.plot_forest(3, ax=ax), TypeError, "takes Estimates"),
     ]:
         with pytest.raises(error, match=message):
             draw()
+
+
+@pytest.fixture
+def pyplot():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    yield pyplot
+    pyplot.close("all")
+
+
+def assert_legible(figure):
+    """Every piece of text of the axes is within the figure, and clear of the others."""
+    figure.draw_without_rendering()
+    texts = [
+        text
+        for ax in figure.axes
+        for text in (*ax.texts, ax.title, ax.xaxis.label, ax.yaxis.label)
+    ]
+    texts += [t for ax in figure.axes if ax.texts for t in ax.get_yticklabels()]
+    boxes = [text.get_window_extent() for text in texts if text.get_text()]
+    assert all(figure.bbox.padded(1).count_contains(box.corners()) == 4 for box in boxes)
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+LONG = "The sensitivity analysis of everybody who came to at least one of the visits"
+
+
+def test_forest_of_a_combined_table_prints_its_numbers(results, pyplot):
+    table = lor.combine({"main": results, LONG: results}, scale="odds_ratio")
+    figure = graphics.plot_forest(table, adjust="holm", annotate=True)
+    (ax,), frame = figure.axes, table.summary_frame(adjust="holm")
+    assert_allclose(spans(ax, 0), frame[["ci_lower", "ci_upper"]])
+    row, printed = frame.iloc[1], words(ax.texts)
+    assert printed[1] == f"{row.predicted:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})"
+    assert printed[len(frame)] == "Estimate (95% CI)"
+    assert printed[len(frame) + 2] == f"{row.pvalue:.3f}"
+    assert words(ax.get_yticklabels())[0] == "main, C(time)[T.2]"
+    assert_legible(figure)
+
+
+def test_forest_of_a_one_sided_test_shows_the_margin(results, ax):
+    test = {"null": 0.8, "alternative": "larger"}
+    ratios = results.marginal_means(["time", "arm"], which="linear").contrast(
+        "arm", scale="odds_ratio"
+    )
+    graphics.plot_forest(ratios, ax=ax, **test)
+    assert_allclose(spans(ax, 0)[:, 0], ratios.summary_frame(**test)["ci_lower"])
+    assert_allclose(spans(ax, 0)[:, 1], ax.get_xlim()[1])
+    assert [line.get_xdata()[0] for line in ax.lines[:2]] == [1, 0.8]
+
+
+def test_means_have_a_panel_for_each_category(results, pyplot):
+    means = results.marginal_means(["time", "arm"])
+    figure = graphics.plot_means(means, adjust="bonferroni")
+    assert [ax.get_title() for ax in figure.axes] == [f"j = {j}" for j in (1, 2, 3, 4)]
+    limits = means.conf_int(adjust="bonferroni").reshape(3, 2, 4, 2)
+    for j, ax in enumerate(figure.axes):
+        assert_allclose(spans(ax, 1), limits[:, :, j].swapaxes(0, 1).reshape(-1, 2))
+    assert_legible(figure)
+    given = pyplot.subplots(2, 2)[1]
+    graphics.plot_means(means, ax=given)
+    assert_allclose(given[1, 0].lines[0].get_ydata(), means.predicted[3].iloc[::2])
+
+
+def test_nominal_plots_name_the_reference(pyplot):
+    data = simulated().assign(y=lambda d: d["y"].map(dict(enumerate([LONG, *"bcd"], 1))))
+    nominal = fit(data, "y ~ C(time) + x1", link="baseline", reference="c")
+    forest = graphics.plot_forest(nominal, annotate=True)
+    assert forest.axes[0].get_xlabel() == "odds ratio of P(Y = j) against P(Y = c)"
+    means = graphics.plot_means(nominal.marginal_means("time", which="linear"))
+    assert "P(Y = c)" in means.axes[0].get_ylabel()
+    assert_legible(forest)
+    assert_legible(means)
