@@ -157,6 +157,12 @@ class Specification:
         return names
 
     @property
+    def reference_label(self) -> str | None:
+        """The label of a nominal model's reference category; None if there is none."""
+        has_reference = self.link.directed and not self.link.ordinal
+        return label(self.categories[self.reference]) if has_reference else None
+
+    @property
     def folded(self) -> int:
         """The number of cut points that a summary hides: all on a long scale, else 0."""
         size = len(self.categories)

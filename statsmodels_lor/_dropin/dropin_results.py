@@ -17,7 +17,7 @@ from .._compat import internals
 from .._compat.text_tables import TextSummary, restyled
 from .._data import specification
 from .._fit.fit_state import FitState
-from .._messages import listing, require_data, whole
+from .._messages import label, listing, require_data, whole
 from .._model.results import MultinomialLORGEEResults
 from .._notes import Note, report, summary_text
 from .._support import members
@@ -299,6 +299,8 @@ class _Results(sm_gee.GEEResults):
         if not self._uses_native_inference:
             require_data(self.model.exog)
             text = self._fit_state.headlines + summary_text(self.notes)
+            if isinstance(self, NominalGEEResults):
+                text.append(f"Reference category: {label(self.model.endog_values[-1])}")
             return TextSummary.of(super().summary(*args, **kwargs), text)
         native = self._full.summary(*args, **kwargs)
         if self.model.exog is None:

@@ -216,10 +216,10 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the odds ratios, as `MultinomialLORGEEResults.odds_ratios` does."""
-        index = self._first_fit("odds_ratios").odds_ratios(alpha).index
-        table = self.summary_frame(alpha).loc[index].set_axis(index)
+        first = self._first_fit("odds_ratios").odds_ratios(alpha)
+        table = self.summary_frame(alpha).loc[first.index].set_axis(first.index)
         ratios = np.exp(table[["predicted", "ci_lower", "ci_upper"]])
-        return ratios.rename(columns={"predicted": "odds_ratio"}).join(table["pvalue"])
+        return ratios.join(table["pvalue"]).set_axis(first.columns, axis=1)
 
     # Tests.
 

@@ -313,7 +313,8 @@ class MultinomialLORGEEResults(Predictions):
         -------
         DataFrame
             ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue``. The name of the
-            index says which odds they multiply.
+            index says which odds they multiply, and that of the columns gives a nominal
+            model's reference category.
         """
         spec = self._problem.spec
         if not spec.link.log_odds:
@@ -327,6 +328,8 @@ class MultinomialLORGEEResults(Predictions):
             pd.Index(spec.param_names, name=spec.link.equation()),
             ["odds_ratio", "ci_lower", "ci_upper", "pvalue"],
         )
+        if spec.reference_label is not None:
+            table.columns.name = f"Reference category: {spec.reference_label}"
         return table.iloc[spec.params_of(spec.columns.covariates)]
 
     @checks_keywords
