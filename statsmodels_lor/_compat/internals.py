@@ -194,7 +194,34 @@ def estimates_only(fit: Any) -> Any:
         if hasattr(fit, name):
             setattr(bare, name, getattr(fit, name))
     bare.structure_name = structure_name(fit)
+    bare.logistic_slopes = logistic_slopes(fit)
+    bare.n_responses = n_responses(fit)
     return bare
+
+
+def n_responses(fit: Any) -> int | None:
+    """Return the number of responses in statsmodels' results, if they have one.
+
+    The ``nobs`` of its OrdinalGEE and NominalGEE counts indicator rows instead.
+    """
+    if not hasattr(fit, "nobs"):
+        return None
+    if isinstance(fit.model, OrdinalGEE | NominalGEE):
+        return int(fit.nobs) // (len(fit.model.endog_values) - 1)
+    return getattr(fit, "n_responses", int(fit.nobs))
+
+
+def logistic_slopes(fit: Any) -> list[int] | None:
+    """Return the positions of a logistic regression's slopes; None for other models."""
+    family = getattr(fit.model, "family", None)
+    kind = family and (type(family).__name__, type(family.link).__name__.lower())
+    if kind != ("Binomial", "logit"):
+        return getattr(fit, "logistic_slopes", None)
+    names = fit.model.exog_names
+    n_cuts = len(fit.model.endog_values) - 1 if isinstance(fit.model, OrdinalGEE) else 0
+    return [
+        at for at in range(n_cuts, len(names)) if names[at] not in ("Intercept", "const")
+    ]
 
 
 def structure_name(fit: Any) -> str:

@@ -20,6 +20,7 @@ from .._fit.fit_state import FitState
 from .._messages import label, listing, require_data, whole
 from .._model.results import MultinomialLORGEEResults
 from .._notes import Note, report, summary_text
+from .._results.model_tables import ModelTables, basic_facts, table_facts
 from .._support import members
 from .._support.features import Feature
 from .._support.members import refusal, unsupported
@@ -56,7 +57,7 @@ def _native_property(name: str) -> Any:
     return property(lambda self: getattr(self._native(name), name), doc=doc)
 
 
-class _Results(sm_gee.GEEResults):
+class _Results(ModelTables, sm_gee.GEEResults):
     """The base of the ordinal and nominal results. Rows are statsmodels' indicator rows."""
 
     #: The fit's `FitState.state`, so that pickles hold plain values.
@@ -112,6 +113,20 @@ class _Results(sm_gee.GEEResults):
     def _uses_native_inference(self) -> bool:
         """Whether there are native results whose inference is valid for this fit."""
         return self._full is not None and not self.regularized
+
+    @property
+    def _table_spec(self) -> specification.Specification | None:
+        native = self._full or self._as_native()
+        return None if native is None else native.model._spec
+
+    @property
+    def _table_facts(self) -> dict[str, Any]:
+        native = self._full or self._as_native()
+        return basic_facts(self) if native is None else table_facts(native)
+
+    @property
+    def _log_odds_ratios(self) -> list[int] | None:
+        return None if self.regularized else super()._log_odds_ratios
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Loading goes through the structure, so that pickles name no private module.
@@ -413,6 +428,8 @@ def wrapped_results(
 ) -> Any:
     """Return ``native`` results in statsmodels' form, with ``options`` as attributes."""
     state = native._state
+    # statsmodels calls every response "y", which would head its summary and tables.
+    model.data.ynames = native.model.endog_names
     shown = {kind: state.shown(kind) for kind in state.covariances}
     dep_params = [model.cov_struct.dep_params] * len(state.history["params"])
     attributes = options | {

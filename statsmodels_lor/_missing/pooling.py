@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .._results.base_results import BaseResults, view_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects
 from .._results.joint_tests import ComparisonResult, Wald
+from .._results.model_tables import ModelTables, table_facts
 from .._results.pairwise import Coding
 from .._results.parameter_results import ParameterResults, coding_of, terms_of_results
 from .._results.summary_tables import Report, coefficient_table, facts_table
@@ -122,6 +124,32 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     def _coding(self, term: str) -> Coding:
         return coding_of(self._first_fit("t_test_pairwise"), term)
+
+    @property
+    def _table_spec(self) -> specification.Specification | None:
+        first = internals.unwrap(self.fits[0])
+        return first._table_spec if isinstance(first, ModelTables) else None
+
+    @property
+    def _table_facts(self) -> dict[str, Any]:
+        each = [table_facts(fit) for fit in self.fits]
+        facts = {}
+        for title, value in each[0].items():
+            values = [one[title] for one in each]
+            facts[title] = value if len(set(values)) == 1 else _range(values)
+        return facts | {"Imputations": len(each)}
+
+    @property
+    def _log_odds_ratios(self) -> list[int] | None:
+        first = internals.unwrap(self.fits[0])
+        ours = isinstance(first, ModelTables)
+        return first._log_odds_ratios if ours else internals.logistic_slopes(first)
+
+    @property
+    def model(self) -> Any:
+        """The ``endog_names`` and ``exog_names``, for tables. The models are in `fits`."""
+        response = self.fits[0].model.endog_names
+        return SimpleNamespace(endog_names=response, exog_names=self._names)
 
     @property
     def nobs(self) -> int:
@@ -333,7 +361,7 @@ class PooledResults(ParameterResults, PooledEstimates):
             },
             {
                 "No. imputations": len(fits),
-                "No. Observations": _range([getattr(fit, "nobs", "") for fit in fits]),
+                "No. Observations": self._table_facts.get("Observations", ""),
                 "No. clusters": _range(
                     [getattr(fit.model, "num_group", "") for fit in fits]
                 ),

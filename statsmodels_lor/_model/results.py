@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from .._compat import internals
+from .._data.specification import Specification
 from .._messages import checks_keywords
 from .._notes import collect_notes
 from .._results import nested_tests
@@ -135,6 +136,10 @@ class MultinomialLORGEEResults(Predictions):
             f"[{e}]": positions for e, positions in zip(spec.events, slots, strict=True)
         }
         return Coding.of(spec.columns, term, by_event)
+
+    @property
+    def _table_spec(self) -> Specification:
+        return self._problem.spec
 
     @property
     def _labelled(self) -> bool:

@@ -18,10 +18,12 @@ from .._fit.checks.few_clusters import refuse_lone
 from .._fit.fit_state import FitState
 from .._messages import one_of, warn
 from .._notes import Note, report, summary_text
+from .._sampling.crossed import CrossedClusters
 from .._support.members import Unsupported
 from .._typing import DegreesOfFreedom, FloatArray, State
 from .fit_view import FitView
 from .joint_tests import Wald
+from .model_tables import basic_facts
 from .nested_tests import wald
 from .p_values import critical_value, reference_distribution
 from .parameter_results import ParameterResults
@@ -71,6 +73,13 @@ class BaseResults(ParameterResults, GEEResults):
     @property
     def _names(self) -> list[str]:
         return self.model.exog_names
+
+    @property
+    def _table_facts(self) -> dict[str, Any]:
+        facts, sampling = basic_facts(self, self._table_spec), self._view().sampling
+        if isinstance(sampling, CrossedClusters):
+            facts["Crossed clusters"] = sampling.count
+        return facts
 
     @property
     def _shared_df(self) -> float:

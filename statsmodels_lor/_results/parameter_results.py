@@ -13,10 +13,11 @@ from .._messages import listing, suggestion
 from .._support.members import Unsupported
 from .._typing import FloatArray
 from .joint_tests import Wald
+from .model_tables import ModelTables
 from .pairwise import Coding, pairwise
 
 
-class ParameterResults:
+class ParameterResults(ModelTables):
     """The covariance, the tests of terms, and saving, for any set of named coefficients.
 
     A subclass has ``params``, ``use_t``, ``cov_params_default``, ``t_test``, ``wald_test``,

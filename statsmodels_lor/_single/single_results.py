@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.cov_struct import CovStruct
 
+from .._compat import internals
 from .._fit.fit_state import FitState
 from .._messages import checks_keywords, one_of
 from .._results.base_results import BaseResults
@@ -71,6 +72,11 @@ class OrdinaryGEEResults(BaseResults):
     @property
     def _terms(self) -> dict[str, list[int]]:
         return self.model._terms
+
+    @property
+    def _log_odds_ratios(self) -> list[int] | None:
+        is_linear = hasattr(self.model, "_columns")
+        return internals.logistic_slopes(self) if is_linear else None
 
     @property
     def family(self) -> Any:
