@@ -39,28 +39,30 @@ def _describe(
     """Return a summary's table of facts, and the lines that describe the model."""
     spec, state = fit.problem.spec, fit.state
     sizes, link = np.flatnonzero(spec.size_counts), spec.link_name
-    facts = facts_table(
-        {
-            "Dep. Variable": yname or spec.response,
-            "Link": link if isinstance(link, str) else type(link).__name__,
-            "Structure": fit.structure_name,
-            "Covariance type": state.cov_type,
-            "Converged": state.converged,
-        },
-        {
-            "No. Observations": spec.nobs,
-            "No. clusters": spec.n_clusters,
-            "Cluster size": " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
-            "Mean cluster size": f"{spec.nobs / spec.n_clusters:.1f}",
-            "Num. iterations": len(state.history["params"]),
-        },
-    )
+    left: dict[str, object] = {
+        "Dep. Variable": yname or spec.response,
+        "Link": link if isinstance(link, str) else type(link).__name__,
+        "Structure": fit.structure_name,
+        "Covariance type": state.cov_type,
+        "Converged": state.converged,
+    }
+    right: dict[str, object] = {
+        "No. Observations": spec.nobs,
+        "No. clusters": spec.n_clusters,
+        "Cluster size": " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
+        "Mean cluster size": f"{spec.nobs / spec.n_clusters:.1f}",
+        "Num. iterations": len(state.history["params"]),
+    }
     lines = spec.lines()
     if null_test is not None:
         lines.append(_null_test_line(null_test))
-    lines.append(fit.structure.summary())
-    if fit.problem.choice:
-        lines.append(fit.problem.choice)
+    if sizes[-1] == 1 and (spec.weighted or Feature.DESIGN in fit.features):
+        # A survey with one row for each respondent has no association to describe.
+        del left["Structure"], right["Mean cluster size"]
+    else:
+        lines.append(fit.structure.summary())
+        if fit.problem.choice:
+            lines.append(fit.problem.choice)
     # Files from release 0.3.0 and before have no note of this.
     lines += map(str, fit.structure._shrinkage_notes())
     if spec.constraint is not None:
@@ -70,7 +72,7 @@ def _describe(
     if spec.weighted and Feature.DESIGN not in fit.features:
         kind = "frequencies" if state.cov_type == "naive" else "sampling weights"
         lines.append(f"The standard errors treat the weights as {kind}.")
-    return facts, lines
+    return facts_table(left, right), lines
 
 
 @unsupported(NATIVE_RESULTS)

@@ -223,3 +223,14 @@ def test_nominal_tables_name_the_reference(kind):
 def test_a_penalised_nominal_summary_names_the_reference():
     fit = nominal_drop_in(sample()).fit_regularized(0.01)
     assert "Reference category: 3" in str(fit.summary())
+
+
+@pytest.mark.parametrize("link", ["logit", "baseline"])
+def test_a_survey_of_single_rows_says_nothing_of_the_association(link):
+    data = sample()
+    options = {"weights": "two", "design": lor.SurveyDesign(psu="town"), "link": link}
+    single = str(native(data[data["time"] == 1], **options).fit().summary())
+    repeated = str(native(data, **options).fit().summary())
+    for words in "Structure", "Local odds ratios", "chosen by default":
+        assert words in repeated and words not in single
+    assert "Survey design: 50 units" in single
