@@ -48,15 +48,19 @@ def nominal_drop_in(data):
 def weighted(data, link=sm.families.links.Logit):
     data = data[data["time"] <= 1 + data["id"] % 5]
     return lor.WeightedGEE.from_formula(
-        "high ~ x", "id", data, dropout=lor.Dropout("previous"),
+        "high ~ arm", "id", data, dropout=lor.Dropout("previous"),
         family=sm.families.Binomial(link()),
     ).fit()  # fmt: skip
+
+
+def growth(b, x):
+    return b[0] * np.exp(b[1] * x)
 
 
 def nonlinear(data):
     return lor.NonlinearGEE(
         data["rating"], data["x"], data["id"], start_params={"level": 2, "x": 0},
-        function=lambda b, x: b[0] * np.exp(b[1] * x),
+        function=growth,
     ).fit()  # fmt: skip
 
 
