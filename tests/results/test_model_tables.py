@@ -210,6 +210,7 @@ def test_labels_stay_text():
     assert "Dose × rating=T.b vs c<u>" in table.df.loc["coef"].index  # noqa: RUF001
     for page in table.make("gt").as_raw_html(), summary_col(fit).tables[0].to_html():
         assert "&lt;i&gt;a: 5%" in page and "<i>a" not in page and "<u>" not in page
+    pytest.importorskip("jinja2")  # pandas writes LaTeX with it.
     assert r"a: 5\%" in table.df.to_latex(escape=True)
 
 
