@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from .._compat import internals
+from .._data.specification import Specification
 from .._messages import checks_keywords
 from .._notes import collect_notes
 from .._results import nested_tests
@@ -38,28 +39,30 @@ def _describe(
     """Return a summary's table of facts, and the lines that describe the model."""
     spec, state = fit.problem.spec, fit.state
     sizes, link = np.flatnonzero(spec.size_counts), spec.link_name
-    facts = facts_table(
-        {
-            "Dep. Variable": yname or spec.response,
-            "Link": link if isinstance(link, str) else type(link).__name__,
-            "Structure": fit.structure_name,
-            "Covariance type": state.cov_type,
-            "Converged": state.converged,
-        },
-        {
-            "No. Observations": spec.nobs,
-            "No. clusters": spec.n_clusters,
-            "Cluster size": " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
-            "Mean cluster size": f"{spec.nobs / spec.n_clusters:.1f}",
-            "Num. iterations": len(state.history["params"]),
-        },
-    )
+    left: dict[str, object] = {
+        "Dep. Variable": yname or spec.response,
+        "Link": link if isinstance(link, str) else type(link).__name__,
+        "Structure": fit.structure_name,
+        "Covariance type": state.cov_type,
+        "Converged": state.converged,
+    }
+    right: dict[str, object] = {
+        "No. Observations": spec.nobs,
+        "No. clusters": spec.n_clusters,
+        "Cluster size": " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
+        "Mean cluster size": f"{spec.nobs / spec.n_clusters:.1f}",
+        "Num. iterations": len(state.history["params"]),
+    }
     lines = spec.lines()
     if null_test is not None:
         lines.append(_null_test_line(null_test))
-    lines.append(fit.structure.summary())
-    if fit.problem.choice:
-        lines.append(fit.problem.choice)
+    if sizes[-1] == 1 and (spec.weighted or Feature.DESIGN in fit.features):
+        # A survey with one row for each respondent has no association to describe.
+        del left["Structure"], right["Mean cluster size"]
+    else:
+        lines.append(fit.structure.summary())
+        if fit.problem.choice:
+            lines.append(fit.problem.choice)
     # Files from release 0.3.0 and before have no note of this.
     lines += map(str, fit.structure._shrinkage_notes())
     if spec.constraint is not None:
@@ -69,7 +72,7 @@ def _describe(
     if spec.weighted and Feature.DESIGN not in fit.features:
         kind = "frequencies" if state.cov_type == "naive" else "sampling weights"
         lines.append(f"The standard errors treat the weights as {kind}.")
-    return facts, lines
+    return facts_table(left, right), lines
 
 
 @unsupported(NATIVE_RESULTS)
@@ -135,6 +138,10 @@ class MultinomialLORGEEResults(Predictions):
             f"[{e}]": positions for e, positions in zip(spec.events, slots, strict=True)
         }
         return Coding.of(spec.columns, term, by_event)
+
+    @property
+    def _table_spec(self) -> Specification:
+        return self._problem.spec
 
     @property
     def _labelled(self) -> bool:
@@ -313,7 +320,8 @@ class MultinomialLORGEEResults(Predictions):
         -------
         DataFrame
             ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue``. The name of the
-            index says which odds they multiply.
+            index says which odds they multiply, and that of the columns gives a nominal
+            model's reference category.
         """
         spec = self._problem.spec
         if not spec.link.log_odds:
@@ -327,6 +335,8 @@ class MultinomialLORGEEResults(Predictions):
             pd.Index(spec.param_names, name=spec.link.equation()),
             ["odds_ratio", "ci_lower", "ci_upper", "pvalue"],
         )
+        if spec.reference_label is not None:
+            table.columns.name = f"Reference category: {spec.reference_label}"
         return table.iloc[spec.params_of(spec.columns.covariates)]
 
     @checks_keywords
