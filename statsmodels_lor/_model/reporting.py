@@ -7,7 +7,7 @@ import numpy as np
 
 from .._messages import checks_keywords, flag, one_of
 from .._results.base_results import BaseResults
-from .._results.effects import average_predictions, marginal_means, prediction
+from .._results.effects import average_predictions, marginal_means, prediction, settings
 from .._results.effects.contrasts import names_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects, marginal_effects
@@ -120,7 +120,9 @@ class Predictions(BaseResults):
         at : dict, optional
             Values to give variables in every row, such as ``{"trt": [1, 2]}``. There
             is one average for each combination, all over the same rows, so they are
-            adjusted for the other covariates.
+            adjusted for the other covariates. A function, as in
+            ``{"age": lambda age: age + 10}``, takes the variable's column and returns
+            each row's new value. List several, or label them in a dict.
         by : str or list of str, optional
             Columns that divide the rows into groups, each averaged as it is.
         data : DataFrame, optional
@@ -144,14 +146,28 @@ class Predictions(BaseResults):
         Estimates
             The averages. Their ``contrast`` method compares them.
         """
+        quantity = prediction.with_intervals(self._problem.spec, which, scores)
+        options = average_predictions.AverageOptions(data, offset, weights, population)
+        return self._average(quantity, at, by, options, unconditional)
+
+    def _average(
+        self,
+        quantity: prediction.Quantity,
+        at: Mapping[str, Any] | None,
+        by: Any,
+        options: average_predictions.AverageOptions,
+        unconditional: bool,
+    ) -> Estimates:
+        """Average a quantity over rows, with counted clusters where those serve."""
         problem, fit = self._counted_problem, self._view().with_counted_clusters()
-        if data is None and np.ndim(offset):  # Such an offset needs every row repeated.
+        grid = average_predictions.grid_of(problem.spec, at, names_of(by))
+        # An offset for each row, or a function of a column, needs every row repeated.
+        by_row = np.ndim(options.offset) or settings.with_functions(grid)
+        if options.data is None and by_row:
             problem, fit = self._problem, self._view()
         unconditional_fit = fit if flag("unconditional", unconditional) else None
-        quantity = prediction.with_intervals(problem.spec, which, scores)
-        options = average_predictions.AverageOptions(data, offset, weights, population)
         return average_predictions.average_prediction(
-            problem, self._state, quantity, at, by, options, unconditional_fit
+            problem, self._state, quantity, grid, by, options, unconditional_fit
         )
 
     @checks_keywords

@@ -34,6 +34,7 @@ from .contrasts import Key, index_of, names_of
 from .estimates import Estimates
 from .population import Population
 from .prediction import ModelData, Quantity, Rows, rows_for, warn_of_linked_variables
+from .settings import applied, labels_of, refuse_columns, settings_of, with_functions
 
 #: Values by variable. There is an average for each combination.
 Grid = dict[str, list[Any]]
@@ -56,7 +57,7 @@ def grid_of(spec: Specification, at: Mapping[str, Any] | None, by: list[Any]) ->
         raise TypeError(
             'at= must be a dict of values by variable, such as {"trt": [1, 2]}.'
         )
-    grid = {name: names_of(values) for name, values in ({} if at is None else at).items()}
+    grid = {name: settings_of(name, v) for name, v in ({} if at is None else at).items()}
     known = settable_variables(spec)
     for name, values in grid.items():
         if name not in known or name in by or not values:
@@ -109,10 +110,14 @@ def average_prediction(
             "unconditional=True allows for the sampling of the fit's own rows, and how "
             "data= was sampled is not known. Leave one of them out."
         )
+    # A function needs the variable's own values, even at the missed visits.
+    to_set = [name for name in grid if name not in with_functions(grid)]
+    if data is None and offset is None and spec.offset_column in with_functions(grid):
+        offset = spec.offset_column
     if data is not None:
         rows = population.of_data(model, data, by, offset, weights)
     elif kind == "enrolled":
-        rows = population.enrolled(model, by, list(grid), offset)
+        rows = population.enrolled(model, by, to_set, offset)
         method = f"{method} of all enrolled"
     else:
         row_offset = (
@@ -121,6 +126,7 @@ def average_prediction(
             else offset
         )
         rows = population.observed(model, by, row_offset, weights)
+    refuse_columns(grid, spec.nobs, len(rows.frame))
     warn_of_linked_variables(model, grid)
     estimates = averages(model, state, quantity, grid, rows, method, sampled_fit)
     by_default = data is None and weights is None and kind is None
@@ -129,7 +135,7 @@ def average_prediction(
         average = functools.partial(_cell_averages, model, state, quantity, grid)
         # The covariates of the missed visits may be unknown.
         with contextlib.suppress(ValueError), quietly():
-            everyone = population.enrolled(model, by, list(grid), offset)
+            everyone = population.enrolled(model, by, to_set, offset)
             gap = _describe_largest_gap(average, rows, everyone, estimates)
         if gap:
             warn(
@@ -164,7 +170,7 @@ def averages(
     )
     gradient = state.coordinates.contrasts(stacked[..., 1:])
     error = state.sampling_error(gradient)
-    orders = [(name, tuple(values), name not in unordered) for name, values in grid.items()]
+    orders = [(name, labels_of(v), name not in unordered) for name, v in grid.items()]
     origin = (*info.origin, *model.sampling.definition().items())
     info = info._replace(orders=(*orders, *over.orders), origin=origin)
     if sampled_fit is not None:
@@ -229,7 +235,7 @@ def _cell_averages(
         groups, weights = over.groups[kept], over.weights[kept]
         totals = np.bincount(groups, weights, n_groups)
         means.append(sums / np.where(totals > 0, totals, np.nan)[:, None, None])
-        labels += [(*setting, *key) for key in over.keys]
+        labels += [(*labels_of(setting), *key) for key in over.keys]
         if with_deviations:
             assert over.clusters is not None
             n_clusters = max(
@@ -263,15 +269,23 @@ def _design_chunks(
         if np.ndim(whole_offset)
         else None
     )
+    changed = applied(over.frame, setting)
+    by_function = with_functions({name: [value] for name, value in setting.items()})
     for start in range(0, len(over.frame), size):
         chunk = slice(start, start + size)
-        frame = over.frame.iloc[chunk]
+        frame = changed.iloc[chunk]
         offset = whole_offset if by_row is None else by_row[chunk]
-        rows = rows_for(model, frame.assign(**setting), True, offset)
-        complete = np.isfinite(rows.exog).all(axis=1) & np.isfinite(rows.offset)
-        kept = np.flatnonzero(
-            complete & (over.groups[chunk] >= 0) & (over.weights[chunk] > 0)
-        )
+        rows = rows_for(model, frame, True, offset)
+        wanted = (over.groups[chunk] >= 0) & (over.weights[chunk] > 0)
+        if by_function and (lost := wanted & ~rows.complete).any():
+            before = {n: over.frame[n].iloc[chunk] for n in by_function if n in over.frame}
+            if rows_for(model, frame.assign(**before), True, offset).complete[lost].any():
+                raise ValueError(
+                    f"The function for {listing(by_function)} in at= gives some rows a "
+                    "missing value, or one at which the formula is undefined. Keep its "
+                    "values in range, as with clip, or leave those rows out of data=."
+                )
+        kept = np.flatnonzero(wanted & rows.complete)
         yield start + kept, Rows(rows.exog[kept], rows.offset[kept], None)
 
 

@@ -16,6 +16,7 @@ from .contrasts import names_of
 from .estimates import Estimates
 from .population import Population, order_of
 from .prediction import ModelData, Quantity, variables, warn_of_linked_variables
+from .settings import refuse_columns, with_functions
 
 # A numeric variable with no more values than this can be compared at each.
 _FEW_VALUES = 12
@@ -128,7 +129,13 @@ def marginal_means(
     for name in wanted:
         require_variable(model, name)
     held = grid_of(spec, at, [])
+    if by_function := with_functions(held):
+        raise ValueError(
+            f"at= has a function for {listing(by_function)}, but marginal means are over "
+            "a grid, and not over rows. Give values, or use get_average_prediction."
+        )
     frame = variables(model)
+    refuse_columns(held, spec.nobs, len(frame))
     weights = model.population_weights
     defaults = {name: values_of(model, frame[name]) for name in wanted if name not in held}
     warn_of_linked_variables(model, [*wanted, *held])

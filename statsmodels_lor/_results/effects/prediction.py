@@ -22,7 +22,7 @@ from ..._data.specification import Specification
 from ..._fit.fit_state import FitState
 from ..._fit.sampling_scheme import SamplingScheme
 from ..._messages import listing, one_of, warn
-from ..._typing import FloatArray
+from ..._typing import BoolArray, FloatArray
 from ..fit_view import quietly
 from .estimate_info import EstimateInfo, scale_within
 from .estimates import Estimates
@@ -124,6 +124,11 @@ class Rows:
     exog: FloatArray
     offset: FloatArray
     index: pd.Index | None
+
+    @property
+    def complete(self) -> BoolArray:
+        """Whether each row has all its columns and its offset."""
+        return np.asarray(np.isfinite(self.exog).all(axis=1) & np.isfinite(self.offset))
 
 
 def rows_for(model: ModelData, data: Any, transform: bool, offset: Any) -> Rows:
