@@ -103,7 +103,8 @@ def _number_per_row(values: Any, role: str, frame: pd.DataFrame) -> FloatArray:
 def observed(model: ModelData, by: list[Any], offset: Any, weights: Any) -> Population:
     """Return the rows of the fit as a population, by default with the fit's weights."""
     data = model.data
-    frame = variables(model, [*by, weights] if isinstance(weights, str) else by)
+    named = [given for given in (weights, offset) if isinstance(given, str)]
+    frame = variables(model, [*by, *named])
     if weights is None:
         shares = model.population_weights
     elif np.ndim(weights) == 0:

@@ -41,6 +41,12 @@ def test_data_keep_the_weights_of_the_fit(weighted, role):
     assert_allclose([warned.predicted.iloc[0], plain.predicted.iloc[0]], [cells.mean()] * 2)
 
 
+def test_offset_may_name_a_column_of_the_fit(weighted):
+    results = fit(weighted, offset="w")
+    found = results.get_average_prediction(offset="w")
+    assert_allclose(found.predicted.iloc[0], results.predict().mean())
+
+
 def test_weights_that_are_no_column_are_never_taken_for_one(weighted):
     results = fit(weighted, weights=1 / weighted["w"])
     with pytest.warns(ValueWarning, match="averaged without them"):
