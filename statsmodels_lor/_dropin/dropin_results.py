@@ -71,6 +71,7 @@ class _Results(sm_gee.GEEResults):
     compare_score_test = _native_method("compare_score_test")
     marginal_means = _native_method("marginal_means", variables=True)
     get_average_prediction = _native_method("get_average_prediction", variables=True)
+    get_average_slope = _native_method("get_average_slope", variables=True)
     win_odds = _native_method("win_odds", variables=True)
     t_test_pairwise = _native_method("t_test_pairwise", variables=True)
     df_params = _native_property("df_params")

@@ -272,6 +272,7 @@ class PooledResults(ParameterResults, PooledEstimates):
 
     get_prediction = _pooling_method("get_prediction")
     get_average_prediction = _pooling_method("get_average_prediction")
+    get_average_slope = _pooling_method("get_average_slope")
     marginal_means = _pooling_method("marginal_means")
     win_odds = _pooling_method("win_odds")
 

@@ -11,6 +11,7 @@ from .._results.effects import average_predictions, marginal_means, prediction, 
 from .._results.effects.contrasts import names_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects, marginal_effects
+from .._results.effects.slopes import Slope
 from .._results.effects.win_odds import win_measures
 from .._results.nested_tests import warn_unless_converged
 from .attributes import ModelAttributes
@@ -149,6 +150,62 @@ class Predictions(BaseResults):
         quantity = prediction.with_intervals(self._problem.spec, which, scores)
         options = average_predictions.AverageOptions(data, offset, weights, population)
         return self._average(quantity, at, by, options, unconditional)
+
+    @checks_keywords
+    def get_average_slope(
+        self,
+        variable: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+        unconditional: bool = False,
+        weights: Any = None,
+        population: str | None = None,
+    ) -> Estimates:
+        """Average over rows the derivative of the prediction in a numeric variable.
+
+        The variable changes in every term that it enters, such as a square, a spline or
+        an interaction. A row on a kink takes the mean of the slopes on its two sides.
+
+        Parameters
+        ----------
+        variable : str
+            The variable, by its name in the data. A factor or a step function has no
+            slope, and is refused. The offset changes with it only if it is that column.
+        by : str or list of str, optional
+            Columns that divide the rows into groups, each with its own average.
+        at : dict, optional
+            Values or functions for any variables, including ``variable``, as in
+            `get_average_prediction`.
+        data, which, offset, scores, unconditional, weights, population : optional
+            As in `get_average_prediction`.
+
+        Returns
+        -------
+        Estimates
+            The average slopes, per unit of the variable, with tests of zero. Their
+            ``contrast`` method compares them.
+
+        See Also
+        --------
+        get_average_prediction : The effect of a change of a given size, or of a factor.
+        get_margeff : The slope in each column of the design.
+
+        Examples
+        --------
+        >>> import statsmodels_lor as lor
+        >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+        >>> results = lor.ordinal_gee("y ~ x1 * time + I(x1**2)", "id", data).fit()
+        >>> results.get_average_slope("x1", which="mean_score").predicted.round(1).tolist()
+        [-0.8]
+        """
+        slope = Slope(self._counted_problem, variable, which, scores, offset)
+        options = average_predictions.AverageOptions(data, offset, weights, population)
+        return self._average(slope, at, by, options, unconditional)
 
     def _average(
         self,

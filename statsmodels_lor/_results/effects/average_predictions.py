@@ -222,7 +222,7 @@ def _cell_averages(
         sums = gradients = np.zeros((n_groups, 1, 1))
         used, row_values = [], []
         for kept, rows in _design_chunks(
-            model, over, dict(zip(grid, setting, strict=True))
+            model, quantity, over, dict(zip(grid, setting, strict=True))
         ):
             used.append(kept)
             add_up = functools.partial(_sums_by_group, over, kept)
@@ -256,7 +256,7 @@ def _cell_averages(
 
 
 def _design_chunks(
-    model: ModelData, over: Population, setting: dict[str, Any]
+    model: ModelData, quantity: Quantity, over: Population, setting: dict[str, Any]
 ) -> Iterator[tuple[IntArray, Rows]]:
     """Yield a population's rows in chunks: their positions, and design at ``setting``.
 
@@ -286,7 +286,8 @@ def _design_chunks(
                     "values in range, as with clip, or leave those rows out of data=."
                 )
         kept = np.flatnonzero(wanted & rows.complete)
-        yield start + kept, Rows(rows.exog[kept], rows.offset[kept], None)
+        rows = Rows(rows.exog[kept], rows.offset[kept], None)
+        yield start + kept, quantity.prepared(frame.iloc[kept], rows)
 
 
 def _sums_by_group(
@@ -460,7 +461,7 @@ def _resampled_influence(
     sums = np.zeros((len(state.refits), len(settings), n_groups, whole.shape[1]))
     totals = np.zeros(sums.shape[:-1])
     for point, setting in enumerate(settings):
-        for kept, rows in _design_chunks(model, over, setting):
+        for kept, rows in _design_chunks(model, quantity, over, setting):
             groups = over.groups[kept]
             for index in done.tolist():
                 multipliers = resampling.multipliers(index)

@@ -254,7 +254,8 @@ def _warn_of_linked_columns(model: ModelData) -> None:
         warn(
             f"get_margeff changes one column at a time, but {listing(linked)} enters "
             "several (an interaction, a polynomial or a spline). For the whole effect of "
-            "a variable, use get_average_prediction(at=...) and its contrast.",
+            "a numeric variable, use get_average_slope(variable). For a factor, use "
+            "get_average_prediction(at=...) and its contrast.",
             SpecificationWarning,
         )
     else:

@@ -277,6 +277,10 @@ class Quantity:
             )
         return values
 
+    def prepared(self, frame: pd.DataFrame, rows: Rows) -> Rows:
+        """Return rows with whatever else the quantity needs of their variables."""
+        return rows
+
     def _chunks(self, n_rows: int, extra: int) -> Iterator[slice]:
         """Slice the rows into chunks that fit in memory, with ``extra`` numbers a row."""
         size = len(self.spec.categories)

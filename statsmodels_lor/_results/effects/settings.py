@@ -56,7 +56,9 @@ def applied(frame: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
             if column.dtype.kind in "iu":  # Small and unsigned integers would wrap around.
                 column = column.astype("Int64" if column.hasnans else "int64")
             value = value(column)
-            if value is None or (pd.api.types.is_list_like(value) and len(value) != len(frame)):
+            if value is None or (
+                pd.api.types.is_list_like(value) and len(value) != len(frame)
+            ):
                 raise ValueError(
                     f"The function for {name!r} in at= must return a value for each row."
                 )
