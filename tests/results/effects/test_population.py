@@ -42,8 +42,8 @@ def test_data_keep_the_weights_of_the_fit(weighted, role):
 
 
 def test_offset_may_name_a_column_of_the_fit(weighted):
-    results = fit(weighted, offset="w")
-    found = results.get_average_prediction(offset="w")
+    results = fit(weighted.assign(o=weighted["id"] % 2 / 4), offset="o")
+    found = results.get_average_prediction(offset="o")
     assert_allclose(found.predicted.iloc[0], results.predict().mean())
 
 
