@@ -7,10 +7,11 @@ import numpy as np
 
 from .._messages import checks_keywords, flag, one_of
 from .._results.base_results import BaseResults
-from .._results.effects import average_predictions, marginal_means, prediction
+from .._results.effects import average_predictions, marginal_means, prediction, settings
 from .._results.effects.contrasts import names_of
 from .._results.effects.estimates import Estimates
 from .._results.effects.margeff import MarginalEffects, marginal_effects
+from .._results.effects.slopes import Slope
 from .._results.effects.win_odds import win_measures
 from .._results.nested_tests import warn_unless_converged
 from .attributes import ModelAttributes
@@ -120,7 +121,9 @@ class Predictions(BaseResults):
         at : dict, optional
             Values to give variables in every row, such as ``{"trt": [1, 2]}``. There
             is one average for each combination, all over the same rows, so they are
-            adjusted for the other covariates.
+            adjusted for the other covariates. A function, as in
+            ``{"age": lambda age: age + 10}``, takes the variable's column and returns
+            each row's new value. List several, or label them in a dict.
         by : str or list of str, optional
             Columns that divide the rows into groups, each averaged as it is.
         data : DataFrame, optional
@@ -144,14 +147,84 @@ class Predictions(BaseResults):
         Estimates
             The averages. Their ``contrast`` method compares them.
         """
+        quantity = prediction.with_intervals(self._problem.spec, which, scores)
+        options = average_predictions.AverageOptions(data, offset, weights, population)
+        return self._average(quantity, at, by, options, unconditional)
+
+    @checks_keywords
+    def get_average_slope(
+        self,
+        variable: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        which: str = "prob",
+        offset: Any = None,
+        scores: Any = None,
+        unconditional: bool = False,
+        weights: Any = None,
+        population: str | None = None,
+    ) -> Estimates:
+        """Average over rows the derivative of the prediction in a numeric variable.
+
+        The variable changes in every term that it enters, such as a square, a spline or
+        an interaction. A row on a kink takes the mean of the slopes on its two sides.
+
+        Parameters
+        ----------
+        variable : str
+            The variable, by its name in the data. A factor or a step function has no
+            slope, and is refused. The offset changes with it only if it is that column.
+        by : str or list of str, optional
+            Columns that divide the rows into groups, each with its own average.
+        at : dict, optional
+            Values or functions for any variables, including ``variable``, as in
+            `get_average_prediction`.
+        data, which, offset, scores, unconditional, weights, population : optional
+            As in `get_average_prediction`.
+
+        Returns
+        -------
+        Estimates
+            The average slopes, per unit of the variable, with tests of zero. Their
+            ``contrast`` method compares them.
+
+        See Also
+        --------
+        get_average_prediction : The effect of a change of a given size, or of a factor.
+        get_margeff : The slope in each column of the design.
+
+        Examples
+        --------
+        >>> import statsmodels_lor as lor
+        >>> data = lor.simulation.touloumis_scenario(2, 200, rng=0)
+        >>> results = lor.ordinal_gee("y ~ x1 * time + I(x1**2)", "id", data).fit()
+        >>> results.get_average_slope("x1", which="mean_score").predicted.round(1).tolist()
+        [-0.8]
+        """
+        slope = Slope(self._counted_problem, variable, which, scores, offset)
+        options = average_predictions.AverageOptions(data, offset, weights, population)
+        return self._average(slope, at, by, options, unconditional)
+
+    def _average(
+        self,
+        quantity: prediction.Quantity,
+        at: Mapping[str, Any] | None,
+        by: Any,
+        options: average_predictions.AverageOptions,
+        unconditional: bool,
+    ) -> Estimates:
+        """Average a quantity over rows, with counted clusters where those serve."""
         problem, fit = self._counted_problem, self._view().with_counted_clusters()
-        if data is None and np.ndim(offset):  # Such an offset needs every row repeated.
+        grid = average_predictions.grid_of(problem.spec, at, names_of(by))
+        # An offset for each row, or a function of a column, needs every row repeated.
+        by_row = np.ndim(options.offset) or settings.with_functions(grid)
+        if options.data is None and by_row:
             problem, fit = self._problem, self._view()
         unconditional_fit = fit if flag("unconditional", unconditional) else None
-        quantity = prediction.with_intervals(problem.spec, which, scores)
-        options = average_predictions.AverageOptions(data, offset, weights, population)
         return average_predictions.average_prediction(
-            problem, self._state, quantity, at, by, options, unconditional_fit
+            problem, self._state, quantity, grid, by, options, unconditional_fit
         )
 
     @checks_keywords
