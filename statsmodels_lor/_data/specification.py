@@ -171,8 +171,7 @@ class Specification:
     @property
     def equation(self) -> str:
         """The left-hand side of the model as text, with any reference category named."""
-        reference = label(self.categories[self.reference])
-        return self.link.equation().replace("reference", reference)
+        return self.link.equation().replace("reference", self.reference_label or "")
 
     def lines(self) -> list[str]:
         """Describe the model's equation, categories and direction, for a summary."""

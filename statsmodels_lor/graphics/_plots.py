@@ -110,7 +110,7 @@ def plot_probabilities(
             f"{variable!r} is not one of the model's variables: {listing(frame, 20)}."
             + suggestion(variable, frame)
         )
-    if variable in held or any(np.ndim(value) for value in held.values()):
+    if variable in held or any(map(pd.api.types.is_list_like, held.values())):
         raise ValueError("at= takes one value for each variable but the one plotted.")
     column = frame[variable]
     design = fit.problem.spec.columns.design

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import links
 
 from ..._compat import internals
 from ..._core.covariance.effective_df import EffectiveDF
@@ -15,6 +14,7 @@ from ..._fit.joint_reference import JointReference
 from ..._messages import listing, suggestion
 from ..._typing import DegreesOfFreedom, FloatArray
 from ..base_results import BaseResults, view_of
+from ..model_tables import ModelTables
 from ..parameter_results import terms_of_results
 from .contrasts import names_of
 from .estimate_info import RATIO, UNBOUNDED, EstimateInfo, odds_of
@@ -94,12 +94,13 @@ def _positions_of_terms(fit: Any, terms: Any) -> list[int]:
 
 def _linear_predictor(fit: Any) -> tuple[str, bool]:
     """Return words for a fit's linear predictor, and whether it is log odds."""
-    if spec := getattr(getattr(fit, "_problem", None), "spec", None):
-        return spec.equation, spec.link.log_odds
-    link = getattr(getattr(fit.model, "family", None), "link", None)
-    if type(link) is links.Logit and not hasattr(fit.model, "function"):
-        return "logit P(Y = 1)", True
-    return f"{type(link).__name__.lower()} link" if link else "the model", False
+    ours = isinstance(fit, ModelTables)
+    log_odds = (
+        fit._log_odds_ratios if ours else internals.logistic_slopes(fit)
+    ) is not None
+    if ours and fit._table_spec is not None:
+        return fit._table_spec.equation, log_odds
+    return ("logit P(event)" if log_odds else "the model"), log_odds
 
 
 def coefficients_of(results: Any, terms: Any, odds_ratios: bool) -> Estimates:
