@@ -81,7 +81,8 @@ def _positions_of_terms(fit: Any, terms: Any) -> list[int]:
     by_term = terms_of_results(fit) if isinstance(fit, BaseResults) else known
     if terms is None:
         slopes = (at for name, at in by_term.items() if name not in (INTERCEPT, "const"))
-        return sorted(position for positions in slopes for position in positions)
+        logistic = None if isinstance(fit, BaseResults) else internals.logistic_slopes(fit)
+        return logistic or sorted(at for positions in slopes for at in positions)
     known = by_term | known
     for name in names_of(terms):
         if name not in known:
