@@ -76,7 +76,9 @@ def coverage(session: nox.Session) -> None:
 
 @nox.session
 def docs(session: nox.Session) -> None:
+    """Check that the pages hold today's output, and build the site."""
     session.install("-e", ".[docs]")
+    session.run("python", "docs/refresh.py", "--check")
     session.run("sphinx-build", "-W", "-E", "-q", "docs", "docs/_build/html")
     session.run("sphinx-build", "-W", "-q", "-b", "doctest", "docs", "docs/_build/doctest")
     session.run("python", "examples/arthritis.py")

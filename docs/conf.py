@@ -1,14 +1,14 @@
-"""Sphinx settings."""
+"""Sphinx settings.
 
-import sys
-from pathlib import Path
+The pages are plain Markdown, so that a code host can show them, and already hold the output
+of their examples (see ``refresh.py``). `adapt_page` adds what only Sphinx needs.
+"""
 
-import pandas as pd
+import re
+
+from sphinx.application import Sphinx
 
 import statsmodels_lor
-
-sys.path.insert(0, str(Path(__file__).parent / "_ext"))
-pd.set_option("display.precision", 4, "display.width", 100, "display.max_columns", 20)
 
 project = "statsmodels-lor"
 copyright = "the statsmodels-lor developers"
@@ -17,12 +17,13 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
     "sphinx-mathjax-offline",
+    "myst_parser",
     "numpydoc",
-    "run",
-    "support",
 ]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
+myst_heading_anchors = 4
+myst_fence_as_directive = ["math"]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True}
@@ -30,9 +31,24 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_static_path = ["_static"]
-html_css_files = ["output.css"]
+html_css_files = ["layout.css"]
 html_show_sourcelink = False
 # The other pages need the room for code and tables.
 html_theme_options = {
     "secondary_sidebar_items": {"api": ["page-toc"], "method": ["page-toc"]}
 }
+
+#: In these pages, each list item that starts with a link is an entry of the site's menu.
+CONTENTS_PAGES = ("index", "start", "guide", "reference", "evidence")
+
+
+def adapt_page(app: Sphinx, name: str, source: list[str]) -> None:
+    """Translate a page's inline formulas, and turn a list of contents into a menu."""
+    source[0] = re.sub(r"\$(`[^`]+`)\$", r"{math}\1", source[0])
+    if name in CONTENTS_PAGES:
+        pages = re.findall(r"^- \[[^]]+\]\(([\w/]+)\.(?:md|rst)\)", source[0], re.MULTILINE)
+        source[0] += "\n".join(["", "```{toctree}", ":hidden:", "", *pages, "```"])
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", adapt_page)

@@ -27,7 +27,7 @@ from ._messages import listing, warn
 
 F = TypeVar("F", bound=Callable[..., None])
 
-#: Every kind of note, with the class of its warning. docs/notes.rst describes each.
+#: Every kind of note, with the class of its warning. docs/notes.md describes each.
 KINDS: dict[str, type[Warning]] = {
     # The data and the arguments.
     "labels": ValueWarning,
@@ -84,7 +84,7 @@ class Note:
     Attributes
     ----------
     kind : str
-        A fixed word for the subject, such as ``"drift"``; see :ref:`kinds-of-note`.
+        A fixed word for the subject, such as ``"drift"``; see :doc:`notes`.
     severity : {"warning", "note"}
         ``"warning"`` if some results may be wrong. A ``"note"`` only adds a line to the
         summary.

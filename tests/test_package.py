@@ -83,8 +83,8 @@ def test_one_name_is_one_file():
 
 
 def test_the_architecture_page_names_every_file_and_no_other():
-    page = (ROOT / "docs" / "architecture.rst").read_text()
-    named = set(re.findall(r"``((?!tests/)[\w/]+)\.py``", page))
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    named = set(re.findall(r"`((?!tests/)[\w/]+)\.py`", page))
     paths = {"/".join(module) for module in TREES}
     assert [n for n in named if not any(f"/{p}".endswith(f"/{n}") for p in paths)] == []
     unlisted = {m[-1] for m in TREES} - {name.rpartition("/")[2] for name in named}

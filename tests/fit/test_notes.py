@@ -276,9 +276,11 @@ def test_notes_survive_saving_and_remove_data(case):
 
 
 def test_every_kind_has_a_case_and_a_row_in_the_manual():
-    page = (ROOT / "docs" / "notes.rst").read_text()
+    page = (ROOT / "docs" / "notes.md").read_text()
     assert {case[0] for case in CASES.values()} == set(KINDS)
-    assert sorted(re.findall(r"^   \* - ``(\w+)``$", page, re.M)) == sorted(KINDS)
+    assert sorted(
+        re.findall(r"^\| `(\w+)` \| (?:warning|note|either) \|", page, re.M)
+    ) == sorted(KINDS)
 
 
 @pytest.mark.parametrize(

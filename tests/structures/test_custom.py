@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import textwrap
 
 import numpy as np
 import pytest
@@ -118,9 +117,9 @@ def test_an_override_of_a_stock_structure_is_honoured():
 
 def documented():
     """The class of the manual's example."""
-    text = (ROOT / "docs" / "extending.rst").read_text()
-    code = re.search(r"   class LORNeighbours.*?return 2\n", text, re.S)[0]
-    exec(textwrap.dedent(code), names := {"lor": lor, "np": np})
+    text = (ROOT / "docs" / "extending.md").read_text()
+    code = re.search(r"class LORNeighbours.*?return 2\n", text, re.S)[0]
+    exec(code, names := {"lor": lor, "np": np})
     return names["LORNeighbours"]()
 
 
