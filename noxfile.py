@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tarfile
 import tempfile
 from pathlib import Path
 
@@ -114,3 +115,28 @@ def install(session: nox.Session, source: str) -> None:
             session.install(*map(str, Path(folder).glob("*.whl")))
         with session.chdir(folder):
             session.run("python", "-c", FIT)
+
+
+@nox.session
+def sdist(session: nox.Session) -> None:
+    """Build the source distribution, and follow the README's commands in it."""
+    session.install("build")
+    tracked = str(session.run("git", "ls-files", external=True, silent=True)).splitlines()
+    with tempfile.TemporaryDirectory() as folder:
+        # A list of files left by an earlier build would hide what MANIFEST.in lacks.
+        shutil.rmtree(ROOT / "statsmodels_lor.egg-info", ignore_errors=True)
+        session.run("python", "-m", "build", "--sdist", "-o", folder, silent=True)
+        (archive,) = Path(folder).glob("*.tar.gz")
+        with tarfile.open(archive) as files:
+            files.extractall(folder, filter="data")
+        source = Path(folder, archive.name.removesuffix(".tar.gz"))
+        if absent := [f for f in tracked if f[0] != "." and not (source / f).exists()]:
+            session.error(f"MANIFEST.in leaves out {absent}.")
+        with session.chdir(source):
+            session.install(".[examples]")
+            session.run("python", "examples/arthritis.py", silent=True)
+            session.install(".[test]")
+            # Every test is collected, and those run that read the project's other files.
+            chosen = "readme or package or public or saved_formats or upstream or multgee"
+            command = "python", "-m", "pytest", "-q", "-k", chosen
+            session.run(*command, env={"STATSMODELS_LOR_DATA": "none"})
