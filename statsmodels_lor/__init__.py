@@ -48,7 +48,7 @@ from ._structures.local_base import LocalOddsRatio
 from ._structures.odds_ratio_tools import intrinsic_parameters, table_from_odds_ratios
 from ._structures.shared_shift import SharedShift
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AutoregressiveM",

@@ -16,6 +16,7 @@ from statsmodels_lor._core.covariance.estimators import COVARIANCES
 from statsmodels_lor.simulation import simulate_responses
 
 ROOT = Path(__file__).parents[1]
+RELEASES = ["0.1.0", "0.2.0", "0.3.0", "0.4.0"]
 DATA = Path(os.environ.get("STATSMODELS_LOR_DATA", ROOT.parent / "shared" / "data"))
 ARTHRITIS = "y ~ C(time) + C(trt) + C(baseline)"
 ORDINAL_LINKS = [

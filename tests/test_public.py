@@ -9,7 +9,7 @@ import pytest
 
 from statsmodels_lor._structures.base import Structure
 from tests import signatures
-from tests.helpers import ROOT
+from tests.helpers import RELEASES, ROOT
 
 pytestmark = pytest.mark.statsmodels
 
@@ -36,7 +36,7 @@ def parameters(line):
     return name, [part for part in text[:split] if part not in ("*", "")], set(text[split:])
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_the_released_signatures_stand(release):
     """Each call that a release took has the same meaning. Optional arguments may be new."""
     released = (ROOT / "tests" / "saved" / f"{release}.txt").read_text().splitlines()

@@ -24,7 +24,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor._data.storage import FORMAT
-from tests.helpers import ROOT, fit, model, simulated
+from tests.helpers import RELEASES, ROOT, fit, model, simulated
 from tests.saved.public_objects import public_objects, readings
 
 pytestmark = pytest.mark.statsmodels
@@ -55,7 +55,7 @@ def saved_by(release, name):
     return lor.MultinomialLORGEEResults.load(FOLDER / f"{release}-{name}.pickle")
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
+@pytest.fixture(params=RELEASES)
 def released(request):
     return functools.partial(saved_by, request.param)
 
@@ -137,6 +137,12 @@ def test_the_options_of_the_second_release_survive():
     assert repr(plan) == text and plan.margin is None
 
 
+def test_the_version_is_that_of_the_last_files():
+    assert lor.__version__ == RELEASES[-1]
+    assert f"version: {lor.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {lor.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+
+
 def test_the_options_of_the_third_release_survive():
     saved = saved_by("0.3.0", "sampling")
     for results, limits in saved.values():
@@ -152,10 +158,18 @@ def test_the_options_of_the_third_release_survive():
         assert_allclose(found.summary_frame(), expected, rtol=1e-7)
 
 
+def test_the_options_of_the_fourth_release_survive():
+    for name, (one, limits, notes) in saved_by("0.4.0", "inference").items():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Few clusters inform")
+            assert_allclose(one.conf_int(), limits, rtol=1e-7, err_msg=name)
+        assert [(note.kind, note.message) for note in one.notes] == notes, name
+
+
 @functools.cache
-def released_objects():
-    """By name, release 0.3.0's pickle of each kind of object, and its readings."""
-    return pickle.loads(lzma.decompress(saved_by("0.3.0", "objects")))
+def released_objects(release):
+    """By name, a release's pickle of each kind of object, and its readings."""
+    return pickle.loads(lzma.decompress(saved_by(release, "objects")))
 
 
 def assert_same_readings(loaded, expected):
@@ -166,9 +180,11 @@ def assert_same_readings(loaded, expected):
             assert_allclose(actual, values, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", released_objects())
-def test_every_kind_of_released_object_opens_and_saves_again(name):
-    pickled, expected = released_objects()[name]
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r in RELEASES[2:] for name in released_objects(r)]
+)
+def test_every_kind_of_released_object_opens_and_saves_again(release, name):
+    pickled, expected = released_objects(release)[name]
     again = pickle.dumps(pickle.loads(pickled))
     assert not PRIVATE_MODULE.search(again)
     assert_same_readings(pickle.loads(again), expected)
@@ -176,7 +192,7 @@ def test_every_kind_of_released_object_opens_and_saves_again(name):
 
 def test_a_former_module_is_found_before_the_package_is_imported():
     program = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
-    pickled, (text, *_) = released_objects()["summary"]
+    pickled, (text, *_) = released_objects("0.3.0")["summary"]
     assert b"statsmodels_lor._inference.tables" in pickled
     run = subprocess.run(
         [sys.executable, "-c", program], input=pickled, capture_output=True, cwd=ROOT

@@ -114,3 +114,22 @@ if lor.__version__ not in ("0.1.0", "0.2.0"):
             pickled[name] = pickle.dumps(one, protocol=4)
     saved = {name: (one, readings(pickle.loads(one))) for name, one in pickled.items()}
     write("objects", lzma.compress(pickle.dumps(saved, protocol=4)))
+
+if lor.__version__ not in ("0.1.0", "0.2.0", "0.3.0"):
+    dying = data.assign(y=data["y"].mask((data["y"] == 3).groupby(data["id"]).cummax(), 3))
+    dying = dying[dying["time"] <= 1 + dying["id"] % 5]
+    curved = lor.ordinal_gee("y ~ x1 + I(x1 ** 2)", "id", data).fit(cov_type="auto")
+    objects = {
+        "auto": curved,
+        "observed": full("y ~ x1").fit(information="observed"),
+        "crossed": lor.OrdinalGEE(y, x, groups).fit(crossed=np.arange(len(y)) % 7),
+        "with a warning": full("y ~ x1 + only").fit(),
+        "absorbing": lor.impute(full("y ~ time", dying), 3, absorbing=3, rng=0).fit(),
+        "slope": curved.get_average_slope("x1"),
+        "combined": lor.combine({"a": curved, "b": lor.pool([curved, curved])}, "x1"),
+    }
+    saved = {
+        key: (one, np.array(one.conf_int()), [(n.kind, n.message) for n in one.notes])
+        for key, one in objects.items()
+    }
+    write("inference", saved)
