@@ -269,7 +269,7 @@ def _design_chunks(
         if np.ndim(whole_offset)
         else None
     )
-    changed = applied(over.frame, setting)
+    changed = applied(over.frame, setting, over.row_labels)
     by_function = with_functions({name: [value] for name, value in setting.items()})
     for start in range(0, len(over.frame), size):
         chunk = slice(start, start + size)

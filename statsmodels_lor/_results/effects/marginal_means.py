@@ -131,8 +131,8 @@ def marginal_means(
     held = grid_of(spec, at, [])
     if by_function := with_functions(held):
         raise ValueError(
-            f"at= has a function for {listing(by_function)}, but marginal means are over "
-            "a grid, and not over rows. Give values, or use get_average_prediction."
+            f"at= has a function or a dict for {listing(by_function)}, but marginal means "
+            "are over a grid of plain values. List those, or use get_average_prediction."
         )
     frame = variables(model)
     refuse_columns(held, spec.nobs, len(frame))

@@ -40,6 +40,8 @@ class Population(NamedTuple):
     has_fit_weights: bool = False
     #: For counted clusters, how many copies each stands for. The weights include these.
     copies: FloatArray | None = None
+    #: The rows' labels in the user's data, if they are all there.
+    row_labels: pd.Index | None = None
 
     @classmethod
     def of(
@@ -116,7 +118,10 @@ def observed(model: ModelData, by: list[Any], offset: Any, weights: Any) -> Popu
         shares = shares * layout.row_copies
     rows = Population.of(frame, shares, offset, by, layout.cluster)
     return rows._replace(
-        has_fit_rows=True, has_fit_weights=weights is None, copies=layout.copies
+        has_fit_rows=True,
+        has_fit_weights=weights is None,
+        copies=layout.copies,
+        row_labels=data.index,
     )
 
 
@@ -170,7 +175,8 @@ def of_data(
     else:
         shares = _number_per_row(weights, "weights", frame)
     offset = None if offset is None else _number_per_row(offset, "offset", frame)
-    return Population.of(frame.reset_index(drop=True), _checked_weights(shares), offset, by)
+    rows = Population.of(frame.reset_index(drop=True), _checked_weights(shares), offset, by)
+    return rows._replace(row_labels=frame.index)
 
 
 def listed_rows(

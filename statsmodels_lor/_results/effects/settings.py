@@ -24,14 +24,15 @@ class Labelled:
 
 def settings_of(name: str, given: Any) -> list[Any]:
     """List what ``at=`` gives a variable, with each function as a `Labelled`."""
-    if isinstance(given, Mapping) and any(map(callable, given.values())):
+    if isinstance(given, Mapping):
         return [Labelled(*item) for item in given.items()]
     values = names_of(given)
     places = [i for i, value in enumerate(values) if callable(value)]
     names = [getattr(values[i], "__name__", "") for i in places]
-    for number, (i, called) in enumerate(zip(places, names, strict=True), 1):
+    for number, (i, called) in enumerate(zip(places, names, strict=True)):
         if not called.isidentifier() or names.count(called) > 1:
-            called = f"f{number}" if len(places) > 1 else "f"
+            # f, g, h and so on, since a trend would read a digit as the value.
+            called = chr(ord("f") + number % 21) * (1 + number // 21)
         values[i] = Labelled(f"{called}({name})", values[i])
     return values
 
@@ -46,8 +47,28 @@ def with_functions(grid: Mapping[str, Any]) -> list[str]:
     return [name for name in grid if any(isinstance(v, Labelled) for v in grid[name])]
 
 
-def applied(frame: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
-    """Return rows with variables set. A function gets the whole of the original column."""
+def _by_label(values: pd.Series, labels: pd.Index, name: str) -> pd.Series:
+    """Return a function's values for the rows with these labels."""
+    if values.index.equals(labels):
+        return values
+    if values.index.is_unique and labels.nlevels == values.index.nlevels:
+        places = values.index.get_indexer(labels)
+        if (places >= 0).all():
+            return values.iloc[places]
+    raise ValueError(
+        f"The function for {name!r} in at= must return a value for each row, with the "
+        "index that it was given."
+    )
+
+
+def applied(
+    frame: pd.DataFrame, setting: Mapping[str, Any], row_labels: pd.Index | None
+) -> pd.DataFrame:
+    """Return rows with variables set. A function gets the whole of the original column.
+
+    That column has the user's ``row_labels``, so that pandas matches it rightly with their
+    other columns. Rows without any get an index with which pandas refuses to match.
+    """
     columns = {}
     for name, given in setting.items():
         value = given.value if isinstance(given, Labelled) else given
@@ -55,7 +76,13 @@ def applied(frame: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
             column = named_column(frame, name, "A function in at=").copy()
             if column.dtype.kind in "iu":  # Small and unsigned integers would wrap around.
                 column = column.astype("Int64" if column.hasnans else "int64")
-            value = value(column)
+            if row_labels is None:
+                row_labels = pd.MultiIndex.from_arrays(
+                    [frame.index] * 2, names=["row", "new"]
+                )
+            value = value(column.set_axis(row_labels))
+            if isinstance(value, pd.Series):
+                value = _by_label(value, row_labels, name).array
             if value is None or (
                 pd.api.types.is_list_like(value) and len(value) != len(frame)
             ):

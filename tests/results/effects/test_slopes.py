@@ -240,13 +240,13 @@ def test_functions_see_the_whole_column_and_have_labels(monkeypatch):
     results = fit(data=DATA.astype({"age": "int8"}))
     monkeypatch.setattr(limits, "NUMBERS_AT_ONCE", 700)
     found = results.get_average_prediction({"age": [50, np.mean, lambda a: a + 60]})
-    assert found.predicted.index.tolist() == [50, "mean(age)", "f2(age)"]
+    assert found.predicted.index.tolist() == [50, "mean(age)", "g(age)"]
     ages = 50, DATA["age"].mean(), DATA["age"] + 60
     expected = [results.predict(DATA.assign(age=age)).mean() for age in ages]
     assert_allclose(pickle.loads(pickle.dumps(found)).predicted, expected)
     at = {"age": {"young": 30, "older": lambda a: a + 10}}
     assert results.win_odds("age", at=at).predicted.index.tolist() == ["older"]
-    with pytest.raises(ValueError, match="not over rows"):
+    with pytest.raises(ValueError, match="use get_average_prediction"):
         results.marginal_means("arm", at=at)
 
 
@@ -257,3 +257,38 @@ def test_functions_see_the_whole_column_and_have_labels(monkeypatch):
 def test_functions_may_not_lose_rows(change):
     with pytest.raises(ValueError, match="The function for 'age'"):
         fit("y ~ np.log(age)").get_average_prediction({"age": change})
+
+
+@pytest.mark.statsmodels
+@pytest.mark.parametrize("how", ["native", "drop-in", "data="])
+def test_a_function_may_use_other_columns_of_the_users_frame(how):
+    data = DATA.sample(frac=1, random_state=0).iloc[20:]
+    if how == "drop-in":
+        results = smf.ordinal_gee(
+            CURVED, "id", data, cov_struct=lor.LORIndependence()
+        ).fit()
+    else:
+        results = fit(data=data)
+    rows = {"data": data} if how == "data=" else {}
+    for change in (
+        lambda a: a.where(data["arm"] == "a", a + 20),
+        lambda a: a + 9 * DATA["z"],
+    ):
+        found = results.get_average_prediction({"age": change}, by="arm", **rows).predicted
+        predicted = results.predict(data.assign(age=change(data["age"])), which="prob")
+        assert_allclose(found, predicted.groupby(data["arm"]).mean())
+
+
+def test_the_users_columns_cannot_be_matched_with_the_enrolled_rows():
+    data = DATA.iloc[::-1].iloc[1:]
+    results = fit(data=data, time="t")
+    at = {"age": lambda a: a.where(data["arm"] == "a", a + 20)}
+    with pytest.raises(ValueError, match="cannot join"):
+        results.get_average_prediction(at, population="enrolled")
+
+
+def test_a_dict_labels_plain_values_too():
+    results = fit()
+    labelled = results.get_average_prediction({"age": {1: 40, 2: 60}}).predicted
+    assert labelled.index.tolist() == [1, 2]
+    assert_allclose(labelled, results.get_average_prediction({"age": [40, 60]}).predicted)
