@@ -93,21 +93,19 @@ def _plain_log_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _write_numbers(ax: Any, frame: pd.DataFrame, title: str) -> None:
+def _interval_text(row: Any) -> str:
+    """Write an estimate and its limits, with enough decimals to tell them apart."""
+    decimals = max(2, 1 - int(np.floor(np.log10(4 * row.se)))) if 0 < row.se < 1 else 2
+    numbers = (f"{v:.{decimals}f}" for v in (row.predicted, row.ci_lower, row.ci_upper))
+    return "{} ({} to {})".format(*numbers)
+
+
+def _write_numbers(ax: Any, frame: pd.DataFrame, level: float, adjusted: bool) -> None:
     """Write each row's estimate, interval and any p-value to the right of a forest."""
-    numbers = frame[["predicted", "ci_lower", "ci_upper"]]
-    # Two decimals, or as many as show two digits of a typical interval's width.
-    errors = frame["se"][frame["se"] > 0]
-    typical = errors.median() if len(errors) else 1.0
-    decimals = max(2, 1 - int(np.floor(np.log10(4 * typical))))
-    columns = {
-        title: [
-            "{} ({} to {})".format(*(f"{value:.{decimals}f}" for value in row))
-            for row in numbers.to_numpy()
-        ]
-    }
+    heading = f"Estimate ({'adjusted ' * adjusted}{100 * level:g}% CI)"
+    columns = {heading: [_interval_text(row) for row in frame.itertuples()]}
     if "pvalue" in frame:
-        columns["p-value"] = [
+        columns["Adjusted p" if adjusted else "p-value"] = [
             "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
             for p in frame["pvalue"]
         ]
@@ -177,7 +175,7 @@ def plot_forest(
         labels, shared = [shared], ""
     labels = [_wrapped(words) for words in labels]
     title = _wrapped(f"{text(_axis_title(estimates))}\n{shared}".strip(), 60)
-    width = 4.5 + 2.6 * flag("annotate", annotate) + _inches(labels)
+    width = 4.5 + _inches(labels) + flag("annotate", annotate) * (3.6 if adjust else 2.6)
     row_height = 0.3 + 0.18 * max(words.count("\n") for words in labels)
     ax = axes(ax, (width, 1.3 + len(labels) * row_height))
     rows = np.arange(len(frame))
@@ -200,9 +198,11 @@ def plot_forest(
     ax.set(xlabel=title, ylim=(len(rows) - 0.5, -0.5))
     if scale.is_ratio:
         _plain_log_ticks(ax.xaxis, *ax.get_xlim())
+    else:
+        ax.locator_params("x", nbins=5)
     if annotate:
-        level = 100 * (1 - alpha * (2 if alternative == "equivalence" else 1))
-        _write_numbers(ax, frame, f"Estimate ({level:g}% CI)")
+        level = 1 - alpha * (2 if alternative == "equivalence" else 1)
+        _write_numbers(ax, frame, level, adjust is not None)
     return ax.figure
 
 
@@ -213,8 +213,8 @@ def _axis_title(estimates: Estimates) -> str:
     words = info.quantity
     if len(columns) == 1 < estimates.predicted.ndim and columns[0] != "all":
         name = label(columns[0])
-        if words.endswith(" j)") and columns.name != "predictor":
-            words = f"{words[:-2]}{name})"
+        if " j)" in words and columns.name != "predictor":
+            words = words.replace(" j)", f" {name})", 1)
         else:
             words = f"{name.replace('_', ' ')} ({words})"
     signs = {sign for _, sign, _ in info.comparisons}

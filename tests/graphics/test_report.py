@@ -132,10 +132,19 @@ def test_forest_of_a_combined_table_prints_its_numbers(results, pyplot):
     assert_allclose(spans(ax, 0), frame[["ci_lower", "ci_upper"]])
     row, printed = frame.iloc[1], words(ax.texts)
     assert printed[1] == f"{row.predicted:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})"
-    assert printed[len(frame)] == "Estimate (95% CI)"
+    assert printed[len(frame)] == "Estimate (adjusted 95% CI)"
     assert printed[len(frame) + 2] == f"{row.pvalue:.3f}"
     assert words(ax.get_yticklabels())[0] == "main, C(time)[T.2]"
     assert_legible(figure)
+
+
+def test_a_narrow_interval_gets_more_decimals(ax):
+    results = fit(simulated().eval("x1 = 1000 * x1"))
+    graphics.plot_forest(results, annotate=True, ax=ax)
+    shown = [
+        float(part.strip("()")) for part in ax.texts[0].get_text().split() if part != "to"
+    ]
+    assert_allclose(np.log(shown), np.log(results.odds_ratios().iloc[0, :3]), rtol=0.05)
 
 
 def test_forest_of_a_one_sided_test_shows_the_margin(results, ax):
