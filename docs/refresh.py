@@ -49,7 +49,7 @@ NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]?\d+)?|-?\d+e[-+]?\d+")
 
 def markdown_table(rows: Iterable[Iterable[Any]]) -> str:
     """Return rows as a table, with the first as its header and numbers to the right."""
-    cells = [[re.sub(r"(\||\*|<(?=[a-z]))", r"\\\1", str(c)) for c in row] for row in rows]
+    cells = [[re.sub(r"(\||<(?=[a-z]))", r"\\\1", str(c)) for c in row] for row in rows]
     numeric = [
         all(re.match(r"[-\d.]+(e[-+]\d+)?\b(?! [a-z])|inf$|$", c) for c in column[1:])
         for column in zip(*cells, strict=True)
@@ -65,7 +65,7 @@ def frame_table(frame: pd.DataFrame) -> str:
         if isinstance(value, tuple):
             return ", ".join(map(cell, value))
         if not isinstance(value, float | np.floating):
-            return str(value)
+            return str(value).replace("*", r"\*")
         return (
             ""
             if np.isnan(value)
