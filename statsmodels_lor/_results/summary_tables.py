@@ -140,6 +140,9 @@ class Report(TextSummary):
             )
             for part in parts
         ]
+        for table, part in zip(self.tables, parts, strict=True):
+            if part.header and part.header[0]:
+                table[0][0].data = part.header[0]
         self.extra_txt = "\n".join(notes)
 
     def __getstate__(self) -> State:

@@ -1,9 +1,11 @@
 """A fit's coefficients, or linear combinations of them, as `Estimates`."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import OrdinalGEE
 
 from ..._compat import internals
 from ..._core.covariance.effective_df import EffectiveDF
@@ -11,11 +13,12 @@ from ..._core.stacks import square_root
 from ..._data.intercept import INTERCEPT
 from ..._fit.fit_state import SamplingError
 from ..._fit.joint_reference import JointReference
-from ..._messages import listing, suggestion
+from ..._messages import label, listing, suggestion
+from ..._support.members import Unsupported
 from ..._typing import DegreesOfFreedom, FloatArray
 from ..base_results import BaseResults, view_of
 from ..model_tables import ModelTables
-from ..parameter_results import terms_of_results
+from ..parameter_results import coding_of, terms_of_results
 from .contrasts import names_of
 from .estimate_info import RATIO, UNBOUNDED, EstimateInfo, odds_of
 from .estimates import Estimates
@@ -81,8 +84,9 @@ def _positions_of_terms(fit: Any, terms: Any) -> list[int]:
     by_term = terms_of_results(fit) if isinstance(fit, BaseResults) else known
     if terms is None:
         slopes = (at for name, at in by_term.items() if name not in (INTERCEPT, "const"))
-        logistic = None if isinstance(fit, BaseResults) else internals.logistic_slopes(fit)
-        return logistic or sorted(at for positions in slopes for at in positions)
+        return _log_odds_ratios(fit) or sorted(
+            at for positions in slopes for at in positions
+        )
     known = by_term | known
     for name in names_of(terms):
         if name not in known:
@@ -93,46 +97,76 @@ def _positions_of_terms(fit: Any, terms: Any) -> list[int]:
     return list(dict.fromkeys(at for name in names_of(terms) for at in known[name]))
 
 
-def _linear_predictor(fit: Any) -> tuple[str, bool]:
-    """Return words for a fit's linear predictor, and whether it is log odds."""
+def _log_odds_ratios(fit: Any) -> list[int] | None:
+    """Return the positions of a fit's log odds ratios, or None if it has no such scale."""
     ours = isinstance(fit, ModelTables)
-    log_odds = (
-        fit._log_odds_ratios if ours else internals.logistic_slopes(fit)
-    ) is not None
-    if ours and fit._table_spec is not None:
-        return fit._table_spec.equation, log_odds
-    return ("logit P(event)" if log_odds else "the model"), log_odds
+    return fit._log_odds_ratios if ours else internals.logistic_slopes(fit)
+
+
+def _linear_predictor(fit: Any) -> str:
+    """Return words for what a fit's coefficients act on."""
+    if isinstance(fit, ModelTables) and fit._table_spec is not None:
+        return fit._table_spec.equation
+    if _log_odds_ratios(fit) is None:
+        return "the model"
+    return "logit P(Y > j)" if isinstance(fit.model, OrdinalGEE) else "logit P(event)"
+
+
+def _references(fit: Any, shown: pd.Index) -> dict[str, object]:
+    """Return what some coefficients compare with, where their names do not say."""
+    references: dict[str, object] = {}
+    if isinstance(fit, ModelTables) and (spec := fit._table_spec):
+        labels = [label(category) for category in spec.categories]
+        if spec.reference_label is not None:
+            references[f"the reference category of {spec.response}"] = spec.reference_label
+        elif spec.link.ordinal:
+            references[f"the order of {listing(sorted(labels))}"] = " < ".join(labels)
+    for term in terms_of_results(fit) if isinstance(fit, BaseResults) else ():
+        if any(part.startswith(f"{term}[") for name in shown for part in name.split(":")):
+            with contextlib.suppress(ValueError, Unsupported):
+                levels, codes, _ = coding_of(fit, term)
+                bases = [v for v, row in zip(levels, codes, strict=True) if not row.any()]
+                references[f"the reference level of {term}"] = listing(bases or levels)
+    return references
 
 
 def coefficients_of(results: Any, terms: Any, odds_ratios: bool) -> Estimates:
     """Return some coefficients of one fit or of pooled fits, or else their odds ratios.
 
     ``terms`` names terms of the formula or single coefficients. None means all but the
-    intercepts. The estimates have the fit's notes, and keep no covariance.
+    intercepts. The estimates have the fit's notes, and keep no covariance. Their
+    ``origin`` has the reference levels.
     """
     native = internals.native_results(results)
     is_pooled = isinstance(native, Estimates)
-    fit = native.fits[0] if is_pooled else native
+    fit = internals.unwrap(native.fits[0] if is_pooled else native)
+    names = pd.Index(fit.model.exog_names, name="term")
+    if np.shape(fit.params) != names.shape:
+        raise ValueError("These results do not have one coefficient for each column.")
     positions = _positions_of_terms(fit, terms)
     if not positions:
         raise ValueError("There are no coefficients to show. Name some with terms=.")
-    names = pd.Index(fit.model.exog_names, name="term")
-    rows = np.eye(len(names))[positions]
+    predictor = _linear_predictor(fit)
+    others = np.setdiff1d(positions, _log_odds_ratios(fit) or [])
+    if odds_ratios and others.size:
+        raise ValueError(
+            f"The coefficients {listing(names[others], 3)} of {predictor} are not log odds "
+            "ratios. Those are the slopes under a logit link, with no penalty. Report the "
+            "coefficients, as combine does by default."
+        )
     if is_pooled:
         chosen = native._take(np.array(positions), np.arange(1))
     else:
+        rows = np.eye(len(names))[positions]
         chosen = estimates_of_fit(fit, rows, np.zeros(len(rows)))
     values = pd.Series(chosen.predicted.to_numpy(), names[positions])
     se = chosen.se.to_numpy()
-    predictor, log_odds = _linear_predictor(fit)
     info = EstimateInfo((UNBOUNDED,), f"coefficient in {predictor}")
-    if odds_ratios and not log_odds:
-        raise ValueError(
-            f"The coefficients of {predictor} are not log odds ratios. Use the logit link, "
-            "or report the coefficients, as combine does by default."
-        )
     if odds_ratios:
         values, se = np.exp(values), np.exp(values.to_numpy()) * se
         info = EstimateInfo((RATIO,), f"odds ratio of {odds_of(predictor)}")
-    info = info._replace(notes=tuple(getattr(results, "notes", ())))
+    info = info._replace(
+        notes=tuple(getattr(results, "notes", ())),
+        origin=(("references", _references(fit, values.index)),),
+    )
     return Estimates(values, se, info, chosen._df)

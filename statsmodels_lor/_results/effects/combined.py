@@ -67,6 +67,9 @@ def _shared_info(infos: list[EstimateInfo]) -> EstimateInfo:
         shared = (k for k in kinds if all(info.quantity.startswith(k) for info in infos))
         words = next(shared, "estimate")
     alike = all(info.comparisons == first.comparisons for info in infos)
+    signs = {sign for info in infos for _, sign, _ in info.comparisons}
+    if not alike and signs <= {"-", "+"}:
+        words = f"{'difference in' if signs == {'-'} else 'contrast of'} {words}"
     return EstimateInfo(
         (), words, comparisons=first.comparisons if alike else (), orders=first.orders
     )
@@ -170,27 +173,43 @@ class CombinedEstimates(Estimates):
         CombinedEstimates.__init__(self, state["members"])
 
 
-def _check_comparable(members: Mapping[Any, Estimates]) -> None:
-    """Refuse ratios beside differences, and warn of estimates that point opposite ways."""
-    texts = {name: one.description for name, one in members.items()}
-    described = " ".join(f"{label(name)}: {text}." for name, text in texts.items())
-    ratios = {frozenset(s.is_ratio for s in one._info.scales) for one in members.values()}
-    if len(ratios) > 1:
-        raise ValueError(
-            f"One table cannot mix ratios with other estimates. {described} Give their "
-            "contrasts the same scale=, or make two tables."
-        )
-    bases = {
-        (variable, base)
-        for one in members.values()
-        for variable, sign, base in one._info.comparisons
+def _references(info: EstimateInfo) -> dict[str, Any]:
+    """Return what some coefficients or contrasts compare with."""
+    contrasted = {
+        f"the reference level of {variable}": base
+        for variable, sign, base in info.comparisons
         if base is not None and sign not in "+*"
     }
-    opposite = all(any(map(way.search, texts.values())) for way in (_RISING, _FALLING))
-    if opposite or len(dict(bases)) < len(bases):
+    of_coefficients: Any = dict(info.origin).get("references", {})
+    return of_coefficients | contrasted
+
+
+def _check_comparable(members: Mapping[Any, Estimates]) -> None:
+    """Refuse estimates of different kinds, and warn of ones that point different ways."""
+    texts = {name: one.description for name, one in members.items()}
+    described = " ".join(f"{label(name)}: {text}." for name, text in texts.items())
+    infos = {name: one._info for name, one in members.items()}
+    kinds = {
+        (bool(info.comparisons), frozenset(scale.is_ratio for scale in info.scales))
+        for info in infos.values()
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            "One table cannot mix ratios, differences and the values themselves. "
+            f"{described} Give each a contrast with the same scale=, or make two tables."
+        )
+    conflicts = []
+    if all(any(map(way.search, texts.values())) for way in (_RISING, _FALLING)):
+        conflicts.append(described)
+    references = pd.DataFrame([_references(info) for info in infos.values()], list(infos))
+    for subject, bases in references.items():
+        if bases.nunique() > 1:
+            each = (f"{base} in {label(name)}" for name, base in bases.dropna().items())
+            conflicts.append(f"They differ in {subject}: {'; '.join(each)}.")
+    if conflicts:
         warn(
-            f"These estimates do not all point the same way. {described} To compare them, "
-            "give them the same direction and the same reference.",
+            f"These estimates do not all point the same way. {' '.join(conflicts)} To "
+            "compare them, give them the same direction and the same reference.",
             ValueWarning,
         )
 
@@ -208,7 +227,7 @@ def combine(
     ----------
     items : dict
         A label for each fit's results, pooled or not. Or a label for each of several
-        `Estimates`, such as contrasts.
+        `Estimates`, such as contrasts. The parts of a tuple are joined into one label.
     terms : str or list of str, optional
         For results, the terms of the formula or the single coefficients to show. Every fit
         must have them. The default is each fit's coefficients but the intercepts.
@@ -258,6 +277,8 @@ def combine(
     members = {}
     for name, item in items.items():
         key = ", ".join(map(label, name)) if isinstance(name, tuple) else name
+        if key in members:
+            raise ValueError(f"Two labels both read {key!r}. Give each fit its own.")
         if are_fits == {False}:
             members[key] = item
         elif not all(hasattr(item, part) for part in ("params", "cov_params")):

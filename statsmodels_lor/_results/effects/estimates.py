@@ -290,7 +290,8 @@ class Estimates:
     def _summary_lines(self, adjust: str | None, null: Any, alternative: str) -> list[str]:
         """Return the lines under a summary, which say what was tested and adjusted."""
         lines = [adjustment_line(adjust)] if adjust else []
-        if null is not None or alternative != "two-sided":
+        has_null = not np.isnan(self._info.nulls).all()
+        if null is not None or (has_null and alternative != "two-sided"):
             lines.append(f"Alternative hypothesis: {hypothesis_text(null, alternative)}.")
         return lines
 

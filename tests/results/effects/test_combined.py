@@ -170,3 +170,43 @@ def test_bad_input():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_different_references_warn():
+    data = DATA.assign(g=np.array(list("ABC"))[DATA["id"] % 3])
+    parts = {"all": data, "some": data.query("g != 'A'")}
+    with pytest.warns(ValueWarning, match="level of g: 'A' in all; 'B' in some"):
+        lor.combine({k: ordinal("y ~ g", part) for k, part in parts.items()}, "g[T.C]")
+    lor.combine({k: ordinal("y ~ g + x1", part) for k, part in parts.items()}, "x1")
+    nominal = {k: fit(DATA, link="baseline", reference=k) for k in (1, 4)}
+    with pytest.warns(ValueWarning, match="reference category of y: 1 in 1; 4 in 4"):
+        lor.combine(nominal, "x1")
+    backwards = DATA.assign(y=pd.Categorical(DATA["y"], [4, 3, 2, 1], ordered=True))
+    with pytest.warns(ValueWarning, match="4 < 3 < 2 < 1 in b"):
+        lor.combine({"a": ordinal(), "b": ordinal(data=backwards)})
+
+
+@pytest.mark.statsmodels
+def test_only_log_odds_ratios_become_odds_ratios():
+    model = smf.ordinal_gee("y ~ 0 + x1 + x2", "id", DATA, cov_struct=lor.LORUniform())
+    for one, terms in [
+        (quietly(model.fit_regularized, 0.05), None),
+        (ordinal(), "Intercept"),
+    ]:
+        with pytest.raises(ValueError, match="not log odds ratios"):
+            lor.combine({"a": one}, terms, scale="odds_ratio")
+    plain = smf.ordinal_gee("y ~ 0 + x1", "id", DATA).fit()
+    with pytest.warns(ValueWarning, match="same way"):
+        table = lor.combine({"a": plain, "b": fit(DATA, "y ~ x1")}, scale="odds_ratio")
+    assert table.predicted.index.tolist() == [("a", "x1"), ("b", "x1")]
+
+
+def test_different_contrasts_are_still_called_contrasts():
+    means = ordinal("y ~ C(time) + C(x2)").marginal_means(
+        ["time", "x2"], which="mean_score"
+    )
+    table = lor.combine({"time": means.contrast("time"), "x2": means.contrast("x2")})
+    assert table.description == "difference in mean score"
+    assert table.summary().as_csv().startswith("fit,time,x2,estimate")
+    with pytest.raises(ValueError, match="the values themselves"):
+        lor.combine({"means": means, "differences": means.contrast("x2")})
