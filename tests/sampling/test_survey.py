@@ -56,6 +56,19 @@ def test_against_svyvgam(name):
     )
 
 
+def test_svyolr_has_the_observed_information():
+    data = load("arthritis").dropna().eval("psu = (id - 1) // 10").eval("stratum = psu % 4")
+    survey = lor.ordinal_gee(
+        "y ~ C(time) + C(trt) + baseline", "id", data.eval("w = 1 + (id % 7) / 2"),
+        weights="w", design=SurveyDesign("stratum", "psu"),
+    )  # fmt: skip
+    expected = CASES["survey_strata_psu_cumulative_svyolr"]
+    observed = survey.fit(information="observed")
+    assert_allclose(observed.params.iloc[4:], expected["params"], atol=1e-5)
+    assert_allclose(observed.bse.iloc[4:], expected["se"], atol=1e-5)
+    assert not np.allclose(survey.fit().bse.iloc[4:], expected["se"], atol=1e-3)
+
+
 def test_a_real_stratified_sample():
     results = lor.MultinomialLORGEE.from_formula(
         "importance ~ gender + urban + abortion", "rownames", load("CES11"),
