@@ -386,10 +386,11 @@ class Study:
         options = ['time="time"'] if timed else []
         if link != "logit":
             options.append(f'link="{link}"' if isinstance(link, str) else "link=link")
-        options += ["reverse=True"] * bool(reverse) + [f"cov_struct=lor.{structure}"]
+        options.append(f"cov_struct=lor.{structure}")
+        build = "ordinal_gee" if reverse else "MultinomialLORGEE.from_formula"
         note = "  # The visits are evenly spaced." if timed and not self._has_times else ""
         return (
-            f'lor.MultinomialLORGEE.from_formula(\n    "{self._formula}", "id", data,\n'
+            f'lor.{build}(\n    "{self._formula}", "id", data,\n'
             f"    {', '.join(options)},{note}\n"
             ').fit(cov_type="auto")'
         )
