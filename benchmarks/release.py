@@ -1,4 +1,4 @@
-"""Time the same fit under release 0.2.0 and under this checkout, turn and turn about."""
+"""Time the same fit under release 0.3.0 and under this checkout, turn and turn about."""
 
 import os
 import subprocess
@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "fe6b26c"
+RELEASE = "64fc1a3"
 
 
 @contextmanager
