@@ -85,6 +85,20 @@ class MarginalProbabilities(NamedTuple):
     jacobian: FloatArray
 
 
+class _Coded(NamedTuple):
+    """The part of a batch's `Block` that is the same under every association.
+
+    ``slopes`` (K, m, K, n) are the derivatives of the coded responses in each predictor,
+    and ``likelihood`` (m, n) the probabilities of the observed responses.
+    """
+
+    marginal: MarginalProbabilities
+    coding: ResponseCoding
+    slopes: FloatArray
+    likelihood: FloatArray
+    system: FloatArray
+
+
 def shift_score(slopes: FloatArray, log_slopes: FloatArray, codes: IntArray) -> FloatArray:
     """Return each response's standardised score for a shift of all its predictors.
 
@@ -152,6 +166,7 @@ class MultinomialEquations(Equations):
         self._scored, self._shared = None, None
         self._shared_scores: tuple[bytes, FloatArray] | None = None
         self._kept: dict[int, tuple[tuple[bytes, float], Block]] = {}
+        self._kept_coded: dict[int, tuple[bytes, _Coded]] = {}
 
     def _columns_of(self, batches: list[Batch]) -> list[FloatArray]:
         """Return each batch's (q, m, n) columns of the orthonormal design."""
@@ -192,6 +207,8 @@ class MultinomialEquations(Equations):
             b.rows.shape for b in self.batches
         ]
         equations._lay_out(batches, self._columns if same_batches else None)
+        if same_batches:  # The checks evaluate a fit's solution under other associations.
+            equations._kept_coded = self._kept_coded
         equations._prepare_matrices()
         if self._shared is not None:
             equations.share(self._shared[0])
@@ -311,7 +328,7 @@ class MultinomialEquations(Equations):
     def shifted(self, column: int, amounts: FloatArray) -> "MultinomialEquations":
         """Return a copy with one amount per row added to a column of the design."""
         equations = self.with_joint(self.joint)
-        equations._shared = None
+        equations._shared, equations._kept_coded = None, {}
         equations._columns = [
             columns + self._mixing[column][:, None, None] * amounts[batch.rows]
             for columns, batch in zip(self._columns, self.batches, strict=True)
@@ -329,6 +346,8 @@ class MultinomialEquations(Equations):
 
     def marginal(self, index: int, coords: FloatArray) -> MarginalProbabilities:
         """Evaluate the marginal model for batch ``index``, or raise `InvalidMean`."""
+        if coded := self._cached(index, coords):
+            return coded.marginal
         data, eta = self.regression, self._predictors(index, coords)
         cells, jacobian = data.link.evaluate(eta)
         if not cells.min() >= 0:
@@ -446,11 +465,17 @@ class MultinomialEquations(Equations):
             self._kept[index] = point, block
         return block
 
-    def _new_block(self, index: int, coords: FloatArray, accuracy: float) -> Block:
-        """Compute the D, V and r of batch ``index``, or raise `InvalidMean`."""
+    def _cached(self, index: int, coords: FloatArray) -> _Coded | None:
+        """Return a batch's D and r, if any association last evaluated them at ``coords``."""
+        point, coded = self._kept_coded.get(index, (None, None))
+        return coded if point == coords.tobytes() else None
+
+    def _new_coded(self, index: int, coords: FloatArray) -> _Coded:
+        """Compute the D and r of batch ``index``, or raise `InvalidMean`."""
         data, batch = self.regression, self.batches[index]
         check_block(len(batch.rows), data.link.n_categories, data.slots.n_params)
-        eta, cells, jacobian = self.marginal(index, coords)
+        self._kept_coded.pop(index, None)
+        _, cells, jacobian = marginal = self.marginal(index, coords)
         width, (size, count) = len(cells) - 1, batch.rows.shape
         observed = data.codes[batch.rows] == np.arange(width + 1)[:, None, None]
         indicators = observed.astype(float)
@@ -463,25 +488,33 @@ class MultinomialEquations(Equations):
         slopes = coding.apply(jacobian).transpose(1, 2, 0, 3)
         data.slots.chain(slopes, self._columns[index][:, :, None], out=system[:-1])
         coding.apply(indicators, out=system[-1].swapaxes(0, 1))
-        weights: FloatArray | float = 1.0
         if data.weights is not None:
-            weights = data.weights[batch.rows]
-            system *= np.sqrt(weights)[:, None]
+            system *= np.sqrt(data.weights[batch.rows])[:, None]
         if data.residual_weights is not None:
             system[-1] *= data.residual_weights[batch.rows][:, None]
-            weights = weights * data.residual_weights[batch.rows]
         if self._free is not None:
             free = np.tensordot(self._free.T, system[:-1], 1)
             system = np.concatenate([free, system[-1:]])
 
         system = system.reshape(len(system), size * width, count)
+        coded = _Coded(marginal, coding, slopes, likelihood, system)
+        if self._keeps:
+            self._kept_coded[index] = coords.tobytes(), coded
+        return coded
+
+    def _new_block(self, index: int, coords: FloatArray, accuracy: float) -> Block:
+        """Compute the D, V and r of batch ``index``, or raise `InvalidMean`."""
+        data, batch = self.regression, self.batches[index]
+        coded = self._cached(index, coords) or self._new_coded(index, coords)
+        (eta, cells, _), coding, slopes, likelihood, system = coded
         if isinstance(self.joint, Shift):
             row_weights = None if data.weights is None else data.weights[batch.rows]
             return Block(
                 batch, system, shift_matrices(self.joint, batch.rows, slopes, row_weights)
             )
         if self._working_covariance is None:
-            loglike = batch.counted(weights * np.log(likelihood)).sum()
+            weights, residual_weights = self._weights(batch)
+            loglike = batch.counted(weights * residual_weights * np.log(likelihood)).sum()
             return Block(batch, system, loglike=float(loglike))
         self._working_covariance.prepare(
             coords.tobytes(), lambda i: self._predictors(i, coords), accuracy
