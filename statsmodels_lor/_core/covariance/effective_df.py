@@ -14,7 +14,7 @@ import numpy as np
 from ..._typing import BoolArray, FloatArray, IntArray
 from ..equations.blocks import Block, Equations, Totals
 from ..stacks import gram, mix, row_space, square_root
-from .leverage import ALONE, Leverages, inverse_root
+from .leverage import ALONE, Leverages, inverse_root, series
 from .satterthwaite import (
     degrees,
     signs_of,
@@ -35,6 +35,8 @@ _MOST_NUMBERS = 2_000_000
 _HEAVY = 0.02
 # The most products of numbers that `HeavyClusters.df` spends, which is about a second.
 _MOST_WORK = 500_000_000
+# Under this trace of every G, a series corrects a few contrasts faster than eigenvectors.
+_SERIES_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class HeavyClusters:
             part = wanted[start : start + size]
             unit = c[:, part] / lengths[part]
             trace, *squares = _satterthwaite_sums(
-                leverages, unit, self.copies, score_roots, self.total
+                *leverages.corrected_in_full(unit), self.copies, score_roots, self.total
             )
             trace += np.einsum("pc,pq,qc->c", unit, light, unit)
             df[part] = degrees(trace, sum_of_squares(*squares))
@@ -158,25 +160,35 @@ def _products(rows: FloatArray) -> FloatArray:
     return np.asarray(stacked @ stacked.swapaxes(1, 2))
 
 
+def _corrected(rows: FloatArray, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return `Leverages.corrected_in_full` for a (p, d, n) stack of A, the faster way."""
+    few = contrasts.shape[1] <= rows.shape[1]
+    if not (few and (coefficients := series(rows, 0.5, _SERIES_SHARE))):
+        return Leverages.of(rows).corrected_in_full(contrasts)
+    stacked, transposed = rows.transpose(2, 0, 1).copy(), rows.T.copy()
+    h = np.zeros((len(stacked), *contrasts.shape))
+    for coefficient in reversed(coefficients):
+        s = h + coefficient * contrasts
+        h = stacked @ (transposed @ s)
+    return s, h
+
+
 def _satterthwaite_sums(
-    leverages: Leverages,
-    contrasts: FloatArray,
+    s: FloatArray,
+    h: FloatArray,
     copies: FloatArray | float,
     score_roots: FloatArray | None,
     total: FloatArray | None,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return some clusters' terms of ``tr(Q)``, and their two sums for ``sum(Q^2)``.
 
-    The contrasts are (p, c). The last two arguments are those of `weighted_terms`, or None
+    s and h are (n, p, c). The last two arguments are those of `weighted_terms`, or None
     without sampling weights.
     """
-    s, h = leverages.corrected(contrasts)
-    d, vectors = (s * h).sum(axis=1).T, leverages.vectors.swapaxes(1, 2)
     if total is None or score_roots is None:
-        trace = (((s - h) * h).T * copies).sum(axis=(1, 2))
-        return trace, *square_terms(d, (vectors @ h).T * np.sqrt(copies), None, copies)
-    s = contrasts + vectors @ (s - leverages.vectors @ contrasts)
-    variance_s, h = weighted_terms(s, vectors @ h, score_roots, total)
+        d, trace = (s * h).sum(axis=1).T, (((s - h) * h).T * copies).sum(axis=(1, 2))
+        return trace, *square_terms(d, h.T * np.sqrt(copies), None, copies)
+    variance_s, h = weighted_terms(s, h, score_roots, total)
     d, signs = (s * variance_s).sum(axis=1).T, signs_of(h.shape[1], len(total))
     h = h.T * np.sqrt(copies)
     trace = (d * copies).sum(axis=1) - np.einsum("cpn,p->c", h**2, signs)
@@ -194,10 +206,10 @@ def _satterthwaite(
     """Return Satterthwaite's df of (p, c) contrasts ``R'c``, one batch at a time."""
 
     def sums(block: Block) -> tuple[FloatArray, FloatArray, FloatArray]:
-        leverages = Leverages.of(mix(root.T, block.derivatives(weights)))
+        s, h = _corrected(mix(root.T, block.derivatives(weights)), contrasts)
         copies = 1.0 if block.batch.copies is None else block.batch.copies
         score_roots = None if total is None else mix(root.T, equations.score_rows(block))
-        return _satterthwaite_sums(leverages, contrasts, copies, score_roots, total)
+        return _satterthwaite_sums(s, h, copies, score_roots, total)
 
     parts = zip(*equations.map(sums, coords), strict=True)
     trace, squares, outer = (np.sum(part, axis=0) for part in parts)

@@ -19,14 +19,16 @@ ALONE = 0.999
 _SMALL_SHARE = 0.05
 
 
-def series(rows: FloatArray, power: float) -> list[float] | None:
+def series(
+    rows: FloatArray, power: float, limit: float = _SMALL_SHARE
+) -> list[float] | None:
     """Return the coefficients of ``(1 - G)^-power`` as a power series in G.
 
-    ``rows`` (p, d, n) are each cluster's A, with ``A A' = G``. Return None if some G is too
-    large for a few terms to reach full precision.
+    ``rows`` (p, d, n) are each cluster's A, with ``A A' = G``. Return None if the trace of
+    some G reaches ``limit``, so that full precision would take too many terms.
     """
     largest = float(np.einsum("pdn,pdn->n", rows, rows).max(initial=0))
-    if not largest < _SMALL_SHARE:
+    if not largest < limit:
         return None
     coefficients = [1.0]
     while largest ** (k := len(coefficients)) > 1e-14:
@@ -72,6 +74,11 @@ class Leverages(NamedTuple):
         """
         s = self.vectors @ contrasts / np.sqrt(self.rest)[..., None]
         return s, self.values[..., None] * s
+
+    def corrected_in_full(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the s and h of `corrected` in the contrasts' own basis, as (n, p, c)."""
+        (s, h), vectors = self.corrected(contrasts), self.vectors.swapaxes(1, 2)
+        return contrasts + vectors @ (s - self.vectors @ contrasts), vectors @ h
 
 
 def corrected_steps(
