@@ -21,7 +21,8 @@ from .._typing import FloatArray
 from .checks.estimability import InvalidStart, check_separation, independence_fit
 
 # Tolerances of the fit that gives a start. Global odds with cut effects need a close one.
-_ROUGH_START, _CLOSE_START = 0.4, 0.05
+# They are under 1, which is how far a step moves the logit of separated data.
+_ROUGH_START, _CLOSE_START = 0.8, 0.05
 # A shared shift is estimated at its start, so the result depends on that a little.
 _EXACT_START = 1e-4
 # From _MANY_ROWS rows on, the first steps use one row in _THINNING. That is a prime, so
