@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -281,9 +281,7 @@ class Equations(ABC):
 
     def _stream(self, run: Callable[[int], T], batches: list[Batch]) -> Iterator[T]:
         """Yield ``run(index)`` for each batch in order, with threads and progress."""
-        # Freeing one large array makes glibc keep the memory of a batch for the next,
-        # where it would otherwise return it and fault every page in again.
-        np.empty(30_000_000, dtype=np.uint8)
+        _keep_freed_memory()
         threads = self.threads or self._useful_threads(batches)
         with ThreadPoolExecutor(threads) if threads > 1 else nullcontext() as pool:
             for part in (pool.map if pool else map)(run, range(len(batches))):
@@ -352,6 +350,16 @@ class Equations(ABC):
         for batch, part in zip(batches or self.batches, parts, strict=True):
             gathered[batch.rows] = np.moveaxis(part, (-2, -1), (0, 1))
         return gathered
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Make glibc keep one batch's memory for the next, and not fault it in again.
+
+    Freeing one large array raises its thresholds for good. Doing so twice would only
+    grow the heap to the size at which it is given back.
+    """
+    np.empty(30_000_000, dtype=np.uint8)
 
 
 def allowed_threads() -> int:
