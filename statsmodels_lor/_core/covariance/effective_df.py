@@ -162,14 +162,13 @@ def _products(rows: FloatArray) -> FloatArray:
 
 def _corrected(rows: FloatArray, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return `Leverages.corrected_in_full` for a (p, d, n) stack of A, the faster way."""
-    few = contrasts.shape[1] <= rows.shape[1]
-    if not (few and (coefficients := series(rows, 0.5, _SERIES_SHARE))):
+    small = max(contrasts.shape[1], len(rows) / 2) <= rows.shape[1]
+    if not (small and (coefficients := series(rows, 0.5, _SERIES_SHARE))):
         return Leverages.of(rows).corrected_in_full(contrasts)
-    stacked, transposed = rows.transpose(2, 0, 1).copy(), rows.T.copy()
-    h = np.zeros((len(stacked), *contrasts.shape))
+    shares, h = _products(rows), np.zeros((rows.shape[2], *contrasts.shape))
     for coefficient in reversed(coefficients):
         s = h + coefficient * contrasts
-        h = stacked @ (transposed @ s)
+        h = shares @ s
     return s, h
 
 
