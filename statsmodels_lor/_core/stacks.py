@@ -13,7 +13,7 @@ from .._typing import FloatArray, IntArray
 # Matrices of a higher order than this go to LAPACK or BLAS whole.
 _LARGEST_VECTORISED = 48
 # The most rows for which `gram` uses separate dot products.
-_MOST_DOT_PRODUCTS = 12
+_MOST_DOT_PRODUCTS = 10
 # BLAS starts no threads for a product of up to this many multiplications.
 _UNTHREADED_PRODUCT = 230_000
 # A sum under this share of its terms is rounding error.
