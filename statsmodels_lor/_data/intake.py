@@ -364,12 +364,12 @@ def _missed_visits(data: SelectedRows, panel: Panel) -> MissedVisits | None:
     )
     dropped[data.rows] = False
     rows = data.chosen[dropped[data.chosen]]
-    rows = rows[~missing_rows(data.groups.iloc[rows])]
+    rows = rows[~missing_rows(data.groups)[rows]]
     if not rows.size:
         return None
     labels = data.groups.iloc[rows].astype(object)
     cluster = panel.groups.get_indexer(labels)
-    cluster[cluster < 0] = len(panel.groups) + pd.factorize(labels[cluster < 0])[0]
+    cluster[cluster < 0] = len(panel.groups) + pd.factorize(labels.array[cluster < 0])[0]
     occasion = np.full(len(rows), -1)
     if data.time is not None:
         occasion = panel.occasions.get_indexer(data.time.iloc[rows].astype(object))
@@ -379,10 +379,8 @@ def _missed_visits(data: SelectedRows, panel: Panel) -> MissedVisits | None:
         n: pd.Series(take(columns[n], rows)) for n in names if np.ndim(columns[n]) == 1
     }
     offset, weights = (None if v is None else v[rows] for v in (data.offset, data.weights))
-    n_answered = int(np.count_nonzero(~missing_rows(data.response.iloc[rows])))
+    n_answered = _count_responses(rows[~missing_rows(data.response)[rows]], data.copies)
     copies = None if data.copies is None else data.copies[rows]
-    if copies is not None:
-        n_answered = int(copies[~missing_rows(data.response.iloc[rows])].sum())
     return MissedVisits(
         cluster, occasion, variables, offset, weights, rows, n_answered, copies
     )
@@ -412,8 +410,9 @@ def observe(
 ) -> tuple[Observations, Columns]:
     """Code the complete rows for a multinomial model. ``ties`` is as in `make_panel`."""
     rows, built = data.rows, data.built
-    limits.check_categories(take(data.response, rows), False, obstacle, data.n_responses)
-    codes, levels, _ = code_response(take(data.response, rows), ordinal, categories)
+    response = take(data.response, rows)
+    limits.check_categories(response, False, obstacle, data.n_responses)
+    codes, levels, _ = code_response(response, ordinal, categories)
     columns, design = arrange(built, add_intercept=ordinal or not data.source.stock)
     panel = make_panel(data.groups, data.time, rows, data.chosen, ties, data.copies)
     observations = Observations(
