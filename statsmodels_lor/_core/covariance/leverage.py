@@ -17,6 +17,8 @@ from ..stacks import mix
 ALONE = 0.999
 # Under this trace of every G, a power series is faster than its eigenvectors.
 _SMALL_SHARE = 0.05
+# The most terms of a series for one vector. They suffice for eigenvalues up to 0.25.
+_MOST_TERMS = 24
 
 
 def series(
@@ -51,6 +53,10 @@ class Leverages(NamedTuple):
     @classmethod
     def of(cls, rows: FloatArray) -> "Leverages":
         """Decompose each cluster's ``G = A A'``, given the (p, d, n) stack of A."""
+        if rows.shape[1] >= len(rows):
+            stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
+            values, vectors = np.linalg.eigh(stacked @ stacked.swapaxes(1, 2))
+            return cls(np.maximum(values[:, ::-1], 0), vectors.swapaxes(1, 2)[:, ::-1].copy())
         _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
         return cls(roots**2, vectors)
 
@@ -95,25 +101,25 @@ def corrected_steps(
     given, the other clusters get zero. Any (clusters, p) ``scores`` replace the
     equations' own.
     """
-    given = scores
+    given, equations = scores, equations.compact()
 
     def steps(block: Block) -> FloatArray:
-        """Return the (p, n) corrected steps of one block."""
-        clusters = block.batch.clusters
-        wanted = np.isin(clusters, clusters if only is None else only)
-        rows = mix(root.T, block.whitened[:-1])
+        """Return the (p, n) corrected steps of one block, by a series if it converges."""
+        clusters, rows = block.batch.clusters, block.derivatives()
         scores = root.T @ (block.scores() if given is None else given[clusters].T)
-        if coefficients := series(rows, power):
-            total = coefficients.pop() * scores
-            while coefficients:
-                total = np.einsum("pdn,dn->pn", rows, np.einsum("pdn,pn->dn", rows, total))
-                total += coefficients.pop() * scores
-            return root @ total * wanted
-        leverages = Leverages.of(rows[..., wanted])
-        along = np.einsum("nrp,pn->nr", leverages.vectors, scores[:, wanted])
-        along /= leverages.rest**power
-        corrected = np.zeros((len(root), len(clusters)))
-        corrected[:, wanted] = root @ np.einsum("nrp,nr->pn", leverages.vectors, along)
-        return corrected
+        if only is not None:
+            scores *= np.isin(clusters, only)
+        term, total, negligible = scores, scores.copy(), 1e-14 * np.abs(scores).max(axis=0)
+        for k in range(1, _MOST_TERMS):
+            along = np.einsum("pdn,pn->dn", rows, root @ term)
+            term = root.T @ np.einsum("pdn,dn->pn", rows, along) * ((power + k - 1) / k)
+            total += term
+            if not (slow := np.abs(term).max(axis=0) > negligible).any():
+                return root @ total
+        leverages = Leverages.of(mix(root.T, rows[..., slow]))
+        along = np.einsum("nrp,pn->nr", leverages.vectors, scores[:, slow])
+        along *= leverages.rest**-power - 1
+        total[:, slow] = scores[:, slow] + np.einsum("nrp,nr->pn", leverages.vectors, along)
+        return root @ total
 
     return equations.by_cluster(equations.map(steps, coords))

@@ -30,7 +30,7 @@ class _UnitEquations(Equations):
     """
 
     def __init__(self, equations: Equations, coords: FloatArray, unit: IntArray) -> None:
-        self._equations, self._coords, self._unit = equations, coords, unit
+        self._equations, self._coords, self._unit = equations.compact(), coords, unit
         numbers = np.arange(unit.max() + 1)
         self.clusters, self.coordinates = (
             Clusters(numbers, 0 * numbers),

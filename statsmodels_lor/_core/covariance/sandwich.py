@@ -24,7 +24,7 @@ def deletion_steps(
     cluster's hat matrix. It is NaN for a cluster that alone determines a parameter.
     Away from a solution, pass the ``score`` of all the clusters.
     """
-    derivative = np.ascontiguousarray(block.whitened[:-1].transpose(2, 0, 1))
+    derivative = np.ascontiguousarray(block.derivatives().transpose(2, 0, 1))
     per_cluster = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
     factors = cholesky(np.subtract(information[..., None], per_cluster, order="C"))
     pivots = diagonals(factors) ** 2 / np.diag(information)[:, None]
@@ -39,13 +39,14 @@ def cluster_deletions(
     equations: Equations, coords: FloatArray, information: FloatArray
 ) -> FloatArray:
     """Return the (clusters, p) one-step fall in the estimate without each cluster."""
+    equations = equations.compact()
     parts = equations.map(lambda block: deletion_steps(block, information), coords)
     return equations.by_cluster(parts)
 
 
 def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
     """Return the (clusters, p) scoring steps from any point, leaving out each cluster."""
-    totals = equations.totals(coords)
+    totals, equations = equations.totals(coords), equations.compact()
     parts = equations.map(
         lambda b: deletion_steps(b, totals.information, totals.score), coords
     )

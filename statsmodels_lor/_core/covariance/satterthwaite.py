@@ -58,10 +58,10 @@ def total_variance(
     equations: Equations, coords: FloatArray, root: FloatArray
 ) -> FloatArray:
     """Return ``P = R' var(U) R``, for the total score U under sampling weights."""
-    parts = equations.map(
+    parts = equations.compact().each(
         lambda block: gram(block.batch.sqrt_weighted(equations.score_rows(block))), coords
     )
-    return np.asarray(root.T @ np.sum(parts, axis=0) @ root)
+    return np.asarray(root.T @ sum(parts) @ root)
 
 
 def square_terms(
@@ -115,13 +115,14 @@ class Satterthwaite(NamedTuple):
         strata: Strata | None = None,
     ) -> "Satterthwaite":
         """Compute every cluster's matrices from the equations at a solution."""
+        equations = equations.compact()
         root, unit = inverse_root(information), np.eye(len(information))
         weighted = equations.sampling_weights is not None
         total = total_variance(equations, coords, root) if weighted else unit
 
         def matrices(block: Block) -> tuple[FloatArray, FloatArray]:
             """Return one block's stacks of ``own`` and ``half``."""
-            rows = mix(root.T, block.whitened[:-1])
+            rows = mix(root.T, block.derivatives())
             if coefficients := series(rows, 0.5):
                 stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
                 share, inverse = stacked @ stacked.swapaxes(1, 2), coefficients.pop() * unit

@@ -73,7 +73,24 @@ class Block:
     @property
     def width(self) -> int:
         """The number of entries that one observation takes in r."""
-        return int(self.system.shape[1] // len(self.batch.rows))
+        return len(self.residuals) // len(self.batch.rows)
+
+    @property
+    def residuals(self) -> FloatArray:
+        """The (d, n) residuals r."""
+        return np.asarray(self.system[-1])
+
+    def times(self, steps: FloatArray) -> FloatArray:
+        """Return the (k, d, n) products ``D s``, for (k, p) steps s."""
+        return np.tensordot(steps, self.system[:-1], 1)
+
+    def transposed_times(self, vectors: FloatArray) -> FloatArray:
+        """Return the (k, p, n) products ``D' x``, for (k, d, n) vectors x."""
+        return np.asarray(np.einsum("kdn,pdn->kpn", vectors, self.system[:-1]))
+
+    def independent_information(self) -> FloatArray:
+        """Return the (p, p) sum of ``D' D`` over the batch."""
+        return gram(self.batch.sqrt_weighted(self.system[:-1]))
 
     @cached_property
     def whitened(self) -> FloatArray:
@@ -107,7 +124,7 @@ class Block:
 
     def information(self) -> FloatArray:
         """Return the (p, p) sum of ``D' V^-1 D`` over the batch."""
-        return gram(self.batch.sqrt_weighted(self.whitened[:-1]))
+        return gram(self.batch.sqrt_weighted(self.derivatives()))
 
 
 @dataclass(frozen=True)
@@ -225,6 +242,13 @@ class Equations(ABC):
         """
         return None
 
+    def compact(self) -> "Equations":
+        """Return equal equations, for work that needs only the methods of their blocks.
+
+        Those blocks may lack ``system``, ``whitened`` and ``weighted``.
+        """
+        return self
+
     def weight_unit(self, estimated_scale: bool) -> float:
         """Return the factor that frees the model-based covariance of the weights' unit.
 
@@ -273,10 +297,14 @@ class Equations(ABC):
         Neither the batches nor their order depends on the number of threads, so
         neither does any sum over them.
         """
-        return list(
-            self._stream(
-                lambda index: function(self.block(index, coords, accuracy)), self.batches
-            )
+        return list(self.each(function, coords, accuracy))
+
+    def each(
+        self, function: Callable[[Block], T], coords: FloatArray, accuracy: float = 0.0
+    ) -> Iterator[T]:
+        """Yield the results of `map` one at a time, so that large ones need not be kept."""
+        return self._stream(
+            lambda index: function(self.block(index, coords, accuracy)), self.batches
         )
 
     def _stream(self, run: Callable[[int], T], batches: list[Batch]) -> Iterator[T]:
