@@ -20,7 +20,7 @@ from .._core.equations.multinomial import (
     multinomial_residuals,
 )
 from .._core.equations.nesting import LinearPredictor
-from .._core.marginal.coding import ResponseCoding
+from .._core.marginal.coding import ResponseCoding, ResponseRoots
 from .._data.columns import take
 from .._data.formula import term_key
 from .._data.intake import formula_arguments
@@ -232,14 +232,14 @@ class MultinomialFitView(MultinomialModelView, FitView):
         """The (J, rows) fitted probabilities, kept away from zero."""
         return np.maximum(self.fitted.T, SMALLEST_PROBABILITY)
 
-    def roots(self, batch: Batch) -> FloatArray:
+    def roots(self, batch: Batch) -> ResponseRoots:
         cells = self._floored_probabilities.take(batch.rows, axis=1)
         # The root is the covariance of the indicators with the standardised contrasts.
-        unit = np.eye(len(cells))[:, :-1, None, None]
-        roots = ResponseCoding.at(cells).apply(unit) * cells[:-1]
+        coding, means = ResponseCoding.at(cells), cells[:-1]
         if self.sample.weights is not None:
-            roots /= np.sqrt(self.sample.weights[batch.rows])
-        return roots.transpose(2, 1, 0, 3)
+            means = means / np.sqrt(self.sample.weights[batch.rows])
+        parts = coding.level * means, means, coding.above
+        return ResponseRoots(*(part.swapaxes(0, 1) for part in parts))
 
     def indicator_means(self) -> FloatArray:
         return self._floored_probabilities[:-1].T

@@ -18,6 +18,7 @@ from .._core.clusters import Batch
 from .._core.covariance.estimators import CovarianceInputs
 from .._core.equations.blocks import Coordinates, Equations, Totals
 from .._core.equations.nesting import LinearPredictor
+from .._core.marginal.coding import ResponseRoots
 from .._fit.fit_state import FitState
 from .._fit.resampling import Resampling
 from .._fit.sampling_scheme import SamplingScheme
@@ -275,8 +276,8 @@ class FitView(ModelView):
         return self.state.drifted
 
     @abstractmethod
-    def roots(self, batch: Batch) -> FloatArray:
-        """Return (m, K, K, n) matrices that unstandardise the residuals of a batch."""
+    def roots(self, batch: Batch) -> ResponseRoots:
+        """Return the matrices that unstandardise the residuals of a batch."""
 
     @abstractmethod
     def indicator_means(self) -> FloatArray:

@@ -15,6 +15,7 @@ from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from .._core.clusters import Batch, Clusters
+from .._core.marginal.coding import ResponseRoots
 from .._data import storage
 from .._data.intercept import INTERCEPT
 from .._fit.checks.drift import NOT_INDEPENDENCE, DriftReference, may_be_dropout
@@ -144,8 +145,9 @@ class OrdinaryFitView(FitView):
         sizes = self.equations.clusters.sizes
         return too_many_correlations(self.structure_name, self.n_association, sizes)
 
-    def roots(self, batch: Batch) -> FloatArray:
-        return self._response_sd[batch.rows][:, None, None]
+    def roots(self, batch: Batch) -> ResponseRoots:
+        sd = self._response_sd[batch.rows][:, None]
+        return ResponseRoots(sd, np.zeros(sd.shape), np.zeros(sd.shape))
 
     def indicator_means(self) -> FloatArray:
         binomial = isinstance(self.equations.family, families.Binomial)

@@ -1,5 +1,7 @@
 """Criteria for choosing a working association or a set of terms."""
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +10,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._core.clusters import Batch
 from .._core.equations.blocks import Block
+from .._core.equations.shift_matrices import ShiftMatrices
+from .._core.marginal.coding import ResponseRoots
 from .._core.stacks import gram
 from .._messages import between, warn
 from .._results.fit_view import FitView
 from .._support.features import Feature
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from ._adapt import adapt
 
 CRITERIA = ["QIC", "QICu", "CIC", "RJC", "GHYC", "PAC", "AGPC", "SGPC"]
@@ -28,20 +32,62 @@ class _Sums(NamedTuple):
     moments: FloatArray | float
 
 
-def _moments_by_occasion(fit: FitView, block: Block, roots: FloatArray) -> FloatArray:
-    """Return the sums of ``r r'``, of V and of the counts, for each pair of occasions."""
-    (size, width, _, count), layout = roots.shape, fit.equations.clusters
-    entries, total = size * width, layout.n_occasions * width
-    residual = np.einsum(
-        "mjkn,mkn->mjn", roots, block.system[-1].reshape(size, width, count)
+def _shift_moments(
+    block: Block, roots: ResponseRoots, occasions: IntArray, n_occasions: int
+) -> FloatArray:
+    """Return `_moments_by_occasion` under a shared shift, without any cluster's V.
+
+    Responses a and b have the covariance ``z_a (R - I)_ab z_b'``, where z is the
+    unstandardised direction of the shift. If a is b, the multinomial covariance is added.
+    """
+    batch, matrices = block.batch, block.matrices
+    assert isinstance(matrices, ShiftMatrices)
+    size, width, count = roots.means.shape
+    cluster, unit = np.arange(count), np.eye(size)[..., None].repeat(count, axis=2)
+
+    def padded(values: FloatArray) -> FloatArray:
+        """Lay (m, k, n) values out by occasion, with zeros for those missed."""
+        result = np.zeros((n_occasions, values.shape[1], count))
+        result[occasions, :, cluster] = values.swapaxes(1, 2)
+        return result
+
+    residuals, z, means, root_variances, seen = (
+        batch.sqrt_weighted(padded(values))
+        for values in (
+            roots.times(block.residuals.reshape(size, width, count)),
+            roots.times(matrices.direction),
+            roots.means,
+            np.sqrt(roots.variances()),
+            np.ones((size, 1, count)),
+        )
     )
+    excess = padded(padded(matrices.inner.times(unit) - unit).swapaxes(0, 1))
+    sums = np.empty((3, n_occasions, width, n_occasions, width))
+    for a in range(n_occasions):
+        multinomial = -means[a] @ means[a].T
+        np.fill_diagonal(multinomial, (root_variances[a] ** 2).sum(axis=1))
+        sums[0, a] = np.tensordot(residuals[a], residuals, (1, 2))
+        sums[1, a] = np.tensordot(z[a], excess[a, :, None] * z, (1, 2))
+        sums[1, a, :, a] += multinomial
+        sums[2, a] = seen @ seen[a, 0]
+    return sums.reshape(3, n_occasions * width, -1)
+
+
+def _moments_by_occasion(fit: FitView, block: Block, roots: ResponseRoots) -> FloatArray:
+    """Return the sums of ``r r'``, of V and of the counts, for each pair of occasions."""
+    (size, width, count), layout = roots.means.shape, fit.equations.clusters
+    occasions = layout.occasion[block.batch.rows]
+    if isinstance(block.matrices, ShiftMatrices):
+        return _shift_moments(block, roots, occasions, layout.n_occasions)
+    entries, total = size * width, layout.n_occasions * width
+    residual = roots.times(block.residuals.reshape(size, width, count))
     residual = residual.reshape(entries, count)
-    factor = block.matrices.root(entries, count)
-    root = np.einsum("mjkn,mkdn->mjdn", roots, factor.reshape(size, width, entries, count))
-    root = root.reshape(entries, entries, count)
+    factor = block.matrices.root(entries, count).swapaxes(0, 1)
+    root = roots.times(factor.reshape(entries, size, width, count))
+    root = root.reshape(entries, entries, count).swapaxes(0, 1)
     residual, root = block.batch.sqrt_weighted(residual), block.batch.sqrt_weighted(root)
     copies = block.batch.counted(np.ones(count))
-    place = layout.occasion[block.batch.rows][:, None] * width + np.arange(width)[:, None]
+    place = occasions[:, None] * width + np.arange(width)[:, None]
     place = place.reshape(entries, count)
     sums = np.zeros((3, total, total))
     if (place == place[:, :1]).all():
@@ -64,10 +110,10 @@ def _moments_by_occasion(fit: FitView, block: Block, roots: FloatArray) -> Float
 def _block_sums(fit: FitView, block: Block, by_occasion: bool) -> _Sums:
     batch, roots = block.batch, fit.roots(block.batch)
     # Each root is triangular, so its determinant is the product of its diagonal.
-    log_variances = 2 * np.log(np.abs(np.einsum("mjjn->mjn", roots))).sum(axis=(0, 1))
+    log_variances = 2 * np.log(np.abs(roots.diagonal)).sum(axis=(0, 1))
     return _Sums(
-        gram(batch.sqrt_weighted(block.system[:-1])),
-        float(batch.counted(block.matrices.whiten(block.system[-1:]) ** 2).sum()),
+        block.independent_information(),
+        float(batch.counted(block.distances()).sum()),
         float(batch.counted(log_variances + block.matrices.log_determinants()).sum()),
         _moments_by_occasion(fit, block, roots) if by_occasion else 0.0,
     )
@@ -81,7 +127,7 @@ def _ghyc_and_pac(moments: FloatArray, scale: float) -> tuple[float, float]:
     except np.linalg.LinAlgError:
         return np.nan, np.nan
     gap = ratio - np.eye(len(ratio))
-    return float(np.trace(gap @ gap)), float(abs(np.linalg.det(ratio) - 1))
+    return float(np.sum(gap * gap.T)), float(abs(np.linalg.det(ratio) - 1))
 
 
 def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]:
@@ -91,12 +137,12 @@ def measure(fit: FitView, common_scale: float | None = None) -> dict[str, float]
     layout, n_params = fit.equations.clusters, len(fit.coords)
     scale = fit.dispersion
     common_scale = common_scale and common_scale * scale / float(fit.results.scale)
-    width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).shape[1]
+    width = fit.roots(Batch(np.zeros(1, int), np.zeros((1, 1), int))).means.shape[1]
     by_occasion = fit.aligned and layout.n_occasions * width <= _MAX_COVARIANCE_SIZE
-    parts = fit.equations.map(
+    parts = fit.equations.compact().each(
         lambda block: _block_sums(fit, block, by_occasion), fit.coords
     )
-    sums: Any = _Sums._make(map(sum, zip(*parts, strict=True)))
+    sums: Any = reduce(lambda a, b: _Sums._make(map(operator.iadd, a, b)), parts)
     robust = fit.covariance("robust")
 
     cic = float(np.trace(sums.independent @ robust)) / (common_scale or scale)

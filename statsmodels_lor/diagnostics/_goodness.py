@@ -20,8 +20,8 @@ _DEGENERATE = 1e-9
 def _loadings(fit: FitView, block: Block, coefficients: FloatArray) -> FloatArray:
     """Return g such that ``coefficients' (y - p)`` is g' times the block's residual."""
     values = coefficients[block.batch.rows]  # (m, n, tests, K)
-    loadings = np.einsum("mjkn,mntj->tmkn", fit.roots(block.batch), values)
-    return loadings.reshape(len(loadings), *block.system.shape[1:])
+    loadings = fit.roots(block.batch).transposed_times(values.transpose(2, 0, 3, 1))
+    return loadings.reshape(len(loadings), *block.residuals.shape)
 
 
 def _working_variance(block: Block, loadings: FloatArray) -> FloatArray:
@@ -81,23 +81,25 @@ def goodness_of_fit(results: Any, covariance: str = "mixed") -> pd.DataFrame:
 
     def projection_terms(block: Block) -> FloatArray:
         loadings = _loadings(fit, block, coefficients)
-        products = np.einsum("tdn,pdn->tp", block.batch.counted(loadings), block.system)
-        return np.column_stack([products, _working_variance(block, loadings)])
+        products = block.batch.counted(block.transposed_times(loadings)).sum(axis=2)
+        excess = block.batch.counted(loadings * block.residuals).sum(axis=(1, 2))
+        return np.column_stack([products, excess, _working_variance(block, loadings)])
 
-    sums = np.sum(fit.equations.map(projection_terms, fit.coords), axis=0)
+    equations = fit.equations.compact()
+    sums = np.sum(equations.map(projection_terms, fit.coords), axis=0)
     projection = np.linalg.solve(fit.totals.information, sums[:, :-2].T).T
     excess, unadjusted = sums[:, -2], sums[:, -1]
 
     def variance_terms(block: Block) -> FloatArray:
         """Return a block's working, empirical, independent and unclustered variances."""
         loadings = _loadings(fit, block, coefficients)
-        adjusted = loadings - np.tensordot(projection, block.weighted[:-1], 1)
-        by_row = block.by_observation(adjusted * block.system[-1])
+        adjusted = loadings - block.matrices.solve(block.times(projection))
+        by_row = block.by_observation(adjusted * block.residuals)
         parts = by_row.sum(axis=1, keepdims=True), adjusted, by_row
         squares = [block.batch.counted(part**2).sum(axis=(1, 2)) for part in parts]
         return np.array([_working_variance(block, adjusted), *squares])
 
-    sums = np.sum(fit.equations.map(variance_terms, fit.coords), axis=0)
+    sums = np.sum(equations.map(variance_terms, fit.coords), axis=0)
     working, empirical, independent, unclustered = sums
     mixed = independent * empirical / np.maximum(unclustered, 1e-300)
     variance = {"mixed": mixed, "empirical": empirical, "working": working}[covariance]

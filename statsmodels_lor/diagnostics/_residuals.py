@@ -16,11 +16,10 @@ from ._adapt import adapt
 def _residuals(fit: FitView, kind: str) -> pd.Series | pd.DataFrame:
     if one_of("kind", kind, [*KINDS, "mahalanobis"]) == "mahalanobis":
         fit.require(Feature.MAHALANOBIS)
-        parts = fit.equations.map(
-            lambda b: (b.whitened[-1] ** 2).sum(axis=0) / b.system.shape[1], fit.coords
-        )
+        equations = fit.equations.compact()
+        parts = equations.map(lambda b: b.distances() / len(b.residuals), fit.coords)
         return pd.Series(
-            fit.equations.by_cluster(parts) / fit.scale, fit.cluster_labels, name=kind
+            equations.by_cluster(parts) / fit.scale, fit.cluster_labels, name=kind
         )
     values = fit.residuals(kind)
     return values if np.ndim(values) == 2 else pd.Series(values, fit.row_labels, name=kind)

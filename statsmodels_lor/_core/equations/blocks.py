@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -87,6 +87,12 @@ class Block:
     def transposed_times(self, vectors: FloatArray) -> FloatArray:
         """Return the (k, p, n) products ``D' x``, for (k, d, n) vectors x."""
         return np.asarray(np.einsum("kdn,pdn->kpn", vectors, self.system[:-1]))
+
+    def distances(self) -> FloatArray:
+        """Return the (n,) squared lengths ``r' V^-1 r`` of the residuals."""
+        return np.asarray(
+            (self.matrices.whiten(self.residuals[None]) ** 2).sum(axis=(0, 1))
+        )
 
     def independent_information(self) -> FloatArray:
         """Return the (p, p) sum of ``D' D`` over the batch."""
@@ -195,12 +201,15 @@ class Coordinates:
         """Convert a score from solver coordinates to the user's free parameters."""
         return self._dual @ solver_score
 
-    def contrasts(self, rows: FloatArray) -> FloatArray:
-        """Convert (..., p) contrasts to solver coordinates; zero if fully constrained."""
-        converted = rows @ self.basis
+    def contrasts(self, rows: FloatArray, part: Any = ...) -> FloatArray:
+        """Convert (..., p) contrasts to solver coordinates; zero if fully constrained.
+
+        ``part`` indexes the ``basis``, for contrasts of only some of the parameters.
+        """
+        basis = self.basis[part]
         if len(self.basis) == self.basis.shape[1]:
-            return converted
-        return without_rounding(converted, np.abs(rows) @ np.abs(self.basis))
+            return rows @ basis
+        return without_rounding(rows @ basis, np.abs(rows) @ np.abs(basis))
 
     def covariance(self, solver_covariance: FloatArray) -> FloatArray:
         """Convert a covariance from solver coordinates to the user's parameters."""

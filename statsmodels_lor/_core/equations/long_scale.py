@@ -370,7 +370,10 @@ class _BandedBlock(Block):
 
     def _to_coords(self, cuts: FloatArray, slopes: FloatArray) -> FloatArray:
         """Join (K, ...) and (q - 1, ...) derivatives as (p, ...) in solver coordinates."""
-        free, full = self._whole._free, np.concatenate([cuts * self._whole._constant, slopes])
+        free, full = (
+            self._whole._free,
+            np.concatenate([cuts * self._whole._constant, slopes]),
+        )
         return full if free is None else np.tensordot(free.T, full, 1)
 
     def times(self, steps: FloatArray) -> FloatArray:
@@ -385,9 +388,13 @@ class _BandedBlock(Block):
         return self._to_coords(products.sum(axis=1).swapaxes(0, 1), slopes).swapaxes(0, 1)
 
     def scores(self) -> FloatArray:
-        return np.asarray(self.transposed_times(self.matrices.solve(self.residuals[None]))[0])
+        return np.asarray(
+            self.transposed_times(self.matrices.solve(self.residuals[None]))[0]
+        )
 
-    def _split_information(self, weights: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+    def _split_information(
+        self, weights: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray]:
         """Split each cluster's ``D' D`` into ``H' H`` and a rest, under any row weights.
 
         Return the (p, m, n) H and the (n, K, K) rest. The rest concerns only the spacing of

@@ -8,6 +8,7 @@ a correlation matrix, whose eigenvalues do not depend on the order of the catego
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,37 @@ _FEW_NUMBERS = 15_000
 def _minus_above(width: int) -> FloatArray:
     """Return the (K, J) matrix that is -1 above the diagonal, and zero elsewhere."""
     return np.tri(width, width + 1) - 1
+
+
+def _sums_before(values: FloatArray) -> FloatArray:
+    """Return the sums of the earlier entries along the last axis but one."""
+    sums = np.zeros(values.shape)
+    np.cumsum(values[..., :-1, :], axis=-2, out=sums[..., 1:, :])
+    return sums
+
+
+class ResponseRoots(NamedTuple):
+    """The triangular matrices L that turn standardised residuals into ``y - mean``.
+
+    L has the ``diagonal``, and ``-means[j] above[k]`` below it. All three are (m, K, n).
+    """
+
+    diagonal: FloatArray
+    means: FloatArray
+    above: FloatArray
+
+    def times(self, vectors: FloatArray) -> FloatArray:
+        """Return ``L x`` for (..., m, K, n) vectors x."""
+        return self.diagonal * vectors - self.means * _sums_before(self.above * vectors)
+
+    def transposed_times(self, vectors: FloatArray) -> FloatArray:
+        """Return ``L' x`` for (..., m, K, n) vectors x."""
+        after = _sums_before((self.means * vectors)[..., ::-1, :])[..., ::-1, :]
+        return self.diagonal * vectors - self.above * after
+
+    def variances(self) -> FloatArray:
+        """Return the diagonal of ``L L'``. Its other entries are ``-means[j] means[k]``."""
+        return self.diagonal**2 + self.means**2 * _sums_before(self.above**2)
 
 
 @dataclass(frozen=True)
