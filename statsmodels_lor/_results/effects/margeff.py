@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from ..._core.marginal.links import CumulativeLink
 from ..._data import storage
 from ..._data.namespace import names_in
 from ..._data.specification import Specification
@@ -26,8 +27,7 @@ _TITLES = {
     "dyex": "dy/d(lnx)",
     "eydx": "d(lny)/dx",
 }
-# The step of the numerical gradient. It is in solver coordinates, where a unit moves the
-# linear predictors by about one.
+# A central difference along a column moves no linear predictor by more than this.
 _STEP = 1e-5
 
 
@@ -282,6 +282,35 @@ def _discrete_changes(
     return changes
 
 
+class _Jacobian:
+    """The e entries of a link's Jacobian that can be nonzero, or those of its log."""
+
+    def __init__(self, spec: Specification, logs: bool) -> None:
+        self._link, self._slots, self._logs = spec.link, spec.slots, logs
+        entries = np.indices((len(spec.categories), len(spec.slots.index))).reshape(2, -1)
+        if isinstance(spec.link, CumulativeLink):
+            cuts = np.arange(len(spec.slots.index))
+            entries = np.hstack([[cuts, cuts], [cuts + 1, cuts]])
+        self._category, self._predictor = entries
+
+    def at(self, eta: FloatArray) -> FloatArray:
+        """Return the (e, points) entries at (K, points) linear predictors."""
+        if isinstance(self._link, CumulativeLink):
+            cells, density = self._link.with_density(eta)
+            entries = np.vstack([density, -density])
+        else:
+            cells, jacobian = self._link.evaluate(eta)
+            entries = jacobian.reshape(len(self._category), -1)
+        return entries / cells[self._category] if self._logs else entries
+
+    def gradient(self, sums: FloatArray) -> FloatArray:
+        """Return a (J, p) gradient, from (e, q) sums of the entries times each column."""
+        gradient = np.zeros((self._link.n_categories, self._slots.n_params))
+        places = self._category[:, None], self._slots.index[self._predictor]
+        np.add.at(gradient, places, sums)
+        return gradient
+
+
 def marginal_effects(
     model: ModelData,
     state: FitState,
@@ -291,7 +320,7 @@ def marginal_effects(
     dummy: bool,
     count: bool,
 ) -> MarginalEffects:
-    """Compute the effects for ``get_margeff``, with a numerical delta method."""
+    """Compute the effects for ``get_margeff``, with errors by the delta method."""
     one_of("at", at, ["overall", "mean", "median", "zero", "all"])
     one_of("method", method, _TITLES)
     if (flag("dummy", dummy) | flag("count", count)) and method.endswith("ex"):
@@ -306,8 +335,8 @@ def marginal_effects(
     changes = _discrete_changes(spec, model.data.exog, dummy, count)
     exog, offset, weights = _evaluation_points(model, at, atexog)
 
-    logs = method.startswith("ey")
-    continuous = [c for c in covariates if c not in changes]
+    params, logs, shares = state.params, method.startswith("ey"), weights / weights.sum()
+    eta = spec.slots.linear_predictor(params, exog.T, offset)
 
     def checked(cells: FloatArray) -> FloatArray:
         """Return the probabilities, or raise if any is negative."""
@@ -318,48 +347,52 @@ def marginal_effects(
             )
         return cells
 
-    def discrete_change(params: FloatArray, c: int) -> FloatArray:
-        """Return the (J, points) effect of a dummy from 0 to 1, or of a unit of a count."""
+    checked(spec.link.probabilities(eta))
+    jacobian = _Jacobian(spec, logs)
+    at_points = jacobian.at(eta)
+
+    def discrete_change(c: int) -> tuple[FloatArray, FloatArray]:
+        """Return the effect of a dummy from 0 to 1, or of a unit of a count."""
         low, high = exog.copy(), exog.copy()
-        levels = changes[c]
-        if levels is None:
+        if (levels := changes[c]) is None:
             low[:, c], high[:, c] = exog[:, c] - 1, exog[:, c] + 1
         else:
             low[:, levels], high[:, levels], high[:, c] = 0, 0, 1
-        before, after = (
-            checked(
-                spec.link.probabilities(spec.slots.linear_predictor(params, x.T, offset))
-            )
-            for x in (low, high)
-        )
-        difference = np.log(after) - np.log(before) if logs else after - before
-        return difference / 2 if levels is None else difference
+        values, sums = [], []
+        for design in low, high:
+            moved = spec.slots.linear_predictor(params, design.T, offset)
+            cells = checked(spec.link.probabilities(moved))
+            values.append(np.log(cells) if logs else cells)
+            sums.append(jacobian.at(moved) * shares @ design)
+        distance = 2 if levels is None else 1
+        return (values[1] - values[0]) / distance, (sums[1] - sums[0]) / distance
 
-    def effects(params: FloatArray) -> FloatArray:
-        """Return the (columns, J) average effects, or (columns, J, points) for all."""
-        eta = spec.slots.linear_predictor(params, exog.T, offset)
-        cells, slopes = spec.link.along(eta, params[spec.slots.index[:, continuous]].T)
-        checked(cells)
-        slopes = slopes / cells if logs else slopes
-        slopes = slopes * exog.T[continuous, None] if method.endswith("ex") else slopes
-        slope_of = dict(zip(continuous, slopes, strict=True))
-        by_point = (
-            discrete_change(params, c) if c in changes else slope_of[c] for c in covariates
-        )
-        return np.array(
-            [e if at == "all" else e @ weights / weights.sum() for e in by_point]
-        )
+    def slope(c: int) -> tuple[FloatArray, FloatArray]:
+        """Return the derivative in a column: the Jacobian times its coefficients."""
+        coefficients = params[spec.slots.index[:, c]]
+        cells, (slopes,) = spec.link.along(eta, coefficients[None])
+        units = exog[:, c] if method.endswith("ex") else 1.0
+        step = _STEP / (np.abs(coefficients).max() or 1)
+        move = step * coefficients[:, None]
+        change = (jacobian.at(eta + move) - jacobian.at(eta - move)) / (2 * step)
+        sums = change * (shares * units) @ exog
+        sums[:, c] += at_points @ (shares * units)
+        return slopes * units / (cells if logs else 1), sums
 
-    params = state.params
+    # Each column gives its (J, points) effects, and the sums for their average's gradient.
+    effects, gradients = [], []
+    for c in covariates:
+        by_point, sums = discrete_change(c) if c in changes else slope(c)
+        effects.append(by_point if at == "all" else by_point @ shares)
+        gradients.append(jacobian.gradient(sums))
     if at == "all":
-        values = effects(params).transpose(2, 0, 1)
+        values = np.transpose(effects, (2, 0, 1))
         return MarginalEffects(spec, values, None, None, at=at, method=method)
-    steps = _STEP * state.coordinates.basis.T
-    gradient = np.stack([effects(params + h) - effects(params - h) for h in steps], -1)
-    gradient /= 2 * _STEP
+    gradient = state.coordinates.contrasts(np.array(gradients))
     error = state.sampling_error(gradient)
     names = [spec.columns.names[column] for column in covariates]
     report(error.notes(list(itertools.product(names, spec.categories))))
-    influence = error.masked()
     df = state.df_of(gradient)
-    return MarginalEffects(spec, effects(params), influence, df, at=at, method=method)
+    return MarginalEffects(
+        spec, np.array(effects), error.masked(), df, at=at, method=method
+    )
