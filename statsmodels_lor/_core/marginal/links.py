@@ -100,13 +100,6 @@ class MultinomialLink(ABC):
         cells, jacobian = self.evaluate(eta)
         return cells, np.tensordot(directions, jacobian, (1, 1))
 
-    def combined(
-        self, eta: FloatArray, weights: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return the probabilities p, and the (K, c, ...) slopes of ``weights @ p``."""
-        cells, jacobian = self.evaluate(eta)
-        return cells, np.tensordot(weights, jacobian, 1).swapaxes(0, 1)
-
     @abstractmethod
     def linear_predictor(self, probabilities: FloatArray) -> FloatArray:
         """Return the (K,) predictors that give the (J,) probabilities."""
@@ -155,12 +148,6 @@ class CumulativeLink(MultinomialLink):
         cells, density = self.with_density(eta)
         moves = np.einsum("dk,k...->dk...", directions, density)
         return cells, np.diff(moves, axis=1, prepend=0, append=0)
-
-    def combined(
-        self, eta: FloatArray, weights: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        cells, density = self.with_density(eta)
-        return cells, np.einsum("ck,k...->kc...", -np.diff(weights), density)
 
     def evaluate(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         cells, density = self.with_density(eta)

@@ -227,7 +227,7 @@ def _cell_averages(
             used.append(kept)
             add_up = functools.partial(_sums_by_group, over, kept)
             gradients = gradients + quantity.gradient_sums(state.params, rows, add_up)
-            for chunk, values, _ in quantity.evaluate(state.params, rows, False):
+            for chunk, values in quantity.evaluate(state.params, rows):
                 sums = sums + add_up(values.T[..., None], chunk)
                 row_values += [values.T] * with_deviations
         sums = np.concatenate([sums, gradients], axis=2)
@@ -468,7 +468,7 @@ def _resampled_influence(
                 weights = population.reweighted(model, over, multipliers)[kept]
                 totals[index, point] += np.bincount(groups, weights, n_groups)
                 params = state.coordinates.params(state.refits[index])
-                for chunk, values, _ in quantity.evaluate(params, rows, False):
+                for chunk, values in quantity.evaluate(params, rows):
                     sums[index, point] += group_sums(
                         values.T, groups[chunk], n_groups, weights[chunk]
                     )

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from ..._core.marginal.links import CumulativeLink
+from ..._core.marginal.predictor import Slots
 from ..._core.stacks import tail_sums
 from ..._data import limits
 from ..._data.columns import as_frame, as_series, is_dataframe, named_column, numbers
@@ -19,11 +20,10 @@ from ..._data.dependent_columns import as_block, moving_with
 from ..._data.intake import Observations
 from ..._data.intercept import linked_columns
 from ..._data.specification import Specification
-from ..._fit.fit_state import FitState
+from ..._fit.fit_state import FitState, SamplingError
 from ..._fit.sampling_scheme import SamplingScheme
 from ..._messages import listing, one_of, warn
-from ..._typing import BoolArray, FloatArray
-from ..fit_view import quietly
+from ..._typing import BoolArray, FloatArray, IntArray
 from .estimate_info import EstimateInfo, scale_within
 from .estimates import Estimates
 
@@ -232,6 +232,11 @@ class Quantity:
             self.weights = above if which == "exceedance" else 1 - above
             self.columns = categories[:-1]
 
+    @property
+    def width(self) -> int:
+        """The number c of values for each row."""
+        return 1 if self.columns is None else len(self.columns)
+
     def info(self, state: FitState, method: str) -> EstimateInfo:
         """Describe estimates of this quantity from a fit. ``method`` names their kind."""
         origin = {
@@ -251,8 +256,7 @@ class Quantity:
         relation = {"prob": "=", "cumulative": "<=", "exceedance": ">"}.get(self.which)
         words = self.spec.equation if linear else "mean score"
         return EstimateInfo(
-            (scale_within(self.bounds),)
-            * (1 if self.columns is None else len(self.columns)),
+            (scale_within(self.bounds),) * self.width,
             f"P(Y {relation} j)" if relation else words,
             linear,
             linear and link.log_odds,
@@ -304,10 +308,11 @@ class Quantity:
         link = self.spec.link
         total: FloatArray = np.zeros((1, 1, 1))
         if self.which == "linear" or not isinstance(link, CumulativeLink):
-            with quietly():
-                for chunk, _, gradient in self.evaluate(params, rows, True):
-                    assert gradient is not None
-                    total = total + add_up(gradient.T, chunk)
+            for chunk, column, touched, gradient in self.gradients(params, rows):
+                sums = add_up(gradient[:, None], chunk)[:, 0]
+                if chunk.start == column == 0:
+                    total = np.zeros((len(sums), self.width, len(params)))
+                total[:, column, touched] += sums
             return total
         for chunk in self._chunks(len(rows.exog), slots.index.size):
             columns = rows.exog[chunk]
@@ -323,28 +328,47 @@ class Quantity:
                 result[..., places] = sums.T[:, None] * weight_steps
         return result
 
+    def gradients(
+        self, params: FloatArray, rows: Rows
+    ) -> Iterator[tuple[slice, int, IntArray, FloatArray]]:
+        """Yield the gradient of each of the c values in turn, for each chunk of n rows.
+
+        Each is the chunk, the value's position, the s parameters that it depends on, and
+        the (n, s) gradient in those. On a long scale they are few.
+        """
+        link, slots = self.spec.link, self.spec.slots
+        steps = np.eye(self.width) if self.which == "linear" else -np.diff(self.weights)
+        banded = self.which == "linear" or isinstance(link, CumulativeLink)
+        for chunk in self._chunks(len(rows.exog), 2 * len(params)):
+            columns = rows.exog[chunk].T
+            eta = slots.linear_predictor(params, columns, rows.offset[chunk])
+            if self.which == "linear":
+                slopes = np.ones(eta.shape)
+            elif isinstance(link, CumulativeLink):
+                slopes = link.with_density(eta)[1]
+            else:
+                slopes = np.tensordot(self.weights, link.evaluate(eta)[1], 1)
+            for column, step in enumerate(steps):
+                used = np.flatnonzero(step) if banded else np.arange(len(eta))
+                in_eta = step[used, None] * slopes[used] if banded else slopes[column]
+                touched, places = np.unique(slots.index[used], return_inverse=True)
+                gradient = Slots(places.reshape(len(used), -1)).chain(in_eta, columns)
+                yield chunk, column, touched, gradient.T
+
     def evaluate(
-        self, params: FloatArray, rows: Rows, gradient: bool
-    ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
-        """Yield each chunk of n rows, its (c, n) values, and any (p, c, n) gradient.
+        self, params: FloatArray, rows: Rows
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """Yield each chunk of n rows, and its (c, n) values.
 
         Rows whose cumulative probabilities cross get NaN, with a warning.
         """
         spec = self.spec
         n_crossing = 0
-        per_row = (
-            gradient * len(params) * (1 if self.columns is None else len(self.columns))
-        )
-        for chunk in self._chunks(len(rows.exog), per_row):
+        for chunk in self._chunks(len(rows.exog), 0):
             columns = rows.exog[chunk].T
             values = spec.slots.linear_predictor(params, columns, rows.offset[chunk])
-            if self.which == "linear":
-                slopes = np.eye(len(values))[..., None]
-            else:
-                if gradient:
-                    cells, slopes = spec.link.combined(values, self.weights)
-                else:
-                    cells = spec.link.probabilities(values)
+            if self.which != "linear":
+                cells = spec.link.probabilities(values)
                 invalid = (cells < 0).any(axis=0)
                 n_crossing += int(invalid.sum())
                 values = (
@@ -352,11 +376,7 @@ class Quantity:
                 )
                 values = np.where(invalid, np.nan, values)
                 values = np.clip(values, *self.bounds or (None, None))
-            yield (
-                chunk,
-                values,
-                spec.slots.chain(slopes, columns[:, None]) if gradient else None,
-            )
+            yield chunk, values
         if n_crossing:
             warn(
                 f"The cumulative probabilities cross in {n_crossing} rows, where a "
@@ -378,7 +398,7 @@ def predict(
 ) -> Any:
     """Return point predictions: a pandas object if the rows have labels, else an array."""
     quantity = Quantity(spec, which, scores)
-    values = np.hstack([v for _, v, _ in quantity.evaluate(params, rows, False)]).T
+    values = np.hstack([v for _, v in quantity.evaluate(params, rows)]).T
     if quantity.which == "category":
         codes = np.where(np.isnan(values).any(axis=1), -1, values.argmax(axis=1))
         best = pd.Categorical.from_codes(codes, spec.categories, spec.link.ordinal)
@@ -400,23 +420,39 @@ def get_prediction(
 ) -> Estimates:
     """Predict each row with its standard error, keeping covariances unless too many."""
     quantity = with_intervals(spec, which, scores)
-    values, errors, gradients = [], [], []
-    info = quantity.info(state, "predictions")
-    error = None
-    keeps_covariance = (
-        len(rows.exog) * len(info.scales) * len(state.coords) <= _KEPT_NUMBERS
+    values = np.hstack([v for _, v in quantity.evaluate(state.params, rows)]).T
+    size, coordinates = len(state.coords), state.coordinates
+    whole = state.sampling_error(np.eye(size))
+    errors = np.empty(values.shape)
+    common_df = state.common_df if state.use_t and not whole.satterthwaite else None
+    each_df = np.empty(values.shape) if whole.satterthwaite else None
+    kept = np.zeros((*values.shape, size)) if values.size * size <= _KEPT_NUMBERS else None
+    for chunk, column, touched, gradient in quantity.gradients(state.params, rows):
+        used = np.flatnonzero(coordinates.basis[touched].any(axis=0))
+        in_used = coordinates.contrasts(gradient, np.ix_(touched, used))
+        errors[chunk, column] = _errors(whole, in_used, used)
+        if kept is not None:
+            kept[chunk, column, used] = in_used
+        if each_df is not None:
+            in_coords = np.zeros((len(in_used), size))
+            in_coords[:, used] = in_used
+            each_df[chunk, column] = state.t_df(in_coords)
+    return Estimates(
+        quantity.labelled(values, rows.index),
+        errors,
+        quantity.info(state, "predictions"),
+        common_df if each_df is None else each_df,
+        None if kept is None else state.sampling_error(kept),
     )
-    dfs: list[Any] = []
-    for _, chunk_values, gradient in quantity.evaluate(state.params, rows, True):
-        assert gradient is not None
-        values.append(chunk_values)
-        in_coords = state.coordinates.contrasts(np.moveaxis(gradient, 0, -1))
-        errors.append(state.sampling_error(in_coords).errors())
-        dfs.append(state.df_of(in_coords))
-        if keeps_covariance:
-            gradients.append(in_coords)
-    if keeps_covariance:
-        error = state.sampling_error(np.concatenate(gradients, axis=1).swapaxes(0, 1))
-    df = np.hstack(dfs).T if isinstance(dfs[0], np.ndarray) else dfs[0]
-    predicted = quantity.labelled(np.hstack(values).T, rows.index)
-    return Estimates(predicted, np.hstack(errors).T, info, df, error)
+
+
+def _errors(whole: SamplingError, gradient: FloatArray, used: IntArray) -> FloatArray:
+    """Return standard errors, for an (n, s) gradient in only the ``used`` coordinates.
+
+    ``whole`` is the error of all the solver coordinates.
+    """
+    root = np.asarray(np.linalg.qr(whole.values[used].T, mode="r")).T
+    effective_df = whole.effective_df
+    if effective_df.root is not None:
+        effective_df = replace(effective_df, root=effective_df.root[used])
+    return SamplingError(gradient @ root, gradient, effective_df).errors()

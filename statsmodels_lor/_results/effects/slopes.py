@@ -188,17 +188,14 @@ class Slope(Quantity):
         return stencil
 
     def evaluate(
-        self, params: FloatArray, rows: Rows, gradient: bool
-    ) -> Iterator[tuple[slice, FloatArray, FloatArray | None]]:
-        """Yield each chunk of n rows and its (c, n) slopes. There is no gradient by row."""
-        assert not gradient
+        self, params: FloatArray, rows: Rows
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """Yield each chunk of n rows and its (c, n) slopes."""
         sets, weights = zip(*self._stencil(params, rows), strict=True)
-        for parts in zip(
-            *(self.level.evaluate(params, r, False) for r in sets), strict=True
-        ):
+        for parts in zip(*(self.level.evaluate(params, r) for r in sets), strict=True):
             chunk = parts[0][0]
             terms = [p[1] * w[chunk] for p, w in zip(parts, weights, strict=True)]
-            yield chunk, np.sum(terms, axis=0), None
+            yield chunk, np.sum(terms, axis=0)
 
     def gradient_sums(
         self,
