@@ -56,7 +56,9 @@ class Leverages(NamedTuple):
         if rows.shape[1] >= len(rows):
             stacked = np.ascontiguousarray(rows.transpose(2, 0, 1))
             values, vectors = np.linalg.eigh(stacked @ stacked.swapaxes(1, 2))
-            return cls(np.maximum(values[:, ::-1], 0), vectors.swapaxes(1, 2)[:, ::-1].copy())
+            return cls(
+                np.maximum(values[:, ::-1], 0), vectors.swapaxes(1, 2)[:, ::-1].copy()
+            )
         _, roots, vectors = np.linalg.svd(rows.T, full_matrices=False)
         return cls(roots**2, vectors)
 

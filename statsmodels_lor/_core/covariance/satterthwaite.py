@@ -204,14 +204,28 @@ class Satterthwaite(NamedTuple):
             + outer.T @ (outer * np.outer(signs, signs).reshape(-1, 1))
         )
 
+    def _within(self, span: FloatArray) -> "Satterthwaite":
+        """Restrict to contrasts that ``root`` takes into the orthonormal (p, s) span."""
+        trace, own, means = (
+            span.T @ m @ span for m in (self.trace, self.own, self._strata[1])
+        )
+        return Satterthwaite(
+            self.root @ span, trace, own, self.half @ span, self.kept, means
+        )
+
     def each(self, contrasts: FloatArray) -> FloatArray:
         """Return the degrees of freedom of each (..., p) contrast; infinity if it is 0."""
-        rows = contrasts.reshape(-1, len(self.root)) @ self.root
-        lengths, squared = np.linalg.norm(rows, axis=1), len(self.root) ** 2
+        rows, width = contrasts.reshape(-1, len(self.root)), self.root.shape[1]
+        used = self.root[rows.any(axis=0)]
+        if 0 < 2 * len(used) < min(len(rows), width):
+            return self._within(np.linalg.qr(used.T)[0]).each(contrasts)
+        rows = rows @ self.root
+        lengths, squared = np.linalg.norm(rows, axis=1), width**2
         df, wanted = np.where(lengths == 0, np.inf, np.nan), np.flatnonzero(lengths > 0)
-        many = min(len(wanted), len(self.own)) > squared and squared**2 < 2 * _CHUNK_NUMBERS
+        pays = len(wanted) > squared + squared**2 / len(self.own)
+        many = pays and self.half[0].size ** 2 < MOST_NUMBERS
         quartic = self._quartic() if many else None
-        per_contrast = squared if many else max(self.own.shape) * len(self.root)
+        per_contrast = squared if many else max(self.half.shape) * len(self.root)
         size = max(_CHUNK_NUMBERS // per_contrast, 1)
         for start in range(0, len(wanted), size):
             part = wanted[start : start + size]
