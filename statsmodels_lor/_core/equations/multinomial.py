@@ -466,7 +466,7 @@ class MultinomialEquations(Equations):
         return block
 
     def _cached(self, index: int, coords: FloatArray) -> _Coded | None:
-        """Return a batch's D and r, if any association last evaluated them at ``coords``."""
+        """Return a batch's D and r, if they were last evaluated at ``coords``."""
         point, coded = self._kept_coded.get(index, (None, None))
         return coded if point == coords.tobytes() else None
 
