@@ -27,8 +27,8 @@ T = TypeVar("T")
 
 #: The most threads that are used unless the user asks for more.
 MOST_THREADS = 4
-# Only batches of at least this many clusters gain from threads.
-_LONG_BATCH = 200
+# The clusters in a long and in a very long batch. Shorter ones gain nothing from threads.
+_LONG_BATCHES = 200, 1_500
 # The largest move of a linear predictor in a central difference of the score.
 _DIFFERENCE_STEP = 2e-4
 
@@ -327,14 +327,15 @@ class Equations(ABC):
         _progress.count("passes")
 
     def _useful_threads(self, batches: list[Batch] | None = None) -> int:
-        """Return the threads worth using: one for every three long batches, within limits.
+        """Return the threads worth using, within limits.
 
-        Batches of a few large clusters gain nothing, since LAPACK has its own threads.
+        That is one for each very long batch, or for every three long ones. Batches of a few
+        large clusters gain nothing, since LAPACK has its own threads.
         """
-        n_long = sum(
-            len(batch.clusters) >= _LONG_BATCH for batch in batches or self.batches
-        )
-        return min(allowed_threads(), MOST_THREADS, n_long // 3) if n_long else 1
+        lengths = [len(batch.clusters) for batch in batches or self.batches]
+        n_long, n_very_long = (sum(n >= least for n in lengths) for least in _LONG_BATCHES)
+        useful = max(n_long // 3, n_very_long)
+        return min(allowed_threads(), MOST_THREADS, useful) if useful > 1 else 1
 
     def totals(self, coords: FloatArray, accuracy: float = 0.0) -> Totals:
         """Sum the score, information and meat over all clusters, in one pass."""
