@@ -297,10 +297,14 @@ def imputation() -> None:
 
 
 def timed(
-    data: pd.DataFrame, formula: str = f"y ~ {TERMS}", **options: Any
+    data: pd.DataFrame,
+    formula: str = f"y ~ {TERMS}",
+    n_threads: int | None = None,
+    **options: Any,
 ) -> Callable[[], Any]:
     build = lor.MultinomialLORGEE.from_formula
-    return lambda: build(formula, "id", data, **{"time": "time"} | options).fit()
+    options = {"time": "time"} | options
+    return lambda: build(formula, "id", data, **options).fit(n_threads=n_threads)
 
 
 def trial(clusters: int, visits: int, leaving: float = 0.0) -> pd.DataFrame:
@@ -324,10 +328,8 @@ def table(count: int) -> Callable[[], Any]:
 
 #: The fits that are timed under release 0.3.0 too, each in a process of its own.
 APART: dict[str, Callable[[], Callable[[], Any]]] = {
-    "5,000 clusters, LORUniform": lambda: timed(
-        make_data(5000), cov_struct=lor.LORUniform()
-    ),
-    "5,000 clusters, default structure": lambda: timed(make_data(5000)),
+    "5,000 clusters": lambda: timed(make_data(5000)),
+    "5,000 clusters, one thread": lambda: timed(make_data(5000), n_threads=1),
     "Arthritis, LORUniform": lambda: arthritis_trial(cov_struct=lor.LORUniform()),
     "Arthritis, default structure": arthritis_trial,
 }
