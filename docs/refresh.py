@@ -138,12 +138,16 @@ def figure_contents(figure: Any) -> str:
 
 
 def agree(old: str, new: str) -> bool:
-    """Tell whether two texts differ at most in the last digits of their decimals."""
+    """Tell whether two texts differ at most in the last digits of their decimals.
+
+    A number printed in full counts to six digits, which is the tolerance of a fit.
+    """
 
     def close(first: str, second: str) -> bool:
         digits, _, power = first.partition("e")
         last_digit = 10.0 ** (int(power or 0) - len(digits.partition(".")[2]))
-        return abs(float(first) - float(second)) <= max(1.01 * last_digit, 1e-12)
+        allowed = max(1.01 * last_digit, 1e-6 * abs(float(first)), 1e-12)
+        return abs(float(first) - float(second)) <= allowed
 
     words = [NUMBER.sub("#", text).split() for text in (old, new)]
     return words[0] == words[1] and all(map(close, *map(NUMBER.findall, (old, new))))
