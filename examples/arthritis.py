@@ -15,7 +15,7 @@ print(lor.intrinsic_parameters(trial["y"], trial["id"], trial["time"]).to_string
 def fit(formula: str) -> GEEResultsWrapper:
     return smf.ordinal_gee(
         formula, groups="id", data=trial, time=trial[["time"]], cov_struct=lor.LORUniform()
-    ).fit()
+    ).fit(cov_type="auto")
 
 
 results = fit("y ~ C(time) + C(trt) + C(baseline)")
@@ -25,5 +25,5 @@ print(results.odds_ratios().round(3).to_string(), "\n")
 
 test = fit("y ~ C(time) + C(trt) + C(baseline) + C(sex) + age").compare_wald_test(results)
 print(
-    f"Adding sex and age: Wald {test.statistic:.3f} on {test.df} df, p = {test.pvalue:.3f}"
+    f"Adding sex and age: Wald {test.statistic:.3f}, p = {test.pvalue:.3f}"
 )
