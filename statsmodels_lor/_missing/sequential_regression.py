@@ -424,15 +424,22 @@ class ArmModel:
                     probs[self.scale.absorbing] = 0
                 codes[rows, t] = draw_responses(probs, rng.random(len(rows)))
         thinning = _thinning(gaps, present)
-        steps = 3 * thinning
+        steps, uniforms = 3 * thinning, np.zeros(gaps.shape)
+        # The clusters are independent, so each round draws the next gap of every one.
+        rank = np.cumsum(gaps, axis=1) * gaps
+        rounds = [np.nonzero(rank == k + 1) for k in range(rank.max(initial=0))]
         while True:
             for _ in range(steps):
                 for t in used:
                     if after_gap[t]:
                         fit(t, present[:, t])
                     params[t] = self.visits[t].regression.draw(fits[t], rng)
-                for t in np.flatnonzero(gaps.any(axis=0)).tolist():
-                    self._draw_gaps(t, np.flatnonzero(gaps[:, t]), codes, last, params, rng)
+                uniforms.T[gaps.T] = rng.random(np.count_nonzero(gaps))
+                for rows, visits in rounds:
+                    codes[rows, visits] = draw_responses(
+                        self._at_gaps(codes[rows], rows, visits, last[rows], params),
+                        uniforms[rows, visits],
+                    )
             yield Draw(codes.copy(), list(params))
             steps = thinning
 
@@ -446,29 +453,27 @@ class ArmModel:
             params, visit.columns(self.fixed[t][:, rows], codes)
         )
 
-    def _draw_gaps(
+    def _at_gaps(
         self,
-        t: int,
-        rows: IntArray,
         codes: IntArray,
+        rows: IntArray,
+        visits: IntArray,
         last: IntArray,
         params: list[FloatArray | None],
-        rng: np.random.Generator,
-    ) -> None:
-        """Redraw ``codes[rows, t]`` in place, given the earlier and the later responses."""
-        size = self.scale.n_categories
-        logs = np.log(self._probabilities(t, params[t], rows, codes[rows]) + 1e-300)
-        tiled = np.tile(rows, size)
-        candidates = codes[tiled]
-        candidates[:, t] = np.repeat(np.arange(size), len(rows))
-        for later in range(t + 1, int(last[rows].max()) + 1):
-            at = np.flatnonzero(last[tiled] >= later)
-            probs = self._probabilities(later, params[later], tiled[at], candidates[at])
-            likelihood = probs[candidates[at, later], np.arange(len(at))]
-            logs.flat[at] += np.log(likelihood + 1e-300)
-        codes[rows, t] = draw_responses(
-            np.exp(logs - logs.max(axis=0)), rng.random(len(rows))
-        )
+    ) -> FloatArray:
+        """Return (J, rows) relative probabilities at ``visits``, given the other responses.
+
+        ``codes`` and the ``last`` visits seen are those of the rows.
+        """
+        category, which = np.indices((self.scale.n_categories, len(rows))).reshape(2, -1)
+        candidates, logs = codes[which], np.zeros(len(which))
+        candidates[np.arange(len(which)), visits[which]] = category
+        for t in range(visits.min(), last.max() + 1):
+            if (at := np.flatnonzero(((visits <= t) & (t <= last))[which])).size:
+                probs = self._probabilities(t, params[t], rows[which[at]], candidates[at])
+                logs[at] += np.log(probs[candidates[at, t], np.arange(len(at))] + 1e-300)
+        by_category = logs.reshape(-1, len(rows))
+        return np.asarray(np.exp(by_category - by_category.max(axis=0)))
 
 
 def _thinning(gaps: BoolArray, present: BoolArray) -> int:
