@@ -43,6 +43,8 @@ Grid = dict[str, list[Any]]
 _MATERIAL = 0.5
 # That gap is beyond chance if it is over so many of its own standard errors.
 _BEYOND_CHANCE = 3.5
+# A variance under this share of the sum of all is rounding error.
+_ROUNDING = 1e-13
 
 
 def settable_variables(spec: Specification) -> list[str]:
@@ -168,7 +170,8 @@ def averages(
     stacked, labels, deviations = _cell_averages(
         model, state, quantity, grid, over, bool(sampled_fit)
     )
-    gradient = state.coordinates.contrasts(stacked[..., 1:])
+    means, gradient = stacked[..., 0].copy(), state.coordinates.contrasts(stacked[..., 1:])
+    del stacked  # On a long scale it may take hundreds of megabytes.
     error = state.sampling_error(gradient)
     orders = [(name, labels_of(v), name not in unordered) for name, v in grid.items()]
     origin = (*info.origin, *model.sampling.definition().items())
@@ -180,7 +183,7 @@ def averages(
             sampled_fit.require(Feature.UNCONDITIONAL)
         if sampled_fit.resampling is not None:
             influence = _resampled_influence(
-                sampled_fit, model, quantity, grid, over, stacked[..., 0]
+                sampled_fit, model, quantity, grid, over, means
             )
             # A cluster that was never seen is in no resample.
             unseen = deviations[state.n_clusters :].toarray()
@@ -191,7 +194,7 @@ def averages(
             values = _error_from_deviations(sampled_fit, gradient, deviations, weighted)
         error = error._replace(values=values)
         info = info._replace(unconditional=True)
-    predicted = quantity.labelled(stacked[..., 0], index_of(labels, [*grid, *over.by]))
+    predicted = quantity.labelled(means, index_of(labels, [*grid, *over.by]))
     return Estimates(predicted, error.errors(), info, state.df_of(gradient), error)
 
 
@@ -397,9 +400,13 @@ def _error_from_influence(
     """
     flat = gradient.reshape(-1, gradient.shape[-1])
     steps = fit.cluster_steps()
-    beyond = square_root(fit.covariance() - steps.T @ steps)
-    compact = _triangular_factor(np.vstack([influence, (flat @ beyond).T])).T
-    return compact.reshape(*gradient.shape[:-1], -1)
+    covariance = fit.covariance()
+    beyond = square_root(covariance - steps.T @ steps)
+    beyond = beyond[:, (beyond**2).sum(axis=0) > _ROUNDING * np.trace(covariance)]
+    rows = np.vstack([influence, (flat @ beyond).T])
+    if len(rows) > len(flat):
+        rows = _triangular_factor(rows)
+    return rows.T.reshape(*gradient.shape[:-1], -1)
 
 
 def _reduced_influence(
