@@ -192,7 +192,8 @@ class SharedShift(DropInAssociation):
     ) -> "SharedShift":
         independent = type(equations)(replace(equations.regression, weights=sample.weights))
         control = solving.PRECISE
-        coords = solve(independent, start, control.maxiter, control.ctol).coords
+        # If a category has no weight left, one more step would make its cut points cross.
+        coords = solve(independent, start, control.maxiter, control.ctol).point.coords
         fitted = self._blank()
         fitted._estimate = self._estimate_at(sample, independent, coords)
         return fitted
