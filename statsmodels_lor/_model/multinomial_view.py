@@ -282,7 +282,7 @@ class MultinomialFitView(MultinomialModelView, FitView):
             )
             joint = fitted._joint(sample, control.ipf_tol, control.ipf_maxiter)
             equations = self.equations.with_joint(joint)
-            steps[members] = steps_without_each(equations, self.coords)[clusters[members]]
+            steps[members] = steps_without_each(equations, self.coords, clusters[members])
             _progress.count("clusters", len(members))
         return steps
 

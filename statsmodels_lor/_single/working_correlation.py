@@ -132,7 +132,7 @@ def deleted_steps(
     Clusters with the same visits share sums of products, so each step is cheap.
     """
     if equations.correlation is None:
-        return steps_without_each(equations, coords)[clusters]
+        return steps_without_each(equations, coords, clusters)
     structure, size = moment_structure(given), len(coords)
     if structure is None:
         raise refusal_of(features(Feature.STATSMODELS_CORRELATION), Feature.FULL_DELETION)

@@ -14,7 +14,6 @@ from .. import _progress
 from .._core.covariance import deletion as measures
 from .._core.covariance.estimators import COVARIANCES
 from .._core.covariance.sandwich import cluster_deletions
-from .._core.equations.blocks import Block
 from .._data import storage
 from .._data.limits import LARGE_CLUSTER
 from .._messages import checks_keywords, listing, one_of, suggestion, warn
@@ -98,10 +97,6 @@ class Influence:
     def _labels(self, by_cluster: bool) -> pd.Index:
         return self._fit.cluster_labels if by_cluster else self._fit.row_labels
 
-    def _by_row(self, function: Any) -> FloatArray:
-        """Apply a function to each block at the estimate, and return its values by row."""
-        return self._equations.by_row(self._equations.map(function, self._fit.coords))
-
     def _contrast(self, coefs: Coefficients) -> FloatArray:
         """Return orthonormal rows, in solver coordinates, that span some coefficients."""
         if coefs is None:
@@ -146,9 +141,7 @@ class Influence:
         elif by_cluster:
             steps = cluster_deletions(self._equations, fit.coords, information)[at]
         else:
-            steps = self._by_row(
-                lambda block: measures.observation_deletions(block, information)
-            )
+            steps = measures.observation_deletions(self._equations, fit.coords, information)
         if (undefined := np.isnan(steps).any(axis=1)).any():
             warn(
                 f"Without {listing(labels[at][undefined])} some parameter cannot be "
@@ -242,7 +235,7 @@ class Influence:
         by_cluster = self._by_cluster(level)
         layout = self._equations.clusters
         information = self._fit.totals.information
-        values = self._by_row(lambda block: measures.leverage(block, information))
+        values = measures.leverages(self._equations, self._fit.coords, information)
         if by_cluster:
             values = np.bincount(layout.cluster, values) / layout.sizes
         return pd.Series(values, self._labels(by_cluster), name="leverage")
@@ -251,10 +244,7 @@ class Influence:
     @_progress.task("Differentiating", "passes")
     def _observed_information(self) -> FloatArray:
         """The (p, p) observed information, in solver coordinates."""
-        fit = self._fit
-        return measures.observed_information(
-            self._equations, fit.coords, fit.totals.information, fit.scale
-        )
+        return self._equations.observed_information(self._fit.coords)
 
     def _covariate_derivative(self, name: str) -> FloatArray:
         """Return the (rows, p) derivative of the score in each row's value of a covariate.
@@ -284,10 +274,7 @@ class Influence:
             amounts = np.zeros(len(values))
             amounts[rows] = _STEP * values.std(ddof=1)
             up, down = (
-                self._equations.by_cluster(
-                    fit.perturbed(name, a).map(Block.scores, fit.coords)
-                )
-                for a in (amounts, -amounts)
+                fit.perturbed(name, a).scores(fit.coords) for a in (amounts, -amounts)
             )
             derivative[rows] = (up - down)[members] / (2 * _STEP)
         return derivative
@@ -314,13 +301,14 @@ class Influence:
         if name == "cluster_weights":
             return self._equations.scores(fit.coords), True
         if name == "observation_weights":
-            return self._by_row(measures.observation_scores), False
+            return measures.observation_scores(self._equations, fit.coords), False
         if not fit.continuous:
             raise ValueError(
                 'perturbation="response" needs a continuous response. Use '
                 '"observation_weights".'
             )
-        return np.sqrt(fit.scale) * self._by_row(lambda block: block.weighted[:-1]), False
+        parts = self._equations.map(lambda block: block.weighted[:-1], fit.coords)
+        return np.sqrt(fit.scale) * self._equations.by_row(parts), False
 
     @checks_keywords
     def local(

@@ -97,6 +97,73 @@ def test_the_banded_sums_are_those_of_the_blocks(monkeypatch, name):
     assert_allclose(banded.cov_robust, whole.cov_robust, 1e-6, 1e-9)
 
 
+def everything_after(results, name):
+    """The numbers that a long scale computes from the bands of D, where a fit allows."""
+    found = {"errors": results.bse, "df": results.df_params}
+    if name == "dropout":
+        return found
+    influence = lor.diagnostics.influence(results, "observations")
+    found |= {
+        "dfbeta": influence.dfbeta(),
+        "dfbeta of clusters": influence.dfbeta("clusters"),
+        "leverage": influence.leverage(),
+        "local": influence.local("total"),
+        "covariate": influence.local("total", covariate="x1"),
+        "residuals": lor.diagnostics.residuals(results, "mahalanobis"),
+        "criteria": lor.diagnostics.criteria(results),
+        "crossed": results.model.fit(crossed="rater").bse,
+        "bias reduced": lor.diagnostics.covariance(results, "bias_reduced"),
+    }
+    if name != "weights":
+        found["goodness"] = lor.diagnostics.goodness_of_fit(results)
+    return found
+
+
+@pytest.mark.parametrize("name", [name for name in OPTIONS if name != "odds ratios"])
+def test_what_follows_a_fit_is_the_same_from_the_bands(monkeypatch, name):
+    data = scale(120, 24).eval("half = time // 2").eval("rater = (7 * id + time) % 31")
+    data = with_dropout(data) if name == "dropout" else data.drop(index=range(3, 99, 7))
+    found = []
+    for least in 8, 99:
+        monkeypatch.setattr(long_scale, "MANY_CATEGORIES", least)
+        results = model(data, **OPTIONS[name]()).fit(cov_type="auto", ctol=1e-9)
+        equations = results._view().equations
+        assert (equations.compact() is equations) == (least == 99)
+        found.append(everything_after(results, name))
+    for key, expected in found[1].items():
+        expected = np.asarray(expected, float)
+        tolerance = 1e-8 * np.nanmax(np.abs(expected))
+        assert_allclose(
+            np.asarray(found[0][key], float), expected, 1e-6, tolerance, err_msg=key
+        )
+
+
+@pytest.mark.filterwarnings("ignore:.*(single cluster|few clusters|effective degrees)")
+@pytest.mark.parametrize("level", ["observations", "clusters"])
+def test_deletions_of_heavy_responses_on_a_long_scale(monkeypatch, level):
+    data = scale(60, 24).eval("lone = index == 9").eval("pair = index in [20, 41]")
+    found = []
+    for least in 8, 99:
+        monkeypatch.setattr(long_scale, "MANY_CATEGORIES", least)
+        results = fit(data, "y ~ x1 + lone + pair", cov_struct=lor.SharedShift())
+        with pytest.warns(ValueWarning, match="Without . some parameter cannot"):
+            found.append(lor.diagnostics.influence(results).dfbeta(level))
+    assert found[0].isna().any(axis=1).sum() == 1
+    assert_allclose(*found, 1e-6, 1e-8)
+
+
+def test_full_deletion_of_the_only_response_in_a_category():
+    data = scale(100, 300)
+    only = data.groupby("y")["y"].transform("size") == 1
+    chosen = data["id"][only].unique()[:4]
+    influence = lor.diagnostics.influence(fit(data, cov_struct=lor.SharedShift()))
+    full = influence.dfbeta(method="full", clusters=chosen)[["x1", "x2"]]
+    whole = fit(data, cov_struct=lor.SharedShift()).params[["x1", "x2"]]
+    for cluster in chosen:
+        without = fit(data[data["id"] != cluster], cov_struct=lor.SharedShift())
+        assert_allclose(full.loc[cluster], whole - without.params[["x1", "x2"]], 0.1, 1e-3)
+
+
 def test_a_thinned_start_leads_to_the_same_fit():
     data = scale(5200, 12)
     results = fit(data, cov_struct=lor.LORIndependence())
@@ -144,6 +211,21 @@ def test_500_categories_take_little_memory():
         tracemalloc.stop()
     assert_allclose(results.params[-2:], 0.5, atol=0.15)
     assert 1.2 < wins.predicted["win_odds"].iloc[0] < 1.6
+
+
+def test_the_diagnostics_of_300_categories_take_little_memory():
+    results = fit(scale(150, 300), cov_struct=lor.SharedShift())
+    influence = lor.diagnostics.influence(results, "observations")
+    tracemalloc.start()
+    try:
+        assert np.isfinite(lor.diagnostics.criteria(results)["QIC"]).all()
+        assert lor.diagnostics.goodness_of_fit(results)["pvalue"].min() > 0.001
+        assert_allclose(influence.leverage().sum(), len(results.params))
+        assert influence.dfbeta().notna().all(axis=None)
+        assert_allclose(results.get_margeff().margeff.sum(axis=1), 0, atol=1e-12)
+        assert tracemalloc.get_traced_memory()[1] < 400e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_continuous_response_is_told_to_round():

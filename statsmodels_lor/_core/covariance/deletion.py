@@ -4,22 +4,44 @@ import numpy as np
 
 from ..._typing import FloatArray
 from ..clusters import Batch
+from ..equations.banded import BandedBlock
 from ..equations.blocks import Block, Equations
-from ..stacks import cholesky, mix, solve_lower
+from ..stacks import cholesky, solve_lower
 from .sandwich import deletion_steps
 
-# The step of a central difference, as a share of one observation's standard deviation.
-_STEP = 1e-4
+
+def leverages(
+    equations: Equations, coords: FloatArray, information: FloatArray
+) -> FloatArray:
+    """Return each observation's trace in the hat matrix ``D I^-1 D' V^-1``."""
+    equations, covariance = equations.compact(), np.asarray(np.linalg.inv(information))
+    return equations.by_row(
+        equations.map(lambda block: block.leverages(covariance), coords)
+    )
 
 
-def leverage(block: Block, information: FloatArray) -> FloatArray:
-    """Return the (m, n) leverages: each observation's trace in ``D I^-1 D' V^-1``."""
-    projected = mix(np.asarray(np.linalg.inv(information)), block.system[:-1])
-    return block.by_observation((projected * block.weighted[:-1]).sum(axis=0))
+def observation_deletions(
+    equations: Equations, coords: FloatArray, information: FloatArray
+) -> FloatArray:
+    """Return the (rows, p) one-step fall in the estimate without each observation."""
+    compact, covariance = equations.compact(), np.asarray(np.linalg.inv(information))
+
+    def fastest(block: Block) -> FloatArray:
+        if isinstance(block, BandedBlock):
+            return block.response_deletions(covariance)
+        return _deletions_in(block, information)
+
+    steps = compact.by_row(compact.map(fastest, coords))
+    if compact is not equations:
+        for index, batch in enumerate(equations.batches):
+            if np.isnan(steps[batch.rows]).any():
+                exact = _deletions_in(equations.block(index, coords), information)
+                steps[batch.rows] = exact.transpose(1, 2, 0)
+    return steps
 
 
-def observation_deletions(block: Block, information: FloatArray) -> FloatArray:
-    """Return the (p, m, n) one-step fall in the estimate without each observation.
+def _deletions_in(block: Block, information: FloatArray) -> FloatArray:
+    """Return the `observation_deletions` of a block that holds D, as (p, m, n).
 
     Given the rest of its cluster, an observation acts as a cluster of its own, with
     the rows of ``V^-1 [D, r]`` that belong to it, weighted by its block of ``V^-1``.
@@ -33,28 +55,14 @@ def observation_deletions(block: Block, information: FloatArray) -> FloatArray:
     return deletion_steps(alone, information).reshape(-1, size, count)
 
 
-def observation_scores(block: Block) -> FloatArray:
-    """Return the (p, m, n) terms of ``D' V^-1 r``, split by the observations in D."""
-    return block.by_observation(block.system[:-1] * block.weighted[-1])
+def observation_scores(equations: Equations, coords: FloatArray) -> FloatArray:
+    """Return the (rows, p) terms of ``D' V^-1 r``, split by the observations in D."""
 
+    def terms(block: Block) -> FloatArray:
+        return block.response_terms(block.matrices.solve(block.residuals[None])[0])
 
-def observed_information(
-    equations: Equations, coords: FloatArray, information: FloatArray, scale: float
-) -> FloatArray:
-    """Return minus the derivative of the score, with the association held fixed.
-
-    Central differences move a small share of one observation's standard deviation.
-    """
-    lengths = _STEP * np.sqrt(
-        scale * len(equations.clusters.cluster) / np.diag(information)
-    )
-    return np.column_stack(
-        [
-            (equations.totals(coords - step).score - equations.totals(coords + step).score)
-            / (2 * length)
-            for step, length in zip(np.diag(lengths), lengths, strict=True)
-        ]
-    )
+    equations = equations.compact()
+    return equations.by_row(equations.map(terms, coords))
 
 
 def curvature(

@@ -71,6 +71,11 @@ class Leverages(NamedTuple):
         """Return (n, p, p) matrices with the eigenvectors of G and these (n, r) values."""
         return self.vectors.swapaxes(1, 2) @ (values[..., None] * self.vectors)
 
+    def enlarged(self, scores: FloatArray, gains: FloatArray) -> FloatArray:
+        """Add to (p, n) scores their parts along each eigenvector, times (n, r) gains."""
+        along = np.einsum("nrp,pn->nr", self.vectors, scores) * gains
+        return np.asarray(scores + np.einsum("nrp,nr->pn", self.vectors, along))
+
     def inverse_root(self) -> FloatArray:
         """Return the (n, p, p) matrices ``(1 - G)^(-1/2)``."""
         return self.matrices(self.rest**-0.5 - 1) + np.eye(self.vectors.shape[2])
@@ -119,9 +124,7 @@ def corrected_steps(
             if not (slow := np.abs(term).max(axis=0) > negligible).any():
                 return root @ total
         leverages = Leverages.of(mix(root.T, rows[..., slow]))
-        along = np.einsum("nrp,pn->nr", leverages.vectors, scores[:, slow])
-        along *= leverages.rest**-power - 1
-        total[:, slow] = scores[:, slow] + np.einsum("nrp,nr->pn", leverages.vectors, along)
+        total[:, slow] = leverages.enlarged(scores[:, slow], leverages.rest**-power - 1)
         return root @ total
 
     return equations.by_cluster(equations.map(steps, coords))

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from ..._typing import FloatArray
+from ..._typing import FloatArray, IntArray
 from ..equations.blocks import Block, Equations
-from ..stacks import cholesky, diagonals, solve_factored
+from ..stacks import cholesky, diagonals, mix, solve_factored
+from .leverage import Leverages, inverse_root
 
 # A deletion is singular if it leaves a pivot under this share of the information.
 _LEAST_REMAINING = 1e-10
+# With more parameters, a small cluster's leverages are faster than its (p, p) information.
+_FEW_PARAMETERS = 40
 
 
 def sandwich(information: FloatArray, meat: FloatArray) -> FloatArray:
@@ -24,15 +27,21 @@ def deletion_steps(
     cluster's hat matrix. It is NaN for a cluster that alone determines a parameter.
     Away from a solution, pass the ``score`` of all the clusters.
     """
-    derivative = np.ascontiguousarray(block.derivatives().transpose(2, 0, 1))
+    rows = block.derivatives()
+    scores = block.scores() if score is None else block.scores() - score[:, None]
+    if len(rows) > max(_FEW_PARAMETERS, 2 * rows.shape[1]):
+        root = inverse_root(information)
+        leverages, scores = Leverages.of(mix(root.T, rows)), root.T @ scores
+        singular = ~(1 - leverages.values.max(axis=1) > _LEAST_REMAINING)
+        gains = leverages.values / np.maximum(1 - leverages.values, _LEAST_REMAINING)
+        return np.where(singular, np.nan, root @ leverages.enlarged(scores, gains))
+    derivative = np.ascontiguousarray(rows.transpose(2, 0, 1))
     per_cluster = (derivative @ derivative.swapaxes(1, 2)).transpose(1, 2, 0)
     factors = cholesky(np.subtract(information[..., None], per_cluster, order="C"))
     pivots = diagonals(factors) ** 2 / np.diag(information)[:, None]
     singular = ~(pivots.min(axis=0) > _LEAST_REMAINING)
     factors[:, :, singular] = np.eye(len(information))[..., None]
-    scores = block.scores() if score is None else block.scores() - score[:, None]
-    steps = solve_factored(factors, scores[None])[0]
-    return np.where(singular, np.nan, steps)
+    return np.where(singular, np.nan, solve_factored(factors, scores[None])[0])
 
 
 def cluster_deletions(
@@ -44,13 +53,19 @@ def cluster_deletions(
     return equations.by_cluster(parts)
 
 
-def steps_without_each(equations: Equations, coords: FloatArray) -> FloatArray:
-    """Return the (clusters, p) scoring steps from any point, leaving out each cluster."""
+def steps_without_each(
+    equations: Equations, coords: FloatArray, clusters: IntArray
+) -> FloatArray:
+    """Return the (clusters, p) scoring steps from any point, leaving out each of them."""
     totals, equations = equations.totals(coords), equations.compact()
-    parts = equations.map(
-        lambda b: deletion_steps(b, totals.information, totals.score), coords
-    )
-    return -equations.by_cluster(parts)
+    steps = np.empty((equations.clusters.count, len(coords)))
+    for index, batch in enumerate(equations.batches):
+        if np.isin(batch.clusters, clusters).any():
+            block = equations.block(index, coords)
+            steps[batch.clusters] = -deletion_steps(
+                block, totals.information, totals.score
+            ).T
+    return steps[clusters]
 
 
 def cluster_df(n_clusters: int, n_params: int) -> int:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._typing import FloatArray
-from ..equations.blocks import Block, Equations
+from ..equations.blocks import Equations
 from ..stacks import row_space
 from .leverage import inverse_root
 from .satterthwaite import Satterthwaite
@@ -21,11 +21,8 @@ _NEGLIGIBLE = 1e-8
 
 def response_scores(equations: Equations, coords: FloatArray) -> FloatArray:
     """Return the (rows, p) terms of ``D' V^-1 r`` that each response's residual brings."""
-
-    def terms(block: Block) -> FloatArray:
-        return block.by_observation(block.weighted[:-1] * block.system[-1])
-
-    return equations.by_row(equations.map(terms, coords))
+    equations = equations.compact()
+    return equations.by_row(equations.map(lambda block: block.residual_terms(), coords))
 
 
 class TwoWay(NamedTuple):

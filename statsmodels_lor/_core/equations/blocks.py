@@ -20,7 +20,7 @@ import numpy as np
 from ... import _progress
 from ..._typing import FloatArray
 from ..clusters import Batch, Clusters
-from ..stacks import gram, without_rounding
+from ..stacks import gram, mix, without_rounding
 from .matrices import IDENTITY, WeightMatrices
 
 T = TypeVar("T")
@@ -112,6 +112,19 @@ class Block:
         """Sum (..., d, n) values over each observation's entries, to (..., m, n)."""
         size, count = self.batch.rows.shape
         return values.reshape(*values.shape[:-2], size, self.width, count).sum(axis=-2)
+
+    def response_terms(self, vectors: FloatArray) -> FloatArray:
+        """Return the (p, m, n) terms of ``D' x``, one for each observation."""
+        return self.by_observation(self.system[:-1] * vectors)
+
+    def residual_terms(self) -> FloatArray:
+        """Return the (p, m, n) terms of ``D' V^-1 r``, split by the observations in r."""
+        return self.by_observation(self.weighted[:-1] * self.residuals)
+
+    def leverages(self, covariance: FloatArray) -> FloatArray:
+        """Return each observation's trace in ``D C D' V^-1`` for a covariance C, (m, n)."""
+        projected = mix(covariance, self.system[:-1])
+        return self.by_observation((projected * self.weighted[:-1]).sum(axis=0))
 
     def scores(self) -> FloatArray:
         """Return the (p, n) scores ``D' V^-1 r`` of the clusters."""

@@ -16,17 +16,17 @@ from ..._typing import FloatArray
 from ..association.joint import JointDistribution
 from ..association.shift_correlations import Shift
 from ..clusters import Batch
-from ..marginal.coding import ResponseCoding
 from ..marginal.links import CumulativeLink
 from ..stacks import gram, mix
+from .banded import BandedBlock
 from .blocks import Block, Coordinates, Equations, InvalidMean, Totals
 from .matrices import IDENTITY, WeightMatrices
 from .multinomial import SMALLEST_PROBABILITY, MultinomialEquations, Regression, shift_score
-from .shift_matrices import ShiftMatrices, score_matrices, shift_numbers
+from .shift_matrices import score_matrices, shift_numbers
 
 #: From this many categories on, these equations are faster than the general ones.
 MANY_CATEGORIES = 8
-# From this many on, a `_BandedBlock` is faster than one that holds D.
+# From this many on, a `BandedBlock` is faster than one that holds D.
 _BANDED_CATEGORIES = 20
 # Batches are sized as if they held this many arrays of probabilities, to fit the CPU cache.
 _ARRAYS = 40
@@ -307,7 +307,7 @@ class LongScaleEquations(MultinomialEquations):
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
         if self._banded:
-            return _BandedBlock(self, index, coords)
+            return BandedBlock(self, index, coords)
         return super().block(index, coords, accuracy)
 
     def reduced(self) -> tuple[Equations, FloatArray] | None:
@@ -325,111 +325,6 @@ class LongScaleEquations(MultinomialEquations):
             return None
         embedding = self._free.T @ together @ free
         return _Level(self, embedding, free), embedding
-
-
-class _BandedBlock(Block):
-    """A block that never forms D, whose entries would grow as the squared categories.
-
-    A response's contrast j moves only with the predictors j and j - 1. The (m, K, n)
-    ``_main`` and ``_before`` are those two bands of its derivative.
-    """
-
-    matrices: ShiftMatrices
-
-    def __init__(self, whole: LongScaleEquations, index: int, coords: FloatArray) -> None:
-        self._whole, self.batch = whole, whole.batches[index]
-        self._columns = whole._long_columns[index][1:]
-        cells, _, density, _, information = whole._responses(index, coords)
-        weights, residual_weights = whole._weights(self.batch)
-        coding = ResponseCoding.at(cells)
-        level, above, density = (
-            v.swapaxes(0, 1) for v in (coding.level, coding.above, density)
-        )
-        main, before = (level + above) * density, np.zeros(density.shape)
-        before[:, 1:] = -level[:, 1:] * density[:, :-1]
-        self.matrices = ShiftMatrices(
-            (main + before) / np.sqrt(information)[:, None],
-            whole._correlations(self.batch, information),
-        )
-        sqrt_weights = np.sqrt(weights)[:, None]
-        self._main, self._before = main * sqrt_weights, before * sqrt_weights
-        codes = whole.regression.codes[self.batch.rows][:, None]
-        contrast = np.arange(len(cells) - 1)[:, None]
-        coded = level * (codes == contrast) - above * (codes > contrast)
-        self._residuals = coded * sqrt_weights * residual_weights[:, None]
-
-    @property
-    def residuals(self) -> FloatArray:
-        return np.asarray(self._residuals.reshape(-1, len(self.batch.clusters)))
-
-    def _to_predictors(self, vectors: FloatArray) -> FloatArray:
-        """Multiply (..., m, K, n) vectors by each response's transposed derivative."""
-        products = self._main * vectors
-        products[..., :-1, :] += (self._before * vectors)[..., 1:, :]
-        return products
-
-    def _to_coords(self, cuts: FloatArray, slopes: FloatArray) -> FloatArray:
-        """Join (K, ...) and (q - 1, ...) derivatives as (p, ...) in solver coordinates."""
-        free, full = (
-            self._whole._free,
-            np.concatenate([cuts * self._whole._constant, slopes]),
-        )
-        return full if free is None else np.tensordot(free.T, full, 1)
-
-    def times(self, steps: FloatArray) -> FloatArray:
-        cuts, slopes = self._whole._split(self._whole._expand(steps.T))
-        eta = cuts.T[:, None, :, None] + mix(slopes.T, self._columns)[:, :, None]
-        moves = self._main * eta + self._before * np.roll(eta, 1, axis=2)
-        return np.asarray(moves.reshape(len(steps), *self.residuals.shape))
-
-    def transposed_times(self, vectors: FloatArray) -> FloatArray:
-        products = self._to_predictors(vectors.reshape(-1, *self._main.shape))
-        slopes = np.einsum("qmn,kmn->qkn", self._columns, products.sum(axis=2))
-        return self._to_coords(products.sum(axis=1).swapaxes(0, 1), slopes).swapaxes(0, 1)
-
-    def scores(self) -> FloatArray:
-        return np.asarray(
-            self.transposed_times(self.matrices.solve(self.residuals[None]))[0]
-        )
-
-    def _split_information(
-        self, weights: FloatArray | None
-    ) -> tuple[FloatArray, FloatArray]:
-        """Split each cluster's ``D' D`` into ``H' H`` and a rest, under any row weights.
-
-        Return the (p, m, n) H and the (n, K, K) rest. The rest concerns only the spacing of
-        the cut points, and is the same under any shared shift.
-        """
-        rows = self.batch.rows
-        scale = np.ones(rows.shape) if weights is None else np.sqrt(weights[rows])
-        main, before = self._main * scale[:, None], self._before * scale[:, None]
-        h = self._to_predictors(self.matrices.direction) * scale[:, None]
-        stacked = np.ascontiguousarray(h.T)
-        rest, cut = stacked @ -stacked.swapaxes(1, 2), np.arange(h.shape[1])
-        rest[:, cut, cut] += (main**2 + np.roll(before, -1, axis=1) ** 2).sum(axis=0).T
-        neighbours = (main * before).sum(axis=0).T[:, 1:]
-        rest[:, cut[1:], cut[:-1]] += neighbours
-        rest[:, cut[:-1], cut[1:]] += neighbours
-        return self._to_coords(h.swapaxes(0, 1), self._columns * h.sum(axis=1)), rest
-
-    def _of_cut_points(self, cuts: FloatArray) -> FloatArray:
-        """Convert (K, ...) derivatives in the cut points alone to solver coordinates."""
-        return self._to_coords(cuts, np.zeros((len(self._columns), *cuts.shape[1:])))
-
-    def independent_information(self) -> FloatArray:
-        h, rest = self._split_information(None)
-        total = self._of_cut_points(self.batch.counted(rest.T).sum(axis=2))
-        return gram(self.batch.sqrt_weighted(h)) + self._of_cut_points(total.T)
-
-    def derivatives(self, weights: FloatArray | None = None) -> FloatArray:
-        """Return about K + m vectors with the inner products of the whitened D's m K."""
-        h, rest = self._split_information(weights)
-        for matrix in rest:  # It is singular, so Cholesky's method needs pivots.
-            factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix.T, lower=True)
-            factor[:, rank:] = 0
-            matrix[pivots - 1] = np.tril(factor)
-        roots = self._of_cut_points(rest.transpose(1, 2, 0))
-        return np.concatenate([self.matrices.inner.whiten(h), roots], axis=1)
 
 
 class _Level(Equations):
