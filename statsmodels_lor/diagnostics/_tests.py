@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,8 @@ def estimating_equations(results: Any) -> pd.Series:
 #: Tests by name, each to be run by a call.
 Tests = dict[str, Callable[[], ComparisonResult]]
 #: By name, a smaller fit and a larger model, which need not be fitted for a score test.
-Pairs = dict[str, tuple[FitView, Any]]
+#: What makes the smaller and the larger fit of each test. Not all of them fit in memory.
+Pairs = dict[str, Callable[[], tuple[FitView, Any]]]
 
 
 def _views(results: Any) -> list[FitView]:
@@ -148,7 +149,11 @@ def _compare(pairs: Sequence[tuple[FitView, Any]], test: str) -> ComparisonResul
 
 def _tests_of_pairs(pairs: Sequence[Pairs], test: str) -> Tests:
     """Return a test, not yet run, for each name. ``pairs`` has an item per imputation."""
-    return {name: partial(_compare, [p[name] for p in pairs], test) for name in pairs[0]}
+
+    def run(name: str) -> ComparisonResult:
+        return _compare([of_one[name]() for of_one in pairs], test)
+
+    return {name: partial(run, name) for name in pairs[0]}
 
 
 def _run_tests(tests: Tests) -> pd.DataFrame:
@@ -183,10 +188,20 @@ def _sequential_pairs(fit: FitView) -> Pairs:
     if not columns:
         # There is no fit without columns, so the first term cannot be tested.
         names, sets = names[1:], sets[1:]
-    with quietly():
-        smaller = [fit.with_columns(sorted(chosen)) for chosen in sets[:-1]]
-    pairs = itertools.pairwise([*map(adapt, smaller), fit])
-    return dict(zip(names, pairs, strict=True))
+
+    @lru_cache(maxsize=1)
+    def fit_of(count: int) -> FitView:
+        """Return the fit with the first ``count`` terms."""
+        if count == len(names):
+            return fit
+        with quietly():
+            smaller = fit.with_columns(sorted(sets[count]))
+        return adapt(smaller)
+
+    def pair(count: int) -> tuple[FitView, FitView]:
+        return fit_of(count), fit_of(count + 1)
+
+    return {name: partial(pair, count) for count, name in enumerate(names)}
 
 
 def _sequential(fits: list[FitView], test: str) -> Tests:
@@ -286,11 +301,13 @@ def anova(*results: Any, test: str = "wald", type: int | str = 1) -> pd.DataFram
             "Pooled results can be compared only with those of the same imputations."
         )
     order = sorted(range(len(fits)), key=lambda i: len(fits[i][0].coords))
-    pairs = [
-        {f"{a + 1} vs {b + 1}": (views[a], views[b]) for a, b in itertools.pairwise(order)}
-        for views in zip(*fits, strict=True)
-    ]
-    return _run_tests(_tests_of_pairs(pairs, test))
+    tests: Tests = {
+        f"{a + 1} vs {b + 1}": partial(
+            _compare, [*zip(fits[a], fits[b], strict=True)], test
+        )
+        for a, b in itertools.pairwise(order)
+    }
+    return _run_tests(tests)
 
 
 @checks_keywords
@@ -348,14 +365,13 @@ def _nonparallel_pairs(fit: FitView, test: str) -> Pairs:
             'duplicates="drop"), and '
             "test a fit to those: if the model holds, it holds for the groups."
         )
-    pairs: Pairs = {}
-    for name, columns in {"overall": list(range(len(spec.specific))), **terms}.items():
+
+    def pair(name: str, columns: list[int]) -> tuple[FitView, Any]:
         specific = spec.specific.copy()
         specific[columns] = True
         larger = fit.problem.variant(specific=specific)
         if test != "wald":
-            pairs[name] = fit, MultinomialModelView(larger)
-            continue
+            return fit, MultinomialModelView(larger)
         with quietly():
             free = fit.solve(larger)
         if not free.converged:
@@ -364,5 +380,7 @@ def _nonparallel_pairs(fit: FitView, test: str) -> Pairs:
                 f"The nonparallel model for {name!r} did not converge, perhaps because "
                 f"its cumulative probabilities cross. Use {other}."
             )
-        pairs[name] = fit, adapt(free)
-    return pairs
+        return fit, adapt(free)
+
+    freed = {"overall": list(range(len(spec.specific))), **terms}
+    return {name: partial(pair, name, columns) for name, columns in freed.items()}

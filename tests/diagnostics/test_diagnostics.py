@@ -1,5 +1,7 @@
 """Diagnostics of multinomial fits, against refits, finite differences and binary GEE."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from statsmodels.tools.sm_exceptions import IterationLimitWarning, ValueWarning
 
 import statsmodels_lor as lor
 from statsmodels_lor import diagnostics
+from statsmodels_lor._core.covariance import sandwich
 from statsmodels_lor.simulation import simulate_responses
 from tests import oracle
 from tests.helpers import fit, jacobian, model, simulated, slow
@@ -514,6 +517,42 @@ def test_a_cluster_that_alone_determines_a_parameter():
 
 
 @pytest.mark.statsmodels
+def with_many_covariates(count):
+    data = simulated(200)
+    noise = np.random.default_rng(0).standard_normal((len(data), count))
+    noise = pd.DataFrame(noise).add_prefix("z")
+    return data.join(noise), " + ".join(["y ~ x1", *noise])
+
+
+@pytest.mark.filterwarnings("ignore:.*single cluster")
+@pytest.mark.parametrize("level", ["clusters", "observations"])
+def test_deletions_by_leverages_are_those_by_the_information(monkeypatch, level):
+    data, formula = with_many_covariates(40)
+    influence = diagnostics.influence(
+        fit(data.eval("lone = index == 5"), f"{formula} + lone")
+    )
+    found = []
+    for few in 40, 99:
+        monkeypatch.setattr(sandwich, "_FEW_PARAMETERS", few)
+        with pytest.warns(ValueWarning, match="some parameter cannot be estimated"):
+            found.append(influence.dfbeta(level))
+    assert found[0].isna().any(axis=1).sum() == 1
+    assert_allclose(*found, 1e-7, 1e-10)
+
+
+def test_sequential_tests_keep_few_fits_at_a_time():
+    results = fit(*with_many_covariates(25))
+    peaks = []
+    for call in results.model.fit, lambda: diagnostics.anova(results, test="score"):
+        tracemalloc.start()
+        try:
+            call()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    assert peaks[1] < 5 * peaks[0]
+
+
 def test_refusals(data):
     results, shared = fit(data), sm.cov_struct.Exchangeable()
     first = smf.gee("y ~ x1", "id", data, cov_struct=shared).fit()
