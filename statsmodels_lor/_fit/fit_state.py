@@ -211,12 +211,18 @@ class FitState:
         matrix = self.coordinates.covariance(self.covariances[kind])
         return self.effective_df_of(kind).masked(matrix, self.coordinates.basis)
 
-    def sampling_error(self, gradient: FloatArray) -> SamplingError:
-        """Return the error of functions with a (..., p) gradient in solver coordinates."""
-        root = square_root(self.covariances[self.cov_type])
+    def sampling_error(
+        self, gradient: FloatArray, values: FloatArray | None = None
+    ) -> SamplingError:
+        """Return the error of functions with a (..., p) gradient in solver coordinates.
+
+        ``values`` are its `SamplingError.values`, if the delta method does not give them.
+        """
+        if values is None:
+            values = gradient @ square_root(self.covariances[self.cov_type])
         satterthwaite = self.satterthwaite if self.use_t else None
         inference = self.effective_df_of(), satterthwaite, self.joint, self.contrast_check
-        return SamplingError(gradient @ root, gradient, *inference)
+        return SamplingError(values, gradient, *inference)
 
     def check_rows(self, contrasts: FloatArray) -> None:
         """Warn of the rows of a (q, p) hypothesis that few clusters inform."""

@@ -172,10 +172,10 @@ def averages(
     )
     means, gradient = stacked[..., 0].copy(), state.coordinates.contrasts(stacked[..., 1:])
     del stacked  # On a long scale it may take hundreds of megabytes.
-    error = state.sampling_error(gradient)
     orders = [(name, labels_of(v), name not in unordered) for name, v in grid.items()]
     origin = (*info.origin, *model.sampling.definition().items())
     info = info._replace(orders=(*orders, *over.orders), origin=origin)
+    values = None
     if sampled_fit is not None:
         # Dropout weights have no part in which rows are enrolled.
         weighted = len(over.frame) == model.spec.nobs or not sampled_fit.sampling.estimated
@@ -192,8 +192,8 @@ def averages(
             )
         else:
             values = _error_from_deviations(sampled_fit, gradient, deviations, weighted)
-        error = error._replace(values=values)
         info = info._replace(unconditional=True)
+    error = state.sampling_error(gradient, values)
     predicted = quantity.labelled(means, index_of(labels, [*grid, *over.by]))
     return Estimates(predicted, error.errors(), info, state.df_of(gradient), error)
 
