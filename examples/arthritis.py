@@ -24,6 +24,4 @@ print("Odds ratios: above 1 means a better rating")
 print(results.odds_ratios().round(3).to_string(), "\n")
 
 test = fit("y ~ C(time) + C(trt) + C(baseline) + C(sex) + age").compare_wald_test(results)
-print(
-    f"Adding sex and age: Wald {test.statistic:.3f}, p = {test.pvalue:.3f}"
-)
+print(f"Adding sex and age: Wald {test.statistic:.3f}, p = {test.pvalue:.3f}")
