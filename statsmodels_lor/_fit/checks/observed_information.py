@@ -46,13 +46,17 @@ def _spread_varies(
     copies = 1 if clusters.row_copies is None else clusters.row_copies
     information = information / np.sum(information * copies)
     counted = information * copies
-    excess = information * (scores**2 - counted @ scores**2)
-    orthonormal = data.exog @ equations.design_transform
-    inverse = np.linalg.inv((orthonormal.T * counted) @ orthonormal)
-    columns = orthonormal @ (inverse @ equations.design_transform.T)
-    columns /= np.sqrt(counted @ columns**2)
-    sums = group_sums(
-        np.hstack([columns, columns**2]), clusters.cluster, clusters.count, excess
+    excess = information * (scores**2 - np.sum(counted * scores**2))
+    transform, columns = equations.design_transform, data.exog @ equations.design_transform
+    columns *= np.sqrt(counted)[:, None]
+    inverse = np.linalg.inv(columns.T @ columns)
+    # These are the columns of the design, each given the others, and of unit length.
+    dual = transform @ inverse @ transform.T
+    columns = np.matmul(data.exog, dual / np.sqrt(np.diag(dual)), out=columns)
+    trends = group_sums(columns, clusters.cluster, clusters.count, excess)
+    columns **= 2
+    sums = np.hstack(
+        [trends, group_sums(columns, clusters.cluster, clusters.count, excess)]
     )
     totals = np.abs(sums.sum(axis=0) if clusters.copies is None else clusters.copies @ sums)
     if not (material := totals > _MATERIAL_SPREAD).any():
