@@ -137,7 +137,7 @@ def shared_cells(groups: IntArray) -> list[IntArray]:
 def _sums_by_level(groups: IntArray, values: FloatArray) -> PairSums:
     """Sum products of (2, rows) values over pairs, by shared levels, in linear time."""
     at_least = [
-        [np.sum(np.bincount(cells, v) ** 2) - v @ v for v in values]
+        [np.sum(np.bincount(cells, v) ** 2) - np.sum(v * v) for v in values]
         for cells in shared_cells(groups)
     ]
     shared, sums = exactly_shared(np.array(at_least))

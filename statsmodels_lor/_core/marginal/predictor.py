@@ -126,7 +126,8 @@ def orthonormaliser(
         raise Collinear(sorted(order[[*involved, c]].tolist()))
     mixing = np.empty(factor.shape)
     root = np.sqrt(len(exog)) * np.diag(np.sign(np.diag(factor)))
-    mixing[np.ix_(order, order)] = lapack.dtrtrs(factor, root)[0]
+    # A triangular solve would wake OpenBLAS's threads, which then spin on the other cores.
+    mixing[np.ix_(order, order)] = np.linalg.solve(factor, root)
     transform = np.zeros((slots.n_params, slots.n_params))
     for index in slots.index:
         transform[np.ix_(index, index)] = mixing
