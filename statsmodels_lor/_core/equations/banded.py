@@ -1,19 +1,18 @@
 """The terms of ``D' V^-1 r`` on a long scale, from the two bands of each response's D."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from ..._typing import FloatArray
+from ..clusters import Batch
 from ..marginal.coding import ResponseCoding
 from ..stacks import gram, mix
 from .blocks import Block
+from .matrices import WeightMatrices
+from .multinomial import MultinomialEquations
 from .shift_matrices import ShiftMatrices
-
-if TYPE_CHECKING:
-    from .long_scale import LongScaleEquations
 
 # The most terms of the series for a response's deletion.
 _MOST_TERMS = 100
@@ -28,10 +27,23 @@ class BandedBlock(Block):
 
     matrices: ShiftMatrices
 
-    def __init__(self, whole: "LongScaleEquations", index: int, coords: FloatArray) -> None:
-        self._whole, self.batch = whole, whole.batches[index]
-        self._columns = whole._long_columns[index][1:]
-        cells, _, density, _, information = whole._responses(index, coords)
+    def __init__(
+        self,
+        whole: MultinomialEquations,
+        batch: Batch,
+        columns: FloatArray,
+        cells: FloatArray,
+        density: FloatArray,
+        information: FloatArray,
+        correlations: WeightMatrices,
+    ) -> None:
+        """Set up from a batch's (q, m, n) orthonormal columns, the first of them constant.
+
+        ``cells`` are the probabilities, ``density`` the slopes of the cumulative ones, and
+        the last two arguments the responses' information about a shift, and their R.
+        """
+        self._whole, self.batch = whole, batch
+        self._constant, self._columns = float(columns[0, 0, 0]), columns[1:]
         weights, residual_weights = whole._weights(self.batch)
         coding = ResponseCoding.at(cells)
         level, above, density = (
@@ -41,7 +53,7 @@ class BandedBlock(Block):
         before[:, 1:] = -level[:, 1:] * density[:, :-1]
         self.matrices = ShiftMatrices(
             (main + before) / np.sqrt(information)[:, None],
-            whole._correlations(self.batch, information),
+            correlations,
         )
         sqrt_weights = np.sqrt(weights)[:, None]
         self._main, self._before = main * sqrt_weights, before * sqrt_weights
@@ -64,16 +76,21 @@ class BandedBlock(Block):
         """Join (K, ...) and (q - 1, ...) derivatives as (p, ...) in solver coordinates."""
         free, full = (
             self._whole._free,
-            np.concatenate([cuts * self._whole._constant, slopes]),
+            np.concatenate([cuts * self._constant, slopes]),
         )
         return full if free is None else np.tensordot(free.T, full, 1)
+
+    def _split(self, steps: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Split (p, k) steps into those of the cut points and those of the slopes."""
+        cuts, slopes = np.split(self._whole._expand(steps), [self._main.shape[1]])
+        return cuts * self._constant, slopes
 
     def _moves(self, eta: FloatArray) -> FloatArray:
         """Return how (..., m, K, n) moves of the predictors move the coded responses."""
         return self._main * eta + self._before * np.roll(eta, 1, axis=-2)
 
     def times(self, steps: FloatArray) -> FloatArray:
-        cuts, slopes = self._whole._split(self._whole._expand(steps.T))
+        cuts, slopes = self._split(steps.T)
         eta = cuts.T[:, None, :, None] + mix(slopes.T, self._columns)[:, :, None]
         return self._moves(eta).reshape(len(steps), *self.residuals.shape)
 
@@ -153,10 +170,10 @@ class BandedBlock(Block):
         whole, (h, w) = self._whole, self._shifts
         width, main, before = self._main.shape[1], self._main, self._before
         full = whole._expand(whole._expand(covariance).T)
-        cuts, columns = full[:width, :width] * whole._constant**2, self._columns
+        cuts, columns = full[:width, :width] * self._constant**2, self._columns
         # Predictors j and k have the covariance ``cuts[j, k] + half[j] + half[k]``.
         common = (mix(full[width:, width:], columns) * columns).sum(axis=0)
-        half = mix(full[:width, width:] * whole._constant, columns) + common / 2
+        half = mix(full[:width, width:] * self._constant, columns) + common / 2
         half = half.swapaxes(0, 1)
         variances = np.diag(cuts)[:, None] + 2 * half
         neighbours = np.r_[0, np.diag(cuts, 1)][:, None] + half + np.roll(half, 1, axis=1)
@@ -183,8 +200,8 @@ class BandedBlock(Block):
         negligible = 1e-14 * np.abs(total).max(axis=0)
         heavy = (mix(covariance, w) * w).sum(axis=0) > precision / 2
         for _ in range(_MOST_TERMS):
-            full = self._whole._expand(term.reshape(len(term), -1))
-            cuts, slopes = (v.reshape(-1, size, count) for v in self._whole._split(full))
+            parts = self._split(term.reshape(len(term), -1))
+            cuts, slopes = (v.reshape(-1, size, count) for v in parts)
             eta = (cuts + (slopes * self._columns).sum(axis=0)).swapaxes(0, 1)
             term = step(self._moves(eta), (w * term).sum(axis=0))
             total = total + term

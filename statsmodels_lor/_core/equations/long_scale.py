@@ -306,9 +306,12 @@ class LongScaleEquations(MultinomialEquations):
         return equations
 
     def block(self, index: int, coords: FloatArray, accuracy: float = 0.0) -> Block:
-        if self._banded:
-            return BandedBlock(self, index, coords)
-        return super().block(index, coords, accuracy)
+        if not self._banded:
+            return super().block(index, coords, accuracy)
+        batch, columns = self.batches[index], self._long_columns[index]
+        cells, _, density, _, information = self._responses(index, coords)
+        correlations = self._correlations(batch, information)
+        return BandedBlock(self, batch, columns, cells, density, information, correlations)
 
     def reduced(self) -> tuple[Equations, FloatArray] | None:
         """Return equations in which the cut points move as one intercept, or None."""
