@@ -194,7 +194,7 @@ def _sequential_pairs(fit: FitView) -> Pairs:
         """Return the fit with the first ``count`` terms."""
         if count == len(names):
             return fit
-        with quietly():
+        with quietly(), _notes.collect_notes(quiet=True):  # They are not the test's notes.
             smaller = fit.with_columns(sorted(sets[count]))
         return adapt(smaller)
 
@@ -372,7 +372,7 @@ def _nonparallel_pairs(fit: FitView, test: str) -> Pairs:
         larger = fit.problem.variant(specific=specific)
         if test != "wald":
             return fit, MultinomialModelView(larger)
-        with quietly():
+        with quietly(), _notes.collect_notes(quiet=True):
             free = fit.solve(larger)
         if not free.converged:
             other = 'link="adjacent"' if fit.state.firth else 'test="rao_scott"'
