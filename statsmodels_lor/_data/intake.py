@@ -369,7 +369,7 @@ def _missed_visits(data: SelectedRows, panel: Panel) -> MissedVisits | None:
         return None
     labels = data.groups.iloc[rows].astype(object)
     cluster = panel.groups.get_indexer(labels)
-    cluster[cluster < 0] = len(panel.groups) + pd.factorize(labels.array[cluster < 0])[0]
+    cluster[cluster < 0] = len(panel.groups) + pd.factorize(labels[cluster < 0])[0]
     occasion = np.full(len(rows), -1)
     if data.time is not None:
         occasion = panel.occasions.get_indexer(data.time.iloc[rows].astype(object))
